@@ -1,0 +1,1 @@
+"""Statistics of a series, and what they say about a fit."""

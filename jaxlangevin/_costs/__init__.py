@@ -1,0 +1,1 @@
+"""Costs and penalties: pure JAX functions."""

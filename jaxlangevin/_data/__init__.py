@@ -1,0 +1,1 @@
+"""Arrays and files become a `Series`, which is read in chunks."""

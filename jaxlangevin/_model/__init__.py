@@ -1,0 +1,1 @@
+"""The equation, the functions that stand in it, and its simulation."""

@@ -1,0 +1,1 @@
+"""One pass reduces a series to moment arrays."""

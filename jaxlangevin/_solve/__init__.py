@@ -1,0 +1,1 @@
+"""Minimisation, smoothing weights and profiles. Nothing here knows a Langevin model."""
