@@ -1,0 +1,44 @@
+"""Numbers such as -9999 that loggers write in place of a missing value."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+
+from .series import Series
+from .wording import counted
+
+_NINES = re.compile(r"-?9{2,}(\.9+)?|-9\.99+")
+_OTHERS = {-999.25, -8888, -7999, 7999, -6999, 6999, -32768, -32767, 32767, 65535}
+_HUGE = 1e20
+
+
+def code_notes(series: Series, cure: Callable[[float], str]) -> tuple[str, ...]:
+    """A sentence on each extreme that looks like such a code and lies apart from the rest."""
+    suspects = [value for value in sorted({series.low, series.high}) if _looks_like_code(value)]
+    if not suspects:
+        return ()
+    counts, low, high = dict.fromkeys(suspects, 0), np.inf, -np.inf
+    for values, _, _ in series._chunks():
+        for code in suspects:
+            counts[code] += int(np.count_nonzero(values == code))
+        rest = values[~np.isin(values, suspects)]
+        low = float(np.fmin.reduce(rest, initial=low))
+        high = float(np.fmax.reduce(rest, initial=high))
+    notes = []
+    for code, count in counts.items():
+        distance = max(low - code, code - high)
+        # Among huge values one more is no surprise, unless it dwarfs them.
+        apart = (1e3 if abs(code) >= _HUGE else 0.1) * (high - low)
+        if low > high or distance > apart:
+            short = float(f"{code:.7g}")
+            notes.append(
+                f"The value {short:.7g} ({counted(count, 'sample')}) looks like a code for missing "
+                f"data, but was taken as measured. If it is one, {cure(short)}."
+            )
+    return tuple(notes)
+
+
+def _looks_like_code(value: float) -> bool:
+    # Seven digits, so that a code stored as float32 is still recognised.
+    return bool(_NINES.fullmatch(f"{value:.7g}")) or value in _OTHERS or abs(value) >= _HUGE

@@ -1,0 +1,89 @@
+"""What the name of a column says about its role."""
+
+import re
+import unicodedata
+
+_TIME = {"time", "times", "timestamp", "datetime", "date", "zeit", "datum", "zeitstempel"}
+_TIME |= {"temps", "tiempo", "tempo", "tijd", "fecha", "uhrzeit", "epoch", "elapsed", "utc"}
+_SPAN = {"t", "s", "sec", "secs", "second", "seconds", "ms", "millis", "us", "ns", "minutes"}
+_SPAN |= {"hour", "hours", "day", "days", "year", "years", "yr", "jd", "mjd", "doy", "ts"}
+_BEFORE_PRESENT = {"bp", "b2k", "ago", "ka", "kyrbp", "kabp", "yrbp", "calbp", "bce", "before"}
+_UNDIRECTED = {"age", "alter", "depth", "kyr", "myr"}
+_COUNTERS = {"", "index", "idx", "i", "n", "no", "nr", "row", "record", "sample", "step", "frame"}
+_COUNTERS |= {"#", "id", "unnamed 0", "index level 0", "sample number", "frame number"}
+_TRACK = re.compile(r"(track|traj|trajectory|particle|trial|run|cell|subject|station) ?(id|no)?|id")
+_FLAG = re.compile(r"qualifiers?|quality|flags?|qc|qa|cd|status")
+_UNIT = re.compile(r"\s*[(\[].*[)\]]\s*$")
+
+PARTS = {
+    "year": {"year", "yyyy", "yy", "yr", "jahr"},
+    "month": {"month", "mm", "mo", "mon", "monat"},
+    "day": {"day", "dd", "dy", "tag"},
+    "yearday": {"doy", "day of year", "dayofyear", "jday", "yday"},
+    "hour": {"hour", "hh", "hr", "stunde"},
+    "minute": {"minute", "mm", "mn", "min", "mi"},
+    "second": {"second", "ss", "sec", "seconds", "sekunde"},
+    "millisecond": {"millisecond", "milliseconds", "ms", "msec"},
+}
+
+
+def folded(name: str) -> str:
+    """A name without its letter case, its kind of spaces and its way of encoding accents."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def without_unit(name: str) -> str:
+    return _UNIT.sub("", name)
+
+
+def words(name: str) -> list[str]:
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return re.findall(r"[^\W_]+", folded(spaced))
+
+
+def stem(name: str) -> str:
+    return " ".join(words(without_unit(name)))
+
+
+def surely_time(name: str) -> bool:
+    """Whether the name means time whatever the column holds. "T" may be a temperature."""
+    found = words(without_unit(name))
+    if without_unit(name).strip() == "t":
+        return True
+    return bool(_TIME.intersection(found)) and (_TIME | _SPAN | {"stamp"}).issuperset(found)
+
+
+def maybe_time(name: str) -> bool:
+    """Whether the name means time if the column runs one way."""
+    found = words(without_unit(name))
+    return bool(
+        (_TIME | _UNDIRECTED).intersection(found) or _SPAN.intersection(found[:1])
+    ) or counts_back(name)
+
+
+def counts_back(name: str) -> bool:
+    """Whether the name says that a larger number is an earlier time."""
+    return bool(_BEFORE_PRESENT.intersection(words(name) + words(name.lower())))
+
+
+def undirected(name: str) -> bool:
+    """An ice core's age falls as time goes on, and an animal's rises."""
+    return bool(_UNDIRECTED.intersection(words(name))) and not counts_back(name)
+
+
+def is_counter(name: str) -> bool:
+    return stem(name) in _COUNTERS
+
+
+def is_track_id(name: str) -> bool:
+    return bool(_TRACK.fullmatch(stem(name)))
+
+
+def qualifies(name: str, column: str) -> bool:
+    """Whether `name` is that of the quality flags of `column`, as "flow_qc" is for "flow"."""
+    own, other = stem(column), stem(name)
+    return other.startswith(own + " ") and bool(_FLAG.fullmatch(other[len(own) + 1 :]))
+
+
+def is_flag(name: str) -> bool:
+    return any(_FLAG.fullmatch(word) for word in words(name) if word != "cd")
