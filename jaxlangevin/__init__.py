@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from ._data.read import read as read
     from ._data.series import Series as Series
     from ._errors import InputError as InputError
 
@@ -16,6 +17,7 @@ _MODULES = ("costs", "examples", "plot")
 _HOMES = {
     "InputError": "_errors",
     "Series": "_data.series",
+    "read": "_data.read",
 }
 __all__ = [*_HOMES, *_MODULES]
 

@@ -1,6 +1,7 @@
 """Rows as they were read, with their times and their place in the file, before any check."""
 
 from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -65,7 +66,7 @@ def on_grid(track: Track, step: float, number: int) -> Iterator[Chunk]:
         position = int(steps[-1])
         ends = (strides[1:] > LONGEST_GAP_IN_CHUNK) | (np.diff((steps - steps[0]) // CHUNK) > 0)
         edges = [0, *(np.flatnonzero(ends) + 1), len(values)]
-        for low, high in zip(edges, edges[1:], strict=False):
+        for low, high in pairwise(edges):
             start = int(steps[low])
             filled = np.full(steps[high - 1] - start + 1, np.nan)
             filled[steps[low:high] - start] = values[low:high]
