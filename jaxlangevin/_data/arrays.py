@@ -83,6 +83,15 @@ def as_float(array: np.ndarray) -> np.ndarray:
     return np.asarray(array, dtype=np.float64)
 
 
+def rises_evenly(array: np.ndarray) -> bool:
+    """Whether an array begins as times do, and as no measurement does."""
+    first = as_float(array[:1000])
+    if len(first) < 6 or not np.isfinite(first).all():
+        return False
+    steps = np.diff(first)
+    return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0))
+
+
 def detached(part: np.ndarray) -> np.ndarray:
     """A slice of a mapped file as a copy, with the pages it touched given back to the system."""
     if not isinstance(part, np.memmap):

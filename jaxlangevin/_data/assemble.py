@@ -14,7 +14,7 @@ from .pieces import Track, falls, flipped, on_grid
 from .record import Record
 from .series import Chunk, Series, Source
 from .spool import Spool
-from .wording import option
+from .wording import option, quoted
 
 
 def assemble(records: list[Record], options: Options) -> Series:
@@ -24,6 +24,12 @@ def assemble(records: list[Record], options: Options) -> Series:
             raise InputError(
                 f"{first.path.name} and {record.path.name} do not give time in the same way; read "
                 f"them one by one, or ignore their times with {option('time', False)} and dt"
+            )
+        if not options.columns and len({names.folded(r.name or "") for r in (first, record)}) > 1:
+            raise InputError(
+                f"the values are {quoted(first.name)} in {first.path.name} but "
+                f"{quoted(record.name)} in {record.path.name}; if they are the same quantity, "
+                f"give its position with {option('column')}"
             )
     notes = [note for record in records for note in record.notes]
     source, dt = (_timed if first.kind else _untimed)(records, options, notes)

@@ -18,8 +18,11 @@ MISSING = {"", "nan", "-nan", "na", "n/a", "n.a.", "<na>", "nat", "null", "none"
 MISSING |= {"-", "--", "---", "–", "—", "?", ".", "#n/a", "#nv", "#div/0!", "#value!", "#num!"}
 
 NUMBER = re.compile(
-    r"[-+−]?((\d+([.,'’\u00a0\u202f ]\d{3})*([.,]\d*)?|[.,]\d+)([ed][-+−]?\d+)?|inf(inity)?)", re.I
+    r"[-+−]?((\d+([.,'’\u00a0\u202f ]\d{3})*([.,]\d*)?|[.,]\d+)((e[-+−]?|d[-+])\d+)?|inf(inity)?)",
+    re.I,
 )
+# Full-width digits and signs, and the typographic minus.
+_ASCII = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | {ord("−"): ord("-")}
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 CLOCK = r"\d{1,4}:\d\d(?::\d\d)?(?:[.,]\d+)?"
 _DATE = (
@@ -38,7 +41,7 @@ def kind_of(cell: str) -> str:
         return "missing"
     if len(cell) > 64:
         return "text"
-    if NUMBER.fullmatch(cell):
+    if NUMBER.fullmatch(cell if cell.isascii() else cell.translate(_ASCII)):
         return "number"
     if DATED.fullmatch(cell):
         return "date"
@@ -89,7 +92,7 @@ def as_numbers(cells: pd.Series, decimal: str, options: Options, place: Place) -
 
 def _parse(text: pd.Series, decimal: str, options: Options, place: Place) -> np.ndarray:
     other = "," if decimal == "." else "."
-    clean = text.str.replace("−", "-").str.replace(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", regex=True)
+    clean = text.str.translate(_ASCII).str.replace(r"(?<=[\d.])[dD](?=[-+]\d)", "e", regex=True)
     spaces = "[ '’\u00a0\u202f]"
     spaced = clean.str.fullmatch(rf"[-+]?\d{{1,3}}({spaces}\d{{3}})+([.,]\d*)?")
     clean = clean.mask(spaced, clean.str.replace(spaces, "", regex=True))

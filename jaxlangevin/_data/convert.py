@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, positive
-from .arrays import array_chunks, dask_series, is_instance, vector
+from .arrays import array_chunks, dask_series, is_instance, rises_evenly, vector
 from .codes import code_notes
 from .grid import DT_TOLERANCE
 from .series import Chunk, Series
@@ -147,15 +147,14 @@ def _track(item: Any, dt: float | None) -> Series | np.ndarray:
 
 def _refuse_table(tracks: list[Any]) -> None:
     """Refuse (times, values) and lists of rows, which would pass for tracks."""
-    if len(tracks) > 2 and all(len(track) <= 2 for track in tracks):
+    if len(tracks) > 20 and all(len(track) <= 2 for track in tracks):
         raise InputError(
             f"the data are {len(tracks):,} tracks of at most 2 samples, and look like the rows "
             "of a table; pass one column of it"
         )
-    if len(tracks) == 2 and len(tracks[0]) == len(tracks[1]) >= 20:
-        steps = np.diff(np.asarray(tracks[0][:1000], dtype=float))
-        if 0 < steps[0] < np.inf and np.allclose(steps, steps[0], rtol=1e-3, atol=0):
-            raise InputError(
-                "the first of the two tracks rises evenly, so the data look like (times, values); "
-                "pass the values and dt, or pandas.Series(values, index=times)"
-            )
+    is_pair = len(tracks) == 2 and len(tracks[0]) == len(tracks[1]) >= 20
+    if is_pair and rises_evenly(tracks[0]) and not rises_evenly(tracks[1]):
+        raise InputError(
+            "the first of the two tracks rises evenly, so the data look like (times, values); "
+            "pass the values and dt, or pandas.Series(values, index=times)"
+        )

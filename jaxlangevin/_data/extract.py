@@ -127,7 +127,7 @@ class Extraction:
             if orphans.any():
                 place = self._place(block, k)(int(orphans.argmax()))
                 raise InputError(
-                    f"{place} is empty, but the row has a value; complete or delete it"
+                    f"{place} has no entry, but the row has a value; complete or delete it"
                 )
         return present
 

@@ -16,6 +16,7 @@ from .roles import find_roles
 from .rowwise import rows_as_tracks
 from .series import Chunk, Source
 from .spool import Spool
+from .table import BLANK_LINES
 from .wording import quoted
 
 LONGEST_COPIED = 2**23
@@ -64,6 +65,8 @@ def read_record(
         else:
             record.tracks = extraction.tracks(clock, spool, bar)
         record.notes += [*dict.fromkeys(table.notes), *extraction.notes()]
+        if roles.timing and BLANK_LINES in record.notes:
+            record.notes.remove(BLANK_LINES)  # the times show whether a row is absent
         return record
 
 

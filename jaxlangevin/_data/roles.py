@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._errors import InputError
 from . import names
+from .arrays import require_real
 from .cells import as_label, column_kind
 from .options import Options
 from .table import Table
@@ -60,6 +61,9 @@ def find_roles(table: Table, options: Options) -> Roles:
 
 def _plausible(table: Table, numeric: list[int], options: Options) -> list[int]:
     if not numeric:
+        for k, cells in table.head.items():
+            if cells.dtype.kind == "c":
+                require_real(cells.dtype, table.title(k))
         first = listed([quoted(cell) for cell in table.head.iloc[0]], 5)
         raise InputError(
             f"no column holds numbers to fit; the columns are "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
+from .arrays import rises_evenly
 from .cells import kind_of
 from .extract import checked_values
 from .options import Options
@@ -40,8 +41,8 @@ def rows_as_tracks(table: Table, options: Options, spool: Spool) -> list[Track]:
     if len(rows) > 3 and (np.diff(firsts) == 1).all():
         rows = [(_without_first(values), 0.0, place) for values, _, place in rows]
         table.notes.append("The first column counts the rows, and was left out.")
-    steps = np.diff(rows[0][0]()) if len(rows) > 1 else np.empty(0)
-    if len(steps) > 4 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=1e-3, atol=0):
+    if len(rows) > 1 and rises_evenly(rows[0][0]()) and not rises_evenly(rows[1][0]()):
+        steps = np.diff(rows[0][0]()[:1000])
         table.notes.append("The first row rises evenly; it was taken as times and left out.")
         table.dt, rows = float(f"{steps.mean():.9g}") if steps[0] != 1 else None, rows[1:]
     return [[Piece(values, lambda: np.empty(0), place)] for values, _, place in rows]

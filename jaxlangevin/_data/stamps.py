@@ -75,7 +75,7 @@ class Stamps:
         shift = pd.Series(pd.Timedelta(0), index=text.index)
         if re.search(r"\d ?[A-Z]{3,4}$", first):
             # Only differences of times matter, so a zone's name counts only for its summer hour.
-            shift -= text.str.contains(_SUMMER) * pd.Timedelta(hours=1)
+            shift -= text.str.contains(_SUMMER).astype(int) * pd.Timedelta(hours=1)
             text = text.str.replace(r" ?[A-Z]{3,4}$", "", regex=True)
         stamps = pd.Series(pd.NaT, index=text.index, dtype="datetime64[us]")
         todo = text[text.str.contains(r"\d")]
@@ -85,7 +85,7 @@ class Stamps:
                 break
             if attempt == 1:
                 late = todo.str.contains(r"[ T]24:00(?::00)?$")
-                shift += late.reindex(text.index, fill_value=False) * pd.Timedelta(days=1)
+                shift += late.astype(int).reindex(text.index, fill_value=0) * pd.Timedelta(days=1)
                 todo = todo.str.replace(r"([ T])24(:00(?::00)?)$", r"\g<1>00\2", regex=True)
                 todo = todo.str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
             parsed = _strptime(todo, _format_of(todo.iloc[0], self._dayfirst))

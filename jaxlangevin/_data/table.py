@@ -13,6 +13,7 @@ from .options import Key
 from .wording import listed, quoted
 
 MOST_COLUMNS = 20_000
+BLANK_LINES = "Blank lines between the rows were skipped, and not taken as gaps."
 
 
 @dataclass

@@ -36,7 +36,7 @@ def find_encoding(path: Path, declared: str | None) -> str:
     encoding = marked or declared or _unmarked(start)
     text = start.decode(encoding, errors="replace")
     controls = sum(c < " " and c not in "\t\n\r\f\x00\x1a" for c in text[:4096])
-    if controls > len(text[:4096]) / 100 or "\x00" in text[:64]:
+    if controls > len(text[:4096]) / 100 or text[:64].count("\x00") > 4:
         raise InputError(
             "this is neither text nor xlsx, npy, npz, Parquet, HDF5 or NetCDF; unpack it if it "
             f"is one of these compressed, or give {option('encoding')} if it is text"

@@ -65,13 +65,21 @@ def find_layout(lines: list[str], options: Options, notes: list[str], tab: bool 
         names = _names(lines[:skip], separator, width, kinds, options, notes)
         if not names and first == ["0"] and "." in sample[-1]:
             notes.append('The first line, "0", was read as a value. Delete it if it is a header.')
+        elif skip and _may_be_data(lines[skip - 1], separator, width):
+            notes.append(f"Line {skip}, {quoted(lines[skip - 1])}, was taken as header, not data.")
     if not names:
         names = [""] * (width if separator == SPACES else max(len(trimmed(row)) for row in rows))
     data = [split(lines[k], separator) for k in content if k >= skip and len(lines[k]) < 2000]
     decimal = options.decimal or find_decimal(data or rows, separator, notes)
     spaced = len(data) > 2 and not any(line.strip() for line in lines[skip + 1 :: 2])
-    header = {line for line in lines[:skip] if re.search(r"[^\W\d]", line)}
+    header = {line for line in lines[:skip] if re.search(r"[^\W\d]", line) and not is_comment(line)}
     return Layout(separator, decimal, names, skip, header, spaced)
+
+
+def _may_be_data(line: str, separator: str, width: int) -> bool:
+    cells = split(line, separator)
+    has_number = any(kind_of(word) == "number" for cell in cells for word in cell.split())
+    return has_number and len(cells) >= width and not is_comment(line)
 
 
 def _column_kind(rows: list[list[str]], k: int) -> str:
@@ -96,9 +104,9 @@ def _first_data_line(
         is_data = found and found[0] != "text" and found.count("text") <= len(found) / 2
         # A lone date or count above a wider table is a title.
         is_lone = len(cells) == 1 < len(kinds) and options.tracks != "rows"
-        if (is_data or (is_stamped and len(cells) >= len(kinds))) and not is_lone:
-            if found.count("missing") < len(found) or not _is_units(cells):
-                start, run = number if start is None else start, run + 1
+        is_unitless = start is None and set(cells) == {"-"}
+        if (is_data or (is_stamped and len(cells) >= len(kinds))) and not (is_lone or is_unitless):
+            start, run = number if start is None else start, run + 1
         elif len(typed) > 1 and found.count("text") == len(typed):
             start, run = None, 0
         if run == 5:

@@ -7,6 +7,7 @@ from itertools import compress
 import numpy as np
 
 from ..cells import kind_of
+from ..table import BLANK_LINES
 from ..wording import quoted
 from .dialect import SPACES, is_comment, split
 from .layout import Layout
@@ -42,6 +43,8 @@ def data_blocks(
 
 def _without_footer(text: str, layout: Layout, notes: list[str], cut: bool) -> str:
     """Without the closing lines that are blank, or prose, or a total, or broken off."""
+    if (end := text.find("\n", len(text.rstrip(" \t\n,;")))) >= 0:
+        text, cut = text[:end], False
     while text:
         rest, _, line = text.rpartition("\n")
         cells = split(line, layout.separator)
@@ -77,11 +80,13 @@ def _without_asides(
             if keep[k]:
                 lines[k] = empty
                 notes.append("Blank lines among the values were taken as missing values.")
+            elif not layout.double_spaced and 0 < k < len(lines) - 1:
+                notes.append(BLANK_LINES)
     return "\n".join(compress(lines, keep)), numbers[keep]
 
 
 def _is_prose(filled: list[str], layout: Layout) -> bool:
-    if kind_of(filled[0]) != "text" or len(filled) == len(layout.names):
+    if kind_of(filled[0]) != "text" or len(filled) == len(layout.names) or '"' in filled[0]:
         return False
     if layout.separator == SPACES:
         return sum(kind_of(cell) == "text" for cell in filled) > len(filled) / 2

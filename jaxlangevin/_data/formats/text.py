@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import InputError
-from ..cells import MISSING
 from ..options import Options
 from ..table import Table
 from ..wording import option, quoted
@@ -21,7 +20,8 @@ from .layout import Layout, find_layout
 from .lines import Blocks, data_blocks
 
 _HEAD_LINES = 3000
-_SPELLINGS = sorted({*MISSING, *map(str.upper, MISSING), "NaN", "None"})
+# Only the usual spellings, for speed: rarer ones must reach a column of flags as text.
+_SPELLINGS = ["", "nan", "NaN", "NAN", "NA", "N/A", "#N/A"]
 
 
 def open_text(path: Path, options: Options, stack: ExitStack) -> Table:
