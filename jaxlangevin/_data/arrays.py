@@ -35,6 +35,8 @@ def require_real(dtype: np.dtype, what: str = "the data") -> None:
 
 def vector(data: Any) -> np.ndarray:
     """`data` as a 1-D array of real numbers, with no copy if it is one already."""
+    if type(data) is np.ndarray and data.ndim == 1 and data.dtype.kind == "f":
+        return data
     try:
         array = np.asanyarray(data)
     except ValueError:
@@ -106,6 +108,9 @@ def detached(part: np.ndarray) -> np.ndarray:
 
 def array_chunks(array: np.ndarray, track: int = 0) -> Iterator[Chunk]:
     """Chunks of a `vector`. Other types than float64 are converted one chunk at a time."""
+    if type(array) is np.ndarray and 0 < len(array) <= CHUNK:  # the many short tracks of a list
+        yield Chunk(array.astype(np.float64, copy=False), 0, track)
+        return
     for start in range(0, len(array), CHUNK):
         yield Chunk(as_float(detached(array[start : start + CHUNK])), start, track)
 

@@ -42,7 +42,9 @@ def find_roles(table: Table, options: Options) -> Roles:
     taken.update(timing.columns if timing else ())
     free = [k for k in range(len(kinds)) if k not in taken]
     if not values:
-        values = _plausible(table, [k for k in free if kinds[k] == "number"], options)
+        numeric = [k for k in free if kinds[k] == "number"]
+        plausible = [k for k in numeric if not is_bookkeeping(table, k)]
+        values = _choose(table, plausible if plausible or "text" in kinds else numeric, options)
     for k in values:
         if kinds[k] in ("date", "clock"):
             raise InputError(
@@ -59,8 +61,8 @@ def find_roles(table: Table, options: Options) -> Roles:
     return Roles(values, timing, track, drop, qualifier, maybe_track)
 
 
-def _plausible(table: Table, numeric: list[int], options: Options) -> list[int]:
-    if not numeric:
+def _choose(table: Table, plausible: list[int], options: Options) -> list[int]:
+    if not plausible:
         for k, cells in table.head.items():
             if cells.dtype.kind == "c":
                 require_real(cells.dtype, table.title(k))
@@ -70,7 +72,6 @@ def _plausible(table: Table, numeric: list[int], options: Options) -> list[int]:
             f"{listed([table.label(k) for k in range(len(table.names))])}, and {table.unit} "
             f"{table.head.index[0]} has {first}"
         )
-    plausible = [k for k in numeric if not is_bookkeeping(table, k)] or numeric
     if len(plausible) == 1 or options.tracks == "columns":
         return plausible
     counting = "" if all(table.names[k] for k in plausible) else ", counted from 0"

@@ -26,10 +26,12 @@ def tally(values: np.ndarray) -> Tally:
     length = len(values)
     if not length:
         return Tally(0)
-    # The minimum is NaN if any value is, so clean data need no mask.
-    low = float(np.minimum.reduce(values))
+    # The minimum is NaN if any value is, so clean data need no mask. On a short track the
+    # call costs more than the work, and that of argmin is the cheaper.
+    is_short = length < 1024
+    low = float(values[values.argmin()] if is_short else values.min())
     if not math.isnan(low):
-        high = float(np.maximum.reduce(values))
+        high = float(values[values.argmax()] if is_short else values.max())
         samples, runs, first, last = length, 1, True, True
     else:
         absent = np.isnan(values)

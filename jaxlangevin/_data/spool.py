@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import InputError
 
-MEMORY_BYTES = 2**27
+MEMORY_BYTES = 2**26
 
 Stored = Callable[[], np.ndarray]
 

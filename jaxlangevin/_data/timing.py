@@ -57,8 +57,13 @@ def find_timing(table: Table, kinds: list[str], taken: set[int], options: Option
     ]
     for candidates, test in tests:
         for k in filter(test, candidates):
-            # A table's only column of numbers holds the values, whatever they look like.
-            if kinds[k] == "number" and numeric == [k] and not options.columns:
+            # The only column of numbers holds the values, unless they may have been taken for text.
+            if (
+                kinds[k] == "number"
+                and numeric == [k]
+                and not options.columns
+                and "text" not in kinds
+            ):
                 continue
             timing = _single(table, kinds, k, options)
             return timing._replace(kind="counter") if _counts(table, k) else timing

@@ -41,6 +41,9 @@ LAYOUTS = {
     "index": lambda x: [",t,v", *rows(x, "{k},{t},{v}")],
     "remark column": lambda x: ["t,v,note", *rows(x, '{t},{v},"a, b"')],
     "line breaks": lambda x: ["t,v,note", *rows(x, "{t},{v},ok")[:-1], f'19.5,{x[-1]},"a\nb"'],
+    "row names": lambda x: ['"t" "v"', *rows(x, '"{k}" {t} {v}')],
+    "long preamble": lambda x: [*(f"key{k}: {k}" for k in range(70)), "t,v", *rows(x)],
+    "comma fractions": lambda x: ["t v", *commas(rows(x, "10:00:{t:04.1f} {v}"))],
     "newest first": lambda x: ["t,v", *rows(x)[::-1]],
 }
 
@@ -99,6 +102,9 @@ def test_missing_cells_and_codes(write):
         (["a,v", 'x,"1,234.5"', "y,999.5"], {}, [1234.5, 999.5]),
         (["a;v", "x;1,234", "y;999"], {"decimal": "."}, [1234, 999]),
         (["a;v", "x;1 234,5", "y;−2,5"], {}, [1234.5, -2.5]),
+        (["v", "1,200.5", "1,100.5", "999.5"], {}, [1200.5, 1100.5, 999.5]),
+        (["v", "1 200.5", "1 100.5", "999.5"], {}, [1200.5, 1100.5, 999.5]),
+        (["0.000000000000012345678", "0.1"], {}, [1.2345678e-14, 0.1]),
         (["1.5D+01", "2.5D-01"], {}, [15, 0.25]),
         ([",0", "0,1.5", "1,2.5", "2,0.5", "4,1.5"], {}, [1.5, 2.5, 0.5, np.nan, 1.5]),
         (["v", "1", "100"], {"log": True}, np.log([1, 100])),
@@ -133,6 +139,7 @@ def test_a_broken_last_line_is_left_out(write):
         (["v", "1", "inf", "2"], {}, "line 3.*infinite"),
         (["v", "1", "0", "2"], {"log": True}, "line 3.*no logarithm.*--missing 0"),
         (["v", "1"], {"encoding": "klingon"}, "unknown"),
+        (["t,v", "0,5%", "1,7%", "2,6%"], {}, 'no column holds numbers.*"5%"'),
         (["t,v"], {}, "no numbers"),
         ([",".join(["1.5"] * 20_001)], {}, "limit is 20,000"),
     ],

@@ -6,11 +6,14 @@ from collections import Counter
 
 from ..._errors import InputError
 from ..cells import NUMBER, kind_of
+from ..names import without_unit
 from ..wording import option, quoted
 
 SPACES = " "
 
 _COMMENT = re.compile(r"\s*(#(?!N/A|NV\b|DIV/0|VALUE!|NUM!)|%|//|!)+")
+_COMMA_NUMBER = re.compile(r"[-+−]?(\d+|\d{1,3}(\.\d{3})+),\d+([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?\d{1,3}([, ]\d{3})*(\.\d*)?")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -43,6 +46,13 @@ def commonest(values: list[int]) -> int:
 
 def find_separator(sample: list[str], before: list[str], decimal: str | None) -> str:
     """`sample` holds lines of data, and `before` the lines of text above them."""
+    has_one_name = bool(before) and len(re.split(r"[\s,;]+", without_unit(before[-1]).strip())) == 1
+    if (
+        has_one_name
+        and not is_comment(before[-1])
+        and all(_THOUSANDS.fullmatch(line.strip()) for line in sample)
+    ):
+        return "\t" if any(" " in line.strip() for line in sample) else SPACES
     for separator in "\t;|,":
         rows = [split(line, separator) for line in sample]
         if sum(len(row) > 1 for row in rows) <= len(rows) / 2:
@@ -65,10 +75,11 @@ def _is_aligned(rows: list[list[str]]) -> bool:
 
 def _commas_are_decimal(sample: list[str], before: list[str], decimal: str | None) -> bool:
     rows = [line.split() for line in sample]
-    with_comma = [cell for row in rows for cell in row if "," in cell]
-    if not all(re.fullmatch(r"[-+−]?[\d.]+,\d+([eE][-+]?\d+)?", cell) for cell in with_comma):
-        return False
-    if any("." in cell and not re.match(r"-?\d{1,3}(\.\d{3})+,", cell) for cell in with_comma):
+    # "10:00:00,5" alone is rather a time and a value than a time with a fraction.
+    with_comma = [
+        c for row in rows for c in row if "," in c and kind_of(c) not in ("clock", "date")
+    ]
+    if not with_comma or not all(map(_COMMA_NUMBER.fullmatch, with_comma)):
         return False
     if decimal or any(len(row) > 1 for row in rows):
         return decimal != "." or any(len(row) > 1 for row in rows)

@@ -41,7 +41,7 @@ def find_layout(lines: list[str], options: Options, notes: list[str], tab: bool 
     if not numeric:
         raise InputError("the file has no numbers" if content else "the file has no data")
     # Titles and notes gather at both ends of a file, and are wordier than its data.
-    middle = numeric[len(numeric) // 3 :][-300:]
+    middle = numeric[min(len(numeric) // 2, max(len(numeric) - 10, 0)) :][-100:]
     wordy = {k: len(re.findall(r"[^\W\d]{2,}", lines[k][:1000])) for k in middle}
     usual = sorted(wordy.values())[len(middle) // 2]
     sample = [lines[k] for k in middle if wordy[k] <= usual]
@@ -63,6 +63,12 @@ def find_layout(lines: list[str], options: Options, notes: list[str], tab: bool 
         names, skip = [""] * len(first), skip + 1
     else:
         names = _names(lines[:skip], separator, width, kinds, options, notes)
+        if not names and separator != "," and _has_row_names(rows):
+            names = _names(lines[:skip], separator, width - 1, kinds[1:], options, [])
+            if len(names) == width - 1 > 1:
+                names, notes[:] = ["", *names], []
+            else:
+                names = []
         if not names and first == ["0"] and "." in sample[-1]:
             notes.append('The first line, "0", was read as a value. Delete it if it is a header.')
         elif skip and _may_be_data(lines[skip - 1], separator, width):
@@ -122,6 +128,12 @@ def _numbers_the_columns(first: list[str], rows: list[list[str]]) -> bool:
     if len(first) < 2 or cells != [str(k) for k in range(len(cells))]:
         return False
     return len(first) > 2 or first[0] == "" or all(not c.isdecimal() for c in rows[-1])
+
+
+def _has_row_names(rows: list[list[str]]) -> bool:
+    """Whether the rows are numbered as R does it, in a column that has no name in the header."""
+    numbers = [int(row[0]) for row in rows if row[0].isdecimal()]
+    return len(numbers) == len(rows) > 2 and numbers[-1] - numbers[0] == len(rows) - 1
 
 
 def _is_units(cells: list[str]) -> bool:

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -76,6 +77,7 @@ def _parse(text: str, numbers: np.ndarray, layout: Layout) -> pd.DataFrame:
             skip_blank_lines=False,
             skipinitialspace=True,
             low_memory=False,
+            **_exact_floats(),
         ).iloc[1:]
     except pd.errors.ParserError:
         frame = None
@@ -89,6 +91,14 @@ def _parse(text: str, numbers: np.ndarray, layout: Layout) -> pd.DataFrame:
             if (count := len(split(lines[k], SPACES))) < width:
                 raise _wrong_width(numbers[k], lines[k], count, width)
     return frame.set_axis(numbers)
+
+
+@cache
+def _exact_floats() -> dict[str, str]:
+    """Older pandas drops digits after many zeros unless asked; newer pandas warns if asked."""
+    probe = "0.000000000000012345678"
+    is_exact = pd.read_csv(io.StringIO(probe), header=None).iloc[0, 0] == float(probe)
+    return {} if is_exact else {"float_precision": "round_trip"}
 
 
 def _mended(text: str, numbers: np.ndarray, layout: Layout) -> str:
