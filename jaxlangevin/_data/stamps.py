@@ -94,7 +94,7 @@ class Stamps:
             elif attempt:
                 break
             todo = todo[parsed.isna()]
-        return stamps + shift
+        return stamps + shift.dt.as_unit("s")  # nanoseconds would not reach back before 1677
 
     def verdict(self) -> list[str]:
         """Notes on the order of day and month, once every block is parsed; or its refusal."""

@@ -50,6 +50,11 @@ def test_a_stamp_in_aligned_text(write, x):
     assert_array_equal(series.values, x)
 
 
+def test_dates_of_old_records(write):
+    pytest.importorskip("pandas", "3.0", reason="older pandas has no stamps before 1677")
+    assert read(write(table(["1659-01-01", "1659-01-02", "1659-01-03"], [1, 3, 2]))).dt == 86400
+
+
 def test_mixed_forms_in_one_column(write):
     stamps = ["13.01.2024 23:59:59", "13.01.2024 23:59:59.5", "13.01.2024 24:00:00"]
     series = read(write(table([*stamps, '"14.01.2024 00:00:00,5"'], [1, 3, 2, 4])))
