@@ -21,7 +21,7 @@ def thinned(series: Series, stride: int) -> Series:
     return Series._from_chunks(chunks, series.dt * stride, series.name, series.notes)
 
 
-def excerpt(series: Series, limit: int, parts: int = 16) -> Series:
+def excerpt(series: Series, limit: int, parts: int = 64) -> Series:
     """At most `limit` samples, in memory: all, or `parts` stretches spread over the series."""
     if series.samples <= limit:
         kept = list(series._chunks())

@@ -1,1 +1,1 @@
-"""The estimators, and the `Fit` that they return."""
+"""The estimators: each turns a series or its moments into a `Fit`."""

@@ -1,0 +1,101 @@
+"""Findings about the fitted numbers themselves."""
+
+from .finding import Finding
+
+FEWEST_SAMPLES = 1000
+UNRESOLVED_STEPS = 1.1
+"""Euler steps of white noise have θ = dt exactly, so the line lies a little above one step."""
+
+
+def white_noise(theta: float, low: float, dt: float, typical_diffusion: float) -> list[Finding]:
+    """`low` is the lower end of θ's interval within its own basin."""
+    if theta > UNRESOLVED_STEPS * dt and low > dt / 2:
+        return []
+    message = (
+        f"θ is not clearly above one step ({dt:.4g}), so the noise's memory is not resolved, and may "
+        "be the sensor's averaging. Do not report θ or D2. The white-noise equivalent has the "
+        f"intensity θ·D2, here about {theta * typical_diffusion:.4g} (Stratonovich); "
+        'to fit it, use method="markov".'
+    )
+    return [Finding("white-noise", message)]
+
+
+def mirror(theta: float, gap: float) -> Finding:
+    message = (
+        f"A second minimum, at θ = {theta:.4g}, fits about as well (log-likelihood gap {gap:+.1f}): "
+        "the data cannot say which time scale is the noise's and which the drift's. Intervals and "
+        f"bands span both. Choose on physical grounds; theta_start={theta:.3g} gives the other."
+    )
+    return Finding("mirror", message)
+
+
+def unresolved_mirror(theta: float, gap: float) -> Finding:
+    message = (
+        f"A minimum at θ = {theta:.4g} has a log-likelihood higher by {-gap:.0f}, but its drift "
+        "relaxes within one step, where the comparison cannot be trusted. Sample faster to decide; "
+        f"theta_start={theta:.3g} gives that fit."
+    )
+    return Finding("mirror", message)
+
+
+def measurement_noise(noise_sd: float, share: float, refined: bool) -> Finding:
+    cure = (
+        "The Kalman stage has allowed for it; `fit.states` gives the series without it."
+        if refined
+        else "The moments allow for it only roughly: θ, D1 and D2 may be off by tens of percent, "
+        "beyond their intervals. Fit the samples themselves, with the Kalman stage."
+    )
+    seen = f"The samples carry white noise of sd {noise_sd:.3g}, {share:.1%} of the series' own."
+    return Finding("measurement-noise", f"{seen} {cure}")
+
+
+def coarse_sampling(rate: float, refined: bool) -> Finding:
+    if not refined:
+        cure = "The moments are biased at such a step. Fit the samples, with the Kalman stage."
+    elif rate < 2:
+        cure = "The Kalman stage has allowed for it; faster sampling would still be safer."
+    else:
+        cure = "That is too fast for these samples to show: sample faster before trusting D1 or D2."
+    seen = f"The drift acts within about one step (|D1′|·dt is {rate:.2g})."
+    return Finding("coarse-sampling", f"{seen} {cure}")
+
+
+def vague_theta(low: float, high: float) -> list[Finding]:
+    if high < 3 * low:
+        return []
+    message = (
+        f"The data place θ only between {low:.3g} and {high:.3g}, and D1 and D2 move with it. "
+        "Report the intervals, not the values, or fit a longer record."
+    )
+    return [Finding("few-data", message)]
+
+
+def few_samples(samples: int) -> list[Finding]:
+    if samples >= FEWEST_SAMPLES:
+        return []
+    message = f"{samples:,} samples are few for two free curves and θ; fit a longer record."
+    return [Finding("few-data", message)]
+
+
+def out_of_range(count: int) -> Finding:
+    message = (
+        f"{count:,} sample(s) lie far outside the range of the others, and were treated as gaps. "
+        "If they are a code for missing values, declare it; if they are real, pass `bounds`."
+    )
+    return Finding("outliers", message)
+
+
+def not_converged() -> Finding:
+    message = (
+        "The optimiser stopped before it reached a minimum, so the numbers and their intervals are "
+        "not reliable. Look for spikes or steps in the series, or try fewer `bins`."
+    )
+    return Finding("not-converged", message)
+
+
+def merged(findings: list[Finding]) -> tuple[Finding, ...]:
+    """One finding for each code: the first."""
+    firsts: dict[str, Finding] = {}
+    for finding in findings:
+        firsts.setdefault(finding.code, finding)
+    return tuple(firsts.values())

@@ -1,0 +1,46 @@
+"""The error of a basin: its covariance, the sandwich, and the profile along θ."""
+
+import numpy as np
+
+from .._costs.objective import LOG_THETA_RANGE, prior_curvature
+from .._model.splines import THETA
+from .._result.uncertainty import Ridge, widening
+from .._solve.profile import trace_profile
+from .basins import Basin, free_mask
+from .problems import Problem
+
+
+def covariance_of(basin: Basin, problem: Problem, fits_noise: bool) -> np.ndarray:
+    """The inverse of the penalised information, zero for a parameter that was not fitted."""
+    free = np.ix_(*2 * [free_mask(len(basin.point), True, fits_noise)])
+    curvature = basin.curvature[free] * problem.count
+    scale = np.outer(*2 * [np.maximum(np.diag(curvature), 1e-30) ** -0.5])
+    covariance = np.zeros_like(basin.curvature)
+    covariance[free] = np.linalg.inv(curvature * scale + 1e-11 * np.eye(len(scale))) * scale
+    return covariance
+
+
+def sandwich_of(basin: Basin, problem: Problem, covariance: np.ndarray) -> np.ndarray:
+    """The covariance with the scores' measured scatter in place of the one the model expects."""
+    prior = prior_curvature(basin.point, basin.weights, problem.terms) * problem.count
+    return covariance @ (problem.score_covariance(basin.point) + prior) @ covariance
+
+
+def theta_widening(covariance: np.ndarray, sandwich: np.ndarray) -> float:
+    return float(widening(covariance, sandwich, np.eye(len(covariance))[THETA]))
+
+
+def ridge_of(
+    basin: Basin, problem: Problem, fits_noise: bool, covariance: np.ndarray, sandwich: np.ndarray
+) -> Ridge:
+    """Profile the likelihood along θ, at the basin's own penalty weights."""
+    free = free_mask(len(basin.point), False, fits_noise)
+
+    def solve(starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ends = problem.solve(starts, np.tile(basin.weights, (len(starts), 1)), free)
+        return ends.parameters, (ends.value - basin.value) * problem.count
+
+    spacing, target = np.array(problem.profile_strides) * theta_widening(covariance, sandwich)
+    limits = (LOG_THETA_RANGE[0] + 1, LOG_THETA_RANGE[1] - 1)
+    points, roots = trace_profile(solve, basin.point, covariance, limits, spacing, target)
+    return Ridge(points, roots, basin.point, covariance, sandwich)

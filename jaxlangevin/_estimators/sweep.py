@@ -1,0 +1,136 @@
+"""Many starts times many λ, for the user to look at."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._costs.likelihood import terms_of
+from .._costs.penalty import roughness_parts
+from .._errors import InputError
+from .._model.equation import Model
+from .._model.splines import NOISE, THETA, Parameters, spline_curves, unflatten
+from .._moments.moments import Moments
+from .._result.fit import model_of
+from .._solve.lbfgs import Status
+from .basins import PILOT_STRENGTH, descend, linear_starts, spread_of_starts
+from .likelihood import require_windows
+from .problems import MomentProblem
+
+MOST_STARTS = 1_000_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep:
+    """Where each start ended. The arrays have a row for each of `thetas`, a column for each λ.
+
+    `cost` is the minimised cost with its penalty, and `penalty` is what λ multiplies in it.
+    `status` is "converged", "step-limit", "stalled" or "not-finite"; a start that was not finite
+    has NaN for its `cost` and `theta`. `parameters` are those of the cost in `jaxlangevin.costs`.
+    """
+
+    thetas: np.ndarray
+    lambdas: np.ndarray
+    cost: np.ndarray
+    penalty: np.ndarray
+    theta: np.ndarray
+    noise_sd: np.ndarray
+    status: np.ndarray
+    evaluations: np.ndarray
+    parameters: Any
+    _model: Callable[[int, int], Model] = field(repr=False)
+
+    def model(self, start: int, weight: int = 0) -> Model:
+        """The model at which start number `start` ended, for λ number `weight`."""
+        if self.status[start, weight] == "not-finite":
+            raise InputError("that start was not finite, so it has no model")
+        return self._model(start, weight)
+
+    def __repr__(self) -> str:
+        names, counts = np.unique(self.status, return_counts=True)
+        ends = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+        return f"Sweep({len(self.thetas)} starts × {len(self.lambdas)} λ: {ends})"
+
+
+def status_names(codes: np.ndarray) -> np.ndarray:
+    return np.array([status.name.lower().replace("_", "-") for status in Status])[codes]
+
+
+def sweep_axes(thetas: Any, lambdas: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Both as 1-D arrays. A θ that is not positive and finite fails as a start, not here."""
+    try:
+        thetas, lambdas = (np.atleast_1d(np.asarray(a, dtype=float)) for a in (thetas, lambdas))
+    except (TypeError, ValueError):
+        raise InputError("thetas and lambdas must be lists of numbers") from None
+    if thetas.ndim > 1 or lambdas.ndim > 1 or not thetas.size or not lambdas.size:
+        raise InputError("thetas and lambdas must each be a flat list of at least one number")
+    if (lambdas < 0).any():
+        raise InputError(f"lambdas cannot be negative; got {lambdas[lambdas < 0][0]:g}")
+    if thetas.size * lambdas.size > MOST_STARTS:
+        raise InputError(
+            f"{thetas.size:,} thetas × {lambdas.size:,} lambdas pass the limit of "
+            f"{MOST_STARTS:,} starts; split the sweep"
+        )
+    return thetas, lambdas
+
+
+def _sweep_likelihood(
+    moments: Moments, thetas: Any, lambdas: Any, scheme: str, noise: bool, progress: bool | None
+) -> Sweep:
+    require_windows(moments)
+    problem, continuous = MomentProblem(moments, scheme), terms_of(moments, "continuous")
+    if noise and scheme == "euler":
+        raise InputError("the moments have a noise term only for the continuous scheme")
+    thetas, lambdas = sweep_axes(
+        spread_of_starts(continuous) * moments.dt if thetas is None else thetas,
+        PILOT_STRENGTH / problem.count if lambdas is None else lambdas,
+    )
+    shape, grid, dt = (len(thetas), len(lambdas)), moments.grid, float(moments.dt)
+    weights = np.tile(lambdas[:, None], (len(thetas), 2))
+    with np.errstate(all="ignore"):
+        starts = np.repeat(linear_starts(continuous, thetas / dt, noise), len(lambdas), axis=0)
+        ends = descend(problem, starts, weights, noise, progress)
+        failed = ends.status == Status.NOT_FINITE
+        points = np.where(failed[:, None], np.nan, ends.parameters)
+        penalty = [roughness_parts(unflatten(point), continuous).sum() for point in points]
+    cost = np.where(failed, np.nan, ends.value) + np.log(np.sqrt(2 * np.pi) * grid.span)
+    points = points.reshape(*shape, -1)
+    theta, middle = np.exp(points[..., THETA]) * dt, float(np.median(grid.knots))
+
+    def model(start: int, weight: int) -> Model:
+        parameters: Parameters = unflatten(points[start, weight])
+        return model_of(spline_curves(grid, parameters, dt), theta[start, weight], scheme, middle)
+
+    return Sweep(
+        thetas,
+        lambdas,
+        cost.reshape(shape),
+        np.reshape(penalty, shape),
+        theta,
+        np.abs(points[..., NOISE]) * grid.span,
+        status_names(ends.status).reshape(shape),
+        ends.evaluations.reshape(shape),
+        unflatten(points),
+        model,
+    )
+
+
+def sweep(
+    moments: Moments,
+    thetas: Any = None,
+    lambdas: Any = None,
+    *,
+    scheme: str = "continuous",
+    noise: bool = False,
+    progress: bool | None = None,
+) -> Sweep:
+    """Minimise cost + λ · penalty from every θ in `thetas`, for every λ in `lambdas`.
+
+    Each start is the linear model with that θ. By default `thetas` spread from half a step to
+    beyond the correlation length, and λ is barely above zero. `noise` fits the measurement noise
+    too. All starts run in one compiled program, and one that fails spoils no other.
+    """
+    if not isinstance(moments, Moments):
+        raise InputError("sweep takes moments; get them from compute_moments(data, dt)")
+    return _sweep_likelihood(moments, thetas, lambdas, scheme, bool(noise), progress)

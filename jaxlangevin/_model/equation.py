@@ -1,0 +1,97 @@
+"""The model, and its simulation."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, one_of, positive, whole
+from .integrate import choose_substeps, integrate
+from .steps import CONTINUOUS, EULER, WHITE, Function
+
+SCHEMES = ("continuous", "euler")
+MOST_VALUES = 10**9
+
+
+@dataclass(frozen=True)
+class Model:
+    """dX/dt = drift(X) + sqrt(diffusion(X)) Y, with dY = −Y/θ dt + sqrt(1/θ) dW.
+
+    `theta=0` is the Markov model dX = drift dt + sqrt(diffusion) dW (Itô). Functions written with
+    arithmetic and `jax.numpy` are compiled; others run in a much slower Python loop. `scheme` is
+    the default of `simulate`, and `start` is where its warm-up begins.
+    """
+
+    drift: Function
+    diffusion: Function
+    theta: float
+    _: KW_ONLY
+    scheme: str = "continuous"
+    start: float = 0.0
+
+    def __post_init__(self) -> None:
+        for name in ("drift", "diffusion"):
+            if not callable(getattr(self, name)):
+                raise InputError(f"{name} must be a function of x, such as `lambda x: 1.0`")
+        if self.theta != 0:
+            object.__setattr__(self, "theta", positive("theta", self.theta))
+        one_of("scheme", self.scheme, SCHEMES)
+
+    def simulate(
+        self,
+        n: int,
+        dt: float,
+        seed: int = 0,
+        *,
+        scheme: str | None = None,
+        paths: int | None = None,
+        hidden: bool = False,
+        x0: Any = None,
+        y0: Any = None,
+        substeps: int | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """`n` samples of X at step `dt`: shape (n,), or (paths, n). With `hidden`, the pair (X, Y).
+
+        `scheme="euler"` takes one Euler-Maruyama step a sample. `"continuous"` samples the
+        continuous process, in `substeps` that are chosen from its fastest rate unless given.
+        A path begins at `x0` and `y0`, numbers or one for each path. Without `y0`, Y is drawn from
+        its stationary law. Without `x0`, a warm-up of 1,000 steps plus 20 θ is discarded.
+        """
+        n, dt = whole("n", n, 1, MOST_VALUES), positive("dt", dt)
+        shape = () if paths is None else (whole("paths", paths, 1, MOST_VALUES // n),)
+        scheme = self.scheme if scheme is None else scheme
+        one_of("scheme", scheme, SCHEMES)
+        if hidden and not self.theta:
+            raise InputError("a Markov model (theta = 0) has no hidden noise")
+        if scheme == "euler" and 0 < 2 * self.theta <= dt:
+            raise InputError(
+                f"Euler steps diverge unless dt < 2 θ = {2 * self.theta:.4g}; "
+                'use a smaller dt or scheme="continuous"'
+            )
+        rng = np.random.default_rng(whole("seed", seed, 0))
+        stationary = rng.standard_normal(shape) * math.sqrt(0.5)
+        state = (
+            _per_path("x0", self.start if x0 is None else x0, shape),
+            _per_path("y0", stationary if y0 is None else y0, shape),
+        )
+        stepper = WHITE if not self.theta else EULER if scheme == "euler" else CONTINUOUS
+        system = (stepper, (self.drift, self.diffusion), self.theta)
+        if substeps is None:
+            substeps = 1 if scheme == "euler" else choose_substeps(*system, state, dt)
+        substeps = whole("substeps", substeps, 1)
+        if x0 is None:
+            steps = 1000 + min(math.ceil(20 * self.theta / dt), 10**7)
+            # Two samples a whole warm-up apart: nothing between them is stored.
+            warm = integrate(*system, state, 2, steps * dt, steps * substeps, rng)
+            state = (warm[0, -1], warm[1, -1])
+        x, y = integrate(*system, state, n, dt, substeps, rng, progress)
+        return (x.T, y.T) if hidden else np.ascontiguousarray(x.T)
+
+
+def _per_path(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    array = np.asarray(value, dtype=float)
+    if array.shape not in ((), shape) or not np.isfinite(array).all():
+        raise InputError(f"{name} must be a finite number, or one for each path")
+    return np.broadcast_to(array, shape)

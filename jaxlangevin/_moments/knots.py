@@ -1,0 +1,58 @@
+"""Where the cells of the splines lie."""
+
+from typing import Any
+
+import numpy as np
+
+from .._data.series import Series
+from .._data.stream import joined
+from .._errors import InputError, interval, whole
+
+CELLS = 16
+MOST_CELLS = 64
+PROBES = 2**16
+LEVELS = 128
+
+
+def probe(series: Series) -> np.ndarray:
+    """A few tens of thousands of the samples, evenly spread. The series must fit in memory."""
+    values = np.concatenate([*joined(series)]) if series.tracks + series.gaps > 1 else series.values
+    values = values[:: max(series.samples // PROBES, 1)]
+    return values[~np.isnan(values)]
+
+
+def given_knots(bins: Any, bounds: Any) -> np.ndarray | None:
+    """The knots, if the options fix them without a look at the data. Checks both options."""
+    if np.ndim(bins):
+        knots = np.array(bins, dtype=float)
+        rising = knots.ndim == 1 and np.isfinite(knots).all() and (np.diff(knots) > 0).all()
+        if not rising or not 1 < len(knots) <= MOST_CELLS + 1:
+            raise InputError(f"bins must be a count, or 2 to {MOST_CELLS + 1} rising, finite edges")
+        if bounds is not None:
+            raise InputError("give either the edges in `bins` or `bounds`, not both")
+        return knots
+    cells = CELLS if bins is None else whole("bins", bins, 1, MOST_CELLS)
+    return None if bounds is None else np.linspace(*interval("bounds", bounds), cells + 1)
+
+
+def knots_from_data(values: np.ndarray, bins: int | None) -> np.ndarray:
+    """Knots halfway between equal widths and equal counts, over all but the rarest values.
+
+    Equal counts alone would leave the tails unresolved, equal widths the peak.
+    """
+    low, lower, upper, high = np.quantile(values, [1e-4, 0.02, 0.98, 1 - 1e-4])
+    if lower == upper:
+        raise InputError(
+            f"the series is almost constant: at least 96% of its samples equal {lower:g}"
+        )
+    # Spikes must not stretch the grid; the margin keeps rounded values off its very edge.
+    core, margin = upper - lower, 1e-3 * (upper - lower)
+    low, high = max(low, lower - 1.5 * core) - margin, min(high, upper + 1.5 * core) + margin
+    # Each value is shared between two levels, so that rounded data do not make knots coincide.
+    position = np.clip((values - low) / (high - low) * LEVELS - 0.5, 0, LEVELS - 1)
+    level = np.minimum(position.astype(int), LEVELS - 2)
+    share = position - level
+    mass = np.bincount(level, 1 - share, LEVELS) + np.bincount(level + 1, share, LEVELS)
+    measure = np.concatenate([[0.0], np.cumsum(mass / len(values) + 1 / LEVELS)])
+    marks = np.linspace(0, measure[-1], int(bins or CELLS) + 1)
+    return np.interp(marks, measure, np.linspace(low, high, LEVELS + 1))

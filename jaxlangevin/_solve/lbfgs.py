@@ -1,0 +1,129 @@
+"""Whitened L-BFGS as a state machine that asks for one value and gradient at a time.
+
+Line search and iteration share one loop. Under `vmap`, a start that is shortening its step then
+never holds up the others; the cost is traced once, which keeps compilation short; and a host can
+drive the same machine with a cost that streams its data.
+"""
+
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float
+
+MEMORY = 8
+MOST_TRIALS = 24
+SUFFICIENT_DECREASE, SUFFICIENT_CURVATURE = 1e-4, 0.9
+
+
+class Status(IntEnum):
+    """How a start ended."""
+
+    CONVERGED = 0
+    STEP_LIMIT = 1
+    STALLED = 2  # no step along the search direction lowered the cost
+    NOT_FINITE = 3  # the cost or its gradient was not finite at the start
+
+
+class Limits(NamedTuple):
+    """Which parameters move, how far in one step, and the gain in cost that is not worth a step."""
+
+    free: Bool[Array, " N"]
+    reach: Float[Array, " N"]
+    tolerance: Float[Array, ""]
+
+
+class State(NamedTuple):
+    """The accepted point is `origin + basis @ point`."""
+
+    origin: Float[Array, " N"]
+    basis: Float[Array, "N N"]
+    point: Float[Array, " N"]
+    value: Float[Array, ""]
+    gradient: Float[Array, " N"]
+    direction: Float[Array, " N"]
+    step: Float[Array, ""]
+    longest: Float[Array, ""]  # the step may grow up to here
+    trials: Array
+    memory: Any
+    status: Array
+
+
+def _preconditioner() -> optax.GradientTransformation:
+    # After whitening the identity is the right first guess at the inverse Hessian.
+    return optax.scale_by_lbfgs(MEMORY, scale_init_precond=False)
+
+
+def begin(start: Float[Array, " N"], curvature: Float[Array, "N N"], limits: Limits) -> State:
+    """The state before the first evaluation, whitened by the Cholesky factor of `curvature`."""
+    eye = jnp.eye(len(start), dtype=start.dtype)
+    curvature = jnp.where(limits.free[:, None] & limits.free[None], curvature, eye)
+    scale = jnp.where(jnp.diag(curvature) > 0, jnp.diag(curvature), 1) ** -0.5
+    factor = jnp.linalg.cholesky(curvature * jnp.outer(scale, scale) + 1e-11 * eye)
+    factor = jnp.where(jnp.isfinite(factor).all(), factor, eye)
+    basis = solve_triangular(factor, eye, lower=True).T * jnp.where(limits.free, scale, 0)[:, None]
+    zeros, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
+    memory, status = _preconditioner().init(zeros), jnp.int32(Status.STEP_LIMIT)
+    return State(
+        start, basis, zeros, one * jnp.inf, zeros, zeros, one, one, jnp.int32(0), memory, status
+    )
+
+
+def position(state: State) -> Float[Array, " N"]:
+    """The best parameters so far."""
+    return state.origin + state.basis @ state.point
+
+
+def trial(state: State) -> Float[Array, " N"]:
+    """The parameters at which `advance` wants the cost."""
+    return state.origin + state.basis @ (state.point + state.step * state.direction)
+
+
+def _select(condition: Array, a: Any, b: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), a, b)
+
+
+def advance(
+    state: State, value: Float[Array, ""], gradient: Float[Array, " N"], limits: Limits
+) -> State:
+    """Take in the cost at `trial(state)`. The accepted value never rises."""
+    gradient = gradient @ state.basis
+    finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    slope, new_slope = state.gradient @ state.direction, gradient @ state.direction
+    lower = finite & (value <= state.value + SUFFICIENT_DECREASE * state.step * slope)
+    too_short = lower & (new_slope < SUFFICIENT_CURVATURE * slope) & (state.step < state.longest)
+
+    # The lowest point of the parabola through what is known, kept within safe shares of the step.
+    parabola = -slope * state.step / (2 * (value - state.value - slope * state.step))
+    shorter = state.step * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
+    status = jnp.where(state.trials < MOST_TRIALS, Status.STEP_LIMIT.value, Status.STALLED.value)
+    searching = state._replace(
+        step=jnp.where(too_short, jnp.minimum(4 * state.step, state.longest), shorter),
+        longest=jnp.where(too_short, state.longest, shorter),
+        trials=state.trials + 1,
+        status=jnp.where(jnp.isfinite(state.value), status, Status.NOT_FINITE.value).astype(
+            "int32"
+        ),
+    )
+
+    point = state.point + state.step * state.direction
+    # A step without positive curvature would spoil the inverse Hessian, so it starts afresh.
+    memory = _select(new_slope > slope, state.memory, _preconditioner().init(point))
+    ascent, memory = _preconditioner().update(gradient, memory, point)
+    longest = 1 / jnp.maximum(jnp.max(jnp.abs(state.basis @ ascent) / limits.reach), 1e-6)
+    settled = jnp.abs(gradient @ ascent) < 2 * limits.tolerance
+    moved = state._replace(
+        point=point,
+        value=value,
+        gradient=gradient,
+        direction=-ascent,
+        step=jnp.minimum(1, longest),
+        longest=longest,
+        trials=jnp.int32(0),
+        memory=memory,
+        status=jnp.where(settled, Status.CONVERGED.value, Status.STEP_LIMIT.value).astype("int32"),
+    )
+    return _select(lower & ~too_short, moved, searching)
