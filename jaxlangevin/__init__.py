@@ -9,23 +9,29 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from ._model.equation import Model as Model
-    from ._model.integrate import DivergenceError as DivergenceError
-    from ._moments.moments import Moments as Moments
-    from ._moments.compute import compute_moments as compute_moments
-    from ._result.fit import Fit as Fit
-    from ._estimators.fit import fit as fit
-    from ._estimators.sweep import sweep as sweep
     from ._data.read import read as read
     from ._data.series import Series as Series
     from ._errors import InputError as InputError
+    from ._estimators.fit import fit as fit
+    from ._estimators.linear import linear_estimate as linear_estimate
+    from ._estimators.sweep import sweep as sweep
+    from ._estimators.windows import fit_windows as fit_windows
+    from ._model.equation import Model as Model
+    from ._model.integrate import DivergenceError as DivergenceError
+    from ._moments.entry import compute_moments as compute_moments
+    from ._moments.moments import Moments as Moments
+    from ._output.saved import load as load
+    from ._result.fit import Fit as Fit
 
 _MODULES = ("costs", "examples", "plot")
 _HOMES = {
+    "load": "_output.saved",
+    "linear_estimate": "_estimators.linear",
+    "fit_windows": "_estimators.windows",
     "Model": "_model.equation",
     "DivergenceError": "_model.integrate",
     "Moments": "_moments.moments",
-    "compute_moments": "_moments.compute",
+    "compute_moments": "_moments.entry",
     "Fit": "_result.fit",
     "fit": "_estimators.fit",
     "sweep": "_estimators.sweep",

@@ -14,8 +14,8 @@ from .._moments.compute import moments_on
 from .._moments.kernel import OVERLAP
 from .._moments.moments import Moments
 from .._moments.reduce import PIECE, usable_windows
-from .._threads import threaded_map
 from .._solve.batches import ROUNDS, Objective, Solution, inspect, minimise
+from .._threads import threaded_map
 
 LIKELIHOOD = Objective(objective.cost, objective.curvature)
 TOLERANCE = 1e-11

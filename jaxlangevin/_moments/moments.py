@@ -1,6 +1,7 @@
 """The moment arrays: all that the likelihood needs to know of a series."""
 
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any
 
 import jax
@@ -67,6 +68,12 @@ class Moments:
     def __radd__(self, other: Any) -> "Moments":
         """Lets `sum` start from its 0."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the moments to `path`, which `load` opens again."""
+        from .._output.saved import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         if not isinstance(self.dt, float):

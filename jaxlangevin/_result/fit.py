@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from os import PathLike
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax.tree_util import Partial
@@ -16,6 +17,9 @@ from .source import Source
 from .states import States, states
 from .summary import as_html, as_text
 from .uncertainty import Band, Uncertainty, normal_quantile
+
+if TYPE_CHECKING:
+    from .validation import Validation
 
 
 class Alternative(NamedTuple):
@@ -94,6 +98,20 @@ class Fit:
     ) -> Forecast:
         """An ensemble of the next `steps` measurements after the last sample of `data`."""
         return forecast(self, data, dt, steps, paths, seed)
+
+    def validate(
+        self, data: Any, dt: Any = None, *, lags: Any = (1,), seed: int = 0
+    ) -> "Validation":
+        """The pdf, increment pdfs at `lags` steps and ACF of `data`, beside a simulation's."""
+        from .validation import validate
+
+        return validate(self, data, dt, lags, seed)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit to `path`, which `load` opens again."""
+        from .._output.saved import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         return as_text(self)
