@@ -1,16 +1,14 @@
-"""Arrays in memory, mapped from disk or held by Dask become chunks."""
+"""Arrays in memory or mapped from disk become chunks."""
 
 import mmap
 import sys
 from collections.abc import Iterator
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError
-from .scan import tally
-from .series import CHUNK, Chunk, Series
+from .series import CHUNK, Chunk
 from .wording import quoted
 
 _KINDS = {
@@ -113,30 +111,3 @@ def array_chunks(array: np.ndarray, track: int = 0) -> Iterator[Chunk]:
         return
     for start in range(0, len(array), CHUNK):
         yield Chunk(as_float(detached(array[start : start + CHUNK])), start, track)
-
-
-def dask_series(array: Any, dt: float, name: str | None = None) -> Series:
-    """A series that computes a Dask array block by block. The scan runs where the blocks are."""
-    import dask
-
-    require_real(array.dtype)
-    if np.isnan(array.shape).any():
-        array = array.copy().compute_chunk_sizes()
-    if array.ndim != 1:
-        require_one_axis(array.shape)
-        array = array.reshape(-1)
-    if array.dtype != np.float64 or isinstance(array._meta, np.ma.MaskedArray):
-        array = array.map_blocks(as_float, meta=np.empty(0))
-    starts = [0, *accumulate(array.chunks[0])][:-1]
-    blocks = array.to_delayed()
-
-    def chunks() -> Iterator[Chunk]:
-        for block, start in zip(blocks, starts, strict=True):
-            for values, offset, _ in array_chunks(block.compute()):
-                yield Chunk(values, start + offset)
-
-    tallies = dask.compute(*map(dask.delayed(tally), blocks))
-    placed = [(part, start, 0) for part, start in zip(tallies, starts, strict=True)]
-    series = Series._from_chunks(chunks, dt, name, tallies=placed)
-    series._dask = array
-    return series

@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from .lazy import on_chunks
 from .series import Series
 from .wording import counted
 
@@ -18,15 +20,9 @@ def code_notes(series: Series, cure: Callable[[float], str]) -> tuple[str, ...]:
     suspects = [value for value in sorted({series.low, series.high}) if _looks_like_code(value)]
     if not suspects:
         return ()
-    counts, low, high = dict.fromkeys(suspects, 0), np.inf, -np.inf
-    for values, _, _ in series._chunks():
-        for code in suspects:
-            counts[code] += int(np.count_nonzero(values == code))
-        rest = values[~np.isin(values, suspects)]
-        low = float(np.fmin.reduce(rest, initial=low))
-        high = float(np.fmax.reduce(rest, initial=high))
-    notes = []
-    for code, count in counts.items():
+    counts, lows, highs = zip(*on_chunks(series, partial(_census, suspects)), strict=True)
+    low, high, notes = min(lows), max(highs), []
+    for code, count in zip(suspects, np.sum(counts, axis=0).tolist(), strict=True):
         distance = max(low - code, code - high)
         # Among huge values one more is no surprise, unless it dwarfs them.
         apart = (1e3 if abs(code) >= _HUGE else 0.1) * (high - low)
@@ -37,6 +33,16 @@ def code_notes(series: Series, cure: Callable[[float], str]) -> tuple[str, ...]:
                 f"data, but was taken as measured. If it is one, {cure(short)}."
             )
     return tuple(notes)
+
+
+def _census(suspects: list[float], values: np.ndarray) -> tuple[list[int], float, float]:
+    """How often each suspect occurs, and the extremes of the other values."""
+    rest = values[~np.isin(values, suspects)]
+    return (
+        [int(np.count_nonzero(values == code)) for code in suspects],
+        float(np.fmin.reduce(rest, initial=np.inf)),
+        float(np.fmax.reduce(rest, initial=-np.inf)),
+    )
 
 
 def _looks_like_code(value: float) -> bool:

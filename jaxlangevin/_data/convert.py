@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, positive
-from .arrays import array_chunks, dask_series, is_instance, rises_evenly, vector
+from .arrays import array_chunks, is_instance, rises_evenly, vector
 from .codes import code_notes
 from .grid import DT_TOLERANCE
+from .lazy import dask_series
 from .series import Chunk, Series
 from .wording import quoted
 

@@ -56,7 +56,9 @@ class Series:
     high: float
     notes: tuple[str, ...]
     _source: Source
-    _dask: Any = None
+    _dask: Any = None  # the Dask array that holds the values, if one does
+    _block_samples: tuple[int, ...] = ()  # in each of its blocks
+    _client: Any = None  # a Dask client, to which passes send the values
 
     def __init__(self, values: Any, dt: Any = None, name: str | None = None) -> None:
         from .convert import as_series  # which builds on this class

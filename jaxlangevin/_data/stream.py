@@ -1,16 +1,22 @@
 """Views of a series for the passes that read it: thinned, sampled, or in pieces of one size."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from .lazy import dask_series, every
 from .series import Chunk, Series
+from .stretches import stretches, whole_of
 
 
 def thinned(series: Series, stride: int) -> Series:
     """Every `stride`-th step of each track."""
     if stride == 1:
         return series
+    if series._dask is not None:
+        return dask_series(
+            every(series._dask, stride), series.dt * stride, series.name, series.notes
+        )
 
     def chunks() -> Iterator[Chunk]:
         for values, start, track in series._chunks():
@@ -18,27 +24,14 @@ def thinned(series: Series, stride: int) -> Series:
             if skip < len(values):
                 yield Chunk(values[skip::stride], (start + skip) // stride, track)
 
-    return Series._from_chunks(chunks, series.dt * stride, series.name, series.notes)
+    thin = Series._from_chunks(chunks, series.dt * stride, series.name, series.notes)
+    thin._client = series._client
+    return thin
 
 
 def excerpt(series: Series, limit: int, parts: int = 64) -> Series:
     """At most `limit` samples, in memory: all, or `parts` stretches spread over the series."""
-    if series.samples <= limit:
-        kept = list(series._chunks())
-    else:
-        length = limit // parts
-        firsts = np.linspace(0, series.samples - length, parts).astype(np.int64)
-        kept, seen = [], 0
-        for values, start, track in series._chunks():
-            present = ~np.isnan(values)
-            count = int(np.count_nonzero(present))
-            wanted = firsts[(firsts < seen + count) & (firsts + length > seen)] - seen
-            if count and len(wanted):
-                where = np.flatnonzero(present)
-                for first in wanted:
-                    low, high = where[max(first, 0)], where[min(first + length, count) - 1] + 1
-                    kept.append(Chunk(values[low:high].copy(), start + int(low), track))
-            seen += count
+    kept = whole_of(series) if series.samples <= limit else stretches(series, limit // parts, parts)
     return Series._from_chunks(lambda: kept, series.dt, series.name, series.notes)
 
 
@@ -62,8 +55,14 @@ def pieces(series: Series, size: int, overlap: int, separation: int = 1) -> Iter
 
     Each begins with the last `overlap` entries of the one before. NaN fills both ends.
     """
-    piece, filled = np.full(overlap + size, np.nan), overlap
-    for values in joined(series, separation):
+    return cut(joined(series, separation), size, np.full(overlap, np.nan))
+
+
+def cut(arrays: Iterable[np.ndarray], size: int, before: np.ndarray) -> Iterator[np.ndarray]:
+    """`arrays` end to end, as pieces that overlap by the length of `before`, which leads them."""
+    overlap = filled = len(before)
+    piece = np.concatenate([before, np.empty(size)])
+    for values in arrays:
         while len(values):
             taken = min(len(values), len(piece) - filled)
             piece[filled : filled + taken] = values[:taken]

@@ -10,6 +10,7 @@ from .._errors import InputError, whole
 from .._model.splines import Grid, make_grid
 from .._progress import progress_bar
 from .._threads import threaded_map
+from .distributed import Pass, over_blocks, over_workers
 from .kernel import OVERLAP
 from .knots import given_knots, knots_from_data, probe
 from .moments import Moments
@@ -37,12 +38,26 @@ def choose_grid(series: Series, bins: Any, bounds: Any) -> Grid:
     return make_grid(knots)
 
 
+def summed(job: Pass, series: Series, progress: bool | None = False) -> Any:
+    """The total of `job` over all pieces of `series`: in this process, or spread by Dask."""
+    if series._dask is not None:
+        return over_blocks(job, series._dask)
+    with progress_bar("moments", progress, series.samples, "samples") as bar:
+
+        def advance(samples: int) -> None:
+            bar.update(min(samples, series.samples - bar.n))
+
+        stream = pieces(series, job.size, job.overlap)
+        if series._client is not None:
+            return over_workers(job, stream, series, advance)
+        total = None
+        for sums in threaded_map(job.sums, stream):
+            total = sums if total is None else job.add(total, sums)
+            advance(job.size)
+        return total
+
+
 def moments_on(grid: Grid, series: Series, progress: bool | None = False) -> Moments:
     """The moments of `series` on `grid`."""
-    total = None
-    with progress_bar("moments", progress, series.samples, "samples") as bar:
-        for sums in threaded_map(partial(piece_sums, grid), pieces(series, PIECE, OVERLAP)):
-            total = sums if total is None else add(total, sums)
-            bar.update(min(PIECE, series.samples - bar.n))
-    assert total is not None
+    total = summed(Pass(partial(piece_sums, grid), add, PIECE, OVERLAP), series, progress)
     return finish(grid, total, series.dt, series.samples)

@@ -1,0 +1,102 @@
+"""A pass spread by Dask. Every task is a pure function, so a lost one is simply done again."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial, reduce
+from itertools import islice
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._data.arrays import as_float
+from .._data.series import Series
+from .._data.stream import cut
+from .._errors import InputError
+from .._version import __version__
+
+FAN_IN = 8
+BATCH_SAMPLES = 2**20
+"""Sent in one task: 8 MB, below the size at which Dask warns of a large graph."""
+MOST_BATCHES = 32
+
+Advance = Callable[[int], None]
+
+
+class Pass(NamedTuple):
+    """`sums` reads a piece of `overlap + size` samples, and `add` joins two of its results."""
+
+    sums: Callable[[np.ndarray], Any]
+    add: Callable[[Any, Any], Any]
+    size: int
+    overlap: int
+
+
+def _total(job: Pass, version: str, pieces: Iterable[np.ndarray]) -> Any:
+    if version != __version__:  # its sums might have the right shapes and another meaning
+        raise InputError(f"a worker has jaxlangevin {__version__}; install {version} there too")
+    with jax.enable_x64(True):
+        return reduce(job.add, map(job.sums, pieces))
+
+
+def _tail(overlap: int, blocks: Sequence[np.ndarray]) -> np.ndarray:
+    ends = np.concatenate([as_float(block[max(len(block) - overlap, 0) :]) for block in blocks])
+    return ends[len(ends) - overlap :]
+
+
+def _group_total(job: Pass, version: str, before: np.ndarray, blocks: Sequence[np.ndarray]) -> Any:
+    return _total(job, version, cut(map(as_float, blocks), job.size, before))
+
+
+def _groups(array: Any, fewest: int) -> Iterator[list[Any]]:
+    """Runs of blocks. All but the last have `fewest` entries or more."""
+    group, length = [], 0
+    for block, entries in zip(array.to_delayed(), array.chunks[0], strict=True):
+        group.append(block)
+        length += entries
+        if length >= fewest:
+            yield group
+            group, length = [], 0
+    if length:
+        yield group
+
+
+def over_blocks(job: Pass, array: Any) -> Any:
+    """The total over a Dask array: each block is summed where it is, and sums meet in a tree."""
+    from dask import delayed
+
+    tail = delayed(partial(_tail, job.overlap))
+    total = delayed(partial(_group_total, job, __version__))
+    merge = delayed(partial(reduce, job.add))
+    before, level = np.full(job.overlap, np.nan), []
+    for group in _groups(array, max(job.size, job.overlap)):
+        level.append(total(before, group))
+        before = tail(group)
+    while len(level) > 1:
+        level = [merge(level[first : first + FAN_IN]) for first in range(0, len(level), FAN_IN)]
+    return level[0].compute()
+
+
+def over_workers(job: Pass, pieces: Iterator[np.ndarray], series: Series, advance: Advance) -> Any:
+    """The total over `pieces` that only this process can read, sent out a few at a time.
+
+    They travel inside the tasks, since Dask cannot replace scattered data that a worker has lost.
+    The sums are joined here: a tree on the cluster would keep every task, and so the whole series,
+    in the scheduler's memory until the end.
+    """
+    client, task = series._client, partial(_total, job, __version__)
+    width = int(np.clip(2 * sum(client.nthreads().values()), 4, MOST_BATCHES))
+    each = max(min(BATCH_SAMPLES, series.samples // width) // job.size, 1)
+
+    def results() -> Iterator[Any]:
+        pending: deque[Any] = deque()
+        while batch := tuple(islice(pieces, each)):
+            pending.append(client.submit(task, batch, pure=False))
+            if len(pending) >= width:
+                yield pending.popleft().result()
+                advance(each * job.size)
+        while pending:
+            yield pending.popleft().result()
+            advance(each * job.size)
+
+    return reduce(job.add, results())
