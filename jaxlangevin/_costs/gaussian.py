@@ -1,6 +1,6 @@
 """The linear-Gaussian steps that both Kalman filters take, on a state (X, Y) with X observed."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,8 @@ from jaxtyping import Array
 
 from .._arrays import AnyArray
 from .._model.hidden import HiddenStep
+
+Tree = TypeVar("Tree")
 
 
 class Belief(NamedTuple):
@@ -41,6 +43,16 @@ class Innovations(NamedTuple):
 
     error: AnyArray
     variance: AnyArray
+
+
+def kept(tree: Tree, anchor: Array) -> Tree:
+    """`tree`, computed once and stored. `anchor` is any number unknown at compile time, not NaN.
+
+    XLA recomputes cheap operations in every kernel that uses them, which in the backward pass of
+    a long formula halves the speed. It never recomputes a division, here by one.
+    """
+    one = jnp.where(jnp.isnan(anchor), 2.0, 1.0)
+    return jax.tree.map(lambda leaf: leaf / one, tree)
 
 
 def growth(k: Array) -> Array:

@@ -4,6 +4,7 @@ Y is moved exactly, so no θ is too short for a step. X is moved by the exact so
 equation linearised over where X is expected to be during the step.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from .gaussian import (
     either,
     first_belief,
     growth,
+    kept,
     observe,
     propagate,
 )
@@ -47,7 +49,8 @@ def _velocity(curves: Any, x: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def _linearise(system: System, law: HiddenStep, step: Array, b: Belief) -> Move:
-    here = _velocity(system.curves, b.x)
+    keep = partial(kept, anchor=system.theta)
+    here = keep(_velocity(system.curves, b.x))
     lead = jnp.where(system.euler, 0, step)  # an Euler step reads the curves at its start
     mean_y = law.mean_gain * b.y
     mean_yy, mean_xy = law.mean_gain**2 * b.yy + law.mean_variance, law.mean_gain * b.xy
@@ -57,12 +60,13 @@ def _linearise(system: System, law: HiddenStep, step: Array, b: Belief) -> Move:
 
     # Three-point Gauss-Hermite: the means and slopes of D1 and sqrt(D2) over that spread.
     reach = jnp.sqrt(3 * spread + (1e-4 * step * here[1]) ** 2)
-    sampled = _velocity(system.curves, jnp.stack([centre - reach, centre, centre + reach]))
-    f, g = ((v[0] + 4 * v[1] + v[2]) / 6 for v in sampled)
-    f_slope, g_slope = ((v[2] - v[0]) / (2 * reach) for v in sampled)
+    points = keep(jnp.stack([centre - reach, centre, centre + reach]))
+    sampled = keep(_velocity(system.curves, points))
+    f, g = keep([(v[0] + 4 * v[1] + v[2]) / 6 for v in sampled])
+    f_slope, g_slope = keep([(v[2] - v[0]) / (2 * reach) for v in sampled])
 
-    k = jnp.minimum(step * (f_slope + g_slope * mean_y), 2.0)
-    gain = jnp.where(system.euler, 1, growth(k))
+    k = keep(jnp.minimum(step * (f_slope + g_slope * mean_y), 2.0))
+    gain = keep(jnp.where(system.euler, 1, growth(k)))
     # The covariance of X with Y gives the drift that multiplicative noise induces.
     induced = g_slope * (mean_xy + push * mean_yy / 2)
     return Move(
@@ -82,7 +86,8 @@ def run_filter(
     u = jnp.divide(*_velocity(system.curves, values))
 
     def substep(_: Array, b: Belief) -> Belief:
-        return propagate(b, law, _linearise(system, law, step, b))
+        move = kept(_linearise(system, law, step, b), system.theta)
+        return kept(propagate(b, law, move), system.theta)
 
     @jax.checkpoint  # type: ignore[attr-defined]
     def sample(b: Belief, given: Any) -> tuple[Belief, tuple[Innovations, Belief]]:
