@@ -1,0 +1,109 @@
+"""Drift and diffusion, of X and of the hidden Y."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..._errors import InputError
+from ..._model.binned import BinnedCurves
+from ..._model.equation import Model
+from ..._result.fit import Fit
+from ..._result.source import Source
+from ..._result.summary import known_interval
+from .canvas import DIFFUSION, DRIFT, TRUTH, label, legend, padded, panels
+
+FEW = 10
+"""Samples in a twentieth of the range, below which it is marked as having next to no data."""
+
+
+def _require(fit: Any, truth: Any) -> None:
+    if not isinstance(fit, Fit) or not isinstance(truth, Model | None):
+        raise InputError("this plot takes a Fit, and as `truth` a Model")
+
+
+def _evaluate(function: Callable, x: np.ndarray) -> np.ndarray:
+    try:
+        return np.asarray(function(x), dtype=float) + np.zeros_like(x)
+    except (TypeError, ValueError):
+        return np.vectorize(function, otypes=[float])(x)
+
+
+def _counts_near(source: Source, x: np.ndarray) -> np.ndarray:
+    """The samples within a fortieth of the range on either side of each x."""
+    half, below = np.ptp(source.edges) / 40, np.cumsum([0, *source.counts])
+    near = np.interp(x + half, source.edges, below) - np.interp(x - half, source.edges, below)
+    return np.where((x < source.edges[0]) | (x > source.edges[-1]), 0, near)
+
+
+def _mark_data(ax: Axes, source: Source, x: np.ndarray, empty: np.ndarray) -> None:
+    """The data's histogram along the foot, and hatching where there are none."""
+    across, height = ax.get_xaxis_transform(), _counts_near(source, x)
+    ax.fill_between(x, 0, 0.1 * height / height.max(), transform=across, color="0.85", lw=0)
+    style: dict[str, Any] = {"facecolor": "none", "edgecolor": "0.8", "hatch": "///", "lw": 0}
+    ax.fill_between(x, 0, 1, where=empty.tolist(), transform=across, label="no data", **style)
+
+
+def _limits(values: np.ndarray, band: np.ndarray, positive: bool) -> tuple[float, float]:
+    """Room for the curves, and for as much of the band as does not flatten them."""
+    room = np.ptp(values) + (np.abs(values).max() if positive else 0)
+    shown = np.clip(band, values.min() - room / 2, values.max() + room / 2)
+    low, high = padded(np.concatenate([values, shown, [0.0] * positive]), 0.12)
+    return 0.0 if positive else low, high
+
+
+def curves(fit: Fit, truth: Model | None = None, axes: Any = None, *, level: float = 0.95) -> Any:
+    """D1 and D2 on two axes, with bands at `level` if the method has them, and dots for bins.
+
+    The data's histogram runs along the foot. Hatching marks where there are next to no data.
+    """
+    _require(fit, truth)
+    x = np.linspace(*padded(np.array(fit.bounds), 0.04), 401)
+    binned, bands = fit._curves if isinstance(fit._curves, BinnedCurves) else None, None
+    if fit.method != "direct":
+        bands = fit.drift_band(x, level), fit.diffusion_band(x, level)
+    axes, near = panels(axes, 2), _counts_near(fit.source, x)
+    empty = near < min(FEW, near.max())
+    for k, (name, colour) in enumerate((("drift", DRIFT), ("diffusion", DIFFUSION))):
+        ax, values = axes[k], getattr(fit, name)(x)
+        _mark_data(ax, fit.source, x, empty)
+        ax.plot(x, values, color=colour, lw=1 if binned else 1.5, label="estimate")
+        shown = [values[~empty]]
+        if binned:
+            ax.plot(binned.centres, getattr(fit, name)(binned.centres), "o", color=colour, ms=3.5)
+        if truth is not None:
+            true = _evaluate(getattr(truth, name), x)
+            ax.plot(x, true, "--", color=TRUTH, lw=1, label="truth")
+            shown.append(true[~empty & np.isfinite(true)])
+        band = np.array(bands[k]) if bands else np.empty((0, len(x)))
+        within = band[:, ~empty]
+        low, high = _limits(np.concatenate(shown), within[np.isfinite(within)], k == 1)
+        if bands:
+            lower, upper = np.clip(band, 2 * low - high, 2 * high - low)
+            text = f"{100 * level:g}% band"
+            ax.fill_between(x, lower, upper, color=colour, alpha=0.25, lw=0, label=text)
+        ax.set(xlim=(x[0], x[-1]), ylim=(low, high))
+        label(ax, fit.source.name or "x", f"{name} D{k + 1}")
+    legend(axes[0])
+    return axes
+
+
+def hidden(fit: Fit, truth: Model | None = None, ax: Axes | None = None) -> Axes:
+    """The drift −y/θ and the diffusion 1/θ of the hidden noise, with θ's 95% interval if known."""
+    _require(fit, truth)
+    if not fit.theta:
+        raise InputError("a Markov fit has no hidden noise to plot")
+    axis, y = panels(ax, 1)[0], np.array([-2.0, 2.0])
+    interval = known_interval(fit)
+    for shape, colour, name in ((-y, DRIFT, "drift"), (np.ones(2), DIFFUSION, "diffusion")):
+        axis.plot(y, shape / fit.theta, color=colour, label=name)
+        if interval:
+            ends = (shape / max(end, fit.theta / 3) for end in interval)
+            axis.fill_between(y, *ends, color=colour, alpha=0.25, lw=0)
+        if truth is not None and truth.theta:
+            text = "truth" if name == "diffusion" else None
+            axis.plot(y, shape / truth.theta, "--", color=TRUTH, lw=1, label=text)
+    label(axis, "y", f"hidden noise, θ = {fit.theta:.3g}")
+    legend(axis)
+    return axis

@@ -1,0 +1,45 @@
+"""Statistics of a series: beside a model's, and beside the linear estimate's fits."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._errors import InputError
+from ..._result.validation import Comparison, Validation
+from .canvas import DATA, MODEL, label, legend, panels
+
+DECADES = 6
+
+
+def _pair(ax: Any, both: Comparison, named: bool = True) -> None:
+    ax.plot(both.x, both.model, color=MODEL, label="model" if named else None)
+    ax.plot(both.x, both.data, "--", color=DATA, label="data" if named else None)
+
+
+def validation(validation: Validation, axes: Any = None) -> Any:
+    """The one-point pdf, the increment pdfs on a log scale and the ACF, on three axes."""
+    if not isinstance(validation, Validation):
+        raise InputError("this plot takes the result of fit.validate(data)")
+    axes, name = panels(axes, 3), validation.name or "x"
+    _pair(axes[0], validation.pdf)
+    label(axes[0], name, "pdf")
+    legend(axes[0])
+
+    pdfs = validation.increments
+    peaks = [both.data.max() for both in pdfs.values()]
+    floor = min(peaks) / 10**DECADES
+    for lag, both in pdfs.items():
+        _pair(axes[1], both, named=False)
+        if len(pdfs) > 1:
+            at = np.flatnonzero(both.data >= both.data.max() / 300)[-1]
+            axes[1].text(both.x[at], both.data[at], f" {lag}", fontsize="small")
+    axes[1].set(yscale="log", ylim=(floor, 3 * max(peaks)))
+    steps = ", ".join(map(str, pdfs))
+    label(axes[1], f"increment of {name} over {steps} step{'s' * (steps != '1')}", "pdf")
+
+    _pair(axes[2], validation.acf)
+    label(axes[2], "lag", "ACF")
+    for ax, parts in zip(axes, ([validation.pdf], pdfs.values(), [validation.acf]), strict=True):
+        distances = ", ".join(f"{part.distance:.3f}" for part in parts)
+        ax.set_title(f"distance {distances}", fontsize="medium")
+    return axes
