@@ -12,8 +12,8 @@ def white_noise(theta: float, low: float, dt: float, typical_diffusion: float) -
     if theta > UNRESOLVED_STEPS * dt and low > dt / 2:
         return []
     message = (
-        f"θ is not clearly above one step ({dt:.4g}), so the noise's memory is not resolved, and may "
-        "be the sensor's averaging. Do not report θ or D2. The white-noise equivalent has the "
+        f"θ is not clearly above one step ({dt:.4g}), so the noise's memory is not resolved; it "
+        "may be the sensor's averaging. Do not report θ or D2. The white-noise equivalent has the "
         f"intensity θ·D2, here about {theta * typical_diffusion:.4g} (Stratonovich); "
         'to fit it, use method="markov".'
     )
@@ -22,7 +22,7 @@ def white_noise(theta: float, low: float, dt: float, typical_diffusion: float) -
 
 def mirror(theta: float, gap: float) -> Finding:
     message = (
-        f"A second minimum, at θ = {theta:.4g}, fits about as well (log-likelihood gap {gap:+.1f}): "
+        f"A second minimum at θ = {theta:.4g} fits about as well (log-likelihood gap {gap:+.1f}): "
         "the data cannot say which time scale is the noise's and which the drift's. Intervals and "
         f"bands span both. Choose on physical grounds; theta_start={theta:.3g} gives the other."
     )
@@ -31,33 +31,42 @@ def mirror(theta: float, gap: float) -> Finding:
 
 def unresolved_mirror(theta: float, gap: float) -> Finding:
     message = (
-        f"A minimum at θ = {theta:.4g} has a log-likelihood higher by {-gap:.0f}, but its drift "
-        "relaxes within one step, where the comparison cannot be trusted. Sample faster to decide; "
-        f"theta_start={theta:.3g} gives that fit."
+        f"A minimum at θ = {theta:.4g} fits as well or better (log-likelihood gap {gap:+.1f}), but "
+        "its drift relaxes within a step or two, where the comparison cannot be trusted. The "
+        f"intervals leave it out. Sample faster to decide; theta_start={theta:.3g} gives that fit."
     )
     return Finding("mirror", message)
 
 
-def measurement_noise(noise_sd: float, share: float, refined: bool) -> Finding:
-    cure = (
-        "The Kalman stage has allowed for it; `fit.states` gives the series without it."
-        if refined
-        else "The moments allow for it only roughly: θ, D1 and D2 may be off by tens of percent, "
-        "beyond their intervals. Fit the samples themselves, with the Kalman stage."
-    )
+def _rough(kalman: str) -> str:
+    text = "The moments allow for that only roughly: θ, D1 and D2 may be off by tens of percent"
+    cure = "; fit the samples themselves, with the Kalman stage."
+    return text + (cure if kalman == "skipped" else ", which the intervals do not show.")
+
+
+def measurement_noise(noise_sd: float, share: float, kalman: str) -> Finding:
     seen = f"The samples carry white noise of sd {noise_sd:.3g}, {share:.1%} of the series' own."
-    return Finding("measurement-noise", f"{seen} {cure}")
+    mended = "The Kalman stage has allowed for it; `fit.states` gives the series without it."
+    return Finding("measurement-noise", f"{seen} {mended if kalman == 'used' else _rough(kalman)}")
 
 
-def coarse_sampling(rate: float, refined: bool) -> Finding:
-    if not refined:
-        cure = "The moments are biased at such a step. Fit the samples, with the Kalman stage."
+def coarse_sampling(rate: float, kalman: str) -> Finding:
+    if kalman != "used":
+        cure = _rough(kalman)
     elif rate < 2:
-        cure = "The Kalman stage has allowed for it; faster sampling would still be safer."
+        cure = "The Kalman stage has allowed for that; faster sampling would still be safer."
     else:
         cure = "That is too fast for these samples to show: sample faster before trusting D1 or D2."
-    seen = f"The drift acts within about one step (|D1′|·dt is {rate:.2g})."
+    seen = f"The drift acts within a step or two (|D1′|·dt is {rate:.2g})."
     return Finding("coarse-sampling", f"{seen} {cure}")
+
+
+def kalman_failed() -> Finding:
+    message = (
+        "The Kalman stage found no maximum within the range in which its filter is valid, which "
+        "happens on data far from the model. The fit to the moments is reported instead."
+    )
+    return Finding("not-converged", message)
 
 
 def vague_theta(low: float, high: float) -> list[Finding]:

@@ -51,6 +51,8 @@ def _changing(residuals: np.ndarray) -> list[Finding]:
         seen = f"The noise is {np.sqrt(power.max() / power.min()):.1f} times stronger"
     elif power is None and memory is not None and np.ptp(memory) > 0.05:
         seen = f"The residuals' correlation is higher by {np.ptp(memory):.2f}"
+    elif (push := shifting_means(residuals)) is not None:
+        seen = f"The residuals' mean is higher by {np.ptp(push):.2g}"
     else:
         return []
     message = (
@@ -88,7 +90,7 @@ def _correlated(residuals: np.ndarray, dt: float, memory_time: float) -> list[Fi
     lag = int(np.argmax(np.abs(acf)))
     length = max(ratios, key=lambda n: abs(np.log(ratios[n])), default=0)
     if abs(acf[lag]) > max(0.03, 4.5 / np.sqrt(len(residuals))):
-        seen = f"The residuals are correlated ({acf[lag]:+.2f} at a lag of {lag + 1} steps)"
+        seen = f"The residuals are correlated ({acf[lag]:+.2f} at lag {lag + 1})"
     elif length and not 2 / 3 < ratios[length] < 1.5:
         seen = f"Sums of {length} residuals have {ratios[length]:.2f} times the expected variance"
     else:

@@ -61,12 +61,19 @@ def series_findings(series: Series, memory: Memory, samples: int) -> list[Findin
     """`series` is in memory, and may be an excerpt of one with `samples` samples."""
     findings = _oscillation(memory)
     values = np.concatenate([*joined(series)])
-    values = values[~np.isnan(values)]
+    steps = np.diff(values)
+    values, stuck = values[~np.isnan(values)], np.sum(steps == 0) / max(np.sum(~np.isnan(steps)), 1)
+    if stuck > 0.5:
+        message = (
+            f"{stuck:.0%} of the samples equal the one before: the series is rounded more coarsely "
+            "than it moves, or is held between readings. Fit it with a `stride`."
+        )
+        findings.append(Finding("rounded", message))
     means = shifting_means(values)
-    if means is not None and means.std() > 0.5 * values.std():
+    if means is not None and means.std() > 0.65 * values.std():
         message = (
             f"The mean moves from {means.min():.4g} to {means.max():.4g} between eighths of the "
-            "record, so one fixed model may not describe it. Remove the trend, or use `fit_windows`."
+            "record, so one fixed model may not describe it. Detrend it, or use `fit_windows`."
         )
         findings.append(Finding("non-stationary", message))
     memories = samples * series.dt / memory.time

@@ -79,7 +79,7 @@ def propagate(b: Belief, law: HiddenStep, move: Move) -> Belief:
 
 
 def observe(b: Belief, value: Array, noise: Array, seen: Array) -> tuple[Belief, Innovations]:
-    """The belief after `value`, which is X plus white noise of variance `noise`, if it was `seen`."""
+    """The belief after `value`, which is X plus white noise of variance `noise`, if `seen`."""
     error, variance = jnp.where(seen, value - b.x, 0), b.xx + noise
     gain = jnp.where(seen, 1 / variance, 0)
     left = jnp.where(seen, noise * gain, 1)

@@ -1,4 +1,4 @@
-"""From the minima of a likelihood to a `Fit`: the choice, its errors and its findings."""
+"""From the minima of a likelihood to a `Fit`, with its errors and findings."""
 
 from typing import Any
 
@@ -6,137 +6,86 @@ import numpy as np
 
 from .._checks import of_fit
 from .._checks.finding import Finding
-from .._checks.of_residuals import heavy_tails, residual_findings
-from .._checks.of_series import measure_memory, series_findings
 from .._costs.objective import scales_of
 from .._data.series import Series
-from .._data.stream import joined
 from .._model.splines import NOISE, THETA, spline_curves, unflatten
 from .._moments.moments import Moments
 from .._result.fit import Alternative, Fit
 from .._result.source import Source
-from .._result.uncertainty import ProfileUncertainty, normal_quantile
+from .._result.uncertainty import ProfileUncertainty, Ridge, normal_quantile
 from .._solve.lbfgs import Status
-from .basins import TIE, Basin, choose, rate, trusted
-from .errors import covariance_of, ridge_of, sandwich_of, theta_widening
-from .refine import COARSE_RATE, Refined
-from .survey import Survey
+from .basins import COARSE_RATE, TIE, Basin, Stage, rate
+from .errors import covariance_of, ridge_of, sandwich_of
+from .verdict import bend_kurtosis, judge
 
 
-def _bend_kurtosis(moments: Moments) -> float:
-    """The kurtosis of the second difference within a cell: all that the moments know of tails."""
-    count, _, squares, fourths = moments.histogram[1].sum(axis=1).T
-    used = (count > 30) & (squares > 0)
-    if not used.any():
-        return 3.0
-    return float(np.average((fourths * count)[used] / squares[used] ** 2, weights=count[used]))
-
-
-def _misfits(
-    stage: Survey | Refined, best: Basin, moments: Moments, samples: Series | None, bounded: bool
-) -> list[Finding]:
-    """The ways in which the data depart from the model."""
-    if samples is None:
-        return heavy_tails(_bend_kurtosis(moments), float(moments.count))
-    memory = measure_memory(samples)
-    findings = series_findings(samples, memory, int(moments.samples))
-    low, high = moments.knots[0] - moments.grid.span, moments.knots[-1] + moments.grid.span
-    if not bounded and (samples.low < low or samples.high > high):
-        far = sum(np.count_nonzero((part < low) | (part > high)) for part in joined(samples))
-        findings.append(of_fit.out_of_range(int(far)))
-    residuals, values = stage.problem.residuals(best.point)
-    findings += residual_findings(residuals, values, samples.dt, memory.time)
-    if samples.samples < moments.samples:
-        # Spikes outside the excerpt have still entered the moments.
-        findings += heavy_tails(_bend_kurtosis(moments) - 1, float(moments.count))
+def _sampling_findings(stage: Stage, best: Basin, span: float, kalman: str) -> list[Finding]:
+    findings, terms, noise = [], stage.problem.terms, abs(best.point[NOISE])
+    if noise:
+        share = noise / np.sqrt(scales_of(terms).variance)
+        findings.append(of_fit.measurement_noise(noise * span, share, kalman))
+    if stage.scheme == "continuous" and rate(best.point, terms) > COARSE_RATE:
+        findings.append(of_fit.coarse_sampling(rate(best.point, terms), kalman))
     return findings
 
 
-def _alternatives(found: Survey, stage: Survey | Refined, best: Basin, dt: float) -> list[Any]:
-    """(alternative, basin) pairs. A minimum that was not trusted keeps its gap in the moments."""
-    kept = trusted(found.basins, found.problem)
-    others = stage.basins if stage is not found else kept
-    pairs = [(b, best.evidence - b.evidence, True) for b in others if b is not best]
-    reference = choose(kept).evidence
-    pairs += [
-        (b, reference - b.evidence, False) for b in found.basins if not any(b is k for k in kept)
-    ]
-    listed = [
-        (Alternative(float(np.exp(b.point[THETA]) * dt), float(gap)), b if ok else None)
-        for b, gap, ok in pairs
-    ]
-    return sorted(listed, key=lambda pair: pair[0].gap)
-
-
 def assess(
-    found: Survey,
-    refined: Refined | None,
+    found: Stage,
+    stage: Stage,
+    kalman: str,
     moments: Moments,
     samples: Series | None,
     source: Source,
     options: dict[str, Any],
 ) -> Fit:
-    """The fit of the last stage that ran."""
-    stage, grid, dt = refined or found, moments.grid, float(moments.dt)
-    problem = stage.problem
-    best = choose(refined.basins if refined else trusted(found.basins, problem))
+    """The fit of `stage`, the last that held. `kalman` is "used", "skipped" or "failed"."""
+    grid, dt, problem = moments.grid, float(moments.dt), stage.problem
     bounded = options["bounds"] is not None or np.ndim(options["bins"]) > 0
-    misfits = _misfits(stage, best, moments, samples, bounded)
+    best, rivals, misfits, holds = judge(found, stage, moments, samples, bounded)
 
-    def errors(basin: Basin) -> tuple[np.ndarray, np.ndarray]:
-        covariance = covariance_of(basin, problem, stage.fits_noise)
-        if all(finding.code == "few-data" for finding in misfits):
-            return covariance, covariance
-        if samples is None:
-            return covariance, covariance * (_bend_kurtosis(moments) - 1) / 2
-        return covariance, sandwich_of(basin, problem, covariance)
+    def theta_of(basin: Basin) -> float:
+        return float(np.exp(basin.point[THETA]) * dt)
 
-    ridges = [ridge_of(best, problem, stage.fits_noise, *errors(best))]
-    low, high = ProfileUncertainty(grid, dt, tuple(ridges)).theta_interval(normal_quantile(0.95))
-    theta, noise_sd = (
-        float(np.exp(best.point[THETA]) * dt),
-        float(abs(best.point[NOISE]) * grid.span),
-    )
+    def ridge(basin: Basin) -> Ridge:
+        covariance = sandwich = covariance_of(basin.curvature * problem.count, stage.fits_noise)
+        if not holds and samples is None:
+            sandwich = covariance * (bend_kurtosis(moments) - 1) / 2
+        elif not holds:
+            sandwich = sandwich_of(basin, problem, covariance)
+        return ridge_of(basin, problem, stage.fits_noise, covariance, sandwich)
+
+    ridges = tuple(map(ridge, [best, *(r.basin for r in rivals if r.trusted and r.tied)]))
+    low, high = ProfileUncertainty(grid, dt, ridges[:1]).theta_interval(normal_quantile(0.95))
     curves = spline_curves(grid, unflatten(best.point), dt)
     centres = (source.edges[1:] + source.edges[:-1]) / 2
     typical = np.average(curves.diffusion(centres), weights=source.counts)
 
     findings = [of_fit.not_converged()] if best.status != Status.CONVERGED else []
-    findings += (white := of_fit.white_noise(theta, low, dt, typical))
-    tie = TIE * theta_widening(ridges[0].covariance, ridges[0].sandwich) ** 2
-    alternatives = _alternatives(found, stage, best, dt)
-    for other, basin in alternatives:
-        if basin is not None and other.gap < tie:
-            findings.append(of_fit.mirror(*other))
-            ridges.append(ridge_of(basin, problem, stage.fits_noise, *errors(basin)))
-        elif basin is None and other.gap < -tie:
-            findings.append(of_fit.unresolved_mirror(*other))
-    if noise_sd:
-        share = abs(best.point[NOISE]) / np.sqrt(scales_of(found.problem.terms).variance)
-        findings.append(of_fit.measurement_noise(noise_sd, share, refined is not None))
-    relaxation = rate(best.point, problem.terms)
-    if stage.scheme == "continuous" and relaxation > COARSE_RATE:
-        findings.append(of_fit.coarse_sampling(relaxation, refined is not None))
-    findings += misfits + ([] if white else of_fit.vague_theta(low, high))
-    if samples is None:
-        findings += of_fit.few_samples(int(moments.samples))
-
-    details = {
-        "knots": np.array(moments.knots),
-        "smoothing": np.array(best.weights),
-        "kalman_samples": int(refined.problem.count) if refined else 0,
-    }
+    findings += (white := of_fit.white_noise(theta_of(best), low, dt, typical))
+    for rival in rivals:
+        if rival.trusted and rival.tied:
+            findings.append(of_fit.mirror(theta_of(rival.basin), rival.gap))
+        # White noise always has a mirror image, which is worth a word only if it fits better.
+        elif not rival.trusted and rival.gap < (-TIE if white else TIE):
+            findings.append(of_fit.unresolved_mirror(theta_of(rival.basin), rival.gap))
+    findings += _sampling_findings(stage, best, grid.span, kalman) + misfits
+    findings += [] if white else of_fit.vague_theta(low, high)
+    findings += [of_fit.kalman_failed()] if kalman == "failed" else []
     return Fit(
-        "likelihood",
-        stage.scheme,
-        theta,
-        noise_sd,
-        dt,
-        tuple(other for other, _ in alternatives),
-        of_fit.merged(findings),
-        source,
-        options,
-        details,
-        curves,
-        ProfileUncertainty(grid, dt, tuple(ridges)),
+        method="likelihood",
+        scheme=stage.scheme,
+        theta=theta_of(best),
+        noise_sd=float(abs(best.point[NOISE]) * grid.span),
+        dt=dt,
+        alternatives=tuple(Alternative(theta_of(rival.basin), rival.gap) for rival in rivals),
+        findings=of_fit.merged(findings),
+        source=source,
+        options=options,
+        details={
+            "knots": np.array(moments.knots),
+            "smoothing": np.array(best.weights),
+            "kalman_samples": int(problem.count) if kalman == "used" else 0,
+        },
+        _curves=curves,
+        _uncertainty=ProfileUncertainty(grid, dt, ridges),
     )

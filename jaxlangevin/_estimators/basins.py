@@ -1,5 +1,6 @@
 """The minima of the likelihood over θ: finding them, smoothing each, and choosing among them."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +18,16 @@ PILOT_STRENGTH = 2.0
 """λ times the number of samples while minima are sought: just enough to hold empty cells."""
 TIE = 4.0
 """A gap in log-likelihood that decides nothing."""
+COARSE_RATE = 0.4
+"""The `rate` at which the trapezoid rule's error reaches about 2%. It grows as the square."""
 UNTRUSTED_RATE = 0.95
 """Above this `rate`, the trapezoid rule behind the continuous scheme fails."""
 FAR_LIKELIER = 0.05
 """A gap in log-likelihood a sample that no error of the scheme explains."""
 
 
-class Basin(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Basin:
     """A minimum, with the penalty weights that suit it."""
 
     point: np.ndarray
@@ -32,6 +36,15 @@ class Basin(NamedTuple):
     status: int
     curvature: np.ndarray
     evidence: float  # the log marginal likelihood, up to a constant of the problem
+
+
+class Stage(NamedTuple):
+    """A likelihood and its minima, likeliest first."""
+
+    problem: Problem
+    scheme: str
+    fits_noise: bool
+    basins: list[Basin]
 
 
 def free_mask(size: int, theta: bool, noise: bool) -> np.ndarray:
@@ -104,7 +117,7 @@ def smooth_basins(
     """Alternate `rounds` times between choosing each minimum's weights and following it."""
     free = free_mask(minima.parameters.shape[1], True, noise)
     for remaining in range(rounds, -1, -1):
-        curvatures = problem.curvature(minima.parameters, weights)
+        curvatures = problem.curvature(minima.parameters, weights, final=not remaining)
         triples = zip(minima.parameters, weights, curvatures, strict=True)
         quadratics = [_quadratic(problem, *triple) for triple in triples]
         if remaining:
@@ -125,19 +138,20 @@ def smooth_basins(
     return [b for k, b in enumerate(basins) if all(abs(places[k] - p) > 0.15 for p in places[:k])]
 
 
-def trusted(basins: list[Basin], problem: Problem) -> list[Basin]:
+def trusted(stage: Stage, highest_rate: float = UNTRUSTED_RATE) -> list[Basin]:
     """The basins whose drift the sampling resolves, and any that is far likelier than those.
 
     A drift that relaxes within a step is the mirror image of a noise that does. Between the two
     only small nonlinear terms decide, which is where the scheme is least accurate.
     """
-    resolved = [b for b in basins if rate(b.point, problem.terms) <= UNTRUSTED_RATE]
+    basins, problem = stage.basins, stage.problem
+    resolved = [b for b in basins if rate(b.point, problem.terms) <= highest_rate]
     best = max((b.evidence for b in resolved), default=-np.inf)
     margin = max(FAR_LIKELIER * problem.count, 5 * TIE)
-    return [b for b in basins if any(b is r for r in resolved) or b.evidence > best + margin]
+    return [b for b in basins if b in resolved or b.evidence > best + margin]
 
 
-def choose(basins: list[Basin]) -> Basin:
+def choose(basins: list[Basin], tie: float = TIE) -> Basin:
     """The likeliest basin; a tie goes to the smaller θ."""
     best = max(basin.evidence for basin in basins)
-    return min((b for b in basins if b.evidence >= best - TIE), key=lambda b: b.point[THETA])
+    return min((b for b in basins if b.evidence >= best - tie), key=lambda b: b.point[THETA])

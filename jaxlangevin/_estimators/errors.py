@@ -7,15 +7,15 @@ from .._model.splines import THETA
 from .._result.uncertainty import Ridge, widening
 from .._solve.profile import trace_profile
 from .basins import Basin, free_mask
-from .problems import Problem
+from .problems import Problem, scatter
 
 
-def covariance_of(basin: Basin, problem: Problem, fits_noise: bool) -> np.ndarray:
+def covariance_of(information: np.ndarray, fits_noise: bool) -> np.ndarray:
     """The inverse of the penalised information, zero for a parameter that was not fitted."""
-    free = np.ix_(*2 * [free_mask(len(basin.point), True, fits_noise)])
-    curvature = basin.curvature[free] * problem.count
+    free = np.ix_(*2 * [free_mask(len(information), True, fits_noise)])
+    curvature = information[free]
     scale = np.outer(*2 * [np.maximum(np.diag(curvature), 1e-30) ** -0.5])
-    covariance = np.zeros_like(basin.curvature)
+    covariance = np.zeros_like(information)
     covariance[free] = np.linalg.inv(curvature * scale + 1e-11 * np.eye(len(scale))) * scale
     return covariance
 
@@ -23,11 +23,9 @@ def covariance_of(basin: Basin, problem: Problem, fits_noise: bool) -> np.ndarra
 def sandwich_of(basin: Basin, problem: Problem, covariance: np.ndarray) -> np.ndarray:
     """The covariance with the scores' measured scatter in place of the one the model expects."""
     prior = prior_curvature(basin.point, basin.weights, problem.terms) * problem.count
-    return covariance @ (problem.score_covariance(basin.point) + prior) @ covariance
-
-
-def theta_widening(covariance: np.ndarray, sandwich: np.ndarray) -> float:
-    return float(widening(covariance, sandwich, np.eye(len(covariance))[THETA]))
+    _, scores, counts = problem.blocks(basin.point)
+    measured = scatter(scores, counts) * problem.count / counts.sum()
+    return covariance @ (measured + prior) @ covariance
 
 
 def ridge_of(
@@ -40,7 +38,8 @@ def ridge_of(
         ends = problem.solve(starts, np.tile(basin.weights, (len(starts), 1)), free)
         return ends.parameters, (ends.value - basin.value) * problem.count
 
-    spacing, target = np.array(problem.profile_strides) * theta_widening(covariance, sandwich)
+    wider = widening(covariance, sandwich, np.eye(len(covariance))[THETA])
+    spacing, target = np.array(problem.profile_strides) * wider
     limits = (LOG_THETA_RANGE[0] + 1, LOG_THETA_RANGE[1] - 1)
     points, roots = trace_profile(solve, basin.point, covariance, limits, spacing, target)
     return Ridge(points, roots, basin.point, covariance, sandwich)

@@ -16,15 +16,15 @@ from .._costs.guided import run_guided
 from .._costs.kalman import System, run_filter
 from .._costs.likelihood import Terms
 from .._data.lanes import LANES, Batch, Lanes
-from .._model.splines import Grid, spline_curves, unflatten
+from .._model.splines import THETA, Grid, spline_curves, unflatten
 from .._solve.batches import Solution
 from .._solve.streamed import minimise_streamed
 from .._threads import threaded_map
-from .problems import BLOCKS, scatter
+from .problems import BLOCKS, Blocks
 
 TOLERANCE = 0.02
 """In units of log-likelihood."""
-ROUGH_DRAWS, FINE_DRAWS = 256, 2048
+ROUGH_DRAWS, FINE_DRAWS = 384, 2048
 
 
 class Stepping(NamedTuple):
@@ -87,20 +87,15 @@ class KalmanProblem:
         seed: int,
         tick: Callable[[], object],
     ) -> None:
-        self.lanes, self.terms, self.stepping, self.seed, self.tick = (
-            lanes,
-            terms,
-            stepping,
-            seed,
-            tick,
-        )
+        self.lanes, self.terms, self.stepping = lanes, terms, stepping
+        self.seed, self.tick = seed, tick
         self.count = float(lanes.scored.sum())
         self.grid = terms.grid._replace(
             knots=(terms.grid.knots - terms.grid.knots[0]) / terms.grid.span
         )
         self.settings = (np.bool_(euler), np.float64(objective.scales_of(terms).taylor_squared))
         self.batches = [lanes.batch(group)._replace(place=np.empty(0)) for group in lanes.groups()]
-        self._informed: tuple[np.ndarray, np.ndarray] | None = None
+        self._measured: list[tuple[float, np.ndarray]] = []
 
     def _run(self, flat: np.ndarray, batch: Batch, weights: np.ndarray) -> tuple[np.ndarray, ...]:
         track = Track(batch.values, batch.restart)
@@ -113,17 +108,21 @@ class KalmanProblem:
         self.tick()
         return threaded_map(partial(self._run, flat, weights=np.eye(3, 1)), self.batches)
 
+    def _scores(self, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """−log p of each lane, and its gradient."""
+        values, gradients = zip(*(result[:2] for result in self._pass(flat)), strict=True)
+        return np.concatenate(values), np.concatenate(gradients)
+
     def residuals(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         pairs = zip(self._pass(point), self.batches, strict=True)
         residuals = np.concatenate([result[2][batch.scored] for result, batch in pairs])
         grid = self.terms.grid
         return residuals, grid.knots[0] + grid.span * self.lanes.values[self.lanes.scored]
 
-    def score_covariance(self, point: np.ndarray) -> np.ndarray:
-        scores = np.concatenate([result[1] for result in self._pass(point)])
+    def blocks(self, point: np.ndarray) -> Blocks:
         counts = np.concatenate([batch.scored.sum(axis=1) for batch in self.batches])
         firsts = np.unique(np.linspace(0, self.lanes.count, BLOCKS, endpoint=False, dtype=int))
-        return scatter(np.add.reduceat(scores, firsts), np.add.reduceat(counts, firsts))
+        return Blocks(*(np.add.reduceat(part, firsts) for part in (*self._scores(point), counts)))
 
     def _information(self, flat: np.ndarray, draws: int) -> np.ndarray:
         """The Fisher information a sample, from at least `draws` lanes, repeated if need be."""
@@ -143,26 +142,23 @@ class KalmanProblem:
         self.tick()
         return np.einsum("ij,ik->jk", draws_made, draws_made) / (repeats * self.count)
 
-    def _curvature(self, flat: np.ndarray, weights: np.ndarray, draws: int) -> np.ndarray:
-        # A start next to the last point that was measured, as along a profile, reuses its result.
-        near = self._informed and np.abs(self._informed[0][0] - flat[0]) < 0.15
-        if draws == ROUGH_DRAWS and near and self._informed:
-            information = self._informed[1]
-        else:
-            information = self._information(flat, draws)
-            self._informed = (flat, information) if draws == FINE_DRAWS else None
+    def _curvature(self, flat: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """A start near a measured minimum, as along a profile, is whitened by that measurement."""
+        near = [known for place, known in self._measured if abs(place - flat[THETA]) < 0.15]
+        information = near[-1] if near else self._information(flat, ROUGH_DRAWS)
         return information + objective.prior_curvature(flat, weights, self.terms)
 
-    def curvature(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        pairs = zip(points, weights, strict=True)
-        return np.array([self._curvature(p, w, FINE_DRAWS) for p, w in pairs])
+    def curvature(self, points: np.ndarray, weights: np.ndarray, final: bool) -> np.ndarray:
+        draws, curvatures = FINE_DRAWS if final else ROUGH_DRAWS, []
+        for point, weight in zip(points, weights, strict=True):
+            self._measured.append((point[THETA], self._information(point, draws)))
+            curvatures.append(self._curvature(point, weight))
+        return np.array(curvatures)
 
     def _value_and_gradient(
         self, flat: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        values, gradients = map(
-            np.concatenate, zip(*(r[:2] for r in self._pass(flat)), strict=True)
-        )
+        values, gradients = self._scores(flat)
         prior, slope = map(np.asarray, _prior(flat, weights, self.terms))
         with np.errstate(invalid="ignore", over="ignore"):
             return values.sum() / self.count + prior, gradients.sum(axis=0) / self.count + slope
@@ -177,7 +173,7 @@ class KalmanProblem:
         ends = [
             minimise_streamed(
                 partial(self._value_and_gradient, weights=weight),
-                partial(self._curvature, weights=weight, draws=ROUGH_DRAWS),
+                partial(self._curvature, weights=weight),
                 start,
                 tolerance=tolerance / self.count,
                 free=free,

@@ -15,8 +15,8 @@ from .._progress import progress_bar
 from .._result.fit import Fit
 from .._result.source import describe_moments
 from .assess import assess
-from .basins import choose, trusted
-from .refine import is_coarse, refine
+from .basins import COARSE_RATE, choose, rate, trusted
+from .refine import refine
 from .survey import Choices, survey
 
 OPTIONS = {"noise": None, "smoothing": None, "theta_start": None, "kalman": None}
@@ -49,9 +49,9 @@ def require_length(series: Series) -> None:
 def require_windows(moments: Moments) -> None:
     if moments.count < FEWEST_WINDOWS:
         raise InputError(
-            f"the series is too short between its gaps, or lies outside the bounds: a fit needs "
-            f"{FEWEST_WINDOWS} stretches of {WINDOW} consecutive samples from {moments.knots[0]:.6g} "
-            f"to {moments.knots[-1]:.6g}, and there are {int(moments.count)}"
+            f"the series is too short between its gaps, or outside the bounds: a fit needs "
+            f"{FEWEST_WINDOWS} stretches of {WINDOW} consecutive samples from "
+            f"{moments.knots[0]:.6g} to {moments.knots[-1]:.6g}, and there are {int(moments.count)}"
         )
 
 
@@ -78,10 +78,12 @@ def fit_likelihood(data: Series | Moments, options: dict[str, Any], progress: bo
 
     found, source = survey(moments, choices, samples), describe_moments(moments, series)
     if kalman is None:
-        point = choose(trusted(found.basins, found.problem)).point
-        kalman = bool(point[NOISE]) or is_coarse(point, found)
+        point = choose(trusted(found)).point
+        coarse = found.scheme == "continuous" and rate(point, found.problem.terms) > COARSE_RATE
+        kalman = bool(point[NOISE]) or coarse
     if samples is None or not kalman:
-        return assess(found, None, moments, samples, source, options)
+        return assess(found, found, "skipped", moments, samples, source, options)
     with progress_bar("Kalman stage", progress, unit="passes") as bar:
         refined = refine(found, moments, samples, choices, options["seed"], bar.update)
-        return assess(found, refined, moments, samples, source, options)
+        outcome = "used" if refined else "failed"
+        return assess(found, refined or found, outcome, moments, samples, source, options)

@@ -1,7 +1,8 @@
 """The likelihood over moment arrays, behind the interface that the Kalman likelihood shares."""
 
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -23,6 +24,14 @@ TOLERANCE = 1e-11
 BLOCKS = 48
 
 
+class Blocks(NamedTuple):
+    """The summed cost of long, consecutive blocks of samples, its gradient, and their sizes."""
+
+    costs: np.ndarray
+    scores: np.ndarray
+    counts: np.ndarray
+
+
 class Problem(Protocol):
     """A penalised negative log-likelihood a sample, of flat parameters and penalty weights."""
 
@@ -32,13 +41,13 @@ class Problem(Protocol):
 
     def solve(self, starts: np.ndarray, weights: np.ndarray, free: np.ndarray) -> Solution: ...
 
-    def curvature(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray: ...
+    def curvature(self, points: np.ndarray, weights: np.ndarray, final: bool) -> np.ndarray:
+        """The information with the penalty's curvature; `final` if intervals will rest on it."""
 
     def residuals(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The standardised residuals in order, and the samples that they belong to."""
 
-    def score_covariance(self, point: np.ndarray) -> np.ndarray:
-        """The covariance of the gradient of the summed cost, measured over long blocks."""
+    def blocks(self, point: np.ndarray) -> Blocks: ...
 
 
 class MomentProblem:
@@ -64,7 +73,7 @@ class MomentProblem:
         reach = objective.reach(starts.shape[1])
         return minimise(LIKELIHOOD, starts, weights, self.terms, free=free, reach=reach, **options)
 
-    def curvature(self, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def curvature(self, points: np.ndarray, weights: np.ndarray, final: bool) -> np.ndarray:
         return inspect(LIKELIHOOD, points, weights, self.terms).curvature
 
     def residuals(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -79,26 +88,24 @@ class MomentProblem:
         residuals, values = map(np.concatenate, zip(*parts, strict=True))
         return residuals, values
 
-    def score_covariance(self, point: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _block_terms(self) -> list[Terms]:
         assert self.samples is not None
         values = np.concatenate([*joined(self.samples)])
         present = np.flatnonzero(~np.isnan(values))
-        cuts = [
-            *present[np.linspace(0, len(present), BLOCKS, endpoint=False, dtype=int)],
-            len(values),
-        ]
+        firsts = present[np.linspace(0, len(present), BLOCKS, endpoint=False, dtype=int)]
+        spans = pairwise([*firsts, len(values)])
+        parts = (Series(values[max(first - OVERLAP, 0) : end], 1.0) for first, end in spans)
+        moments = (moments_on(self.terms.grid, part) for part in parts)
+        return [terms_of(part, self.scheme) for part in moments if part.count]
 
-        def of_block(ends: tuple[int, int]) -> tuple[np.ndarray, float]:
-            block = Series(values[max(ends[0] - OVERLAP, 0) : ends[1]], 1.0)
-            moments = moments_on(self.terms.grid, block)
-            if not moments.count:
-                return np.zeros_like(point), 0.0
-            terms = terms_of(moments, self.scheme)
-            gradient = inspect(LIKELIHOOD, point[None], np.zeros((1, 2)), terms).gradient[0]
-            return gradient * moments.count, moments.count
-
-        scores, counts = map(np.array, zip(*map(of_block, pairwise(cuts)), strict=True))
-        return scatter(scores, counts) * self.count / counts.sum()
+    def blocks(self, point: np.ndarray) -> Blocks:
+        at_point = partial(inspect, LIKELIHOOD, point[None], np.zeros((1, 2)))
+        values, gradients, _ = map(
+            np.concatenate, zip(*map(at_point, self._block_terms), strict=True)
+        )
+        counts = np.array([terms.count for terms in self._block_terms])
+        return Blocks(values * counts, gradients * counts[:, None], counts)
 
 
 def scatter(scores: np.ndarray, counts: np.ndarray) -> np.ndarray:

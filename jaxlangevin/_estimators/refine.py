@@ -1,7 +1,8 @@
 """The Kalman stage: maximum likelihood on the raw samples, started from the moment fit."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,25 +14,16 @@ from .._model.splines import NOISE, THETA, unflatten
 from .._moments.compute import moments_on
 from .._moments.moments import Moments
 from .._solve.batches import Solution
-from .basins import Basin, choose, free_mask, rate, smooth_basins, trusted
+from .._solve.lbfgs import Status
+from .basins import COARSE_RATE, Basin, Stage, choose, free_mask, rate, smooth_basins, trusted
 from .kalman_problem import KalmanProblem, Stepping
-from .survey import NOISE_EVIDENCE, Choices, Survey, survey
+from .problems import Problem, scatter
+from .survey import NOISE_EVIDENCE, Choices, survey
 
-COARSE_RATE = 0.4
-"""The `rate` at which the trapezoid rule's error reaches about 2%. It grows as the square."""
-MOST_SUBSTEPS = 8
+SUBSTEP_RATE, MOST_SUBSTEPS = 0.7, 8
+LOST_RATE = 1.5
+"""A `rate` a substep at which the filter no longer stands for the equation."""
 EULER_EVIDENCE = 10.0
-
-
-class Refined(NamedTuple):
-    problem: KalmanProblem
-    scheme: str
-    fits_noise: bool
-    basins: list[Basin]
-
-
-def is_coarse(point: np.ndarray, found: Survey) -> bool:
-    return found.scheme == "continuous" and rate(point, found.problem.terms) > COARSE_RATE
 
 
 def _stride_above_noise(values: np.ndarray) -> int:
@@ -48,21 +40,23 @@ def _stride_above_noise(values: np.ndarray) -> int:
     return stride
 
 
-def _starts(found: Survey, moments: Moments, samples: Series, choices: Choices) -> list[Basin]:
+def _starts(found: Stage, moments: Moments, samples: Series, choices: Choices) -> list[Basin]:
     """The trusted minima; from a thinned series, if noise drowns all that a window can show."""
-    stride = _stride_above_noise(np.concatenate([*joined(samples, 2)])) if found.fits_noise else 1
-    if stride == 1:
-        return trusted(found.basins, found.problem)
-    coarse = moments_on(moments.grid, thinned(samples, stride))
-    found = survey(coarse, choices._replace(scheme="continuous", noise=True))
+    noisy = found.basins[0].point[NOISE] != 0
+    stride = _stride_above_noise(np.concatenate([*joined(samples, 2)])) if noisy else 1
+    coarse = moments_on(moments.grid, thinned(samples, stride)) if stride > 1 else None
+    if coarse is None or coarse.count < 1000:
+        return trusted(found)
     basins = []
-    for basin in trusted(found.basins, found.problem):
+    for basin in trusted(
+        survey(coarse, choices._replace(scheme="continuous", noise=choices.noise or True))
+    ):
         parameters = unflatten(point := basin.point.copy())
         point[THETA] += np.log(stride)
         parameters.log_h[:] += np.log(stride)
         parameters.velocity[:] /= stride
         weights = basin.weights / stride if choices.smoothing is None else basin.weights
-        basins.append(basin._replace(point=point, weights=weights))
+        basins.append(replace(basin, point=point, weights=weights))
     return basins
 
 
@@ -74,75 +68,101 @@ def _standardised(samples: Series, moments: Moments) -> np.ndarray:
     return np.where(inside | first_outside, x, np.nan)
 
 
-def _stepping(found: Survey, starts: list[Basin], euler: bool) -> Stepping:
+def _noise_share(point: np.ndarray, problem: Problem) -> float:
+    """The part of the second differences' variance that is measurement noise."""
+    return float(6 * point[NOISE] ** 2 / scales_of(problem.terms).bend)
+
+
+def _stepping(found: Stage, starts: list[Basin], euler: bool) -> Stepping:
     fastest = max(rate(basin.point, found.problem.terms) for basin in starts)
     if euler or fastest <= COARSE_RATE:
         return Stepping(1, guided=False)
-    noise_share = 6 * choose(starts).point[NOISE] ** 2 / scales_of(found.problem.terms).bend
-    substeps = int(min(np.ceil(fastest / 0.7), MOST_SUBSTEPS))
-    return Stepping(substeps, guided=bool(noise_share < 0.5))
+    substeps = int(min(np.ceil(fastest / SUBSTEP_RATE), MOST_SUBSTEPS))
+    return Stepping(substeps, guided=_noise_share(choose(starts).point, found.problem) < 0.5)
+
+
+def _climb(
+    problem: KalmanProblem, points: np.ndarray, weights: np.ndarray, noise: bool
+) -> Solution:
+    return problem.solve(points, weights, free_mask(points.shape[1], True, noise))
+
+
+def _settle_noise(
+    problem: KalmanProblem, points: np.ndarray, weights: np.ndarray
+) -> tuple[Solution, bool]:
+    """Decide on the noise anew: on coarse samples the moments confuse it with their own error."""
+    points = points.copy()
+    points[:, NOISE] = np.hypot(points[:, NOISE], 0.1 * np.sqrt(scales_of(problem.terms).bend / 6))
+    noisy = _climb(problem, points, weights, True)
+    share = _noise_share(noisy.parameters[np.argmin(noisy.value)], problem)
+    if share > 0.1:
+        return noisy, True
+    points = noisy.parameters.copy()
+    points[:, NOISE] = 0
+    quiet = _climb(problem, points, weights, False)
+    # The linearisation's error can pass for a trace of noise, which would change nothing.
+    real = (
+        share > 0.005 and (quiet.value.min() - noisy.value.min()) * problem.count > NOISE_EVIDENCE
+    )
+    return (noisy, True) if real else (quiet, False)
+
+
+def _euler_is_likelier(
+    continuous: KalmanProblem, euler: KalmanProblem, ends: Solution, weights: np.ndarray
+) -> bool:
+    """The moments have no noise term for Euler steps, so with noise the filter has to compare."""
+    best = [np.argmin(ends.value)]
+    start, free = ends.parameters[best], free_mask(ends.parameters.shape[1], True, True)
+    if start[0, THETA] < np.log(3):  # nobody integrates with steps as long as θ
+        return False
+    tried = euler.solve(start, weights[best], free, tolerance=1.0)
+    gain = (ends.value[best] - tried.value)[0] * euler.count
+    if not gain > EULER_EVIDENCE:
+        return False
+    one, other = continuous.blocks(start[0]), euler.blocks(tried.parameters[0])
+    return bool(gain > 4 * np.sqrt(scatter((one.costs - other.costs)[:, None], one.counts)[0, 0]))
 
 
 def refine(
-    found: Survey,
+    found: Stage,
     moments: Moments,
     samples: Series,
     choices: Choices,
     seed: int,
     tick: Callable[[], object],
-) -> Refined:
-    """Follow each trusted minimum to the maximum of the likelihood of `samples`."""
+) -> Stage | None:
+    """Follow each trusted minimum to the maximum of the likelihood of `samples`.
+
+    None if the likeliest does not settle where the filter is valid. That happens on data far from
+    the model, where extreme curves can mimic heavy tails.
+    """
     starts, scheme = _starts(found, moments, samples, choices), choices.scheme or found.scheme
     stepping = _stepping(found, starts, scheme == "euler")
     lanes = Lanes(_standardised(samples, moments), bridge=0 if stepping.guided else BRIDGE)
-    terms = found.problem.terms
-    problem = KalmanProblem(lanes, terms, scheme == "euler", stepping, seed, tick)
+    problem_for = partial(KalmanProblem, lanes, found.problem.terms, seed=seed, tick=tick)
+    problem, fits_noise = problem_for(scheme == "euler", stepping), found.fits_noise
     points, weights = np.array([b.point for b in starts]), np.array([b.weights for b in starts])
     if choices.smoothing is None:
         weights = weights * found.problem.count / problem.count
 
-    def climb(problem: KalmanProblem, points: np.ndarray, noise: bool) -> Solution:
-        return problem.solve(points, weights, free_mask(points.shape[1], True, noise))
+    def valid(point: np.ndarray, status: int) -> bool:
+        in_range = scheme == "euler" or rate(point, problem.terms) < LOST_RATE * stepping.substeps
+        return in_range and status == Status.CONVERGED
 
-    # On coarse samples the moments cannot tell noise from the trapezoid rule's error.
-    doubtful = choices.noise is None and stepping.guided
-    fits_noise = found.fits_noise and not doubtful
-    quiet = points * free_mask(points.shape[1], True, not doubtful)
-    ends = climb(problem, quiet, fits_noise)
-    if doubtful:
-        points = ends.parameters.copy()
-        points[:, NOISE] = 0.1 * np.sqrt(scales_of(terms).bend / 6)
-        noisy = climb(problem, points, True)
-        # The linearisation's own error can pass for a trace of noise, which would change nothing.
-        share = 6 * noisy.parameters[np.argmin(noisy.value), NOISE] ** 2 / scales_of(terms).bend
-        if (
-            ends.value.min() - noisy.value.min()
-        ) * problem.count > NOISE_EVIDENCE and share > 0.005:
-            ends, fits_noise = noisy, True
-    elif fits_noise and choices.scheme is None and choose(starts).point[THETA] > np.log(3):
-        # The moments have no noise term for Euler steps, so this comparison is still open.
-        other = KalmanProblem(lanes, terms, True, Stepping(1, guided=False), seed, tick)
-        best = np.argmin(ends.value)
-        tried = other.solve(
-            ends.parameters[[best]], weights[[best]], free_mask(points.shape[1], True, True), 0.5
-        )
-        gain = (ends.value[best] - tried.value[0]) * problem.count
-        if gain > EULER_EVIDENCE and gain > EULER_EVIDENCE * _dispersion(
-            other, tried.parameters[0]
-        ):
-            problem, scheme, ends = other, "euler", climb(other, ends.parameters, True)
-
-    order = np.argsort(ends.value)[: max(np.isfinite(ends.value).sum(), 1)]
-    ends, weights = Solution(*(part[order] for part in ends)), weights[order]
-    rounds = 1 if choices.smoothing is None else 0
-    return Refined(
-        problem, scheme, fits_noise, smooth_basins(problem, ends, weights, fits_noise, rounds)
-    )
-
-
-def _dispersion(problem: KalmanProblem, point: np.ndarray) -> float:
-    """How much more the score for the size of the noise scatters than under the model."""
-    level = np.zeros_like(point)
-    unflatten(level).log_h[:] = 1
-    expected = level @ problem.curvature(point[None], np.zeros((1, 2)))[0] @ level * problem.count
-    return float(level @ problem.score_covariance(point) @ level / expected)
+    if stepping.guided and choices.noise is None:
+        ends, fits_noise = _settle_noise(problem, points, weights)
+    else:
+        ends = _climb(problem, points, weights, fits_noise)
+    kept = np.array(list(map(valid, ends.parameters, ends.status)))
+    if not kept[np.argmin(ends.value)]:
+        return None
+    ends, weights = Solution(*(part[kept] for part in ends)), weights[kept]
+    if ends.parameters[0, NOISE] and choices.scheme is None and not stepping.guided:
+        euler = problem_for(True, Stepping(1, guided=False))
+        if _euler_is_likelier(problem, euler, ends, weights):
+            problem, scheme = euler, "euler"
+            ends = _climb(problem, ends.parameters, weights, fits_noise)
+    basins = smooth_basins(problem, ends, weights, fits_noise, int(choices.smoothing is None))
+    if not valid(basins[0].point, basins[0].status):
+        return None
+    return Stage(problem, scheme, fits_noise, [b for b in basins if valid(b.point, b.status)])

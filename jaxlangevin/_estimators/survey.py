@@ -13,7 +13,7 @@ from .._solve.batches import Solution
 from .basins import (
     PILOT_STRENGTH,
     TIE,
-    Basin,
+    Stage,
     descend,
     distinct,
     linear_starts,
@@ -34,15 +34,6 @@ class Choices(NamedTuple):
     noise: bool | float | None  # whether to fit it, or its known standard deviation
     smoothing: np.ndarray | None  # λ for the drift and for the diffusion
     theta_start: float | None
-
-
-class Survey(NamedTuple):
-    """One problem and its minima."""
-
-    problem: MomentProblem
-    scheme: str
-    fits_noise: bool
-    basins: list[Basin]
 
 
 def _search(moments: Moments, scheme: str, noise: bool | float, choices: Choices) -> Solution:
@@ -78,7 +69,7 @@ def _require_precision(problem: MomentProblem) -> None:
         )
 
 
-def survey(moments: Moments, choices: Choices, samples: Series | None = None) -> Survey:
+def survey(moments: Moments, choices: Choices, samples: Series | None = None) -> Stage:
     """Fit every scheme that `choices` leave open, and smooth the minima of the best.
 
     A little noise makes continuous data look like Euler data, so Euler must beat the continuous
@@ -107,6 +98,6 @@ def survey(moments: Moments, choices: Choices, samples: Series | None = None) ->
     problem, minima = MomentProblem(moments, scheme, samples), found[best]
     weights = _first_weights(problem, choices, len(minima.value))
     rounds = 2 if choices.smoothing is None else 0
-    return Survey(
+    return Stage(
         problem, scheme, fits_noise, smooth_basins(problem, minima, weights, fits_noise, rounds)
     )

@@ -99,7 +99,14 @@ def advance(
     # The lowest point of the parabola through what is known, kept within safe shares of the step.
     parabola = -slope * state.step / (2 * (value - state.value - slope * state.step))
     shorter = state.step * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
-    status = jnp.where(state.trials < MOST_TRIALS, Status.STEP_LIMIT.value, Status.STALLED.value)
+    # Rounding, or a kink, can hide the last sliver of a descent that is all but finished.
+    spent = (state.trials >= MOST_TRIALS) | (
+        ~too_short & (-slope * shorter < limits.tolerance / 10)
+    )
+    ending = jnp.where(
+        -slope < 100 * limits.tolerance, Status.CONVERGED.value, Status.STALLED.value
+    )
+    status = jnp.where(spent, ending, Status.STEP_LIMIT.value)
     searching = state._replace(
         step=jnp.where(too_short, jnp.minimum(4 * state.step, state.longest), shorter),
         longest=jnp.where(too_short, state.longest, shorter),

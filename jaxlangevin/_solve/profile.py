@@ -1,6 +1,7 @@
 """The profile of a cost along its first parameter."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ def _next_start(
     side: list[Node], heading: np.ndarray, spacing: float, target: float
 ) -> np.ndarray | None:
     """Where one side needs a point: within a wide stride, past the last point, or nowhere."""
-    for (near, low), (far, high) in zip(side, side[1:], strict=False):
+    for (near, low), (far, high) in pairwise(side):
         if low < target and high - low > 2 * spacing and abs(far[0] - near[0]) > 1e-6:
             return near + (far - near) * max(spacing / (high - low), 0.25)
     point, root = side[-1]

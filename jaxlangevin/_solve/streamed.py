@@ -8,7 +8,7 @@ import numpy as np
 from .batches import Solution, make_limits
 from .lbfgs import Status, advance, begin, position, trial
 
-ROUND, ROUNDS = 8, 12
+ROUND, ROUNDS = 8, 7
 
 _begin = jax.jit(begin)
 _advance = jax.jit(advance)
