@@ -87,6 +87,8 @@ def variables_table(variables: dict[str, Variable], options: Options, dt: Any = 
     if width:
         table.rows = lambda: ((k, main.part(k)) for k in range(main.length))
         table.chosen = [] if by_name else None
+    elif options.tracks == "rows" and main.axes[0] > 0:  # of shape (1, n): a table of one row
+        table.rows = lambda: iter([(0, main.part(slice(None)))])
     elif len(options.columns) < 2 and options.tracks != "columns" and by_name:
         table.chosen = [names.index(name)]
     # The name of a group would hide that of a time within it.
