@@ -85,6 +85,8 @@ def _kind(path: Path) -> str:
             return "text"
         with zipfile.ZipFile(path) as archive:
             members = archive.namelist()
+        if "jaxlangevin.json" in members:
+            raise InputError("this is a saved fit or saved moments; open it with jaxlangevin.load")
         if "xl/workbook.xml" in members:
             return "xlsx"
         return "npz" if members and all(name.endswith(".npy") for name in members) else "text"
