@@ -4,6 +4,8 @@ import argparse
 import re
 from typing import TYPE_CHECKING
 
+from .values import positive
+
 if TYPE_CHECKING:
     from .._data.series import Series
 
@@ -21,7 +23,7 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add, switch = group.add_argument, argparse.BooleanOptionalAction
     add("--column", action="append", metavar="C", help="the column, dataset or variable to read")
-    add("--dt", type=float, metavar="T", help="the step, for a file without times")
+    add("--dt", type=positive, metavar="T", help="the step, for a file without times")
     timing = group.add_mutually_exclusive_group()
     timing.add_argument(
         "--time", action="append", metavar="C", help="the column of times; repeat it for several"

@@ -1,0 +1,45 @@
+"""The command. Each part imports JAX only once its arguments have been accepted."""
+
+from collections.abc import Sequence
+from importlib import import_module
+
+from .._errors import InputError
+from .parser import make_parser
+from .terminal import abandon_output, flush_output, prepare_streams, tell
+
+FAILED, REFUSED = 1, 2
+INTERRUPTED, PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    prepare_streams()
+    try:
+        status = _run(argv)
+        flush_output()
+        return status
+    except InputError as error:
+        tell(f"jaxlangevin: {error}")
+        return REFUSED
+    except KeyboardInterrupt:
+        tell("jaxlangevin: interrupted")
+        return INTERRUPTED
+    except BrokenPipeError:
+        abandon_output()
+        return PIPE_CLOSED
+    except MemoryError:
+        tell("jaxlangevin: there is not enough memory for this")
+        return FAILED
+    except OSError as error:
+        abandon_output()
+        tell(f"jaxlangevin: {error}")
+        return FAILED
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    try:
+        args = make_parser().parse_args(argv)
+    except SystemExit:  # after --help or --version; a refusal is an InputError
+        return 0
+    import_module(f".{args.command}", __name__).run(args)
+    return 0

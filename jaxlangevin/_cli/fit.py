@@ -1,0 +1,108 @@
+"""`jaxlangevin fit`."""
+
+import json
+import os
+from argparse import ArgumentParser, Namespace
+from functools import reduce
+from operator import add
+from pathlib import Path
+from typing import Any
+
+from .._errors import InputError, interval, whole
+from .._output import results
+from .._output.files import is_saved
+from .cache import keep_compiled
+from .parser import METHODS, MOST_BINS
+from .reading import add_reading_arguments, read_from_arguments
+from .terminal import announce, show, tell
+
+SHARED = ("method", "scheme", "bins", "bounds", "stride", "seed")
+OWN = ("noise", "smoothing", "theta_start", "kalman")
+
+
+def run(args: Namespace) -> None:
+    options, saved = _options(args), _saved_files(args)
+    if args.out is not None:
+        results.require_room(args.out, args.overwrite)
+    from .cluster import connected
+
+    with connected(args.scheduler) as client:
+        series = None if saved else read_from_arguments(args, args.progress)
+        keep_compiled(args.no_cache)
+        announce("fitting", args.progress)
+        from .._estimators.fit import fit
+
+        if series is None:
+            result = fit(_moments(saved), args.dt, progress=args.progress, **options)
+        else:
+            series._client = client
+            result = fit(series, progress=args.progress, **options)
+            series._client = None
+    from .._result.summary import as_json, as_text
+
+    try:
+        if args.out is not None:
+            announce("writing the report", args.progress)
+            for problem in results.write(result, series, _reading(args), args.out, args.overwrite):
+                tell(problem)
+            tell(f"wrote {', '.join(results.NAMES)} in {args.out}")
+    finally:  # a full disk must not cost the result
+        show(json.dumps(as_json(result), allow_nan=False) if args.json else as_text(result))
+
+
+def _options(args: Namespace) -> dict[str, Any]:
+    """The options of `fit` that were given; the others keep the library's defaults."""
+    options = {name: value for name in SHARED + OWN if (value := getattr(args, name)) is not None}
+    method = args.method or "likelihood"
+    for name in OWN:
+        if name in options and name not in METHODS[method]:
+            raise InputError(f"--{name.replace('_', '-')} does not apply to --method {method}")
+    if args.bounds:
+        options["bounds"] = interval("--bounds", tuple(args.bounds))
+    if args.bins:
+        whole("--bins", args.bins, 1, MOST_BINS[method])
+    return options
+
+
+def _saved_files(args: Namespace) -> list[Path]:
+    """The files, if they are saved moments and not data."""
+    paths = [Path(os.path.expanduser(name)) for name in args.files]
+    for path in paths:
+        try:
+            path.stat()
+        except OSError as error:
+            raise InputError(f"{path}: {str(error.strerror).lower()}") from None
+    saved = list(filter(is_saved, paths))
+    if not saved:
+        return saved
+    if len(saved) < len(paths):
+        raise InputError(f"{saved[0]} was saved by jaxlangevin; it cannot be mixed with data files")
+    if len({path.resolve() for path in saved}) < len(saved):
+        raise InputError("a file is given twice, so its samples would count twice")
+    for name in (*_reading(args), "bins", "bounds", "stride", "scheduler"):
+        if name not in ("files", "dt") and getattr(args, name) is not None:
+            raise InputError(f"--{name.replace('_', '-')} does not apply to saved moments")
+    return saved
+
+
+def _reading(args: Namespace) -> dict[str, Any]:
+    """The files, and the reading options that were given."""
+    add_reading_arguments(parser := ArgumentParser())
+    unset = vars(parser.parse_args([""]))
+    return {name: value for name in unset if (value := getattr(args, name)) != unset[name]}
+
+
+def _moments(paths: list[Path]) -> Any:
+    from .._output.saved import load
+    from .._result.fit import Fit
+
+    parts = [load(path) for path in paths]
+    for path, part in zip(paths, parts, strict=True):
+        if isinstance(part, Fit):
+            raise InputError(
+                f"{path} is a finished fit, not data or moments; "
+                "pass it to `jaxlangevin simulate`, or open it with jaxlangevin.load"
+            )
+        if type(part) is not type(parts[0]):
+            raise InputError(f"{paths[0]} and {path} hold the moments of different methods")
+    return reduce(add, parts)

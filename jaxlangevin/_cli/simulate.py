@@ -1,0 +1,117 @@
+"""`jaxlangevin simulate`."""
+
+import math
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from .._errors import InputError
+from .._output.files import replacing, require_writable
+from .cache import keep_compiled
+from .parser import EXAMPLES
+from .terminal import tell
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from .._model.equation import Model
+
+MOST_VALUES = 10**9
+ROWS_AT_ONCE = 2**16
+
+
+def run(args: Namespace) -> None:
+    _check(args)
+    keep_compiled(args.no_cache)
+    import numpy as np
+
+    model, dt = _model_and_step(args)
+    result = model.simulate(
+        args.n,
+        dt,
+        args.seed,
+        scheme=args.scheme,
+        paths=args.paths,
+        hidden=args.hidden,
+        progress=args.progress,
+    )
+    columns = dict(zip("xy", result if args.hidden else [result], strict=False))
+    if args.out is None:
+        sys.stdout.writelines(_csv(columns, dt, args.progress and not sys.stdout.isatty()))
+        return
+    with replacing(args.out) as file:
+        if args.out.suffix.lower() == ".npy":
+            np.save(file, _records(columns, dt) if args.hidden else result)
+        else:
+            file.writelines(text.encode() for text in _csv(columns, dt, args.progress))
+    tell(f"wrote {args.out}; to fit it: jaxlangevin fit {args.out}{_reading_flags(args, dt)}")
+
+
+def _check(args: Namespace) -> None:
+    if args.model not in EXAMPLES and not os.path.isfile(args.model):
+        raise InputError(
+            f'"{args.model}" is neither a saved fit nor an example ({", ".join(EXAMPLES)})'
+        )
+    if args.n * (args.paths or 1) > MOST_VALUES:
+        raise InputError(f"-n times --paths may be at most {MOST_VALUES:,}")
+    if args.out is not None:
+        if args.out.suffix.lower() not in (".csv", ".npy"):
+            raise InputError(f"--out must end in .csv or .npy; got {args.out}")
+        require_writable(args.out, args.overwrite)
+
+
+def _model_and_step(args: Namespace) -> tuple["Model", float]:
+    if args.model in EXAMPLES:
+        from ..examples import STEPS, SYSTEMS
+
+        return SYSTEMS[args.model], args.dt or STEPS[args.model]
+    from .._output.saved import load
+    from .._result.fit import Fit
+
+    fit = load(args.model)
+    if not isinstance(fit, Fit):
+        raise InputError(f"{args.model} holds moments, not a fit; pass it to `jaxlangevin fit`")
+    dt = args.dt or fit.dt
+    if fit.scheme == "euler" and not args.scheme and not math.isclose(dt, fit.dt, rel_tol=1e-6):
+        raise InputError(
+            f"an Euler fit holds only for its own step, {fit.dt:g}; leave --dt out, "
+            "or give --scheme to simulate its curves at another step all the same"
+        )
+    return fit.model, dt
+
+
+def _records(columns: dict[str, "np.ndarray"], dt: float) -> "np.ndarray":
+    """The table that the CSV would hold."""
+    import numpy as np
+
+    *tracks, steps = np.indices(columns["x"].shape)
+    table = dict(zip(["track"], tracks, strict=False)) | {"time": steps * dt} | columns
+    layout = [(name, column.dtype) for name, column in table.items()]
+    return np.rec.fromarrays([column.ravel() for column in table.values()], layout)
+
+
+def _csv(columns: dict[str, "np.ndarray"], dt: float, progress: bool | None) -> Iterator[str]:
+    """Values have all their digits, so that they read back exactly."""
+    from .._progress import progress_bar
+
+    x = columns["x"]
+    length, several = x.shape[-1], x.ndim > 1
+    yield ",".join(["track"] * several + ["time", *columns]) + "\n"
+    with progress_bar("writing", progress, x.size, "rows") as bar:
+        for track in range(x.size // length):
+            row = f"{track}," * several + "%.15g" + ",%r" * len(columns) + "\n"
+            for first in range(0, length, ROWS_AT_ONCE):
+                last = min(first + ROWS_AT_ONCE, length)
+                values = [(c[track] if several else c)[first:last] for c in columns.values()]
+                times = (step * dt for step in range(first, last))
+                rows = zip(times, *(part.tolist() for part in values), strict=True)
+                yield "".join(row % cells for cells in rows)
+                bar.update(last - first)
+
+
+def _reading_flags(args: Namespace, dt: float) -> str:
+    if args.out.suffix.lower() == ".npy" and not args.hidden:
+        return f" --dt {dt!r}" + " --tracks rows" * bool(args.paths)
+    return " --column x" * args.hidden + " --tracks track" * bool(args.paths)

@@ -1,0 +1,69 @@
+"""Standard output and error, whatever their encoding and whoever has closed them."""
+
+import codecs
+import io
+import os
+import sys
+import unicodedata
+from contextlib import suppress
+
+_SPELLINGS = {"−": "-", "–": "-", "±": "+/-", "×": "x", "≈": "~", "≤": "<=", "≥": ">=", "′": "'"}
+_SPELLINGS |= {"λ": "lambda", "²": "^2", "³": "^3", "→": "->", "·": "*", "≪": "<<"}
+
+
+def _spelling(character: str) -> str:
+    if character in _SPELLINGS:
+        return _SPELLINGS[character]
+    name = unicodedata.name(character, "")
+    if name.startswith("GREEK") and "WITH" not in name:
+        return name.split()[-1].lower()
+    return character.encode("ascii", "backslashreplace").decode()
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return "".join(map(_spelling, error.object[error.start : error.end])), error.end
+
+
+def prepare_streams() -> None:
+    """Have θ written as "theta" where the encoding lacks it."""
+    codecs.register_error("jaxlangevin-spell", _spell_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="jaxlangevin-spell")
+
+
+def _harmless(text: str) -> str:
+    # Names come from files, and a terminal would obey the control codes in them.
+    return "".join("?" if c != "\n" and unicodedata.category(c) == "Cc" else c for c in text)
+
+
+def show(text: str) -> None:
+    """A result, on standard output."""
+    print(_harmless(text), flush=True)
+
+
+def tell(text: str) -> None:
+    """A message, on standard error. Nobody listening is no reason to fail."""
+    if sys.stderr is not None:
+        with suppress(OSError):
+            print(_harmless(text), file=sys.stderr, flush=True)
+
+
+def announce(stage: str, progress: bool | None) -> None:
+    """Name a stage that has no bar of its own, where bars would be drawn."""
+    if progress or (progress is None and sys.stderr is not None and sys.stderr.isatty()):
+        tell(f"{stage} ...")
+
+
+def flush_output() -> None:
+    if sys.stdout is not None:
+        sys.stdout.flush()
+
+
+def abandon_output() -> None:
+    """Drop what cannot be written, or Python would try again at exit and print the failure."""
+    try:
+        flush_output()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,128 @@
+"""One HTML page that needs no other file: findings first, then estimates and figures."""
+
+import base64
+from collections.abc import Callable, Iterable, Mapping
+from html import escape
+from pathlib import Path
+from typing import Any
+
+from .. import plot
+from .._data.series import Series
+from .._errors import InputError
+from .._result.fit import Fit
+from .._result.summary import rows
+from .._version import __version__
+from .figure import rendered
+from .table import columns, quantiles
+
+LEVELS = [0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99]
+POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+       max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem; margin-bottom: 0 }
+h2 { font-size: 1.2rem; margin-top: 2rem; border-bottom: 1px solid #ccc }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums }
+th, td { text-align: left; vertical-align: top; padding: .15rem 1.5rem .15rem 0 }
+th, .numbers td { white-space: nowrap }
+.numbers { overflow-x: auto }
+.numbers th, .numbers td { text-align: right }
+.finding { border-left: 4px solid #c77700; background: #fff6e5; padding: .5rem .8rem }
+.aside { color: #555 }
+img { max-width: 100%; height: auto }
+"""
+
+
+def _paragraph(text: str, kind: str = "aside") -> str:
+    return f'<p class="{kind}">{escape(text)}</p>'
+
+
+def _pairs(pairs: Iterable[tuple[str, str]]) -> str:
+    lines = (f"<tr><th>{escape(a)}</th><td>{escape(b)}</td></tr>" for a, b in pairs)
+    return f"<table>{''.join(lines)}</table>"
+
+
+def _findings(fit: Fit) -> str:
+    # A note on the input, such as a suspected code for missing data, can matter as much.
+    items = [*fit.findings, *(("note on the input", note) for note in fit.source.notes)]
+    lines = [f'<p class="finding"><strong>{escape(a)}</strong>: {escape(b)}</p>' for a, b in items]
+    return "\n".join(lines) or _paragraph("None of the checks that this method runs found a fault.")
+
+
+def _values(fit: Fit) -> str:
+    table = columns(fit, quantiles(fit, LEVELS))
+    # Enough digits to tell the rows apart when x has a large offset.
+    digits = next((d for d in range(4, 17) if len({f"{x:.{d - 1}g}" for x in table["x"]}) > 6), 17)
+    cells = {"quantile": [f"{level:.0%}" for level in LEVELS]}
+    cells["x"] = [f"{x:.{digits}g}" for x in table["x"]]
+    for name, symbol in (("drift", "D1"), ("diffusion", "D2")):
+        cells[symbol] = [f"{value:.4g}" for value in table[name]]
+        if f"{name}_low" in table:
+            ends = zip(table[f"{name}_low"], table[f"{name}_high"], strict=True)
+            cells[f"95% band of {symbol}"] = [f"{low:.4g} to {high:.4g}" for low, high in ends]
+    lines = ["".join(f"<th>{title}</th>" for title in cells)]
+    lines += ["".join(f"<td>{c}</td>" for c in row) for row in zip(*cells.values(), strict=True)]
+    return f'<div class="numbers"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
+
+
+def _figure(subject: str, draw: Callable[[Any], Any], panels: int, problems: list[str]) -> str:
+    try:
+        image = rendered(draw, panels)
+    # Whatever goes wrong in a figure, the numbers still stand.
+    except Exception as error:
+        cause = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        problems.append(f"The report has no figure of {subject}: {cause}")
+        return _paragraph(problems[-1], "finding")
+    content = base64.b64encode(image).decode()
+    return f'<img alt="A figure of {subject}" src="data:image/png;base64,{content}">'
+
+
+def _check(fit: Fit, series: Series | None, problems: list[str]) -> str:
+    if series is None:
+        return _paragraph("This needs the samples, and the fit was made from saved moments.")
+
+    def draw(axes: Any) -> None:
+        plot.validation(fit.validate(series, seed=fit.options["seed"]), axes)
+
+    return _figure("the data beside a simulation", draw, 3, problems) + _paragraph(
+        "The distance of two pdfs is the share of probability that is misplaced; that of the ACFs "
+        "is their largest difference. Chance alone leaves some, the more so in a short series."
+    )
+
+
+def report(fit: Fit, series: Series | None, reading: Mapping[str, Any]) -> tuple[str, list[str]]:
+    """The page, and why any figure is absent. `reading` has the `files`, and their options."""
+    problems: list[str] = []
+    names = ", ".join(Path(file).name for file in reading["files"])
+    title = f"{fit.source.name} in {names}" if fit.source.name else names
+    equation = (
+        "dX/dt = D1(X) + √D2(X) Y, where Y is a hidden Ornstein-Uhlenbeck noise with variance 1/2 "
+        "and correlation time θ."
+        if fit.theta
+        else "dX = D1(X) dt + √D2(X) dW, in Itô's sense."
+    )
+    curves = _figure("drift and diffusion", lambda axes: plot.curves(fit, axes=axes), 2, problems)
+    given = {**reading, "files": names, **fit.options}
+    options = [(name, "not set" if v is None else str(v)) for name, v in given.items()]
+    sections = {
+        "Findings": _findings(fit),
+        "Estimates": _pairs(row for row in rows(fit) if row[0] != "note")
+        + _paragraph(f"{equation} Time is in the unit of dt."),
+        "Drift and diffusion": curves + _values(fit),
+        "The data beside a simulation of the fit": _check(fit, series, problems),
+        "Options": _pairs(options),
+    }
+    body = "\n".join(f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items())
+    page = f"""<!DOCTYPE html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{POLICY}">
+<title>{escape(title)}</title>
+<style>{STYLE}</style>
+<h1>{escape(title)}</h1>
+{_paragraph(f"A Langevin model, fitted by jaxlangevin {__version__}")}
+{body}
+</html>
+"""
+    return page, problems

@@ -1,0 +1,45 @@
+"""The folder that `fit --out` writes. Importing this loads no numerical library."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError
+from .files import replacing, require_writable
+
+if TYPE_CHECKING:
+    from .._data.series import Series
+    from .._result.fit import Fit
+
+NAMES = ("fit.npz", "curves.csv", "report.html")
+
+
+def require_room(folder: Path, overwrite: bool) -> None:
+    if os.path.lexists(folder) and not os.path.isdir(folder):
+        raise InputError(f"{folder} is a file; --out needs a folder")
+    for name in NAMES:
+        require_writable(folder / name, overwrite, new_folders=True)
+
+
+def write(
+    fit: "Fit", series: "Series | None", reading: Mapping[str, Any], folder: Path, overwrite: bool
+) -> list[str]:
+    """Write the results, the most precious first. Returns why any figure is absent."""
+    from .table import as_csv
+
+    require_room(folder, overwrite)  # again: another run may have ended in the meantime
+    folder.mkdir(parents=True, exist_ok=True)
+    saved, table, page = (folder / name for name in NAMES)
+    fit.save(saved)
+    # If the rest is interrupted, an earlier run's files must not pass for this one's.
+    table.unlink(missing_ok=True)
+    page.unlink(missing_ok=True)
+    with replacing(table) as file:
+        file.write(as_csv(fit).encode())
+    from .report import report
+
+    html, problems = report(fit, series, reading)
+    with replacing(page) as file:
+        file.write(html.encode(errors="replace"))  # a file's name need not be valid Unicode
+    return problems

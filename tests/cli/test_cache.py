@@ -1,0 +1,80 @@
+"""The cache of compiled programs."""
+
+import os
+import stat
+import subprocess
+import sys
+
+import jax
+import pytest
+
+from jaxlangevin._cli import cache
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG_CACHE_HOME")
+
+
+@pytest.fixture(autouse=True)
+def folder(scratch, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.delenv(cache.SWITCH)
+    return tmp_path / "cache" / "jaxlangevin" / "compiled"
+
+
+def test_programs_are_kept_in_private_and_a_broken_one_is_dropped(start, folder):
+    def simulate():
+        return start("simulate", "ou", "-n", 5, "--scheme", "euler").communicate()
+
+    first = simulate()
+    assert first[0].count(b"\n") == 6 and not first[1]
+    assert {stat.S_IMODE(path.stat().st_mode) for path in (folder, folder.parent)} == {0o700}
+    (entry,) = folder.iterdir()
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert simulate() == first
+    assert entry.stat().st_size > 100
+
+
+@pytest.mark.parametrize("variable", [None, cache.SWITCH, "JAX_COMPILATION_CACHE_DIR"])
+def test_it_can_be_turned_off(run, folder, monkeypatch, variable):
+    before = jax.config.jax_compilation_cache_dir
+    if variable:
+        monkeypatch.setenv(variable, "1")
+    assert run("simulate", "ou", "-n", 5, *([] if variable else ["--no-cache"])).status == 0
+    assert not folder.parent.exists()
+    assert jax.config.jax_compilation_cache_dir == before
+
+
+@pytest.mark.parametrize("mode", [0o770, 0o707])
+@pytest.mark.parametrize("level", [".", ".."])
+def test_a_folder_that_others_can_write_is_not_used(folder, mode, level):
+    assert cache.private_folder() == folder
+    (folder / level).chmod(mode)
+    assert cache.private_folder() is None
+
+
+def test_another_users_folder_is_not_used(monkeypatch):
+    monkeypatch.setattr(os, "geteuid", lambda other=os.geteuid() + 1: other)  # noqa: B008
+    assert cache.private_folder() is None
+
+
+def test_a_folder_that_cannot_be_made_is_no_error(run, tmp_path):
+    (tmp_path / "cache").write_text("a file is in the way")
+    status, out, err = run("simulate", "ou", "-n", 5)
+    assert (status, out.count("\n"), err) == (0, 6, "")
+
+
+def test_the_oldest_entries_go_first(tmp_path):
+    for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "notes"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (1e9 - age, 1e9 - age))
+    cache.trim(tmp_path, 250)
+    assert sorted(os.listdir(tmp_path)) == ["middle-cache", "new-cache", "notes"]
+
+
+def test_the_library_changes_no_setting(folder):
+    code = (
+        "import jax; before = dict(jax.config.values); import jaxlangevin as jl;"
+        "jl.compute_moments(jl.examples.ou.simulate(999, 0.1), 0.1).save('moments');"
+        "jl.load('moments'); print(before == jax.config.values)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True\n"
+    assert not folder.parent.exists()

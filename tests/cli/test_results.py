@@ -1,0 +1,109 @@
+"""The folder of `fit --out`."""
+
+import base64
+import errno
+import io
+import json
+import os
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+from numpy.testing import assert_array_equal
+
+import jaxlangevin as jl
+from jaxlangevin import plot
+from jaxlangevin._output.results import NAMES
+
+
+class Page(HTMLParser):
+    def __init__(self, folder):
+        super().__init__()
+        self.tags, self.links, self.text = set(), [], ""
+        self.feed(Path(folder, "report.html").read_text("utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, text):
+        self.text += text
+
+
+def curves(folder):
+    return np.genfromtxt(Path(folder, "curves.csv"), delimiter=",", names=True)
+
+
+def test_the_three_files_agree_with_what_is_printed(run, data):
+    status, out, _ = run("fit", data, "--out", "a/b", "--json", "--seed", 5, "--missing", -999)
+    assert (status, sorted(os.listdir("a/b"))) == (0, sorted(NAMES))
+    fit, table, page = jl.load("a/b/fit.npz"), curves("a/b"), Page("a/b")
+    assert (fit.theta, fit.options["seed"]) == (json.loads(out)["theta"], 5)
+
+    x = table["x"]
+    assert (x[0], x[-1]) == fit.bounds
+    assert_array_equal([table["drift"], table["diffusion"]], [fit.drift(x), fit.diffusion(x)])
+    for name, band in (("drift", fit.drift_band), ("diffusion", fit.diffusion_band)):
+        np.testing.assert_allclose([table[f"{name}_low"], table[f"{name}_high"]], band(x))
+
+    places = [page.text.index(text) for text in ("Findings", f"{fit.theta:.4g}  (95%", "-999")]
+    assert places == sorted(places)
+    assert len(page.links) == 2
+    for link in page.links:
+        image = base64.b64decode(link.removeprefix("data:image/png;base64,"), validate=True)
+        assert imread(io.BytesIO(image)).std() > 0.05
+
+
+@pytest.mark.parametrize(
+    ("flags", "width"), [("--method markov", 7), ("--method direct --theta-start 1", 3)]
+)
+def test_a_binned_method_has_a_row_for_each_bin(run, data, flags, width):
+    assert run("fit", data, "--out", "out", "--bins", 10, *flags.split()).status == 0
+    fit, table, page = jl.load("out/fit.npz"), curves("out"), Page("out")
+    assert_array_equal(table["x"], fit.details["centres"])
+    assert (len(table.dtype.names), len(page.links)) == (width, 2)
+    assert fit.findings and all(message in page.text for _, message in fit.findings)
+
+
+def test_earlier_results_stay_unless_told(run, refused, data):
+    Path("out").mkdir()
+    for name in ("curves.csv", "notes.txt"):
+        Path("out", name).write_text("earlier")
+    assert "curves.csv exists" in refused("fit", data, "--out", "out")
+    assert Path("out/curves.csv").read_text() == "earlier"
+    assert run("fit", data, "--out", "out", "--overwrite").status == 0
+    assert (len(curves("out")), Path("out/notes.txt").read_text()) == (201, "earlier")
+
+
+def test_names_stay_text(run, x):
+    name, file = "=1+1<b>$\\nope{$&amp", "$a&lt;$.csv"
+    Path(file).write_text("\n".join([name, *map(repr, x.tolist())]))
+    status, out, err = run("fit", file, "--dt", 0.1, "--out", "out")
+    page = Page("out")
+    assert (status, err.count("\n"), len(page.links)) == (0, 1, 2)
+    assert name in out and f"{name} in {file}" in page.text and "b" not in page.tags
+    assert "=" not in Path("out/curves.csv").read_text()
+
+
+def test_failing_figures_do_not_cost_the_result(run, data, monkeypatch):
+    def diverge(*_, **__):
+        raise jl.DivergenceError("the simulated path diverged")
+
+    monkeypatch.setattr(jl.Model, "simulate", diverge)
+    monkeypatch.setattr(plot, "curves", lambda *_, **__: 1 / 0)
+    status, out, err = run("fit", data, "--out", "out", "--json")
+    assert (status, jl.load("out/fit.npz").theta) == (0, json.loads(out)["theta"])
+    for text in (err, Page("out").text):
+        assert "path diverged" in text and "ZeroDivisionError" in text
+
+
+def test_a_full_disk_still_prints_the_result(run, data, fitted, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    status, out, err = run("fit", data, "--out", "out", "--json")
+    assert (status, os.listdir("out")) == (2, [])
+    assert "no space left" in err and json.loads(out)["theta"] == pytest.approx(fitted.theta)
