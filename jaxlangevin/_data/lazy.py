@@ -1,8 +1,10 @@
 """A series held by Dask. Work goes to where its blocks are, and only results come back."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from itertools import accumulate
 from typing import Any, TypeVar
+from uuid import uuid4
 
 import numpy as np
 
@@ -55,12 +57,36 @@ def _thin(block: np.ndarray, stride: int, block_info: Any = None) -> np.ndarray:
     return block[-start % stride :: stride]
 
 
-def on_blocks(array: Any, jobs: dict[int, Callable[[np.ndarray], Result]]) -> list[Result]:
-    """The result of each job on the block of its number. No other block is computed."""
-    from dask import delayed
+class Tasks:
+    """Calls on the blocks of an array. An argument may be the key of a block or of another call.
 
-    blocks = array.to_delayed()
-    return delayed(list)([delayed(_do)(job, blocks[k]) for k, job in jobs.items()]).compute()
+    They form one layer of a graph: `dask.delayed` makes a layer for each call, and its time then
+    grows with the square of their number.
+    """
+
+    def __init__(self, array: Any) -> None:
+        self._array, self._name = array, f"jaxlangevin-{uuid4().hex}"
+        self._calls: dict[tuple[str, int], Any] = {}
+        self.blocks = array.__dask_keys__()
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> tuple[str, int]:
+        key = (self._name, len(self._calls))
+        self._calls[key] = (function, *arguments)
+        return key
+
+    def compute(self, key: tuple[str, int]) -> Any:
+        from dask.delayed import Delayed
+        from dask.highlevelgraph import HighLevelGraph
+
+        graph = HighLevelGraph.from_collections(self._name, self._calls, [self._array])
+        return Delayed(key, graph, layer=self._name).compute()
+
+
+def on_blocks(array: Any, jobs: Mapping[int, Callable[[np.ndarray], Result]]) -> list[Result]:
+    """The result of each job on the block of its number. No other block is computed."""
+    tasks = Tasks(array)
+    results = [tasks.call(partial(_do, job), tasks.blocks[k]) for k, job in jobs.items()]
+    return tasks.compute(tasks.call(list, results))
 
 
 def _do(job: Callable[[np.ndarray], Result], block: np.ndarray) -> Result:

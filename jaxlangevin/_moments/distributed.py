@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from .._data.arrays import as_float
+from .._data.lazy import Tasks
 from .._data.series import Series
 from .._data.stream import cut
 from .._errors import InputError
@@ -39,42 +40,49 @@ def _total(job: Pass, version: str, pieces: Iterable[np.ndarray]) -> Any:
         return reduce(job.add, map(job.sums, pieces))
 
 
-def _tail(overlap: int, blocks: Sequence[np.ndarray]) -> np.ndarray:
-    ends = np.concatenate([as_float(block[max(len(block) - overlap, 0) :]) for block in blocks])
-    return ends[len(ends) - overlap :]
+def _tail(length: int, blocks: Sequence[np.ndarray]) -> np.ndarray:
+    ends = np.concatenate([as_float(block[max(len(block) - length, 0) :]) for block in blocks])
+    return ends[len(ends) - length :]
 
 
-def _group_total(job: Pass, version: str, before: np.ndarray, blocks: Sequence[np.ndarray]) -> Any:
-    return _total(job, version, cut(map(as_float, blocks), job.size, before))
+def _group_total(
+    job: Pass, version: str, carried: np.ndarray, blocks: Sequence[np.ndarray], count: int | None
+) -> Any:
+    """The total of the first `count` pieces of what was `carried` over, and the `blocks`."""
+    arrays = map(as_float, [carried[job.overlap :], *blocks])
+    return _total(job, version, islice(cut(arrays, job.size, carried[: job.overlap]), count))
 
 
-def _groups(array: Any, fewest: int) -> Iterator[list[Any]]:
-    """Runs of blocks. All but the last have `fewest` entries or more."""
-    group, length = [], 0
-    for block, entries in zip(array.to_delayed(), array.chunks[0], strict=True):
+def _groups(
+    blocks: list[Any], lengths: Sequence[int], fewest: int
+) -> Iterator[tuple[list[Any], int, int]]:
+    """Runs of blocks, with their start and end. All but the last have `fewest` entries or more."""
+    group, start, end = [], 0, 0
+    for block, length in zip(blocks, lengths, strict=True):
         group.append(block)
-        length += entries
-        if length >= fewest:
-            yield group
-            group, length = [], 0
-    if length:
-        yield group
+        end += length
+        if end - start >= fewest:
+            yield group, start, end
+            group, start = [], end
+    if end > start:
+        yield group, start, end
 
 
 def over_blocks(job: Pass, array: Any) -> Any:
-    """The total over a Dask array: each block is summed where it is, and sums meet in a tree."""
-    from dask import delayed
+    """The total over a Dask array: blocks are summed where they are, and sums meet in a tree.
 
-    tail = delayed(partial(_tail, job.overlap))
-    total = delayed(partial(_group_total, job, __version__))
-    merge = delayed(partial(reduce, job.add))
-    before, level = np.full(job.overlap, np.nan), []
-    for group in _groups(array, max(job.size, job.overlap)):
-        level.append(total(before, group))
-        before = tail(group)
+    An unfinished piece is carried to the next task, so the pieces are those of one process.
+    """
+    tasks = Tasks(array)
+    total, merge = partial(_group_total, job, __version__), partial(reduce, job.add)
+    carried, level = tasks.call(np.full, job.overlap, np.nan), []
+    for group, start, end in _groups(tasks.blocks, array.chunks[0], job.size + job.overlap):
+        count = end // job.size - start // job.size if end < len(array) else None
+        level.append(tasks.call(total, carried, group, count))
+        carried = tasks.call(_tail, job.overlap + end % job.size, group)
     while len(level) > 1:
-        level = [merge(level[first : first + FAN_IN]) for first in range(0, len(level), FAN_IN)]
-    return level[0].compute()
+        level = [tasks.call(merge, level[k : k + FAN_IN]) for k in range(0, len(level), FAN_IN)]
+    return tasks.compute(level[0])
 
 
 def over_workers(job: Pass, pieces: Iterator[np.ndarray], series: Series, advance: Advance) -> Any:

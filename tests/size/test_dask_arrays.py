@@ -38,9 +38,29 @@ def test_blocks_change_neither_knots_nor_moments(x, cuts, stride, short_excerpt,
     assert_same(jl.compute_moments(blocks(x, cuts), 0.1, stride=stride), wanted)
 
 
-def test_sums_meet_in_a_tree_of_several_levels(x, monkeypatch, assert_same):
-    monkeypatch.setattr(distributed, "FAN_IN", 2)
-    assert_same(jl.compute_moments(da.from_array(x, PIECE), 0.1), jl.compute_moments(x, 0.1))
+@pytest.mark.parametrize("name", ["tiny", "empty"])
+def test_blocks_do_not_change_the_binned_methods(x, name):
+    both = blocks(x, CUTS[name]), x
+    got, wanted = (jl.compute_moments(data, 0.1, method="direct") for data in both)
+    assert_array_equal([got.counts, got.histogram], [wanted.counts, wanted.histogram])
+    np.testing.assert_allclose(got.sums, wanted.sums, rtol=1e-9, atol=1e-12)
+    got, wanted = (jl.fit(data, 0.1, method="markov", steps=2) for data in both)
+    np.testing.assert_allclose(got.drift_band([-1, 1]), wanted.drift_band([-1, 1]), rtol=1e-6)
+
+
+def test_sums_meet_in_a_tree():
+    depth = distributed.Pass(lambda piece: 0, lambda a, b: max(a, b) + 1, 10, 0)
+    series = jl.Series(da.arange(5120.0, chunks=10), 1)
+    assert compute.summed(depth, series) == 3 * (distributed.FAN_IN - 1)  # in a row, 511
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_pieces_are_those_of_one_process(seed):
+    rng = np.random.default_rng(seed)
+    values = np.arange(float(rng.integers(1, 200)))
+    lazy = blocks(values, np.sort(rng.integers(0, len(values) + 1, rng.integers(40))))
+    job = distributed.Pass(lambda piece: piece[None], lambda *two: np.vstack(two), 8, seed % 11)
+    assert_array_equal(*(compute.summed(job, jl.Series(data, 1)) for data in (lazy, values)))
 
 
 def test_masked_float32_blocks(x, assert_same):
