@@ -3,11 +3,26 @@
 They follow the dtype of their input; work inside `jax.enable_x64(True)` for full precision.
 `likelihood` and `roughness` are the default method's. `drift` and `diffusion` turn its
 `Parameters` into the data's units, for a prior or a plot.
+
+`direct` and `direct_l2` are the published cost and its L² term. They take `DirectParameters` and
+the moments of `compute_moments(..., method="direct")`; `direct_zero` solves `direct` for any θ.
 """
 
+from ._costs.direct import DirectParameters, direct, direct_l2, direct_zero
 from ._costs.likelihood import likelihood
 from ._costs.objective import diffusion, drift, initial_parameters
 from ._costs.penalty import roughness
 from ._model.splines import Parameters
 
-__all__ = ["Parameters", "diffusion", "drift", "initial_parameters", "likelihood", "roughness"]
+__all__ = [
+    "DirectParameters",
+    "Parameters",
+    "diffusion",
+    "direct",
+    "direct_l2",
+    "direct_zero",
+    "drift",
+    "initial_parameters",
+    "likelihood",
+    "roughness",
+]

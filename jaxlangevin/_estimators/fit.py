@@ -1,16 +1,32 @@
 """The one entry to all estimators."""
 
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._errors import InputError, one_of, positive, whole
+from .._moments.binned import BinnedMoments
 from .._moments.compute import prepare
 from .._moments.moments import Moments
 from .._result.fit import Fit
-from . import likelihood
+from . import direct, likelihood, markov
 
-METHODS = {"likelihood": (likelihood.fit_likelihood, likelihood.OPTIONS)}
+METHODS: dict[str, tuple[Callable[..., Fit], Mapping[str, Any]]] = {
+    "likelihood": (likelihood.fit_likelihood, likelihood.OPTIONS),
+    "direct": (direct.fit_direct, direct.OPTIONS),
+    "markov": (markov.fit_markov, markov.OPTIONS),
+}
+
+
+def _require_kind(moments: Moments | BinnedMoments, method: str) -> None:
+    kind = "likelihood" if isinstance(moments, Moments) else "direct"
+    if method != kind:
+        other = "the series" if method == "markov" else f'compute_moments(..., method="{method}")'
+        raise InputError(
+            f'these moments are for method="{kind}", not "{method}"; '
+            f'pass method="{kind}", or fit {other}'
+        )
 
 
 def fit(
@@ -41,6 +57,15 @@ def fit(
     - `theta_start`: search only the basin in which this θ lies.
     - `kalman`: whether to refine the fit on the raw samples.
 
+    `method="direct"` is the published method, and `"markov"` the classical estimate for white
+    noise. Both use 20 `bins` (at most 200), of equal width unless `spacing="count"`. Further:
+
+    - `route` (direct): `"linear"`, `"regularised"`, or `"auto"` to try both and rank the results.
+    - `theta_start` (direct): start from the linear model with this θ instead.
+    - `lambdas` (direct): λ for the three regularised stages; None takes the L-curve's corner.
+    - `extra_drift` (direct): a known term of D1, which shapes it beyond the outermost bins.
+    - `steps` (markov): extrapolate to a step of zero from increments over 1 to `steps` steps.
+
     >>> import jaxlangevin as jl
     >>> x = jl.examples.bistable.simulate(300_000, dt=0.1)
     >>> round(jl.fit(x, dt=0.1).theta, 1)
@@ -53,7 +78,9 @@ def fit(
             f'method="{method}" has no option `{unknown[0]}`; it has: {", ".join(defaults)}'
         )
     stride, seed = whole("stride", stride, 1), whole("seed", seed, 0)
-    if not isinstance(data, Moments):
+    if is_moments := isinstance(data, Moments | BinnedMoments):
+        _require_kind(data, method)
+    if not is_moments:
         data = prepare(data, dt, stride)
     elif bins is not None or bounds is not None or stride != 1:
         raise InputError("moments have fixed bins, bounds and stride; pass them to compute_moments")

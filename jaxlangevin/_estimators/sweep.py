@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from .._costs.direct import DirectParameters
 from .._costs.likelihood import terms_of
 from .._costs.penalty import roughness_parts
-from .._errors import InputError
+from .._errors import InputError, one_of
 from .._model.equation import Model
 from .._model.splines import NOISE, THETA, Parameters, spline_curves, unflatten
+from .._moments.binned import BinnedMoments
 from .._moments.moments import Moments
 from .._result.fit import model_of
 from .._solve.lbfgs import Status
 from .basins import PILOT_STRENGTH, descend, linear_starts, spread_of_starts
+from .direct_problem import curves_of, linear_start, require_usable, solve, spread_of_thetas
 from .likelihood import require_windows
 from .problems import MomentProblem
 
@@ -116,21 +119,66 @@ def _sweep_likelihood(
     )
 
 
+def _sweep_direct(
+    moments: BinnedMoments, thetas: Any, lambdas: Any, progress: bool | None
+) -> Sweep:
+    require_usable(moments)
+    thetas, lambdas = sweep_axes(
+        spread_of_thetas(moments) if thetas is None else thetas, 0.0 if lambdas is None else lambdas
+    )
+    shape, weights = (len(thetas), len(lambdas)), np.tile(lambdas, len(thetas))
+    with np.errstate(all="ignore"):
+        starts = [start for theta in thetas for start in [linear_start(moments, theta)] * shape[1]]
+        ends = solve(moments, starts, weights, progress=progress)
+        cost = ends.misfit + weights * ends.penalty
+    parameters = DirectParameters(*(a.reshape(shape + a.shape[1:]) for a in ends.parameters))
+    theta, middle = np.exp(parameters.log_theta), float(moments.centres[moments.counts.argmax()])
+
+    def model(start: int, weight: int) -> Model:
+        curves = curves_of(DirectParameters(*(a[start, weight] for a in parameters)), moments)
+        return model_of(curves, theta[start, weight], "euler", middle)
+
+    return Sweep(
+        thetas,
+        lambdas,
+        cost.reshape(shape),
+        ends.penalty.reshape(shape),
+        theta,
+        np.zeros(shape),
+        status_names(ends.status).reshape(shape),
+        ends.evaluations.reshape(shape),
+        parameters,
+        model,
+    )
+
+
 def sweep(
-    moments: Moments,
+    moments: Moments | BinnedMoments,
     thetas: Any = None,
     lambdas: Any = None,
     *,
-    scheme: str = "continuous",
+    method: str | None = None,
+    scheme: str | None = None,
     noise: bool = False,
     progress: bool | None = None,
 ) -> Sweep:
     """Minimise cost + λ · penalty from every θ in `thetas`, for every λ in `lambdas`.
 
-    Each start is the linear model with that θ. By default `thetas` spread from half a step to
-    beyond the correlation length, and λ is barely above zero. `noise` fits the measurement noise
-    too. All starts run in one compiled program, and one that fails spoils no other.
+    The cost is that of the `method` for which the moments were computed. Each start is the linear
+    model with that θ. By default `thetas` spread from about a step to beyond the correlation
+    length, and λ is zero or barely above. For the likelihood, `scheme` is "continuous" unless
+    given, and `noise` fits the measurement noise too. All starts run in one compiled program, and
+    one that fails spoils no other.
     """
-    if not isinstance(moments, Moments):
-        raise InputError("sweep takes moments; get them from compute_moments(data, dt)")
-    return _sweep_likelihood(moments, thetas, lambdas, scheme, bool(noise), progress)
+    one_of("method", method, (None, "likelihood", "direct"))
+    cure = f'get them from compute_moments(data, dt, method="{method or "likelihood"}")'
+    if not isinstance(moments, Moments | BinnedMoments):
+        raise InputError(f"sweep takes moments; {cure}")
+    if method not in (None, "likelihood" if isinstance(moments, Moments) else "direct"):
+        raise InputError(f'method="{method}" needs moments of its own; {cure}')
+    if isinstance(moments, Moments):
+        scheme = "continuous" if scheme is None else scheme
+        return _sweep_likelihood(moments, thetas, lambdas, scheme, bool(noise), progress)
+    if noise or scheme not in (None, "euler"):
+        raise InputError("the direct cost assumes Euler steps without measurement noise")
+    return _sweep_direct(moments, thetas, lambdas, progress)

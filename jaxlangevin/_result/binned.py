@@ -4,8 +4,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._data.series import Series
 from .._errors import InputError
+from .source import Source, describe
 from .uncertainty import Band
+
+
+def binned_source(
+    series: Series | None,
+    edges: np.ndarray,
+    counts: np.ndarray,
+    samples: int,
+    notes: tuple[str, ...],
+) -> Source:
+    """What a binned fit remembers of its data, with `notes` of its own after the reader's."""
+    if series is None:
+        return Source(None, samples, None, None, notes, edges, counts)
+    return describe(series, edges, counts)._replace(notes=series.notes + notes)
 
 
 def _undetermined() -> InputError:

@@ -1,0 +1,115 @@
+"""The paper's trial and error: candidates are ranked by a simulation, never by their cost."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks.finding import Finding
+from .._data.series import Series
+from .._errors import InputError
+from .._model.equation import Model
+from .._model.integrate import DivergenceError
+from .._result.fit import Alternative, Fit
+from .._result.validation import Reference
+from . import likelihood
+from .direct_routes import Candidate
+
+CLOSE = 2.0
+"""Binning biases every candidate, so a distance up to this many times the best decides nothing."""
+SAME_THETA = 0.1
+
+
+class Ranking(NamedTuple):
+    """The choice, and what it rests on."""
+
+    chosen: int
+    distances: np.ndarray  # (candidates, 3): pdf, increments and ACF; inf for one that diverges
+    chance: float  # the sum of the distances between two simulations of one model
+    decided_by: str
+    alternatives: tuple[Alternative, ...]
+    findings: list[Finding]
+
+
+def _distances(reference: Reference, model: Model, seed: int) -> list[float]:
+    try:
+        path = model.simulate(reference.length, reference.series.dt, seed)
+    except InputError:  # it diverges, or θ is too short for Euler steps
+        return [np.inf] * 3
+    return [*reference.compare(reference.measured(path, 0.0, seed)).distances.values()]
+
+
+def _chance(reference: Reference, model: Model, seed: int) -> float:
+    dt, length = reference.series.dt, min(reference.series.samples, reference.length)
+    try:
+        twin = Reference(Series(model.simulate(length, dt, seed + 1), dt), (1,))
+    except DivergenceError:
+        return 0.0
+    return float(np.nan_to_num(sum(_distances(twin, model, seed)), posinf=0.0))
+
+
+def _by_likelihood(series: Series, bounds: object, seed: int) -> Fit | None:
+    """The default method's fit to the moments, if the series allows one.
+
+    The candidates' own likelihoods will not do: the bias of binning outweighs the gap between two
+    branches.
+    """
+    shared = {"scheme": "auto", "bins": None, "bounds": bounds, "stride": 1, "seed": seed}
+    try:
+        options = shared | likelihood.OPTIONS | {"kalman": False}
+        return likelihood.fit_likelihood(series, options, False)
+    except InputError:
+        return None
+
+
+def _mirror(theta: float) -> Finding:
+    message = (
+        f"The candidate with θ = {theta:.4g} matches the data about as well, and the likelihood "
+        f"does not decide. Choose on physical grounds; theta_start={theta:.3g} gives it."
+    )
+    return Finding("mirror", message)
+
+
+def rank(
+    candidates: list[Candidate],
+    models: list[Model],
+    samples: Series,
+    bounds: object,
+    seed: int,
+    advance: Callable[[], object],
+) -> Ranking:
+    """All simulations share their random numbers, so that chance favours none.
+
+    A further start is only chosen if it is clearly better than all that the paper's routes give.
+    """
+    reference = Reference(samples, (1,))
+    distances = np.empty((len(models), 3))
+    for row, model in zip(distances, models, strict=True):
+        row[:] = _distances(reference, model, seed)
+        advance()
+    total, logs = distances.sum(axis=1), np.log([candidate.theta for candidate in candidates])
+    if not np.isfinite(total.min()):
+        return Ranking(0, distances, 0.0, "nothing", (), [])
+    chance = _chance(reference, models[total.argmin()], seed)
+    close = total <= CLOSE * total.min() + chance
+    published = np.array([candidate.route != "start" for candidate in candidates])
+    if (close & published).any():
+        close = published & (total <= CLOSE * total[published].min() + chance)
+
+    def best_near(log_theta: float) -> int:
+        nearest = logs[close][np.abs(logs[close] - log_theta).argmin()]
+        return int(np.where(close & (np.abs(logs - nearest) < SAME_THETA), total, np.inf).argmin())
+
+    chosen = int(np.where(close, total, np.inf).argmin())
+    if np.ptp(logs[close]) < SAME_THETA:
+        return Ranking(chosen, distances, chance, "simulation", (), [])
+    if (judge := _by_likelihood(samples, bounds, seed)) is None:
+        rival = logs[close][np.abs(logs[close] - logs[chosen]).argmax()]
+        return Ranking(chosen, distances, chance, "simulation", (), [_mirror(np.exp(rival))])
+    chosen = best_near(np.log(judge.theta))
+    gaps = {best_near(np.log(other.theta)): other.gap for other in judge.alternatives[::-1]}
+    others = [Alternative(candidates[k].theta, gap) for k, gap in gaps.items() if k != chosen]
+    others.sort(key=lambda other: other.gap)
+    undecided = any(finding.code == "mirror" for finding in judge.findings)
+    findings = [_mirror(others[0].theta)] if others and undecided else []
+    return Ranking(chosen, distances, chance, "likelihood", tuple(others), findings)
