@@ -32,6 +32,17 @@ def unresolved(theta: float, dt: float, typical_diffusion: float) -> list[Findin
     return [Finding("white-noise", message)]
 
 
+def short_acf(last: float) -> list[Finding]:
+    """`last` is the ACF at the longest lag that could be measured."""
+    if last <= 0.05:
+        return []
+    message = (
+        f"The ACF is still {last:.2f} where the tracks end, so the correlation length is unknown, "
+        "and θ may be wrong by any factor. Use longer tracks, or the default method."
+    )
+    return [Finding("few-data", message)]
+
+
 def sparse_bins(used: np.ndarray, histogram: np.ndarray) -> list[Finding]:
     """Bins left out in the far tails are usual; this speaks once they hold 1% of the samples."""
     share = histogram[~used].sum() / histogram.sum()
@@ -137,7 +148,9 @@ def sample_findings(
     known = ~np.isnan(residuals)
     if known.sum() >= FEWEST_IN_BIN:
         others = residual_findings(residuals[known], values[known], samples.dt, memory.time)
-        # These two would only restate a correlation, or speak of intervals that do not exist.
-        skipped = ["long-memory"] * bool(findings) + ["heavy-tails"] * bool(theta)
+        skipped = ["long-memory"] * bool(findings)  # it would only restate the correlation
+        if theta:
+            # The direct method has no intervals to widen, and its own bias correlates χ slightly.
+            skipped = ["heavy-tails", "long-memory", "correlated-residuals"]
         findings += [finding for finding in others if finding.code not in skipped]
     return findings + series_findings(samples, memory, total)

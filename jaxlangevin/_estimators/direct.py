@@ -78,6 +78,7 @@ def _candidates(
         linear = estimate(series, "lengths", None)
         start = linear.correlation_length / 2
         details = {name: getattr(linear, name) for name in ("correlation_length", "taylor_length")}
+        details["last_acf"] = float(linear.acf[-1])
         found += from_linear(moments, linear) if route != "regularised" else []
         found += from_thetas(moments, ladder(linear, series.dt)) if route == "auto" else []
     if route != "linear":
@@ -88,6 +89,7 @@ def _candidates(
             coarse, moments, float(start), _read_lambdas(options)
         )
         found += staged
+        details["l_curve_lambdas"] = np.array(staged[0].lambdas)
     return found, details
 
 
@@ -141,6 +143,7 @@ def fit_direct(data: Series | BinnedMoments, options: dict[str, Any], progress: 
     findings += [] if best.converged else [of_fit.not_converged()]
     typical = np.average(curves.diffusions, weights=moments.counts[used])
     findings += of_bins.unresolved(best.theta, dt, typical)
+    findings += of_bins.short_acf(details.pop("last_acf", 0.0))
     findings += misfits + of_bins.escaping(curves) + of_bins.sparse_bins(used, moments.histogram)
     details |= _table(candidates, ranking) | {
         "route": best.route,

@@ -18,6 +18,8 @@ from .direct_routes import Candidate
 CLOSE = 2.0
 """Binning biases every candidate, so a distance up to this many times the best decides nothing."""
 SAME_THETA = 0.1
+FAR = 1.3
+"""The ratio beyond which two values of θ disagree."""
 
 
 class Ranking(NamedTuple):
@@ -64,10 +66,18 @@ def _by_likelihood(series: Series, bounds: object, seed: int) -> Fit | None:
 
 def _mirror(theta: float) -> Finding:
     message = (
-        f"The candidate with θ = {theta:.4g} matches the data about as well, and the likelihood "
+        f"A model with θ = {theta:.4g} matches the data about as well, and the likelihood "
         f"does not decide. Choose on physical grounds; theta_start={theta:.3g} gives it."
     )
     return Finding("mirror", message)
+
+
+def _far(theta: float) -> Finding:
+    message = (
+        f"The likelihood puts θ near {theta:.3g}, far from every candidate that matches the data. "
+        "Use the default method."
+    )
+    return Finding("poor-match", message)
 
 
 def rank(
@@ -80,7 +90,8 @@ def rank(
 ) -> Ranking:
     """All simulations share their random numbers, so that chance favours none.
 
-    A further start is only chosen if it is clearly better than all that the paper's routes give.
+    The likelihood decides among those that match about equally well. A start outside the paper's
+    routes is chosen only if none of theirs both matches and agrees with the likelihood.
     """
     reference = Reference(samples, (1,))
     distances = np.empty((len(models), 3))
@@ -92,24 +103,32 @@ def rank(
         return Ranking(0, distances, 0.0, "nothing", (), [])
     chance = _chance(reference, models[total.argmin()], seed)
     close = total <= CLOSE * total.min() + chance
-    published = np.array([candidate.route != "start" for candidate in candidates])
-    if (close & published).any():
-        close = published & (total <= CLOSE * total[published].min() + chance)
+    published = close & [candidate.route != "start" for candidate in candidates]
 
-    def best_near(log_theta: float) -> int:
-        nearest = logs[close][np.abs(logs[close] - log_theta).argmin()]
-        return int(np.where(close & (np.abs(logs - nearest) < SAME_THETA), total, np.inf).argmin())
+    def best_of(among: np.ndarray) -> int:
+        return int(np.where(among, total, np.inf).argmin())
 
-    chosen = int(np.where(close, total, np.inf).argmin())
-    if np.ptp(logs[close]) < SAME_THETA:
-        return Ranking(chosen, distances, chance, "simulation", (), [])
-    if (judge := _by_likelihood(samples, bounds, seed)) is None:
-        rival = logs[close][np.abs(logs[close] - logs[chosen]).argmax()]
-        return Ranking(chosen, distances, chance, "simulation", (), [_mirror(np.exp(rival))])
-    chosen = best_near(np.log(judge.theta))
-    gaps = {best_near(np.log(other.theta)): other.gap for other in judge.alternatives[::-1]}
-    others = [Alternative(candidates[k].theta, gap) for k, gap in gaps.items() if k != chosen]
+    def best_near(theta: float) -> int:
+        away = np.abs(logs - np.log(theta))
+        among = published if (published & (away < np.log(FAR))).any() else close
+        nearest = logs[among][away[among].argmin()]
+        return best_of(among & (np.abs(logs - nearest) < SAME_THETA))
+
+    chosen = best_of(published if published.any() else close)
+    apart = np.where(close, np.abs(logs - logs[chosen]), 0)
+    judge = _by_likelihood(samples, bounds, seed) if np.ptp(logs) >= SAME_THETA else None
+    if judge is None:
+        rivals = [_mirror(candidates[apart.argmax()].theta)] if apart.max() > np.log(FAR) else []
+        return Ranking(chosen, distances, chance, "simulation", (), rivals)
+    chosen = best_near(judge.theta)
+    pairs = [(best_near(theta), theta, gap) for theta, gap in judge.alternatives[::-1]]
+    gaps = {k: gap for k, theta, gap in pairs if abs(logs[k] - np.log(theta)) < np.log(2)}
+    rest = (k for k in gaps if abs(logs[k] - logs[chosen]) > SAME_THETA)
+    others = [Alternative(candidates[k].theta, gaps[k]) for k in rest]
     others.sort(key=lambda other: other.gap)
     undecided = any(finding.code == "mirror" for finding in judge.findings)
-    findings = [_mirror(others[0].theta)] if others and undecided else []
-    return Ranking(chosen, distances, chance, "likelihood", tuple(others), findings)
+    findings = [_mirror(judge.alternatives[0].theta)] if undecided and judge.alternatives else []
+    if not undecided and abs(logs[chosen] - np.log(judge.theta)) > np.log(FAR):
+        findings, others = [_far(judge.theta)], []
+    decided_by = "simulation" if apart.max() < SAME_THETA else "likelihood"
+    return Ranking(chosen, distances, chance, decided_by, tuple(others), findings)

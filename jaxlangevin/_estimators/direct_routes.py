@@ -107,6 +107,6 @@ def regularised(
             ends.status[k],
         )
         for k in best + np.array(NEIGHBOURS)
-        if k < len(tried)
+        if k < len(tried)  # a λ that was given is the last, and has no neighbours
     ]
     return candidates, np.array(curves)

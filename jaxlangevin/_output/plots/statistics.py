@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError
+from ..._result.linear import LinearEstimate, linear_acf
 from ..._result.validation import Comparison, Validation
 from .canvas import DATA, MODEL, label, legend, panels
 
@@ -42,4 +43,27 @@ def validation(validation: Validation, axes: Any = None) -> Any:
     for ax, parts in zip(axes, ([validation.pdf], pdfs.values(), [validation.acf]), strict=True):
         distances = ", ".join(f"{part.distance:.3f}" for part in parts)
         ax.set_title(f"distance {distances}", fontsize="medium")
+    return axes
+
+
+def acf(estimate: LinearEstimate, axes: Any = None) -> Any:
+    """On two axes: the ACF near zero with its Taylor fit, and all of it with the linear model's."""
+    if not isinstance(estimate, LinearEstimate):
+        raise InputError("this plot takes the result of linear_estimate")
+    axes, last = panels(axes, 2), estimate.taylor_lags
+    lags, values = estimate.lags[: 3 * last + 1], estimate.acf[: 3 * last + 1]
+    t = np.linspace(0, lags[-1], 100)
+    parabola = estimate.taylor_height * (1 - (t / estimate.taylor_length) ** 2 / 2)
+    axes[0].plot(lags, values, "o", color=DATA, mfc="none", ms=4, label="data")
+    axes[0].plot(lags[1 : last + 1], values[1 : last + 1], "o", color=DATA, ms=4, label="fitted")
+    axes[0].plot(t, parabola, color=MODEL, label=f"Λ = {estimate.taylor_length:.3g}")
+
+    model = linear_acf(estimate.lags, *estimate.branches[0][:2])
+    text = f"L = {estimate.correlation_length:.3g}"
+    axes[1].fill_between(estimate.lags, estimate.acf, color=DATA, alpha=0.15, lw=0, label=text)
+    axes[1].plot(estimate.lags, model, color=MODEL, label="linear model")
+    axes[1].plot(estimate.lags, estimate.acf, "--", color=DATA, label="data")
+    for ax in axes:
+        label(ax, "lag", "ACF")
+        legend(ax)
     return axes

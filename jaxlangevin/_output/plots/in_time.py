@@ -1,0 +1,79 @@
+"""Results against time: moving windows, and forecasts."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..._data.series import Series
+from ..._errors import InputError
+from ..._estimators.windows import Windows
+from ..._result.forecast import Forecast
+from .canvas import DATA, MODEL, label, legend, padded, panels
+
+
+def windows(result: Windows, axes: Any = None) -> Any:
+    """θ with its 95% interval, then D1 and D2 as colour maps over time and x, on three axes.
+
+    Blank cells had no data. A cross is a window that did not converge.
+    """
+    if not isinstance(result, Windows):
+        raise InputError("this plot takes the result of fit_windows")
+    axes, times = panels(axes, 3), result.times
+    low, high = np.nanmin(result.theta) / 3, np.nanmax(result.theta) * 3
+    ends = np.clip([result.theta_low, result.theta_high], low, high)
+    good = result.status == "converged"
+    axes[0].vlines(times, *ends, color=DATA, alpha=0.4)
+    axes[0].plot(times, np.where(good, result.theta, np.nan), ".-", color=DATA)
+    axes[0].plot(times[~good], result.theta[~good], "x", color=DATA)
+    axes[0].set_ylim(0, padded(np.append(ends, result.theta), 0.1)[1])
+    label(axes[0], "time", "θ")
+
+    x = np.linspace(*result.bounds, 101)
+    drift, diffusion = result.drift(x), result.diffusion(x)
+    # The rare values at the edge of a window's range must not take up the colour scale.
+    reach, top = (np.nanquantile(np.abs(values), 0.98) for values in (drift, diffusion))
+    maps = (
+        (drift, "drift D1", {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}),
+        (diffusion, "diffusion D2", {"cmap": "viridis", "vmin": 0, "vmax": top}),
+    )
+    half = np.diff(times).min() / 2 if len(times) > 1 else abs(times[0]) or 0.5
+    columns = np.append(times - half, times[-1] + half)
+    rows = np.append(x, 2 * x[-1] - x[-2]) - (x[1] - x[0]) / 2
+    for ax, (values, name, colours) in zip(axes[1:], maps, strict=True):
+        mesh = ax.pcolormesh(columns, rows, values.T, rasterized=True, **colours)
+        ax.figure.colorbar(mesh, ax=ax, label=name)
+        label(ax, "time", result.overall.source.name or "x")
+    return axes
+
+
+def _recent(history: Any, step: float, count: int) -> tuple[np.ndarray, np.ndarray, str | None]:
+    """Times and values of the last `count` forecast steps of the last track, ending at time 0."""
+    try:
+        series = Series(history)
+    except InputError:
+        series = Series(history, step)
+    last = np.flatnonzero(~np.isnan(series.values))[-1] + 1
+    first = max(last - int(count * step / series.dt) - 1, 0)
+    times, values = series.times[first:last], series.values[first:last]
+    begin = np.flatnonzero(np.isnan(times)).max(initial=-1) + 1
+    return times[begin:] - times[-1], values[begin:], series.name
+
+
+def forecast(forecast: Forecast, history: Any = None, ax: Axes | None = None) -> Axes:
+    """The median and the central 50% and 90% of a forecast, after the end of `history`."""
+    if not isinstance(forecast, Forecast):
+        raise InputError("this plot takes the result of fit.forecast(data, steps)")
+    times, name = forecast.times, None
+    past = None if history is None else _recent(history, times[0], max(2 * len(times), 20))
+    axis = panels(ax, 1)[0]
+    if past:
+        axis.plot(*past[:2], color=DATA, lw=1, label="data")
+        name = past[2]
+    outer_low, low, median, high, outer_high = forecast.quantiles((0.05, 0.25, 0.5, 0.75, 0.95))
+    axis.fill_between(times, outer_low, outer_high, color=MODEL, alpha=0.2, lw=0, label="90%")
+    axis.fill_between(times, low, high, color=MODEL, alpha=0.35, lw=0, label="50%")
+    axis.plot(times, median, color=MODEL, marker="o" if len(times) == 1 else None, label="median")
+    label(axis, "time after the last sample", name or "x")
+    legend(axis)
+    return axis
