@@ -5,7 +5,7 @@ from importlib import import_module
 
 from .._errors import InputError
 from .parser import make_parser
-from .terminal import abandon_output, flush_output, prepare_streams, tell
+from .terminal import abandon_output, flush_output, interruptible, prepare_streams, tell
 
 FAILED, REFUSED = 1, 2
 INTERRUPTED, PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
@@ -15,9 +15,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     prepare_streams()
     try:
-        status = _run(argv)
+        with interruptible():
+            _run(argv)
         flush_output()
-        return status
+        return 0
     except InputError as error:
         tell(f"jaxlangevin: {error}")
         return REFUSED
@@ -36,10 +37,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return FAILED
 
 
-def _run(argv: Sequence[str] | None) -> int:
+def _run(argv: Sequence[str] | None) -> None:
     try:
         args = make_parser().parse_args(argv)
     except SystemExit:  # after --help or --version; a refusal is an InputError
-        return 0
+        return
     import_module(f".{args.command}", __name__).run(args)
-    return 0

@@ -1,5 +1,6 @@
 """The connection to a Dask scheduler."""
 
+import asyncio
 import logging
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
@@ -26,21 +27,41 @@ def connected(address: str | None) -> Iterator[Any]:
             '--scheduler needs Dask; add it with: pip install "jaxlangevin[dask]"'
         ) from None
     # Dask logs the traceback of each failure that is reported below in one line.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
-    try:
-        client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, RuntimeError, TypeError, ValueError) as error:
-        raise InputError(
-            f"no Dask scheduler answers at {address} ({plain(error, 200)}); "
-            "give its address as tcp://HOST:PORT"
-        ) from None
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+    _require_scheduler(address)
+    client = distributed.Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     try:
         _require_package(client)
         yield client
     except (distributed.KilledWorker, distributed.comm.CommClosedError, CancelledError) as error:
-        raise OSError(f"the cluster at {address} failed: {plain(error, 300)}") from None
+        raise OSError(f"the cluster at {address} failed: {_one_line(error)}") from None
     finally:
         client.close()
+
+
+def _one_line(error: BaseException) -> str:
+    return plain(" ".join(str(error).split()), 300)
+
+
+def _require_scheduler(address: str) -> None:
+    """A client would wait for ever at a port where something else listens."""
+    from distributed import Security, rpc
+
+    async def identity() -> str:
+        async with rpc(address, connection_args=Security().get_connection_args("client")) as remote:
+            return (await asyncio.wait_for(remote.identity(), CONNECT_SECONDS))["type"]
+
+    try:
+        if "Scheduler" in (kind := asyncio.run(identity())):
+            return
+        cause = f"it is a {plain(kind)}"
+    # The answer of another program can break Dask's protocol in any way.
+    except Exception as error:
+        cause = _one_line(error) or f"no reply in {CONNECT_SECONDS} s"
+    raise InputError(
+        f"no Dask scheduler answers at {address} ({cause}); give its address as tcp://HOST:PORT"
+    )
 
 
 def _require_package(client: Any) -> None:

@@ -1,11 +1,15 @@
-"""Standard output and error, whatever their encoding and whoever has closed them."""
+"""The terminal: Ctrl-C, and streams that may lack Greek letters or have been closed."""
 
+import _thread
 import codecs
 import io
 import os
 import sys
+import threading
 import unicodedata
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
 
 _SPELLINGS = {"−": "-", "–": "-", "±": "+/-", "×": "x", "≈": "~", "≤": "<=", "≥": ">=", "′": "'"}
 _SPELLINGS |= {"λ": "lambda", "²": "^2", "³": "^3", "→": "->", "·": "*", "≪": "<<"}
@@ -31,6 +35,24 @@ def prepare_streams() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="jaxlangevin-spell")
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """Repeat a Ctrl-C that lands in JAX's garbage-collection callback, where Python ignores it."""
+    usual = sys.unraisablehook
+
+    def hook(ignored: Any) -> None:
+        if ignored.exc_type is KeyboardInterrupt:
+            threading.Timer(0.02, _thread.interrupt_main).start()
+        else:
+            usual(ignored)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+    finally:
+        sys.unraisablehook = usual
 
 
 def _harmless(text: str) -> str:

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -94,6 +95,28 @@ def test_ctrl_c_leaves_one_line_and_no_file(start):
     out, err = process.communicate()
     assert (process.returncode, out, os.listdir()) == (130, b"", [])
     assert err.endswith(b"jaxlangevin: interrupted\n") and b"Traceback" not in err
+
+
+def test_ctrl_c_is_not_lost_where_python_ignores_exceptions(run, monkeypatch):
+    class Interrupted:
+        def __del__(self):
+            raise KeyboardInterrupt
+
+    def work(args):
+        Interrupted()
+        for _ in range(3000):
+            time.sleep(0.01)
+
+    monkeypatch.setattr(fit_command, "run", work)
+    assert run("fit", "x.csv") == (130, "", "jaxlangevin: interrupted\n")
+
+
+def test_a_malformed_address_is_one_line(start, data):
+    pytest.importorskip("distributed")
+    process = start("fit", data, "--scheduler", "127.0.0.1:port")
+    out, err = process.communicate()
+    assert (process.returncode, out, err.count(b"\n")) == (2, b"", 1)
+    assert b"tcp://HOST:PORT" in err
 
 
 def test_running_out_of_memory_is_one_line(run, monkeypatch):

@@ -106,13 +106,21 @@ def test_a_worker_that_dies_midway_changes_nothing(
     assert (tmp_path / "died").exists()
 
 
-def test_a_scheduler_that_does_not_answer_is_refused(tmp_path, x, capsys, monkeypatch):
+@pytest.mark.parametrize("listens", [False, True])
+def test_a_port_without_a_scheduler_is_refused(listens, tmp_path, x, capsys, monkeypatch):
     monkeypatch.setattr(connection, "CONNECT_SECONDS", 0.5)
     np.save(tmp_path / "x.npy", x)
-    with socket.socket() as reserved:  # bound but not listening
+    with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
+        if listens:
+            reserved.listen()
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
         assert main(["fit", str(tmp_path / "x.npy"), "--dt", "1", "--scheduler", address]) == 2
     out, err = capsys.readouterr()
     assert not out
     assert err.startswith(f"jaxlangevin: no Dask scheduler answers at {address}")
+
+
+def test_a_workers_address_is_refused(client):
+    with pytest.raises(jl.InputError, match="it is a Worker"):
+        connection._require_scheduler(next(iter(client.nthreads())))
