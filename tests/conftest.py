@@ -1,0 +1,48 @@
+import os
+
+# Tests run in several processes, and BLAS threads in each would only fight over the cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import pytest
+
+import jaxlangevin as jl
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains the name of every program compiled during the test."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def bistable_series():
+    """200,000 samples of the continuous bistable system at dt = 0.1."""
+    x = jl.examples.bistable.simulate(200_000, 0.1, seed=11)
+    x.flags.writeable = False
+    return x
+
+
+@pytest.fixture(scope="session")
+def bistable_moments(bistable_series):
+    return jl.compute_moments(bistable_series, 0.1)
+
+
+@pytest.fixture(scope="session")
+def bistable_fit(bistable_series):
+    return jl.fit(bistable_series, 0.1)

@@ -1,0 +1,99 @@
+"""`mirror`, `measurement-noise` and `coarse-sampling` are raised in the tests of those subjects."""
+
+import numpy as np
+import pytest
+from reference import codes, linear_model
+from scipy.signal import lfilter
+
+import jaxlangevin as jl
+
+N = 100_000
+
+
+def kicks(seed=0):
+    return np.random.default_rng(seed).standard_normal(N)
+
+
+def through(*poles, driven_by=None):
+    return lfilter([1], np.poly(poles).real, kicks() if driven_by is None else driven_by)
+
+
+def message(x, code, **options):
+    fit = jl.fit(x, 1.0, kalman=False, **options)
+    assert np.isfinite([fit.theta, fit.drift(0.0), fit.diffusion(0.0)]).all()
+    assert code in codes(fit)
+    return dict(fit.findings)[code]
+
+
+def test_white_noise_gives_its_intensity():
+    x = jl.Model(lambda x: -x / 20, lambda x: 3.0, 0).simulate(N, 1.0)
+    text = message(x, "white-noise")
+    assert float(text.split("here about ")[1].split()[0]) == pytest.approx(3, rel=0.05)
+    assert 'method="markov"' in text
+    assert "not resolved" in str(jl.fit(x, 1.0))
+
+
+def test_independent_samples_are_white_noise():
+    assert "not resolved" in message(kicks(), "white-noise")
+
+
+def test_oscillation():
+    pole = 0.98 * np.exp(0.1j)
+    lag = message(through(pole, pole.conjugate()), "oscillation").split("at lag ")[1].split(",")[0]
+    assert float(lag) == pytest.approx(np.pi / 0.1, rel=0.1)
+
+
+def test_long_memory():
+    fast, slow = through(0.7, 0.9), through(0.9, 0.998, driven_by=kicks(1))
+    assert "outlasts" in message(fast / fast.std() + 0.6 * slow / slow.std(), "long-memory")
+
+
+def test_changing_strength_is_non_stationary():
+    x = through(0.7, 0.95, driven_by=kicks() * np.linspace(1, 1.6, N))
+    assert "stronger" in message(x, "non-stationary")
+
+
+def test_a_trend_is_non_stationary():
+    x = through(0.7, 0.95)
+    assert "mean moves" in message(x + np.linspace(0, 6 * x.std(), N), "non-stationary")
+
+
+def test_heavy_tails_also_from_moments_alone():
+    x = through(0.7, 0.95, driven_by=np.random.default_rng(0).laplace(size=N))
+    kurtosis = message(x, "heavy-tails").split("kurtosis of ")[1].split(",")[0]
+    assert float(kurtosis) == pytest.approx(6, abs=0.5)
+    assert "heavy-tails" in codes(jl.fit(jl.compute_moments(x, 1.0)))
+
+
+def test_spikes_are_counted(bistable_series):
+    x = bistable_series.copy()
+    x[[1000, 50_000, 150_000]] += 0.8
+    assert "In 3 place" in message(x, "outliers")
+
+
+def test_an_undeclared_code_is_left_out_and_reported(bistable_series, bistable_fit):
+    x = bistable_series.copy()
+    x[::5000] = -9999
+    assert "40 sample" in message(x, "outliers")
+    assert jl.fit(x, 0.1).theta == pytest.approx(bistable_fit.theta, rel=0.01)
+
+
+def test_a_filter_leaves_correlated_residuals():
+    assert "correlated" in message(through(0.6, 0.7, 0.95), "correlated-residuals")
+
+
+def test_coarse_rounding():
+    x = through(0.9, 0.99)
+    assert "equal the one before" in message(np.round(5 * x / x.std()), "rounded")
+
+
+@pytest.mark.parametrize(("relaxation", "samples"), [(10, 500), (2000, 20_000)])
+def test_few_data(relaxation, samples):
+    assert "longer record" in message(
+        linear_model(relaxation, 4.0).simulate(samples, 1.0), "few-data"
+    )
+
+
+def test_not_converged(bistable_moments, monkeypatch):
+    monkeypatch.setattr("jaxlangevin._solve.batches.ROUND", 1)
+    assert "not-converged" in codes(jl.fit(bistable_moments))

@@ -1,0 +1,40 @@
+"""Public records, which belong to others and are not part of the project."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from reference import codes
+
+import jaxlangevin as jl
+
+DATA = Path(__file__).parents[3] / "shared" / "data"
+pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the measured series are not here")
+
+
+def test_grid_frequency():
+    series = jl.read(DATA / "grid-frequency.csv", column="frequency")
+    fit = jl.fit(series)
+    assert fit.theta == pytest.approx(1.4, rel=0.1)
+    assert fit.noise_sd == pytest.approx(0.36e-3, rel=0.1)
+    x = fit.model.simulate(500_000, dt=1.0)
+    assert x.std() == pytest.approx(np.nanstd(series.values), rel=0.1)
+    assert np.diff(x).std() == pytest.approx(np.nanstd(np.diff(series.values)), rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "expected"),
+    [
+        ("sonic-1245.dat", {"column": "Uz"}, {"white-noise", "heavy-tails"}),
+        ("sonic-1300.dat", {"column": "Uz"}, {"white-noise", "heavy-tails"}),
+        ("sonic-1245.dat", {"column": "h2o"}, {"correlated-residuals"}),
+        ("buoy-wind.txt", {"column": "WSPD"}, {"white-noise"}),
+        ("ice-core.csv", {"column": "Ca", "log": True}, {"measurement-noise"}),
+        ("cell-tracks.txt", {"tracks": "rows", "dt": 0.25}, {"measurement-noise", "heavy-tails"}),
+    ],
+)
+def test_findings_of_measured_series(name, options, expected):
+    fit = jl.fit(jl.read(DATA / name, **options))
+    assert expected <= codes(fit)
+    x = np.linspace(*fit.bounds, 50)
+    assert np.isfinite([fit.drift(x), fit.diffusion(x), *fit.drift_band(x)]).all()

@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from reference import codes, linear_model, noisy, relative_errors
+
+import jaxlangevin as jl
+
+BISTABLE = jl.examples.bistable
+
+
+@pytest.fixture(scope="module")
+def record():
+    """The true X and Y, and a noisy measurement with gaps."""
+    x, y = BISTABLE.simulate(100_000, 0.1, seed=6, hidden=True)
+    measured = noisy(x, 0.03)
+    measured[np.random.default_rng(1).random(len(x)) < 0.01] = measured[5000:5400] = np.nan
+    return x, y, measured
+
+
+@pytest.fixture(scope="module")
+def fit(record):
+    return jl.fit(record[2], 0.1)
+
+
+def test_kalman_stage_mends_what_noise_does_to_the_moments(record, fit):
+    x, _, measured = record
+    assert (fit.scheme, codes(fit)) == ("continuous", {"measurement-noise"})
+    assert fit.noise_sd == pytest.approx(0.03 * x.std(), rel=0.02)
+    assert relative_errors(fit, BISTABLE, x).max() < 0.08
+    rough = jl.fit(measured, 0.1, kalman=False)
+    assert relative_errors(rough, BISTABLE, x)[1:].min() > 0.08
+    assert "only roughly" in rough.findings[0].message
+
+
+def test_forced_kalman_stage_agrees_with_the_moments_on_clean_data(bistable_series, bistable_fit):
+    refined = jl.fit(bistable_series, 0.1, kalman=True)
+    assert refined.details["kalman_samples"] > 199_000
+    np.testing.assert_allclose(refined.theta_interval(), bistable_fit.theta_interval(), rtol=0.015)
+
+
+def test_coarse_sampling():
+    x = BISTABLE.simulate(100_000, 0.5, seed=7)
+    fit = jl.fit(x, 0.5)
+    assert (codes(fit), fit.noise_sd) == ({"coarse-sampling"}, 0)
+    assert relative_errors(fit, BISTABLE, x).max() < 0.06
+    assert relative_errors(jl.fit(x, 0.5, kalman=False), BISTABLE, x).max() > 0.09
+
+
+def test_noise_that_drowns_many_steps():
+    x = linear_model(4.0, 0.5).simulate(150_000, 0.005, seed=8)
+    fit = jl.fit(noisy(x, 0.05), 0.005)
+    assert fit.theta == pytest.approx(0.5, rel=0.25)
+    assert fit.noise_sd == pytest.approx(0.05 * x.std(), rel=0.01)
+
+
+def test_euler_steps_with_noise():
+    x = BISTABLE.simulate(150_000, 0.1, seed=9, scheme="euler")
+    fit = jl.fit(noisy(x, 0.01), 0.1)
+    assert fit.scheme == "euler"
+    assert relative_errors(fit, BISTABLE, x).max() < 0.06
+
+
+def test_states(record, fit):
+    x, y, measured = record
+    states = fit.states(measured)
+    np.testing.assert_array_equal(np.isnan(states.x), np.isnan(measured))
+    assert np.nanstd(states.x - x) < 0.7 * fit.noise_sd
+    assert np.nanstd(states.y - y) < 0.3 * y.std()
+    assert np.nanstd(states.residuals) == pytest.approx(1, abs=0.01)
+    assert abs(np.nanmean(states.residuals[1:] * states.residuals[:-1])) < 0.015
+    np.testing.assert_allclose(
+        fit.states([measured[:300], measured[300:]]).x[:250], states.x[:250], atol=1e-6
+    )
+
+
+def test_states_of_euler_steps_are_the_hidden_noise():
+    x, y = BISTABLE.simulate(100_000, 0.1, scheme="euler", hidden=True)
+    states = jl.fit(x, 0.1).states(x)
+    np.testing.assert_allclose(states.x, x, atol=1e-9)
+    assert np.std(states.y - y) < 0.05 * y.std()
+
+
+def test_forecasts_are_calibrated(record, fit):
+    measured, inside = record[2], []
+    for end in range(6000, 96_000, 600):
+        low, high = fit.forecast(measured[end - 300 : end], 10, paths=200, seed=end).quantiles(
+            [0.1, 0.9]
+        )
+        future = measured[end : end + 10]
+        inside.append(np.where(np.isnan(future), np.nan, (low < future) & (future < high)))
+    np.testing.assert_allclose(np.nanmean(inside, axis=0)[[0, 9]], 0.8, atol=0.09)
+
+
+def test_forecast_starts_from_the_last_valid_sample(record, fit):
+    past = record[2][:4000]
+    forecast = fit.forecast(np.r_[past, np.full(500, np.nan)], 3, paths=200)
+    np.testing.assert_allclose(forecast.times, [0.1, 0.2, 0.3])
+    np.testing.assert_allclose(forecast.ensemble, fit.forecast(past, 3, paths=200).ensemble)
+    predicted = fit.states(record[2][:4001]).predicted[-1]
+    assert forecast.ensemble[:, 0].mean() == pytest.approx(predicted, abs=0.02)

@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import jaxlangevin as jl
+
+BISTABLE = jl.examples.bistable
+
+
+def test_intervals_and_bands_have_the_size_of_the_scatter():
+    paths, at = BISTABLE.simulate(30_000, 0.1, seed=5, paths=40), np.array([-1.0, 0.3])
+    fits = [jl.fit(x, 0.1, scheme="continuous", noise=False) for x in paths]
+    values = [[fit.theta, *fit.drift(at), *fit.diffusion(at)] for fit in fits]
+    ends = [np.c_[fit.theta_interval(), fit.drift_band(at), fit.diffusion_band(at)] for fit in fits]
+    stated = np.mean(np.diff(ends, axis=1), axis=0)[0] / (2 * 1.96)
+    np.testing.assert_allclose(stated / np.std(values, axis=0), 1.1, atol=0.4)
+    truth = np.r_[1.0, BISTABLE.drift(at), BISTABLE.diffusion(at)]
+    assert np.mean([(low < truth) & (truth < high) for low, high in ends]) > 0.87
+    assert sum(not fit.findings for fit in fits) >= 36
+
+
+def test_levels_nest_and_bands_widen_beyond_the_data(bistable_fit):
+    (a, d), (b, c) = bistable_fit.theta_interval(0.9999), bistable_fit.theta_interval(0.5)
+    assert a < b < bistable_fit.theta < c < d
+    assert np.log(d / a) / np.log(c / b) == pytest.approx(3.891 / 0.6745, rel=0.02)
+    low, high = bistable_fit.drift_band([1.0, 3.0])
+    assert (high - low)[1] > 10 * (high - low)[0]
+    with pytest.raises(jl.InputError, match="level"):
+        bistable_fit.theta_interval(95)
+
+
+def test_heavy_tails_widen_the_diffusion_band():
+    def width(kicks):
+        x = lfilter([1], np.poly([0.5, 0.9]), kicks)
+        fit = jl.fit(x, 1.0, scheme="euler", theta_start=2, smoothing=1.0)
+        return np.diff(np.log(fit.diffusion_band(0.0)))[0], np.diff(np.log(fit.theta_interval()))[0]
+
+    rng = np.random.default_rng(0)
+    normal = rng.standard_normal(100_000)
+    # A slowly changing strength multiplies the variance of every estimate by E[s⁴]/E[s²]².
+    strength = np.repeat(rng.choice([1.0, 4.0], 2000, p=[0.9, 0.1]), 50)
+    expected = np.sqrt(np.mean(strength**4)) / np.mean(strength**2)
+    plain, wide = width(normal), width(normal * strength)
+    assert wide[0] > 0.7 * expected * plain[0]
+    assert wide[1] == pytest.approx(expected * plain[1], rel=0.35)

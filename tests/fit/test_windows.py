@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+import jaxlangevin as jl
+
+BISTABLE = jl.examples.bistable
+
+
+def test_windows_follow_a_change_and_skip_a_gap():
+    later = jl.Model(BISTABLE.drift, lambda x: 2 * BISTABLE.diffusion(x), 0.4)
+    first = BISTABLE.simulate(80_000, 0.05)
+    x = np.r_[first, np.full(40_000, np.nan), later.simulate(80_000, 0.05, seed=1)]
+    windows = jl.fit_windows(x, 0.05, window=40_000, step=40_000)
+    assert windows.status.tolist() == ["converged"] * 2 + ["no-data"] + ["converged"] * 2
+    np.testing.assert_allclose(windows.times, 2000 * (np.arange(5) + 0.5), atol=0.05)
+    np.testing.assert_allclose(windows.theta, [1, 1, np.nan, 0.4, 0.4], rtol=0.12)
+    np.testing.assert_allclose(windows.diffusion(1.0), [1.1, 1.1, np.nan, 2.2, 2.2], rtol=0.12)
+    assert np.isnan(windows.drift([5.0])).all()
+    alone = jl.fit(first[:40_000], 0.05)
+    np.testing.assert_allclose(
+        [windows.theta_low[0], windows.theta_high[0]], alone.theta_interval(), rtol=0.03
+    )
+
+
+@pytest.mark.parametrize(
+    ("tracks", "options", "cause"),
+    [
+        (1, {"window": 10**6}, "longer than the series"),
+        (1, {"window": 1000, "step": 1}, "limit"),
+        (2, {"window": 1000}, "tracks"),
+        (1, {"window": 1000, "method": "markov"}, "method"),
+    ],
+)
+def test_bad_windows(bistable_series, tracks, options, cause):
+    with pytest.raises(jl.InputError, match=cause):
+        jl.fit_windows(np.split(bistable_series, tracks), 0.1, **options)

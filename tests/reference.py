@@ -1,0 +1,83 @@
+"""Slow, plain computations that the tests hold the package against."""
+
+import numpy as np
+from scipy.interpolate import BSpline
+from scipy.linalg import expm, solve_continuous_lyapunov, solve_toeplitz
+
+import jaxlangevin as jl
+
+ORDER = 6
+
+
+def linear_model(relaxation, theta, diffusion=1.0):
+    return jl.Model(lambda x: -x / relaxation, lambda x: diffusion + 0 * x, theta)
+
+
+def linear_covariances(relaxation, theta, diffusion, times):
+    """Cov((X, Y)(t), (X, Y)(0)) of the linear model at each of `times` ≥ 0."""
+    rates = np.array([[-1 / relaxation, np.sqrt(diffusion)], [0, -1 / theta]])
+    stationary = solve_continuous_lyapunov(rates, -np.diag([0, 1 / theta]))
+    return np.array([expm(rates * t) @ stationary for t in times])
+
+
+def noisy(x, share, seed=0):
+    return x + share * x.std() * np.random.default_rng(seed).standard_normal(len(x))
+
+
+def relative_errors(fit, model, x):
+    """Of θ, D1 and D2; the curves as RMS over the central 98% of `x`."""
+    at = np.quantile(x, np.linspace(0.01, 0.99, 200))
+    pairs = (fit.drift(at), model.drift(at)), (fit.diffusion(at), model.diffusion(at))
+    curves = [np.linalg.norm(mine - true) / np.linalg.norm(true) for mine, true in pairs]
+    return np.array([abs(fit.theta / model.theta - 1), *curves])
+
+
+def codes(fit):
+    return {finding.code for finding in fit.findings}
+
+
+def random_parameters(moments, seed, theta=0.8, noise=0.0):
+    rng, start = np.random.default_rng(seed), jl.costs.initial_parameters(moments, theta)
+    return start._replace(
+        noise=np.float64(noise),
+        log_h=start.log_h + 0.2 * rng.standard_normal(start.log_h.shape),
+        velocity=start.velocity + 0.004 * rng.standard_normal(start.velocity.shape),
+    )
+
+
+def _continued(spline):
+    """`spline` on 0 to 1 and a straight line beyond, and the derivative of that."""
+
+    def slope(s):
+        return spline(np.clip(s, 0, 1), 1)
+
+    return lambda s: spline(np.clip(s, 0, 1)) + (s - np.clip(s, 0, 1)) * slope(s), slope
+
+
+def sample_by_sample(parameters, knots, tracks, scheme):
+    """The residual and the Jacobian of every window of `tracks`, from SciPy's splines."""
+    span, r = knots[-1] - knots[0], np.exp(-parameters.log_theta)
+    edges = (knots - knots[0]) / span
+    h_spline = BSpline(np.pad(edges, 2, mode="edge"), np.exp(parameters.log_h), 2)
+    u_values = parameters.velocity * np.exp(parameters.log_h.mean())
+    big_h, h = _continued(h_spline.antiderivative())
+    u, u_slope = _continued(BSpline(np.pad(edges, 3, mode="edge"), u_values, 3))
+    windows = np.concatenate(
+        [
+            np.lib.stride_tricks.sliding_window_view(t, ORDER + 2)
+            for t in tracks
+            if len(t) > ORDER + 1
+        ]
+    )
+    s = (windows - knots[0]) / span
+    s = s[((s[:, :-1] >= 0) & (s[:, :-1] <= 1)).all(axis=1) & (np.abs(s[:, -1] - 0.5) <= 1.5)]
+    if scheme == "euler":
+        z = h(s[:, :-1]) * np.diff(s) - u(s[:, :-1])
+        return (z[:, -1] - (1 - r) * z[:, -2]) / np.sqrt(r), h(s[:, -2]) / np.sqrt(r) / span
+    z = np.diff(big_h(s)) - (u(s[:, 1:]) + u(s[:, :-1])) / 2
+    nu = parameters.noise**2 * np.mean(h(s[:, -1]) ** 2)
+    gamma = 0.5 * ((1 - np.exp(-r)) / r) ** 2 * np.exp(-r * (np.arange(ORDER + 1) - 1.0))
+    gamma[0], gamma[1] = (r - 1 + np.exp(-r)) / r**2 + 2 * nu, gamma[1] - nu
+    taps = solve_toeplitz(gamma, np.eye(ORDER + 1)[0])
+    taps /= np.sqrt(taps[0])
+    return z[:, ::-1] @ taps, taps[0] * (h(s[:, -1]) - u_slope(s[:, -1]) / 2) / span

@@ -1,0 +1,72 @@
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlangevin as jl
+from jaxlangevin._costs.gaussian import Track
+from jaxlangevin._costs.likelihood import terms_of
+from jaxlangevin._estimators.kalman_problem import Stepping, lane_gradients
+from jaxlangevin._estimators.problems import LIKELIHOOD
+from jaxlangevin._moments.kernel import BLOCK, OVERLAP, lag_sums
+from jaxlangevin._solve.batches import make_limits, run_batch
+
+SHARDED = """
+import sys, jax, numpy as np, jaxlangevin as jl
+from jaxlangevin._solve import batches
+spread, run = set(), batches.run_batch
+def watched(*arguments):
+    result = run(*arguments)
+    spread.add((len(result[0].value.devices()), result[0].value.sharding.is_fully_replicated))
+    return result
+batches.run_batch = watched
+starts = jl.sweep(jl.load(sys.argv[1]), np.geomspace(0.1, 5, 13), [0, 1e-5, 1e-3])
+assert spread == {(3, False)}, spread
+np.save(sys.argv[2], starts.cost)
+"""
+
+
+def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
+    bistable_moments.save(tmp_path / "moments.npz")
+    command = [sys.executable, "-c", SHARDED, tmp_path / "moments.npz", tmp_path / "cost.npy"]
+    subprocess.run(command, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, check=True, timeout=300)
+    alone = jl.sweep(bistable_moments, np.geomspace(0.1, 5, 13), [0, 1e-5, 1e-3])
+    np.testing.assert_allclose(np.load(tmp_path / "cost.npy"), alone.cost, atol=1e-9)
+
+
+@pytest.mark.parametrize("program", ["pass", "sweep", "kalman", "guided"])
+def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
+    terms, starts = terms_of(bistable_moments, "continuous"), np.zeros((8, 39))
+    track = Track(np.zeros((4, 20)), np.zeros((4, 20), bool))
+    lanes = (starts[0], terms.grid, (np.False_, 9.0), track, np.zeros((4, 3, 20)))
+    limits = make_limits(starts, True, np.inf, 0)
+    function, arguments = {
+        "pass": (lag_sums, (terms.grid.knots, np.zeros(OVERLAP + BLOCK), np.ones(BLOCK, bool), 1)),
+        "sweep": (run_batch, (LIKELIHOOD, starts, starts[:, :2], limits, terms, 16)),
+        "kalman": (lane_gradients, (*lanes, Stepping(2, False))),
+        "guided": (lane_gradients, (*lanes, Stepping(2, True))),
+    }[program]
+    exported = jax.export.export(function, platforms=["cuda"])(*arguments)
+    text = exported.mlir_module()
+    assert exported.platforms == ("cuda",)
+    assert "stablehlo.while" in text
+    calls = re.findall(r"custom_call @([\w.]+)", text)
+    assert not [name for name in calls if "callback" in name or "lapack" in name]
+    assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+
+
+def test_the_library_changes_no_global_setting():
+    script = (
+        "import jax; before = dict(jax.config.values); import jaxlangevin as jl;"
+        "[getattr(jl, name) for name in jl.__all__]; assert not jax.live_arrays();"
+        "jl.compute_moments(jl.examples.ou.simulate(500, 0.1, scheme='euler'), 0.1);"
+        "print([key for key, value in before.items() if jax.config.values[key] != value])"
+    )
+    result = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert result.stdout.strip() == "[]"
