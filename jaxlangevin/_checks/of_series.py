@@ -31,7 +31,7 @@ def measure_memory(series: Series) -> Memory:
         part = excerpt(thinned(series, stride), ACF_SAMPLES, parts=4)
         lags = max(min(1024, part.samples // part.tracks // 2, part.samples // 4), 2)
         acf, pairs = autocorrelation(part, lags)
-        fallen = np.flatnonzero(acf < 1 / np.e)
+        fallen = np.flatnonzero(acf < np.exp(-1))
         first = int(fallen[0]) if len(fallen) else lags
         if 16 * first <= lags or lags < 1024:
             break

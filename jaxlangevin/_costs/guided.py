@@ -15,19 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._model.hidden import hidden_step
-from .._model.splines import Grid, Parameters, locate, polynomials
+from .._model.splines import Grid, Parameters, coefficients, evaluate, polynomials
 from .gaussian import Belief, Move, Track, either, first_belief, growth, observe, propagate
-
-
-def _splines_at(grid: Grid, table: Float[Array, "C 8"], x: Array) -> Float[Array, "4 ..."]:
-    """H, h, u and u′."""
-    cell, place = locate(grid.knots, x)
-    t, width = jnp.clip(place, 0, 1), jnp.asarray(grid.widths)[cell]
-    out = []
-    for a, b, c, d in jnp.moveaxis(table[cell], -1, 0).reshape(2, 4, *x.shape):
-        slope = b + t * (2 * c + 3 * t * d)
-        out += [a + t * (b + t * (c + t * d)) + (place - t) * slope, slope / width]
-    return jnp.stack(out)
 
 
 def _simpson(values: Float[Array, " 2*substeps+1"]) -> Float[Array, " substeps"]:
@@ -40,7 +29,7 @@ def run_guided(
     """Each sample's standardised residual, and the derivative of that in the sample."""
     step, r = 1 / substeps, jnp.exp(-parameters.log_theta)
     law = hidden_step(step * r)
-    table = jnp.concatenate(polynomials(grid, parameters), axis=1)
+    table = polynomials(grid, *coefficients(parameters))
     s = jnp.linspace(0, 1, 2 * substeps + 1)
 
     def substep(b: Belief, given: Any) -> tuple[Belief, None]:
@@ -53,11 +42,11 @@ def run_guided(
         return propagate(b, law, move), None
 
     def residual(value: Array, before: Array, b: Belief) -> tuple[Array, Any]:
-        _, h, u, u_slope = _splines_at(grid, table, before)
+        _, h, u, u_slope = evaluate(grid, table, before)
         # The velocity at the start bows the path, for as long as it is remembered.
         bow = ((u + b.y) / h - (value - before)) * s * (1 - s) * (1 - s / 2)
         path = before + (value - before) * s + bow / (1 + (r**2 + (u_slope / h) ** 2) / 20)
-        big_h, h, u, u_slope = _splines_at(grid, table, path)
+        big_h, h, u, u_slope = evaluate(grid, table, path)
         k = jnp.minimum(step * _simpson(u_slope / h), 2.0)
         rest_rise = step * jnp.diff(u[::2]) - k * jnp.diff(big_h[::2])
         b = jax.lax.scan(substep, b, (k, _simpson(big_h), step * _simpson(u), rest_rise))[0]

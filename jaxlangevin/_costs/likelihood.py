@@ -13,13 +13,14 @@ from .._model.splines import (
     Grid,
     Parameters,
     coefficients,
+    evaluate,
     flatten,
-    locate,
+    polynomials,
     powers,
     slopes,
     unflatten,
 )
-from .._moments.moments import ORDER, WINDOW, Moments
+from .._moments.moments import Moments
 from .whitening import continuous_filter, euler_filter
 
 
@@ -100,17 +101,13 @@ def window_residuals(parameters: Parameters, terms: Terms, x: Float[Array, " n"]
     """Σ_j b_j c·v_j for each window of `x`: what `mean_cost` holds the mean square of."""
     taps, c = whitened(parameters, terms)
     grid, size = terms.grid, terms.h.shape[1]
-    cell, place = locate(grid.knots, x)
-    big_h, u = (grid.cubics @ (grid.integral @ c[:size]))[cell], (grid.cubics @ c[size:])[cell]
-    h = (slopes(place) * big_h).sum(axis=1) / jnp.diff(grid.knots)[cell]
-    big_h, u = ((powers(place) * table).sum(axis=1) for table in (big_h, u))
+    big_h, h, u, _ = evaluate(grid, polynomials(grid, c[:size], c[size:]), x)
+    h = h / grid.span
     euler, trapezoid = h[:-1] * jnp.diff(x) - u[:-1], jnp.diff(big_h) - (u[1:] + u[:-1]) / 2
-    z, count = jnp.where(terms.euler, euler, trapezoid), len(x) - WINDOW + 1
     # From the weights of the differences v to those of z itself.
-    weights = jnp.where(
-        terms.euler, jnp.zeros_like(taps).at[:2].set([1, taps[-1] - 1]), jnp.diff(taps, prepend=0)
-    )
-    return sum(weights[j] * z[ORDER - j : ORDER - j + count] for j in range(ORDER + 1))  # type: ignore[return-value]
+    of_euler = jnp.zeros_like(taps).at[:2].set([1, taps[-1] - 1])
+    weights = jnp.where(terms.euler, of_euler, jnp.diff(taps, prepend=0))
+    return jnp.convolve(jnp.where(terms.euler, euler, trapezoid), weights, mode="valid")
 
 
 def likelihood(

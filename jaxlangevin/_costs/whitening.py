@@ -6,9 +6,9 @@ b_0 = 1 and v as in `Moments`. Throughout, r = dt/θ.
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Float
 
+from .._linalg import solve_positive
 from .._model.hidden import hidden_step
 from .._moments.moments import ORDER
 
@@ -40,5 +40,5 @@ def continuous_filter(r: Float[Array, ""], nu: Float[Array, ""]) -> Filter:
     drops = law.mean_variance - lag_one * jnp.expm1(-k * r) + jnp.where(k == 0, 3 * nu, 2 * nu)
     weights = jnp.concatenate([(law.mean_variance + lag_one + 2 * nu)[None], drops])
     covariance = jnp.tensordot(weights, jnp.asarray(_covariance_terms(), r.dtype), 1)
-    column = cho_solve(cho_factor(covariance), (jnp.arange(ORDER + 1) == 0).astype(r.dtype))
+    column = solve_positive(covariance, (jnp.arange(ORDER + 1) == 0).astype(r.dtype))
     return column / column[0], column[0] ** -0.5

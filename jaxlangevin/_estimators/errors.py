@@ -6,7 +6,7 @@ from .._costs.objective import LOG_THETA_RANGE, prior_curvature
 from .._model.splines import THETA
 from .._result.uncertainty import Ridge, widening
 from .._solve.profile import trace_profile
-from .basins import Basin, free_mask
+from .basins import Basin, free_mask, rate
 from .problems import Problem, scatter
 
 
@@ -26,6 +26,15 @@ def sandwich_of(basin: Basin, problem: Problem, covariance: np.ndarray) -> np.nd
     _, scores, counts = problem.blocks(basin.point)
     measured = scatter(scores, counts) * problem.count / counts.sum()
     return covariance @ (measured + prior) @ covariance
+
+
+def trapezoid_allowance(basin: Basin, problem: Problem, covariance: np.ndarray) -> np.ndarray:
+    """The square of the trapezoid rule's bias, which on a long series outgrows the scatter.
+
+    It is of second order in the step: about a tenth of `rate`² in log θ, and the curves follow.
+    """
+    bias = rate(basin.point, problem.terms) ** 2 / 10 * covariance[THETA] / covariance[THETA, THETA]
+    return np.outer(bias, bias)
 
 
 def ridge_of(

@@ -1,7 +1,6 @@
 """A fit in each of a row of moving windows, for a series whose equation changes."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -9,15 +8,16 @@ import numpy as np
 
 from .._costs import objective
 from .._costs.likelihood import Terms, terms_of
-from .._data.series import Series
+from .._data.series import Chunk, Series
 from .._errors import InputError, whole
-from .._model.splines import NOISE, THETA, SplineCurves, spline_curves, unflatten
+from .._model.splines import NOISE, THETA, Grid, spline_curves, unflatten
 from .._moments.compute import moments_on, prepare
 from .._moments.moments import Moments
 from .._progress import progress_bar
 from .._result.fit import Fit
-from .._result.uncertainty import normal_quantile
-from .._solve.batches import Objective, inspect, minimise
+from .._result.uncertainty import ProfileUncertainty, Ridge, normal_quantile
+from .._result.windows import Windows
+from .._solve.batches import Objective, Solution, inspect, minimise
 from .basins import free_mask
 from .errors import covariance_of
 from .fit import fit
@@ -27,48 +27,6 @@ from .sweep import status_names
 from .verdict import bend_kurtosis
 
 MOST_WINDOWS = 1000
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Windows:
-    """One entry for each window, NaN where its `status` is "no-data".
-
-    `times` are the windows' centres, from the first sample. `theta_low` and `theta_high` are a 95%
-    interval from the likelihood's curvature. `overall` is the moment fit to the whole series: its
-    scheme and basin hold for every window, so read its findings.
-    """
-
-    times: np.ndarray
-    theta: np.ndarray
-    theta_low: np.ndarray
-    theta_high: np.ndarray
-    noise_sd: np.ndarray
-    status: np.ndarray
-    overall: Fit
-    _curves: dict[int, tuple[SplineCurves, float, float]]  # with the range that the window covers
-
-    @property
-    def bounds(self) -> tuple[float, float]:
-        return self.overall.bounds
-
-    def drift(self, x: Any) -> np.ndarray:
-        """D1 at `x`, a row for each window; NaN outside the values that the window holds."""
-        return self._evaluate(SplineCurves.drift, x)
-
-    def diffusion(self, x: Any) -> np.ndarray:
-        """D2 at `x`, laid out as `drift` is."""
-        return self._evaluate(SplineCurves.diffusion, x)
-
-    def _evaluate(self, function: Any, x: Any) -> np.ndarray:
-        x = np.asarray(x, dtype=float)
-        values = np.full((len(self.times), *x.shape), np.nan)
-        for index, (curves, low, high) in self._curves.items():
-            values[index] = np.where((x >= low) & (x <= high), function(curves, x), np.nan)
-        return values
-
-    def __repr__(self) -> str:
-        low, high = np.nanmin(self.theta), np.nanmax(self.theta)
-        return f"Windows({len(self.times)} windows, theta from {low:.4g} to {high:.4g})"
 
 
 def _cost(flat: Any, own: tuple[Any, Terms], _: None) -> Any:
@@ -81,7 +39,8 @@ def _curvature(flat: Any, own: tuple[Any, Terms], _: None) -> Any:
 
 def _cut(series: Series, firsts: np.ndarray, length: int) -> Iterator[np.ndarray]:
     """The values from each of the steps `firsts` on, in one reading of the series."""
-    chunks, held = series._chunks(), []
+    chunks = series._chunks()
+    held: list[Chunk] = []
     for first in firsts:
         held = [chunk for chunk in held if chunk.start + len(chunk.values) > first]
         while not held or held[-1].start + len(held[-1].values) < first + length:
@@ -114,6 +73,42 @@ def _covered(moments: Moments, edges: np.ndarray) -> tuple[float, float]:
     return edges[np.argmax(share > 1e-3) - 1], edges[np.argmax(share >= 1 - 1e-3)]
 
 
+def _moments_by_window(
+    grid: Grid, series: Series, firsts: np.ndarray, window: int, progress: bool | None
+) -> dict[int, Moments]:
+    """The moments of each window that holds enough samples, by its number."""
+    parts = {}
+    with progress_bar("windows", progress, len(firsts), "windows") as bar:
+        for index, values in enumerate(_cut(series, firsts, window)):
+            if np.fmax.reduce(values) > np.fmin.reduce(values):
+                moments = moments_on(grid, Series(values, series.dt))
+                if moments.count >= max(FEWEST_WINDOWS, window / 20):
+                    parts[index] = moments
+            bar.update()
+    if not parts:
+        raise InputError("no window holds enough consecutive samples; use a longer `window`")
+    return parts
+
+
+def _solve(overall: Fit, ridge: Ridge, parts: list[Moments]) -> tuple[Solution, np.ndarray]:
+    """Each window's minimum, and half the width of its 95% interval in log θ."""
+    terms = jax.tree.map(lambda *a: np.stack(a), *(terms_of(m, overall.scheme) for m in parts))
+    weights = np.tile(overall.details["smoothing"], (len(parts), 1))
+    if overall.options["smoothing"] is None:
+        # The same prior on the curves as for the whole series, whatever a window's length.
+        weights = weights * (overall.source.counts.sum() / terms.count)[:, None]
+    points, own = np.tile(ridge.centre, (len(parts), 1)), (weights, terms)
+    size, noise = len(ridge.centre), bool(ridge.covariance[NOISE, NOISE])
+    problem, reach = Objective(_cost, _curvature), objective.reach(size)
+    for free in (free_mask(size, False, noise), free_mask(size, True, noise)):
+        ends = minimise(problem, points, own, None, tolerance=TOLERANCE, free=free, reach=reach)
+        points = ends.parameters
+    information = inspect(problem, points, own, None).curvature * terms.count[:, None, None]
+    variances = [covariance_of(matrix, noise)[THETA, THETA] for matrix in information]
+    tails = [max((bend_kurtosis(moments) - 1) / 2, 1) for moments in parts]
+    return ends, normal_quantile(0.95) * np.sqrt(np.multiply(variances, tails))
+
+
 def fit_windows(
     data: Any,
     dt: Any = None,
@@ -136,54 +131,22 @@ def fit_windows(
     series = prepare(data, dt, stride)
     firsts = _firsts(series, window, step)
     overall = fit(series, kalman=False, progress=progress, **options)
-    grid, _, ridges = overall._uncertainty  # type: ignore[misc]
+    assert isinstance(overall._uncertainty, ProfileUncertainty)
+    grid, ridge = overall._uncertainty.grid, overall._uncertainty.ridges[0]
 
-    parts: dict[int, Moments] = {}
-    with progress_bar("windows", progress, len(firsts), "windows") as bar:
-        for index, values in enumerate(_cut(series, firsts, window)):
-            if np.fmax.reduce(values) > np.fmin.reduce(values):
-                moments = moments_on(grid, Series(values, series.dt))
-                if moments.count >= max(FEWEST_WINDOWS, window / 20):
-                    parts[index] = moments
-            bar.update()
-    if not parts:
-        raise InputError("no window holds enough consecutive samples; use a longer `window`")
+    parts = _moments_by_window(grid, series, firsts, window, progress)
+    ends, margin = _solve(overall, ridge, list(parts.values()))
+    points = ends.parameters
 
-    terms = jax.tree.map(
-        lambda *a: np.stack(a), *(terms_of(m, overall.scheme) for m in parts.values())
-    )
-    weights = np.tile(overall.details["smoothing"], (len(parts), 1))
-    if options.get("smoothing") is None:
-        # The same prior on the curves as for the whole series, whatever a window's length.
-        weights = weights * (overall.source.counts.sum() / terms.count)[:, None]
-    points = np.tile(ridges[0].centre, (len(parts), 1))
-    size, noise = points.shape[1], bool(ridges[0].covariance[NOISE, NOISE])
-    problem, reach = (Objective(_cost, _curvature), objective.reach(size))
-    for free_theta in (False, True):
-        free = free_mask(size, free_theta, noise)
-        ends = minimise(
-            problem, points, (weights, terms), None, tolerance=TOLERANCE, free=free, reach=reach
-        )
-        points = ends.parameters
-    information = (
-        inspect(problem, points, (weights, terms), None).curvature * terms.count[:, None, None]
-    )
-    variances = [covariance_of(matrix, noise)[THETA, THETA] for matrix in information]
-    tails = [max((bend_kurtosis(moments) - 1) / 2, 1) for moments in parts.values()]
-    margin = normal_quantile(0.95) * np.sqrt(np.multiply(variances, tails))
-
+    filled = list(parts)
     table, status = np.full((4, len(firsts)), np.nan), np.full(len(firsts), "no-data", dtype="U10")
-    table[:3, list(parts)] = np.exp(points[:, THETA] + np.outer([0, -1, 1], margin)) * series.dt
-    table[3, list(parts)], status[list(parts)] = (
-        np.abs(points[:, NOISE]) * grid.span,
-        status_names(ends.status),
-    )
-    curves = {
-        index: (
-            spline_curves(grid, unflatten(point), series.dt),
-            *_covered(moments, overall.source.edges),
-        )
-        for (index, moments), point in zip(parts.items(), points, strict=True)
-    }
+    with np.errstate(over="ignore"):
+        table[:3, filled] = np.exp(points[:, THETA] + np.outer([0, -1, 1], margin)) * series.dt
+    table[3, filled] = np.abs(points[:, NOISE]) * grid.span
+    status[filled] = status_names(ends.status)
+    curves = {}
+    for (index, moments), point in zip(parts.items(), points, strict=True):
+        low, high = _covered(moments, overall.source.edges)
+        curves[index] = (spline_curves(grid, unflatten(point), series.dt), low, high)
     times = (firsts - firsts[0] + (window - 1) / 2) * series.dt
     return Windows(times, table[0], table[1], table[2], table[3], status, overall, curves)

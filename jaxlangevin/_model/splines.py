@@ -117,10 +117,22 @@ def coefficients(parameters: Parameters) -> tuple[AnyArray, AnyArray]:
     return xp.exp(parameters.log_h), parameters.velocity * xp.exp(parameters.log_h.mean())
 
 
-def polynomials(grid: Grid, parameters: Parameters) -> tuple[AnyArray, AnyArray]:
-    """H and u in every cell, as (C, 4) weights of `powers`."""
-    h, u = coefficients(parameters)
+def polynomials(grid: Grid, h: AnyArray, u: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """H and u in every cell, as (C, 4) weights of `powers`, from `coefficients`."""
     return grid.cubics @ (grid.integral @ h), grid.cubics @ u
+
+
+def evaluate(grid: Grid, table: tuple[AnyArray, AnyArray], x: AnyArray) -> list[AnyArray]:
+    """H, h, u and u′ at `x`, from `polynomials`."""
+    xp = namespace(grid, table, x)
+    cell, place = locate(grid.knots, x)
+    t, width = xp.clip(place, 0, 1), xp.asarray(grid.widths)[cell]
+    rows, values = xp.concatenate(table, axis=1)[cell], []
+    for first in (0, 4):
+        a, b, c, d = (rows[..., first + k] for k in range(4))
+        slope = b + t * (2 * c + 3 * t * d)
+        values += [a + t * (b + t * (c + t * d)) + (place - t) * slope, slope / width]
+    return values
 
 
 def bases(grid: Grid, x: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -163,7 +175,7 @@ class SplineCurves(NamedTuple):
 def spline_curves(grid: Grid, parameters: Parameters, dt: AnyArray) -> SplineCurves:
     """The curves that `parameters` stand for, at sampling step `dt`."""
     xp = namespace(grid, parameters)
-    big_h, u = polynomials(grid, parameters)
+    big_h, u = polynomials(grid, *coefficients(parameters))
     h = xp.stack([k * big_h[:, k] / grid.widths for k in (1, 2, 3)], axis=1) * dt / grid.span
     own = xp.stack([u[0, 1], u[-1, 1] + 2 * u[-1, 2] + 3 * u[-1, 3]])
     typical = -xp.ptp(u[:, 0]) * xp.stack([grid.widths[0], grid.widths[-1]])

@@ -72,7 +72,7 @@ def as_text(fit: "Fit") -> str:
 
 def as_html(fit: "Fit") -> str:
     cell = 'style="text-align:left;vertical-align:top"'
-    lines = rows(fit) + (list(fit.findings) or [("findings", "none")])
+    lines = [*rows(fit), *(fit.findings or [("findings", "none")])]
     body = (f"<tr><th {cell}>{escape(a)}</th><td {cell}>{escape(b)}</td></tr>" for a, b in lines)
     return f"<table>{''.join(body)}</table>"
 

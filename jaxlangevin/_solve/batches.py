@@ -73,6 +73,15 @@ def run_batch(
     return jax.vmap(run)(starts, own, limits)
 
 
+@partial(jax.jit, static_argnums=(0, 1))
+def run_sharded(mesh: Mesh, objective: Objective, *arguments: Any) -> tuple[Solution, Local]:
+    """`run_batch` with the starts split over `mesh`. No device ever waits for another's loop."""
+    split, whole = PartitionSpec("starts"), PartitionSpec()
+    specs, run = (split, split, split, whole, whole), partial(run_batch, objective)
+    sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return sharded(*arguments)
+
+
 def _devices() -> list[Any]:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     if chosen is None or isinstance(chosen, str):
@@ -87,26 +96,24 @@ class _Batches:
         devices = _devices()
         large = LARGE_BATCH if devices[0].platform == "cpu" else ACCELERATOR_BATCH
         self.size = (SMALL_BATCH if count < 2 * LARGE_BATCH else large) * len(devices)
-        mesh = Mesh(np.array(devices), ("starts",))
-        self.split = NamedSharding(mesh, PartitionSpec("starts")) if len(devices) > 1 else None
-        whole = NamedSharding(mesh, PartitionSpec()) if self.split else None
+        self.program, placement = partial(run_batch, objective), None
+        if len(devices) > 1:
+            mesh = Mesh(np.array(devices), ("starts",))
+            self.program = partial(run_sharded, mesh, objective)
+            placement = NamedSharding(mesh, PartitionSpec())
         with jax.enable_x64(True):
-            self.objective, self.shared = objective, jax.device_put(shared, whole)
+            self.shared = jax.device_put(shared, placement)
 
     def run(self, chosen: np.ndarray, arguments: Any, budget: int, part: int) -> Any:
         """Result `part` of `run_batch` for the `chosen` starts."""
 
         def one(index: np.ndarray) -> Any:
             batch = jax.tree.map(lambda a: a[np.resize(index, self.size)], arguments)
-            if self.split:
-                batch = jax.device_put(batch, self.split)
-            result = run_batch(self.objective, *batch, self.shared, budget)[part]
+            result = self.program(*batch, self.shared, budget)[part]
             return jax.tree.map(lambda a: np.asarray(a)[: len(index)], result)
 
         groups = [chosen[i : i + self.size] for i in range(0, len(chosen), self.size)]
-        # Programs that span several devices must reach them all in the same order.
-        with jax.enable_x64(True):
-            results = list((map if self.split else threaded_map)(one, groups))
+        results = list(threaded_map(one, groups))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 

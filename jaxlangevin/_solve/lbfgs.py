@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
+
+from .._linalg import inverse_cholesky
 
 MEMORY = 8
 MOST_TRIALS = 24
@@ -62,9 +63,9 @@ def begin(start: Float[Array, " N"], curvature: Float[Array, "N N"], limits: Lim
     eye = jnp.eye(len(start), dtype=start.dtype)
     curvature = jnp.where(limits.free[:, None] & limits.free[None], curvature, eye)
     scale = jnp.where(jnp.diag(curvature) > 0, jnp.diag(curvature), 1) ** -0.5
-    factor = jnp.linalg.cholesky(curvature * jnp.outer(scale, scale) + 1e-11 * eye)
+    factor = inverse_cholesky(curvature * jnp.outer(scale, scale) + 1e-11 * eye)
     factor = jnp.where(jnp.isfinite(factor).all(), factor, eye)
-    basis = solve_triangular(factor, eye, lower=True).T * jnp.where(limits.free, scale, 0)[:, None]
+    basis = factor.T * jnp.where(limits.free, scale, 0)[:, None]
     zeros, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
     memory, status = _preconditioner().init(zeros), jnp.int32(Status.STEP_LIMIT)
     return State(

@@ -16,7 +16,7 @@ class Quadratic(NamedTuple):
     curvature: np.ndarray  # with the penalties
     penalties: np.ndarray  # (M, N, N): the Hessians of the unweighted penalties
     weights: np.ndarray  # (M,)
-    count: float
+    samples: float
 
 
 def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -34,7 +34,7 @@ def best_weights(q: Quadratic) -> tuple[np.ndarray, np.ndarray]:
     """The weights that maximise the marginal likelihood, and where they should move the minimum."""
     weights, curvature = q.weights.copy(), _steadied(q.curvature)
     data_gradient = -np.tensordot(q.weights, q.penalties, 1) @ q.point
-    candidates = STRENGTHS / q.count
+    candidates = STRENGTHS / q.samples
     for index in 2 * list(range(len(weights))):
         penalty = q.penalties[index]
         # In this basis the curvature is the identity and the penalty is diagonal.
@@ -45,7 +45,7 @@ def best_weights(q: Quadratic) -> tuple[np.ndarray, np.ndarray]:
         pull = gradient @ basis + change * (q.point @ penalty @ basis)
         cost = change[:, 0] * (q.point @ penalty @ q.point) - (pull**2 / diagonal).sum(axis=1)
         rank = len(_spectrum(penalty)[0])
-        score = q.count * cost + np.log(diagonal).sum(axis=1) - rank * np.log(candidates)
+        score = q.samples * cost + np.log(diagonal).sum(axis=1) - rank * np.log(candidates)
         best = candidates[np.argmin(score)]
         curvature = curvature + (best - weights[index]) * penalty
         weights[index] = best
@@ -63,6 +63,6 @@ def occam_penalty(q: Quadratic) -> float:
     curvature = _steadied(q.curvature)
     spectra = [_spectrum(penalty)[0] for penalty in q.penalties]
     prior = sum(np.log(w * values).sum() for w, values in zip(q.weights, spectra, strict=True))
-    null = _spectrum(sum(p / (np.trace(p) or 1.0) for p in q.penalties))[1]
+    null = _spectrum(np.sum([p / (np.trace(p) or 1.0) for p in q.penalties], axis=0))[1]
     volume = np.linalg.slogdet(curvature)[1] - np.linalg.slogdet(null.T @ curvature @ null)[1]
     return float(volume - prior) / 2

@@ -18,12 +18,12 @@ from jaxlangevin._solve.batches import make_limits, run_batch
 SHARDED = """
 import sys, jax, numpy as np, jaxlangevin as jl
 from jaxlangevin._solve import batches
-spread, run = set(), batches.run_batch
+spread, run = set(), batches.run_sharded
 def watched(*arguments):
     result = run(*arguments)
     spread.add((len(result[0].value.devices()), result[0].value.sharding.is_fully_replicated))
     return result
-batches.run_batch = watched
+batches.run_sharded = watched
 starts = jl.sweep(jl.load(sys.argv[1]), np.geomspace(0.1, 5, 13), [0, 1e-5, 1e-3])
 assert spread == {(3, False)}, spread
 np.save(sys.argv[2], starts.cost)

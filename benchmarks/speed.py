@@ -1,0 +1,207 @@
+"""Times as ratios within one run, on whatever device JAX offers: python benchmarks/speed.py
+
+Each time is the median of repeated warm calls, with the two sides taking turns.
+"""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+
+import jax
+import numpy as np
+import peers
+from common import Table, central, errors, relative_rms, with_noise
+from jax.flatten_util import ravel_pytree
+from scipy.optimize import minimize
+
+import jaxlangevin as jl
+
+MODEL, DT, LAMBDA = jl.examples.bistable, 0.1, 1e-6
+fit, sweep = partial(jl.fit, progress=False), partial(jl.sweep, progress=False)
+
+
+def seconds(function):
+    start = time.perf_counter()
+    function()
+    return time.perf_counter() - start
+
+
+def race(*functions, repeats=9):
+    rounds = [[seconds(function) for function in functions] for _ in range(repeats + 1)]
+    return np.median(rounds[1:], axis=0)
+
+
+def series(samples=10**6):
+    return MODEL.simulate(samples, DT, progress=False)
+
+
+def thetas(count):
+    return np.geomspace(0.05, 50, count)
+
+
+def default_fit():
+    x = series()
+    yield (
+        "default fit",
+        "kramersmoyal",
+        *race(lambda: fit(x, DT), lambda: peers.kramers_moyal(x, DT)),
+        10,
+    )
+
+
+def moments():
+    x = series()
+    times = race(lambda: jl.compute_moments(x, DT), lambda: np.histogram(x, 20))
+    yield "compute_moments", "numpy.histogram", *times, 10
+
+
+def scipy_loop(moments, starts, whiten):
+    """The seconds a start, and each start's cost, of L-BFGS-B on the public cost."""
+    with jax.enable_x64(True):
+        flats = [ravel_pytree(jl.costs.initial_parameters(moments, theta)) for theta in starts]
+        unravel, moments = flats[0][1], jax.device_put(moments)
+
+        def cost(flat, moments):
+            parameters = unravel(flat)
+            penalty = LAMBDA * jl.costs.roughness(parameters, moments)
+            return jl.costs.likelihood(parameters, moments) + penalty
+
+        both, hessian = jax.jit(jax.value_and_grad(cost)), jax.jit(jax.hessian(cost))
+
+        def solve(start):
+            basis = np.eye(len(start))
+            if whiten:
+                values, vectors = np.linalg.eigh(hessian(start, moments))
+                basis = vectors / np.sqrt(np.abs(values) + 1e-3)
+
+            def function(point):
+                value, gradient = jax.device_get(both(start + basis @ point, moments))
+                return (value, gradient @ basis) if np.isfinite(value) else (1e3, 0 * gradient)
+
+            options = {"ftol": 1e-14, "gtol": 1e-6}
+            return minimize(function, 0 * start, jac=True, method="L-BFGS-B", options=options).fun
+
+        solve(np.asarray(flats[0][0]))
+        begun = time.perf_counter()
+        costs = [solve(np.asarray(flat)) for flat, _ in flats]
+        return (time.perf_counter() - begun) / len(starts), np.array(costs)
+
+
+def sweeps():
+    moments = jl.compute_moments(series(), DT)
+    counts = np.array([64, 256, 1024])
+    few, some, many = (
+        race(*(partial(sweep, moments, thetas(n), [LAMBDA]) for n in counts), repeats=5) / counts
+    )
+    ends = sweep(moments, thetas(256), [LAMBDA]).cost
+    for whiten, limit in ((False, 0.01), (True, None)):
+        each, costs = scipy_loop(moments, thetas(256)[8::16], whiten)
+        ours, theirs = (np.mean((c - ends.min()) * moments.count < 0.01) for c in (ends, costs))
+        peer = f"SciPy, {'whitened' if whiten else 'unwhitened'} ({theirs:.0%} reach the minimum)"
+        yield f"sweep of 256, a start ({ours:.0%} reach the minimum)", peer, some, each, limit
+    yield "a start among 1,024", "among 64", many, few, 1.5
+
+
+def length():
+    long = jl.compute_moments(series(10**7), DT, progress=False)
+    short = jl.compute_moments(series(10**5), DT, bins=long.knots)
+    yield (
+        "fit to the moments of 1e7 samples",
+        "of 1e5",
+        *race(lambda: fit(long), lambda: fit(short)),
+        1.2,
+    )
+
+
+def demo():
+    def run(*arguments):
+        with tempfile.TemporaryDirectory() as folder:  # an empty cache makes every run a first run
+            env = {k: v for k, v in os.environ.items() if not k.startswith("JAX_COMPILATION_CACHE")}
+            env |= {"XDG_CACHE_HOME": folder, "MPLCONFIGDIR": matplotlib_cache}
+            subprocess.run(
+                [sys.executable, *arguments], cwd=folder, env=env, check=True, capture_output=True
+            )
+
+    with tempfile.TemporaryDirectory() as matplotlib_cache:
+        both = partial(run, "-m", "jaxlangevin", "demo"), partial(run, "-c", "import jax, optax")
+        yield (
+            "demo, first run, whole process",
+            "importing jax and optax",
+            *race(*both, repeats=3),
+            8,
+        )
+
+
+def simulate():
+    loop = peers.numba_simulator()
+    ours = partial(MODEL.simulate, 10**6, DT, scheme="euler", progress=False)
+    yield (
+        "simulate, 1e6 Euler steps",
+        "numba",
+        *race(ours, lambda: loop(10**6, DT, np.random.default_rng(0))),
+        3,
+    )
+
+
+def noisy():
+    x = series(10**5)
+    measured, forces = with_noise(x, 0.01, 0), []
+    (ours,) = race(lambda: fit(measured, DT), repeats=3)
+    theirs = [seconds(lambda: forces.append(peers.force_inference(measured, DT))) for _ in range(2)]
+    yield "default fit, 1e5 samples, 1% noise", "StochasticForceInference", ours, theirs[-1], 0.1
+
+    at, result = central(x), fit(measured, DT)
+    true, (theta, drift) = MODEL.drift(at), peers.drift_of_force(forces[-1], at)
+    NOTES.append("Errors on the noisy series, in percent: θ, D1, and D1/θ (the force at rest)")
+    mine = *errors(result, MODEL, x)[:2], 100 * relative_rms(result.drift(at) / result.theta, true)
+    other = abs(theta - 1), relative_rms(drift, true), relative_rms(drift / theta, true)
+    markov = relative_rms(peers.kramers_moyal(measured, DT)[0](at), true)
+    NOTES.append("  jaxlangevin: {:.1f}, {:.1f}, {:.1f}".format(*mine))
+    NOTES.append(
+        "  StochasticForceInference: {:.1f}, {:.1f}, {:.1f}".format(*100 * np.array(other))
+    )
+    NOTES.append(f"  kramersmoyal: none, {100 * markov:.0f}, none")
+
+
+def memory():
+    script = (
+        "import numpy as np, jaxlangevin as jl; x = jl.examples.bistable.simulate(10**6, 0.1);"
+        "s = jl.sweep(jl.compute_moments(x, 0.1), np.geomspace(0.05, 50, 10_000));"
+        "assert (s.status == 'converged').all()"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / (
+        1e6 if sys.platform == "linux" else 1e9
+    )
+    NOTES.append(f"Peak memory of a process that sweeps 10,000 starts: {peak:.2f} GB (limit 2)")
+    return []
+
+
+NOTES = []
+ROWS = {
+    f.__name__: f for f in (memory, default_fit, moments, sweeps, length, demo, simulate, noisy)
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=ROWS, default=list(ROWS))
+    rows = parser.parse_args().only
+    print(f"jax {jax.__version__} on {jax.devices()}, {os.cpu_count()} cores\n")
+    table = Table("what", "time", "beside", "its time", "ratio", "limit")
+    for name in rows:
+        for what, peer, ours, theirs, limit in ROWS[name]():
+            ratio = table.against(ours / theirs, limit is None or ours / theirs <= limit, "{:.2g}")
+            times = [f"{t:.3g} s" if t >= 1 else f"{1000 * t:.3g} ms" for t in (ours, theirs)]
+            table.row(what, times[0], peer, times[1], ratio, f"{limit or ''}")
+    print("", *NOTES, sep="\n")
+    return int(table.missed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
