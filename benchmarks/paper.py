@@ -1,6 +1,6 @@
 """The five systems as the paper simulates them: the tables of docs/paper.md.
 
-Usage: python benchmarks/paper.py [--seeds 8] [--first 0]
+Usage: python benchmarks/paper.py [--seeds 10] [--first 1]
 """
 
 import argparse
@@ -52,8 +52,8 @@ def table(heads, rows):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=8)
-    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first", type=int, default=1)
     args = parser.parse_args()
     lengths, thetas = [], []
     for name, (length, taylor, theta) in PAPER.items():

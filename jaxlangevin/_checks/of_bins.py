@@ -21,11 +21,11 @@ def theta_from_start(theta: float, origin: str) -> Finding:
 
 
 def unresolved(theta: float, dt: float, typical_diffusion: float) -> list[Finding]:
-    """The ACF of a white-noise process has a Taylor length that gives a θ of up to 1.7 steps."""
-    if theta >= 2 * dt:
+    """The ACF of a white-noise process has a Taylor length that gives a θ of 1.5 to 3 steps."""
+    if theta >= 3 * dt:
         return []
     message = (
-        f"θ is under two steps ({dt:.4g} each), where this method cannot tell it from white noise. "
+        f"θ is under three steps of {dt:.4g}, where this method cannot tell it from white noise. "
         f"Do not report θ or D2; the intensity θ·D2 is about {theta * typical_diffusion:.4g}. "
         'Use the default method, or method="markov".'
     )

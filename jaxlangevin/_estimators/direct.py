@@ -20,7 +20,7 @@ from .direct_ranking import Ranking, rank
 from .direct_routes import Candidate, from_linear, from_thetas, ladder, regularised
 from .linear import estimate
 
-OPTIONS = {
+OPTIONS: dict[str, Any] = {
     "route": "auto",
     "theta_start": None,
     "lambdas": None,

@@ -9,7 +9,6 @@ from .._checks.finding import Finding
 from .._data.series import Series
 from .._errors import InputError
 from .._model.equation import Model
-from .._model.integrate import DivergenceError
 from .._result.fit import Alternative, Fit
 from .._result.validation import Reference
 from . import likelihood
@@ -35,17 +34,17 @@ class Ranking(NamedTuple):
 
 def _distances(reference: Reference, model: Model, seed: int) -> list[float]:
     try:
-        path = model.simulate(reference.length, reference.series.dt, seed)
+        path = reference.simulate(model, 0.0, seed)
     except InputError:  # it diverges, or θ is too short for Euler steps
         return [np.inf] * 3
-    return [*reference.compare(reference.measured(path, 0.0, seed)).distances.values()]
+    return [*reference.compare(path).distances.values()]
 
 
 def _chance(reference: Reference, model: Model, seed: int) -> float:
-    dt, length = reference.series.dt, min(reference.series.samples, reference.length)
     try:
-        twin = Reference(Series(model.simulate(length, dt, seed + 1), dt), (1,))
-    except DivergenceError:
+        path = reference.simulate(model, 0.0, seed + 1)[: reference.series.samples]
+        twin = Reference(Series(path, reference.series.dt), (1,))
+    except InputError:
         return 0.0
     return float(np.nan_to_num(sum(_distances(twin, model, seed)), posinf=0.0))
 

@@ -1,6 +1,6 @@
 """The one entry to all estimators."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._moments.moments import Moments
 from .._result.fit import Fit
 from . import direct, likelihood, markov
 
-METHODS: dict[str, tuple[Callable[..., Fit], Mapping[str, Any]]] = {
+METHODS: dict[str, tuple[Callable[..., Fit], dict[str, Any]]] = {
     "likelihood": (likelihood.fit_likelihood, likelihood.OPTIONS),
     "direct": (direct.fit_direct, direct.OPTIONS),
     "markov": (markov.fit_markov, markov.OPTIONS),

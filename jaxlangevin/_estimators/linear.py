@@ -84,9 +84,9 @@ def _notes(acf: np.ndarray, fast: float, fell_back: bool) -> tuple[str, ...]:
         )
     if fell_back:
         notes.append("Λ is not below L/2, which no linear model allows; α = θ = L/2 is used.")
-    if fast < 2:
+    if fast < 3:
         notes.append(
-            "The shorter time scale is under two steps, so the ACF's curvature is not resolved: "
+            "The shorter time scale is under three steps, so the ACF's curvature is not resolved: "
             'do not report Λ or that scale. The noise may be white; see method="markov".'
         )
     return tuple(notes)

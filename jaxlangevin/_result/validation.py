@@ -12,6 +12,7 @@ from .._data.convert import as_series
 from .._data.series import Series
 from .._data.stream import excerpt, joined, pieces, thinned
 from .._errors import InputError, whole
+from .._model.equation import Model
 from .._moments.compute import EXCERPT, require_variation
 from .states import series_for
 
@@ -22,6 +23,8 @@ SHORTEST, LONGEST = 2**17, 2**20
 """The limits of a simulated series' length."""
 MOST_LAGS, LONGEST_LAG = 16, 2**15
 ACF_MEMORIES = 5
+OWN_SEEDS = 2**80
+"""Simulated data often have the default seed too, and shared random numbers would flatter a fit."""
 
 
 class Comparison(NamedTuple):
@@ -82,8 +85,11 @@ class Reference:
         self.lags = np.flatnonzero((pairs >= pairs[0] / 10) & np.isfinite(acf))
         self.acf = acf[self.lags]
 
-    def measured(self, path: np.ndarray, noise_sd: float, seed: int) -> np.ndarray:
-        """`path` as the data's sensor would have recorded it."""
+    def simulate(
+        self, model: Model, noise_sd: float, seed: int, progress: bool | None = False
+    ) -> np.ndarray:
+        """A path of `model`, as the data's sensor would have recorded it."""
+        path = model.simulate(self.length, self.series.dt, OWN_SEEDS + seed, progress=progress)
         # The fitted noise includes that of the rounding, which is about to be added again.
         if sd := math.sqrt(max(noise_sd**2 - self.step**2 / 12, 0)):
             path = path + sd * np.random.default_rng([seed, 2]).standard_normal(path.shape)
@@ -130,5 +136,4 @@ def validate(fit: "Fit", data: Any, dt: Any, lags: Any, seed: int) -> Validation
     """Of a series beyond two million samples, eight stretches of that total are compared."""
     lags, seed = _read_lags(lags), whole("seed", seed, 0)
     reference = Reference(_as_fitted(fit, data, dt), lags)
-    path = fit.model.simulate(reference.length, reference.series.dt, seed)
-    return reference.compare(reference.measured(path, fit.noise_sd, seed))
+    return reference.compare(reference.simulate(fit.model, fit.noise_sd, seed, progress=None))

@@ -46,6 +46,11 @@ def test_a_wrong_model_is_further_away(fit, short):
     assert wrong["pdf"] > 2 * right["pdf"] and wrong["acf"] > 2 * right["acf"]
 
 
+def test_data_with_the_same_seed_are_not_simulated_again(fit):
+    own = fit.model.simulate(2**17, 0.1, seed=0)
+    assert 0.001 < fit.validate(own, seed=0).pdf.distance < 0.05
+
+
 def test_the_simulation_gets_the_noise_and_the_rounding(fit, short):
     noisy = short + 0.1 * NORMAL[: len(short)]
     assert fit.validate(noisy).increments[1].distance > 0.3
