@@ -66,7 +66,7 @@ class Tasks:
 
     def __init__(self, array: Any) -> None:
         self._array, self._name = array, f"jaxlangevin-{uuid4().hex}"
-        self._calls: dict[tuple[str, int], Any] = {}
+        self._calls: dict[Any, Any] = {}
         self.blocks = array.__dask_keys__()
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> tuple[str, int]:

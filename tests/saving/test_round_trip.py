@@ -45,7 +45,7 @@ FITS = {
     "of moments": lambda x: jl.fit(jl.compute_moments(x, 0.1)),
     "on given knots": lambda x: jl.fit(x, 0.1, bins=np.linspace(-1.7, 1.7, 17)),
     "direct": lambda x: jl.fit(
-        x, 0.1, method="direct", bins=8, route="regularised", extra_drift=lambda x: -(x**3)
+        x, 0.1, method="direct", bins=8, theta_start=1, extra_drift=lambda x: -(x**3)
     ),
     "markov": lambda x: jl.fit(x, 0.1, method="markov", bounds=[-1.5, 1.5]),
 }
