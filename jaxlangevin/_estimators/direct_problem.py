@@ -15,8 +15,7 @@ from .._costs.direct import DirectParameters, conditions, direct_zero, sizes
 from .._model.binned import BinnedCurves
 from .._moments.binned import BinnedMoments
 from .._moments.bins import require_bins
-from .._progress import progress_bar
-from .._solve.batches import SMALL_BATCH, Objective, Solution, minimise
+from .._solve.batches import Objective, minimise
 from .._solve.lbfgs import Status
 
 TOLERANCE = 1e-12
@@ -90,19 +89,6 @@ def _linear_tie(moments: BinnedMoments) -> np.ndarray:
     return tie
 
 
-def _minimise(
-    points: np.ndarray, weights: np.ndarray, shared: Any, progress: bool | None, **limits: Any
-) -> Solution:
-    """One batch at a time: on a CPU, jaxlib's batched triangular solves can deadlock each other."""
-    parts = []
-    with progress_bar("sweep", progress, len(points), "starts") as bar:
-        for first in range(0, len(points), SMALL_BATCH):
-            starts, own = (a[first : first + SMALL_BATCH] for a in (points, weights))
-            parts.append(minimise(OBJECTIVE, starts, own, shared, tolerance=TOLERANCE, **limits))
-            bar.update(len(starts))
-    return Solution(*map(np.concatenate, zip(*parts, strict=True)))
-
-
 def solve(
     moments: BinnedMoments,
     starts: list[DirectParameters],
@@ -126,7 +112,8 @@ def solve(
         norms, points = (tie[rows] ** 2).sum(axis=0), points[:, rows] @ tie[rows]
         points /= np.where(norms > 0, norms, 1)
     reach = np.r_[1.0, np.full(size, np.inf), np.full(size, 2.0)]
-    found = _minimise(points, weights, (wide, tie), progress, free=norms > 0, reach=reach)
+    options: dict[str, Any] = {"free": norms > 0, "reach": reach, "progress": progress}
+    found = minimise(OBJECTIVE, points, weights, (wide, tie), tolerance=TOLERANCE, **options)
     failed = found.status == Status.NOT_FINITE
     with np.errstate(all="ignore"):
         drift, log_diffusion, log_theta = _unpacked(

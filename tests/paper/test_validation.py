@@ -38,9 +38,10 @@ def test_distance_of_two_normals_ignores_a_spike(shift):
     assert total_variation(kernel.grid, p, q) == pytest.approx(expected, abs=0.005)
 
 
-def test_a_wrong_model_is_further_away(fit, short):
-    right = fit.validate(short, lags=(1, 10)).distances
-    wrong = replace(fit, theta=0.3).validate(short, lags=(1, 10)).distances
+def test_a_wrong_model_is_further_away(fit, simulated):
+    x, _ = simulated("bistable")
+    right = fit.validate(x, lags=(1, 10)).distances
+    wrong = replace(fit, theta=0.3).validate(x, lags=(1, 10)).distances
     assert list(right) == ["pdf", "increments at lag 1", "increments at lag 10", "acf"]
     assert max(right.values()) < 0.1
     assert wrong["pdf"] > 2 * right["pdf"] and wrong["acf"] > 2 * right["acf"]
