@@ -5,7 +5,10 @@ Inside a vmapped program these beat calls to LAPACK, whose threads compete with 
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from ._arrays import namespace
 
 
 def inverse_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
@@ -24,6 +27,8 @@ def inverse_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
 def solve_positive(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
     """A⁻¹ b for a positive definite A. Derivatives reuse the factor."""
+    if namespace(matrix, vector) is np:
+        return np.linalg.solve(matrix, vector)  # type: ignore[return-value]
     factor = inverse_cholesky(jax.lax.stop_gradient(matrix))
     return jax.lax.custom_linear_solve(
         lambda x: matrix @ x, vector, lambda _, b: (factor @ b) @ factor, symmetric=True

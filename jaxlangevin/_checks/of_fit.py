@@ -40,13 +40,15 @@ def unresolved_mirror(theta: float, gap: float) -> Finding:
 
 def _rough(kalman: str) -> str:
     text = "The moments allow for that only roughly: θ, D1 and D2 may be off by tens of percent"
-    cure = "; fit the samples themselves, with the Kalman stage."
-    return text + (cure if kalman == "skipped" else ", which the intervals do not show.")
+    cure = " The Kalman stage, which needs the samples, did not run." * (kalman == "skipped")
+    return f"{text}, which the intervals do not show.{cure}"
 
 
 def measurement_noise(noise_sd: float, share: float, kalman: str) -> Finding:
     seen = f"The samples carry white noise of sd {noise_sd:.3g}, {share:.1%} of the series' own."
     mended = "The Kalman stage has allowed for it; `fit.states` gives the series without it."
+    if share > 0.2:
+        mended += " So much noise blurs the curves, which may lie outside their bands."
     return Finding("measurement-noise", f"{seen} {mended if kalman == 'used' else _rough(kalman)}")
 
 

@@ -1,9 +1,11 @@
 """The likelihood of a series, from its moment arrays."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import AnyArray, namespace
@@ -20,7 +22,7 @@ from .._model.splines import (
     slopes,
     unflatten,
 )
-from .._moments.moments import Moments
+from .._moments.moments import ORDER, Moments
 from .whitening import continuous_filter, euler_filter
 
 
@@ -55,12 +57,12 @@ def terms_of(moments: Moments, scheme: str) -> Terms:
 
 def whitened(parameters: Parameters, terms: Terms) -> tuple[Array, Array]:
     """The filter b, and the coefficients c scaled so that Σ_j b_j c·v_j is a standard normal."""
-    h, u = coefficients(parameters)
-    r = jnp.exp(-parameters.log_theta)
+    xp, (h, u) = namespace(parameters, terms), coefficients(parameters)
+    r = xp.exp(-parameters.log_theta)
     nu = parameters.noise**2 * (terms.weights @ (terms.h @ h) ** 2)
     pairs = zip(euler_filter(r), continuous_filter(r, nu), strict=True)
-    taps, sd = (jnp.where(terms.euler, *pair) for pair in pairs)
-    return taps, jnp.concatenate([h, u]) / sd
+    taps, sd = (xp.where(terms.euler, *pair) for pair in pairs)
+    return taps, xp.concatenate([h, u]) / sd
 
 
 def _jacobian_rows(terms: Terms) -> Float[Array, "Q P"]:
@@ -96,18 +98,25 @@ def information(parameters: Parameters, terms: Terms) -> Float[Array, "N N"]:
     return d_c.T @ c_c @ d_c + d_taps.T @ (applied @ c) @ d_taps + cross + cross.T
 
 
-@jax.jit
-def window_residuals(parameters: Parameters, terms: Terms, x: Float[Array, " n"]) -> Array:
+@partial(jax.jit, static_argnames="euler")
+def _filtered_noise(grid: Grid, table: Any, weights: Array, x: Array, euler: bool) -> Array:
+    big_h, h, u, _ = evaluate(grid, table, x)
+    if euler:
+        z = h[:-1] * jnp.diff(x) / grid.span - u[:-1]
+    else:
+        z = jnp.diff(big_h) - (u[1:] + u[:-1]) / 2
+    return jnp.sum(
+        jnp.stack([w * z[ORDER - j : len(z) - j] for j, w in enumerate(weights)]), axis=0
+    )
+
+
+def window_residuals(parameters: Parameters, terms: Terms, x: np.ndarray) -> Array:
     """Σ_j b_j c·v_j for each window of `x`: what `mean_cost` holds the mean square of."""
-    taps, c = whitened(parameters, terms)
-    grid, size = terms.grid, terms.h.shape[1]
-    big_h, h, u, _ = evaluate(grid, polynomials(grid, c[:size], c[size:]), x)
-    h = h / grid.span
-    euler, trapezoid = h[:-1] * jnp.diff(x) - u[:-1], jnp.diff(big_h) - (u[1:] + u[:-1]) / 2
+    (taps, c), size = map(np.asarray, whitened(parameters, terms)), terms.h.shape[1]
     # From the weights of the differences v to those of z itself.
-    of_euler = jnp.zeros_like(taps).at[:2].set([1, taps[-1] - 1])
-    weights = jnp.where(terms.euler, of_euler, jnp.diff(taps, prepend=0))
-    return jnp.convolve(jnp.where(terms.euler, euler, trapezoid), weights, mode="valid")
+    weights = np.r_[1, taps[-1] - 1, taps[1:-1]] if terms.euler else np.diff(taps, prepend=0)
+    table = polynomials(terms.grid, c[:size], c[size:])
+    return _filtered_noise(terms.grid, table, weights, x, bool(terms.euler))
 
 
 def likelihood(

@@ -4,10 +4,10 @@ A filter is a pair (b, s): Σ_j b_j v_j has standard deviation s and is independ
 b_0 = 1 and v as in `Moments`. Throughout, r = dt/θ.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import namespace
 from .._linalg import solve_positive
 from .._model.hidden import hidden_step
 from .._moments.moments import ORDER
@@ -25,7 +25,8 @@ def _covariance_terms() -> np.ndarray:
 
 def euler_filter(r: Float[Array, ""]) -> Filter:
     """Y_i − (1 − r) Y_{i−1} has variance r."""
-    return jnp.concatenate([jnp.ones(1, r.dtype), jnp.zeros(ORDER - 1, r.dtype), r[None]]), r**0.5
+    xp = namespace(r)
+    return xp.concatenate([xp.eye(1, ORDER, dtype=r.dtype)[0], r[None]]), r**0.5
 
 
 def continuous_filter(r: Float[Array, ""], nu: Float[Array, ""]) -> Filter:
@@ -34,11 +35,11 @@ def continuous_filter(r: Float[Array, ""], nu: Float[Array, ""]) -> Filter:
     Their autocovariance is γ_0 = (r − 1 + e^−r)/r² and γ_k = ½ ((1 − e^−r)/r)² e^−(k−1)r. White
     measurement noise of variance σ² adds 2ν to γ_0 and −ν to γ_1, with ν = σ²⟨h²⟩.
     """
-    law = hidden_step(r)
+    xp, law = namespace(r, nu), hidden_step(r)
     lag_one = law.mean_gain**2 / 2
-    k = jnp.arange(ORDER, dtype=r.dtype)
-    drops = law.mean_variance - lag_one * jnp.expm1(-k * r) + jnp.where(k == 0, 3 * nu, 2 * nu)
-    weights = jnp.concatenate([(law.mean_variance + lag_one + 2 * nu)[None], drops])
-    covariance = jnp.tensordot(weights, jnp.asarray(_covariance_terms(), r.dtype), 1)
-    column = solve_positive(covariance, (jnp.arange(ORDER + 1) == 0).astype(r.dtype))
+    k = xp.arange(ORDER, dtype=r.dtype)
+    drops = law.mean_variance - lag_one * xp.expm1(-k * r) + xp.where(k == 0, 3 * nu, 2 * nu)
+    weights = xp.concatenate([(law.mean_variance + lag_one + 2 * nu)[None], drops])
+    covariance = xp.tensordot(weights, xp.asarray(_covariance_terms(), r.dtype), 1)
+    column = solve_positive(covariance, (xp.arange(ORDER + 1) == 0).astype(r.dtype))
     return column / column[0], column[0] ** -0.5

@@ -15,7 +15,7 @@ from .._result.source import Source
 from .._result.uncertainty import ProfileUncertainty, Ridge, normal_quantile
 from .._solve.lbfgs import Status
 from .basins import COARSE_RATE, TIE, Basin, Stage, rate
-from .errors import covariance_of, ridge_of, sandwich_of, trapezoid_allowance
+from .errors import bias_allowance, covariance_of, ridge_of, sandwich_of
 from .verdict import bend_kurtosis, judge
 
 
@@ -52,8 +52,8 @@ def assess(
             sandwich = covariance * (bend_kurtosis(moments) - 1) / 2
         elif not holds:
             sandwich = sandwich_of(basin, problem, covariance)
-        if stage is found and stage.scheme == "continuous":
-            sandwich = sandwich + trapezoid_allowance(basin, problem, covariance)
+        trapezoid = stage is found and stage.scheme == "continuous"
+        sandwich = sandwich + bias_allowance(basin, problem, covariance, trapezoid)
         return ridge_of(basin, problem, stage.fits_noise, covariance, sandwich)
 
     ridges = tuple(map(ridge, [best, *(r.basin for r in rivals if r.trusted and r.tied)]))

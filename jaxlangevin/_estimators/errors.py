@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from .._costs.objective import LOG_THETA_RANGE, prior_curvature
-from .._model.splines import THETA
+from .._costs.objective import LOG_THETA_RANGE, prior_curvature, scales_of
+from .._model.splines import NOISE, THETA
 from .._result.uncertainty import Ridge, widening
 from .._solve.profile import trace_profile
+from .._solve.smoothing import steadied
 from .basins import Basin, free_mask, rate
 from .problems import Problem, scatter
 
@@ -13,10 +14,10 @@ from .problems import Problem, scatter
 def covariance_of(information: np.ndarray, fits_noise: bool) -> np.ndarray:
     """The inverse of the penalised information, zero for a parameter that was not fitted."""
     free = np.ix_(*2 * [free_mask(len(information), True, fits_noise)])
-    curvature = information[free]
-    scale = np.outer(*2 * [np.maximum(np.diag(curvature), 1e-30) ** -0.5])
+    curvature = steadied(information[free])
+    scale = np.outer(*2 * [np.diag(curvature) ** -0.5])
     covariance = np.zeros_like(information)
-    covariance[free] = np.linalg.inv(curvature * scale + 1e-11 * np.eye(len(scale))) * scale
+    covariance[free] = np.linalg.inv(curvature * scale) * scale
     return covariance
 
 
@@ -28,12 +29,17 @@ def sandwich_of(basin: Basin, problem: Problem, covariance: np.ndarray) -> np.nd
     return covariance @ (measured + prior) @ covariance
 
 
-def trapezoid_allowance(basin: Basin, problem: Problem, covariance: np.ndarray) -> np.ndarray:
-    """The square of the trapezoid rule's bias, which on a long series outgrows the scatter.
+def bias_allowance(
+    basin: Basin, problem: Problem, covariance: np.ndarray, trapezoid: bool
+) -> np.ndarray:
+    """The square of the method's own bias, which on a long series outgrows the scatter.
 
-    It is of second order in the step: about a tenth of `rate`² in log θ, and the curves follow.
+    Both parts are of second order. In log θ, the trapezoid rule errs by about a tenth of `rate`²,
+    and a Gaussian filter by up to half the noise's share of the variance. The curves follow θ.
     """
-    bias = rate(basin.point, problem.terms) ** 2 / 10 * covariance[THETA] / covariance[THETA, THETA]
+    size = basin.point[NOISE] ** 2 / scales_of(problem.terms).variance / 2
+    size += trapezoid * rate(basin.point, problem.terms) ** 2 / 10
+    bias = size * covariance[THETA] / covariance[THETA, THETA]
     return np.outer(bias, bias)
 
 

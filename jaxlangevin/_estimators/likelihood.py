@@ -8,19 +8,21 @@ from .._data.series import Series
 from .._data.stream import excerpt
 from .._errors import InputError, one_of, positive
 from .._model.equation import SCHEMES
-from .._model.splines import NOISE
+from .._model.splines import NOISE, THETA
 from .._moments.compute import EXCERPT, choose_grid, moments_on, require_variation
 from .._moments.moments import WINDOW, Moments
 from .._progress import progress_bar
 from .._result.fit import Fit
 from .._result.source import describe_moments
+from .._solve.lbfgs import Status
 from .assess import assess
-from .basins import COARSE_RATE, choose, rate, trusted
+from .basins import COARSE_RATE, Stage, choose, rate, trusted
 from .refine import refine
 from .survey import Choices, survey
 
 OPTIONS = {"noise": None, "smoothing": None, "theta_start": None, "kalman": None}
 FEWEST_WINDOWS = 100
+HOPELESS_RATE = 4.0
 
 
 def read_choices(options: dict[str, Any]) -> Choices:
@@ -55,6 +57,18 @@ def require_windows(moments: Moments) -> None:
         )
 
 
+def _kalman_helps(found: Stage, moments: Moments, options: dict[str, Any]) -> bool:
+    """Whether noise, long steps or many gaps limit a moment fit that is sound enough to refine."""
+    best = choose(trusted(found))
+    relaxation = rate(best.point, found.problem.terms) if found.scheme == "continuous" else 0.0
+    if best.status != Status.CONVERGED or relaxation > HOPELESS_RATE:
+        return False
+    # A finer step cannot help where the noise's memory is far below the samples' own.
+    coarse = relaxation > COARSE_RATE and best.point[THETA] > np.log(0.5)
+    wasteful = moments.count < 0.4 * moments.samples and options["bounds"] is None
+    return bool(best.point[NOISE] or coarse or wasteful)
+
+
 def fit_likelihood(data: Series | Moments, options: dict[str, Any], progress: bool | None) -> Fit:
     choices, kalman = read_choices(options), options["kalman"]
     one_of("kalman", kalman, (None, True, False))
@@ -78,9 +92,7 @@ def fit_likelihood(data: Series | Moments, options: dict[str, Any], progress: bo
 
     found, source = survey(moments, choices, samples), describe_moments(moments, series)
     if kalman is None:
-        point = choose(trusted(found)).point
-        coarse = found.scheme == "continuous" and rate(point, found.problem.terms) > COARSE_RATE
-        kalman = bool(point[NOISE]) or coarse
+        kalman = _kalman_helps(found, moments, options)
     if samples is None or not kalman:
         return assess(found, found, "skipped", moments, samples, source, options)
     with progress_bar("Kalman stage", progress, unit="passes") as bar:

@@ -15,7 +15,18 @@ from .._moments.compute import moments_on
 from .._moments.moments import Moments
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
-from .basins import COARSE_RATE, Basin, Stage, choose, free_mask, rate, smooth_basins, trusted
+from .basins import (
+    COARSE_RATE,
+    TIE,
+    UNTRUSTED_RATE,
+    Basin,
+    Stage,
+    choose,
+    free_mask,
+    rate,
+    smooth_basins,
+    trusted,
+)
 from .kalman_problem import KalmanProblem, Stepping
 from .problems import Problem, scatter
 from .survey import NOISE_EVIDENCE, Choices, survey
@@ -23,7 +34,6 @@ from .survey import NOISE_EVIDENCE, Choices, survey
 SUBSTEP_RATE, MOST_SUBSTEPS = 0.7, 8
 LOST_RATE = 1.5
 """A `rate` a substep at which the filter no longer stands for the equation."""
-EULER_EVIDENCE = 10.0
 
 
 def _stride_above_noise(values: np.ndarray) -> int:
@@ -40,24 +50,38 @@ def _stride_above_noise(values: np.ndarray) -> int:
     return stride
 
 
+def _retimed(basin: Basin, theta: float, drift: float, amplitude: float) -> Basin:
+    """`basin` with θ, D1 and sqrt(D2) multiplied by these factors."""
+    parameters = unflatten(point := basin.point.copy())
+    point[THETA] += np.log(theta)
+    parameters.velocity[:] *= drift
+    parameters.log_h[:] -= np.log(amplitude)
+    return replace(basin, point=point)
+
+
 def _starts(found: Stage, moments: Moments, samples: Series, choices: Choices) -> list[Basin]:
     """The trusted minima; from a thinned series, if noise drowns all that a window can show."""
-    noisy = found.basins[0].point[NOISE] != 0
-    stride = _stride_above_noise(np.concatenate([*joined(samples, 2)])) if noisy else 1
-    coarse = moments_on(moments.grid, thinned(samples, stride)) if stride > 1 else None
-    if coarse is None or coarse.count < 1000:
+    if not found.basins[0].point[NOISE]:
         return trusted(found)
-    basins = []
-    for basin in trusted(
-        survey(coarse, choices._replace(scheme="continuous", noise=choices.noise or True))
-    ):
-        parameters = unflatten(point := basin.point.copy())
-        point[THETA] += np.log(stride)
-        parameters.log_h[:] += np.log(stride)
-        parameters.velocity[:] /= stride
-        weights = basin.weights / stride if choices.smoothing is None else basin.weights
-        basins.append(replace(basin, point=point, weights=weights))
-    return basins
+    stride = _stride_above_noise(np.concatenate([*joined(samples, 2)]))
+    coarse = moments_on(moments.grid, thinned(samples, stride)) if stride > 1 else None
+    if coarse is not None and coarse.count >= 1000:
+        thin = survey(coarse, choices._replace(scheme="continuous", noise=choices.noise or True))
+        basins = [_retimed(basin, stride, 1 / stride, 1 / stride) for basin in thin.basins]
+        if choices.smoothing is None:
+            basins = [replace(basin, weights=basin.weights / stride) for basin in basins]
+        found = found._replace(basins=basins)
+    starts = trusted(found)
+    if len(starts) == 1 and choices.theta_start is None:
+        # Noise can hide the mirror basin from the moments, and it may be the true one.
+        steps, relaxation = (
+            np.exp(starts[0].point[THETA]),
+            rate(starts[0].point, found.problem.terms),
+        )
+        factor = 1 / (steps * relaxation)
+        if steps > 1 / UNTRUSTED_RATE and abs(np.log(factor)) > np.log(4):
+            starts.append(_retimed(starts[0], factor, factor, np.sqrt(factor)))
+    return starts
 
 
 def _standardised(samples: Series, moments: Moments) -> np.ndarray:
@@ -77,7 +101,7 @@ def _stepping(found: Stage, starts: list[Basin], euler: bool) -> Stepping:
     fastest = max(rate(basin.point, found.problem.terms) for basin in starts)
     if euler or fastest <= COARSE_RATE:
         return Stepping(1, guided=False)
-    substeps = int(min(np.ceil(fastest / SUBSTEP_RATE), MOST_SUBSTEPS))
+    substeps = int(np.clip(np.ceil(fastest / SUBSTEP_RATE), 2, MOST_SUBSTEPS))
     return Stepping(substeps, guided=_noise_share(choose(starts).point, found.problem) < 0.5)
 
 
@@ -115,12 +139,15 @@ def _euler_is_likelier(
     start, free = ends.parameters[best], free_mask(ends.parameters.shape[1], True, True)
     if start[0, THETA] < np.log(3):  # nobody integrates with steps as long as θ
         return False
-    tried = euler.solve(start, weights[best], free, tolerance=1.0)
+    tried = euler.solve(start, weights[best], free, tolerance=0.2)
     gain = (ends.value[best] - tried.value)[0] * euler.count
-    if not gain > EULER_EVIDENCE:
+    if not gain > TIE:
         return False
     one, other = continuous.blocks(start[0]), euler.blocks(tried.parameters[0])
-    return bool(gain > 4 * np.sqrt(scatter((one.costs - other.costs)[:, None], one.counts)[0, 0]))
+    # Where the model holds, a gain has a variance of twice its size; more than that discounts it.
+    return bool(
+        gain > TIE * scatter((one.costs - other.costs)[:, None], one.counts)[0, 0] / (2 * gain)
+    )
 
 
 def refine(

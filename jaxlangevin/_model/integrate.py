@@ -70,7 +70,7 @@ def integrate(
         for first in range(0, (n - 1) * substeps + 1, block):
             try:
                 state, visited = advance(state, normals)
-            except jax.errors.JAXTypeError:
+            except TypeError:  # which includes JAX's complaints about a traced value
                 advance = partial(_loop, scheme.step, *functions, constants)
                 state, visited = advance(state, normals)
             # JAX runs the block in the background while the next normals are drawn.

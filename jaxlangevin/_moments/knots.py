@@ -10,6 +10,7 @@ from .._errors import InputError, interval, whole
 
 CELLS = 16
 MOST_CELLS = 64
+FEWEST_LEVELS = 8
 PROBES = 2**16
 LEVELS = 128
 
@@ -35,24 +36,40 @@ def given_knots(bins: Any, bounds: Any) -> np.ndarray | None:
     return None if bounds is None else np.linspace(*interval("bounds", bounds), cells + 1)
 
 
+def _levels(values: np.ndarray, low: float, high: float) -> int:
+    """How many distinct values lie from `low` to `high`.
+
+    With about a cell for each, the likelihood of rounded data grows without bound.
+    """
+    count = len(np.unique(values[(values >= low) & (values <= high)]))
+    if count < FEWEST_LEVELS:
+        raise InputError(
+            f"the series is rounded too coarsely for a continuous model: nearly all of it takes "
+            f"only {count} distinct values, and a fit needs {FEWEST_LEVELS}"
+        )
+    return count
+
+
 def knots_from_data(values: np.ndarray, bins: int | None) -> np.ndarray:
     """Knots halfway between equal widths and equal counts, over all but the rarest values.
 
     Equal counts alone would leave the tails unresolved, equal widths the peak.
     """
-    low, lower, upper, high = np.quantile(values, [1e-4, 0.02, 0.98, 1 - 1e-4])
+    lower, upper = np.quantile(values, [0.02, 0.98])
     if lower == upper:
         raise InputError(
             f"the series is almost constant: at least 96% of its samples equal {lower:g}"
         )
     # Spikes must not stretch the grid; the margin keeps rounded values off its very edge.
-    core, margin = upper - lower, 1e-3 * (upper - lower)
-    low, high = max(low, lower - 1.5 * core) - margin, min(high, upper + 1.5 * core) + margin
+    core = upper - lower
+    values = values[(values > lower - 1.5 * core) & (values < upper + 1.5 * core)]
+    low, high = np.quantile(values, [1e-4, 1 - 1e-4]) + 1e-3 * core * np.array([-1, 1])
+    cells = int(bins or min(CELLS, _levels(values, lower, upper) // 2))
     # Each value is shared between two levels, so that rounded data do not make knots coincide.
     position = np.clip((values - low) / (high - low) * LEVELS - 0.5, 0, LEVELS - 1)
     level = np.minimum(position.astype(int), LEVELS - 2)
     share = position - level
     mass = np.bincount(level, 1 - share, LEVELS) + np.bincount(level + 1, share, LEVELS)
     measure = np.concatenate([[0.0], np.cumsum(mass / len(values) + 1 / LEVELS)])
-    marks = np.linspace(0, measure[-1], int(bins or CELLS) + 1)
+    marks = np.linspace(0, measure[-1], cells + 1)
     return np.interp(marks, measure, np.linspace(low, high, LEVELS + 1))

@@ -110,12 +110,24 @@ def _noise_maps(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return continuous, np.kron(places, np.hstack([-u, big_h]))
 
 
+def _reached(lags: LagSums) -> np.ndarray:
+    """For each coefficient, 1 if some window visits or leaps a cell that it shapes, else 0.
+
+    The sums for any other are pure rounding, which an optimiser would blow up into a gain.
+    """
+    new, old = np.nonzero(lags.continuous[..., 0, 0].sum(axis=0))
+    cell = np.arange(lags.continuous.shape[1])[:, None]
+    touched = ((cell >= np.minimum(new, old)) & (cell <= np.maximum(new, old))).any(axis=1)
+    return np.concatenate([np.convolve(touched, np.ones(width)) > 0 for width in (3, 4)]) * 1.0
+
+
 def finish(grid: Grid, sums: Sums, dt: float, samples: int) -> Moments:
     """The moments of a series whose pieces add up to `sums`."""
     products = []
     for lags, edges, basis, to_noise in zip(
         sums.lags[:2], sums.edges, _bases(grid), _noise_maps(grid), strict=True
     ):
+        to_noise = to_noise * np.tile(_reached(sums.lags), ORDER + 1)[:, None]
         square = to_noise @ _all_lag_pairs(lags, edges, basis) @ to_noise.T
         size = len(square) // (ORDER + 1)
         square = (square + square.T) / 2

@@ -26,13 +26,16 @@ def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[~null], vectors[:, null]
 
 
-def _steadied(matrix: np.ndarray) -> np.ndarray:
-    return matrix + np.diag(1e-10 * np.diag(matrix) + 1e-14 * np.trace(matrix))
+def steadied(matrix: np.ndarray) -> np.ndarray:
+    """`matrix`, with any direction that rounding has left flat or negative made just positive."""
+    scale = np.outer(*2 * [np.sqrt(np.abs(np.diag(matrix))) + 1e-30])
+    values, vectors = np.linalg.eigh(matrix / scale)
+    return (vectors * np.maximum(values, 1e-11)) @ vectors.T * scale
 
 
 def best_weights(q: Quadratic) -> tuple[np.ndarray, np.ndarray]:
     """The weights that maximise the marginal likelihood, and where they should move the minimum."""
-    weights, curvature = q.weights.copy(), _steadied(q.curvature)
+    weights, curvature = q.weights.copy(), steadied(q.curvature)
     data_gradient = -np.tensordot(q.weights, q.penalties, 1) @ q.point
     candidates = STRENGTHS / q.samples
     for index in 2 * list(range(len(weights))):
@@ -47,7 +50,7 @@ def best_weights(q: Quadratic) -> tuple[np.ndarray, np.ndarray]:
         rank = len(_spectrum(penalty)[0])
         score = q.samples * cost + np.log(diagonal).sum(axis=1) - rank * np.log(candidates)
         best = candidates[np.argmin(score)]
-        curvature = curvature + (best - weights[index]) * penalty
+        curvature = steadied(curvature + (best - weights[index]) * penalty)
         weights[index] = best
     gradient = data_gradient + np.tensordot(weights, q.penalties, 1) @ q.point
     return weights, q.point - np.linalg.solve(curvature, gradient)
@@ -60,7 +63,7 @@ def occam_penalty(q: Quadratic) -> float:
     """
     if not q.weights.all():
         return 0.0
-    curvature = _steadied(q.curvature)
+    curvature = steadied(q.curvature)
     spectra = [_spectrum(penalty)[0] for penalty in q.penalties]
     prior = sum(np.log(w * values).sum() for w, values in zip(q.weights, spectra, strict=True))
     null = _spectrum(np.sum([p / (np.trace(p) or 1.0) for p in q.penalties], axis=0))[1]

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 from reference import linear_covariances, linear_model, noisy, random_parameters
-from scipy.linalg import toeplitz
+from scipy.linalg import block_diag, toeplitz
 from scipy.stats import multivariate_normal
 
 import jaxlangevin as jl
@@ -107,9 +107,15 @@ def test_sampled_information_agrees_with_the_moments(bistable_series, bistable_m
     best = jax.tree.map(lambda a: a[0, 0], jl.sweep(bistable_moments, [1.0]).parameters)
     problem = problem_on(bistable_series, bistable_moments)
     sampled = problem.curvature(flatten(best)[None], np.zeros((1, 2)), final=True)[0]
-    exact = np.diag(jax.jit(information)(best, problem.terms))
-    well_filled = np.r_[0, 5:17, 23:36]
-    np.testing.assert_allclose(np.diag(sampled)[well_filled], exact[well_filled], rtol=0.2)
+    # The two schemes see the finest wiggles of the curves differently, so compare smooth ones.
+    sites = bistable_moments.grid.sites - 0.5
+    smooth = block_diag([[1], [0]], np.vander(sites[1:], 2), np.vander(sites, 3))
+    found, exact = (
+        smooth.T @ m @ smooth for m in (sampled, jax.jit(information)(best, problem.terms))
+    )
+    np.testing.assert_allclose(
+        np.diag(np.linalg.inv(found)), np.diag(np.linalg.inv(exact)), rtol=0.12
+    )
 
 
 def test_lanes_score_every_sample_once():

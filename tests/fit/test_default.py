@@ -79,6 +79,12 @@ def test_tight_bounds_do_not_bias_the_inside(bistable_series):
     assert relative_errors(fit, BISTABLE, np.linspace(-1, 1, 50)).max() < 0.1
 
 
+def test_empty_cells_do_no_harm(bistable_series, bistable_fit):
+    fit = jl.fit(bistable_series, 0.1, bounds=(-6, 3), bins=np.int64(16))
+    assert fit.theta == pytest.approx(bistable_fit.theta, rel=0.02)
+    assert relative_errors(fit, BISTABLE, bistable_series).max() < 0.07
+
+
 def test_choices_can_be_overridden(bistable_series, bistable_fit):
     assert jl.fit(bistable_series, 0.1, scheme="euler").theta > 1.1 * bistable_fit.theta
     stiff = jl.fit(bistable_series, 0.1, smoothing=(1e-5, 1e3), noise=False)
@@ -119,11 +125,12 @@ WALK = np.cumsum(np.random.default_rng(0).standard_normal(2000))
         ([], {}, "empty"),
         (np.ones(500), {}, "constant"),
         (np.r_[np.ones(5000), 2], {}, "almost constant"),
+        (np.sign(WALK - np.median(WALK)), {}, "rounded too coarsely"),
         (WALK[:20], {}, "too short"),
         (list(WALK.reshape(-1, 5)), {}, "too short between"),
         (np.full(500, np.nan), {}, "NaN"),
         (np.r_[WALK, np.inf], {}, "infinite"),
-        (WALK.reshape(4, -1), {}, "2-D"),
+        (WALK.reshape(4, -1), {}, "ambiguous"),
         (np.arange(2000.0), {}, "deterministic"),
         (WALK, {"dt": 0}, "dt must"),
         (WALK, {"dt": None}, "dt"),

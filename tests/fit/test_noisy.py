@@ -52,6 +52,20 @@ def test_noise_that_drowns_many_steps():
     assert fit.noise_sd == pytest.approx(0.05 * x.std(), rel=0.01)
 
 
+def test_a_basin_that_noise_hides_from_the_moments_is_still_tried():
+    fit = jl.fit(noisy(jl.examples.multiplicative.simulate(60_000, 0.1), 0.2), 0.1)
+    thetas = sorted([fit.theta, *(other.theta for other in fit.alternatives)])
+    np.testing.assert_allclose(thetas, [0.5, 5], rtol=0.25)
+    assert fit.theta_interval()[0] < 5 < fit.theta_interval()[1]
+
+
+def test_many_gaps_call_for_the_kalman_stage(bistable_series):
+    x = np.where(np.random.default_rng(0).random(60_000) < 0.3, np.nan, bistable_series[:60_000])
+    fit, rough = jl.fit(x, 0.1), jl.fit(x, 0.1, kalman=False)
+    assert fit.theta == pytest.approx(1, rel=0.12)
+    assert np.ptp(fit.theta_interval()) < np.ptp(rough.theta_interval()) / 2
+
+
 def test_euler_steps_with_noise():
     x = BISTABLE.simulate(150_000, 0.1, seed=9, scheme="euler")
     fit = jl.fit(noisy(x, 0.01), 0.1)

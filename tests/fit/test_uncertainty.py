@@ -29,17 +29,15 @@ def test_levels_nest_and_bands_widen_beyond_the_data(bistable_fit):
         bistable_fit.theta_interval(95)
 
 
-def test_heavy_tails_widen_the_diffusion_band():
-    def width(kicks):
-        x = lfilter([1], np.poly([0.5, 0.9]), kicks)
-        fit = jl.fit(x, 1.0, scheme="euler", theta_start=2, smoothing=1.0)
-        return np.diff(np.log(fit.diffusion_band(0.0)))[0], np.diff(np.log(fit.theta_interval()))[0]
+def test_errors_widen_to_the_scatter_when_the_noise_comes_in_bursts():
+    def fit(seed, strong):
+        rng = np.random.default_rng(seed)
+        strength = np.repeat(rng.choice([1.0, strong], 1000, p=[0.9, 0.1]), 50)
+        x = lfilter([1], np.poly([0.5, 0.9]), rng.standard_normal(50_000) * strength)
+        result = jl.fit(x, 1.0, scheme="euler", theta_start=2, smoothing=1.0)
+        values = np.log([result.theta, result.diffusion(0.0)])
+        return values, np.diff(np.log([result.theta_interval(), result.diffusion_band(0.0)]))[:, 0]
 
-    rng = np.random.default_rng(0)
-    normal = rng.standard_normal(100_000)
-    # A slowly changing strength multiplies the variance of every estimate by E[s⁴]/E[s²]².
-    strength = np.repeat(rng.choice([1.0, 4.0], 2000, p=[0.9, 0.1]), 50)
-    expected = np.sqrt(np.mean(strength**4)) / np.mean(strength**2)
-    plain, wide = width(normal), width(normal * strength)
-    assert wide[0] > 0.7 * expected * plain[0]
-    assert wide[1] == pytest.approx(expected * plain[1], rel=0.35)
+    values, widths = map(np.array, zip(*(fit(seed, 4.0) for seed in range(25)), strict=True))
+    np.testing.assert_allclose(widths.mean(axis=0) / (2 * 1.96), values.std(axis=0), rtol=0.35)
+    assert (widths.mean(axis=0) > [1.25, 2.5] * fit(0, 1.0)[1]).all()

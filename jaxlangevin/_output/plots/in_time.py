@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from ..._data.series import Series
 from ..._errors import InputError
-from ..._estimators.windows import Windows
 from ..._result.forecast import Forecast
+from ..._result.windows import Windows
 from .canvas import DATA, MODEL, label, legend, padded, panels
 
 
