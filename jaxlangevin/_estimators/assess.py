@@ -56,7 +56,7 @@ def assess(
         sandwich = sandwich + bias_allowance(basin, problem, covariance, trapezoid)
         return ridge_of(basin, problem, stage.fits_noise, covariance, sandwich)
 
-    ridges = tuple(map(ridge, [best, *(r.basin for r in rivals if r.trusted and r.tied)]))
+    ridges = tuple(map(ridge, [best, *(r.basin for r in rivals if r.trusted and r.close)]))
     low, high = ProfileUncertainty(grid, dt, ridges[:1]).theta_interval(normal_quantile(0.95))
     curves = spline_curves(grid, unflatten(best.point), dt)
     centres = (source.edges[1:] + source.edges[:-1]) / 2
@@ -65,7 +65,7 @@ def assess(
     findings = [of_fit.not_converged()] if best.status != Status.CONVERGED else []
     findings += (white := of_fit.white_noise(theta_of(best), low, dt, typical))
     for rival in rivals:
-        if rival.trusted and rival.tied:
+        if rival.trusted and rival.close:
             findings.append(of_fit.mirror(theta_of(rival.basin), rival.gap))
         # White noise always has a mirror image, which is worth a word only if it fits better.
         elif not rival.trusted and rival.gap < (-TIE if white else TIE):

@@ -16,6 +16,8 @@ from .problems import Problem, scatter
 
 DOUBTFUL_RATE = 0.5
 """Once the model is known not to hold, a drift this fast is as likely the trace of a filter."""
+PRIOR_DOUBT = 4.0
+"""What the smoothing priors alone can put between two basins. So much more still counts as close."""
 
 
 class Rival(NamedTuple):
@@ -24,7 +26,7 @@ class Rival(NamedTuple):
     basin: Basin
     gap: float
     trusted: bool
-    tied: bool
+    close: bool
 
 
 class Verdict(NamedTuple):
@@ -103,5 +105,5 @@ def judge(
         # A minimum that the Kalman stage was not given keeps its gap in the moments.
         given = trusted(found)
         gaps += [(b, choose(given).evidence - b.evidence) for b in found.basins if b not in given]
-    rivals = [Rival(b, float(gap), b in candidates, gap < tie) for b, gap in gaps]
+    rivals = [Rival(b, float(gap), b in candidates, gap < tie + PRIOR_DOUBT) for b, gap in gaps]
     return Verdict(best, sorted(rivals, key=lambda rival: rival.gap), findings, holds)
