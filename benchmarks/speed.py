@@ -31,7 +31,7 @@ def seconds(function):
     return time.perf_counter() - start
 
 
-def race(*functions, repeats=9):
+def race(*functions, repeats=21):
     rounds = [[seconds(function) for function in functions] for _ in range(repeats + 1)]
     return np.median(rounds[1:], axis=0)
 

@@ -17,7 +17,7 @@ from .problems import Problem, scatter
 DOUBTFUL_RATE = 0.5
 """Once the model is known not to hold, a drift this fast is as likely the trace of a filter."""
 PRIOR_DOUBT = 4.0
-"""What the smoothing priors alone can put between two basins. So much more still counts as close."""
+"""What the smoothing priors alone can put between two basins. It widens a tie."""
 
 
 class Rival(NamedTuple):

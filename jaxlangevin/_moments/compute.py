@@ -10,11 +10,12 @@ from .._errors import InputError, whole
 from .._model.splines import Grid, make_grid
 from .._progress import progress_bar
 from .._threads import threaded_map
+from .assemble import finish
 from .distributed import Pass, over_blocks, over_workers
 from .kernel import OVERLAP
 from .knots import given_knots, knots_from_data, probe
 from .moments import Moments
-from .reduce import PIECE, add, finish, piece_sums
+from .reduce import PIECE, add, piece_sums
 
 EXCERPT = 2**21
 """The most samples that are held in memory: for the knots, the checks and the Kalman stage."""

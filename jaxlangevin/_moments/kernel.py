@@ -4,58 +4,79 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._arrays import AnyArray, namespace
-from .._model.splines import locate, powers, slopes
+from .._model.splines import locate, powers
 from .moments import NODES, WINDOW
 
 BLOCK = 1024
 """Windows handled at once: their features stay in the processor's cache."""
 OVERLAP = WINDOW - 1
+VALUE, STEP, SQUARE = 0, 1, 2
+
+PRODUCTS = np.array(
+    [(VALUE, 0, VALUE, lag) for lag in range(WINDOW)]
+    + [(SQUARE, 1, VALUE, 1), (STEP, 1, VALUE, 2), (VALUE, 1, STEP, 2)],
+    dtype=np.int32,
+)
+"""The kind and the lag of each product's two features. Only Euler steps need the last three."""
 
 
 class LagSums(NamedTuple):
-    """Σ_i f_i f_{i−l}ᵀ over window ends i, by lag l, the cell of f_i and the cell of f_{i−l}."""
+    """Sums over windows."""
 
-    continuous: AnyArray  # (WINDOW, C, C, 4, 4)
-    euler: AnyArray  # (2, C, C, 8, 8)
+    products: AnyArray  # (PRODUCTS, C, C, 4, 4): by the cells of the two features
     histogram: AnyArray  # (2, C, NODES, 4)
 
 
-def features(knots: AnyArray, x: AnyArray) -> tuple[tuple[AnyArray, AnyArray], ...]:
-    """The cells and features of each scheme, along the last axis of `x`.
+def features(knots: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The cell of each sample, and its four features of each kind, on a new first axis.
 
-    Continuous: the powers of each sample's place. Euler, one for each step: the powers at its
-    start, and their change along the tangent.
+    With t the place in the cell, and δ the step that follows on the last axis of `x`, in widths of
+    that cell: VALUE holds the powers of t, STEP those times δ, and SQUARE δ, δt², δ² and δ²t.
     """
     xp = namespace(knots, x)
-    cell, place = locate(knots, x)
-    value = powers(place)
-    step = xp.diff(x, axis=-1) / xp.diff(knots)[cell[..., :-1]]
-    change = slopes(place[..., :-1]) * step[..., None]
-    return (cell, value), (cell[..., :-1], xp.concatenate([value[..., :-1, :], change], axis=-1))
+    cell, t = locate(knots, x)
+    step = xp.diff(x, axis=-1, append=x[..., -1:]) / xp.diff(knots)[cell]
+    square = xp.stack([step, step * t * t, step * step, step * step * t], axis=-1)
+    return cell, xp.stack([powers(t), powers(t) * step[..., None], square])
 
 
-def _add_lags(
-    sums: Float[Array, "lag c c f f"],
+def _add_products(
+    sums: Float[Array, "products*c*c 4 4"],
     cell: Int[Array, " n"],
-    feature: Float[Array, "n f"],
-    weight: Float[Array, " block"],
-) -> Float[Array, "lag c c f f"]:
-    first = len(cell) - BLOCK
-    newest = feature[first:] * weight[:, None]
+    feature: Float[Array, "3 n 4"],
+    usable: Bool[Array, " block"],
+    cells: int,
+) -> Float[Array, "products*c*c 4 4"]:
+    def lagged(kind: Array, lag: Array) -> tuple[Array, Array]:
+        values = jax.lax.dynamic_slice(feature, (kind, OVERLAP - lag, 0 * lag), (1, BLOCK, 4))
+        return jax.lax.dynamic_slice_in_dim(cell, OVERLAP - lag, BLOCK), values[0]
 
-    def add(lag: Array, sums: Array) -> Array:
-        old_cell, old = (
-            jax.lax.dynamic_slice_in_dim(a, first - lag, BLOCK) for a in (cell, feature)
-        )
-        pair = (lag * cells + cell[first:]) * cells + old_cell
-        return sums.at[pair].add(newest[:, :, None] * old[:, None, :], mode="promise_in_bounds")
+    def add(index: Array, sums: Array) -> Array:
+        which = jnp.asarray(PRODUCTS)[index]
+        (new_cell, new), (old_cell, old) = lagged(which[0], which[1]), lagged(which[2], which[3])
+        # Windows that do not count go to a spare last row.
+        row = jnp.where(usable, (index * cells + new_cell) * cells + old_cell, len(sums) - 1)
+        return sums.at[row].add(new[:, :, None] * old[:, None, :], mode="promise_in_bounds")
 
-    lags, cells, _, *shape = sums.shape
-    flat = jax.lax.fori_loop(jnp.int32(0), jnp.int32(lags), add, sums.reshape(-1, *shape))
-    return flat.reshape(sums.shape)
+    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(PRODUCTS)), add, sums)
+
+
+def _add_histogram(
+    sums: Float[Array, "2*c*nodes 4"], cell: Array, place: Array, bend: Array, usable: Array
+) -> Float[Array, "2*c*nodes 4"]:
+    """By the window's newest sample for the continuous scheme, by the one before for Euler's."""
+    place = jnp.clip(place, 0.0, 1.0)
+    node = cell * NODES + jnp.minimum((place * NODES).astype(cell.dtype), NODES - 1)
+    for lag in (0, 1):
+        part = slice(OVERLAP - lag, OVERLAP - lag + BLOCK)
+        row = jnp.where(usable, node[part] + lag * (len(sums) // 2), len(sums) - 1)
+        columns = jnp.stack([jnp.ones_like(bend), place[part], bend, bend**2], axis=-1)
+        sums = sums.at[row].add(columns, mode="promise_in_bounds")
+    return sums
 
 
 @jax.jit
@@ -70,25 +91,17 @@ def lag_sums(
 
     def add_block(index: Array, sums: LagSums) -> LagSums:
         values = jax.lax.dynamic_slice_in_dim(x, index * BLOCK, BLOCK + OVERLAP)
-        weight = jax.lax.dynamic_slice_in_dim(usable, index * BLOCK, BLOCK).astype(x.dtype)
-        continuous, euler = features(knots, values)
+        counted = jax.lax.dynamic_slice_in_dim(usable, index * BLOCK, BLOCK)
+        cell, feature = features(knots, values)
         bend = (jnp.diff(values, 2)[-BLOCK:] / (knots[-1] - knots[0])) ** 2
-        cell, place = (jnp.stack([a[-BLOCK:], a[-BLOCK - 1 : -1]]) for a in locate(knots, values))
-        place = jnp.clip(place, 0.0, 1.0)
-        node = jnp.minimum((place * NODES).astype(cell.dtype), NODES - 1)
-        node += (jnp.arange(2, dtype=cell.dtype)[:, None] * cells + cell) * NODES
-        columns = jnp.stack(jnp.broadcast_arrays(1.0, place, bend[None], bend[None] ** 2), axis=-1)
-        histogram = sums.histogram.at[node.ravel()].add(
-            (columns * weight[None, :, None]).reshape(-1, 4), mode="promise_in_bounds"
-        )
         return LagSums(
-            _add_lags(sums.continuous, *continuous, weight),
-            _add_lags(sums.euler, *euler, weight),
-            histogram,
+            _add_products(sums.products, cell, feature, counted, cells),
+            _add_histogram(sums.histogram, cell, feature[VALUE, :, 1], bend, counted),
         )
 
-    shapes = (WINDOW, cells, cells, 4, 4), (2, cells, cells, 8, 8), (2 * cells * NODES, 4)
-    sums = jax.lax.fori_loop(
-        0, blocks, add_block, LagSums(*(jnp.zeros(s, x.dtype) for s in shapes))
+    shapes = (len(PRODUCTS) * cells**2 + 1, 4, 4), (2 * cells * NODES + 1, 4)
+    empty = LagSums(*(jnp.zeros(shape, x.dtype) for shape in shapes))
+    products, histogram = jax.lax.fori_loop(0, blocks, add_block, empty)
+    return LagSums(
+        products[:-1].reshape(-1, cells, cells, 4, 4), histogram[:-1].reshape(2, cells, NODES, 4)
     )
-    return sums._replace(histogram=sums.histogram.reshape(2, cells, NODES, 4))

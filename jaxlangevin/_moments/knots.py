@@ -11,7 +11,7 @@ from .._errors import InputError, interval, whole
 CELLS = 16
 MOST_CELLS = 64
 FEWEST_LEVELS = 8
-PROBES = 2**16
+PROBES = 2**15
 LEVELS = 128
 
 
@@ -36,12 +36,18 @@ def given_knots(bins: Any, bounds: Any) -> np.ndarray | None:
     return None if bounds is None else np.linspace(*interval("bounds", bounds), cells + 1)
 
 
-def _levels(values: np.ndarray, low: float, high: float) -> int:
+def _quantiles(ordered: np.ndarray, share: float) -> np.ndarray:
+    """The values with `share` of the others below, and above."""
+    skipped = int(share * len(ordered))
+    return ordered[[skipped, -1 - skipped]]
+
+
+def _levels(ordered: np.ndarray, low: float, high: float) -> int:
     """How many distinct values lie from `low` to `high`.
 
     With about a cell for each, the likelihood of rounded data grows without bound.
     """
-    count = len(np.unique(values[(values >= low) & (values <= high)]))
+    count = 1 + int(np.count_nonzero(np.diff(ordered[(ordered >= low) & (ordered <= high)])))
     if count < FEWEST_LEVELS:
         raise InputError(
             f"the series is rounded too coarsely for a continuous model: nearly all of it takes "
@@ -55,7 +61,8 @@ def knots_from_data(values: np.ndarray, bins: int | None) -> np.ndarray:
 
     Equal counts alone would leave the tails unresolved, equal widths the peak.
     """
-    lower, upper = np.quantile(values, [0.02, 0.98])
+    values = np.sort(values)
+    lower, upper = _quantiles(values, 0.02)
     if lower == upper:
         raise InputError(
             f"the series is almost constant: at least 96% of its samples equal {lower:g}"
@@ -63,7 +70,7 @@ def knots_from_data(values: np.ndarray, bins: int | None) -> np.ndarray:
     # Spikes must not stretch the grid; the margin keeps rounded values off its very edge.
     core = upper - lower
     values = values[(values > lower - 1.5 * core) & (values < upper + 1.5 * core)]
-    low, high = np.quantile(values, [1e-4, 1 - 1e-4]) + 1e-3 * core * np.array([-1, 1])
+    low, high = _quantiles(values, 1e-4) + 1e-3 * core * np.array([-1, 1])
     cells = int(bins or min(CELLS, _levels(values, lower, upper) // 2))
     # Each value is shared between two levels, so that rounded data do not make knots coincide.
     position = np.clip((values - low) / (high - low) * LEVELS - 0.5, 0, LEVELS - 1)

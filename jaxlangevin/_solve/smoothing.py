@@ -29,15 +29,19 @@ def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def steadied(matrix: np.ndarray) -> np.ndarray:
     """`matrix`, with any direction that rounding has left flat or negative made just positive."""
     scale = np.outer(*2 * [np.sqrt(np.abs(np.diag(matrix))) + 1e-30])
-    values, vectors = np.linalg.eigh(matrix / scale)
-    return (vectors * np.maximum(values, 1e-11)) @ vectors.T * scale
+    try:
+        np.linalg.cholesky(matrix / scale - 1e-11 * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrix / scale)
+        return (vectors * np.maximum(values, 1e-11)) @ vectors.T * scale
+    return matrix
 
 
 def best_weights(q: Quadratic) -> tuple[np.ndarray, np.ndarray]:
     """The weights that maximise the marginal likelihood, and where they should move the minimum."""
     weights, curvature = q.weights.copy(), steadied(q.curvature)
     data_gradient = -np.tensordot(q.weights, q.penalties, 1) @ q.point
-    candidates = STRENGTHS / q.samples
+    candidates, ranks = STRENGTHS / q.samples, [len(_spectrum(p)[0]) for p in q.penalties]
     for index in 2 * list(range(len(weights))):
         penalty = q.penalties[index]
         # In this basis the curvature is the identity and the penalty is diagonal.
@@ -47,8 +51,7 @@ def best_weights(q: Quadratic) -> tuple[np.ndarray, np.ndarray]:
         diagonal = np.maximum(1 + change * shares, 1e-12)
         pull = gradient @ basis + change * (q.point @ penalty @ basis)
         cost = change[:, 0] * (q.point @ penalty @ q.point) - (pull**2 / diagonal).sum(axis=1)
-        rank = len(_spectrum(penalty)[0])
-        score = q.samples * cost + np.log(diagonal).sum(axis=1) - rank * np.log(candidates)
+        score = q.samples * cost + np.log(diagonal).sum(axis=1) - ranks[index] * np.log(candidates)
         best = candidates[np.argmin(score)]
         curvature = steadied(curvature + (best - weights[index]) * penalty)
         weights[index] = best

@@ -9,6 +9,7 @@ from reference import random_parameters, sample_by_sample
 
 import jaxlangevin as jl
 from jaxlangevin._data.series import Chunk
+from jaxlangevin._moments.reduce import PIECE
 
 
 def assert_same(a, b):
@@ -53,8 +54,8 @@ def test_chunking_changes_nothing(bistable_series, bistable_moments):
     chunks = [Chunk(bistable_series[a:b], a) for a, b in pairwise(cuts)]
     chunked = jl.Series._from_chunks(lambda: chunks, 0.1)
     assert_same(jl.compute_moments(chunked), bistable_moments)
-    # Leading gaps move every sample to another place in the compiled blocks.
-    shifted = np.concatenate([np.full(777, np.nan), bistable_series])
+    # Leading gaps move every sample to another place in the compiled blocks, and split the pass.
+    shifted = np.concatenate([np.full(PIECE - 77_777, np.nan), bistable_series])
     assert_same(jl.compute_moments(shifted, 0.1, bins=bistable_moments.knots), bistable_moments)
 
 

@@ -1,4 +1,4 @@
-"""How often 95% intervals and bands hold the truth: python benchmarks/coverage.py
+"""How often 95% intervals and bands hold the truth: python benchmarks/intervals.py
 
 A band's figure is the share of (seed, x) pairs, with x at 25 quantiles from 2% to 98%.
 """

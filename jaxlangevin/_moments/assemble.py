@@ -1,0 +1,88 @@
+"""The sums over a whole series → `Moments`."""
+
+import numpy as np
+
+from .._model.splines import Grid
+from .kernel import PRODUCTS, STEP, VALUE, LagSums
+from .moments import ORDER, WINDOW, Moments
+from .reduce import DERIVATIVE, SLOTS, Sums
+
+
+def _euler_products(grid: Grid, lags: LagSums) -> dict[tuple[int, ...], np.ndarray]:
+    """The five products with a tangent in them, from the three that the kernel can afford."""
+    square, step_value, value_step = lags.products[WINDOW:]
+    order = np.add.outer(np.arange(4), np.arange(4))
+    # Σ δ tⁿ and Σ δ² tⁿ for n up to 6; DERIVATIVE drops the powers that are padded here.
+    once = np.concatenate([square[..., 0, :], square[..., 1, 2:], 0 * square[..., 0, :1]], axis=-1)
+    twice = np.concatenate([square[..., 2, :], square[..., 3, 3:], 0 * square[..., 0, :2]], axis=-1)
+    # In a pair of cells the older step is linear in both places: δ = offset + ratio t_new − t_old.
+    offset = np.subtract.outer(grid.knots[:-1], grid.knots[:-1]) / np.diff(grid.knots)
+    ratio = np.divide.outer(grid.widths, grid.widths)
+    step_step = (
+        offset[..., None, None] * step_value
+        + ratio[..., None, None] * np.roll(step_value, -1, axis=-2)
+        - np.roll(step_value, -1, axis=-1)
+    )
+    return {
+        (VALUE, 1, STEP, 1): once[..., order] @ DERIVATIVE.T,
+        (STEP, 1, STEP, 1): DERIVATIVE @ twice[..., order] @ DERIVATIVE.T,
+        (VALUE, 1, STEP, 2): value_step @ DERIVATIVE.T,
+        (STEP, 1, VALUE, 2): DERIVATIVE @ step_value,
+        (STEP, 1, STEP, 2): DERIVATIVE @ step_step @ DERIVATIVE.T,
+    }
+
+
+def _slot_pairs(grid: Grid, sums: Sums) -> np.ndarray:
+    """Σ b_j b_kᵀ over all windows, (SLOTS, SLOTS, K, K); zero for pairs that no scheme needs."""
+    flat = grid.cubics.reshape(-1, len(grid.sites))
+    products = {tuple(PRODUCTS[lag]): sums.lags.products[lag] for lag in range(WINDOW)}
+    products |= _euler_products(grid, sums.lags)
+    heads, tails = sums.edges
+    pairs = np.zeros(heads.shape)
+    for (kind, lag, old_kind, old_lag), by_cell in products.items():
+        block, before = flat.T @ by_cell.swapaxes(1, 2).reshape(len(flat), -1) @ flat, None
+        while (kind, lag) in SLOTS and (old_kind, old_lag) in SLOTS:
+            j, k = SLOTS.index((kind, lag)), SLOTS.index((old_kind, old_lag))
+            if before is not None:
+                block = block + heads[j, k] - tails[before]
+            pairs[j, k], pairs[k, j] = block, block.T
+            before, lag, old_lag = (j, k), lag + 1, old_lag + 1
+    return pairs
+
+
+def _slot_weights() -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each scheme, how the slots add up to the h and to the u part of each v_j of `Moments`."""
+    new, old = np.eye(ORDER + 1, len(SLOTS)), np.eye(ORDER + 1, len(SLOTS), 1)
+    differences = np.eye(ORDER + 1) - np.eye(ORDER + 1, k=1)
+    places, slots = np.zeros((ORDER + 1, 2)), np.eye(len(SLOTS))
+    places[0], places[-1] = (1, -1), (0, 1)
+    continuous = differences @ (new - old), -differences @ (new + old) / 2
+    return [continuous, (places @ slots[WINDOW:], -places @ slots[1:3])]
+
+
+def _reached(lags: LagSums) -> np.ndarray:
+    """For each coefficient, whether some window visits or leaps a cell that it shapes.
+
+    The sums for any other are pure rounding, which an optimiser would blow up into a gain.
+    """
+    new, old = np.nonzero(lags.products[:WINDOW, ..., 0, 0].sum(axis=0))
+    cell = np.arange(lags.products.shape[1])[:, None]
+    touched = ((cell >= np.minimum(new, old)) & (cell <= np.maximum(new, old))).any(axis=1)
+    return np.concatenate([np.convolve(touched, np.ones(width)) > 0 for width in (3, 4)])
+
+
+def finish(grid: Grid, sums: Sums, dt: float, samples: int) -> Moments:
+    """The moments of a series whose pieces add up to `sums`."""
+    pairs, bases = _slot_pairs(grid, sums), (grid.integral, np.eye(len(grid.sites)))
+
+    def block(weights: tuple[np.ndarray, np.ndarray], a: int, b: int) -> np.ndarray:
+        half = np.einsum("js,st...->jt...", weights[a], pairs)
+        return bases[a].T @ np.einsum("kt,jt...->jk...", weights[b], half) @ bases[b]
+
+    products = np.array(
+        [np.block([[block(w, a, b) for b in (0, 1)] for a in (0, 1)]) for w in _slot_weights()]
+    )
+    reached = _reached(sums.lags)
+    products = (products + products.transpose(0, 2, 1, 4, 3)) / 2 * np.outer(reached, reached)
+    histogram = np.array(sums.lags.histogram)
+    return Moments(grid, np.float64(dt), np.float64(samples), products, histogram)
