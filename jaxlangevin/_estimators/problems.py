@@ -110,5 +110,7 @@ class MomentProblem:
 
 def scatter(scores: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """The covariance of the sum of `scores`, from blocks of `counts` samples."""
+    finite = np.isfinite(scores).all(axis=1)
+    scores, counts = scores[finite], counts[finite]
     centred = scores - np.outer(counts / counts.sum(), scores.sum(axis=0))
     return centred.T @ centred * len(counts) / max(len(counts) - 1, 1)

@@ -69,8 +69,8 @@ def _require_precision(problem: MomentProblem) -> None:
         )
 
 
-def survey(moments: Moments, choices: Choices, samples: Series | None = None) -> Stage:
-    """Fit every scheme that `choices` leave open, and smooth the minima of the best.
+def decide(moments: Moments, choices: Choices) -> tuple[str, bool, Solution]:
+    """The best scheme that `choices` leave open, whether it fits noise, and its minima.
 
     A little noise makes continuous data look like Euler data, so Euler must beat the continuous
     scheme with noise; and since a measurement is never an Euler step, it must do so clearly.
@@ -94,8 +94,13 @@ def survey(moments: Moments, choices: Choices, samples: Series | None = None) ->
     if best == noisy and plain in scores:
         real = _exceeds_trapezoid_error(found[noisy].parameters[0], problem)
         best = noisy if real and scores[noisy] > scores[plain] + NOISE_EVIDENCE else plain
-    scheme, fits_noise = best
-    problem, minima = MomentProblem(moments, scheme, samples), found[best]
+    return *best, found[best]
+
+
+def survey(moments: Moments, choices: Choices, samples: Series | None = None) -> Stage:
+    """The moment stage: `decide`, then smooth each minimum."""
+    scheme, fits_noise, minima = decide(moments, choices)
+    problem = MomentProblem(moments, scheme, samples)
     weights = _first_weights(problem, choices, len(minima.value))
     rounds = 2 if choices.smoothing is None else 0
     return Stage(

@@ -1,7 +1,5 @@
 """Many starts times many λ, for the user to look at."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,50 +8,20 @@ from .._costs.direct import DirectParameters
 from .._costs.likelihood import terms_of
 from .._costs.penalty import roughness_parts
 from .._errors import InputError, one_of
-from .._model.equation import Model
+from .._model.equation import SCHEMES, Model
 from .._model.splines import NOISE, THETA, Parameters, spline_curves, unflatten
 from .._moments.binned import BinnedMoments
 from .._moments.moments import Moments
 from .._result.fit import model_of
+from .._result.sweep import Sweep
 from .._solve.lbfgs import Status
 from .basins import PILOT_STRENGTH, descend, linear_starts, spread_of_starts
 from .direct_problem import curves_of, linear_start, require_usable, solve, spread_of_thetas
 from .likelihood import require_windows
 from .problems import MomentProblem
+from .survey import Choices, decide
 
 MOST_STARTS = 1_000_000
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Sweep:
-    """Where each start ended. The arrays have a row for each of `thetas`, a column for each λ.
-
-    `cost` is the minimised cost with its penalty, and `penalty` is what λ multiplies in it.
-    `status` is "converged", "step-limit", "stalled" or "not-finite"; a start that was not finite
-    has NaN for its `cost` and `theta`. `parameters` are those of the cost in `jaxlangevin.costs`.
-    """
-
-    thetas: np.ndarray
-    lambdas: np.ndarray
-    cost: np.ndarray
-    penalty: np.ndarray
-    theta: np.ndarray
-    noise_sd: np.ndarray
-    status: np.ndarray
-    evaluations: np.ndarray
-    parameters: Any
-    _model: Callable[[int, int], Model] = field(repr=False)
-
-    def model(self, start: int, weight: int = 0) -> Model:
-        """The model at which start number `start` ended, for λ number `weight`."""
-        if self.status[start, weight] == "not-finite":
-            raise InputError("that start was not finite, so it has no model")
-        return self._model(start, weight)
-
-    def __repr__(self) -> str:
-        names, counts = np.unique(self.status, return_counts=True)
-        ends = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
-        return f"Sweep({len(self.thetas)} starts × {len(self.lambdas)} λ: {ends})"
 
 
 def status_names(codes: np.ndarray) -> np.ndarray:
@@ -79,16 +47,25 @@ def sweep_axes(thetas: Any, lambdas: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _sweep_likelihood(
-    moments: Moments, thetas: Any, lambdas: Any, scheme: str, noise: bool, progress: bool | None
+    moments: Moments,
+    thetas: Any,
+    lambdas: Any,
+    scheme: str,
+    noise: bool | None,
+    progress: bool | None,
 ) -> Sweep:
     require_windows(moments)
-    problem, continuous = MomentProblem(moments, scheme), terms_of(moments, "continuous")
+    continuous = terms_of(moments, "continuous")
     if noise and scheme == "euler":
         raise InputError("the moments have a noise term only for the continuous scheme")
     thetas, lambdas = sweep_axes(
         spread_of_starts(continuous) * moments.dt if thetas is None else thetas,
-        PILOT_STRENGTH / problem.count if lambdas is None else lambdas,
+        PILOT_STRENGTH / continuous.count if lambdas is None else lambdas,
     )
+    if scheme == "auto" or (scheme == "continuous" and noise is None):
+        open_choices = Choices(None if scheme == "auto" else scheme, noise, None, None)
+        scheme, noise, _ = decide(moments, open_choices)
+    problem, noise = MomentProblem(moments, scheme), bool(noise)
     shape, grid, dt = (len(thetas), len(lambdas)), moments.grid, float(moments.dt)
     weights = np.tile(lambdas[:, None], (len(thetas), 2))
     with np.errstate(all="ignore"):
@@ -106,6 +83,7 @@ def _sweep_likelihood(
         return model_of(spline_curves(grid, parameters, dt), theta[start, weight], scheme, middle)
 
     return Sweep(
+        scheme,
         thetas,
         lambdas,
         cost.reshape(shape),
@@ -139,6 +117,7 @@ def _sweep_direct(
         return model_of(curves, theta[start, weight], "euler", middle)
 
     return Sweep(
+        "euler",
         thetas,
         lambdas,
         cost.reshape(shape),
@@ -158,27 +137,29 @@ def sweep(
     lambdas: Any = None,
     *,
     method: str | None = None,
-    scheme: str | None = None,
-    noise: bool = False,
+    scheme: str = "auto",
+    noise: bool | None = None,
     progress: bool | None = None,
 ) -> Sweep:
     """Minimise cost + λ · penalty from every θ in `thetas`, for every λ in `lambdas`.
 
     The cost is that of the `method` for which the moments were computed. Each start is the linear
     model with that θ. By default `thetas` spread from about a step to beyond the correlation
-    length, and λ is zero or barely above. For the likelihood, `scheme` is "continuous" unless
-    given, and `noise` fits the measurement noise too. All starts run in one compiled program, and
-    one that fails spoils no other.
+    length, and λ is zero or barely above. For the likelihood, the `scheme` and whether to fit
+    measurement `noise` are chosen as `fit` does, unless given. All starts run in one compiled
+    program, and one that fails spoils no other.
     """
     one_of("method", method, (None, "likelihood", "direct"))
+    one_of("scheme", scheme, ("auto", *SCHEMES))
+    one_of("noise", noise, (None, True, False))
     cure = f'get them from compute_moments(data, dt, method="{method or "likelihood"}")'
     if not isinstance(moments, Moments | BinnedMoments):
         raise InputError(f"sweep takes moments; {cure}")
     if method not in (None, "likelihood" if isinstance(moments, Moments) else "direct"):
         raise InputError(f'method="{method}" needs moments of its own; {cure}')
     if isinstance(moments, Moments):
-        scheme = "continuous" if scheme is None else scheme
-        return _sweep_likelihood(moments, thetas, lambdas, scheme, bool(noise), progress)
-    if noise or scheme not in (None, "euler"):
+        noise = noise if noise is None else bool(noise)
+        return _sweep_likelihood(moments, thetas, lambdas, scheme, noise, progress)
+    if noise or scheme == "continuous":
         raise InputError("the direct cost assumes Euler steps without measurement noise")
     return _sweep_direct(moments, thetas, lambdas, progress)

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
+from reference import noisy
 from scipy.optimize import minimize
 
 import jaxlangevin as jl
@@ -14,6 +15,16 @@ def test_starts_end_in_the_basin_they_begin_in():
     np.testing.assert_allclose(starts.theta, np.repeat([0.5, 5], 4).reshape(4, 2), rtol=0.1)
     assert (starts.cost[2:] < starts.cost[:2]).all()
     assert (starts.penalty[:, 1] < starts.penalty[:, 0]).all()
+
+
+def test_sweep_chooses_the_scheme_and_the_noise():
+    x = jl.examples.bistable.simulate(200_000, 0.1, scheme="euler")
+    starts = jl.sweep(jl.compute_moments(x, 0.1), [0.5], [1e-5])
+    assert (starts.scheme, starts.noise_sd) == ("euler", 0)
+    assert starts.theta == pytest.approx(1, rel=0.05)
+    moments = jl.compute_moments(noisy(jl.examples.bistable.simulate(200_000, 0.1), 0.02), 0.1)
+    assert jl.sweep(moments, [0.5]).noise_sd == pytest.approx(0.02, rel=0.03)
+    assert jl.sweep(moments, [0.5], scheme="continuous", noise=False).noise_sd == 0
 
 
 def test_scipy_finds_nothing_lower_on_the_public_cost(bistable_moments, x64):

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 
 from ..._costs.direct import DirectParameters
 from ..._errors import InputError
-from ..._estimators.sweep import Sweep
 from ..._result.fit import Fit
+from ..._result.sweep import Sweep
 from .canvas import label, legend, panels
 
 STAGES = ("linear", "coarse bins", "fine bins")
