@@ -1,5 +1,7 @@
 """Findings about the fitted numbers themselves."""
 
+import numpy as np
+
 from .finding import Finding
 
 FEWEST_SAMPLES = 1000
@@ -86,6 +88,18 @@ def few_samples(samples: int) -> list[Finding]:
         return []
     message = f"{samples:,} samples are few for two free curves and θ; fit a longer record."
     return [Finding("few-data", message)]
+
+
+def coarse_grid(counts: np.ndarray) -> list[Finding]:
+    """`counts` are the samples in each cell."""
+    filled = int(np.count_nonzero(counts > 0.02 * counts.sum()))
+    if filled > min(5, len(counts) / 3):
+        return []
+    message = (
+        f"Nearly all samples lie in {filled} of the {len(counts)} cells, too few to follow the "
+        "curves, which biases θ as well. Use narrower `bounds` or more `bins`."
+    )
+    return [Finding("coarse-grid", message)]
 
 
 def out_of_range(count: int) -> Finding:

@@ -6,13 +6,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import AnyArray, namespace
-from .._model.splines import NOISE, THETA, Parameters, spline_curves, unflatten
+from .._model.splines import NOISE, THETA, Parameters, flatten, spline_curves, unflatten
 from .._moments.moments import ORDER, Moments
 from .likelihood import Terms, information, mean_cost, terms_of
-from .penalty import penalty_matrices, roughness_parts
+from .penalty import level_coupling, penalty_matrices, roughness_parts
 
 LOG_THETA_RANGE = (np.log(0.02), np.log(1e7))
 """Beyond this range of log(θ/dt) the likelihood is flat, and a soft wall stops the search."""
+LOG_H_RANGE = 8.0
+"""A wall also keeps log h this near its mean; in empty cells it would run on until sums cancel."""
 WALL = 1e-3
 
 
@@ -74,20 +76,30 @@ def diffusion(parameters: Parameters, moments: Moments, x: AnyArray) -> AnyArray
     return spline_curves(moments.grid, parameters, moments.dt).diffusion(x)
 
 
+def _trespass(flat: AnyArray, terms: Terms) -> AnyArray:
+    """How far each flat parameter lies beyond its wall."""
+    xp, parameters = namespace(flat, terms), unflatten(flat)
+    theta = parameters.log_theta - xp.clip(parameters.log_theta, *LOG_THETA_RANGE)
+    relative = parameters.log_h - terms.weights @ terms.h @ parameters.log_h
+    log_h = relative - xp.clip(relative, -LOG_H_RANGE, LOG_H_RANGE)
+    return flatten(Parameters(theta, 0 * theta, log_h, 0 * parameters.velocity))
+
+
 def prior(flat: AnyArray, weights: AnyArray, terms: Terms) -> AnyArray:
-    """What is added to a likelihood: the roughness of drift and diffusion, weighted; the wall."""
-    beyond = flat[THETA] - namespace(flat).clip(flat[THETA], *LOG_THETA_RANGE)
-    return weights @ roughness_parts(unflatten(flat), terms) + WALL * beyond**2
+    """What is added to a likelihood: the roughness of drift and diffusion, weighted; the walls."""
+    walls = WALL * (_trespass(flat, terms) ** 2).sum()
+    return weights @ roughness_parts(unflatten(flat), terms) + walls
 
 
 def prior_curvature(flat: AnyArray, weights: AnyArray, terms: Terms) -> AnyArray:
     """The Hessian of `prior`, with floors where the information about θ or the noise vanishes."""
     xp, place, size = namespace(flat, terms), np.arange(len(flat)), terms.h.shape[1]
-    walled = (flat[THETA] < LOG_THETA_RANGE[0]) | (flat[THETA] > LOG_THETA_RANGE[1])
     bend = terms.products[0, 0, :size, :size].sum()
-    floors = xp.where(place == THETA, 2 * WALL * walled + 1 / terms.count, 0)
+    floors = 2 * WALL * (_trespass(flat, terms) != 0) + xp.where(place == THETA, 1 / terms.count, 0)
     floors = floors + xp.where(place == NOISE, terms.count**-0.5 / bend, 0)
-    return xp.tensordot(weights, penalty_matrices(unflatten(flat), terms), 1) + xp.diag(floors)
+    to_u = xp.eye(len(flat)) + level_coupling(unflatten(flat))
+    smoothness = xp.tensordot(weights, penalty_matrices(unflatten(flat), terms), 1)
+    return to_u.T @ smoothness @ to_u + xp.diag(floors)
 
 
 def cost(flat: Float[Array, " N"], weights: Float[Array, "2"], terms: Terms) -> Float[Array, ""]:

@@ -71,6 +71,7 @@ def assess(
         elif not rival.trusted and rival.gap < (-TIE if white else TIE):
             findings.append(of_fit.unresolved_mirror(theta_of(rival.basin), rival.gap))
     findings += _sampling_findings(stage, best, grid.span, kalman) + misfits
+    findings += of_fit.coarse_grid(moments.histogram[0, ..., 0].sum(axis=1))
     findings += [] if white else of_fit.vague_theta(low, high)
     findings += [of_fit.kalman_failed()] if kalman == "failed" else []
     return Fit(

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._costs.likelihood import Terms
 from .._costs.objective import linear_start, scales_of
-from .._costs.penalty import penalty_matrices
+from .._costs.penalty import level_coupling, penalty_matrices
 from .._model.splines import NOISE, THETA, coefficients, flatten, unflatten
 from .._solve.batches import SMALL_BATCH, Solution
 from .._solve.lbfgs import Status
@@ -87,28 +87,47 @@ def linear_starts(terms: Terms, steps: np.ndarray, noise: bool | float) -> np.nd
     return starts
 
 
+def _separate(points: np.ndarray) -> list[int]:
+    """The rows whose θ differs from all kept before; at both extremes the likelihood is flat."""
+    places, kept = np.clip(points[:, THETA], np.log(0.1), np.log(1e5)), list[int]()
+    for index, place in enumerate(places):
+        if all(abs(place - places[k]) > 0.15 for k in kept):
+            kept.append(index)
+    return kept
+
+
 def distinct(solution: Solution, most: int = 3) -> Solution:
     """The best end point of each minimum, best first.
 
-    Two ends count as one minimum if their θ are close, or if both are far below a step, where
-    the likelihood is flat. One that ran out of steps is kept only if nothing is better.
+    Starts that did not converge count only if none did: such a start may be running away along a
+    direction that a handful of samples leave free.
     """
-    place = np.maximum(solution.parameters[:, THETA], np.log(0.1))
-    kept: list[int] = []
-    for index in np.argsort(solution.value):
-        finite = np.isfinite(solution.value[index])
-        wandering = bool(kept) and solution.status[index] == Status.STEP_LIMIT
-        if finite and not wandering and all(abs(place[index] - place[k]) > 0.15 for k in kept):
-            kept.append(index)
+    converged = solution.status == Status.CONVERGED
+    eligible = np.isfinite(solution.value) & (converged | ~converged.any())
+    order = [index for index in np.argsort(solution.value) if eligible[index]]
+    kept = [order[k] for k in _separate(solution.parameters[order])]
     return Solution(*(part[kept[:most]] for part in solution))
 
 
 def _quadratic(
     problem: Problem, point: np.ndarray, weights: np.ndarray, curvature: np.ndarray
 ) -> Quadratic:
-    """The cost in the spline coefficients alone, with θ and the noise held."""
-    penalties = penalty_matrices(unflatten(point), problem.terms)
-    return Quadratic(point[2:], curvature[2:, 2:], penalties[:, 2:, 2:], weights, problem.count)
+    """The cost in log h and in u itself, with θ and the noise held."""
+    penalties = penalty_matrices(unflatten(point), problem.terms)[:, 2:, 2:]
+    from_u = (np.eye(len(point)) - level_coupling(unflatten(point)))[:, 2:]
+    return Quadratic(point[2:], from_u.T @ curvature @ from_u, penalties, weights, problem.count)
+
+
+def _reweighted(point: np.ndarray, quadratic: Quadratic) -> tuple[np.ndarray, np.ndarray]:
+    """Better weights, and a start for them.
+
+    Left where it was, a rough curve under a heavier penalty can slide into another basin.
+    """
+    weights, moved = best_weights(quadratic)
+    old, new = unflatten(point), unflatten(np.concatenate([point[:2], moved]))
+    change = np.clip(new.log_h - old.log_h, -1, 1)  # where data are few, the quadratic is no guide
+    velocity = new.velocity * np.exp(-change.mean())
+    return weights, flatten(old._replace(log_h=old.log_h + change, velocity=velocity))
 
 
 def smooth_basins(
@@ -121,12 +140,16 @@ def smooth_basins(
         triples = zip(minima.parameters, weights, curvatures, strict=True)
         quadratics = [_quadratic(problem, *triple) for triple in triples]
         if remaining:
-            # Left where it was, a rough curve under a heavier penalty can slide into another basin.
-            weights, moved = map(np.array, zip(*map(best_weights, quadratics), strict=True))
-            ends = problem.solve(np.hstack([minima.parameters[:, :2], moved]), weights, free)
-            if not np.isfinite(ends.value).all():
-                ends = problem.solve(minima.parameters, weights, free)
-            minima = ends
+            pairs = map(_reweighted, minima.parameters, quadratics)
+            chosen, starts = map(np.array, zip(*pairs, strict=True))
+            ends = problem.solve(starts, chosen, free)
+            if (ends.status != Status.CONVERGED).any():
+                ends = problem.solve(minima.parameters, chosen, free)
+            # A minimum that does not survive its new weights keeps the old ones.
+            lost = ends.status != Status.CONVERGED
+            for new, old in zip((*ends, chosen), (*minima, weights), strict=True):
+                new[lost] = old[lost]
+            minima, weights = ends, chosen
     basins: list[Basin] = []
     for k, quadratic in enumerate(quadratics):
         value = float(minima.value[k])
@@ -134,8 +157,7 @@ def smooth_basins(
         point, status = minima.parameters[k], int(minima.status[k])
         basins.append(Basin(point, weights[k], value, status, curvatures[k], evidence))
     basins.sort(key=lambda basin: -basin.evidence)
-    places = [max(basin.point[THETA], np.log(0.1)) for basin in basins]
-    return [b for k, b in enumerate(basins) if all(abs(places[k] - p) > 0.15 for p in places[:k])]
+    return [basins[k] for k in _separate(np.array([basin.point for basin in basins]))]
 
 
 def trusted(stage: Stage, highest_rate: float = UNTRUSTED_RATE) -> list[Basin]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data.series import Series
 from .._data.stream import excerpt
-from .._errors import InputError, one_of, positive
+from .._errors import InputError, interval, one_of, positive
 from .._model.equation import SCHEMES
 from .._model.splines import NOISE, THETA
 from .._moments.compute import EXCERPT, choose_grid, moments_on, require_variation
@@ -57,6 +57,15 @@ def require_windows(moments: Moments) -> None:
         )
 
 
+def _occupied(series: Series, bounds: Any) -> tuple[float, float] | None:
+    """`bounds` less any part beyond the data, where cells would be wasted."""
+    if bounds is None:
+        return None
+    (low, high), margin = interval("bounds", bounds), 1e-3 * (series.high - series.low)
+    narrowed = max(low, series.low - margin), min(high, series.high + margin)
+    return narrowed if narrowed[0] < narrowed[1] else (low, high)
+
+
 def _kalman_helps(found: Stage, moments: Moments, options: dict[str, Any]) -> bool:
     """Whether noise, long steps or many gaps limit a moment fit that is sound enough to refine."""
     best = choose(trusted(found))
@@ -82,7 +91,9 @@ def fit_likelihood(data: Series | Moments, options: dict[str, Any], progress: bo
         require_variation(data)
         samples = excerpt(data, EXCERPT)
         moments = moments_on(
-            choose_grid(samples, options["bins"], options["bounds"]), data, progress
+            choose_grid(samples, options["bins"], _occupied(data, options["bounds"])),
+            data,
+            progress,
         )
     elif kalman:
         raise InputError("the Kalman stage needs the samples; pass the series, not its moments")

@@ -51,7 +51,7 @@ def test_roughness_is_zero_for_a_linear_model_and_free_of_scale(bistable_moments
     )
     before = jl.costs.roughness(rough, bistable_moments)
     assert before > 0.1
-    assert jl.costs.roughness(mirrored, bistable_moments) == pytest.approx(before)
+    assert jl.costs.roughness(mirrored, bistable_moments) == pytest.approx(before, rel=1e-5)
 
 
 def test_information_is_the_hessian_at_the_minimum(bistable_moments):

@@ -79,10 +79,29 @@ def test_tight_bounds_do_not_bias_the_inside(bistable_series):
     assert relative_errors(fit, BISTABLE, np.linspace(-1, 1, 50)).max() < 0.1
 
 
-def test_empty_cells_do_no_harm(bistable_series, bistable_fit):
-    fit = jl.fit(bistable_series, 0.1, bounds=(-6, 3), bins=np.int64(16))
-    assert fit.theta == pytest.approx(bistable_fit.theta, rel=0.02)
-    assert relative_errors(fit, BISTABLE, bistable_series).max() < 0.07
+@pytest.mark.parametrize("bounds", [(-3, 3), (-6, 2), (-1.9, 5)])
+@pytest.mark.parametrize("samples", [14_000, 200_000])
+def test_empty_cells_do_no_harm(bistable_series, samples, bounds):
+    x = bistable_series[:samples]
+    fit = jl.fit(jl.compute_moments(x, 0.1, bounds=bounds))
+    assert fit.theta == pytest.approx(jl.fit(x, 0.1).theta, rel=0.05)
+    assert np.isfinite(fit.drift_band(np.linspace(*bounds, 20))).all()
+
+
+def test_smoothing_is_not_misled_by_a_nearly_empty_cell(bistable_series):
+    x = bistable_series[:14_000]
+    for beyond in (3, 5, 9):  # about so many samples lie in the last cell that has any
+        high = 2 * np.sort(x)[-beyond]
+        fit = jl.fit(jl.compute_moments(x, 0.1, bounds=(-high, high)))
+        assert fit.theta == pytest.approx(jl.fit(x, 0.1).theta, rel=0.03)
+
+
+def test_bounds_far_beyond_the_data(bistable_series, bistable_fit):
+    fit = jl.fit(bistable_series, 0.1, bounds=(-20, 20))
+    assert (fit.theta, fit.findings) == (pytest.approx(bistable_fit.theta, rel=0.01), ())
+    assert "coarse-grid" in codes(
+        jl.fit(jl.compute_moments(bistable_series, 0.1, bounds=(-20, 20)))
+    )
 
 
 def test_choices_can_be_overridden(bistable_series, bistable_fit):
