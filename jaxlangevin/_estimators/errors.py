@@ -3,7 +3,8 @@
 import numpy as np
 
 from .._costs.objective import LOG_THETA_RANGE, prior_curvature, scales_of
-from .._model.splines import NOISE, THETA
+from .._costs.penalty import roughness_parts
+from .._model.splines import NOISE, THETA, unflatten
 from .._result.uncertainty import Ridge, widening
 from .._solve.profile import trace_profile
 from .._solve.smoothing import steadied
@@ -32,15 +33,21 @@ def sandwich_of(basin: Basin, problem: Problem, covariance: np.ndarray) -> np.nd
 def bias_allowance(
     basin: Basin, problem: Problem, covariance: np.ndarray, trapezoid: bool
 ) -> np.ndarray:
-    """The square of the method's own bias, which on a long series outgrows the scatter.
+    """The square of the method's own bias, which the scatter does not show.
 
-    Both parts are of second order. In log θ, the trapezoid rule errs by about a tenth of `rate`²,
-    and a Gaussian filter by up to half the noise's share of the variance. The curves follow θ.
+    In log θ, the trapezoid rule errs by about a tenth of `rate`², and a Gaussian filter by up to
+    half the noise's share of the variance. The penalty moves θ by its own pull along the ridge.
+    The curves follow θ.
     """
-    size = basin.point[NOISE] ** 2 / scales_of(problem.terms).variance / 2
+    ridge = covariance[THETA] / covariance[THETA, THETA]
+    ahead, behind = (
+        basin.weights @ roughness_parts(unflatten(basin.point + step * ridge), problem.terms)
+        for step in (1e-5, -1e-5)
+    )
+    pull = abs(ahead - behind) / 2e-5 * problem.count * covariance[THETA, THETA]
+    size = pull + basin.point[NOISE] ** 2 / scales_of(problem.terms).variance / 2
     size += trapezoid * rate(basin.point, problem.terms) ** 2 / 10
-    bias = size * covariance[THETA] / covariance[THETA, THETA]
-    return np.outer(bias, bias)
+    return size**2 * np.outer(ridge, ridge)
 
 
 def ridge_of(
