@@ -10,6 +10,11 @@ import pytest
 import jaxlangevin as jl
 
 
+def pytest_collection_modifyitems(items):
+    """The notebooks go first; left to the end, they would keep one worker busy alone."""
+    items.sort(key=lambda item: item.path.name != "test_notebooks.py")
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -51,7 +51,7 @@ def _oscillation(memory: Memory) -> list[Finding]:
         return []
     at, verb = (dip.argmax(), "falls") if dip.any() else (climb.argmax(), "climbs again")
     message = (
-        f"The autocorrelation {verb} to {acf[at]:.2f} at lag {known[at] * memory.step:.3g}, which "
+        f"The autocorrelation {verb} to {acf[at]:.2f} at lag {known[at] * memory.step:.5g}, which "
         "this model cannot do. Remove the cycle before fitting, or use a model with inertia."
     )
     return [Finding("oscillation", message)]

@@ -15,6 +15,15 @@ from jaxlangevin._cli import fit as fit_command
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and pipes")
 
+
+@pytest.fixture
+def ctrl_c():
+    """Ctrl-C as in a terminal. A background job ignores it, and so would its children."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 QUICK = {
     "--help": (0, "demo"),
     "--version": (0, jl.__version__),
@@ -88,7 +97,7 @@ def test_a_closed_pipe_ends_the_command_without_a_word(start):
 
 
 @posix
-def test_ctrl_c_leaves_one_line_and_no_file(start):
+def test_ctrl_c_leaves_one_line_and_no_file(start, ctrl_c):
     process = start("simulate", "ou", "-n", "3e7", "--progress", "--out", "x.npy")
     assert process.stderr.read(11) == b"\rsimulating"
     process.send_signal(signal.SIGINT)
@@ -97,7 +106,7 @@ def test_ctrl_c_leaves_one_line_and_no_file(start):
     assert err.endswith(b"jaxlangevin: interrupted\n") and b"Traceback" not in err
 
 
-def test_ctrl_c_is_not_lost_where_python_ignores_exceptions(run, monkeypatch):
+def test_ctrl_c_is_not_lost_where_python_ignores_exceptions(run, monkeypatch, ctrl_c):
     class Interrupted:
         def __del__(self):
             raise KeyboardInterrupt

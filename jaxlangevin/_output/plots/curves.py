@@ -84,6 +84,7 @@ def curves(fit: Fit, truth: Model | None = None, axes: Any = None, *, level: flo
             text = f"{100 * level:g}% band"
             ax.fill_between(x, lower, upper, color=colour, alpha=0.25, lw=0, label=text)
         ax.set(xlim=(x[0], x[-1]), ylim=(low, high))
+        ax.locator_params(axis="x", nbins=5)  # labels such as 49.975 need the room
         label(ax, fit.source.name or "x", f"{name} D{k + 1}")
     legend(axes[0])
     return axes
