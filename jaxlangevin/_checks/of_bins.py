@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._data.series import Series
-from .._data.stream import joined
+from .._data.stream import in_one_array
 from .._model.binned import BinnedCurves
 from .._moments.bins import FEWEST_IN_BIN
 from .finding import Finding
@@ -100,7 +100,7 @@ def residuals_of(
 
     They are NaN at gaps, and where they rest on curves beyond the outermost bins.
     """
-    x, dt = np.concatenate([*joined(series)]), series.dt
+    x, dt = in_one_array(series), series.dt
     old = np.where((x >= curves.centres[0]) & (x <= curves.centres[-1]), x, np.nan)[:-1]
     y = ((x[1:] - old) / dt - curves.drift(old)) / np.sqrt(curves.diffusion(old))
     if not theta:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._data.series import Series
-from .._data.stream import excerpt, joined, thinned
+from .._data.stream import excerpt, in_one_array, thinned
 from .acf import autocorrelation
 from .blocks import shifting_means
 from .finding import Finding
@@ -60,7 +60,7 @@ def _oscillation(memory: Memory) -> list[Finding]:
 def series_findings(series: Series, memory: Memory, samples: int) -> list[Finding]:
     """`series` is in memory, and may be an excerpt of one with `samples` samples."""
     findings = _oscillation(memory)
-    values = np.concatenate([*joined(series)])
+    values = in_one_array(series)
     steps = np.diff(values)
     values, stuck = values[~np.isnan(values)], np.sum(steps == 0) / max(np.sum(~np.isnan(steps)), 1)
     if stuck > 0.5:

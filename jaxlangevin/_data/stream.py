@@ -50,6 +50,11 @@ def joined(series: Series, separation: int = 1) -> Iterator[np.ndarray]:
         end, previous = start + len(values), track
 
 
+def in_one_array(series: Series, separation: int = 1) -> np.ndarray:
+    """`joined`, for a series that fits in memory."""
+    return np.concatenate([*joined(series, separation)])
+
+
 def pieces(series: Series, size: int, overlap: int, separation: int = 1) -> Iterator[np.ndarray]:
     """`joined`, cut into arrays of `overlap + size` entries, so that one program reads them all.
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._costs import objective
 from .._costs.likelihood import Terms, terms_of, window_residuals
 from .._data.series import Series
-from .._data.stream import joined, pieces
+from .._data.stream import in_one_array, pieces
 from .._model.splines import unflatten
 from .._moments.compute import moments_on
 from .._moments.kernel import OVERLAP
@@ -91,7 +91,7 @@ class MomentProblem:
     @cached_property
     def _block_terms(self) -> list[Terms]:
         assert self.samples is not None
-        values = np.concatenate([*joined(self.samples)])
+        values = in_one_array(self.samples)
         present = np.flatnonzero(~np.isnan(values))
         firsts = present[np.linspace(0, len(present), BLOCKS, endpoint=False, dtype=int)]
         spans = pairwise([*firsts, len(values)])

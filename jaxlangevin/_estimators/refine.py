@@ -9,7 +9,7 @@ import numpy as np
 from .._costs.objective import scales_of
 from .._data.lanes import BRIDGE, Lanes
 from .._data.series import Series
-from .._data.stream import joined, thinned
+from .._data.stream import in_one_array, thinned
 from .._model.splines import NOISE, THETA, unflatten
 from .._moments.compute import moments_on
 from .._moments.moments import Moments
@@ -63,7 +63,7 @@ def _starts(found: Stage, moments: Moments, samples: Series, choices: Choices) -
     """The trusted minima; from a thinned series, if noise drowns all that a window can show."""
     if not found.basins[0].point[NOISE]:
         return trusted(found)
-    stride = _stride_above_noise(np.concatenate([*joined(samples, 2)]))
+    stride = _stride_above_noise(in_one_array(samples, 2))
     coarse = moments_on(moments.grid, thinned(samples, stride)) if stride > 1 else None
     if coarse is not None and coarse.count >= 1000:
         thin = survey(coarse, choices._replace(scheme="continuous", noise=choices.noise or True))
@@ -86,7 +86,7 @@ def _starts(found: Stage, moments: Moments, samples: Series, choices: Choices) -
 
 def _standardised(samples: Series, moments: Moments) -> np.ndarray:
     """The samples in spans from the first knot, selected as for the moments."""
-    x = (np.concatenate([*joined(samples, BRIDGE + 1)]) - moments.knots[0]) / moments.grid.span
+    x = (in_one_array(samples, BRIDGE + 1) - moments.knots[0]) / moments.grid.span
     inside = (x >= 0) & (x <= 1)
     first_outside = np.roll(inside, 1) & (x >= -1) & (x <= 2)
     return np.where(inside | first_outside, x, np.nan)

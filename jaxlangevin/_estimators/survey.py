@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._costs.likelihood import terms_of
 from .._costs.objective import scales_of
 from .._data.series import Series
 from .._errors import InputError
@@ -37,7 +38,7 @@ class Choices(NamedTuple):
 
 
 def _search(moments: Moments, scheme: str, noise: bool | float, choices: Choices) -> Solution:
-    problem, continuous = MomentProblem(moments, scheme), MomentProblem(moments, "continuous").terms
+    problem, continuous = MomentProblem(moments, scheme), terms_of(moments, "continuous")
     steps = spread_of_starts(continuous)
     if choices.theta_start is not None:
         steps = np.array([choices.theta_start / moments.dt])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._data.series import Series
-from .._data.stream import excerpt, joined
+from .._data.stream import excerpt, in_one_array
 from .._errors import InputError, interval, one_of, whole
 from .compute import EXCERPT, require_variation
 
@@ -47,7 +47,7 @@ def choose_edges(series: Series, bins: Any, bounds: Any, spacing: str) -> np.nda
     low, high = (series.low, series.high) if bounds is None else interval("bounds", bounds)
     if spacing == "width":
         return np.linspace(low, high, count + 1)
-    values = np.concatenate([*joined(excerpt(series, EXCERPT))])
+    values = in_one_array(excerpt(series, EXCERPT))
     values = values[(values >= low) & (values <= high)]
     if not len(values):
         raise InputError(f"no sample lies within the bounds, {low:g} to {high:g}")

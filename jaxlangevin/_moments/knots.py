@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._data.series import Series
-from .._data.stream import joined
+from .._data.stream import in_one_array
 from .._errors import InputError, interval, whole
 
 CELLS = 16
@@ -17,7 +17,7 @@ LEVELS = 128
 
 def probe(series: Series) -> np.ndarray:
     """A few tens of thousands of the samples, evenly spread. The series must fit in memory."""
-    values = np.concatenate([*joined(series)]) if series.tracks + series.gaps > 1 else series.values
+    values = in_one_array(series) if series.tracks + series.gaps > 1 else series.values
     values = values[:: max(series.samples // PROBES, 1)]
     return values[~np.isnan(values)]
 

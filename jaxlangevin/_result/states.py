@@ -12,7 +12,7 @@ from .._costs.kalman import System, smooth
 from .._data.convert import as_series
 from .._data.lanes import BRIDGE, LEAD, Lanes
 from .._data.series import Series
-from .._data.stream import joined
+from .._data.stream import in_one_array
 from .._errors import InputError
 from .._threads import threaded_map
 
@@ -93,7 +93,7 @@ def _markov(fit: "Fit", values: np.ndarray, dt: float) -> np.ndarray:
 
 def states(fit: "Fit", data: Any, dt: Any) -> States:
     series = series_for(fit, data, dt)
-    values = np.concatenate([*joined(series, BRIDGE + 1)])
+    values = in_one_array(series, BRIDGE + 1)
     table = filtered(fit, values, series.dt)[0] if fit.theta else _markov(fit, values, series.dt)
     laid_out = np.full((4, len(series.values)), np.nan)
     laid_out[:, ~np.isnan(series.values)] = table
