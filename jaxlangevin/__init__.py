@@ -9,35 +9,37 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from ._data.read import read as read
-    from ._data.series import Series as Series
-    from ._errors import InputError as InputError
-    from ._estimators.fit import fit as fit
-    from ._estimators.linear import linear_estimate as linear_estimate
-    from ._estimators.sweep import sweep as sweep
-    from ._estimators.windows import fit_windows as fit_windows
+    from ._api.fitting import compute_moments as compute_moments
+    from ._api.fitting import fit as fit
+    from ._api.loading import load as load
+    from ._api.sweeping import sweep as sweep
+    from ._api.windows import fit_windows as fit_windows
+    from ._base.errors import InputError as InputError
     from ._model.equation import Model as Model
-    from ._model.integrate import DivergenceError as DivergenceError
-    from ._moments.entry import compute_moments as compute_moments
+    from ._model.simulation import DivergenceError as DivergenceError
     from ._moments.moments import Moments as Moments
-    from ._output.saved import load as load
-    from ._result.fit import Fit as Fit
+    from ._published.linear import linear_estimate as linear_estimate
+    from ._reading.read import read as read
+    from ._result import Fit as Fit
+    from ._series.series import Series as Series
+    from ._solve.multistart import multistart as multistart
 
 _MODULES = ("costs", "examples", "plot")
 _HOMES = {
-    "load": "_output.saved",
-    "linear_estimate": "_estimators.linear",
-    "fit_windows": "_estimators.windows",
+    "load": "_api.loading",
+    "linear_estimate": "_published.linear",
+    "fit_windows": "_api.windows",
     "Model": "_model.equation",
-    "DivergenceError": "_model.integrate",
+    "DivergenceError": "_model.simulation",
     "Moments": "_moments.moments",
-    "compute_moments": "_moments.entry",
-    "Fit": "_result.fit",
-    "fit": "_estimators.fit",
-    "sweep": "_estimators.sweep",
-    "InputError": "_errors",
-    "Series": "_data.series",
-    "read": "_data.read",
+    "compute_moments": "_api.fitting",
+    "Fit": "_result",
+    "fit": "_api.fitting",
+    "sweep": "_api.sweeping",
+    "multistart": "_solve.multistart",
+    "InputError": "_base.errors",
+    "Series": "_series.series",
+    "read": "_reading.read",
 }
 __all__ = [*_HOMES, *_MODULES]
 

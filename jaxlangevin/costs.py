@@ -8,11 +8,8 @@ They follow the dtype of their input; work inside `jax.enable_x64(True)` for ful
 the moments of `compute_moments(..., method="direct")`; `direct_zero` solves `direct` for any θ.
 """
 
-from ._costs.direct import DirectParameters, direct, direct_l2, direct_zero
-from ._costs.likelihood import likelihood
-from ._costs.objective import diffusion, drift, initial_parameters
-from ._costs.penalty import roughness
-from ._model.splines import Parameters
+from ._costs.public import Parameters, diffusion, drift, initial_parameters, likelihood, roughness
+from ._published.direct_cost import DirectParameters, direct, direct_l2, direct_zero
 
 __all__ = [
     "DirectParameters",

@@ -3,7 +3,7 @@
 `SYSTEMS` holds them by name, and `STEPS` the time step at which the paper simulates each.
 """
 
-from ._arrays import namespace as _namespace
+from ._base.arrays import namespace as _namespace
 from ._model.equation import Model
 
 __all__ = ["STEPS", "SYSTEMS", "bistable", "intermittent", "multiplicative", "nonlinear", "ou"]

@@ -1,8 +1,8 @@
 """Figures. Each function takes matplotlib axes to draw on, or makes new ones, and returns them."""
 
+from ._output.plots.comparisons import acf, validation
 from ._output.plots.curves import curves, hidden
 from ._output.plots.in_time import forecast, windows
-from ._output.plots.statistics import acf, validation
 from ._output.plots.sweeps import l_curve, sweep
 
 __all__ = ["acf", "curves", "forecast", "hidden", "l_curve", "sweep", "validation", "windows"]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from importlib import import_module
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .parser import make_parser
 from .terminal import abandon_output, flush_output, interruptible, prepare_streams, tell
 

@@ -7,8 +7,7 @@ from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from typing import Any
 
-from .._data.wording import plain
-from .._errors import InputError
+from .._base.errors import InputError, plain
 from .terminal import tell
 
 CONNECT_SECONDS = 10

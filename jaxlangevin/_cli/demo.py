@@ -3,8 +3,8 @@
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
-from .._errors import InputError
-from .._output.files import replacing, require_writable
+from .._base.errors import InputError
+from .._base.files import replacing, require_writable
 from .cache import keep_compiled
 from .terminal import announce, show
 
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from .._model.equation import Model
-    from .._result.fit import Fit
+    from .._result import Fit
 
 SAMPLES = 10**6
 
@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
     require_writable(args.out, overwrite=True)
     show(f"Simulating {SAMPLES:,} Euler steps of the {args.example} system, and fitting X alone.")
     keep_compiled(args.no_cache)
-    from .._estimators.fit import fit
+    from .._api.fitting import fit
     from ..examples import STEPS, SYSTEMS
 
     truth, dt = SYSTEMS[args.example], STEPS[args.example]
@@ -33,7 +33,7 @@ def run(args: Namespace) -> None:
     result = fit(x, dt, progress=args.progress)
     show(f"\n{result}\n\n{_beside(result, truth, x)}\n")
 
-    from .._output.figure import rendered
+    from .._output.plots.canvas import rendered
     from .._output.plots.curves import curves
 
     title = f"The {args.example} system: θ = {result.theta:.3f} (truth {truth.theta:.3f})"

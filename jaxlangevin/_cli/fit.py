@@ -8,12 +8,11 @@ from operator import add
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError, interval, whole
+from .._base.errors import InputError, interval, whole
+from .._base.files import is_saved
 from .._output import results
-from .._output.files import is_saved
 from .cache import keep_compiled
-from .parser import METHODS, MOST_BINS
-from .reading import add_reading_arguments, read_from_arguments
+from .parser import METHODS, MOST_BINS, add_reading_arguments, read_from_arguments
 from .terminal import announce, show, tell
 
 SHARED = ("method", "scheme", "bins", "bounds", "stride", "seed")
@@ -30,7 +29,7 @@ def run(args: Namespace) -> None:
         series = None if saved else read_from_arguments(args, args.progress)
         keep_compiled(args.no_cache)
         announce("fitting", args.progress)
-        from .._estimators.fit import fit
+        from .._api.fitting import fit
 
         if series is None:
             result = fit(_moments(saved), args.dt, progress=args.progress, **options)
@@ -38,7 +37,7 @@ def run(args: Namespace) -> None:
             series._client = client
             result = fit(series, progress=args.progress, **options)
             series._client = None
-    from .._result.summary import as_json, as_text
+    from .._output.columns import as_json
 
     try:
         if args.out is not None:
@@ -47,7 +46,7 @@ def run(args: Namespace) -> None:
                 tell(problem)
             tell(f"wrote {', '.join(results.NAMES)} in {args.out}")
     finally:  # a full disk must not cost the result
-        show(json.dumps(as_json(result), allow_nan=False) if args.json else as_text(result))
+        show(json.dumps(as_json(result), allow_nan=False) if args.json else str(result))
 
 
 def _options(args: Namespace) -> dict[str, Any]:
@@ -93,8 +92,8 @@ def _reading(args: Namespace) -> dict[str, Any]:
 
 
 def _moments(paths: list[Path]) -> Any:
-    from .._output.saved import load
-    from .._result.fit import Fit
+    from .._api.loading import load
+    from .._result import Fit
 
     parts = [load(path) for path in paths]
     for path, part in zip(paths, parts, strict=True):

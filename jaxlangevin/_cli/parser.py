@@ -1,14 +1,18 @@
-"""Every command and flag."""
+"""Every command and flag. Importing this loads no numerical library."""
 
 import argparse
+import math
 import os
+import re
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from .._errors import InputError
+from .._base.errors import InputError
 from .._version import __version__
-from .reading import add_reading_arguments
-from .values import finite, positive, weights, whole
+
+if TYPE_CHECKING:
+    from .._series.series import Series
 
 # Repeated here because their homes import JAX; a test keeps them in step.
 EXAMPLES = ("ou", "multiplicative", "nonlinear", "intermittent", "bistable")
@@ -66,7 +70,7 @@ def _demo(parser: argparse.ArgumentParser) -> None:
         metavar="EXAMPLE",
         help=f"{', '.join(EXAMPLES)} (default: %(default)s)",
     )
-    add("--seed", type=whole(0), default=0, metavar="N", help="of the simulation (default: 0)")
+    add("--seed", type=_whole(0), default=0, metavar="N", help="of the simulation (default: 0)")
     add(
         "--out",
         type=_path,
@@ -82,15 +86,15 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add = group.add_argument
     add("--method", choices=METHODS, help="the estimator (default: likelihood)")
     add("--scheme", choices=("auto", *SCHEMES), help="samples of a process, or Euler steps")
-    add("--bins", type=whole(1), metavar="N", help="the number of cells along x")
-    add("--bounds", type=finite, nargs=2, metavar=("LOW", "HIGH"), help="the range of x to fit")
-    add("--stride", type=whole(1), metavar="N", help="use every N-th step")
-    add("--seed", type=whole(0), metavar="N", help="of every random choice (default: 0)")
+    add("--bins", type=_whole(1), metavar="N", help="the number of cells along x")
+    add("--bounds", type=_finite, nargs=2, metavar=("LOW", "HIGH"), help="the range of x to fit")
+    add("--stride", type=_whole(1), metavar="N", help="use every N-th step")
+    add("--seed", type=_whole(0), metavar="N", help="of every random choice (default: 0)")
     noise = group.add_mutually_exclusive_group().add_argument
     noise("--noise", action=_SWITCH, help="whether to fit white measurement noise")
-    noise("--noise-sd", dest="noise", type=positive, metavar="SD", help="its known size")
-    add("--smoothing", type=weights, metavar="L[,L]", help="λ, or one for D1 and one for D2")
-    add("--theta-start", type=positive, metavar="T", help="search only the basin of this θ")
+    noise("--noise-sd", dest="noise", type=_positive, metavar="SD", help="its known size")
+    add("--smoothing", type=_weights, metavar="L[,L]", help="λ, or one for D1 and one for D2")
+    add("--theta-start", type=_positive, metavar="T", help="search only the basin of this θ")
     add("--kalman", action=_SWITCH, help="whether to refine the fit on the raw samples")
     add("--scheduler", metavar="ADDRESS", help="spread the pass over this Dask cluster")
     add = parser.add_argument_group("output").add_argument
@@ -102,11 +106,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
 def _simulate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", metavar="MODEL", help=f"a saved fit, or one of: {', '.join(EXAMPLES)}")
-    add("-n", "--n", type=whole(1), default=100_000, help="samples in a path (default: 100000)")
-    add("--dt", type=positive, metavar="T", help="the step (default: the example's or the fit's)")
-    add("--seed", type=whole(0), default=0, metavar="N", help="of the noise (default: 0)")
+    add("-n", "--n", type=_whole(1), default=100_000, help="samples in a path (default: 100000)")
+    add("--dt", type=_positive, metavar="T", help="the step (default: the example's or the fit's)")
+    add("--seed", type=_whole(0), default=0, metavar="N", help="of the noise (default: 0)")
     add("--scheme", choices=SCHEMES, help="default: continuous, or that of the fit")
-    add("--paths", type=whole(1), metavar="N", help="the number of independent paths")
+    add("--paths", type=_whole(1), metavar="N", help="the number of independent paths")
     add("--hidden", action="store_true", help="also write the hidden noise, as column y")
     add("--out", type=_path, metavar="FILE", help="a .csv or .npy file (default: CSV on stdout)")
     add("--overwrite", action="store_true", help="replace FILE if it exists")
@@ -116,3 +120,119 @@ def _path(text: str) -> Path:
     if not text:  # as from a shell variable that is not set
         raise argparse.ArgumentTypeError("the path is empty")
     return Path(os.path.expanduser(text))
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add FILE, and a flag for each option of `read`."""
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="text (also compressed), xlsx, npy, npz, Parquet, HDF5 or NetCDF",
+    )
+    group = parser.add_argument_group(
+        "reading", "Needed only where the file cannot say. C is a name, or a position from 0."
+    )
+    add, switch = group.add_argument, argparse.BooleanOptionalAction
+    add("--column", action="append", metavar="C", help="the column, dataset or variable to read")
+    add("--dt", type=_positive, metavar="T", help="the step, for a file without times")
+    timing = group.add_mutually_exclusive_group()
+    timing.add_argument(
+        "--time", action="append", metavar="C", help="the column of times; repeat it for several"
+    )
+    timing.add_argument("--no-time", action="store_true", help="take the rows as they stand")
+    add("--time-format", metavar="F", help="the layout of the stamps, as '%%d.%%m.%%Y %%H:%%M'")
+    add("--dayfirst", action=switch, help="whether 01/02/2024 is in February")
+    add("--timezone", metavar="ZONE", help="the zone of local stamps, as Europe/Berlin")
+    add("--reverse", action=switch, help="whether the last row is the earliest, as for an age")
+    add("--missing", action="append", metavar="CODE", help="a code such as -9999; may be repeated")
+    add(
+        "--drop",
+        action="append",
+        type=_flag,
+        metavar="C=FLAG",
+        help="take rows with FLAG in column C as missing; may be repeated",
+    )
+    add("--tracks", metavar="HOW", help="rows, columns, files, one, or the column of track ids")
+    add("--log", action="store_true", help="take the natural logarithm of the values")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ','")
+    add("--encoding", metavar="NAME", help="the encoding of a text file, as cp1251")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    # argparse takes -9999 for a value, but -1e30 and -inf for unknown flags.
+    parser._negative_number_matcher = re.compile(r"-(\.?\d|inf$)")
+
+
+def read_from_arguments(args: argparse.Namespace, progress: bool | None) -> "Series":
+    """The series that the arguments of `add_reading_arguments` describe."""
+    from .._reading.read import read
+
+    drop: dict[str | int, list[str]] = {}
+    for column, flag in args.drop or ():
+        drop.setdefault(column, []).append(flag)
+    return read(
+        args.files,
+        args.column,
+        dt=args.dt,
+        time=False if args.no_time else args.time,
+        time_format=args.time_format,
+        dayfirst=args.dayfirst,
+        timezone=args.timezone,
+        reverse=args.reverse,
+        missing=args.missing,
+        drop=drop,
+        tracks=args.tracks,
+        log=args.log,
+        decimal=args.decimal,
+        encoding=args.encoding,
+        sheet=args.sheet,
+        progress=progress,
+    )
+
+
+def _flag(text: str) -> tuple[str, str]:
+    column, equals, flag = text.rpartition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"give COLUMN=FLAG, as quality=2; got {text!r}")
+    return column, flag
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(number := _number(text)):
+        raise argparse.ArgumentTypeError(f"must be a finite number; got {text!r}")
+    return number
+
+
+def _positive(text: str) -> float:
+    if not 0 < (number := _number(text)) < math.inf:
+        raise argparse.ArgumentTypeError(f"must be a positive, finite number; got {text!r}")
+    return number
+
+
+def _whole(low: int) -> Callable[[str], int]:
+    """A whole number of at least `low`, also written as 1e6."""
+
+    def parse(text: str) -> int:
+        number = _number(text)
+        if not number.is_integer() or number < low:
+            raise argparse.ArgumentTypeError(
+                f"must be a whole number of at least {low}; got {text!r}"
+            )
+        return int(text) if text.isdecimal() else int(number)
+
+    return parse
+
+
+def _weights(text: str) -> float | tuple[float, ...]:
+    numbers = tuple(map(_number, text.split(",")))
+    if len(numbers) > 2 or not all(0 <= number < math.inf for number in numbers):
+        raise argparse.ArgumentTypeError(
+            f"must be a number from 0 up, or two as in 1,0.1; got {text!r}"
+        )
+    return numbers if len(numbers) == 2 else numbers[0]

@@ -7,8 +7,8 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from .._errors import InputError
-from .._output.files import replacing, require_writable
+from .._base.errors import InputError
+from .._base.files import replacing, require_writable
 from .cache import keep_compiled
 from .parser import EXAMPLES
 from .terminal import tell
@@ -67,8 +67,8 @@ def _model_and_step(args: Namespace) -> tuple["Model", float]:
         from ..examples import STEPS, SYSTEMS
 
         return SYSTEMS[args.model], args.dt or STEPS[args.model]
-    from .._output.saved import load
-    from .._result.fit import Fit
+    from .._api.loading import load
+    from .._result import Fit
 
     fit = load(args.model)
     if not isinstance(fit, Fit):
@@ -94,7 +94,7 @@ def _records(columns: dict[str, "np.ndarray"], dt: float) -> "np.ndarray":
 
 def _csv(columns: dict[str, "np.ndarray"], dt: float, progress: bool | None) -> Iterator[str]:
     """Values have all their digits, so that they read back exactly."""
-    from .._progress import progress_bar
+    from .._base.progress import progress_bar
 
     x = columns["x"]
     length, several = x.shape[-1], x.ndim > 1

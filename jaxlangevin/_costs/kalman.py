@@ -1,7 +1,7 @@
-"""A Kalman filter for samples of X plus white measurement noise, linearised along its prediction.
+"""The likelihood of raw samples: two Kalman filters, and the smoother of either.
 
-Y is moved exactly, so no θ is too short for a step. X is moved by the exact solution of the
-equation linearised over where X is expected to be during the step.
+Both move the noise exactly, so no θ is too short for a step. They differ in where they linearise
+the equation for X.
 """
 
 from functools import partial
@@ -9,113 +9,268 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Bool, Float, PyTree
 
-from .._arrays import AnyArray
-from .._model.hidden import HiddenStep, hidden_step
-from .gaussian import (
-    Belief,
-    Innovations,
-    Move,
-    Track,
-    either,
-    first_belief,
-    growth,
-    kept,
-    observe,
-    propagate,
-)
+from .._base.arrays import Array, Scalar, select
+from .._base.trees import pick
+from .._model.noise import Noise
+from .._model.sensor import Sensor
+from .belief import Belief, Move, first_belief, inner, observe, propagate
+
+COARSE_RATE = 0.4
+"""The |D1′|·dt at which one step stops being short: the trapezoid rule's error reaches 1.6%."""
+LOST_RATE = 0.95
+"""The |D1′|·dt at which one step, of that rule or of a filter, stops standing for the equation."""
+MOST_FILTER_STEPS = 10
+"""Substeps in a sample. A drift that needs more has forgotten the sample before."""
+STEEPEST_GROWTH = 2.0
+"""In e-folds a substep. A trial model that repels faster must not overflow."""
+
+
+class Stepping(NamedTuple):
+    """Which filter runs, and in how many substeps a sample. It is static under `jit`."""
+
+    substeps: int = 1
+    guided: bool = False
+
+
+def stepping_for(rate: float, noise_share: float, euler: bool) -> Stepping:
+    """Short substeps for a drift of this |D1′|·dt, guided by the samples unless they are noise."""
+    if euler or rate <= COARSE_RATE:
+        return Stepping()
+    return Stepping(int(min(np.ceil(rate / COARSE_RATE), MOST_FILTER_STEPS)), noise_share < 0.5)
 
 
 class System(NamedTuple):
-    """A model as the filter reads it. `curves` is a pytree with `drift` and `diffusion` methods."""
+    """A model as the filters read it, in any one set of units."""
 
-    curves: Any
-    theta: AnyArray
-    noise_variance: AnyArray
-    dt: AnyArray
-    euler: AnyArray
-    first_variance: AnyArray  # of Y given X, where a track begins
-
-
-def _law(system: System, substeps: int) -> HiddenStep:
-    r = system.dt / substeps / system.theta
-    euler = HiddenStep(1 - r, 1.0, r, 0.0, 0.0, 0.0)
-    return jax.tree.map(lambda a, b: jnp.where(system.euler, a, b), euler, hidden_step(r))
+    curves: Any  # a pytree with `drift` and `diffusion`; `SplineCurves` for the guided filter
+    noise: Noise
+    sensor: Sensor
+    dt: Scalar
+    euler: Bool[Array, ""]
+    unknown: Scalar  # Var(Y | X)/Var Y, which for a linear model is 1/(1 + θ |D1′|)
 
 
-def _velocity(curves: Any, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-    return curves.drift(x), jnp.sqrt(curves.diffusion(x))
+class Lane(NamedTuple):
+    """Samples, NaN where one is missing; the filter begins anew where `restart` is set."""
+
+    values: Float[Array, " n"]
+    restart: Bool[Array, " n"]
 
 
-def _linearise(system: System, law: HiddenStep, step: Array, b: Belief) -> Move:
-    keep = partial(kept, anchor=system.theta)
-    here = keep(_velocity(system.curves, b.x))
-    lead = jnp.where(system.euler, 0, step)  # an Euler step reads the curves at its start
-    mean_y = law.mean_gain * b.y
-    mean_yy, mean_xy = law.mean_gain**2 * b.yy + law.mean_variance, law.mean_gain * b.xy
-    move, push = lead * (here[0] + here[1] * mean_y), lead * here[1]
-    centre = b.x + move / 2
-    spread = jnp.abs(b.xx + push * mean_xy + push**2 * mean_yy / 3) + move**2 / 12
+class Filtered(NamedTuple):
+    """What a filter makes of each sample. Its density is that of the residual, times the slope."""
 
-    # Three-point Gauss-Hermite: the means and slopes of D1 and sqrt(D2) over that spread.
-    reach = jnp.sqrt(3 * spread + (1e-4 * step * here[1]) ** 2)
-    points = keep(jnp.stack([centre - reach, centre, centre + reach]))
-    sampled = keep(_velocity(system.curves, points))
-    f, g = keep([(v[0] + 4 * v[1] + v[2]) / 6 for v in sampled])
-    f_slope, g_slope = keep([(v[2] - v[0]) / (2 * reach) for v in sampled])
+    residual: Float[Array, " n"]
+    slope: Float[Array, " n"]  # of the residual in the sample
+    error: Float[Array, " n"]  # of the prediction, in the filter's own coordinate
+    variance: Float[Array, " n"]  # foreseen for that
 
-    k = keep(jnp.minimum(step * (f_slope + g_slope * mean_y), 2.0))
-    gain = keep(jnp.where(system.euler, 1, growth(k)))
-    # The covariance of X with Y gives the drift that multiplicative noise induces.
-    induced = g_slope * (mean_xy + push * mean_yy / 2)
-    return Move(
-        shift=gain * (step * (f + induced) - k * move / 2),
-        of_x=1 + k * gain,
-        of_mean=gain * step * g,
-        of_rise=gain * step**2 * law.tilt * (g_slope * f - f_slope * g),
-    )
+
+def _kept(tree: PyTree, anchor: Scalar) -> PyTree:
+    """`tree`, computed once and stored. `anchor` is any number unknown at compile time, not NaN.
+
+    XLA recomputes cheap operations in every kernel that uses them, which in the backward pass of
+    a long formula halves the speed. It never recomputes a division, here by one.
+    """
+    one = jnp.where(jnp.isnan(anchor), 2.0, 1.0)
+    return jax.tree.map(lambda leaf: leaf / one, tree)
+
+
+def _growth(k: Scalar) -> Scalar:
+    """(e^k − 1)/k."""
+    tiny = jnp.abs(k) < 1e-6
+    safe = jnp.where(tiny, 1, k)
+    return jnp.where(tiny, 1 + k / 2, jnp.expm1(safe) / safe)
+
+
+class _Predictive:
+    """For noisy samples. X moves by the equation linearised over where it is expected to be."""
+
+    def __init__(self, system: System, substeps: int) -> None:
+        self.system, self.substeps, self.step = system, substeps, system.dt / substeps
+        laws = system.noise.euler_law(self.step), system.noise.law(self.step)
+        self.law, self.keep = select(system.euler, *laws), partial(_kept, anchor=system.unknown)
+
+    def _velocity(self, x: Array) -> tuple[Array, Array]:
+        return self.system.curves.drift(x), jnp.sqrt(self.system.curves.diffusion(x))
+
+    def first(self, value: Scalar) -> Belief:
+        system, u = self.system, jnp.divide(*self._velocity(value))
+        return first_belief(system.noise, system.unknown, value, u, system.sensor.variance())
+
+    def _linearise(self, b: Belief) -> Move:
+        law, step, keep, euler = self.law, self.step, self.keep, self.system.euler
+        here = keep(self._velocity(b.x))
+        lead = jnp.where(euler, 0, step)  # an Euler step reads the curves at its start
+        mean_y, mean_xy = inner(law.mean_gain, b.s), inner(law.mean_gain, b.xs)
+        mean_yy = inner(law.mean_gain, inner(b.ss, law.mean_gain)) + law.mean_variance
+        move, push = lead * (here[0] + here[1] * mean_y), lead * here[1]
+        centre = b.x + move / 2
+        spread = jnp.abs(b.xx + push * mean_xy + push**2 * mean_yy / 3) + move**2 / 12
+
+        # Three-point Gauss-Hermite: the means and slopes of D1 and sqrt(D2) over that spread.
+        reach = jnp.sqrt(3 * spread + (1e-4 * step * here[1]) ** 2)
+        sampled = keep(self._velocity(keep(jnp.stack([centre - reach, centre, centre + reach]))))
+        f, g = keep([(v[0] + 4 * v[1] + v[2]) / 6 for v in sampled])
+        f_slope, g_slope = keep([(v[2] - v[0]) / (2 * reach) for v in sampled])
+
+        k = keep(jnp.minimum(step * (f_slope + g_slope * mean_y), STEEPEST_GROWTH))
+        gain = keep(jnp.where(euler, 1, _growth(k)))
+        # The covariance of X with Y gives the drift that multiplicative noise induces.
+        induced = g_slope * (mean_xy + push * mean_yy / 2)
+        return Move(
+            shift=gain * (step * (f + induced) - k * move / 2),
+            of_x=1 + k * gain,
+            of_mean=gain * step * g,
+            of_tilt=gain * step**2 * (g_slope * f - f_slope * g),
+        )
+
+    def sample(
+        self, b: Belief, before: Scalar, value: Scalar, seen: Array
+    ) -> tuple[Belief, Filtered]:
+        def substep(_: Array, b: Belief) -> Belief:
+            return self.keep(propagate(b, self.law, self.keep(self._linearise(b))))
+
+        b = jax.lax.fori_loop(0, self.substeps, substep, b)
+        b, error, variance = observe(b, value, self.system.sensor.variance(), seen)
+        return b, Filtered(error * variance**-0.5, variance**-0.5, error, variance)
+
+    def predicted(self, b: Belief, before: Array, value: Array, seen: Filtered) -> Array:
+        return value - seen.error
+
+    def in_x(self, b: Belief, value: Array) -> Belief:
+        return b
+
+
+def _simpson(values: Float[Array, " 2*substeps+1"]) -> Float[Array, " substeps"]:
+    return (values[:-1:2] + 4 * values[1::2] + values[2::2]) / 6
+
+
+class _Guided:
+    """For coarse samples without gaps. It works on H(X), along a path that ends on the new sample.
+
+    Over a long step a prediction is too vague to linearise along, and the fit stays biased however
+    many substeps are taken. The new sample says much better where X went. The residual is then a
+    nonlinear function of that sample, and its density takes the exact derivative of that function:
+    with anything less the density is not normalised, and an optimiser will find the excess.
+    """
+
+    def __init__(self, system: System, substeps: int) -> None:
+        self.system, self.substeps, self.step = system, substeps, system.dt / substeps
+        self.law, self.curves = system.noise.law(self.step), system.curves.additive()
+
+    def first(self, value: Scalar) -> Belief:
+        system, (big_h, h, u, _) = self.system, self.curves.at(value)
+        return first_belief(system.noise, system.unknown, big_h, u, system.sensor.variance(h))
+
+    def _substep(self, b: Belief, given: Any) -> tuple[Belief, None]:
+        k, centre, rest, rest_rise = given
+        # Where in the substep, from its middle, the forcing that survives to its end has acted.
+        late, gain = -k / jnp.sqrt(144 + 4 * k**2), _growth(k)
+        shift = gain * (rest + k * (b.x - centre) + late * rest_rise)
+        move = Move(shift, 1 + k * gain, gain * self.step, gain * self.step * 12 * late)
+        return propagate(b, self.law, move), None
+
+    def _residual(self, b: Belief, before: Scalar, value: Scalar) -> tuple[Scalar, Any]:
+        noise, dt, step = self.system.noise, self.system.dt, self.step
+        s = jnp.linspace(0, 1, 2 * self.substeps + 1)
+        _, h, u, u_slope = self.curves.at(before)
+        # The velocity at the start bows the path, for as long as it is remembered.
+        bow = dt * (u + inner(noise.readout(), b.s)) / h - (value - before)
+        forgetting = dt**2 * (jnp.exp(-2 * noise.log_theta) + (u_slope / h) ** 2) / 20
+        path = before + (value - before) * s + bow * s * (1 - s) * (1 - s / 2) / (1 + forgetting)
+        big_h, h, u, u_slope = self.curves.at(path)
+        k = jnp.minimum(step * _simpson(u_slope / h), STEEPEST_GROWTH)
+        rest_rise = step * jnp.diff(u[::2]) - k * jnp.diff(big_h[::2])
+        b = jax.lax.scan(self._substep, b, (k, _simpson(big_h), step * _simpson(u), rest_rise))[0]
+        b, error, variance = observe(b, big_h[-1], self.system.sensor.variance(h[-1]), True)
+        return error * variance**-0.5, (b, error, variance, h[-1])
+
+    def sample(
+        self, b: Belief, before: Scalar, value: Scalar, seen: Array
+    ) -> tuple[Belief, Filtered]:
+        residual, slope, (b, error, variance, h) = jax.jvp(
+            partial(self._residual, b, before), (value,), (jnp.ones_like(value),), has_aux=True
+        )
+        # A wild sample can fold the map back on itself; it must not end the whole fit.
+        return b, Filtered(residual, jnp.maximum(slope, 0.05 * h * variance**-0.5), error, variance)
+
+    def predicted(self, b: Belief, before: Scalar, value: Scalar, seen: Filtered) -> Scalar:
+        """The median, whose residual is zero. Newton's method finds it without seeing `value`."""
+
+        def improve(_: Array, guess: Scalar) -> Scalar:
+            _, tried = self.sample(b, before, guess, True)
+            # Steps of a few standard deviations cannot leap out of the range of the curves.
+            return guess - jnp.clip(tried.residual, -3, 3) / tried.slope
+
+        return jax.lax.fori_loop(0, 6, improve, before)
+
+    def in_x(self, b: Belief, value: Scalar) -> Belief:
+        big_h, h, *_ = self.curves.at(value)
+        return Belief(value + (b.x - big_h) / h, b.s, b.xx / h**2, b.xs / h, b.ss)
+
+
+def _make_filter(system: System, stepping: Stepping) -> _Predictive | _Guided:
+    return (_Guided if stepping.guided else _Predictive)(system, stepping.substeps)
+
+
+def _steps(lane: Lane) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The sample before each, and the sample itself, free of NaN."""
+    values = jnp.nan_to_num(lane.values)
+    return jnp.where(lane.restart, values, jnp.roll(values, 1)), values
 
 
 def run_filter(
-    system: System, track: Track, substeps: int, nudges: Float[Array, "n 2"] | None = None
-) -> tuple[Innovations, Belief]:
-    """The innovation of each sample and the belief after it. `nudges` shift that belief's mean."""
-    law, step, noise = _law(system, substeps), system.dt / substeps, system.noise_variance
-    values = jnp.nan_to_num(track.values)
-    u = jnp.divide(*_velocity(system.curves, values))
-
-    def substep(_: Array, b: Belief) -> Belief:
-        move = kept(_linearise(system, law, step, b), system.theta)
-        return kept(propagate(b, law, move), system.theta)
+    system: System, lane: Lane, stepping: Stepping, nudges: Float[Array, "n 1+d"] | None = None
+) -> tuple[Filtered, Belief]:
+    """What each sample shows, and the belief after it. `nudges` shift that belief's mean."""
+    chosen, (befores, values) = _make_filter(system, stepping), _steps(lane)
+    firsts = jax.vmap(chosen.first)(values)
 
     @jax.checkpoint  # type: ignore[attr-defined]
-    def sample(b: Belief, given: Any) -> tuple[Belief, tuple[Innovations, Belief]]:
-        value, u, seen, restart, nudge = given
-        b, innovations = observe(jax.lax.fori_loop(0, substeps, substep, b), value, noise, seen)
-        b = either(restart, first_belief(value, u, noise, system.first_variance), b)
+    def sample(b: Belief, given: Any) -> tuple[Belief, tuple[Filtered, Belief]]:
+        before, value, seen, restart, first, nudge = given
+        b, filtered = chosen.sample(b, before, value, seen)
+        b = select(restart, first, b)
         if nudge is not None:
-            b = b._replace(x=b.x + nudge[0], y=b.y + nudge[1])
-        return b, (innovations, b)
+            b = b._replace(x=b.x + nudge[0], s=b.s + nudge[1:])
+        return b, (filtered, b)
 
-    start = first_belief(values[0], u[0], noise, system.first_variance)
-    return jax.lax.scan(
-        sample, start, (values, u, ~jnp.isnan(track.values), track.restart, nudges)
-    )[1]
+    given = (befores, values, ~jnp.isnan(lane.values), lane.restart, firsts, nudges)
+    return jax.lax.scan(sample, pick(firsts, 0), given)[1]
 
 
-def smooth(system: System, track: Track, substeps: int) -> tuple[Innovations, Belief, Array, Array]:
-    """The results of `run_filter`, and the means of X and of Y given the whole track.
+class Smoothed(NamedTuple):
+    """In the units of x."""
 
-    The smoothed mean is the filtered one plus the covariance times the gradient of the later
+    filtered: Filtered
+    predicted: Float[Array, " n"]
+    belief: Belief  # after each sample
+    mean: Float[Array, "n 1+d"]  # of (X, S), given the whole lane
+
+
+def run_smoother(system: System, lane: Lane, stepping: Stepping) -> Smoothed:
+    """The smoothed mean is the filtered one plus the covariance times the gradient of the later
     samples' log-likelihood in that mean, so reverse-mode differentiation is the backward pass.
     """
 
-    def later(nudges: Array) -> tuple[Array, tuple[Innovations, Belief]]:
-        innovations, belief = run_filter(system, track, substeps, nudges)
-        misfit = innovations.error**2 / jax.lax.stop_gradient(innovations.variance)
-        return -jnp.sum(jnp.where(track.restart, 0, misfit)) / 2, (innovations, belief)
+    def later(nudges: Float[Array, "n 1+d"]) -> tuple[Scalar, tuple[Filtered, Belief]]:
+        filtered, belief = run_filter(system, lane, stepping, nudges)
+        misfit = filtered.error**2 / jax.lax.stop_gradient(filtered.variance)
+        return -jnp.sum(jnp.where(lane.restart, 0, misfit)) / 2, (filtered, belief)
 
-    pull, (innovations, b) = jax.grad(later, has_aux=True)(jnp.zeros((len(track.values), 2)))
-    x = b.x + b.xx * pull[:, 0] + b.xy * pull[:, 1]
-    return innovations, b, x, b.y + b.xy * pull[:, 0] + b.yy * pull[:, 1]
+    chosen, (befores, values) = _make_filter(system, stepping), _steps(lane)
+    still = jnp.zeros((len(values), 1 + len(system.noise.readout())))
+    pull, (filtered, belief) = jax.grad(later, has_aux=True)(still)
+    mean = belief.mean + inner(belief.covariance, pull[:, None])
+    earlier = jax.tree.map(lambda a: jnp.roll(a, 1, axis=0), belief)
+    in_x = partial(jax.vmap(chosen.in_x), value=values)
+    return Smoothed(
+        filtered,
+        jax.vmap(chosen.predicted)(earlier, befores, values, filtered),
+        in_x(belief),
+        in_x(belief._replace(x=mean[:, 0], s=mean[:, 1:])).mean,
+    )

@@ -1,132 +1,146 @@
-"""The likelihood of a series, from its moment arrays."""
+"""The likelihood of a series, from its moment arrays.
 
-from functools import partial
-from typing import Any, NamedTuple
+A filter is a pair (b, s): Σ_j b_j c·v_j has standard deviation s and is independent of the past,
+with b_0 = 1, and c and v as in `Moments`.
+"""
+
+import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Bool, Float
 
-from .._arrays import AnyArray, namespace
-from .._errors import one_of
+from .._base.arrays import Array, Scalar, namespace, select, solve_positive
+from .._base.errors import one_of
+from .._base.trees import in_flat
+from .._model.basis import Basis
 from .._model.equation import SCHEMES
-from .._model.splines import (
-    Grid,
-    Parameters,
-    coefficients,
-    evaluate,
-    flatten,
-    polynomials,
-    powers,
-    slopes,
-    unflatten,
-)
+from .._model.noise import StepLaw
+from .._model.parts import Parts
+from .._model.splines import Additive
 from .._moments.moments import ORDER, Moments
-from .whitening import continuous_filter, euler_filter
+from .occupancy import Occupancy, occupancy_of_moments
+from .prior import prior, prior_curvature
+
+Filter = tuple[Float[Array, " order+1"], Scalar]
 
 
 class Terms(NamedTuple):
-    """One scheme's moments as means, with the splines laid out at the Q histogram nodes.
+    """One scheme's moments as means. Both have the same shapes, so they share one program."""
 
-    Both schemes have the same shapes, so they share one compiled program.
-    """
-
-    euler: AnyArray
-    grid: Grid
-    count: AnyArray
-    products: AnyArray  # (ORDER + 1, ORDER + 1, P, P)
-    weights: AnyArray  # (Q,)
-    h: AnyArray  # (Q, K − 1): coefficients → h at the nodes
-    u: AnyArray  # (Q, K)
-    u_slope: AnyArray  # (Q, K)
+    euler: Bool[Array, ""]
+    products: Float[Array, "order+1 order+1 P P"]
+    occupancy: Occupancy
 
 
 def terms_of(moments: Moments, scheme: str) -> Terms:
     one_of("scheme", scheme, SCHEMES)
-    xp, index, grid = namespace(moments), SCHEMES.index(scheme), moments.grid
-    counts, sums = moments.histogram[index, ..., 0], moments.histogram[index, ..., 1]
-    place = sums / xp.maximum(counts, 1)
-    u = (powers(place) @ grid.cubics).reshape(counts.size, -1)
-    slope = (slopes(place) @ grid.cubics / grid.widths[:, None, None]).reshape(u.shape)
-    count = counts.sum()
-    products, weights = moments.products[index] / count, counts.ravel() / count
-    euler = xp.asarray(scheme == "euler")
-    return Terms(euler, grid, count, products, weights, slope @ grid.integral, u, slope)
+    occupancy = occupancy_of_moments(moments, scheme)
+    products = moments.products[SCHEMES.index(scheme)] / occupancy.count
+    return Terms(namespace(moments).asarray(scheme == "euler"), products, occupancy)
 
 
-def whitened(parameters: Parameters, terms: Terms) -> tuple[Array, Array]:
+def _covariance_terms() -> Float[Array, "order+1 order+1 order+1"]:
+    """Cov(v) is linear in the entries of a variogram; these are its matrices."""
+    differences = np.eye(ORDER + 1) - np.eye(ORDER + 1, k=1)
+    distance = np.abs(np.subtract.outer(np.arange(ORDER + 1), np.arange(ORDER + 1)))
+    terms = [np.ones(distance.shape)] + [-1.0 * (distance == k) for k in range(1, ORDER + 1)]
+    return differences @ np.array(terms) @ differences.T
+
+
+def _continuous_filter(variogram: Float[Array, " order+1"]) -> Filter:
+    """The best linear prediction of Y's mean over a step from the ORDER means before it."""
+    xp, dtype = namespace(variogram), variogram.dtype
+    covariance = xp.tensordot(variogram, xp.asarray(_covariance_terms(), dtype), 1)
+    column = solve_positive(covariance, (xp.arange(ORDER + 1) == 0).astype(dtype))
+    return column / column[0], column[0] ** -0.5
+
+
+def _euler_filter(law: StepLaw) -> Filter:
+    """(Y_i − Y_{i−1}) − change · Y_{i−1} is the shock of one step."""
+    xp, change = namespace(law), law.change[0, :1]
+    taps = xp.concatenate([xp.eye(1, ORDER, dtype=change.dtype)[0], -change])
+    return taps, law.end_covariance[0, 0] ** 0.5
+
+
+def _filter(parts: Parts, terms: Terms) -> Filter:
+    sensed = parts.sensor.variogram(terms.occupancy.square_slope(parts.splines), ORDER)
+    continuous = _continuous_filter(parts.noise.variogram(ORDER) + sensed)
+    return select(terms.euler, _euler_filter(parts.noise.euler_law(1.0)), continuous)
+
+
+def _whitened(parts: Parts, terms: Terms) -> tuple[Float[Array, " order+1"], Float[Array, " P"]]:
     """The filter b, and the coefficients c scaled so that Σ_j b_j c·v_j is a standard normal."""
-    xp, (h, u) = namespace(parameters, terms), coefficients(parameters)
-    r = xp.exp(-parameters.log_theta)
-    nu = parameters.noise**2 * (terms.weights @ (terms.h @ h) ** 2)
-    pairs = zip(euler_filter(r), continuous_filter(r, nu), strict=True)
-    taps, sd = (xp.where(terms.euler, *pair) for pair in pairs)
-    return taps, xp.concatenate([h, u]) / sd
+    taps, sd = _filter(parts, terms)
+    return taps, jnp.concatenate(parts.splines.coefficients()) / sd
 
 
 def _jacobian_rows(terms: Terms) -> Float[Array, "Q P"]:
     """c → ∂(c·z_i)/∂x_{i+1} at the nodes: h for Euler steps, h − u′/2 for the trapezoid rule."""
-    return jnp.concatenate([terms.h, jnp.where(terms.euler, 0, -terms.u_slope / 2)], axis=1)
+    of_u = jnp.where(terms.euler, 0, -terms.occupancy.u_slope / 2)
+    return jnp.concatenate([terms.occupancy.h, of_u], axis=1)
 
 
-def mean_cost(parameters: Parameters, terms: Terms) -> Float[Array, ""]:
-    """½ Σ_jk b_j b_k cᵀ G_jk c − Σ_q w_q log(c·J_q): the cost a sample, without its constants."""
-    taps, c = whitened(parameters, terms)
+def mean_cost(parts: Parts, terms: Terms) -> Scalar:
+    """½ Σ_jk b_j b_k cᵀ G_jk c − Σ_q w_q log(c·J_q): the cost a sample, without its constants.
+
+    Only normal shocks reduce to moments.
+    """
+    (taps, c), weights = _whitened(parts, terms), terms.occupancy.weights
     pairs = terms.products.reshape(len(taps) ** 2, -1) @ jnp.outer(c, c).ravel()
-    jacobian = jnp.where(terms.weights > 0, _jacobian_rows(terms) @ c, 1)
-    return jnp.outer(taps, taps).ravel() @ pairs / 2 - terms.weights @ jnp.log(jacobian)
+    jacobian = jnp.where(weights > 0, _jacobian_rows(terms) @ c, 1)
+    return jnp.outer(taps, taps).ravel() @ pairs / 2 - weights @ jnp.log(jacobian)
 
 
-def information(parameters: Parameters, terms: Terms) -> Float[Array, "N N"]:
+def cost_offset(basis: Basis) -> Scalar:
+    """What `mean_cost` lacks of −log p in the data's units."""
+    return namespace(basis).log(math.sqrt(2 * math.pi) * basis.span)
+
+
+def information(parts: Parts, terms: Terms) -> Float[Array, "N N"]:
     """The Fisher information a sample about the flat parameters.
 
     It is the Hessian of `mean_cost` less the terms that vanish on average under the model. Unlike
     the Hessian it has no negative direction anywhere, so it can whiten any start.
     """
-
-    def inner(flat: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        both = whitened(unflatten(flat), terms)
-        return both, both
-
-    (d_taps, d_c), (taps, c) = jax.jacfwd(inner, has_aux=True)(flatten(parameters))
-    rows = _jacobian_rows(terms)
-    rows = rows * (terms.weights**0.5 / jnp.where(terms.weights > 0, rows @ c, 1))[:, None]
+    function, flat = in_flat(lambda moved: 2 * (_whitened(moved, terms),), parts)
+    (d_taps, d_c), (taps, c) = jax.jacfwd(function, has_aux=True)(flat)
+    rows, weights = _jacobian_rows(terms), terms.occupancy.weights
+    rows = rows * (weights**0.5 / jnp.where(weights > 0, rows @ c, 1))[:, None]
     c_c = jnp.tensordot(jnp.outer(taps, taps), terms.products, 2) + rows.T @ rows
     applied = terms.products @ c  # [j, k] is G_jk c
     cross = d_taps.T @ jnp.tensordot(taps, applied, 1) @ d_c
     return d_c.T @ c_c @ d_c + d_taps.T @ (applied @ c) @ d_taps + cross + cross.T
 
 
-@partial(jax.jit, static_argnames="euler")
-def _filtered_noise(grid: Grid, table: Any, weights: Array, x: Array, euler: bool) -> Array:
-    big_h, h, u, _ = evaluate(grid, table, x)
-    if euler:
-        z = h[:-1] * jnp.diff(x) / grid.span - u[:-1]
-    else:
-        z = jnp.diff(big_h) - (u[1:] + u[:-1]) / 2
-    return jnp.sum(
-        jnp.stack([w * z[ORDER - j : len(z) - j] for j, w in enumerate(weights)]), axis=0
-    )
+def penalised_cost(parts: Parts, weights: Float[Array, "2"], terms: Terms) -> Scalar:
+    return mean_cost(parts, terms) + prior(parts, weights, terms.occupancy)
 
 
-def window_residuals(parameters: Parameters, terms: Terms, x: np.ndarray) -> Array:
-    """Σ_j b_j c·v_j for each window of `x`: what `mean_cost` holds the mean square of."""
-    (taps, c), size = map(np.asarray, whitened(parameters, terms)), terms.h.shape[1]
+def penalised_curvature(
+    parts: Parts, weights: Float[Array, "2"], terms: Terms
+) -> Float[Array, "N N"]:
+    return information(parts, terms) + prior_curvature(parts, weights, terms.occupancy)
+
+
+@jax.jit
+def _by_window(
+    curves: Additive, weights: Float[Array, " order+1"], euler: Bool[Array, ""], x: Array
+) -> tuple[Array, Array]:
+    big_h, h, u, u_slope = curves.at(x)
+    z = jnp.where(euler, h[:-1] * jnp.diff(x) - u[:-1], jnp.diff(big_h) - (u[1:] + u[:-1]) / 2)
+    residuals = sum(w * z[ORDER - j : len(z) - j] for j, w in enumerate(weights))
+    return residuals, weights[0] * jnp.where(euler, h[:-1], (h - u_slope / 2)[1:])[ORDER:]
+
+
+def window_residuals(
+    parts: Parts, terms: Terms, x: Float[Array, " n+order+1"]
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """For each window of `x`, the residual behind `mean_cost`, and its slope in the last sample."""
+    taps, sd = _filter(parts, terms)
     # From the weights of the differences v to those of z itself.
     weights = np.r_[1, taps[-1] - 1, taps[1:-1]] if terms.euler else np.diff(taps, prepend=0)
-    table = polynomials(terms.grid, c[:size], c[size:])
-    return _filtered_noise(terms.grid, table, weights, x, bool(terms.euler))
-
-
-def likelihood(
-    parameters: Parameters, moments: Moments, scheme: str = "continuous"
-) -> Float[Array, ""]:
-    """The negative log-likelihood a sample: −log p(x_i | the samples before), in the data's units.
-
-    `scheme` is static under `jit`. The Euler scheme ignores `parameters.noise`. The result is NaN
-    where the model is impossible: a drift that repels by more than 2/dt where there are data.
-    """
-    constant = jnp.log(jnp.sqrt(2 * jnp.pi) * moments.grid.span)
-    parameters = jax.tree.map(jnp.asarray, parameters)
-    return mean_cost(parameters, terms_of(moments, scheme)) + constant
+    curves = parts.splines.curves(terms.occupancy.basis, 1.0).additive()
+    return jax.device_get(_by_window(curves, weights / sd, terms.euler, x))

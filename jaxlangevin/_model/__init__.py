@@ -1,1 +1,1 @@
-"""The equation, the functions that stand in it, and its simulation."""
+"""Noise, basis, sensor and shocks; the equation that they make; and its simulation."""

@@ -5,10 +5,11 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 
-from .._errors import InputError, one_of, positive, whole
-from .integrate import choose_substeps, integrate
-from .steps import CONTINUOUS, EULER, WHITE, Function
+from .._base.errors import InputError, one_of, positive, whole
+from .noise import Noise, OrnsteinUhlenbeck
+from .simulation import Function, PathState, Simulator
 
 SCHEMES = ("continuous", "euler")
 MOST_VALUES = 10**9
@@ -58,6 +59,13 @@ class Model:
         continuous process, in `substeps` that are chosen from its fastest rate unless given.
         A path begins at `x0` and `y0`, numbers or one for each path. Without `y0`, Y is drawn from
         its stationary law. Without `x0`, a warm-up of 1,000 steps plus 20 θ is discarded.
+
+        Raises:
+            DivergenceError: The path left the finite numbers.
+            InputError: An option is wrong, or the curves are too sharp to follow at this step.
+
+        >>> Model(lambda x: -x, lambda x: 1.0, theta=0.5).simulate(100, dt=0.1, paths=3).shape
+        (3, 100)
         """
         n, dt = whole("n", n, 1, MOST_VALUES), positive("dt", dt)
         shape = () if paths is None else (whole("paths", paths, 1, MOST_VALUES // n),)
@@ -72,22 +80,31 @@ class Model:
             )
         rng = np.random.default_rng(whole("seed", seed, 0))
         stationary = rng.standard_normal(shape) * math.sqrt(0.5)
-        state = (
+        state: PathState = (
             _per_path("x0", self.start if x0 is None else x0, shape),
             _per_path("y0", stationary if y0 is None else y0, shape),
         )
-        stepper = WHITE if not self.theta else EULER if scheme == "euler" else CONTINUOUS
-        system = (stepper, (self.drift, self.diffusion), self.theta)
-        if substeps is None:
-            substeps = 1 if scheme == "euler" else choose_substeps(*system, state, dt)
+        functions = self.drift, self.diffusion
+        simulator = Simulator(functions, noise_of(self.theta), scheme == "euler", state)
+        substeps = simulator.substeps(state, dt) if substeps is None else substeps
         substeps = whole("substeps", substeps, 1)
         if x0 is None:
             steps = 1000 + min(math.ceil(20 * self.theta / dt), 10**7)
             # Two samples a whole warm-up apart: nothing between them is stored.
-            warm = integrate(*system, state, 2, steps * dt, steps * substeps, rng)
-            state = (warm[0, -1], warm[1, -1])
-        x, y = integrate(*system, state, n, dt, substeps, rng, progress)
+            state = tuple(simulator.run(state, 2, steps * dt, steps * substeps, rng)[:, -1])
+        x, y = simulator.run(state, n, dt, substeps, rng, progress)
         return (x.T, y.T) if hidden else np.ascontiguousarray(x.T)
+
+
+def noise_of(theta: float) -> Noise | None:
+    """The noise that a public `theta` stands for, in its unit; None for the Markov model."""
+    return OrnsteinUhlenbeck(np.log(theta)) if theta else None
+
+
+def model_of(curves: Any, theta: float, scheme: str, start: float) -> Model:
+    """Curves go in as arguments, so that all fits of one shape share one compiled simulator."""
+    drift, diffusion = (Partial(f, curves) for f in (type(curves).drift, type(curves).diffusion))
+    return Model(drift, diffusion, theta, scheme=scheme, start=start)
 
 
 def _per_path(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,64 +1,108 @@
-"""The pass over a series."""
+"""A series → `Moments`: the pass, and the assembly of its sums."""
 
 from functools import partial
-from typing import Any
 
-from .._data.convert import as_series
-from .._data.series import Series
-from .._data.stream import excerpt, pieces, thinned
-from .._errors import InputError, whole
-from .._model.splines import Grid, make_grid
-from .._progress import progress_bar
-from .._threads import threaded_map
-from .assemble import finish
-from .distributed import Pass, over_blocks, over_workers
-from .kernel import OVERLAP
-from .knots import given_knots, knots_from_data, probe
-from .moments import Moments
-from .reduce import PIECE, add, piece_sums
+import numpy as np
 
-EXCERPT = 2**21
-"""The most samples that are held in memory: for the knots, the checks and the Kalman stage."""
-
-
-def prepare(data: Any, dt: Any, stride: int) -> Series:
-    """`data` as a series, thinned to every `stride`-th step."""
-    return thinned(as_series(data, dt), whole("stride", stride, 1))
+from .._model.basis import DERIVATIVE, Basis
+from .._series.chunks import Samples
+from .kernel import (
+    OVERLAP,
+    PIECE,
+    PRODUCTS,
+    SLOTS,
+    STEP,
+    VALUE,
+    LagSums,
+    Sums,
+    add_sums,
+    piece_sums,
+)
+from .moments import ORDER, WINDOW, Moments
+from .passes import Pass, summed
 
 
-def require_variation(series: Series) -> None:
-    if series.low == series.high:
-        raise InputError(f"the series is constant: every sample equals {series.low:g}")
+def _euler_products(basis: Basis, lags: LagSums) -> dict[tuple[int, ...], np.ndarray]:
+    """The five products with a tangent in them, from the three that the kernel can afford."""
+    square, step_value, value_step = lags.products[WINDOW:]
+    order = np.add.outer(np.arange(4), np.arange(4))
+    # Σ δ tⁿ and Σ δ² tⁿ for n up to 6; DERIVATIVE drops the powers that are padded here.
+    once = np.concatenate([square[..., 0, :], square[..., 1, 2:], 0 * square[..., 0, :1]], axis=-1)
+    twice = np.concatenate([square[..., 2, :], square[..., 3, 3:], 0 * square[..., 0, :2]], axis=-1)
+    # In a pair of cells the older step is linear in both places: δ = offset + ratio t_new − t_old.
+    offset = np.subtract.outer(basis.knots[:-1], basis.knots[:-1]) / np.diff(basis.knots)
+    ratio = np.divide.outer(basis.widths, basis.widths)
+    step_step = (
+        offset[..., None, None] * step_value
+        + ratio[..., None, None] * np.roll(step_value, -1, axis=-2)
+        - np.roll(step_value, -1, axis=-1)
+    )
+    return {
+        (VALUE, 1, STEP, 1): once[..., order] @ DERIVATIVE.T,
+        (STEP, 1, STEP, 1): DERIVATIVE @ twice[..., order] @ DERIVATIVE.T,
+        (VALUE, 1, STEP, 2): value_step @ DERIVATIVE.T,
+        (STEP, 1, VALUE, 2): DERIVATIVE @ step_value,
+        (STEP, 1, STEP, 2): DERIVATIVE @ step_step @ DERIVATIVE.T,
+    }
 
 
-def choose_grid(series: Series, bins: Any, bounds: Any) -> Grid:
-    knots = given_knots(bins, bounds)
-    if knots is None:
-        require_variation(series)
-        knots = knots_from_data(probe(excerpt(series, EXCERPT)), bins)
-    return make_grid(knots)
+def _slot_pairs(basis: Basis, sums: Sums) -> np.ndarray:
+    """Σ b_j b_kᵀ over all windows, (SLOTS, SLOTS, K, K); zero for pairs that no scheme needs."""
+    flat = basis.cubics.reshape(-1, len(basis.sites))
+    products = {tuple(PRODUCTS[lag]): sums.lags.products[lag] for lag in range(WINDOW)}
+    products |= _euler_products(basis, sums.lags)
+    heads, tails = sums.edges
+    pairs = np.zeros(heads.shape)
+    for (kind, lag, old_kind, old_lag), by_cell in products.items():
+        block, before = flat.T @ by_cell.swapaxes(1, 2).reshape(len(flat), -1) @ flat, None
+        while (kind, lag) in SLOTS and (old_kind, old_lag) in SLOTS:
+            j, k = SLOTS.index((kind, lag)), SLOTS.index((old_kind, old_lag))
+            if before is not None:
+                block = block + heads[j, k] - tails[before]
+            pairs[j, k], pairs[k, j] = block, block.T
+            before, lag, old_lag = (j, k), lag + 1, old_lag + 1
+    return pairs
 
 
-def summed(job: Pass, series: Series, progress: bool | None = False) -> Any:
-    """The total of `job` over all pieces of `series`: in this process, or spread by Dask."""
-    if series._dask is not None:
-        return over_blocks(job, series._dask)
-    with progress_bar("moments", progress, series.samples, "samples") as bar:
-
-        def advance(samples: int) -> None:
-            bar.update(min(samples, series.samples - bar.n))
-
-        stream = pieces(series, job.size, job.overlap)
-        if series._client is not None:
-            return over_workers(job, stream, series, advance)
-        total = None
-        for sums in threaded_map(job.sums, stream):
-            total = sums if total is None else job.add(total, sums)
-            advance(job.size)
-        return total
+def _slot_weights() -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each scheme, how the slots add up to the h and to the u part of each v_j of `Moments`."""
+    new, old = np.eye(ORDER + 1, len(SLOTS)), np.eye(ORDER + 1, len(SLOTS), 1)
+    differences = np.eye(ORDER + 1) - np.eye(ORDER + 1, k=1)
+    places, slots = np.zeros((ORDER + 1, 2)), np.eye(len(SLOTS))
+    places[0], places[-1] = (1, -1), (0, 1)
+    continuous = differences @ (new - old), -differences @ (new + old) / 2
+    return [continuous, (places @ slots[WINDOW:], -places @ slots[1:3])]
 
 
-def moments_on(grid: Grid, series: Series, progress: bool | None = False) -> Moments:
-    """The moments of `series` on `grid`."""
-    total = summed(Pass(partial(piece_sums, grid), add, PIECE, OVERLAP), series, progress)
-    return finish(grid, total, series.dt, series.samples)
+def _reached(lags: LagSums) -> np.ndarray:
+    """For each coefficient, whether some window visits or leaps a cell that it shapes.
+
+    The sums for any other are pure rounding, which an optimiser would blow up into a gain.
+    """
+    new, old = np.nonzero(lags.products[:WINDOW, ..., 0, 0].sum(axis=0))
+    cell = np.arange(lags.products.shape[1])[:, None]
+    touched = ((cell >= np.minimum(new, old)) & (cell <= np.maximum(new, old))).any(axis=1)
+    return np.concatenate([np.convolve(touched, np.ones(width)) > 0 for width in (3, 4)])
+
+
+def _finish(basis: Basis, sums: Sums, dt: float, samples: int) -> Moments:
+    """The moments of a series whose pieces add up to `sums`."""
+    pairs, bases = _slot_pairs(basis, sums), (basis.integral, np.eye(len(basis.sites)))
+
+    def block(weights: tuple[np.ndarray, np.ndarray], a: int, b: int) -> np.ndarray:
+        half = np.einsum("js,st...->jt...", weights[a], pairs)
+        return bases[a].T @ np.einsum("kt,jt...->jk...", weights[b], half) @ bases[b]
+
+    products = np.array(
+        [np.block([[block(w, a, b) for b in (0, 1)] for a in (0, 1)]) for w in _slot_weights()]
+    )
+    reached = _reached(sums.lags)
+    products = (products + products.transpose(0, 2, 1, 4, 3)) / 2 * np.outer(reached, reached)
+    histogram = np.array(sums.lags.histogram)
+    return Moments(basis, np.float64(dt), np.float64(samples), products, histogram)
+
+
+def moments_on(basis: Basis, series: Samples, progress: bool | None = False) -> Moments:
+    """The moments of `series` on `basis`."""
+    total = summed(Pass(partial(piece_sums, basis), add_sums, PIECE, OVERLAP), series, progress)
+    return _finish(basis, total, series.dt, series.samples)

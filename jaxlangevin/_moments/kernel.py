@@ -1,14 +1,21 @@
-"""The compiled pass: sums of lagged products of polynomial features, by pair of cells."""
+"""A piece of a series → sums that add: lagged products of polynomial features, by pair of cells.
+
+The compiled kernel sums each lag once. The product of lags j and k differs from that of lags 0 and
+k − j only where a run of windows begins or ends, so those windows are summed apart, on the host.
+There matrices are multiplied block by block: a large product would wake the threads of NumPy's
+BLAS, which then spin on the cores that the kernel needs.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
+from numpy.lib.stride_tricks import sliding_window_view
 
-from .._arrays import AnyArray, namespace
-from .._model.splines import locate, powers
+from .._base.arrays import Array, namespace
+from .._model.basis import DERIVATIVE, Basis, locate, powers
 from .moments import NODES, WINDOW
 
 BLOCK = 1024
@@ -24,14 +31,23 @@ PRODUCTS = np.array(
 """The kind and the lag of each product's two features. Only Euler steps need the last three."""
 
 
+PIECE = 256 * BLOCK
+EDGE_BATCH = 512
+SLOTS = [(VALUE, lag) for lag in range(WINDOW)] + [(STEP, 1), (STEP, 2)]
+"""The kind and lag of each vector that a window contributes: the B-splines at a sample, or their
+change along the tangent over the step that follows."""
+
+
 class LagSums(NamedTuple):
     """Sums over windows."""
 
-    products: AnyArray  # (PRODUCTS, C, C, 4, 4): by the cells of the two features
-    histogram: AnyArray  # (2, C, NODES, 4)
+    products: Float[Array, "products C C 4 4"]  # by the cells of the two features
+    histogram: Float[Array, "2 C nodes 4"]
 
 
-def features(knots: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+def features(
+    knots: Float[Array, " C+1"], x: Float[Array, "*n"]
+) -> tuple[Int[Array, "*n"], Float[Array, "3 *n 4"]]:
     """The cell of each sample, and its four features of each kind, on a new first axis.
 
     With t the place in the cell, and δ the step that follows on the last axis of `x`, in widths of
@@ -105,3 +121,62 @@ def lag_sums(
     return LagSums(
         products[:-1].reshape(-1, cells, cells, 4, 4), histogram[:-1].reshape(2, cells, NODES, 4)
     )
+
+
+class Sums(NamedTuple):
+    """What one piece contributes. Pieces add leaf by leaf."""
+
+    lags: LagSums
+    edges: Float[Array, "2 slots slots K K"]  # over the first and over the last windows of runs
+
+
+def add_sums(a: Sums, b: Sums) -> Sums:
+    return jax.tree.map(np.add, a, b)
+
+
+def usable_windows(knots: np.ndarray, piece: np.ndarray) -> np.ndarray:
+    """For each window, whether it enters the likelihood.
+
+    Its past must lie within the knots. Its newest sample need not, since selecting on the outcome
+    would bias the fit; only one more than a whole span outside counts as a gap.
+    """
+    low, high = knots[0], knots[-1]
+    inside = (piece >= low) & (piece <= high)
+    usable = (piece[OVERLAP:] >= 2 * low - high) & (piece[OVERLAP:] <= 2 * high - low)
+    for lag in range(OVERLAP):
+        usable &= inside[lag : lag + len(usable)]
+    return usable
+
+
+def piece_sums(basis: Basis, piece: np.ndarray) -> Sums:
+    """The sums over the windows that end in `piece`, an array of OVERLAP + PIECE samples."""
+    knots = basis.knots
+    usable = usable_windows(knots, piece)
+    changes = np.flatnonzero(np.diff(usable, prepend=False, append=False))
+    blocks = -(-changes.max(initial=0) // BLOCK)
+    finite = np.fmin(np.fmax(piece, knots[0] - basis.span), knots[-1] + basis.span)
+    with jax.enable_x64(True):
+        lags = lag_sums(knots, finite, usable, blocks)
+    windows = sliding_window_view(finite, WINDOW)
+    edges = _gram(basis, windows[np.stack([changes[::2], changes[1::2] - 1])])
+    return Sums(jax.tree.map(np.asarray, lags), edges)
+
+
+def _gram(basis: Basis, windows: np.ndarray) -> np.ndarray:
+    """Σ b_j b_kᵀ over each row of `windows`, for all pairs of SLOTS."""
+    size, (kinds, lags) = len(basis.sites), np.transpose(SLOTS)
+    own = np.arange(len(basis.widths))[:, None] + np.arange(4)  # the B-splines that shape each cell
+    cubics = np.take_along_axis(basis.cubics, own[:, None], axis=2)
+    total = np.zeros((len(windows), len(SLOTS), len(SLOTS), size, size))
+    for first in range(0, windows.shape[1], EDGE_BATCH):
+        cell, feature = features(basis.knots, windows[:, first : first + EDGE_BATCH])
+        cell, feature = (
+            np.moveaxis(cell, -1, 0)[OVERLAP - lags],
+            feature[kinds, :, :, OVERLAP - lags],
+        )
+        feature[WINDOW:] = np.einsum("pq,...q->...p", DERIVATIVE, feature[WINDOW:])
+        rows = np.zeros((*cell.shape, size))
+        np.put_along_axis(rows, own[cell], np.einsum("...p,...pk->...k", feature, cubics[cell]), -1)
+        rows = rows.swapaxes(0, 1)
+        total += rows.swapaxes(2, 3)[:, :, None] @ rows[:, None]
+    return total

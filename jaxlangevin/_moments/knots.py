@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data.series import Series
-from .._data.stream import in_one_array
-from .._errors import InputError, interval, whole
+from .._base.errors import InputError, interval, whole
+from .._model.basis import Basis, basis_on
+from .._series.chunks import Samples
+from .._series.views import excerpt, in_one_array, require_variation
 
 CELLS = 16
 MOST_CELLS = 64
@@ -15,14 +16,14 @@ PROBES = 2**15
 LEVELS = 128
 
 
-def probe(series: Series) -> np.ndarray:
+def _probe(series: Samples) -> np.ndarray:
     """A few tens of thousands of the samples, evenly spread. The series must fit in memory."""
     values = in_one_array(series) if series.tracks + series.gaps > 1 else series.values
     values = values[:: max(series.samples // PROBES, 1)]
     return values[~np.isnan(values)]
 
 
-def given_knots(bins: Any, bounds: Any) -> np.ndarray | None:
+def _given_knots(bins: Any, bounds: Any) -> np.ndarray | None:
     """The knots, if the options fix them without a look at the data. Checks both options."""
     if np.ndim(bins):
         knots = np.array(bins, dtype=float)
@@ -56,7 +57,7 @@ def _levels(ordered: np.ndarray, low: float, high: float) -> int:
     return count
 
 
-def knots_from_data(values: np.ndarray, bins: int | None) -> np.ndarray:
+def _knots_from_data(values: np.ndarray, bins: int | None) -> np.ndarray:
     """Knots halfway between equal widths and equal counts, over all but the rarest values.
 
     Equal counts alone would leave the tails unresolved, equal widths the peak.
@@ -80,3 +81,11 @@ def knots_from_data(values: np.ndarray, bins: int | None) -> np.ndarray:
     measure = np.concatenate([[0.0], np.cumsum(mass / len(values) + 1 / LEVELS)])
     marks = np.linspace(0, measure[-1], cells + 1)
     return np.interp(marks, measure, np.linspace(low, high, LEVELS + 1))
+
+
+def choose_basis(series: Samples, bins: Any, bounds: Any) -> Basis:
+    knots = _given_knots(bins, bounds)
+    if knots is None:
+        require_variation(series)
+        knots = _knots_from_data(_probe(excerpt(series)), bins)
+    return basis_on(knots)

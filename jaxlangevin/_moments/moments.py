@@ -6,10 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from .._arrays import AnyArray
-from .._errors import InputError
-from .._model.splines import Grid
+from .._base.archive import Node, array_at, number_at, rising_at, save_as
+from .._base.arrays import Array, Scalar
+from .._base.errors import InputError, positive
+from .._model.basis import Basis, basis_on
 
 ORDER = 6
 """Past values of the hidden noise that predict the next one."""
@@ -30,21 +32,21 @@ class Moments:
     Scheme 0 is continuous; scheme 1 is Euler, and uses the first and last place only.
     """
 
-    grid: Grid
-    dt: AnyArray
-    samples: AnyArray  # valid samples in the series
-    products: AnyArray  # (2, ORDER + 1, ORDER + 1, P, P)
-    # (2, C, NODES, 4): by where the scheme takes its Jacobian, the sums of 1, of the place in the
+    grid: Basis
+    dt: Scalar
+    samples: Scalar  # valid samples in the series
+    products: Float[Array, "2 order+1 order+1 P P"]
+    # By where the scheme takes its Jacobian, the sums of 1, of the place in the
     # cell, and of the squares and fourth powers of the second difference.
-    histogram: AnyArray
+    histogram: Float[Array, "2 C nodes 4"]
 
     @property
-    def knots(self) -> AnyArray:
+    def knots(self) -> Float[Array, " C+1"]:
         """The edges of the cells. Pass them as `bins` to get moments that add to these."""
         return self.grid.knots
 
     @property
-    def count(self) -> AnyArray:
+    def count(self) -> Scalar:
         """The number of windows, which is the number of terms in the likelihood."""
         return self.histogram[..., 0, :, :, 0].sum(axis=(-2, -1))
 
@@ -71,9 +73,29 @@ class Moments:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the moments to `path`, which `load` opens again."""
-        from .._output.saved import save
+        save_as("moments", self._to_node, self._from_node, path)
 
-        save(self, path)
+    def _to_node(self) -> Node:
+        return {
+            "kind": "likelihood",
+            "dt": np.asarray(self.dt)[()],
+            "samples": np.asarray(self.samples)[()],
+            "knots": self.knots,
+            "products": self.products,
+            "histogram": self.histogram,
+        }
+
+    @classmethod
+    def _from_node(cls, node: Node) -> "Moments":
+        knots = rising_at(node, "knots")
+        cells = len(knots) - 1
+        return cls(
+            grid=basis_on(knots),
+            dt=np.float64(positive("dt", number_at(node, "dt"))),
+            samples=np.float64(number_at(node, "samples")),
+            products=array_at(node, "products", 2, 7, 7, 2 * cells + 5, 2 * cells + 5),
+            histogram=array_at(node, "histogram", 2, cells, 16, 4),
+        )
 
     def __repr__(self) -> str:
         if not isinstance(self.dt, float):
@@ -82,3 +104,12 @@ class Moments:
             f"Moments({int(self.samples):,} samples, dt={self.dt:g}, "
             f"{len(self.knots) - 1} cells from {self.knots[0]:.4g} to {self.knots[-1]:.4g})"
         )
+
+
+def bend_kurtosis(moments: Moments) -> float:
+    """The kurtosis of the second difference within a cell: all that the moments know of tails."""
+    count, _, squares, fourths = moments.histogram[1].sum(axis=1).T
+    used = (count > 30) & (squares > 0)
+    if not used.any():
+        return 3.0
+    return float(np.average((fourths * count)[used] / squares[used] ** 2, weights=count[used]))

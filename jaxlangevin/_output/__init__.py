@@ -1,1 +1,1 @@
-"""Plots, saved files and the report."""
+"""Plots, the report and the folder of results."""

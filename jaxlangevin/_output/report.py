@@ -6,14 +6,15 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
-from .. import plot
-from .._data.series import Series
-from .._errors import InputError
-from .._result.fit import Fit
-from .._result.summary import rows
+from .._base.errors import InputError
+from .._model.equation import noise_of
+from .._result import Fit, summary_rows
+from .._series.chunks import Samples
 from .._version import __version__
-from .figure import rendered
-from .table import columns, quantiles
+from .columns import columns, quantiles
+from .plots.canvas import rendered
+from .plots.comparisons import validation
+from .plots.curves import curves
 
 LEVELS = [0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99]
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -77,12 +78,12 @@ def _figure(subject: str, draw: Callable[[Any], Any], panels: int, problems: lis
     return f'<img alt="A figure of {subject}" src="data:image/png;base64,{content}">'
 
 
-def _check(fit: Fit, series: Series | None, problems: list[str]) -> str:
+def _check(fit: Fit, series: Samples | None, problems: list[str]) -> str:
     if series is None:
         return _paragraph("This needs the samples, and the fit was made from saved moments.")
 
     def draw(axes: Any) -> None:
-        plot.validation(fit.validate(series, seed=fit.options["seed"]), axes)
+        validation(fit.validate(series, seed=fit.options["seed"]), axes)
 
     return _figure("the data beside a simulation", draw, 3, problems) + _paragraph(
         "The distance of two pdfs is the share of probability that is misplaced; that of the ACFs "
@@ -90,25 +91,24 @@ def _check(fit: Fit, series: Series | None, problems: list[str]) -> str:
     )
 
 
-def report(fit: Fit, series: Series | None, reading: Mapping[str, Any]) -> tuple[str, list[str]]:
+def report(fit: Fit, series: Samples | None, reading: Mapping[str, Any]) -> tuple[str, list[str]]:
     """The page, and why any figure is absent. `reading` has the `files`, and their options."""
     problems: list[str] = []
     names = ", ".join(Path(file).name for file in reading["files"])
     title = f"{fit.source.name} in {names}" if fit.source.name else names
     equation = (
-        "dX/dt = D1(X) + √D2(X) Y, where Y is a hidden Ornstein-Uhlenbeck noise with variance 1/2 "
-        "and correlation time θ."
-        if fit.theta
+        f"dX/dt = D1(X) + √D2(X) Y, where Y is {noise.words}."
+        if (noise := noise_of(fit.theta))
         else "dX = D1(X) dt + √D2(X) dW, in Itô's sense."
     )
-    curves = _figure("drift and diffusion", lambda axes: plot.curves(fit, axes=axes), 2, problems)
+    figure = _figure("drift and diffusion", lambda axes: curves(fit, axes=axes), 2, problems)
     given = {**reading, "files": names, **fit.options}
     options = [(name, "not set" if v is None else str(v)) for name, v in given.items()]
     sections = {
         "Findings": _findings(fit),
-        "Estimates": _pairs(row for row in rows(fit) if row[0] != "note")
+        "Estimates": _pairs(row for row in summary_rows(fit) if row[0] != "note")
         + _paragraph(f"{equation} Time is in the unit of dt."),
-        "Drift and diffusion": curves + _values(fit),
+        "Drift and diffusion": figure + _values(fit),
         "The data beside a simulation of the fit": _check(fit, series, problems),
         "Options": _pairs(options),
     }

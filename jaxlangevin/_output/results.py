@@ -5,12 +5,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._errors import InputError
-from .files import replacing, require_writable
+from .._base.errors import InputError
+from .._base.files import replacing, require_writable
 
 if TYPE_CHECKING:
-    from .._data.series import Series
-    from .._result.fit import Fit
+    from .._result import Fit
+    from .._series.chunks import Samples
 
 NAMES = ("fit.npz", "curves.csv", "report.html")
 
@@ -23,10 +23,10 @@ def require_room(folder: Path, overwrite: bool) -> None:
 
 
 def write(
-    fit: "Fit", series: "Series | None", reading: Mapping[str, Any], folder: Path, overwrite: bool
+    fit: "Fit", series: "Samples | None", reading: Mapping[str, Any], folder: Path, overwrite: bool
 ) -> list[str]:
     """Write the results, the most precious first. Returns why any figure is absent."""
-    from .table import as_csv
+    from .columns import as_csv
 
     require_room(folder, overwrite)  # again: another run may have ended in the meantime
     folder.mkdir(parents=True, exist_ok=True)

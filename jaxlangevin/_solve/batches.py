@@ -1,16 +1,20 @@
 """Many starts at once: one vmapped program, fed in batches of a fixed size."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Bool, Float, Int, PyTree
 
-from .._arrays import AnyArray
-from .._progress import progress_bar
-from .._threads import threaded_map
+from .._base.arrays import Array, Scalar
+from .._base.progress import progress_bar
+from .._base.threads import serial_map, threaded_map
+from .._base.tracing import Fingerprint
+from .._base.trees import Layout, layout_of, pick
 from .lbfgs import Limits, State, Status, advance, begin, position, trial
 
 ROUND = 16
@@ -19,52 +23,73 @@ ROUNDS = 24
 SMALL_BATCH, LARGE_BATCH, ACCELERATOR_BATCH = 8, 32, 512
 
 
-class Objective(NamedTuple):
-    """Pure functions of (flat parameters, this start's own arguments, shared arguments).
+@dataclass(frozen=True, eq=False)
+class Objective:
+    """Pure functions of (a pytree of parameters, this start's own arguments, shared arguments).
 
-    `curvature` is a positive semi-definite stand-in for the Hessian of `cost`. Both must be
-    module-level functions, since the compiled program is cached by their identity.
+    `curvature` is a stand-in for the Hessian of `cost` in the flat parameters; without it, JAX
+    computes the Hessian. The compiled program is kept for the `fingerprint` if there is one, and
+    otherwise for this very object.
     """
 
-    cost: Callable[[AnyArray, Any, Any], AnyArray]
-    curvature: Callable[[AnyArray, Any, Any], AnyArray]
+    cost: Callable[[PyTree, Any, Any], Scalar]
+    curvature: Callable[[PyTree, Any, Any], Float[Array, "N N"]] | None = None
+    fingerprint: Fingerprint | None = None
+
+    def __hash__(self) -> int:
+        return hash(self.fingerprint or id(self))
+
+    def __eq__(self, other: Any) -> bool:
+        return self is other or bool(self.fingerprint and self.fingerprint == other.fingerprint)
 
 
 class Solution(NamedTuple):
     """Where each start ended, with the starts on the first axis."""
 
-    parameters: AnyArray
-    value: AnyArray
-    status: AnyArray
-    evaluations: AnyArray
+    parameters: PyTree
+    value: Float[Array, " starts"]
+    status: Int[Array, " starts"]
+    evaluations: Int[Array, " starts"]
 
 
 class Local(NamedTuple):
-    """The cost around each of some points."""
+    """The cost around each of some points, in the flat parameters."""
 
-    value: AnyArray
-    gradient: AnyArray
-    curvature: AnyArray
+    value: Float[Array, " starts"]
+    gradient: Float[Array, "starts N"]
+    curvature: Float[Array, "starts N N"]
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def run_batch(
-    objective: Objective, starts: AnyArray, own: Any, limits: Limits, shared: Any, budget: AnyArray
+    objective: Objective,
+    layout: Layout,
+    starts: Float[Array, "starts N"],
+    own: Any,
+    limits: Limits,
+    shared: Any,
+    budget: Int[Array, ""],
 ) -> tuple[Solution, Local]:
     """Whiten every start, then run L-BFGS for at most `budget` evaluations.
 
     `Local` holds the curvature at the start, and the value and gradient of the last evaluation.
     """
 
-    def run(start: AnyArray, own: Any, limits: Limits) -> tuple[Solution, Local]:
-        def unfinished(carry: tuple[State, AnyArray, AnyArray, AnyArray]) -> AnyArray:
+    def run(start: Float[Array, " N"], own: Any, limits: Limits) -> tuple[Solution, Local]:
+        def cost(flat: Float[Array, " N"]) -> Scalar:
+            return objective.cost(layout.unflatten(flat), own, shared).astype(flat.dtype)
+
+        def unfinished(carry: tuple[State, Array, Array, Array]) -> Bool[Array, ""]:
             return (carry[0].status == Status.STEP_LIMIT.value) & (carry[1] < budget)
 
-        def evaluate(carry: tuple[State, AnyArray, AnyArray, AnyArray]) -> Any:
-            value, gradient = jax.value_and_grad(objective.cost)(trial(carry[0]), own, shared)
+        def evaluate(carry: tuple[State, Array, Array, Array]) -> Any:
+            value, gradient = jax.value_and_grad(cost)(trial(carry[0]))
             return advance(carry[0], value, gradient, limits), carry[1] + 1, value, gradient
 
-        curvature = objective.curvature(start, own, shared)
+        if objective.curvature is None:
+            curvature = jax.hessian(cost)(start)
+        else:
+            curvature = objective.curvature(layout.unflatten(start), own, shared)
         first = (begin(start, curvature, limits), 0, start[0], start)
         state, count, value, gradient = jax.lax.while_loop(unfinished, evaluate, first)
         ended = Solution(position(state), state.value, state.status, count)
@@ -73,11 +98,13 @@ def run_batch(
     return jax.vmap(run)(starts, own, limits)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def run_sharded(mesh: Mesh, objective: Objective, *arguments: Any) -> tuple[Solution, Local]:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def run_sharded(
+    mesh: Mesh, objective: Objective, layout: Layout, *arguments: Any
+) -> tuple[Solution, Local]:
     """`run_batch` with the starts split over `mesh`. No device ever waits for another's loop."""
     split, whole = PartitionSpec("starts"), PartitionSpec()
-    specs, run = (split, split, split, whole, whole), partial(run_batch, objective)
+    specs, run = (split, split, split, whole, whole), partial(run_batch, objective, layout)
     sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return sharded(*arguments)
 
@@ -92,14 +119,18 @@ def _devices() -> list[Any]:
 class _Batches:
     """Sends chosen starts through `run_batch`, split over all devices."""
 
-    def __init__(self, objective: Objective, count: int, shared: Any) -> None:
+    def __init__(self, objective: Objective, layout: Layout, count: int, shared: Any) -> None:
         devices = _devices()
+        self.map: Callable = threaded_map
+        if objective.fingerprint and objective.fingerprint.calls_lapack:
+            # Two programs that call LAPACK at once can deadlock XLA's pool of threads.
+            devices, self.map = devices[:1], serial_map
         large = LARGE_BATCH if devices[0].platform == "cpu" else ACCELERATOR_BATCH
         self.size = (SMALL_BATCH if count < 2 * LARGE_BATCH else large) * len(devices)
-        self.program, placement = partial(run_batch, objective), None
+        self.program, placement = partial(run_batch, objective, layout), None
         if len(devices) > 1:
             mesh = Mesh(np.array(devices), ("starts",))
-            self.program = partial(run_sharded, mesh, objective)
+            self.program = partial(run_sharded, mesh, objective, layout)
             placement = NamedSharding(mesh, PartitionSpec())
         with jax.enable_x64(True):
             self.shared = jax.device_put(shared, placement)
@@ -108,48 +139,51 @@ class _Batches:
         """Result `part` of `run_batch` for the `chosen` starts."""
 
         def one(index: np.ndarray) -> Any:
-            batch = jax.tree.map(lambda a: a[np.resize(index, self.size)], arguments)
+            batch = pick(arguments, np.resize(index, self.size))
             result = self.program(*batch, self.shared, budget)[part]
             return jax.tree.map(lambda a: np.asarray(a)[: len(index)], result)
 
         groups = [chosen[i : i + self.size] for i in range(0, len(chosen), self.size)]
-        results = list(threaded_map(one, groups))
+        results = list(self.map(one, groups))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
-def make_limits(starts: np.ndarray, free: Any, reach: Any, tolerance: float) -> Limits:
-    return Limits(
-        np.broadcast_to(np.asarray(free, dtype=bool), starts.shape),  # type: ignore[arg-type]
-        np.broadcast_to(np.asarray(reach, dtype=float), starts.shape),  # type: ignore[arg-type]
-        np.full(len(starts), float(tolerance)),  # type: ignore[arg-type]
-    )
+def make_limits(layout: Layout, count: int, free: Any, reach: Any, tolerance: Any) -> Limits:
+    """`free` and `reach` are trees of marks, or None for all and for no limit."""
+
+    def rows(tree: PyTree, default: Any) -> Array:
+        flat = np.full(layout.size, default) if tree is None else layout.flatten(tree)
+        return np.broadcast_to(flat.astype(type(default)), (count, layout.size))
+
+    return Limits(rows(free, True), rows(reach, np.inf), np.broadcast_to(tolerance, count) * 1.0)
 
 
 def minimise(
     objective: Objective,
-    starts: np.ndarray,
+    starts: PyTree,
     own: Any,
     shared: Any,
     *,
-    tolerance: float,
-    free: Any = True,
-    reach: Any = np.inf,
+    tolerance: Float[Array, "*starts"],
+    free: PyTree = None,
+    reach: PyTree = None,
     rounds: int = ROUNDS,
     progress: bool | None = False,
 ) -> Solution:
-    """Minimise from each row of `starts`. The leaves of `own` have one row for each start.
+    """Minimise from each start. The leaves of `starts` and of `own` have one row for each.
 
-    `free`, `reach` and `tolerance` are those of `Limits`; the first two broadcast against `starts`.
+    `free`, `reach` and `tolerance` are those of `Limits`; the first two are trees like one start.
     """
-    count, limits = len(starts), make_limits(starts, free, reach, tolerance)
-    batches = _Batches(objective, count, shared)
-    found = Solution(
-        np.array(starts, dtype=float), np.empty(count), np.empty(count, int), np.zeros(count, int)
-    )
+    layout = layout_of(starts, batched=True)
+    points = layout.flatten(starts).astype(float)
+    count = len(points)
+    limits = make_limits(layout, count, free, reach, tolerance)
+    batches = _Batches(objective, layout, count, shared)
+    found = Solution(points, np.empty(count), np.empty(count, int), np.zeros(count, int))
     active, before = np.arange(count), np.full(count, np.inf)
     with progress_bar("sweep", progress, count, "starts") as bar:
         for _ in range(rounds):
-            ended = batches.run(active, (found.parameters, own, limits), ROUND, 0)
+            ended = batches.run(active, (points, own, limits), ROUND, 0)
             found.evaluations[active] += ended.evaluations
             for whole, part in zip(found[:3], ended[:3], strict=True):
                 whole[active] = part
@@ -161,10 +195,12 @@ def minimise(
             bar.update(len(active) - len(remaining))
             if not len(active := remaining):
                 break
-    return found
+    return found._replace(parameters=layout.unflatten(points))
 
 
-def inspect(objective: Objective, points: np.ndarray, own: Any, shared: Any) -> Local:
-    """The value, gradient and curvature at each row of `points`, from the same program."""
-    arguments = (np.asarray(points, dtype=float), own, make_limits(points, True, np.inf, 0.0))
-    return _Batches(objective, len(points), shared).run(np.arange(len(points)), arguments, 1, 1)
+def inspect(objective: Objective, points: PyTree, own: Any, shared: Any) -> Local:
+    """The value, gradient and curvature at each of `points`, from the same program."""
+    layout = layout_of(points, batched=True)
+    count = len(flat := layout.flatten(points).astype(float))
+    arguments = (flat, own, make_limits(layout, count, None, None, 0.0))
+    return _Batches(objective, layout, count, shared).run(np.arange(count), arguments, 1, 1)

@@ -8,15 +8,16 @@ drive the same machine with a cost that streams its data.
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from .._linalg import inverse_cholesky
+from .._base.arrays import Array, inverse_cholesky, select
 
 MEMORY = 8
 MOST_TRIALS = 24
+ROUNDING = 1e-12
+"""Of a cost: the share below which no gain can be seen, whatever the tolerance."""
 SUFFICIENT_DECREASE, SUFFICIENT_CURVATURE = 1e-4, 0.9
 
 
@@ -48,9 +49,9 @@ class State(NamedTuple):
     direction: Float[Array, " N"]
     step: Float[Array, ""]
     longest: Float[Array, ""]  # the step may grow up to here
-    trials: Array
+    trials: Int[Array, ""]
     memory: Any
-    status: Array
+    status: Int[Array, ""]
 
 
 def _preconditioner() -> optax.GradientTransformation:
@@ -59,11 +60,14 @@ def _preconditioner() -> optax.GradientTransformation:
 
 
 def begin(start: Float[Array, " N"], curvature: Float[Array, "N N"], limits: Limits) -> State:
-    """The state before the first evaluation, whitened by the Cholesky factor of `curvature`."""
+    """The state before the first evaluation, whitened by the Cholesky factor of `curvature`.
+
+    Away from a minimum a Hessian has negative directions, which the factorisation turns round.
+    """
     eye = jnp.eye(len(start), dtype=start.dtype)
     curvature = jnp.where(limits.free[:, None] & limits.free[None], curvature, eye)
-    scale = jnp.where(jnp.diag(curvature) > 0, jnp.diag(curvature), 1) ** -0.5
-    factor = inverse_cholesky(curvature * jnp.outer(scale, scale) + 1e-11 * eye)
+    scale = jnp.where(jnp.diag(curvature) != 0, jnp.abs(jnp.diag(curvature)), 1) ** -0.5
+    factor = inverse_cholesky(curvature * jnp.outer(scale, scale) + 1e-11 * eye, floor=1e-11)
     factor = jnp.where(jnp.isfinite(factor).all(), factor, eye)
     basis = factor.T * jnp.where(limits.free, scale, 0)[:, None]
     zeros, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
@@ -83,16 +87,13 @@ def trial(state: State) -> Float[Array, " N"]:
     return state.origin + state.basis @ (state.point + state.step * state.direction)
 
 
-def _select(condition: Array, a: Any, b: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), a, b)
-
-
 def advance(
     state: State, value: Float[Array, ""], gradient: Float[Array, " N"], limits: Limits
 ) -> State:
     """Take in the cost at `trial(state)`. The accepted value never rises."""
     gradient = gradient @ state.basis
     finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+    tolerance = jnp.maximum(limits.tolerance, jnp.where(finite, ROUNDING * jnp.abs(value), 0))
     slope, new_slope = state.gradient @ state.direction, gradient @ state.direction
     lower = finite & (value <= state.value + SUFFICIENT_DECREASE * state.step * slope)
     too_short = lower & (new_slope < SUFFICIENT_CURVATURE * slope) & (state.step < state.longest)
@@ -101,12 +102,8 @@ def advance(
     parabola = -slope * state.step / (2 * (value - state.value - slope * state.step))
     shorter = state.step * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
     # Rounding, or a kink, can hide the last sliver of a descent that is all but finished.
-    spent = (state.trials >= MOST_TRIALS) | (
-        ~too_short & (-slope * shorter < limits.tolerance / 10)
-    )
-    ending = jnp.where(
-        -slope < 100 * limits.tolerance, Status.CONVERGED.value, Status.STALLED.value
-    )
+    spent = (state.trials >= MOST_TRIALS) | (~too_short & (-slope * shorter < tolerance / 10))
+    ending = jnp.where(-slope < 100 * tolerance, Status.CONVERGED.value, Status.STALLED.value)
     status = jnp.where(spent, ending, Status.STEP_LIMIT.value)
     searching = state._replace(
         step=jnp.where(too_short, jnp.minimum(4 * state.step, state.longest), shorter),
@@ -119,10 +116,10 @@ def advance(
 
     point = state.point + state.step * state.direction
     # A step without positive curvature would spoil the inverse Hessian, so it starts afresh.
-    memory = _select(new_slope > slope, state.memory, _preconditioner().init(point))
+    memory = select(new_slope > slope, state.memory, _preconditioner().init(point))
     ascent, memory = _preconditioner().update(gradient, memory, point)
     longest = 1 / jnp.maximum(jnp.max(jnp.abs(state.basis @ ascent) / limits.reach), 1e-6)
-    settled = jnp.abs(gradient @ ascent) < 2 * limits.tolerance
+    settled = jnp.abs(gradient @ ascent) < 2 * tolerance
     moved = state._replace(
         point=point,
         value=value,
@@ -134,4 +131,4 @@ def advance(
         memory=memory,
         status=jnp.where(settled, Status.CONVERGED.value, Status.STEP_LIMIT.value).astype("int32"),
     )
-    return _select(lower & ~too_short, moved, searching)
+    return select(lower & ~too_short, moved, searching)

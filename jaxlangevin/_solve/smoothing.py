@@ -1,32 +1,29 @@
 """Penalty weights by marginal likelihood, in Laplace's approximation around a minimum."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from scipy.linalg import eigh
 
+from .._base.arrays import Array
+
 STRENGTHS = np.geomspace(0.02, 2e4, 121)
-"""The weights tried, times the number of samples."""
+"""The weights tried, times the number of samples: from next to none to a straight line."""
 
 
 class Quadratic(NamedTuple):
-    """A penalised cost a sample, near its minimum `point`."""
+    """A penalised cost a sample, at its minimum. Penalty k is |terms[k] + slopes[k] · move|²."""
 
-    point: np.ndarray
-    curvature: np.ndarray  # with the penalties
-    penalties: np.ndarray  # (M, N, N): the Hessians of the unweighted penalties
-    weights: np.ndarray  # (M,)
+    curvature: Float[Array, "N N"]  # with the penalties
+    terms: Sequence[Float[Array, " m"]]
+    slopes: Sequence[Float[Array, "m N"]]
+    weights: Float[Array, " penalties"]
     samples: float
 
 
-def _spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The eigenvalues of a penalty that are not zero, and its null space."""
-    values, vectors = np.linalg.eigh(matrix)
-    null = values <= 1e-10 * values[-1]
-    return values[~null], vectors[:, null]
-
-
-def steadied(matrix: np.ndarray) -> np.ndarray:
+def steadied(matrix: Float[Array, "N N"]) -> Float[Array, "N N"]:
     """`matrix`, with any direction that rounding has left flat or negative made just positive."""
     scale = np.outer(*2 * [np.sqrt(np.abs(np.diag(matrix))) + 1e-30])
     try:
@@ -37,38 +34,32 @@ def steadied(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def best_weights(q: Quadratic) -> tuple[np.ndarray, np.ndarray]:
-    """The weights that maximise the marginal likelihood, and where they should move the minimum."""
-    weights, curvature = q.weights.copy(), steadied(q.curvature)
-    data_gradient = -np.tensordot(q.weights, q.penalties, 1) @ q.point
-    candidates, ranks = STRENGTHS / q.samples, [len(_spectrum(p)[0]) for p in q.penalties]
-    for index in 2 * list(range(len(weights))):
-        penalty = q.penalties[index]
+def best_weights(q: Quadratic) -> tuple[Float[Array, " penalties"], Float[Array, " N"]]:
+    """The weights that maximise the marginal likelihood, and how far they move the minimum."""
+    weights, curvature, candidates = q.weights.copy(), steadied(q.curvature), STRENGTHS / q.samples
+    gradients = np.array([2 * t @ slope for t, slope in zip(q.terms, q.slopes, strict=True)])
+    for k in 2 * list(range(len(weights))):
+        terms, penalty = q.terms[k], 2 * q.slopes[k].T @ q.slopes[k]
         # In this basis the curvature is the identity and the penalty is diagonal.
         shares, basis = eigh(penalty, curvature)
-        gradient = data_gradient + np.tensordot(weights, q.penalties, 1) @ q.point
-        change = (candidates - weights[index])[:, None]
+        change = (candidates - weights[k])[:, None]
         diagonal = np.maximum(1 + change * shares, 1e-12)
-        pull = gradient @ basis + change * (q.point @ penalty @ basis)
-        cost = change[:, 0] * (q.point @ penalty @ q.point) - (pull**2 / diagonal).sum(axis=1)
-        score = q.samples * cost + np.log(diagonal).sum(axis=1) - ranks[index] * np.log(candidates)
+        pull = ((weights - q.weights) @ gradients + change * gradients[k]) @ basis
+        cost = 2 * change[:, 0] * (terms @ terms) - (pull**2 / diagonal).sum(axis=1)
+        score = q.samples * cost + np.log(diagonal).sum(axis=1) - len(terms) * np.log(candidates)
         best = candidates[np.argmin(score)]
-        curvature = steadied(curvature + (best - weights[index]) * penalty)
-        weights[index] = best
-    gradient = data_gradient + np.tensordot(weights, q.penalties, 1) @ q.point
-    return weights, q.point - np.linalg.solve(curvature, gradient)
+        curvature = steadied(curvature + (best - weights[k]) * penalty)
+        weights[k] = best
+    return weights, -np.linalg.solve(curvature, (weights - q.weights) @ gradients)
 
 
 def occam_penalty(q: Quadratic) -> float:
     """What integrating over the penalised directions takes off the log-likelihood.
 
+    It is the logarithm of the factor by which the data shrink the volume that the terms may take.
     The unpenalised directions are maximised over, so the result does not depend on their scale.
     """
     if not q.weights.all():
         return 0.0
-    curvature = steadied(q.curvature)
-    spectra = [_spectrum(penalty)[0] for penalty in q.penalties]
-    prior = sum(np.log(w * values).sum() for w, values in zip(q.weights, spectra, strict=True))
-    null = _spectrum(np.sum([p / (np.trace(p) or 1.0) for p in q.penalties], axis=0))[1]
-    volume = np.linalg.slogdet(curvature)[1] - np.linalg.slogdet(null.T @ curvature @ null)[1]
-    return float(volume - prior) / 2
+    rows = np.vstack([np.sqrt(2 * w) * slope for w, slope in zip(q.weights, q.slopes, strict=True)])
+    return -float(np.linalg.slogdet(rows @ np.linalg.solve(steadied(q.curvature), rows.T))[1]) / 2

@@ -4,40 +4,44 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
+from jaxtyping import Float, PyTree
 
+from .._base.arrays import Array
+from .._base.trees import layout_of, pick
 from .batches import Solution, make_limits
 from .lbfgs import Status, advance, begin, position, trial
 
-ROUND, ROUNDS = 8, 7
+PASS_ROUND, PASS_ROUNDS = 8, 7
 
 _begin = jax.jit(begin)
 _advance = jax.jit(advance)
 
 
 def minimise_streamed(
-    value_and_gradient: Callable[[np.ndarray], tuple[float, np.ndarray]],
-    curvature: Callable[[np.ndarray], np.ndarray],
-    start: np.ndarray,
+    value_and_gradient: Callable[[PyTree], tuple[float, Float[Array, " N"]]],
+    curvature: Callable[[PyTree], Float[Array, "N N"]],
+    start: PyTree,
     *,
     tolerance: float,
-    free: np.ndarray,
-    reach: np.ndarray,
+    free: PyTree = None,
+    reach: PyTree = None,
 ) -> Solution:
     """Minimise from one start, whitening again every few evaluations."""
-    limits = jax.tree.map(lambda a: a[0], make_limits(start[None], free, reach, tolerance))
+    layout = layout_of(start)
+    limits = pick(make_limits(layout, 1, free, reach, tolerance), 0)
     evaluations = 0
     with jax.enable_x64(True):
-        for _ in range(ROUNDS):
-            state = jax.device_get(_begin(start, curvature(start), limits))
+        for _ in range(PASS_ROUNDS):
+            state = jax.device_get(_begin(layout.flatten(start), curvature(start), limits))
             # A line search that is under way is finished before the next whitening.
             first = evaluations
             while state.status == Status.STEP_LIMIT and (
-                evaluations - first < ROUND or state.trials
+                evaluations - first < PASS_ROUND or state.trials
             ):
-                value, gradient = value_and_gradient(np.asarray(trial(state)))
+                value, gradient = value_and_gradient(layout.unflatten(np.asarray(trial(state))))
                 state = jax.device_get(_advance(state, np.float64(value), gradient, limits))
                 evaluations += 1
-            start = np.asarray(position(state))
+            start = layout.unflatten(np.asarray(position(state)))
             if state.status != Status.STEP_LIMIT:
                 break
     return Solution(start, float(state.value), int(state.status), evaluations)

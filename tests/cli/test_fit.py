@@ -6,12 +6,13 @@ from pathlib import Path
 import pytest
 
 import jaxlangevin as jl
+from jaxlangevin._api import fitting as estimators
 from jaxlangevin._cli import parser
 from jaxlangevin._cli.fit import OWN
-from jaxlangevin._estimators import fit as estimators
 from jaxlangevin._model.equation import SCHEMES
-from jaxlangevin._moments import bins, knots
-from jaxlangevin._result.summary import as_json
+from jaxlangevin._moments import knots
+from jaxlangevin._output.columns import as_json
+from jaxlangevin._published import bins
 
 
 def test_the_parsers_lists_are_the_librarys():

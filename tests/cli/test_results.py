@@ -14,7 +14,7 @@ from matplotlib.image import imread
 from numpy.testing import assert_array_equal
 
 import jaxlangevin as jl
-from jaxlangevin import plot
+from jaxlangevin._output import report
 from jaxlangevin._output.results import NAMES
 
 
@@ -92,7 +92,7 @@ def test_failing_figures_do_not_cost_the_result(run, data, monkeypatch):
         raise jl.DivergenceError("the simulated path diverged")
 
     monkeypatch.setattr(jl.Model, "simulate", diverge)
-    monkeypatch.setattr(plot, "curves", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(report, "curves", lambda *_, **__: 1 / 0)
     status, out, err = run("fit", data, "--out", "out", "--json")
     assert (status, jl.load("out/fit.npz").theta) == (0, json.loads(out)["theta"])
     for text in (err, Page("out").text):

@@ -10,8 +10,7 @@ from matplotlib.image import imread
 from numpy.testing import assert_array_equal
 
 import jaxlangevin as jl
-from jaxlangevin._cli.parser import make_parser
-from jaxlangevin._cli.reading import read_from_arguments
+from jaxlangevin._cli.parser import make_parser, read_from_arguments
 
 
 def table(text):

@@ -8,13 +8,16 @@ from scipy.linalg import block_diag, toeplitz
 from scipy.stats import multivariate_normal
 
 import jaxlangevin as jl
-from jaxlangevin._costs.gaussian import Track
-from jaxlangevin._costs.guided import run_guided
-from jaxlangevin._costs.kalman import System, smooth
+from jaxlangevin._base.trees import layout_of, stack
+from jaxlangevin._costs.kalman import Lane, Stepping, System, run_smoother
 from jaxlangevin._costs.likelihood import information, terms_of
-from jaxlangevin._data.lanes import Lanes
-from jaxlangevin._estimators.kalman_problem import KalmanProblem, Stepping
-from jaxlangevin._model.splines import flatten, make_grid
+from jaxlangevin._costs.public import as_parts
+from jaxlangevin._estimate.kalman_problem import KalmanProblem, lanes_within
+from jaxlangevin._model.basis import basis_on
+from jaxlangevin._model.noise import OrnsteinUhlenbeck
+from jaxlangevin._model.sensor import Sensor
+from jaxlangevin._model.splines import Splines
+from jaxlangevin._series.lanes import Lanes
 
 pytestmark = pytest.mark.usefixtures("x64")
 SETTLED = 40
@@ -40,8 +43,12 @@ def exact_log_density(covariance, x):
     return joint(len(x)) - joint(SETTLED)
 
 
+def smooth(*arguments):
+    return jax.device_get(jax.jit(run_smoother, static_argnums=2)(*arguments))
+
+
 def one_track(x):
-    return Track(x, np.arange(len(x)) == 0)
+    return Lane(x, np.arange(len(x)) == 0)
 
 
 @pytest.mark.parametrize(
@@ -55,9 +62,9 @@ def test_filter_and_smoother_match_the_gaussian_process(theta, dt, substeps):
     lagged = linear_covariances(1.0, theta, 1.0, dt * np.arange(len(x)))
     of_x = toeplitz(lagged[:, 0, 0])
     covariance = of_x + sd**2 * np.eye(len(x))
-    system = System(Linear(1.0), theta, sd**2, dt, False, 0.5)
-    run = jax.jit(smooth, static_argnums=2)
-    (error, variance), _, smooth_x, smooth_y = jax.device_get(run(system, one_track(x), substeps))
+    system = System(Linear(1.0), OrnsteinUhlenbeck(np.log(theta)), Sensor(sd), dt, False, 1.0)
+    found = smooth(system, one_track(x), Stepping(substeps))
+    (_, _, error, variance), (smooth_x, smooth_y) = found.filtered, found.mean.T
 
     seen = ~np.isnan(x)
     terms = -(error**2 / variance + np.log(2 * np.pi * variance)) / 2
@@ -74,44 +81,49 @@ def test_filter_and_smoother_match_the_gaussian_process(theta, dt, substeps):
     )
 
 
-def test_guided_filter_matches_the_gaussian_process():
-    grid, x = make_grid(np.linspace(0, 1, 5)), linear_model(0.8, 2.0, 0.01).simulate(140, 1.0)
-    parameters = jl.costs.Parameters(
-        np.log(2.0), 0.0, np.full(6, np.log(10)), (0.5 - grid.sites) / 0.8
-    )
-    run = jax.jit(run_guided, static_argnums=4)
-    residual, slope = run(grid, parameters, 0.5, one_track(x + 0.5), 4)
-    found = np.sum((np.log(slope) - residual**2 / 2 - np.log(2 * np.pi) / 2)[SETTLED:])
-    covariance = toeplitz(linear_covariances(0.8, 2.0, 0.01, np.arange(140.0))[:, 0, 0])
-    assert found == pytest.approx(exact_log_density(covariance, x), abs=0.05)
+def test_guided_filter_and_smoother_match_the_gaussian_process():
+    basis, x = basis_on(np.linspace(-2, 2, 5)), linear_model(0.4, 1.0).simulate(140, 0.5)
+    curves = Splines(np.full(6, np.log(8)), (0.5 - basis.sites) / 0.8).curves(basis, 0.5)
+    system = System(curves, OrnsteinUhlenbeck(0.0), Sensor(0.0), 0.5, False, 1.0)
+    found = smooth(system, one_track(x), Stepping(4, guided=True))
+    residual, slope = found.filtered[:2]
+    total = np.sum((np.log(slope) - residual**2 / 2 - np.log(2 * np.pi) / 2)[SETTLED:])
+    lagged = linear_covariances(0.4, 1.0, 1.0, 0.5 * np.arange(140))
+    covariance = toeplitz(lagged[:, 0, 0])
+    assert total == pytest.approx(exact_log_density(covariance, x), abs=0.05)
+    y = toeplitz(lagged[:, 1, 0], lagged[:, 0, 1]) @ np.linalg.solve(covariance, x)
+    np.testing.assert_allclose(found.mean[SETTLED:], np.c_[x, y][SETTLED:], atol=0.005)
+    last = covariance[-1, :-1] @ np.linalg.solve(covariance[:-1, :-1], x[:-1])
+    assert found.predicted[-1] == pytest.approx(last, abs=1e-3)
 
 
 def problem_on(x, moments):
-    lanes = Lanes((x - moments.knots[0]) / moments.grid.span)
-    terms = terms_of(moments, "continuous")
-    return KalmanProblem(lanes, terms, False, Stepping(1, False), 0, lambda: None)
+    data = lanes_within(moments.grid, jl.Series(x, 1.0), guided=False)
+    return KalmanProblem(*data, "continuous", Stepping(), 0, lambda: None)
 
 
 def test_gradient_matches_finite_differences(bistable_series, bistable_moments):
     x = noisy(bistable_series[:3000], 0.03)
     x[::97] = x[500:520] = np.nan
     problem = problem_on(x, bistable_moments)
-    point = flatten(random_parameters(bistable_moments, 0, noise=0.006))
-    gradient = problem.blocks(point).scores.sum(axis=0)
-    for direction in np.random.default_rng(0).standard_normal((3, len(point))):
-        ahead, behind = (problem.blocks(point + s * direction).costs.sum() for s in (1e-8, -1e-8))
+    point = as_parts(random_parameters(bistable_moments, 0, noise=0.006))
+    layout, gradient = layout_of(point), problem.scores(point)[0].sum(axis=0)
+    for direction in np.random.default_rng(0).standard_normal((3, layout.size)):
+        ends = (layout.unflatten(layout.flatten(point) + s * direction) for s in (1e-8, -1e-8))
+        ahead, behind = (problem.pointwise(end).costs.sum() for end in ends)
         assert (ahead - behind) / 2e-8 == pytest.approx(gradient @ direction, rel=1e-4)
 
 
 def test_sampled_information_agrees_with_the_moments(bistable_series, bistable_moments):
-    best = jax.tree.map(lambda a: a[0, 0], jl.sweep(bistable_moments, [1.0]).parameters)
+    best = as_parts(jax.tree.map(lambda a: a[0, 0], jl.sweep(bistable_moments, [1.0]).parameters))
     problem = problem_on(bistable_series, bistable_moments)
-    sampled = problem.curvature(flatten(best)[None], np.zeros((1, 2)), final=True)[0]
+    sampled = problem.curvature(stack([best]), np.zeros((1, 2)), final=True)[0]
     # The two schemes see the finest wiggles of the curves differently, so compare smooth ones.
     sites = bistable_moments.grid.sites - 0.5
     smooth = block_diag([[1], [0]], np.vander(sites[1:], 2), np.vander(sites, 3))
     found, exact = (
-        smooth.T @ m @ smooth for m in (sampled, jax.jit(information)(best, problem.terms))
+        smooth.T @ m @ smooth
+        for m in (sampled, jax.jit(information)(best, terms_of(bistable_moments, "continuous")))
     )
     np.testing.assert_allclose(
         np.diag(np.linalg.inv(found)), np.diag(np.linalg.inv(exact)), rtol=0.12

@@ -5,8 +5,9 @@ from jax.flatten_util import ravel_pytree
 from reference import random_parameters, sample_by_sample
 
 import jaxlangevin as jl
+from jaxlangevin._base.trees import in_flat
 from jaxlangevin._costs.likelihood import information, mean_cost, terms_of, window_residuals
-from jaxlangevin._model.splines import flatten, unflatten
+from jaxlangevin._costs.public import as_parts
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -56,9 +57,10 @@ def test_roughness_is_zero_for_a_linear_model_and_free_of_scale(bistable_moments
 
 def test_information_is_the_hessian_at_the_minimum(bistable_moments):
     ends = jl.sweep(bistable_moments, [1.0], [0.0]).parameters
-    best = jax.tree.map(lambda a: a[0, 0], ends)
+    best = as_parts(jax.tree.map(lambda a: a[0, 0], ends))
     terms = terms_of(bistable_moments, "continuous")
-    hessian = jax.jit(jax.hessian(lambda flat: mean_cost(unflatten(flat), terms)))(flatten(best))
+    cost, flat = in_flat(lambda parts: mean_cost(parts, terms), best)
+    hessian = jax.jit(jax.hessian(cost))(flat)
     fisher = jax.jit(information)(best, terms)
     moving = np.ix_(*2 * [np.arange(len(hessian)) != 1])  # all but the noise, which is zero
     variances = [np.diag(np.linalg.inv(np.asarray(m)[moving])) for m in (fisher, hessian)]
@@ -70,8 +72,8 @@ def test_residuals_match_the_plain_computation(bistable_series, scheme):
     x = bistable_series[:2000]
     moments = jl.compute_moments(x, 0.1, bounds=(-3, 3))
     parameters = random_parameters(moments, 4)
-    expected = sample_by_sample(parameters, moments.knots, [x], scheme)[0]
-    found = window_residuals(parameters, terms_of(moments, scheme), x)
+    expected = sample_by_sample(parameters, moments.knots, [x], scheme)
+    found = window_residuals(as_parts(parameters), terms_of(moments, scheme), x)
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxlangevin import read
-from jaxlangevin._cli.reading import add_reading_arguments, read_from_arguments
+from jaxlangevin._cli.parser import add_reading_arguments, read_from_arguments
 
 
 @pytest.fixture
@@ -37,6 +37,6 @@ def test_every_option_has_a_flag(parser):
 
 def test_importing_loads_no_numerical_library():
     code = (
-        "import sys, jaxlangevin._cli.reading;print({'numpy', 'pandas', 'jax'} & set(sys.modules))"
+        "import sys, jaxlangevin._cli.parser;print({'numpy', 'pandas', 'jax'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

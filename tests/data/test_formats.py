@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxlangevin import InputError, read
-from jaxlangevin._data import record
+from jaxlangevin._reading import record
 
 STAMPS = pd.date_range("2024-01-01 23:59:58", periods=40, freq="250ms", name="time")
 SECONDS = np.arange(40) / 4

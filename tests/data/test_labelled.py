@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxlangevin import InputError
-from jaxlangevin._data.convert import as_series
+from jaxlangevin._series.series import as_series
 
 
 @pytest.mark.parametrize(

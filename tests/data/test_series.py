@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from jaxlangevin import InputError, Series
-from jaxlangevin._data.convert import as_series
-from jaxlangevin._data.series import CHUNK, Chunk
+from jaxlangevin._series.chunks import CHUNK, Chunk, Samples
+from jaxlangevin._series.series import as_series
 
 NAN = np.nan
 
@@ -76,7 +76,7 @@ def test_counts_do_not_depend_on_the_chunks(present, size):
     chunks = [Chunk(values[k : k + size], k) for k in range(0, len(values), size)]
     runs = "".join("x" if p else " " for p in present).split()
     for kept in (chunks, [chunk for chunk in chunks if (chunk.values == 1).any()]):
-        series = Series._from_chunks(lambda kept=kept: kept, 1)
+        series = Samples(lambda kept=kept: kept, 1)
         assert (series.samples, series.gaps) == (sum(present), len(runs) - 1)
 
 

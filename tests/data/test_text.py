@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxlangevin import InputError, read
-from jaxlangevin._data import spool
-from jaxlangevin._data.formats import decoding
+from jaxlangevin._reading import spool
+from jaxlangevin._reading.formats import decoding
 
 
 def rows(x, form="{t},{v}"):

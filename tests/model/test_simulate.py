@@ -1,5 +1,6 @@
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from reference import linear_covariances, linear_model
 from scipy.integrate import quad
 
 import jaxlangevin as jl
-from jaxlangevin._model.hidden import hidden_step
+from jaxlangevin._model.noise import OrnsteinUhlenbeck
 
 BISTABLE = jl.examples.bistable
 
@@ -35,7 +36,7 @@ def test_continuous_paths_have_the_exact_covariances(relaxation, theta, dt):
 
 @pytest.mark.parametrize("r", [1e-7, 0.01, 0.499, 0.501, 3.0, 80.0])
 def test_law_of_a_hidden_step_matches_quadrature(r):
-    law = hidden_step(r)
+    law = jax.tree.map(np.ndarray.item, jax.tree.map(np.asarray, OrnsteinUhlenbeck(0.0).law(r)))
 
     def to_mean(s):  # what a kick at s adds to the mean over the step
         return -math.expm1(-r * (1 - s)) / r

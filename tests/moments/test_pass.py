@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from reference import random_parameters, sample_by_sample
 
 import jaxlangevin as jl
-from jaxlangevin._data.series import Chunk
-from jaxlangevin._moments.reduce import PIECE
+from jaxlangevin._moments.kernel import PIECE
+from jaxlangevin._series.chunks import Chunk, Samples
 
 
 def assert_same(a, b):
@@ -52,7 +52,7 @@ def test_no_window_crosses_a_gap_a_track_or_a_bound(bistable_series, cuts, holes
 def test_chunking_changes_nothing(bistable_series, bistable_moments):
     cuts = [0, 1, 3, 1024, 1031, 131_072, 131_075, 200_000]
     chunks = [Chunk(bistable_series[a:b], a) for a, b in pairwise(cuts)]
-    chunked = jl.Series._from_chunks(lambda: chunks, 0.1)
+    chunked = Samples(lambda: chunks, 0.1)
     assert_same(jl.compute_moments(chunked), bistable_moments)
     # Leading gaps move every sample to another place in the compiled blocks, and split the pass.
     shifted = np.concatenate([np.full(PIECE - 77_777, np.nan), bistable_series])

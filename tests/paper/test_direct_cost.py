@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxlangevin as jl
-from jaxlangevin._solve.lcurve import corner
+from jaxlangevin._published.direct_routes import corner
 
 DT = 0.1
 

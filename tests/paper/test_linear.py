@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxlangevin as jl
-from jaxlangevin._result.linear import Branch, branches, linear_acf, time_scales
+from jaxlangevin._published.linear import Branch, branches, linear_acf, time_scales
 
 TABLE = {  # L, Λ, variance, α, θ, β
     "ou": (1.93, 1.00, 0.27, 0.96, 0.96, 1.14),

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import gaussian_kde, norm
 
 import jaxlangevin as jl
-from jaxlangevin._checks.density import choose_kernel, density, resolution, total_variation
+from jaxlangevin._analysis.statistics import choose_kernel, density, resolution, total_variation
 
 NORMAL = np.random.default_rng(0).standard_normal(400_000)
 

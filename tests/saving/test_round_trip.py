@@ -12,7 +12,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxlangevin as jl
-from jaxlangevin._output import saved
+from jaxlangevin._api import loading
+from jaxlangevin._base import archive as container
 
 PLACES = np.linspace(-3, 3, 13)
 
@@ -99,7 +100,8 @@ def test_any_plain_details_survive_in_strict_json(fitted, path):
 def test_a_fit_saved_again_by_a_later_release_still_names_the_first(fitted, path, monkeypatch):
     fitted.save(path)
     first = path.read_bytes()
-    monkeypatch.setattr(saved, "__version__", "99.0")
+    for module in (loading, container):
+        monkeypatch.setattr(module, "__version__", "99.0")
     loaded = jl.load(path)
     assert loaded.details["package_version"] == jl.__version__
     loaded.save(path)

@@ -10,9 +10,10 @@ import pytest
 import jaxlangevin as jl
 from jaxlangevin._cli import cluster as connection
 from jaxlangevin._cli import main
-from jaxlangevin._data.convert import as_series
 from jaxlangevin._moments import compute
-from jaxlangevin._moments.reduce import PIECE
+from jaxlangevin._moments.kernel import PIECE
+from jaxlangevin._series import views
+from jaxlangevin._series.series import as_series
 
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
@@ -51,7 +52,7 @@ def busy_workers(client, before):
 
 
 def test_a_dask_array_gives_the_moments_of_one_process(client, x, assert_same, monkeypatch):
-    monkeypatch.setattr(compute, "EXCERPT", 2**18)
+    monkeypatch.setattr(views, "EXCERPT", 2**18)
     before = tasks_done(client)
     assert_same(jl.compute_moments(da.from_array(x, 90_001), 0.1), jl.compute_moments(x, 0.1))
     assert busy_workers(client, before) == 2

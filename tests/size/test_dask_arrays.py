@@ -5,9 +5,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxlangevin as jl
-from jaxlangevin._data.stream import excerpt
-from jaxlangevin._moments import compute, distributed
-from jaxlangevin._moments.reduce import PIECE
+from jaxlangevin._moments import passes
+from jaxlangevin._moments.kernel import PIECE
+from jaxlangevin._series import views
+from jaxlangevin._series.views import excerpt
 
 da = pytest.importorskip("dask.array")
 
@@ -28,7 +29,7 @@ def blocks(values, cuts):
 
 @pytest.fixture
 def short_excerpt(monkeypatch):
-    monkeypatch.setattr(compute, "EXCERPT", 2**18)
+    monkeypatch.setattr(views, "EXCERPT", 2**18)
 
 
 @pytest.mark.parametrize("stride", [1, 3])
@@ -49,9 +50,9 @@ def test_blocks_do_not_change_the_binned_methods(x, name):
 
 
 def test_sums_meet_in_a_tree():
-    depth = distributed.Pass(lambda piece: 0, lambda a, b: max(a, b) + 1, 10, 0)
+    depth = passes.Pass(lambda piece: 0, lambda a, b: max(a, b) + 1, 10, 0)
     series = jl.Series(da.arange(5120.0, chunks=10), 1)
-    assert compute.summed(depth, series) == 3 * (distributed.FAN_IN - 1)  # in a row, 511
+    assert passes.summed(depth, series) == 3 * (distributed.FAN_IN - 1)  # in a row, 511
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -59,8 +60,8 @@ def test_the_pieces_are_those_of_one_process(seed):
     rng = np.random.default_rng(seed)
     values = np.arange(float(rng.integers(1, 200)))
     lazy = blocks(values, np.sort(rng.integers(0, len(values) + 1, rng.integers(40))))
-    job = distributed.Pass(lambda piece: piece[None], lambda *two: np.vstack(two), 8, seed % 11)
-    assert_array_equal(*(compute.summed(job, jl.Series(data, 1)) for data in (lazy, values)))
+    job = passes.Pass(lambda piece: piece[None], lambda *two: np.vstack(two), 8, seed % 11)
+    assert_array_equal(*(passes.summed(job, jl.Series(data, 1)) for data in (lazy, values)))
 
 
 def test_masked_float32_blocks(x, assert_same):
@@ -104,7 +105,7 @@ def test_no_block_is_pulled_through_the_caller(x, short_excerpt):
 
 
 def test_a_worker_of_another_version_refuses():
-    job = distributed.Pass(np.sum, np.add, 4, 0)
-    assert distributed._total(job, jl.__version__, [np.ones(4)] * 2) == 8
+    job = passes.Pass(np.sum, np.add, 4, 0)
+    assert passes._total(job, jl.__version__, [np.ones(4)] * 2) == 8
     with pytest.raises(jl.InputError, match=r"install 0\.0 there too"):
-        distributed._total(job, "0.0", [np.ones(4)])
+        passes._total(job, "0.0", [np.ones(4)])

@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 
 import jaxlangevin as jl
-from jaxlangevin._costs.gaussian import Track
-from jaxlangevin._costs.likelihood import terms_of
-from jaxlangevin._estimators.kalman_problem import Stepping, lane_gradients
-from jaxlangevin._estimators.problems import LIKELIHOOD
+from jaxlangevin._analysis.states import smooth_lanes
+from jaxlangevin._base.trees import layout_of
+from jaxlangevin._costs.kalman import Lane, Stepping, System
+from jaxlangevin._costs.likelihood import penalised_cost, terms_of
+from jaxlangevin._estimate.kalman_problem import lane_gradients
+from jaxlangevin._estimate.moment_problem import LIKELIHOOD
 from jaxlangevin._moments.kernel import BLOCK, OVERLAP, lag_sums
-from jaxlangevin._solve.batches import make_limits, run_batch
+from jaxlangevin._solve.batches import Objective, make_limits, run_batch
 
 SHARDED = """
 import sys, jax, numpy as np, jaxlangevin as jl
@@ -38,17 +40,25 @@ def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "cost.npy"), alone.cost, atol=1e-9)
 
 
-@pytest.mark.parametrize("program", ["pass", "sweep", "kalman", "guided"])
+@pytest.mark.parametrize("program", ["pass", "sweep", "own cost", "kalman", "guided", "states"])
 def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
-    terms, starts = terms_of(bistable_moments, "continuous"), np.zeros((8, 39))
-    track = Track(np.zeros((4, 20)), np.zeros((4, 20), bool))
-    lanes = (starts[0], terms.grid, (np.False_, 9.0), track, np.zeros((4, 3, 20)))
-    limits = make_limits(starts, True, np.inf, 0)
+    terms, basis = terms_of(bistable_moments, "continuous"), bistable_moments.grid
+    parts, lanes = (
+        terms.occupancy.linear_start(9.0),
+        Lane(np.zeros((4, 20)), np.zeros((4, 20), bool)),
+    )
+    layout = layout_of(parts)
+    limits = make_limits(layout, 8, None, None, 0)
+    batch = (layout, np.zeros((8, layout.size)), np.zeros((8, 2)), limits, terms, 16)
+    weighted = (parts, basis, False, 9.0, lanes, np.zeros((4, 3, 20)))
+    system = System(parts.splines.curves(basis, 1.0), parts.noise, parts.sensor, 1.0, False, 1.0)
     function, arguments = {
-        "pass": (lag_sums, (terms.grid.knots, np.zeros(OVERLAP + BLOCK), np.ones(BLOCK, bool), 1)),
-        "sweep": (run_batch, (LIKELIHOOD, starts, starts[:, :2], limits, terms, 16)),
-        "kalman": (lane_gradients, (*lanes, Stepping(2, False))),
-        "guided": (lane_gradients, (*lanes, Stepping(2, True))),
+        "pass": (lag_sums, (basis.knots, np.zeros(OVERLAP + BLOCK), np.ones(BLOCK, bool), 1)),
+        "sweep": (run_batch, (LIKELIHOOD, *batch)),
+        "own cost": (run_batch, (Objective(penalised_cost), *batch)),
+        "kalman": (lane_gradients, (*weighted, Stepping(2, False))),
+        "guided": (lane_gradients, (*weighted, Stepping(2, True))),
+        "states": (smooth_lanes, (system, lanes, Stepping(2, True))),
     }[program]
     exported = jax.export.export(function, platforms=["cuda"])(*arguments)
     text = exported.mlir_module()

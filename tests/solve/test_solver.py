@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal
 from jaxlangevin._solve.batches import Objective, minimise
 from jaxlangevin._solve.lbfgs import Status
 from jaxlangevin._solve.profile import trace_profile
-from jaxlangevin._solve.smoothing import STRENGTHS, Quadratic, best_weights
+from jaxlangevin._solve.smoothing import STRENGTHS, Quadratic, best_weights, occam_penalty
 from jaxlangevin._solve.streamed import minimise_streamed
 
 
@@ -32,7 +32,7 @@ def test_each_start_gets_its_own_minimum_and_status():
 
 def test_held_parameters_stay_and_the_limit_is_reported():
     start, target = np.array([[-1.2, 1.0]]), np.ones(1)
-    held = minimise(VALLEY, start, target, None, tolerance=1e-16, free=[False, True])
+    held = minimise(VALLEY, start, target, None, tolerance=1e-16, free=np.array([False, True]))
     np.testing.assert_allclose(held.parameters[0], [-1.2, 1.44])
     cut = minimise(VALLEY, start, target, None, tolerance=1e-16, rounds=1)
     assert cut.status[0] == Status.STEP_LIMIT
@@ -63,11 +63,15 @@ def test_a_wrong_gradient_stalls():
 def test_best_weight_maximises_the_exact_marginal_likelihood():
     count, y = 50.0, np.random.default_rng(1).normal(0, 0.5, 30)  # y ~ N(p, 1/count)
     pilot = np.array([0.01])
-    quadratic = Quadratic(y / 1.01, 1.01 * np.eye(30), np.eye(30)[None], pilot, count)
-    (weight,), point = best_weights(quadratic)
+    quadratic = Quadratic(
+        1.01 * np.eye(30), [y / 1.01 / 2**0.5], [np.eye(30) / 2**0.5], pilot, count
+    )
+    (weight,), move = best_weights(quadratic)
     exact = [multivariate_normal(cov=(1 / count + 1 / s) * np.eye(30)).logpdf(y) for s in STRENGTHS]
     assert weight * count == pytest.approx(STRENGTHS[np.argmax(exact)])
-    np.testing.assert_allclose(point, y / (1 + weight))
+    np.testing.assert_allclose(y / 1.01 + move, y / (1 + weight))
+    # Before the data the volume is that of the prior, and after them that of the posterior.
+    assert occam_penalty(quadratic) == pytest.approx(30 * np.log(1.01 / 0.01) / 2)
 
 
 def test_profile_follows_a_skewed_cost_and_leaves_a_flat_side_open():
@@ -77,7 +81,7 @@ def test_profile_follows_a_skewed_cost_and_leaves_a_flat_side_open():
     def solve(starts):
         return starts, root(starts[:, 0]) ** 2 / 2
 
-    points, roots = trace_profile(solve, np.zeros(1), np.eye(1), (-4.0, 4.0), 0.5, 3.0)
+    points, roots = trace_profile(solve, np.zeros(1), np.ones(1), np.eye(1), (-4.0, 4.0), 0.5, 3.0)
     assert points[0, 0] <= -4
     assert roots[0] < 1
     right = points[:, 0] >= 0

@@ -1,11 +1,16 @@
-"""What all plots share: their axes, their colours and their limits."""
+"""What all plots share: their axes, their colours and their limits; and figures for files."""
 
+import io
+from collections.abc import Callable
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
 
-from ..._errors import InputError
+from ..._base.errors import InputError
 
 DRIFT, DIFFUSION, TRUTH = "tab:blue", "tab:orange", "black"
 DATA, MODEL = "tab:blue", "tab:orange"
@@ -40,3 +45,16 @@ def padded(values: np.ndarray, share: float) -> tuple[float, float]:
     values = values[np.isfinite(values)]
     room = share * (np.ptp(values) or np.abs(values).max() or 1.0)
     return float(values.min() - room), float(values.max() + room)
+
+
+def rendered(draw: Callable[[Any], Any], panels: int, kind: str = "png", title: str = "") -> bytes:
+    """The file of a row of axes, after `draw` has been called on them."""
+    # A user's own settings may ask for TeX, which would take a column's name for code.
+    with matplotlib.rc_context({"text.usetex": False}):
+        figure = Figure(figsize=(10, 3.8 if panels < 3 else 3.2), layout="constrained")
+        FigureCanvasAgg(figure)
+        draw(figure.subplots(1, panels))
+        if title:
+            figure.suptitle(title, parse_math=False)
+        figure.savefig(image := io.BytesIO(), format=kind, dpi=150)
+    return image.getvalue()

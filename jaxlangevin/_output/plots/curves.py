@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..._errors import InputError
-from ..._model.binned import BinnedCurves
+from ..._base.errors import InputError
 from ..._model.equation import Model
-from ..._result.fit import Fit
-from ..._result.source import Source
-from ..._result.summary import known_interval
+from ..._published.bins import BinnedCurves
+from ..._result import Fit, Source, known_interval
 from .canvas import DIFFUSION, DRIFT, TRUTH, label, legend, padded, panels
 
 FEW = 10

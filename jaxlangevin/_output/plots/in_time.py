@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..._data.series import Series
-from ..._errors import InputError
-from ..._result.forecast import Forecast
-from ..._result.windows import Windows
+from ..._analysis.states import Forecast
+from ..._api.windows import Windows
+from ..._base.errors import InputError
+from ..._series.series import as_series
 from .canvas import DATA, MODEL, label, legend, padded, panels
 
 
@@ -50,9 +50,9 @@ def windows(result: Windows, axes: Any = None) -> Any:
 def _recent(history: Any, step: float, count: int) -> tuple[np.ndarray, np.ndarray, str | None]:
     """Times and values of the last `count` forecast steps of the last track, ending at time 0."""
     try:
-        series = Series(history)
+        series = as_series(history)
     except InputError:
-        series = Series(history, step)
+        series = as_series(history, step)
     last = np.flatnonzero(~np.isnan(series.values))[-1] + 1
     first = max(last - int(count * step / series.dt) - 1, 0)
     times, values = series.times[first:last], series.values[first:last]

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..._costs.direct import DirectParameters
-from ..._errors import InputError
-from ..._result.fit import Fit
-from ..._result.sweep import Sweep
+from ..._api.sweeping import Sweep
+from ..._base.errors import InputError
+from ..._published.direct_cost import DirectParameters
+from ..._result import Fit
 from .canvas import label, legend, panels
 
 STAGES = ("linear", "coarse bins", "fine bins")
@@ -24,7 +24,7 @@ def sweep(sweep: Sweep, ax: Axes | None = None) -> Axes:
     """
     if not isinstance(sweep, Sweep) or not np.isfinite(sweep.cost).any():
         raise InputError("this plot takes the result of sweep, with at least one finite start")
-    axis, is_direct = panels(ax, 1)[0], isinstance(sweep.parameters, DirectParameters)
+    axis, is_direct = panels(ax, 1)[0], sweep._method.form is DirectParameters
     costs = sweep.cost - (0 if is_direct else np.nanmin(sweep.cost))
     for k, weight in enumerate(sweep.lambdas):
         ended, colour = np.isfinite(costs[:, k]), f"C{k % 10}"
@@ -66,7 +66,7 @@ def l_curve(result: Any, ax: Axes | None = None) -> Axes:
             'an L-curve needs a sweep over several lambdas, or a fit with route="regularised"'
         )
     axis = panels(ax, 1)[0]
-    is_direct = is_staged or isinstance(result.parameters, DirectParameters)
+    is_direct = is_staged or result._method.form is DirectParameters
     if is_staged:
         _stages(axis, result)
     else:

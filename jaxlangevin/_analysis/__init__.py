@@ -1,0 +1,1 @@
+"""Of a finished fit: findings, states, forecasts and validation."""

@@ -1,0 +1,140 @@
+"""Findings, and those about the fitted numbers themselves. They describe a fit, never steer it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+FEWEST_SAMPLES = 1000
+UNRESOLVED_STEPS = 1.1
+"""Euler steps of white noise have θ = dt exactly, so the line lies a little above one step."""
+
+
+class Finding(NamedTuple):
+    """A stable `code`, and a `message` that says what was seen and what to do."""
+
+    code: str
+    message: str
+
+
+def white_noise(theta: float, low: float, dt: float, typical_diffusion: float) -> list[Finding]:
+    """`low` is the lower end of θ's interval within its own basin."""
+    if theta > UNRESOLVED_STEPS * dt and low > dt / 2:
+        return []
+    message = (
+        f"θ is not clearly above one step ({dt:.4g}), so the noise's memory is not resolved; it "
+        "may be the sensor's averaging. Do not report θ or D2. The white-noise equivalent has the "
+        f"intensity θ·D2, here about {theta * typical_diffusion:.4g} (Stratonovich); "
+        'to fit it, use method="markov".'
+    )
+    return [Finding("white-noise", message)]
+
+
+def mirror(theta: float, gap: float) -> Finding:
+    message = (
+        f"A second minimum at θ = {theta:.4g} fits about as well (log-likelihood gap {gap:+.1f}): "
+        "the data cannot say which time scale is the noise's and which the drift's. Intervals and "
+        f"bands span both. Choose on physical grounds; theta_start={theta:.3g} gives the other."
+    )
+    return Finding("mirror", message)
+
+
+def unresolved_mirror(theta: float, gap: float) -> Finding:
+    message = (
+        f"A minimum at θ = {theta:.4g} fits about as well or better (log-likelihood gap "
+        f"{gap:+.1f}), but its drift relaxes within a step or two, where the comparison cannot be "
+        "trusted. The intervals leave it out. Sample faster to decide; "
+        f"theta_start={theta:.3g} gives that fit."
+    )
+    return Finding("mirror", message)
+
+
+def _allowance(kalman: str) -> str:
+    """What was done about a fault that the Kalman stage mends. See `Estimate.kalman`."""
+    if kalman == "used":
+        return "The Kalman stage has allowed for that."
+    if kalman == "needless":
+        return "The bias from that is small against the errors, and the intervals allow for it."
+    cure = " The Kalman stage, which needs the samples, did not run." * (kalman == "skipped")
+    return (
+        "The moments allow for that only roughly: θ, D1 and D2 may be off by tens of percent, "
+        f"which the intervals do not show.{cure}"
+    )
+
+
+def measurement_noise(noise_sd: float, share: float, kalman: str) -> Finding:
+    message = (
+        f"The samples carry white noise of sd {noise_sd:.3g}, {share:.1%} of the series' own. "
+        f"{_allowance(kalman)} `fit.states` gives the series without it."
+    )
+    if share > 0.2:
+        message += " So much noise blurs the curves, which may lie outside their bands."
+    return Finding("measurement-noise", message)
+
+
+def coarse_sampling(rate: float, kalman: str) -> Finding:
+    cure = "Faster sampling would be safer."
+    if rate >= 2:
+        cure = "It is too fast for these samples to show: sample faster before trusting D1 or D2."
+    seen = f"The drift acts within a step or two (|D1′|·dt is {rate:.2g})."
+    return Finding("coarse-sampling", f"{seen} {_allowance(kalman)} {cure}")
+
+
+def kalman_failed() -> Finding:
+    message = (
+        "The Kalman stage found no maximum within the range in which its filter is valid, which "
+        "happens on data far from the model. The fit to the moments is reported instead."
+    )
+    return Finding("not-converged", message)
+
+
+def vague_theta(low: float, high: float) -> list[Finding]:
+    if high < 3 * low:
+        return []
+    message = (
+        f"The data place θ only between {low:.3g} and {high:.3g}, and D1 and D2 move with it. "
+        "Report the intervals, not the values, or fit a longer record."
+    )
+    return [Finding("few-data", message)]
+
+
+def few_samples(samples: int) -> list[Finding]:
+    if samples >= FEWEST_SAMPLES:
+        return []
+    message = f"{samples:,} samples are few for two free curves and θ; fit a longer record."
+    return [Finding("few-data", message)]
+
+
+def coarse_grid(counts: np.ndarray) -> list[Finding]:
+    """`counts` are the samples in each cell."""
+    filled = int(np.count_nonzero(counts > 0.02 * counts.sum()))
+    if filled > min(5, len(counts) / 3):
+        return []
+    message = (
+        f"Nearly all samples lie in {filled} of the {len(counts)} cells, too few to follow the "
+        "curves, which biases θ as well. Use narrower `bounds` or more `bins`."
+    )
+    return [Finding("coarse-grid", message)]
+
+
+def out_of_range(count: int) -> Finding:
+    message = (
+        f"{count:,} sample(s) lie far outside the range of the others, and were treated as gaps. "
+        "If they are a code for missing values, declare it; if they are real, pass `bounds`."
+    )
+    return Finding("outliers", message)
+
+
+def not_converged() -> Finding:
+    message = (
+        "The optimiser stopped before it reached a minimum, so the numbers and their intervals are "
+        "not reliable. Look for spikes or steps in the series, or try fewer `bins`."
+    )
+    return Finding("not-converged", message)
+
+
+def merged(findings: list[Finding]) -> tuple[Finding, ...]:
+    """One finding for each code, which holds all that was said under it."""
+    messages: dict[str, list[str]] = {}
+    for code, message in dict.fromkeys(findings):
+        messages.setdefault(code, []).append(message)
+    return tuple(Finding(code, " Also: ".join(said)) for code, said in messages.items())

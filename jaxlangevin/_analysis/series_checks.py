@@ -1,0 +1,84 @@
+"""Findings that rest on the series alone, whichever method was fitted."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._series.chunks import Samples
+from .._series.views import excerpt, in_one_array, thinned
+from .findings import Finding, few_samples
+from .statistics import autocorrelation, shifting_means
+
+ACF_SAMPLES = 2**17
+FEWEST_MEMORIES = 50
+
+
+class Memory(NamedTuple):
+    """The ACF out to many times its first fall, at lags `step` apart."""
+
+    step: float
+    acf: np.ndarray
+    error: np.ndarray  # Bartlett's standard error, for lags past the first fall
+    time: float  # where the ACF first falls below 1/e
+
+
+def measure_memory(series: Samples) -> Memory:
+    """From a bounded number of samples, thinned further for as long as the ACF has not fallen."""
+    stride = 1
+    while True:
+        part = excerpt(thinned(series, stride), ACF_SAMPLES, parts=4)
+        lags = max(min(1024, part.samples // part.tracks // 2, part.samples // 4), 2)
+        acf, pairs = autocorrelation(part, lags)
+        fallen = np.flatnonzero(acf < np.exp(-1))
+        first = int(fallen[0]) if len(fallen) else lags
+        if 16 * first <= lags or lags < 1024:
+            break
+        stride *= 4
+    spread = 2 * np.nansum(acf[: 3 * first + 1] ** 2) - 1
+    return Memory(part.dt, acf, np.sqrt(spread / np.maximum(pairs, 1)), first * part.dt)
+
+
+def _oscillation(memory: Memory) -> list[Finding]:
+    """The model's ACF falls to zero and stays there; it neither dips below nor climbs again."""
+    known = np.flatnonzero(np.isfinite(memory.acf))
+    acf, error = memory.acf[known], memory.error[known]
+    dip = np.where(acf < -np.maximum(0.05, 4.5 * error), -acf, 0)
+    climb = acf - np.minimum.accumulate(acf)
+    climb = np.where(climb > np.maximum(0.1, 8 * error), climb, 0)
+    if not dip.any() and not climb.any():
+        return []
+    at, verb = (dip.argmax(), "falls") if dip.any() else (climb.argmax(), "climbs again")
+    message = (
+        f"The autocorrelation {verb} to {acf[at]:.2f} at lag {known[at] * memory.step:.5g}, which "
+        "this model cannot do. Remove the cycle before fitting, or use a model with inertia."
+    )
+    return [Finding("oscillation", message)]
+
+
+def series_findings(series: Samples, memory: Memory, samples: int) -> list[Finding]:
+    """`series` is in memory, and may be an excerpt of one with `samples` samples."""
+    findings = _oscillation(memory)
+    values = in_one_array(series)
+    steps = np.diff(values)
+    values, stuck = values[~np.isnan(values)], np.sum(steps == 0) / max(np.sum(~np.isnan(steps)), 1)
+    if stuck > 0.5:
+        message = (
+            f"{stuck:.0%} of the samples equal the one before: the series is rounded more coarsely "
+            "than it moves, or is held between readings. Fit it with a `stride`."
+        )
+        findings.append(Finding("rounded", message))
+    means = shifting_means(values)
+    if means is not None and means.std() > 0.65 * values.std():
+        message = (
+            f"The mean moves from {means.min():.4g} to {means.max():.4g} between eighths of the "
+            "record, so one fixed model may not describe it. Detrend it, or use `fit_windows`."
+        )
+        findings.append(Finding("non-stationary", message))
+    memories = samples * series.dt / memory.time
+    if memories < FEWEST_MEMORIES and series.tracks < FEWEST_MEMORIES:
+        message = (
+            f"The record lasts only about {memories:.0f} correlation times. "
+            "The drift and θ are poorly determined, and may be biased; fit a longer record."
+        )
+        findings.append(Finding("few-data", message))
+    return findings + few_samples(samples)

@@ -1,0 +1,217 @@
+"""A series as a fitted model sees it: the states behind its samples, and what comes after them."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.arrays import Array
+from .._base.errors import InputError, whole
+from .._base.threads import threaded_map
+from .._base.trees import pick
+from .._costs.belief import Belief
+from .._costs.kalman import Lane, Smoothed, Stepping, System, run_smoother, stepping_for
+from .._model.equation import MOST_VALUES, Model, noise_of
+from .._model.noise import Noise
+from .._model.sensor import Sensor
+from .._model.shocks import Shocks
+from .._model.simulation import PathState, Simulator
+from .._series.chunks import Samples
+from .._series.lanes import BODY, BRIDGE, LANES, Lanes
+from .._series.series import as_series
+from .._series.views import in_one_array, joined, thinned
+
+SEAM = 1e-3
+"""In standard deviations: how far two lanes may differ where they meet."""
+RECENT = LANES * BODY
+"""The samples from which a forecast takes its state: as many as the filter reads in one batch."""
+
+
+class Fitted(NamedTuple):
+    """What analysis needs of a fit, in the units of the data."""
+
+    model: Model
+    curves: Any
+    sensor: Sensor
+    dt: float
+    stride: int
+    rate: float  # the RMS of |D1′|
+    stepping: Stepping | None  # of the filter that was fitted, if one was
+
+    @property
+    def is_euler(self) -> bool:
+        """Whether it holds for its own step only."""
+        return self.model.scheme == "euler" and bool(self.model.theta)
+
+    def series(self, data: Any, dt: Any) -> tuple[Samples, int]:
+        """`data`, and the stride that brings them to the fitted step, or else 1.
+
+        Data without times have the step of the series that was given to the fit.
+        """
+        try:
+            series = as_series(data, dt)
+        except InputError:
+            if dt is not None:
+                raise
+            series = as_series(data, self.dt / self.stride)
+        for stride in (self.stride, 1):
+            if math.isclose(series.dt * stride, self.dt, rel_tol=1e-6):
+                return series, stride
+        if self.is_euler:
+            raise InputError(
+                f"an Euler fit holds only for its own step, {self.dt:g}; "
+                f"these data have {series.dt:g}"
+            )
+        return series, 1
+
+
+class States(NamedTuple):
+    """Arrays that line up with the samples, NaN at gaps.
+
+    `x` and `y` are the means of X and of the hidden Y, given the samples on both sides. The others
+    look only back, and are also NaN for the first two samples of a track: `predicted` is the
+    median of the one-step forecast, `residuals` its error as a standard normal, and `log_density`
+    the log-likelihood.
+    """
+
+    x: Float[Array, " n"]
+    y: Float[Array, " n"]
+    predicted: Float[Array, " n"]
+    residuals: Float[Array, " n"]
+    log_density: Float[Array, " n"]
+
+
+class Forecast(NamedTuple):
+    """`ensemble[k]` is one possible future, at `times` after the last valid sample.
+
+    It includes the measurement noise and the uncertainty of the present state, but not that of
+    the fitted curves.
+    """
+
+    times: Float[Array, " steps"]
+    ensemble: Float[Array, "paths steps"]
+
+    def quantiles(self, levels: Any = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """One row for each level."""
+        if not np.all((np.asarray(levels) >= 0) & (np.asarray(levels) <= 1)):
+            raise InputError(f"levels must lie between 0 and 1; got {levels!r}")
+        return np.quantile(self.ensemble, levels, axis=0)
+
+
+@partial(jax.jit, static_argnames="stepping")
+def smooth_lanes(system: System, lanes: Lane, stepping: Stepping) -> Smoothed:
+    return jax.vmap(lambda lane: run_smoother(system, lane, stepping))(lanes)
+
+
+def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float) -> Stepping:
+    """The filter that was fitted; at another step, the one that a fit would have taken."""
+    if fitted.stepping is not None and math.isclose(dt, fitted.dt, rel_tol=1e-6):
+        return fitted.stepping
+    bends = np.diff(values, 2) ** 2
+    bend = np.nansum(bends) / max(np.count_nonzero(~np.isnan(bends)), 1)
+    share = 6 * fitted.sensor.variance() / bend if bend else float(fitted.sensor.sd > 0)
+    return stepping_for(fitted.rate * dt, share, fitted.is_euler)
+
+
+def _in_lanes(system: System, stepping: Stepping, lanes: Lanes) -> tuple[States, Belief, bool]:
+    """The states of the valid samples, the last belief, and whether lanes agree at the seams."""
+    table, seam = np.empty((len(States._fields), lanes.size)), lanes.lead + lanes.body
+
+    def run(group: Int[Array, " lane"]) -> tuple[Array, Belief]:
+        batch = lanes.batch(group)
+        filtered, predicted, belief, mean = jax.device_get(
+            smooth_lanes(system, Lane(batch.values, batch.restart), stepping)
+        )
+        with np.errstate(all="ignore"):
+            log_density = Shocks().log_density(filtered.residual) + np.log(filtered.slope)
+            spread = np.sqrt(np.abs(np.diagonal(belief.covariance, axis1=-2, axis2=-1)))
+            spread[..., 0] = 1 / filtered.slope  # a perfect sensor leaves X no spread of its own
+        looking_back = np.where(batch.scored, [predicted, filtered.residual, log_density], np.nan)
+        own, y = batch.place >= 0, mean[..., 1:] @ system.noise.readout()
+        table[:, batch.place[own]] = np.stack([mean[..., 0], y, *looking_back])[:, own]
+        ends = np.stack([mean[:, lanes.lead], mean[:, seam], spread[:, seam]], axis=1)
+        return ends, pick(belief, tuple(np.argwhere(own)[-1]))
+
+    ends, beliefs = zip(*threaded_map(run, lanes.groups()), strict=True)
+    first, past_last, spread = np.concatenate(ends)[: lanes.count].swapaxes(0, 1)
+    apart = np.abs(first[1:] - past_last[:-1]) > SEAM * spread[:-1]
+    return States(*table[:, lanes.slots]), beliefs[-1], not apart.any()
+
+
+def _filtered(
+    fitted: Fitted, noise: Noise, values: Float[Array, " n"], dt: float
+) -> tuple[States, Belief]:
+    """Lanes run side by side, and are made longer until they overlap by more than the filter's
+    memory, which is many samples where noise drowns a finely sampled series.
+    """
+    stepping, unknown = _stepping(fitted, values, dt), 1 / (1 + fitted.model.theta * fitted.rate)
+    system = System(fitted.curves, noise, fitted.sensor, dt, np.bool_(fitted.is_euler), unknown)
+    scale = 1
+    while True:
+        lanes = Lanes(values, 0 if stepping.guided else BRIDGE, trail=True, scale=scale)
+        found, last, is_seamless = _in_lanes(system, stepping, lanes)
+        if is_seamless:
+            return found, last
+        scale *= 8
+
+
+def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> States:
+    before = np.concatenate([[np.nan], values[:-1]])
+    predicted, sd = before + curves.drift(before) * dt, np.sqrt(curves.diffusion(before) * dt)
+    residuals = (values - predicted) / sd
+    log_density = Shocks().log_density(residuals) - np.log(sd)
+    return pick(
+        States(values, values * np.nan, predicted, residuals, log_density), ~np.isnan(values)
+    )
+
+
+def states_of(fitted: Fitted, data: Any, dt: Any) -> States:
+    series, stride = fitted.series(data, dt)
+    stride, noise = stride if fitted.is_euler else 1, noise_of(fitted.model.theta)
+    used = thinned(series, stride)
+    values = in_one_array(used, BRIDGE + 1)
+    if noise is None:
+        found = _markov(fitted.curves, values, used.dt)
+    else:
+        found = _filtered(fitted, noise, values, used.dt)[0]
+    known = ~np.isnan(series.values)
+    if stride > 1:
+        known &= np.rint(series.times / series.dt) % stride == 0
+    table = np.full((len(found), len(known)), np.nan)
+    table[:, known] = found
+    return States(*table)
+
+
+def _recent(series: Samples, stride: int) -> Float[Array, " n"]:
+    """Every `stride`-th step, up to and including the last valid sample."""
+    recent, separation = np.empty(0), (BRIDGE + 1) * stride
+    for part in joined(series, separation):
+        recent = np.concatenate([recent, part])
+        end = np.flatnonzero(~np.isnan(recent)).max(initial=0) + 1
+        recent = recent[max(end - RECENT * stride, 0) : end + separation]
+    return recent[np.flatnonzero(~np.isnan(recent))[-1] :: -stride][::-1]
+
+
+def forecast_of(fitted: Fitted, data: Any, dt: Any, steps: int, paths: int, seed: int) -> Forecast:
+    steps = whole("steps", steps, 1, MOST_VALUES)
+    paths = whole("paths", paths, 1, MOST_VALUES // steps)
+    (series, stride), model = fitted.series(data, dt), fitted.model
+    stride, noise = stride if fitted.is_euler else 1, noise_of(model.theta)
+    recent, step = _recent(series, stride), series.dt * stride
+    rng = np.random.default_rng([whole("seed", seed, 0), 1])
+    state: PathState = (np.full(paths, recent[-1]),)
+    if noise is not None:
+        last = _filtered(fitted, noise, recent, step)[1]
+        # X and S may differ in size by any factor, and X may be known exactly.
+        sd = np.sqrt(np.abs(np.diag(last.covariance)))
+        unit = np.outer(*2 * [np.where(sd > 0, sd, 1)])
+        draws = rng.multivariate_normal(
+            0 * sd, last.covariance / unit, paths, "ignore", method="eigh"
+        )
+        state = tuple((last.mean + sd * draws).T)
+    simulator = Simulator((model.drift, model.diffusion), noise, model.scheme == "euler", state)
+    future = simulator.run(state, steps + 1, step, simulator.substeps(state, step), rng, None)
+    return Forecast(step * np.arange(1, steps + 1), fitted.sensor.record(future[0, 1:].T, rng))

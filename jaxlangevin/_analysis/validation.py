@@ -1,0 +1,121 @@
+"""The statistics of a series beside those of a series simulated from a fit."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._base.errors import InputError, whole
+from .._model.equation import Model
+from .._model.sensor import Sensor
+from .._series.chunks import Samples
+from .._series.series import as_series
+from .._series.views import excerpt, joined, pieces, require_variation, thinned
+from .series_checks import measure_memory
+from .states import Fitted
+from .statistics import autocorrelation, choose_kernel, density, resolution, total_variation
+
+SHORTEST, LONGEST = 2**17, 2**20
+"""The limits of a simulated series' length."""
+MOST_INCREMENTS, LONGEST_LAG = 16, 2**15
+ACF_MEMORIES = 5
+OWN_SEEDS = 2**80
+"""Simulated data often have the default seed too, and shared random numbers would flatter a fit."""
+
+
+class Comparison(NamedTuple):
+    """One statistic on a grid `x`, of the data and of the model, and how far apart the two are."""
+
+    x: np.ndarray
+    data: np.ndarray
+    model: np.ndarray
+    distance: float
+
+
+class Validation(NamedTuple):
+    """The one-point pdf, the increment pdfs by their lag in steps of `dt`, and the ACF.
+
+    The distance of two pdfs is the share of probability that is misplaced, ½ ∫|p − q|. That of the
+    ACFs is their largest difference. Chance alone leaves a distance, the more so in a short series.
+    """
+
+    pdf: Comparison
+    increments: dict[int, Comparison]
+    acf: Comparison
+    dt: float
+    name: str | None
+
+    @property
+    def distances(self) -> dict[str, float]:
+        """Every distance, by name."""
+        steps = {f"increments at lag {lag}": c.distance for lag, c in self.increments.items()}
+        return {"pdf": self.pdf.distance, **steps, "acf": self.acf.distance}
+
+    def __repr__(self) -> str:
+        return f"Validation({', '.join(f'{k}: {v:.3f}' for k, v in self.distances.items())})"
+
+
+def _values(series: Samples, lag: int) -> np.ndarray:
+    """The increments over `lag` steps within a track; for lag 0, the samples."""
+    parts = (p[lag:] - p[:-lag] for p in pieces(series, 2**17, lag, lag)) if lag else joined(series)
+    return np.concatenate([part[~np.isnan(part)] for part in parts])
+
+
+class Reference:
+    """The statistics of the data, measured once, against which any simulation can be held."""
+
+    def __init__(self, series: Samples, lags: tuple[int, ...]) -> None:
+        require_variation(series)
+        reach = ACF_MEMORIES * measure_memory(series).time / series.dt
+        self.series = series = excerpt(series, parts=8)
+        self.length = int(np.clip(series.samples, SHORTEST, LONGEST))
+        self.step = resolution(samples := _values(series, 0))
+        self.level, self.densities = samples[len(samples) // 2], {}
+        for lag in (0, *lags):
+            if len(values := _values(series, lag)) < 2:
+                raise InputError(f"the data have too few pairs of samples {lag} step(s) apart")
+            kernel = choose_kernel(values, self.step)
+            self.densities[lag] = kernel, density(values, kernel)
+        acf, pairs = autocorrelation(series, int(np.clip(reach, 10, LONGEST_LAG)))
+        # The last lags of a short record, or of its longest track, rest on next to no pairs.
+        self.lags = np.flatnonzero((pairs >= pairs[0] / 10) & np.isfinite(acf))
+        self.acf = acf[self.lags]
+
+    def simulate(
+        self, model: Model, noise_sd: float, seed: int, progress: bool | None = False
+    ) -> np.ndarray:
+        """A path of `model`, as the data's sensor would have recorded it."""
+        path = model.simulate(self.length, self.series.dt, OWN_SEEDS + seed, progress=progress)
+        # The fitted noise includes that of the rounding, which is about to be added again.
+        sensor = Sensor(math.sqrt(max(noise_sd**2 - self.step**2 / 12, 0)))
+        path = sensor.record(path, np.random.default_rng([seed, 2]))
+        if self.step:
+            path = self.level + self.step * np.rint((path - self.level) / self.step)
+        return path
+
+    def compare(self, path: np.ndarray) -> Validation:
+        """The data beside `path`, which has their step and no gaps."""
+        dt, pdfs = self.series.dt, {}
+        for lag, (kernel, data) in self.densities.items():
+            model = density(path[lag:] - path[:-lag] if lag else path, kernel)
+            distance = total_variation(kernel.grid, data, model)
+            pdfs[lag] = Comparison(kernel.grid, data, model, distance)
+        acf = np.ones(len(self.lags))
+        if np.ptp(path):
+            acf = autocorrelation(as_series(path, dt), int(self.lags[-1]))[0][self.lags]
+        both = Comparison(self.lags * dt, self.acf, acf, float(np.abs(acf - self.acf).max()))
+        return Validation(pdfs.pop(0), pdfs, both, dt, self.series.name)
+
+
+def _read_lags(lags: Any) -> tuple[int, ...]:
+    listed = np.ravel(np.asarray(lags, dtype=object))
+    if not 0 < len(listed) <= MOST_INCREMENTS:
+        raise InputError(f"lags must be 1 to {MOST_INCREMENTS} numbers of steps; got {len(listed)}")
+    return tuple(dict.fromkeys(whole("each of lags", lag, 1, LONGEST_LAG) for lag in listed))
+
+
+def validation_of(fitted: Fitted, data: Any, dt: Any, lags: Any, seed: int) -> Validation:
+    """Of a series beyond two million samples, eight stretches of that total are compared."""
+    lags, seed = _read_lags(lags), whole("seed", seed, 0)
+    reference = Reference(thinned(*fitted.series(data, dt)), lags)
+    return reference.compare(reference.simulate(fitted.model, fitted.sensor.sd, seed, None))

@@ -1,0 +1,149 @@
+"""`fit` and `compute_moments`: the one entry to all methods."""
+
+from collections.abc import Callable
+from typing import Any, Literal, overload
+
+import numpy as np
+
+from .._base.errors import InputError, one_of, positive, whole
+from .._default import LIKELIHOOD_OPTIONS, fit_likelihood
+from .._moments.compute import moments_on
+from .._moments.knots import choose_basis
+from .._moments.moments import Moments
+from .._published.binned_moments import BinnedMoments, binned_moments
+from .._published.bins import choose_edges
+from .._published.direct import DIRECT_OPTIONS, fit_direct
+from .._published.markov import MARKOV_OPTIONS, fit_markov
+from .._result import Fit
+from .._series.series import prepare
+
+METHODS: dict[str, tuple[Callable[..., Fit], dict[str, Any]]] = {
+    "likelihood": (fit_likelihood, LIKELIHOOD_OPTIONS),
+    "direct": (fit_direct, DIRECT_OPTIONS),
+    "markov": (fit_markov, MARKOV_OPTIONS),
+}
+
+
+def _require_kind(moments: Moments | BinnedMoments, method: str) -> None:
+    kind = "likelihood" if isinstance(moments, Moments) else "direct"
+    if method != kind:
+        other = "the series" if method == "markov" else f'compute_moments(..., method="{method}")'
+        raise InputError(
+            f'these moments are for method="{kind}", not "{method}"; '
+            f'pass method="{kind}", or fit {other}'
+        )
+
+
+def fit(
+    data: Any,
+    dt: Any = None,
+    *,
+    method: str = "likelihood",
+    scheme: str = "auto",
+    bins: Any = None,
+    bounds: tuple[float, float] | None = None,
+    stride: int = 1,
+    seed: int = 0,
+    progress: bool | None = None,
+    **options: Any,
+) -> Fit:
+    """Estimate D1, D2 and θ in dX/dt = D1(X) + sqrt(D2(X)) Y.
+
+    Args:
+        data: An array (NaN is a gap), a list of tracks, a pandas or xarray object, a Dask array, a
+            `Series` or `Moments`.
+        dt: The time step, unless the data carry their own times.
+        method: "likelihood", or the paper's "direct" and "markov".
+        scheme: "continuous" for samples of a process, as every measurement is, or "euler" for
+            Euler steps of size `dt`. "auto" takes those only if the data are such beyond doubt.
+        bins, bounds, stride: As for `compute_moments`.
+        seed: Of every random choice.
+        progress: Show progress bars. By default, only for long work on a terminal.
+
+    The default method takes four more options, each of which it otherwise decides from the data:
+
+    - `noise`: whether to fit white measurement noise, or its known standard deviation.
+    - `smoothing`: λ, or a pair for the drift and the diffusion.
+    - `theta_start`: search only the basin in which this θ lies.
+    - `kalman`: whether to refine the fit on the raw samples.
+
+    `method="direct"` is the published method, and `"markov"` the classical estimate for white
+    noise. Both use 20 `bins` (at most 200), of equal width unless `spacing="count"`. Further:
+
+    - `route` (direct): `"linear"`, `"regularised"`, or `"auto"` to try both and rank the results.
+    - `theta_start` (direct): start from the linear model with this θ instead.
+    - `lambdas` (direct): λ for the three regularised stages; None takes the L-curve's corner.
+    - `extra_drift` (direct): a known term of D1, which shapes it beyond the outermost bins.
+    - `steps` (markov): extrapolate to a step of zero from increments over 1 to `steps` steps.
+
+    >>> import jaxlangevin as jl
+    >>> x = jl.examples.bistable.simulate(300_000, dt=0.1)
+    >>> round(jl.fit(x, dt=0.1).theta, 1)
+    1.0
+    """
+    one_of("method", method, METHODS)
+    estimator, defaults = METHODS[method]
+    if unknown := sorted(options.keys() - defaults.keys()):
+        raise InputError(
+            f'method="{method}" has no option `{unknown[0]}`; it has: {", ".join(defaults)}'
+        )
+    stride, seed = whole("stride", stride, 1), whole("seed", seed, 0)
+    if is_moments := isinstance(data, Moments | BinnedMoments):
+        _require_kind(data, method)
+    if not is_moments:
+        data = prepare(data, dt, stride)
+    elif bins is not None or bounds is not None or stride != 1:
+        raise InputError("moments have fixed bins, bounds and stride; pass them to compute_moments")
+    elif dt is not None and not np.isclose(positive("dt", dt), data.dt, rtol=1e-9, atol=0):
+        raise InputError(f"dt = {dt} contradicts the step of these moments, {data.dt:g}")
+    shared = {"scheme": scheme, "bins": bins, "bounds": bounds, "stride": stride, "seed": seed}
+    return estimator(data, shared | defaults | options, progress)
+
+
+@overload
+def compute_moments(
+    data: Any, dt: Any = None, *, method: Literal["likelihood"] = ..., **options: Any
+) -> Moments: ...
+
+
+@overload
+def compute_moments(
+    data: Any, dt: Any = None, *, method: Literal["direct"], **options: Any
+) -> BinnedMoments: ...
+
+
+def compute_moments(  # type: ignore[misc]
+    data: Any,
+    dt: Any = None,
+    *,
+    method: str = "likelihood",
+    bins: Any = None,
+    bounds: tuple[float, float] | None = None,
+    spacing: str | None = None,
+    stride: int = 1,
+    progress: bool | None = None,
+) -> Moments | BinnedMoments:
+    """Reduce a series to its moment arrays, in one pass.
+
+    Args:
+        data, dt: A series, as for `fit`. No increment crosses a gap or the end of a track.
+        method: "likelihood", or "direct" for the published Δ^mn.
+        bins: The number of spline cells (16) or of bins (20, at most 200); or their edges.
+        bounds: The range of x. It is cut into equal cells that do not depend on the data, so the
+            moments of different series add.
+        spacing: For "direct", bins of equal "width" or equal "count".
+        stride: Keep every so-many-th step.
+        progress: Show a progress bar. By default, only for long work on a terminal.
+
+    >>> x = np.random.default_rng(0).standard_normal(1000)
+    >>> sum(compute_moments(half, dt=0.1, bounds=(-4, 4)) for half in np.split(x, 2))
+    Moments(1,000 samples, dt=0.1, 16 cells from -4 to 4)
+    """
+    one_of("method", method, ("likelihood", "direct"))
+    if method == "likelihood" and spacing is not None:
+        raise InputError('`spacing` belongs to method="direct"; here, pass edges as `bins`')
+    series = prepare(data, dt, stride)
+    if method == "likelihood":
+        return moments_on(choose_basis(series, bins, bounds), series, progress)
+    edges = choose_edges(series, bins, bounds, "width" if spacing is None else spacing)
+    return binned_moments(edges, series, progress)

@@ -1,0 +1,56 @@
+"""`load`, which knows every kind of thing that a saved file may hold. See docs/saving.md."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from .._base.archive import FAULTS, Node, as_path, damaged, read_document
+from .._estimate.uncertainty import ProfileUncertainty
+from .._model.splines import SplineCurves
+from .._moments.moments import Moments
+from .._published.binned_moments import BinnedMoments
+from .._published.bins import BinnedCurves
+from .._published.direct import DirectUncertainty
+from .._published.markov import MarkovUncertainty
+from .._result import Fit
+from .._version import __version__
+
+MOMENTS = {"likelihood": Moments, "direct": BinnedMoments}
+CURVES = {"splines": SplineCurves, "bins": BinnedCurves}
+UNCERTAINTIES = {
+    "profile": ProfileUncertainty,
+    "standard-errors": MarkovUncertainty,
+    "none": DirectUncertainty,
+}
+
+
+def _class_of(node: Node, kinds: Mapping[str, Any]) -> Any:
+    if node["kind"] not in kinds:
+        raise ValueError(f"the kind {node['kind']!r} is unknown")
+    return kinds[node["kind"]]
+
+
+def _restored(document: Node) -> Any:
+    if "fit" not in document:
+        return _class_of(document["moments"], MOMENTS)._from_node(document["moments"])
+    node, version = document["fit"], document["package_version"]
+    curves = _class_of(node["curves"], CURVES)
+    fit = Fit._from_node(curves, _class_of(node["uncertainty"], UNCERTAINTIES), node)
+    if version == __version__:
+        return fit
+    return replace(fit, details={**fit.details, "package_version": version})
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """The fit or the moments that `.save(path)` wrote, in this release or an earlier one.
+
+    Nothing in the file is run as code. Raises `InputError` if it is damaged, of another program,
+    or of a later format.
+    """
+    source = as_path(path)
+    document = read_document(source)
+    try:
+        return _restored(document)
+    except FAULTS as error:
+        raise damaged(source, error) from error

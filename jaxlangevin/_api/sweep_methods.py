@@ -1,0 +1,162 @@
+"""What a sweep asks of a method: its cost and starts, what may move, and its curves."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from .._base.arrays import Array, Scalar
+from .._base.errors import InputError
+from .._base.trees import stack, unstack
+from .._costs.likelihood import cost_offset
+from .._costs.occupancy import occupancy_of_moments
+from .._costs.prior import roughness_parts
+from .._costs.public import Parameters, as_parameters, as_parts, likelihood, roughness
+from .._estimate.estimator import require_windows
+from .._estimate.moment_problem import MomentProblem
+from .._estimate.search import (
+    FIRST_NOISE_SHARE,
+    PILOT_STRENGTH,
+    Choices,
+    descend,
+    pilot_minima,
+    starting_steps,
+)
+from .._moments.moments import Moments
+from .._published.binned_moments import BinnedMoments
+from .._published.direct_cost import (
+    DIRECT_REACH,
+    DirectParameters,
+    binned_start,
+    curves_of,
+    direct,
+    direct_l2,
+    require_usable,
+    solve_direct,
+    spread_of_thetas,
+)
+from .._solve.batches import ROUNDS, Solution
+from .._solve.multistart import Ends, ends_of
+
+Term = Callable[[PyTree, Any], Scalar]
+"""A cost or a penalty: (parameters, moments) → one number."""
+
+
+class _Likelihood:
+    """What a sweep asks of the default method. `noise` is whether to fit it; None, as started."""
+
+    form, held_rounds = Parameters, 1
+
+    def __init__(self, moments: Moments, scheme: str, noise: bool | None) -> None:
+        self.moments, self.scheme, self.noise = moments, scheme, noise
+        self.unit, self.usual_lambda = float(moments.dt), PILOT_STRENGTH / moments.count
+        self.penalty: Term = roughness
+        self.cost: Term = partial(likelihood, scheme=scheme)
+
+    def usual_thetas(self) -> Float[Array, " starts"]:
+        return starting_steps(occupancy_of_moments(self.moments)) * self.unit
+
+    def starts(self, thetas: Float[Array, " starts"]) -> Parameters:
+        share = FIRST_NOISE_SHARE * bool(self.noise)
+        return as_parameters(
+            occupancy_of_moments(self.moments).linear_start(thetas / self.unit, share)
+        )
+
+    def seeded(self, starts: Parameters) -> Parameters:
+        """With some noise where it is to be fitted, since at zero the cost has no slope in it."""
+        some = occupancy_of_moments(self.moments).sensor_with(FIRST_NOISE_SHARE * bool(self.noise))
+        return starts._replace(noise=np.where(starts.noise == 0, some.sd, starts.noise))
+
+    def free(self, parameters: Parameters, theta: bool) -> Parameters:
+        return as_parameters(as_parts(parameters).free(theta, self.noise is not False))
+
+    def reach(self, parameters: Parameters) -> Parameters:
+        return as_parameters(as_parts(parameters).reach())
+
+    def solve(
+        self, starts: Parameters, weights: Array, progress: bool | None
+    ) -> tuple[Ends, Array]:
+        problem, occupancy = (
+            MomentProblem(self.moments, self.scheme),
+            occupancy_of_moments(self.moments),
+        )
+        pairs = np.column_stack([weights, weights])
+        ends = ends_of(descend(problem, as_parts(starts), pairs, self.noise is not False, progress))
+        penalty = [
+            roughness_parts(part, occupancy).sum() for part in unstack(ends.parameters.splines)
+        ]
+        cost = ends.cost + cost_offset(self.moments.grid)
+        return ends._replace(parameters=as_parameters(ends.parameters), cost=cost), np.array(
+            penalty
+        )
+
+    def noise_sd(self, parameters: Parameters) -> Array:
+        return np.abs(parameters.noise) * self.moments.grid.span
+
+    def curves(self, parameters: Parameters) -> tuple[Any, float]:
+        curves = as_parts(parameters).splines.curves(self.moments.grid, self.unit)
+        return curves, float(np.median(self.moments.knots))
+
+
+class _Direct:
+    """The same of the published method. Its cost is flat in θ, so θ is held to the very end."""
+
+    form, held_rounds, scheme, unit, usual_lambda = DirectParameters, ROUNDS, "euler", 1.0, 0.0
+
+    def __init__(self, moments: BinnedMoments) -> None:
+        self.moments = moments
+        self.penalty: Term = direct_l2
+        self.cost: Term = direct
+
+    def usual_thetas(self) -> Float[Array, " starts"]:
+        return spread_of_thetas(self.moments)
+
+    def starts(self, thetas: Float[Array, " starts"]) -> DirectParameters:
+        return stack(binned_start(self.moments, theta) for theta in thetas)
+
+    def seeded(self, starts: DirectParameters) -> DirectParameters:
+        return starts
+
+    def free(self, parameters: DirectParameters, theta: bool) -> DirectParameters:
+        return DirectParameters(True, True, theta)
+
+    def reach(self, parameters: DirectParameters) -> DirectParameters:
+        return DIRECT_REACH
+
+    def solve(
+        self, starts: DirectParameters, weights: Array, progress: bool | None
+    ) -> tuple[Ends, Array]:
+        ends = solve_direct(self.moments, unstack(starts), weights, progress=progress)
+        cost = ends.misfit + weights * ends.penalty
+        return ends_of(Solution(ends.parameters, cost, ends.status, ends.evaluations)), ends.penalty
+
+    def noise_sd(self, parameters: DirectParameters) -> Array:
+        return np.zeros_like(parameters.log_theta)
+
+    def curves(self, parameters: DirectParameters) -> tuple[Any, float]:
+        fullest = self.moments.centres[self.moments.counts.argmax()]
+        return curves_of(parameters, self.moments), float(fullest)
+
+
+SweepMethod = _Likelihood | _Direct
+
+
+def sweep_method(
+    moments: Any, scheme: str, noise: bool | None, own_cost: bool, own_starts: bool
+) -> SweepMethod:
+    if isinstance(moments, BinnedMoments):
+        if noise or scheme == "continuous":
+            raise InputError("the direct cost assumes Euler steps without measurement noise")
+        require_usable(moments)
+        return _Direct(moments)
+    require_windows(moments)
+    if noise and scheme == "euler":
+        raise InputError("the moments have a noise term only for the continuous scheme")
+    if own_cost and scheme == "auto":  # which scheme a user's cost takes, the data cannot say
+        scheme = "continuous"
+    if scheme == "auto" or (scheme == "continuous" and noise is None and not own_starts):
+        best = pilot_minima(moments, Choices(None if scheme == "auto" else scheme, noise))[0]
+        scheme, noise = best.problem.scheme, noise if own_starts else best.fits_noise
+    return _Likelihood(moments, scheme, noise)

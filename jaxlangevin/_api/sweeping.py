@@ -1,0 +1,277 @@
+"""Many starts times many λ, on the package's cost or on a user's."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, PyTree
+
+from .._base.arrays import Array, Scalar
+from .._base.errors import InputError, listed, one_of
+from .._base.trees import layout_of, pick
+from .._model.equation import SCHEMES, Model, model_of
+from .._moments.moments import Moments
+from .._published.binned_moments import BinnedMoments
+from .._solve.batches import ROUNDS, inspect, minimise
+from .._solve.multistart import (
+    MOST_STARTS,
+    Ends,
+    count_starts,
+    ends_of,
+    own_objective,
+    read_starts,
+    require_scalar,
+)
+from .sweep_methods import SweepMethod, Term, sweep_method
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep:
+    """Where each start ended. The arrays have a row for each start, a column for each λ.
+
+    Attributes:
+        scheme: That of the cost, and of `model`.
+        thetas, lambdas: The θ at which each start began, and the weights.
+        cost: The minimised cost, with its penalty.
+        penalty: What λ multiplies in it.
+        theta, noise_sd: In the data's units.
+        status: "converged", "step-limit", "stalled" or "not-finite", which has NaN for its numbers.
+        evaluations: Of the cost and its gradient.
+        parameters: In the form of the starts; by default, that of the cost in `jaxlangevin.costs`.
+    """
+
+    scheme: str
+    thetas: Float[Array, " starts"]
+    lambdas: Float[Array, " lambdas"]
+    cost: Float[Array, "starts lambdas"]
+    penalty: Float[Array, "starts lambdas"]
+    theta: Float[Array, "starts lambdas"]
+    noise_sd: Float[Array, "starts lambdas"]
+    status: Array
+    evaluations: Int[Array, "starts lambdas"]
+    parameters: PyTree
+    _method: SweepMethod
+
+    def model(self, start: int, weight: int = 0) -> Model:
+        """The model at which start number `start` ended, for λ number `weight`."""
+        if self.status[start, weight] == "not-finite":
+            raise InputError("that start was not finite, so it has no model")
+        parameters = _model_in(self.parameters, self._method.form, "a model")
+        curves, middle = self._method.curves(pick(parameters, (start, weight)))
+        return model_of(curves, self.theta[start, weight], self.scheme, middle)
+
+    def __repr__(self) -> str:
+        names, counts = np.unique(self.status, return_counts=True)
+        ends = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
+        size = f"{len(self.thetas)} starts × {len(self.lambdas)} λ"
+        return f"Sweep({size}, {self.scheme} scheme: {ends})"
+
+
+def _find(tree: PyTree, form: type) -> Any:
+    """The first parameters of this `form` within `tree`, or None."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, form))
+    return next((node for node in nodes if isinstance(node, form)), None)
+
+
+def _model_in(tree: PyTree, form: type, purpose: str) -> Any:
+    if (found := _find(tree, form)) is None:
+        raise InputError(f"for {purpose}, the starts must hold jaxlangevin.costs.{form.__name__}")
+    return found
+
+
+def _change(
+    tree: PyTree, form: type, of_model: Callable, of_rest: Callable = lambda x: x
+) -> PyTree:
+    """`tree`, with one function applied to parameters of this `form`, and one to other leaves."""
+    return jax.tree.map(
+        lambda node: (of_model if isinstance(node, form) else of_rest)(node),
+        tree,
+        is_leaf=lambda node: isinstance(node, form),
+    )
+
+
+def _axis(name: str, values: Any) -> Float[Array, " n"]:
+    """A θ that is not positive and finite fails as a start, not here."""
+    try:
+        values = np.atleast_1d(np.asarray(values, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a list of numbers") from None
+    if values.ndim > 1 or not values.size:
+        raise InputError(f"{name} must be a flat list of at least one number")
+    return values
+
+
+def _given_starts(method: SweepMethod, starts: PyTree, thetas: Array | None) -> PyTree:
+    """One tree with a row for each start. The model's parameters within it tell how many."""
+    starts, form = read_starts(starts), method.form
+    if (model := _find(starts, form)) is None and thetas is None:
+        return starts
+    model, usual = _model_in(starts, form, "`thetas`"), layout_of(method.starts(np.ones(1)), True)
+    try:
+        rows = usual.flatten(model).shape[:-1]
+        count = np.broadcast_shapes(rows, (1 if thetas is None else len(thetas),))
+        starts = _change(
+            starts,
+            form,
+            lambda p: usual.unflatten(np.broadcast_to(usual.flatten(p), (*count, usual.size))),
+            # Beside one model they belong to that start; beside several, a number is shared.
+            lambda leaf: np.broadcast_to(leaf, count + leaf.shape[len(rows) :]),
+        )
+    except ValueError:
+        raise InputError(
+            f"the starts do not fit these moments and thetas: each needs {form.__name__} of the "
+            f"shapes {listed(usual.shapes)}, and there must be one, or one for each θ; "
+            f"their shapes are {listed(layout_of(starts).shapes)}"
+        ) from None
+    if thetas is not None:
+        log_thetas = np.broadcast_to(np.log(thetas / method.unit), count)
+        starts = _change(starts, form, lambda p: p._replace(log_theta=log_thetas))
+    return _change(starts, form, method.seeded)
+
+
+def _solve_own(
+    method: SweepMethod,
+    cost: Term | None,
+    penalty: Term | None,
+    starts: PyTree,
+    weights: Float[Array, " starts"],
+    progress: bool | None,
+) -> tuple[Ends, Float[Array, " starts"]]:
+    """As for the package's cost, θ is held at first, so a start ends in the basin it began in."""
+    moments, form, has_model = method.moments, method.form, _find(starts, method.form) is not None
+
+    def of_model(term: Term, name: str) -> Term:
+        return lambda tree, moments: term(_model_in(tree, form, f"the usual {name}"), moments)
+
+    if penalty is None and not has_model and not weights.any():
+        penalty = lambda *_: 0.0  # noqa: E731
+    terms = {
+        "cost": of_model(method.cost, "cost") if cost is None else cost,
+        "penalty": of_model(method.penalty, "penalty") if penalty is None else penalty,
+    }
+    for name, term in terms.items():
+        require_scalar(name, term, pick(starts, 0), moments)
+
+    def total(tree: PyTree, shares: Float[Array, "2"], moments: Any) -> Scalar:
+        return shares @ jnp.stack([term(tree, moments) for term in terms.values()])
+
+    shares = np.column_stack([np.ones_like(weights), weights])
+    objective, tolerance = own_objective(total, starts, shares, moments)
+    reach, evaluations = _change(starts, form, method.reach, lambda _: np.inf), 0
+    for theta in (False, True) if has_model else (True,):
+        ends = minimise(
+            objective,
+            starts,
+            shares,
+            moments,
+            tolerance=tolerance,
+            free=_change(starts, form, partial(method.free, theta=theta), lambda _: True),
+            reach=reach,
+            rounds=ROUNDS if theta else method.held_rounds,
+            progress=progress if theta else False,
+        )
+        starts, evaluations = ends.parameters, evaluations + ends.evaluations
+    found = ends_of(ends._replace(evaluations=evaluations))
+    alone = inspect(objective, starts, np.broadcast_to([0.0, 1.0], shares.shape), moments).value
+    return found, np.where(np.isnan(found.cost), np.nan, alone)
+
+
+def sweep(
+    moments: Moments | BinnedMoments,
+    thetas: Any = None,
+    lambdas: Any = None,
+    *,
+    cost: Term | None = None,
+    penalty: Term | None = None,
+    starts: PyTree = None,
+    method: str | None = None,
+    scheme: str = "auto",
+    noise: bool | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Minimise cost + λ · penalty from every start, for every λ.
+
+    All starts run in one compiled program, and one that fails spoils no other.
+
+    Args:
+        moments: From `compute_moments`, for either method.
+        thetas: The θ of each start, which is the linear model with that θ unless `starts` are
+            given. By default they spread from about a step to beyond the correlation length.
+        lambdas: The weights. By default there is one, zero or barely above.
+        cost, penalty: Your own functions of (parameters, moments) that return one number. By
+            default, those in `jaxlangevin.costs` of the method for which the moments were computed.
+        starts: One start, a list of them, or one tree with them on the first axis of its arrays. A
+            start is the method's parameters, or any pytree that holds them beside your own.
+        method: If given, the moments are checked to be for it.
+        scheme: Of the usual likelihood and of `Sweep.model`. "auto" chooses from the moments; with
+            your own cost it is "continuous".
+        noise: Whether to fit measurement noise. By default it is chosen from the moments, or fitted
+            in those of your `starts` that have some.
+        progress: Show a progress bar. By default, only for long work on a terminal.
+
+    >>> import jaxlangevin as jl
+    >>> moments = jl.compute_moments(jl.examples.multiplicative.simulate(300_000, dt=0.1), dt=0.1)
+    >>> jl.sweep(moments, thetas=[0.3, 10]).theta.round(0)
+    array([[0.],
+           [5.]])
+    """
+    one_of("method", method, (None, "likelihood", "direct"))
+    one_of("scheme", scheme, ("auto", *SCHEMES))
+    one_of("noise", noise, (None, True, False))
+    cure = f'get them from compute_moments(data, dt, method="{method or "likelihood"}")'
+    if not isinstance(moments, Moments | BinnedMoments):
+        raise InputError(f"sweep takes moments; {cure}")
+    if method not in (None, "likelihood" if isinstance(moments, Moments) else "direct"):
+        raise InputError(f'method="{method}" needs moments of its own; {cure}')
+    thetas = None if thetas is None else _axis("thetas", thetas)
+    noise = None if noise is None else bool(noise)
+    chosen = sweep_method(moments, scheme, noise, cost is not None, starts is not None)
+    with np.errstate(all="ignore"):
+        if starts is None:
+            thetas = chosen.usual_thetas() if thetas is None else thetas
+            starts = chosen.starts(thetas)
+        else:
+            starts = _given_starts(chosen, starts, thetas)
+        count, begun = count_starts(starts), _find(starts, chosen.form)
+        usual = 0.0 if begun is None else chosen.usual_lambda
+        lambdas = _axis("lambdas", usual if lambdas is None else lambdas)
+        if (lambdas < 0).any():
+            raise InputError(f"lambdas cannot be negative; got {lambdas[lambdas < 0][0]:g}")
+        if count * len(lambdas) > MOST_STARTS:
+            raise InputError(
+                f"{count:,} starts × {len(lambdas):,} lambdas pass the limit of {MOST_STARTS:,}; "
+                "split the sweep"
+            )
+        every, weights = (
+            pick(starts, np.arange(count).repeat(len(lambdas))),
+            np.tile(lambdas, count),
+        )
+        if cost is None and penalty is None and isinstance(starts, chosen.form):
+            result = chosen.solve(every, weights, progress)
+        else:
+            result = _solve_own(chosen, cost, penalty, every, weights, progress)
+        ends, penalties = jax.tree.map(
+            lambda a: a.reshape(count, len(lambdas), *a.shape[1:]), result
+        )
+        theta = noise_sd = np.full(ends.cost.shape, np.nan)
+        if (ended := _find(ends.parameters, chosen.form)) is not None:
+            theta, noise_sd = np.exp(ended.log_theta) * chosen.unit, chosen.noise_sd(ended)
+        if thetas is None:
+            thetas = np.nan if begun is None else np.exp(begun.log_theta) * chosen.unit
+    return Sweep(
+        chosen.scheme,
+        thetas * np.ones(count),
+        lambdas,
+        ends.cost,
+        penalties,
+        theta,
+        noise_sd,
+        ends.status,
+        ends.evaluations,
+        ends.parameters,
+        chosen,
+    )

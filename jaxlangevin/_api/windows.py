@@ -1,0 +1,205 @@
+"""A fit in each of a row of moving windows, for a series whose equation changes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array, Scalar
+from .._base.errors import InputError, whole
+from .._base.progress import progress_bar
+from .._base.trees import layout_of, stack, unstack
+from .._costs.likelihood import Terms, penalised_cost, penalised_curvature, terms_of
+from .._estimate.basins import covariance_of
+from .._estimate.comparison import tail_factor
+from .._estimate.estimator import FEWEST_WINDOWS
+from .._estimate.uncertainty import ProfileUncertainty, Ridge, normal_quantile
+from .._model.basis import Basis
+from .._model.parts import Parts
+from .._model.splines import SplineCurves
+from .._moments.compute import moments_on
+from .._moments.moments import Moments
+from .._result import Fit
+from .._series.chunks import Chunk, Samples
+from .._series.series import as_series, prepare
+from .._solve.batches import Objective, inspect, minimise
+from .._solve.multistart import TOLERANCE, Ends, ends_of
+from .fitting import fit
+
+MOST_WINDOWS = 1000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Windows:
+    """One entry for each window, NaN where its `status` is "no-data".
+
+    `times` are the windows' centres, from the first sample. `theta_low` and `theta_high` are a 95%
+    interval from the likelihood's curvature. `overall` is the moment fit to the whole series: its
+    scheme and basin hold for every window, so read its findings.
+    """
+
+    times: np.ndarray
+    theta: np.ndarray
+    theta_low: np.ndarray
+    theta_high: np.ndarray
+    noise_sd: np.ndarray
+    status: np.ndarray
+    overall: Fit
+    _curves: dict[int, tuple[SplineCurves, float, float]]  # with the range that the window covers
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.overall.bounds
+
+    def drift(self, x: Any) -> np.ndarray:
+        """D1 at `x`, a row for each window; NaN outside the values that the window holds."""
+        return self._evaluate(SplineCurves.drift, x)
+
+    def diffusion(self, x: Any) -> np.ndarray:
+        """D2 at `x`, laid out as `drift` is."""
+        return self._evaluate(SplineCurves.diffusion, x)
+
+    def _evaluate(self, function: Any, x: Any) -> np.ndarray:
+        x = np.asarray(x, dtype=float)
+        values = np.full((len(self.times), *x.shape), np.nan)
+        for index, (curves, low, high) in self._curves.items():
+            values[index] = np.where((x >= low) & (x <= high), function(curves, x), np.nan)
+        return values
+
+    def __repr__(self) -> str:
+        low, high = np.nanmin(self.theta), np.nanmax(self.theta)
+        return f"Windows({len(self.times)} windows, theta from {low:.4g} to {high:.4g})"
+
+
+def _cost(parts: Parts, own: tuple[Any, Terms], _: None) -> Scalar:
+    return penalised_cost(parts, *own)
+
+
+def _curvature(parts: Parts, own: tuple[Any, Terms], _: None) -> Float[Array, "N N"]:
+    return penalised_curvature(parts, *own)
+
+
+EACH_WINDOW = Objective(_cost, _curvature)
+
+
+def _cut(series: Samples, firsts: np.ndarray, length: int) -> Iterator[np.ndarray]:
+    """The values from each of the steps `firsts` on, in one reading of the series."""
+    chunks = series._chunks()
+    held: list[Chunk] = []
+    for first in firsts:
+        held = [chunk for chunk in held if chunk.start + len(chunk.values) > first]
+        while not held or held[-1].start + len(held[-1].values) < first + length:
+            if (chunk := next(chunks, None)) is None:
+                break
+            held.append(chunk)
+        window = np.full(length, np.nan)
+        for values, start, _ in held:
+            part = values[max(first - start, 0) : max(first + length - start, 0)]
+            window[max(start - first, 0) :][: len(part)] = part
+        yield window
+
+
+def _firsts(series: Samples, window: int, step: int) -> np.ndarray:
+    if series.tracks > 1:
+        raise InputError(f"windows move along one record, and these are {series.tracks} tracks")
+    spans = [(chunk.start, chunk.start + len(chunk.values)) for chunk in series._chunks()]
+    start, end = spans[0][0], spans[-1][1]
+    count = (end - start - window) // step + 1
+    if count < 1:
+        raise InputError(f"window = {window:,} steps is longer than the series, {end - start:,}")
+    if count > MOST_WINDOWS:
+        raise InputError(f"{count:,} windows pass the limit of {MOST_WINDOWS:,}; raise `step`")
+    return start + step * np.arange(count)
+
+
+def _covered(moments: Moments, edges: np.ndarray) -> tuple[float, float]:
+    """The range of a window's values, short of the rarest."""
+    share = np.cumsum([0, *moments.histogram[0, ..., 0].ravel()]) / moments.count
+    return edges[np.argmax(share > 1e-3) - 1], edges[np.argmax(share >= 1 - 1e-3)]
+
+
+def _moments_by_window(
+    basis: Basis, series: Samples, firsts: np.ndarray, window: int, progress: bool | None
+) -> dict[int, Moments]:
+    """The moments of each window that holds enough samples, by its number."""
+    parts = {}
+    with progress_bar("windows", progress, len(firsts), "windows") as bar:
+        for index, values in enumerate(_cut(series, firsts, window)):
+            if np.fmax.reduce(values) > np.fmin.reduce(values):
+                moments = moments_on(basis, as_series(values, series.dt))
+                if moments.count >= max(FEWEST_WINDOWS, window / 20):
+                    parts[index] = moments
+            bar.update()
+    if not parts:
+        raise InputError("no window holds enough consecutive samples; use a longer `window`")
+    return parts
+
+
+def _solve(
+    overall: Fit, ridge: Ridge, windows: list[Moments]
+) -> tuple[Ends, Float[Array, " windows"]]:
+    """Each window's minimum, and half the width of its 95% interval in log θ."""
+    terms = stack(terms_of(moments, overall.scheme) for moments in windows)
+    weights, counts = (
+        np.tile(overall.details["smoothing"], (len(windows), 1)),
+        terms.occupancy.count,
+    )
+    if overall.options["smoothing"] is None:
+        # The same prior on the curves as for the whole series, whatever a window's length.
+        weights = weights * (overall.source.counts.sum() / counts)[:, None]
+    centre, own = ridge.centre, (weights, terms)
+    noise = bool(layout_of(centre).unflatten(np.diag(ridge.covariance)).sensor.sd)
+    points, reach = stack([centre] * len(windows)), centre.reach()
+    for free in (centre.free(False, noise), centre.free(True, noise)):
+        ends = minimise(EACH_WINDOW, points, own, None, tolerance=TOLERANCE, free=free, reach=reach)
+        points = ends.parameters
+    information = inspect(EACH_WINDOW, points, own, None).curvature * counts[:, None, None]
+    axis = centre.theta_axis()
+    variances = [axis @ covariance_of(matrix, centre, noise) @ axis for matrix in information]
+    tails = [tail_factor(moments) for moments in windows]
+    return ends_of(ends), normal_quantile(0.95) * np.sqrt(np.multiply(variances, tails))
+
+
+def fit_windows(
+    data: Any,
+    dt: Any = None,
+    *,
+    window: int,
+    step: int | None = None,
+    stride: int = 1,
+    progress: bool | None = None,
+    **options: Any,
+) -> Windows:
+    """θ, D1 and D2 in windows of `window` steps, `step` apart (by default half a window).
+
+    Every window starts from the moment fit to the whole series, and all are solved in one vmapped
+    sweep. `options` are those of the default `fit`; there is no Kalman stage.
+    """
+    window = whole("window", window, 2 * FEWEST_WINDOWS)
+    step = window // 2 if step is None else whole("step", step, 1)
+    if fixed := options.keys() & {"method", "kalman"}:
+        raise InputError(f"fit_windows fits moments by likelihood, and takes no `{fixed.pop()}`")
+    series = prepare(data, dt, stride)
+    firsts = _firsts(series, window, step)
+    overall = fit(series, kalman=False, progress=progress, **options)
+    assert isinstance(overall._uncertainty, ProfileUncertainty)
+    basis, ridge = overall._uncertainty.basis, overall._uncertainty.ridges[0]
+
+    parts = _moments_by_window(basis, series, firsts, window, progress)
+    ends, margin = _solve(overall, ridge, list(parts.values()))
+    points = ends.parameters
+
+    rows = list(parts)
+    table, status = np.full((4, len(firsts)), np.nan), np.full(len(firsts), "no-data", dtype="U10")
+    with np.errstate(over="ignore"):
+        table[:3, rows] = np.exp(points.log_theta + np.outer([0, -1, 1], margin)) * series.dt
+    table[3, rows] = np.abs(points.sensor.sd) * basis.span
+    status[rows] = ends.status
+    curves = {}
+    for (index, moments), point in zip(parts.items(), unstack(points), strict=True):
+        low, high = _covered(moments, overall.source.edges)
+        curves[index] = (point.splines.curves(basis, series.dt), low, high)
+    times = (firsts - firsts[0] + (window - 1) / 2) * series.dt
+    return Windows(times, table[0], table[1], table[2], table[3], status, overall, curves)

@@ -1,0 +1,64 @@
+"""One formula for both NumPy and JAX: the host evaluates without compiling, the core traces.
+
+Factorisations are plain loops. Batched calls to LAPACK compete with XLA's threads, and can
+deadlock its pool when two programs run at once.
+"""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+if TYPE_CHECKING:
+    Array: TypeAlias = Any  # mypy cannot follow `namespace`
+else:
+    Array = jax.Array | np.ndarray
+
+Scalar: TypeAlias = Float[Array, ""]
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf of `trees` is a JAX array, else `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def select(condition: Bool[Array, ""], a: PyTree, b: PyTree) -> PyTree:
+    """`a` if `condition` holds, else `b`, leaf by leaf."""
+    return jax.tree.map(partial(namespace(condition, a, b).where, condition), a, b)
+
+
+def inverse_cholesky(
+    matrix: Float[Array, "n n"], floor: float | None = None
+) -> Float[Array, "n n"]:
+    """The lower triangular W with W A Wᵀ = I; NaN unless A is positive definite.
+
+    With a `floor`, A must have entries of about one, but need not be definite: a pivot is raised
+    as far as keeps the factor bounded, as in Gill and Murray's modified Cholesky factorisation.
+    """
+    size = len(matrix)
+    place = jnp.arange(size)[:, None]
+
+    def eliminate(k: Int[Array, ""], both: Float[Array, "n 2*n"]) -> Float[Array, "n 2*n"]:
+        pivot = both[k, k]
+        if floor is not None:
+            largest = jnp.max(jnp.where(place[:, 0] > k, both[k, :size] ** 2, floor))
+            pivot = jnp.maximum(jnp.abs(pivot), largest)
+        row = both[k] / jnp.sqrt(pivot)
+        below = jnp.where(place > k, row[:size, None], 0)
+        return jnp.where(place == k, row[None], both - below * row[None])
+
+    start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
+    return jax.lax.fori_loop(0, size, eliminate, start)[:, size:]
+
+
+def solve_positive(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A⁻¹ b for a positive definite A. Derivatives reuse the factor."""
+    if namespace(matrix, vector) is np:
+        return np.linalg.solve(matrix, vector)
+    factor = inverse_cholesky(jax.lax.stop_gradient(matrix))
+    return jax.lax.custom_linear_solve(
+        lambda x: matrix @ x, vector, lambda _, b: (factor @ b) @ factor, symmetric=True
+    )

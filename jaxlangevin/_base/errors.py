@@ -1,0 +1,79 @@
+"""The refusal of bad input: the error, the shared checks, and the phrases of its messages.
+
+A phrase serves a caller in Python and a user of the command alike.
+"""
+
+import math
+from collections.abc import Collection, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message names the cause and the cure."""
+
+
+def positive(name: str, value: Any) -> float:
+    """`value` as a float, if it is a finite number above zero."""
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, Real) or not 0 < float(number) < math.inf:
+        raise InputError(f"{name} must be a positive, finite number; got {number!r}")
+    return float(number)
+
+
+def whole(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """`value` as an int, if it is a whole number from `low` to `high`. 1e6 counts as one."""
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole or not low <= int(value) <= high:
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {int(high):,}"
+        raise InputError(f"{name} must be a whole number {span}; got {value!r}")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Refuse a `value` that is not among `choices`."""
+    if getattr(value, "ndim", 0) or value not in tuple(choices):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}")
+
+
+def interval(name: str, value: Any) -> tuple[float, float]:
+    """`value` as (low, high), if it is two finite numbers in rising order."""
+    try:
+        low, high = map(float, value)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise InputError(f"{name} must be two finite numbers (low, high), low first; got {value!r}")
+    return low, high
+
+
+def option(name: str, value: Any = ...) -> str:
+    """An option in both spellings, such as `dayfirst=True (--dayfirst)`."""
+    flag = name.replace("_", "-")
+    if value is ...:
+        return f"{name}=... (--{flag})"
+    if isinstance(value, bool):
+        return f"{name}={value} (--{'' if value else 'no-'}{flag})"
+    if isinstance(value, str):
+        typed = value if value.replace("/", "").isalnum() else f'"{value}"'
+        return f'{name}="{value}" (--{flag} {typed})'
+    return f"{name}={value:.15g} (--{flag} {value:.15g})"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def plain(text: Any, longest: int = 60) -> str:
+    """Text from a file, cut short and with nothing in it that a terminal would obey."""
+    shown = "".join(c if c.isprintable() else "?" for c in str(text)[: longest + 1])
+    return shown if len(shown) <= longest else shown[:longest] + "..."
+
+
+def quoted(text: Any) -> str:
+    return f'"{plain(text)}"'
+
+
+def listed(names: Sequence[Any], most: int = 20) -> str:
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(plain(name) for name in names[:most]) + rest

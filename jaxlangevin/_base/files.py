@@ -1,0 +1,77 @@
+"""Files that appear whole or not at all. Importing this loads no numerical library."""
+
+import os
+import secrets
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from .errors import InputError
+
+DOCUMENT = "jaxlangevin.json"
+"""The first member of every saved file."""
+
+
+def is_saved(path: Path) -> bool:
+    """Whether `path` is, or began as, a saved fit or saved moments."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(64)
+            # The name of a zip's first member lies at byte 30, also when the end is cut off.
+            if start.startswith(b"PK"):
+                if start[30:].startswith(DOCUMENT.encode()):
+                    return True
+                with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+                    return DOCUMENT in archive.namelist()
+    return False
+
+
+def _refusal(path: Path, error: OSError) -> InputError:
+    return InputError(f"{path} cannot be written: {str(error.strerror or error).lower()}")
+
+
+def _require_file(path: Path) -> None:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; give the name of a file")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is a pipe or a device; give the name of a file")
+
+
+def require_writable(path: Path, overwrite: bool, new_folders: bool = False) -> None:
+    """Refuse now, before long work, a file that could not be written after it. Creates nothing."""
+    try:
+        _require_file(path)
+        if os.path.lexists(path) and not overwrite:
+            raise InputError(f"{path} exists; pass --overwrite to replace it, or another --out")
+        folder = Path(os.path.realpath(path)).parent
+        while new_folders and not os.path.lexists(folder):
+            folder = folder.parent
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise _refusal(path, error) from None
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once the block has ended well."""
+    target = Path(os.path.realpath(path))  # a link keeps pointing at the result
+    draft = target.parent / f".jaxlangevin-{secrets.token_hex(8)}.part"
+    try:
+        _require_file(path)
+        with draft.open("xb") as file:
+            with suppress(OSError):
+                shutil.copymode(target, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, target)
+    except OSError as error:
+        raise _refusal(path, error) from None
+    finally:
+        with suppress(OSError):
+            draft.unlink()

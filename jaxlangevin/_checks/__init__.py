@@ -1,1 +1,0 @@
-"""Statistics of a series, and what they say about a fit."""

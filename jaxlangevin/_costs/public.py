@@ -1,0 +1,78 @@
+"""The default method's costs as users call them: functions of (parameters, moments)."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Float
+
+from .._base.arrays import Array, Scalar
+from .._model.noise import OrnsteinUhlenbeck
+from .._model.parts import Parts
+from .._model.sensor import Sensor
+from .._model.splines import Splines
+from .._moments.moments import Moments
+from .likelihood import cost_offset, mean_cost, terms_of
+from .occupancy import occupancy_of_moments
+from .prior import roughness_parts
+
+
+class Parameters(NamedTuple):
+    """A model on the knots of some moments, free of the data's units.
+
+    Attributes:
+        log_theta: log(θ/dt).
+        noise: The measurement noise's standard deviation over the span of the knots, up to sign.
+        log_h: The logarithms of the B-spline coefficients of h = 1/sqrt(D2).
+        velocity: Those of u = D1 h, over the geometric mean of h's; for constant D2, the drift.
+    """
+
+    log_theta: Scalar
+    noise: Scalar
+    log_h: Float[Array, " K-1"]
+    velocity: Float[Array, " K"]
+
+
+def as_parts(parameters: Parameters) -> Parts:
+    log_theta, noise, log_h, velocity = parameters
+    return Parts(OrnsteinUhlenbeck(log_theta), Sensor(noise), Splines(log_h, velocity))
+
+
+def as_parameters(parts: Parts) -> Parameters:
+    return Parameters(parts.log_theta, parts.sensor.sd, *parts.splines)
+
+
+def initial_parameters(moments: Moments, theta: Float[Array, "*batch"]) -> Parameters:
+    """A linear model with correlation time `theta` and no noise: a start for an optimiser.
+
+    An array of θ gives a start for each. The cost is even in `noise`, so a gradient never moves it
+    off zero; replace it to fit it.
+    """
+    return as_parameters(occupancy_of_moments(moments).linear_start(theta / moments.dt))
+
+
+def likelihood(parameters: Parameters, moments: Moments, scheme: str = "continuous") -> Scalar:
+    """The negative log-likelihood a sample: −log p(x_i | the samples before), in the data's units.
+
+    `scheme` is static under `jit`. The Euler scheme ignores `parameters.noise`. The result is NaN
+    where the model is impossible: a drift that repels by more than 2/dt where there are data.
+    """
+    parts = as_parts(jax.tree.map(jnp.asarray, parameters))
+    return mean_cost(parts, terms_of(moments, scheme)) + cost_offset(moments.grid)
+
+
+def roughness(parameters: Parameters, moments: Moments) -> Scalar:
+    """The penalty that λ multiplies: zero when D1/sqrt(D2) and log D2 are straight lines."""
+    return roughness_parts(as_parts(parameters).splines, occupancy_of_moments(moments)).sum()
+
+
+def drift(parameters: Parameters, moments: Moments, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """D1 at `x`, in the data's units."""
+    return as_parts(parameters).splines.curves(moments.grid, moments.dt).drift(x)
+
+
+def diffusion(
+    parameters: Parameters, moments: Moments, x: Float[Array, "*n"]
+) -> Float[Array, "*n"]:
+    """D2 at `x`, in the data's units."""
+    return as_parts(parameters).splines.curves(moments.grid, moments.dt).diffusion(x)

@@ -1,1 +1,0 @@
-"""Arrays and files become a `Series`, which is read in chunks."""

@@ -1,0 +1,175 @@
+"""The likelihood of the raw samples, by a Kalman filter, a batch of lanes at a time."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._base.arrays import Array, Scalar
+from .._base.threads import threaded_map
+from .._base.trees import layout_of, stack, unstack
+from .._costs.kalman import Lane, Stepping, System, run_filter
+from .._costs.occupancy import Occupancy, occupancy_of_samples
+from .._costs.prior import local_prior
+from .._model.basis import Basis
+from .._model.parts import Parts
+from .._series.chunks import Samples
+from .._series.lanes import BRIDGE, Batch, Lanes
+from .._series.views import in_one_array
+from .._solve.batches import Solution
+from .._solve.streamed import minimise_streamed
+from .basins import SAME_BASIN
+from .moment_problem import BLOCKS, Pointwise
+
+LOG_LIKELIHOOD_TOLERANCE = 0.02
+"""A gain that moves no parameter by more than a fifth of its standard error."""
+ROUGH_DRAWS, FINE_DRAWS = 384, 2048
+"""Of lanes, for the information: enough to whiten a search, and to give an error within 2%."""
+
+
+@partial(jax.jit, static_argnames="stepping")
+def lane_gradients(
+    parts: Parts,
+    basis: Basis,
+    euler: Bool[Array, ""],
+    taylor_squared: Scalar,
+    lanes: Lane,
+    weights: Float[Array, "lane 3 step"],
+    stepping: Stepping,
+) -> tuple[Float[Array, "lane N"], Float[Array, "lane 2 step"]]:
+    """For each lane, the gradient of a weighted sum over its samples; their −log p and residuals.
+
+    The first weight is on −log p. The others are on the residual and on the logarithm of its
+    slope: given random signs, they make the gradient a random vector whose covariance is the
+    Fisher information.
+    """
+
+    def total(parts: Parts, lane: Lane, weights: Array) -> tuple[Scalar, Array]:
+        unknown = 1 / (1 + jnp.exp(2 * parts.log_theta) / taylor_squared)
+        curves = parts.splines.curves(basis, 1.0)
+        system = System(curves, parts.noise, parts.sensor, 1.0, euler, unknown)
+        filtered = run_filter(system, lane, stepping)[0]
+        residual, log_slope = filtered.residual, jnp.log(filtered.slope)
+        terms = jnp.stack([-parts.shocks.log_density(residual) - log_slope, residual, log_slope])
+        return jnp.sum(jnp.where(weights != 0, weights * terms, 0)), terms[:2]
+
+    gradient, terms = jax.vmap(jax.grad(total, has_aux=True), (None, 0, 0))(parts, lanes, weights)
+    return layout_of(parts).flatten(gradient), terms
+
+
+def lanes_within(basis: Basis, samples: Samples, guided: bool) -> tuple[Lanes, Occupancy]:
+    """The samples in spans from the first knot, selected as for the moments, and where they lie.
+
+    A sample is scored if those before it lie within the knots, wherever it lies itself, since
+    selecting on the outcome would bias the fit. One more than a span outside is a gap.
+    """
+    x = in_one_array(samples, BRIDGE + 1)
+    spans = (x - basis.knots[0]) / basis.span
+    inside, near = (np.abs(spans - 0.5) <= reach for reach in (0.5, 1.5))
+    lanes = Lanes(np.where(near, spans, np.nan), 0 if guided else BRIDGE, inside)
+    return lanes, occupancy_of_samples(basis, np.where(inside, x, np.nan))
+
+
+class KalmanProblem:
+    """A `Problem` over the result of `lanes_within`. `tick` is called once for each pass."""
+
+    profile_strides = (2.0, 1.5)  # a point costs many passes, and the profile is nearly a parabola
+
+    def __init__(
+        self,
+        lanes: Lanes,
+        occupancy: Occupancy,
+        scheme: str,
+        stepping: Stepping,
+        seed: int,
+        tick: Callable[[], object],
+    ) -> None:
+        self.lanes, self.occupancy, self.scheme, self.stepping = lanes, occupancy, scheme, stepping
+        self.seed, self.tick, self.count = seed, tick, float(lanes.scored.sum())
+        basis = occupancy.basis
+        in_spans = basis._replace(knots=(basis.knots - basis.knots[0]) / basis.span)
+        self._settings = in_spans, np.bool_(scheme == "euler"), occupancy.taylor_squared()
+        self._batches = [lanes.batch(group)._replace(place=np.empty(0)) for group in lanes.groups()]
+        self._measured: list[tuple[float, Float[Array, "N N"]]] = []
+
+    def _run(self, point: Parts, batch: Batch, weights: Array) -> tuple[Array, Array]:
+        lanes, weights = Lane(batch.values, batch.restart), weights * batch.scored[:, None]
+        return jax.device_get(lane_gradients(point, *self._settings, lanes, weights, self.stepping))
+
+    def _pass(self, point: Parts) -> tuple[Float[Array, "lane N"], Float[Array, "2 n"]]:
+        """The gradient of −log p in each lane; and −log p and the residual of each sample."""
+
+        def run(batch: Batch) -> tuple[Array, Array]:
+            gradients, terms = self._run(point, batch, np.eye(3, 1))
+            return gradients, terms.swapaxes(0, 1)[:, batch.scored]
+
+        self.tick()
+        gradients, terms = zip(*threaded_map(run, self._batches), strict=True)
+        return np.concatenate(gradients), np.concatenate(terms, axis=1)
+
+    def pointwise(self, point: Parts) -> Pointwise:
+        (costs, residuals), basis = self._pass(point)[1], self.occupancy.basis
+        values = basis.knots[0] + basis.span * self.lanes.values[self.lanes.scored]
+        return Pointwise(residuals, costs, values)
+
+    def scores(self, point: Parts) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
+        counts = np.concatenate([batch.scored.sum(axis=1) for batch in self._batches])
+        firsts = np.unique(np.linspace(0, self.lanes.count, BLOCKS, endpoint=False, dtype=int))
+        return np.add.reduceat(self._pass(point)[0], firsts), np.add.reduceat(counts, firsts)
+
+    def _information(self, point: Parts, draws: int) -> Float[Array, "N N"]:
+        """The Fisher information a sample, from at least `draws` lanes, repeated if need be."""
+        count, width = self.lanes.count, self.lanes.width
+        repeats = -(-draws // count)
+        chosen = np.arange(repeats * count) % count
+        chosen = np.pad(chosen, (0, -len(chosen) % width), constant_values=count + 1)
+
+        def run(first: int) -> Float[Array, "lane N"]:
+            batch = self.lanes.batch(chosen[first : first + width])
+            rng = np.random.default_rng([self.seed, first])
+            signs = 2.0 * rng.integers(0, 2, (width, 3, self.lanes.length), dtype=np.int8) - 1
+            signs[:, 0] = 0
+            return self._run(point, batch, signs)[0]
+
+        draws_made = np.concatenate(list(threaded_map(run, range(0, len(chosen), width))))
+        self.tick()
+        return np.einsum("ij,ik->jk", draws_made, draws_made) / (repeats * self.count)
+
+    def _curvature(self, point: Parts, weights: Float[Array, "2"]) -> Float[Array, "N N"]:
+        """A start near a measured minimum, as along a profile, is whitened by that measurement."""
+        near = [known for at, known in self._measured if abs(at - point.log_theta) < SAME_BASIN]
+        information = near[-1] if near else self._information(point, ROUGH_DRAWS)
+        return information + local_prior(point, weights, self.occupancy).curvature
+
+    def curvature(
+        self, points: Parts, weights: Float[Array, "M 2"], final: bool
+    ) -> Float[Array, "M N N"]:
+        draws, curvatures = FINE_DRAWS if final else ROUGH_DRAWS, []
+        for point, weight in zip(unstack(points), weights, strict=True):
+            self._measured.append((point.log_theta, self._information(point, draws)))
+            curvatures.append(self._curvature(point, weight))
+        return np.array(curvatures)
+
+    def _value_and_gradient(self, point: Parts, weights: Float[Array, "2"]) -> tuple[float, Array]:
+        (gradients, (costs, _)), prior = (
+            self._pass(point),
+            local_prior(point, weights, self.occupancy),
+        )
+        with np.errstate(invalid="ignore", over="ignore"):
+            return costs.mean() + prior.value, gradients.sum(axis=0) / self.count + prior.gradient
+
+    def solve(self, starts: Parts, weights: Float[Array, "M 2"], free: Parts) -> Solution:
+        return stack(
+            minimise_streamed(
+                partial(self._value_and_gradient, weights=weight),
+                partial(self._curvature, weights=weight),
+                start,
+                tolerance=LOG_LIKELIHOOD_TOLERANCE / self.count,
+                free=free,
+                reach=start.reach(),
+            )
+            for start, weight in zip(unstack(starts), weights, strict=True)
+        )

@@ -1,0 +1,207 @@
+"""The Kalman stage: maximum likelihood on the raw samples, started from the moment fit.
+
+It costs some twenty times as much, so it runs only when it matters: when the moment fit's
+estimated bias is a fair share of its standard error, or when gaps cost it half of the samples.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._base.trees import filled, layout_of, pick, stack, unstack
+from .._costs.kalman import COARSE_RATE, LOST_RATE, MOST_FILTER_STEPS, Stepping, stepping_for
+from .._model.parts import Parts
+from .._model.splines import Splines
+from .._moments.compute import moments_on
+from .._moments.moments import Moments
+from .._series.chunks import Samples
+from .._series.views import in_one_array, thinned
+from .._solve.lbfgs import Status
+from .basins import Basin, basins_at, smoothed
+from .comparison import (
+    BEYOND_DOUBT,
+    are_euler_steps,
+    beats,
+    could_be_euler,
+    exceeds_scheme_error,
+    trusted,
+)
+from .kalman_problem import KalmanProblem, lanes_within
+from .search import Choices, search
+
+FAIR_SHARE = 0.5
+"""A bias of this many standard errors adds an eighth to the RMS error."""
+DROWNED = 2 / 3
+"""The `noise_share` above which the moments can lose a basin, or prefer the wrong one."""
+
+
+Start = tuple[Parts, Float[Array, "2"]]
+"""A point, and the penalty weights that go with it."""
+
+
+def trapezoid_bias(rate: float) -> float:
+    """In log θ, at this |D1′|·dt. The factor is measured, on the paper's systems."""
+    return rate**2 / 10
+
+
+def noise_bias(basin: Basin) -> float:
+    """The relative error of a moment fit, which reads the curves at the noisy samples.
+
+    On the paper's systems it is at most a third of the noise's variance over the signal's.
+    """
+    return basin.noise_share / max(1 - basin.noise_share, 1e-3) / 3
+
+
+def _standard_error(basin: Basin) -> float:
+    """The smaller relative error of θ and of the drift, since the bias falls on both."""
+    parts, occupancy = basin.parts, basin.problem.occupancy
+    still = filled(parts, 0.0)
+    rows = layout_of(parts).flatten(still._replace(splines=Splines(0.0, occupancy.u)))
+    of_drift = occupancy.weights @ ((rows @ basin.covariance) * rows).sum(axis=1)
+    size = occupancy.weights @ (occupancy.u @ parts.splines.velocity) ** 2
+    of_theta = parts.theta_axis() @ basin.covariance @ parts.theta_axis()
+    return float(np.sqrt(min(of_theta, of_drift / max(size, 1e-300))))
+
+
+def is_biased(basin: Basin) -> bool:
+    """Whether a moment fit has a bias that matters, and that a filter would remove.
+
+    Less than the trapezoid rule leaves at short steps never counts: the filters err by as much,
+    and a long, clean record would always pay for the stage.
+    """
+    bias = noise_bias(basin)
+    # Substeps cannot help where the noise's memory is far below the samples' own step.
+    if basin.problem.scheme == "continuous" and basin.steps > 0.5:
+        bias += trapezoid_bias(basin.rate)
+    return bias > max(FAIR_SHARE * _standard_error(basin), trapezoid_bias(COARSE_RATE))
+
+
+def _loses_samples(moments: Moments, samples: Samples) -> bool:
+    """Whether the windows hold under half of what the filter would score within the same knots."""
+    if 2 * moments.count >= samples.samples:
+        return False
+    return bool(2 * moments.count < lanes_within(moments.grid, samples, False)[0].scored.sum())
+
+
+def refining_matters(best: Basin, moments: Moments, samples: Samples) -> bool:
+    """Whether to refine the moment fit `best`, which must be sound enough to start from."""
+    within_reach = best.problem.scheme == "euler" or best.rate <= MOST_FILTER_STEPS * COARSE_RATE
+    return best.converged and within_reach and (is_biased(best) or _loses_samples(moments, samples))
+
+
+def _stride_above_noise(values: Float[Array, " n"]) -> int:
+    """The thinning at which the signal outgrows the noise within half a window of the moments."""
+
+    def bend(lag: int) -> float:
+        squares = (values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag]) ** 2
+        known = squares[~np.isnan(squares)]
+        # Fewer than some hundred separate terms give no mean to go by.
+        return float(known.mean()) if len(known) > 300 * lag else np.inf
+
+    stride, floor = 1, bend(1)
+    while stride < 64 and bend(4 * stride) < 2 * floor and np.isfinite(bend(16 * stride)):
+        stride *= 2
+    return stride
+
+
+def _starts(
+    found: list[Basin], moments: Moments, samples: Samples, choices: Choices
+) -> list[Start]:
+    """The trusted minima and their weights; from a thinned series, if noise drowns a window."""
+    basins = trusted(found)
+    starts = [(basin.parts, basin.weights) for basin in basins]
+    if basins[0].noise_share < DROWNED:
+        return starts
+    stride, rate = _stride_above_noise(in_one_array(samples, 2)), basins[0].problem.occupancy.rate
+    coarse = moments_on(moments.grid, thinned(samples, stride)) if stride > 1 else None
+    if coarse is not None and coarse.count >= 1000:  # ten times what any fit needs
+        thin = search(coarse, choices._replace(scheme="continuous", noise=choices.noise or True))
+        per_sample = stride if choices.smoothing is None else 1
+        starts = [
+            (basin.parts.retimed(stride, 1 / stride, 1 / stride), basin.weights / per_sample)
+            for basin in trusted(thin, LOST_RATE * stride)
+        ]
+    if len(starts) == 1 and choices.theta_start is None:
+        # Noise can hide the mirror basin from the moments, and it may be the true one.
+        parts, weights = starts[0]
+        steps = np.exp(parts.log_theta)
+        factor = 1 / (steps * rate(parts.splines))
+        # Two time scales within a factor of three leave one basin.
+        if steps > 1 / LOST_RATE and abs(np.log(factor)) > np.log(3):
+            starts.append((parts.retimed(factor, factor, np.sqrt(factor)), weights))
+    return starts
+
+
+def _is_valid(problem: KalmanProblem, parts: Parts, status: int) -> bool:
+    rate = problem.occupancy.rate(parts.splines) / problem.stepping.substeps
+    return status == Status.CONVERGED and (problem.scheme == "euler" or rate < LOST_RATE)
+
+
+def _climb(problem: KalmanProblem, starts: Iterable[Start], noise: bool) -> list[Basin]:
+    """The maxima at which the filter is valid; none if the highest is not among them."""
+    points, weights = stack(starts)
+    ends = problem.solve(points, weights, points.free(True, noise))
+    kept = np.array([_is_valid(problem, end.parameters, end.status) for end in unstack(ends)])
+    if not kept[np.argmin(ends.value)]:
+        return []
+    return basins_at(problem, pick(ends, kept), weights[kept], noise)
+
+
+def _climb_and_choose_noise(
+    problem: KalmanProblem, starts: list[Start], was_noisy: bool
+) -> list[Basin]:
+    """Decide on the noise anew: on coarse samples the moments confuse it with their own error."""
+
+    def with_share(share: float, starts: Iterable[Start]) -> list[Start]:
+        sensor = problem.occupancy.sensor_with(share)
+        return [(parts._replace(sensor=sensor), weights) for parts, weights in starts]
+
+    # At zero the cost has no slope in the noise.
+    noisy = _climb(problem, starts if was_noisy else with_share(0.01, starts), True)
+    is_real = bool(noisy) and exceeds_scheme_error(noisy[0], problem.stepping.substeps)
+    if was_noisy and (is_real or not noisy):
+        return noisy
+    quiet = _climb(problem, with_share(0.0, [(b.parts, b.weights) for b in noisy] or starts), False)
+    return noisy if is_real and (not quiet or beats(noisy[0], quiet[0], BEYOND_DOUBT)) else quiet
+
+
+def refine(
+    found: list[Basin],
+    moments: Moments,
+    samples: Samples,
+    choices: Choices,
+    tick: Callable[[], object],
+) -> list[Basin]:
+    """Follow each trusted minimum to the maximum of the likelihood of `samples`.
+
+    Nothing is returned if the likeliest does not settle where the filter is valid. That happens on
+    data far from the model, where extreme curves can mimic heavy tails.
+    """
+    first, scheme = trusted(found)[0], choices.scheme or found[0].problem.scheme
+    starts = _starts(found, moments, samples, choices)
+    fastest = max(first.problem.occupancy.rate(parts.splines) for parts, _ in starts)
+    stepping = stepping_for(fastest, first.noise_share, scheme == "euler")
+    data = lanes_within(moments.grid, samples, stepping.guided)
+    problem = KalmanProblem(*data, scheme, stepping, choices.seed, tick)
+    if choices.smoothing is None:
+        starts = [
+            (parts, weights * first.problem.count / problem.count) for parts, weights in starts
+        ]
+
+    if stepping.guided and choices.noise is None:
+        basins = _climb_and_choose_noise(problem, starts, first.fits_noise)
+    else:
+        basins = _climb(problem, starts, first.fits_noise)
+    # The moments have no noise term for Euler steps, so with noise the filter has to compare.
+    is_open = choices.may_be_euler and not stepping.guided
+    if basins and is_open and basins[0].noise_share and could_be_euler(basins[0]):
+        euler = KalmanProblem(*data, "euler", Stepping(), choices.seed, tick)
+        tried = _climb(euler, [(basins[0].parts, basins[0].weights)], first.fits_noise)
+        if are_euler_steps(tried, basins[0]):
+            starts = [(b.parts, b.weights) for b in tried + basins[1:]]
+            problem, basins = euler, _climb(euler, starts, first.fits_noise)
+    basins = smoothed(basins, int(choices.smoothing is None)) if basins else []
+    valid = [basin for basin in basins if _is_valid(problem, basin.parts, basin.status)]
+    return valid if valid[:1] == basins[:1] else []

@@ -1,0 +1,123 @@
+"""The search over moment arrays: which scheme, whether there is noise, and which minima."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._base.errors import InputError
+from .._base.trees import filled, pick
+from .._costs.occupancy import Occupancy
+from .._model.equation import SCHEMES
+from .._model.noise import Noise, OrnsteinUhlenbeck
+from .._model.parts import Parts
+from .._model.sensor import Sensor
+from .._moments.moments import Moments
+from .._series.chunks import Samples
+from .._solve.batches import SMALL_BATCH, Solution
+from .basins import Basin, basins_at, distinct, smoothed
+from .comparison import BEYOND_DOUBT, are_euler_steps, beats, exceeds_scheme_error
+from .moment_problem import MomentProblem
+
+PILOT_STRENGTH = 2.0
+"""λ times the number of samples while minima are sought: just enough to hold empty cells."""
+FIRST_NOISE_SHARE = 0.3
+"""Where a search for measurement noise begins; at zero the cost has no slope in it."""
+HELD_TOLERANCE = 1e-4
+"""The curves only have to come near before θ is freed."""
+
+
+class Choices(NamedTuple):
+    """What the caller has settled. None leaves a choice to the data."""
+
+    scheme: str | None = None
+    noise: bool | float | None = None  # whether to fit it, or its known standard deviation
+    smoothing: Float[Array, "2"] | None = None  # λ for the drift and for the diffusion
+    theta_start: float | None = None
+    kalman: bool | None = None
+    seed: int = 0
+    hidden: type[Noise] = OrnsteinUhlenbeck
+
+    @property
+    def may_be_euler(self) -> bool:
+        return self.scheme is None and self.hidden.has_euler_steps
+
+
+def starting_steps(occupancy: Occupancy) -> Float[Array, " starts"]:
+    """θ/dt from half a step to the mirror image of one step, which is well above L."""
+    return np.geomspace(0.5, max(occupancy.taylor_squared(), 16.0), SMALL_BATCH)
+
+
+def descend(
+    problem: MomentProblem,
+    starts: Parts,
+    weights: Float[Array, "M 2"],
+    noise: bool,
+    progress: bool | None = False,
+) -> Solution:
+    """Fit the curves with θ held, then free θ. So each start ends in the basin that it began in."""
+    marks = starts.free(False, noise)._replace(noise=filled(starts.noise, False))
+    held = problem.solve(starts, weights, marks, tolerance=HELD_TOLERANCE, rounds=1)
+    ended = problem.solve(held.parameters, weights, starts.free(True, noise), progress=progress)
+    return ended._replace(evaluations=ended.evaluations + held.evaluations)
+
+
+def _minima(problem: MomentProblem, noise: bool | float, choices: Choices) -> list[Basin]:
+    occupancy, moments = problem.occupancy, problem.moments
+    steps = starting_steps(occupancy)
+    if choices.theta_start is not None:
+        steps = np.array([choices.theta_start / moments.dt])
+    starts = occupancy.linear_start(steps, FIRST_NOISE_SHARE * bool(noise), choices.hidden)
+    if not isinstance(noise, bool):
+        starts = starts._replace(sensor=Sensor(np.full(len(steps), noise / moments.grid.span)))
+    pilot = PILOT_STRENGTH / problem.count if choices.smoothing is None else choices.smoothing
+    weights = np.full((len(steps), 2), pilot)
+    ends = descend(problem, starts, weights, noise is True)
+    kept = distinct(ends)
+    return basins_at(problem, pick(ends, kept), weights[kept], noise is True) if kept else []
+
+
+def _continuous_minima(problem: MomentProblem, choices: Choices) -> tuple[list[Basin], list[Basin]]:
+    """With the noise that is given or that the data call for; and with noise, if that was tried."""
+    if choices.noise is not None:
+        return _minima(problem, choices.noise, choices), []
+    quiet, noisy = (_minima(problem, noise, choices) for noise in (False, True))
+    if not quiet or not noisy:
+        return quiet or noisy, noisy
+    is_noisy = exceeds_scheme_error(noisy[0]) and beats(noisy[0], quiet[0], BEYOND_DOUBT)
+    return noisy if is_noisy else quiet, noisy
+
+
+def pilot_minima(moments: Moments, choices: Choices, samples: Samples | None = None) -> list[Basin]:
+    """The minima, barely smoothed, under the best scheme and noise that `choices` leave open.
+
+    The moments have no noise term for Euler steps, so with noise they are always continuous.
+    """
+    continuous, euler = (MomentProblem(moments, scheme, samples) for scheme in SCHEMES)
+    bend, variance = continuous.occupancy.bend, continuous.occupancy.variance()
+    if bend < 1e-13 * variance or not variance > 0:  # the sums cancel to rounding errors
+        raise InputError(
+            "the series is too smooth to show any noise from one sample to the next: it is "
+            "deterministic or heavily oversampled. If oversampled, thin it with `stride`"
+        )
+    if choices.scheme == "euler" and not choices.noise:
+        found = _minima(euler, False, choices)
+    else:
+        found, noisy = _continuous_minima(continuous, choices)
+        if found and choices.may_be_euler and not choices.noise:
+            steps = _minima(euler, False, choices)
+            # A little noise makes continuous data look like Euler steps, whatever the caller says.
+            rivals = noisy or _minima(continuous, True, choices)
+            if are_euler_steps(steps, max(found + rivals, key=lambda basin: basin.evidence)):
+                found = steps
+    if not found:
+        raise InputError(
+            "no start gave a finite likelihood; look for spikes or steps in the series"
+        )
+    return found
+
+
+def search(moments: Moments, choices: Choices, samples: Samples | None = None) -> list[Basin]:
+    """The minima of the moments' likelihood, each with its own smoothing, likeliest first."""
+    return smoothed(pilot_minima(moments, choices, samples), 2 if choices.smoothing is None else 0)

@@ -1,1 +1,0 @@
-"""The estimators: each turns a series or its moments into a `Fit`."""

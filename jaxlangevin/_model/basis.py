@@ -1,0 +1,82 @@
+"""Where x lies: cells on a line, and the cubic B-splines on them."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.interpolate import BSpline
+
+from .._base.arrays import Array, Scalar, namespace
+
+DERIVATIVE = np.diag([1.0, 2.0, 3.0], -1)
+"""Takes 1, t, t², t³ to their derivatives."""
+
+
+def locate(
+    knots: Float[Array, " C+1"], x: Float[Array, "*n"]
+) -> tuple[Int[Array, "*n"], Float[Array, "*n"]]:
+    """The cell of each x, and its place there: 0 to 1 inside, and beyond that past the ends."""
+    if namespace(knots, x) is np:
+        cell = np.searchsorted(knots[1:-1], x, side="right")
+    else:
+        # Counting comparisons is faster inside a compiled loop than a binary search.
+        knots, x = jnp.asarray(knots), jnp.asarray(x)
+        inner = jnp.expand_dims(knots[1:-1], tuple(range(x.ndim)))
+        cell = jnp.sum(x[..., None] >= inner, axis=-1, dtype="int32")  # type: ignore[assignment]
+    return cell, (x - knots[cell]) / (knots[1:] - knots[:-1])[cell]
+
+
+def powers(place: Float[Array, "*n"]) -> Float[Array, "*n 4"]:
+    """1, t, t², t³ on a last axis, each continued as a straight line outside 0 ≤ t ≤ 1."""
+    xp = namespace(place)
+    t = xp.clip(place, 0.0, 1.0)
+    out = place - t
+    return xp.stack([xp.ones_like(t), place, t * (t + 2 * out), t * t * (t + 3 * out)], axis=-1)
+
+
+class Basis(NamedTuple):
+    """C cells, and the matrices that depend on them alone. There are K = C + 3 cubic B-splines.
+
+    All but the `knots` count x in spans of the knots, from the first.
+    """
+
+    knots: Float[Array, " C+1"]
+    widths: Float[Array, " C"]
+    cubics: Float[Array, "C 4 K"]  # each B-spline as weights of the `powers` within a cell
+    integral: Float[Array, "K K-1"]  # a quadratic spline's coefficients → those of its integral
+    sites: Float[Array, " K"]  # the coefficients of the function x
+    bend_h: Float[Array, "K-3 K-1"]  # second differences, zero for a straight quadratic spline
+    bend_u: Float[Array, "K-2 K"]  # the same for a cubic one
+
+    @property
+    def span(self) -> Scalar:
+        return self.knots[-1] - self.knots[0]
+
+    def design(self, place: Float[Array, "C n"]) -> tuple[Float[Array, "C*n K"], ...]:
+        """The B-splines at n places within each cell, and their slopes."""
+        xp, terms = namespace(self, place), powers(place)
+        rates = terms @ xp.asarray(DERIVATIVE.T, dtype=terms.dtype) / self.widths[:, None, None]
+        return tuple((rows @ self.cubics).reshape(place.size, -1) for rows in (terms, rates))
+
+
+def basis_on(knots: Float[Array, " C+1"]) -> Basis:
+    """The basis on rising `knots`, clamped at both ends."""
+    edges = (knots - knots[0]) / (knots[-1] - knots[0])
+    widths, padded = np.diff(edges), np.pad(edges, 3, mode="edge")
+    splines = BSpline(padded, np.eye(len(edges) + 2), 3)
+    taylor = [splines(edges[:-1], k) * widths[:, None] ** k / math.factorial(k) for k in range(4)]
+    sites = np.convolve(padded[1:-1], np.ones(3) / 3, mode="valid")
+    quadratics = BSpline(padded[1:-1], np.eye(len(edges) + 1), 2)
+    integral = quadratics.antiderivative().c[: len(sites)]
+    h_sites = (padded[2:-3] + padded[3:-2]) / 2
+    cubics = np.stack(taylor, axis=1)
+    return Basis(knots, widths, cubics, integral, sites, _bend(h_sites), _bend(sites))
+
+
+def _bend(sites: Float[Array, " K"]) -> Float[Array, "K-2 K"]:
+    """The change of slope at each inner site, times the local spacing."""
+    steps = np.diff(sites)[:, None]
+    slopes = np.diff(np.eye(len(sites)), axis=0) / steps
+    return np.diff(slopes, axis=0) * (steps[1:] + steps[:-1]) / 2

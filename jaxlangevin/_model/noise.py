@@ -1,0 +1,140 @@
+"""The hidden noise Y.
+
+A noise is a linear readout of a normal state S with d entries. Everything else, from the costs to
+the filters, the simulator and the search, asks it only for what `Noise` declares, so a new noise
+is one subclass. Throughout, Ȳ is the mean of Y over a step.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+from jaxtyping import Float
+
+from .._base.arrays import Array, Scalar, namespace
+
+LOG_THETA_RANGE = (math.log(0.02), math.log(1e7))
+"""Beyond this range of log(θ/dt) the likelihood is flat."""
+
+
+class StepLaw(NamedTuple):
+    """The joint normal law of Ȳ and of S at the end of a step, given S at its start."""
+
+    change: Float[Array, "d d"]  # E[S_end] − S_start = change · S_start; precise for a short step
+    mean_gain: Float[Array, " d"]  # E[Ȳ] = mean_gain · S_start
+    end_covariance: Float[Array, "d d"]
+    mean_variance: Scalar
+    covariance: Float[Array, " d"]  # of Ȳ with S_end
+    tilt: Float[Array, " d"]  # E[∫ (s − ½) Y ds] = tilt · (S_end − S_start), with s from 0 to 1
+
+
+@dataclass(frozen=True)
+class Noise(ABC):
+    """A stationary noise with Var Y = ½. Subclasses are pytrees whose fields are parameters.
+
+    `log_theta` sets the scale of time. Any further field is a number of order one that is free of
+    units, such as the logarithm of a ratio to θ, and its default is where a search begins.
+    """
+
+    log_theta: Scalar
+    words: ClassVar[str]
+    has_euler_steps: ClassVar[bool] = False
+
+    @abstractmethod
+    def readout(self) -> Float[Array, " d"]:
+        """Y = readout · S."""
+
+    @abstractmethod
+    def stationary(self) -> Float[Array, "d d"]:
+        """The covariance of S."""
+
+    @abstractmethod
+    def law(self, step: Scalar) -> StepLaw:
+        """The exact law of a step of any length, in the unit of θ."""
+
+    def euler_law(self, step: Scalar) -> StepLaw:
+        """The law of an Euler step, for a noise that `has_euler_steps`; then d is 1."""
+        return self.law(step)
+
+    @classmethod
+    def starts(cls, log_thetas: Float[Array, "*batch"]) -> Self:
+        """Where a search begins, for each of these time scales."""
+        ones = namespace(log_thetas).ones_like(log_thetas)
+        return jax.tree.map(lambda leaf: leaf * ones, cls(log_thetas))
+
+    def confined(self) -> Self:
+        """The nearest noise within the range that a search may visit, with time in steps."""
+        return replace(self, log_theta=namespace(self).clip(self.log_theta, *LOG_THETA_RANGE))
+
+    def variogram(self, lags: int) -> Float[Array, " lags+1"]:
+        """γ_0, then γ_0 − γ_k for k = 1…`lags`, with γ the autocovariance of Ȳ over unit steps.
+
+        With Φ = I + change, g = mean_gain and P = Cov S: γ_k = g Φ^(k−1) (Φ P g + covariance).
+        The differences are summed from small terms, so they stay precise when θ is many steps.
+        """
+        xp, law = namespace(self), self.law(1.0)
+        spread = self.stationary() @ law.mean_gain
+        gains = [law.mean_gain]
+        for _ in range(lags - 1):
+            gains.append(gains[-1] + gains[-1] @ law.change)
+        later = xp.stack(gains)
+        lost = xp.tri(lags, dtype=later.dtype) @ later @ (law.change @ spread)
+        whole = law.mean_gain @ spread
+        return law.mean_variance + xp.concatenate([whole[None], -later @ law.covariance - lost])
+
+
+def _remainder(r: Scalar, order: int) -> Scalar:
+    """Σ_k (−r)^k / (k + order)!, which is e^−r less its first terms, free of cancellation."""
+    xp = namespace(r)
+    small, large = xp.minimum(r, 0.5), xp.maximum(r, 0.5)
+    series: Scalar = 0.0
+    for k in range(11, -1, -1):
+        series = 1 / math.factorial(k + order) - small * series
+    closed = xp.exp(-large)
+    for k in range(order):
+        closed = (1 / math.factorial(k) - closed) / large
+    return xp.where(r < 0.5, series, closed)
+
+
+def _scalar_law(*entries: Scalar) -> StepLaw:
+    """The law of a state with one entry."""
+    xp = namespace(entries)
+    ranks = StepLaw(2, 1, 2, 0, 1, 1)
+    return StepLaw(*(xp.reshape(e, (1,) * k) for e, k in zip(entries, ranks, strict=True)))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OrnsteinUhlenbeck(Noise):
+    """dY = −Y/θ dt + sqrt(1/θ) dW. Below, r is the step over θ."""
+
+    words = "a hidden Ornstein-Uhlenbeck noise with variance 1/2 and correlation time θ"
+    has_euler_steps = True
+
+    def readout(self) -> Float[Array, "1"]:
+        return namespace(self).ones_like(self.log_theta)[None]
+
+    def stationary(self) -> Float[Array, "1 1"]:
+        return self.readout()[None] / 2
+
+    def law(self, step: Scalar) -> StepLaw:
+        """Every entry keeps its relative precision as r → 0 and r → ∞."""
+        xp = namespace(self, step)
+        r = step * xp.exp(-self.log_theta)
+        change, third = xp.expm1(-r), _remainder(r, 3)
+        gain, second = -change / r, 0.5 - r * third
+        return _scalar_law(
+            change,
+            gain,
+            -xp.expm1(-2 * r) / 2,
+            r * (second * (1 + gain) / 2 - third),
+            r * gain**2 / 2,
+            (second / 2 - third) / gain,
+        )
+
+    def euler_law(self, step: Scalar) -> StepLaw:
+        """Y ← Y − r Y + sqrt(r) N, and X feels the Y at the start."""
+        r = step * namespace(self, step).exp(-self.log_theta)
+        return _scalar_law(-r, 1 + 0 * r, r, 0 * r, 0 * r, 0 * r)

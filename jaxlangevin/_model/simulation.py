@@ -1,0 +1,234 @@
+"""Paths of the equation: a compiled loop over one step, fed with shocks block by block."""
+
+import math
+import operator
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial, reduce
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from jaxtyping import Float
+
+from .._base.arrays import Array, namespace
+from .._base.errors import InputError
+from .._base.progress import progress_bar
+from .._base.tracing import Fingerprint, fingerprint
+from .noise import Noise
+from .shocks import Shocks
+
+Function = Callable[[Float[Array, "*n"]], Float[Array, "*n"]]
+PathState = tuple[Float[Array, "*paths"], ...]
+"""X, then each entry of the noise's state. Kept apart, they stay scalars in the compiled loop."""
+
+BLOCK_VALUES = 2**15
+PILOT_STEPS, PILOT_WORK = 2048, 2**19
+"""A pilot path's samples, and the most substeps that it may take in all: about a second."""
+MANY_SUBSTEPS, MOST_SUBSTEPS = 256, 4096
+
+
+class DivergenceError(InputError):
+    """A simulated path left the finite numbers."""
+
+
+def _times(matrix: Any, vector: Any) -> list[Any]:
+    return [reduce(operator.add, map(operator.mul, row, vector)) for row in matrix]
+
+
+def _velocity(functions: Any, x: Float[Array, "*n"], y: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    return functions[0](x) + namespace(x).sqrt(functions[1](x)) * y
+
+
+def _ito_step(functions: Any, dt: float, state: PathState, shocks: Any) -> PathState:
+    """X ← X + D1 τ + sqrt(D2 τ) N."""
+    x, *unused = state
+    return x + _velocity(functions, x, shocks[0] * dt**-0.5) * dt, *unused
+
+
+def _euler_step(functions: Any, constants: Any, state: PathState, shocks: Any) -> PathState:
+    """X ← X + (D1 + sqrt(D2) Y) τ."""
+    (dt, matrix), (x, *start) = constants, state
+    *end, y = _times(matrix, [*start, *shocks])
+    return x + _velocity(functions, x, y) * dt, *end
+
+
+def _exact_step(functions: Any, constants: Any, state: PathState, shocks: Any) -> PathState:
+    """Draw the noise's end and Y's mean exactly, then move X by fourth-order Runge-Kutta.
+
+    Within the step Y is the straight line with that mean and the expected first moment.
+    """
+    (dt, matrix), (x, *start) = constants, state
+    *end, mean, half_rise = _times(matrix, [*start, *shocks])
+    a = _velocity(functions, x, mean - half_rise) * dt
+    b = _velocity(functions, x + a / 2, mean) * dt
+    c = _velocity(functions, x + b / 2, mean) * dt
+    d = _velocity(functions, x + c, mean + half_rise) * dt
+    return x + (a + 2 * (b + c) + d) / 6, *end
+
+
+def _stepper(noise: Noise | None, euler: bool, dt: float) -> tuple[Callable, Any, int]:
+    """A step, its constants, and the number of shocks that it takes."""
+    if noise is None:
+        return _ito_step, dt, 1
+    law = noise.euler_law(dt) if euler else noise.law(dt)
+    size = len(law.change)
+    # From the state and the shocks to the state's end and Y's mean.
+    means = np.vstack([np.eye(size) + law.change, law.mean_gain])
+    if euler:
+        factor = np.vstack([np.linalg.cholesky(law.end_covariance), np.zeros(size)])
+        return _euler_step, (dt, np.hstack([means, factor]).tolist()), size
+    joint = [[law.end_covariance, law.covariance[:, None]], [law.covariance, law.mean_variance]]
+    matrix = np.hstack([means, np.linalg.cholesky(np.block(joint))])
+    half_rise = 6 * law.tilt @ (matrix[:-1] - np.eye(size, 2 * size + 1))
+    return _exact_step, (dt, np.vstack([matrix, half_rise]).tolist()), size + 1
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _scan(
+    _: Fingerprint, step: Callable, functions: Any, constants: Any, state: PathState, shocks: Any
+) -> tuple[PathState, PathState]:
+    return jax.lax.scan(lambda s, n: (step(functions, constants, s, n), s), state, shocks)
+
+
+def _loop(
+    step: Callable, functions: Any, constants: Any, state: PathState, shocks: Any
+) -> tuple[PathState, Any]:
+    """`_scan` in Python, for functions that JAX cannot trace."""
+    if np.ndim(state[0]):
+        functions = [np.vectorize(f, otypes=[float]) for f in functions]
+    visited = np.full((len(state), len(shocks), *np.shape(state[0])), np.nan)
+    with np.errstate(all="ignore"):
+        for i, n in enumerate(shocks):
+            visited[:, i] = state
+            try:
+                state = step(functions, constants, state, n)
+            except OverflowError:
+                state = (state[0] * np.nan, *state[1:])
+    return state, visited
+
+
+def _slope(function: Function, x: Float[Array, " n"], shift: float) -> Float[Array, " n"]:
+    """By differences, since the function may be one that JAX cannot trace."""
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        try:
+            values = [np.asarray(function(x + s)) + np.zeros_like(x) for s in (shift, -shift)]
+        except (TypeError, ValueError):
+            values = [np.vectorize(function, otypes=[float])(x + s) for s in (shift, -shift)]
+        return np.nan_to_num((values[0] - values[1]) / (2 * shift))
+
+
+class Simulator:
+    """Paths that begin at states shaped like `state`. No `noise` is white noise in Itô's sense."""
+
+    def __init__(
+        self,
+        functions: tuple[Function, Function],
+        noise: Noise | None,
+        euler: bool,
+        state: PathState,
+    ) -> None:
+        self.functions, self.noise, self.euler, self.shocks = functions, noise, euler, Shocks()
+        self._traceable = [f if isinstance(f, Partial) else Partial(f) for f in functions]
+        try:
+            with jax.enable_x64(True):
+                self._key: Fingerprint | None = fingerprint(
+                    lambda both, x: [f(x) for f in both], self._traceable, state[0]
+                )
+        except TypeError:  # which includes JAX's complaints about a traced value
+            self._key = None
+
+    def _advance(self, step: Callable, *arguments: Any) -> tuple[PathState, Any]:
+        if self._key is not None:
+            with suppress(TypeError):
+                return _scan(self._key, step, self._traceable, *arguments)
+            self._key = None
+        return _loop(step, self.functions, *arguments)
+
+    def run(
+        self,
+        state: PathState,
+        n: int,
+        dt: float,
+        substeps: int,
+        rng: np.random.Generator,
+        progress: bool | None = False,
+    ) -> Float[Array, "1+d n *paths"]:
+        """The state at `n` times `dt` apart, the first being `state`."""
+        paths = np.shape(state[0])
+        block = max(BLOCK_VALUES // math.prod(paths), 4)
+        step, constants, count = _stepper(self.noise, self.euler, dt / substeps)
+        out, done = np.empty((len(state), n, *paths)), 0
+        shocks = self.shocks.draw(rng, (block, count, *paths))
+        with jax.enable_x64(True), progress_bar("simulating", progress, n, "steps") as bar:
+            for first in range(0, (n - 1) * substeps + 1, block):
+                state, visited = self._advance(step, constants, state, shocks)
+                # JAX runs the block in the background while the next shocks are drawn.
+                shocks = self.shocks.draw(rng, shocks.shape)
+                for whole, part in zip(out, visited, strict=True):
+                    kept = np.asarray(part)[-first % substeps :: substeps][: n - done]
+                    whole[done : done + len(kept)] = kept
+                if not np.isfinite(out[0, done : done + len(kept)]).all():
+                    raise _divergence(out[0, : done + len(kept)])
+                state, done = tuple(map(np.asarray, state)), done + len(kept)
+                bar.update(len(kept))
+        return out
+
+    def _demands(self, x: Float[Array, " n"], dt: float) -> Float[Array, " n"]:
+        """The substeps that are short against the fastest rate of change at each x."""
+        drift, diffusion = self.functions
+        variance, nearly_white = 1 / dt, True
+        if self.noise is not None:
+            in_steps = replace(self.noise, log_theta=self.noise.log_theta - np.log(dt))
+            variance, nearly_white = in_steps.variogram(1)[0], in_steps.log_theta <= np.log(0.25)
+        shift = 1e-3 * float(np.std(x)) or 1e-6
+        noise_slope = _slope(lambda x: diffusion(x) ** 0.5, x, shift)
+        rates = np.abs(_slope(drift, x, shift)) * dt + (noise_slope * dt) ** 2 * variance
+        # Euler-Maruyama is of first order, and so is any scheme once the noise is nearly white.
+        return rates / (0.02 if nearly_white else 0.2)
+
+    def substeps(self, state: PathState, dt: float) -> int:
+        """As many as 99% of a pilot path demand. Warns if that is slow, and refuses if hopeless."""
+        if self.euler:
+            return 1
+        substeps = 2
+        while True:
+            steps = max(min(PILOT_STEPS, PILOT_WORK // substeps) // np.size(state[0]), 16)
+            try:
+                x = self.run(state, steps, dt, substeps, np.random.default_rng(0))[0].ravel()
+            except DivergenceError:
+                if substeps >= MOST_SUBSTEPS:
+                    raise
+                substeps = min(8 * substeps, MOST_SUBSTEPS)
+                continue
+            demands = self._demands(x, dt)
+            needed = min(math.ceil(np.quantile(demands, 0.99)), MOST_SUBSTEPS)
+            where = f"D1 or D2 changes very sharply near x = {x[demands.argmax()]:.4g}"
+            # A coarse pilot overshoots into places that the path never sees, so it decides nothing.
+            # A fine one is still thrown out of the worst places, so there every visit counts.
+            if substeps >= MANY_SUBSTEPS / 2 < needed / 2 and demands.max() > 5 * MOST_SUBSTEPS:
+                raise InputError(
+                    f"{where}, too sharply for {MOST_SUBSTEPS:,} substeps a sample to follow. In a "
+                    "fitted model that is the mark of clipped data: fit again with `bounds` inside "
+                    "the clipped levels. Otherwise use a smaller dt, or pass `substeps` for a "
+                    "rough path"
+                )
+            if needed <= 2 * substeps:
+                break
+            substeps = min(needed, 8 * substeps)
+        if (substeps := max(needed, substeps)) > MANY_SUBSTEPS:
+            slow = f"{where}, so each sample takes {substeps:,} substeps, which is slow"
+            warnings.warn(f"{slow}; pass `substeps` to choose their number", stacklevel=3)
+        return substeps
+
+
+def _divergence(x: Float[Array, "n *paths"]) -> DivergenceError:
+    step, *path = np.argwhere(~np.isfinite(x))[0]
+    last = x[(max(step - 1, 0), *path)]
+    return DivergenceError(
+        f"the simulated path diverged after reaching x = {last:.4g}: the drift does not hold it, "
+        "the diffusion is negative or undefined there, or dt is too large for the scheme"
+    )

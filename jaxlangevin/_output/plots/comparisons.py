@@ -1,0 +1,69 @@
+"""Statistics of a series: beside a model's, and beside the linear estimate's fits."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._analysis.validation import Comparison, Validation
+from ..._base.errors import InputError
+from ..._published.linear import LinearEstimate, linear_acf
+from .canvas import DATA, MODEL, label, legend, panels
+
+DECADES = 6
+
+
+def _pair(ax: Any, both: Comparison, named: bool = True) -> None:
+    ax.plot(both.x, both.model, color=MODEL, label="model" if named else None)
+    ax.plot(both.x, both.data, "--", color=DATA, label="data" if named else None)
+
+
+def validation(validation: Validation, axes: Any = None) -> Any:
+    """The one-point pdf, the increment pdfs on a log scale and the ACF, on three axes."""
+    if not isinstance(validation, Validation):
+        raise InputError("this plot takes the result of fit.validate(data)")
+    axes, name = panels(axes, 3), validation.name or "x"
+    _pair(axes[0], validation.pdf)
+    label(axes[0], name, "pdf")
+    legend(axes[0])
+
+    pdfs = validation.increments
+    peaks = [both.data.max() for both in pdfs.values()]
+    floor = min(peaks) / 10**DECADES
+    for lag, both in pdfs.items():
+        _pair(axes[1], both, named=False)
+        if len(pdfs) > 1:
+            at = np.flatnonzero(both.data >= both.data.max() / 300)[-1]
+            axes[1].text(both.x[at], both.data[at], f" {lag}", fontsize="small")
+    axes[1].set(yscale="log", ylim=(floor, 3 * max(peaks)))
+    steps = ", ".join(map(str, pdfs))
+    label(axes[1], f"increment of {name} over {steps} step{'s' * (steps != '1')}", "pdf")
+
+    _pair(axes[2], validation.acf)
+    label(axes[2], "lag", "ACF")
+    for ax, parts in zip(axes, ([validation.pdf], pdfs.values(), [validation.acf]), strict=True):
+        distances = ", ".join(f"{part.distance:.3f}" for part in parts)
+        ax.set_title(f"distance {distances}", fontsize="medium")
+    return axes
+
+
+def acf(estimate: LinearEstimate, axes: Any = None) -> Any:
+    """On two axes: the ACF near zero with its Taylor fit, and all of it with the linear model's."""
+    if not isinstance(estimate, LinearEstimate):
+        raise InputError("this plot takes the result of linear_estimate")
+    axes, last = panels(axes, 2), estimate.taylor_lags
+    lags, values = estimate.lags[: 3 * last + 1], estimate.acf[: 3 * last + 1]
+    t = np.linspace(0, lags[-1], 100)
+    parabola = estimate.taylor_height * (1 - (t / estimate.taylor_length) ** 2 / 2)
+    axes[0].plot(lags, values, "o", color=DATA, mfc="none", ms=4, label="data")
+    axes[0].plot(lags[1 : last + 1], values[1 : last + 1], "o", color=DATA, ms=4, label="fitted")
+    axes[0].plot(t, parabola, color=MODEL, label=f"Λ = {estimate.taylor_length:.3g}")
+
+    model = linear_acf(estimate.lags, *estimate.branches[0][:2])
+    text = f"L = {estimate.correlation_length:.3g}"
+    axes[1].fill_between(estimate.lags, estimate.acf, color=DATA, alpha=0.15, lw=0, label=text)
+    axes[1].plot(estimate.lags, model, color=MODEL, label="linear model")
+    axes[1].plot(estimate.lags, estimate.acf, "--", color=DATA, label="data")
+    for ax in axes:
+        label(ax, "lag", "ACF")
+        legend(ax)
+    return axes

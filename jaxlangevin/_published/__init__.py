@@ -1,0 +1,1 @@
+"""The direct, linear and Markov methods of Willers and Kamps."""

@@ -1,0 +1,1 @@
+"""A file → a table → times → a series."""

@@ -1,0 +1,179 @@
+"""The blocks of one table become values, times and tracks."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._base.errors import InputError, counted, listed, option, quoted
+from .._series.spacing import Piece, Stored, Track
+from .cells import Place, as_label, as_numbers
+from .clock import Clock
+from .options import Options
+from .roles import Roles
+from .spool import Spool
+from .table import Table
+
+_SAYS_MISSING = re.compile(r"(?<![a-z])(?<!not.)missing(?![a-z])", re.I)
+
+
+@dataclass
+class Extraction:
+    """Reads one table. `prefix` goes before the number of a row in messages that come later."""
+
+    table: Table
+    roles: Roles
+    options: Options
+    prefix: str = ""
+    _dropped: Counter[tuple[int, str]] = field(default_factory=Counter)
+    _kept: Counter[str] = field(default_factory=Counter)
+    _ids: set[str] = field(default_factory=set)
+
+    def blocks(self) -> Iterator[tuple[pd.DataFrame, list[np.ndarray]]]:
+        """Each block, with the numbers of each column of values."""
+        for block in self.table.blocks(self.roles.columns):
+            self._watch_ids(block)
+            dropped = self._flagged(block)
+            columns = []
+            for k in self.roles.values:
+                place = self._place(block, k)
+                cells = block[k].mask(dropped) if dropped.any() else block[k]
+                columns.append(checked_values(cells, self.table, self.options, place))
+            yield block, columns
+
+    def tracks(self, clock: Clock, spool: Spool, bar: Any) -> list[Track]:
+        tracks: dict[tuple[int, str], Track] = {}
+        for block, columns in self.blocks():
+            bar.update(len(block))
+            usable, times = np.ones(len(block), dtype=bool), None
+            if timing := self.roles.timing:
+                times = clock.times(
+                    block, self.table, timing, self._place(block, timing.columns[0])
+                )
+                usable &= self._require(~np.isnan(times), block, columns, timing.columns[0])
+            for label, rows in self._groups(block, columns, usable):
+                stored_times = spool.keep(np.empty(0) if times is None else times[rows])
+                numbers = _keep_numbers(block.index[rows], spool)
+                place = partial(_name_row, f"{self.prefix}{self.table.unit}", numbers)
+                for k, values in enumerate(columns):
+                    piece = Piece(spool.keep(values[rows]), stored_times, place)
+                    tracks.setdefault((k, label), []).append(piece)
+        return list(tracks.values())
+
+    def notes(self) -> list[str]:
+        notes = [
+            f"{counted(count, 'row')} marked {quoted(flag)} in {self.table.title(k)} "
+            f"{'was' if count == 1 else 'were'} taken as missing."
+            for (k, flag), count in self._dropped.items()
+        ]
+        notes += [
+            f"No row is marked {quoted(flag)} in {self.table.title(k)}."
+            for k, flags in self.roles.drop.items()
+            for flag in sorted(flags)
+            if (k, flag) not in self._dropped
+        ]
+        if self.roles.qualifier is not None and len(self._kept) > 1:
+            flags = listed([f"{quoted(flag)} ({n:,})" for flag, n in self._kept.most_common()], 6)
+            notes.append(
+                f"Rows with the flags {flags} in {self.table.title(self.roles.qualifier)} were "
+                f"all used; {option('drop')} leaves some out."
+            )
+        return notes
+
+    def _place(self, block: pd.DataFrame, k: int) -> Place:
+        return lambda at: f"{self.table.unit} {block.index[at]}, {self.table.title(k)}"
+
+    def _flagged(self, block: pd.DataFrame) -> np.ndarray:
+        dropped = np.zeros(len(block), dtype=bool)
+        for k in [*self.roles.drop, self.roles.qualifier]:
+            if k is None:
+                continue
+            codes, flags = _labels(block[k])
+            counts = np.bincount(codes[codes >= 0], minlength=len(flags))
+            declared = self.roles.drop.get(k)
+            unwanted = []
+            for code, (flag, count) in enumerate(zip(flags, counts.tolist(), strict=True)):
+                if flag in (declared or ()) or _SAYS_MISSING.search(flag):
+                    unwanted.append(code)
+                    self._dropped[k, flag] += count
+                elif declared is None and len(self._kept) < 100:
+                    self._kept[flag] += count
+            dropped |= np.isin(codes, unwanted)
+        return dropped
+
+    def _watch_ids(self, block: pd.DataFrame) -> None:
+        if (k := self.roles.maybe_track) is not None:
+            self._ids.update(_labels(block[k])[1])
+            if len(self._ids) > 1:
+                ids = listed(sorted(self._ids), 3)
+                raise InputError(
+                    f"{self.table.title(k)} seems to tell tracks apart ({ids}); "
+                    f"say so with {option('tracks', self.table.label(k))}, or read all rows "
+                    f"as one track with {option('tracks', 'one')}"
+                )
+
+    def _require(
+        self, present: np.ndarray, block: pd.DataFrame, columns: list[np.ndarray], k: int
+    ) -> np.ndarray:
+        """`present`, once it is known that no value lacks its time or its id."""
+        if not present.all():
+            orphans = ~present & ~np.isnan(columns).all(axis=0)
+            if orphans.any():
+                place = self._place(block, k)(int(orphans.argmax()))
+                raise InputError(
+                    f"{place} has no entry, but the row has a value; complete or delete it"
+                )
+        return present
+
+    def _groups(
+        self, block: pd.DataFrame, columns: list[np.ndarray], usable: np.ndarray
+    ) -> Iterator[tuple[str, Any]]:
+        """The id of each track in the block, and its rows."""
+        if self.roles.track is None:
+            if usable.any():
+                yield "", slice(None) if usable.all() else usable
+            return
+        codes, labels = _labels(block[self.roles.track])
+        rows = np.flatnonzero(usable & self._require(codes >= 0, block, columns, self.roles.track))
+        rows = rows[np.argsort(codes[rows], kind="stable")]
+        for group in np.split(rows, np.flatnonzero(np.diff(codes[rows])) + 1):
+            if len(group):
+                yield labels[codes[group[0]]], group
+
+
+def checked_values(cells: pd.Series, table: Table, options: Options, place: Place) -> np.ndarray:
+    """The cells as numbers that are finite, and positive if their logarithm is to be taken."""
+    values = as_numbers(cells, table.decimal, options, place)
+    bad = np.isinf(values) | (values <= 0) if options.log else np.isinf(values)
+    if bad.any():
+        at = int(bad.argmax())
+        value = float(values[at])
+        fault = "is infinite" if np.isinf(value) else "has no logarithm"
+        raise InputError(
+            f"{place(at)}: the value {value:.9g} {fault}; to make it a gap, declare it with "
+            f"{option('missing', value)}"
+        )
+    return values
+
+
+def _labels(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """A code for each cell (-1 if it is empty), and the label of each code."""
+    codes, found = pd.factorize(cells)
+    merged, labels = pd.factorize(np.array([as_label(cell) for cell in found], dtype=object))
+    return np.append(merged, -1)[codes], list(labels)
+
+
+def _keep_numbers(index: pd.Index, spool: Spool) -> Stored:
+    first, last = int(index[0]), int(index[-1])
+    if last - first + 1 == len(index):
+        return lambda: np.arange(first, last + 1)
+    return spool.keep(index.to_numpy())
+
+
+def _name_row(unit: str, numbers: Stored, at: int) -> str:
+    return f"{unit} {numbers()[at]}"

@@ -1,0 +1,93 @@
+"""The lines of a text file that are rows of data, apart from its header, comments and footer."""
+
+import re
+from collections.abc import Callable, Iterator
+from itertools import compress
+
+import numpy as np
+
+from ..._base.errors import quoted
+from ..cells import kind_of
+from ..table import BLANK_LINES
+from .dialect import SPACES, is_comment, split
+from .layout import Layout
+
+_SUMMARY = re.compile(r'[\s",;]*(total|sum|summe|mean|average|count|end)\b', re.I)
+
+Blocks = Callable[[], Iterator[str]]
+
+
+def data_blocks(
+    source: Blocks, layout: Layout, notes: list[str], ragged: bool = False
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Blocks with nothing but rows of data, and the number of each of their lines."""
+    blocks, first = source(), 1
+    following = next(blocks, None)
+    while (block := following) is not None:
+        following = next(blocks, None)
+        text, count = block.removesuffix("\n"), block.count("\n")
+        skip = max(layout.skip + 1 - first, 0)
+        start, first = first + skip, first + count
+        if skip > text.count("\n"):
+            continue
+        text = text.split("\n", skip)[-1]
+        if following is None:
+            text = _without_footer(text, layout, notes, cut=not (block.endswith("\n") or ragged))
+        numbers = start + np.arange(text.count("\n") + 1)
+        marks = ("#", "%", "!", "//", "\n\n", " \n", "\t\n", *layout.header)
+        if text[:1] in "\n" or text.endswith("\n") or any(mark in text for mark in marks):
+            text, numbers = _without_asides(text, numbers, layout, notes)
+        if len(numbers) and (text or following is not None):
+            yield text, numbers
+
+
+def _without_footer(text: str, layout: Layout, notes: list[str], cut: bool) -> str:
+    """Without the closing lines that are blank, or prose, or a total, or broken off."""
+    if (end := text.find("\n", len(text.rstrip(" \t\n,;")))) >= 0:
+        text, cut = text[:end], False
+    while text:
+        rest, _, line = text.rpartition("\n")
+        cells = split(line, layout.separator)
+        filled = [cell for cell in cells if cell]
+        if filled and not is_comment(line):
+            if cut and rest and len(cells) < len(split(rest.rpartition("\n")[2], layout.separator)):
+                notes.append(f"The last line, {quoted(line)}, is incomplete and was left out.")
+            elif _SUMMARY.match(line) or _is_prose(filled, layout):
+                notes.append(f"The closing line {quoted(line)} was left out.")
+            else:
+                break
+        text, cut = rest, False
+    return text
+
+
+def _without_asides(
+    text: str, numbers: np.ndarray, layout: Layout, notes: list[str]
+) -> tuple[str, np.ndarray]:
+    """Without comments and blank lines. A header that comes again becomes an empty row."""
+    lines = text.split("\n")
+    keep = np.ones(len(lines), dtype=bool)
+    empty = ("NaN " if layout.separator == SPACES else layout.separator) * len(layout.names)
+    for k, line in enumerate(lines):
+        if line[:1].isdigit():
+            continue
+        if is_comment(line):
+            keep[k] = False
+        elif line in layout.header:
+            lines[k] = empty
+        elif not line.strip(" " if layout.separator == "\t" else None):
+            # In a single column, a blank line is how a spreadsheet saves an empty cell.
+            keep[k] = len(layout.names) == 1 and not layout.double_spaced
+            if keep[k]:
+                lines[k] = empty
+                notes.append("Blank lines among the values were taken as missing values.")
+            elif not layout.double_spaced and 0 < k < len(lines) - 1:
+                notes.append(BLANK_LINES)
+    return "\n".join(compress(lines, keep)), numbers[keep]
+
+
+def _is_prose(filled: list[str], layout: Layout) -> bool:
+    if kind_of(filled[0]) != "text" or len(filled) == len(layout.names) or '"' in filled[0]:
+        return False
+    if layout.separator == SPACES:
+        return sum(kind_of(cell) == "text" for cell in filled) > len(filled) / 2
+    return not any(kind_of(cell) == "number" for cell in filled)

@@ -1,0 +1,81 @@
+"""Which columns of a table hold the values, the track and the quality flags."""
+
+from typing import NamedTuple
+
+from .._base.errors import InputError, listed, option, quoted
+from .._series import names
+from .._series.containers import require_real
+from .cells import as_label, column_kind
+from .options import Options
+from .table import Table
+from .timing import Timing, find_timing, is_bookkeeping
+
+
+class Roles(NamedTuple):
+    values: list[int]
+    timing: Timing | None
+    track: int | None
+    drop: dict[int, set[str]]  # flags that the caller declared
+    qualifier: int | None  # flags that the file gives for the values
+    maybe_track: int | None  # named like an id, but not declared as one
+
+    @property
+    def columns(self) -> list[int]:
+        timing = self.timing.columns if self.timing else ()
+        used = {*self.values, *timing, *self.drop, self.track, self.qualifier, self.maybe_track}
+        return sorted(k for k in used if k is not None)
+
+
+def find_roles(table: Table, options: Options) -> Roles:
+    kinds = [column_kind(cells) for _, cells in table.head.items()]
+    values = [*map(table.find, options.columns)] if table.chosen is None else table.chosen
+    track = None if options.id_column is None else table.find(options.id_column, "track column")
+    drop = {
+        table.find(key, "flag column"): {as_label(flag) for flag in flags}
+        for key, flags in options.drop.items()
+    }
+    taken = {*values, *drop} | ({track} if track is not None else set())
+    timing = find_timing(table, kinds, taken, options)
+    if timing and set(values) & set(timing.columns):
+        raise InputError(f"{table.title(values[0])} cannot be both the time and the values")
+    taken.update(timing.columns if timing else ())
+    free = [k for k in range(len(kinds)) if k not in taken]
+    if not values:
+        numeric = [k for k in free if kinds[k] == "number"]
+        plausible = [k for k in numeric if not is_bookkeeping(table, k)]
+        values = _choose(table, plausible if plausible or "text" in kinds else numeric, options)
+    for k in values:
+        if kinds[k] in ("date", "clock"):
+            raise InputError(
+                f"{table.title(k)} holds times, not values; choose another with {option('column')}"
+            )
+    free = [k for k in free if k not in values]
+    qualifier = maybe_track = None
+    if len(values) == 1:
+        qualifiers = (k for k in free if names.qualifies(table.names[k], table.names[values[0]]))
+        qualifier = next(qualifiers, None)
+    if options.tracks in (None, "files"):
+        ids = (k for k in free if names.is_track_id(table.names[k]))
+        maybe_track = next((k for k in ids if table.head[k].dropna().duplicated().any()), None)
+    return Roles(values, timing, track, drop, qualifier, maybe_track)
+
+
+def _choose(table: Table, plausible: list[int], options: Options) -> list[int]:
+    if not plausible:
+        for k, cells in table.head.items():
+            if cells.dtype.kind == "c":
+                require_real(cells.dtype, table.title(k))
+        first = listed([quoted(cell) for cell in table.head.iloc[0]], 5)
+        raise InputError(
+            f"no column holds numbers to fit; the columns are "
+            f"{listed([table.label(k) for k in range(len(table.names))])}, and {table.unit} "
+            f"{table.head.index[0]} has {first}"
+        )
+    if len(plausible) == 1 or options.tracks == "columns":
+        return plausible
+    counting = "" if all(table.names[k] for k in plausible) else ", counted from 0"
+    raise InputError(
+        f"several columns could hold the values ({listed([table.label(k) for k in plausible])}"
+        f"{counting}); choose one with {option('column')}, or take a track from each row or "
+        f"column with {option('tracks', 'rows')} or {option('tracks', 'columns')}"
+    )

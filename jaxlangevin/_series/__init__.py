@@ -1,0 +1,1 @@
+"""Arrays and tracks in chunks. Nothing here knows a file."""

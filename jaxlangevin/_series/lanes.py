@@ -1,0 +1,79 @@
+"""A series cut into short, overlapping lanes that a filter runs side by side."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._base.arrays import Array
+
+BRIDGE = 3
+"""The longest gap that the filter predicts across. After a longer one it begins anew."""
+SETTLING = 2
+"""Samples at the beginning of a track that are conditioned on, not scored."""
+BODY, LEAD = 256, 48
+LANES = 64
+
+
+class Batch(NamedTuple):
+    """`place` is each entry's index in the packed series, or −1."""
+
+    values: Float[Array, "lane step"]
+    restart: Bool[Array, "lane step"]
+    scored: Bool[Array, "lane step"]
+    place: Int[Array, "lane step"]
+
+
+class Lanes:
+    """`values`, in which tracks lie more than BRIDGE NaN apart, with gaps over `bridge` cut out.
+
+    Each lane answers for BODY entries. It runs through LEAD entries before them, so that the filter
+    has forgotten its start, and with `trail` through as many after them. `scale` makes all three
+    longer. A sample is scored only if the SETTLING samples before it are `inside`.
+    """
+
+    def __init__(
+        self,
+        values: Float[Array, " n"],
+        bridge: int = BRIDGE,
+        inside: Bool[Array, " n"] | None = None,
+        trail: bool = False,
+        scale: int = 1,
+    ) -> None:
+        origin = np.flatnonzero(~np.isnan(values))  # of the samples, in `values`
+        steps = np.diff(origin, prepend=-2 * BRIDGE)
+        begins = steps > bridge + 1
+        order = np.arange(len(steps))
+        age = order - np.maximum.accumulate(np.where(begins, order, 0))
+        self.slots = np.cumsum(np.where(begins, 1, steps)) - 1  # of the samples, once packed
+        self.size = int(self.slots[-1]) + 1
+        self.values, self.restart = np.full(self.size, np.nan), np.zeros(self.size, bool)
+        self.scored = np.zeros(self.size, bool)
+        self.values[self.slots], self.restart[self.slots] = values[origin], begins
+        scored = age >= SETTLING
+        for back in range(1, SETTLING + 1):
+            scored &= True if inside is None else np.roll(inside[origin], back)
+        self.scored[self.slots] = scored
+        self.body, self.lead, self.width = BODY * scale, LEAD * scale, max(LANES // scale, 1)
+        self.count = -(-self.size // self.body)
+        self.length = self.lead + self.body + self.lead * trail
+
+    def batch(self, lanes: np.ndarray) -> Batch:
+        """The lanes of these numbers; a number past the last gives a lane that scores nothing."""
+        offset = np.arange(self.length) - self.lead
+        place = lanes[:, None] * self.body + offset
+        real = (place >= 0) & (place < self.size)
+        place = np.clip(place, 0, self.size - 1)
+        values = self.values[place]
+        # Padding, and missing samples at a lane's start, restart the filter on a real value.
+        started = np.cumsum(real & ~np.isnan(values), axis=1) > 1
+        restart = self.restart[place] | ~real | ~started
+        values = np.where(restart & np.isnan(values), self.values[0], values)
+        own = real & (offset >= 0) & (offset < self.body)
+        return Batch(values, restart, own & self.scored[place], np.where(own, place, -1))
+
+    def groups(self) -> Iterator[np.ndarray]:
+        """The numbers of all lanes, `width` at a time."""
+        for first in range(0, self.count, self.width):
+            yield np.arange(first, first + self.width)

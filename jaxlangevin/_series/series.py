@@ -1,0 +1,228 @@
+"""`Series`: whatever a caller hands over as data."""
+
+import math
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from datetime import timedelta
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import InputError, counted, positive, quoted, whole
+from .chunks import Chunk, Samples
+from .containers import (
+    array_chunks,
+    from_array,
+    is_instance,
+    on_chunks,
+    required_step,
+    rises_evenly,
+    vector,
+)
+from .spacing import DT_TOLERANCE
+from .views import thinned
+
+_NINES = re.compile(r"-?9{2,}(\.9+)?|-9\.99+")
+_OTHERS = {-999.25, -8888, -7999, 7999, -6999, 6999, -32768, -32767, 32767, 65535}
+_HUGE = 1e20
+
+
+class Series(Samples):
+    """Samples at an even step, with gaps, in one track or several.
+
+    `values` is an array (NaN or a mask marks a gap), a list of tracks, or a pandas or xarray
+    object. `dt` is needed unless they carry their own times. For a file, use `read`.
+
+    >>> Series([0.5, 0.7, float("nan"), 0.4], dt=0.1, name="x")
+    <Series "x": 3 samples at dt = 0.1, 1 gap, from 0.4 to 0.7>
+
+    Attributes:
+        dt: The step; in seconds if it comes from time stamps or a timedelta.
+        name: What was measured, or None.
+        samples: How many samples are not missing.
+        gaps: How many stretches are missing inside tracks. Padding at their ends is no gap.
+        tracks: How many tracks hold a sample.
+        low, high: The extremes.
+        notes: Sentences on what was assumed, or looks suspicious, in the input.
+    """
+
+    def __init__(self, values: Any, dt: Any = None, name: str | None = None) -> None:
+        vars(self).update(vars(as_series(values, dt)))
+        if name is not None:
+            self.name = str(name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        make, arguments = super().__reduce__()
+        return Series, (make(*arguments),)
+
+
+def as_series(data: Any, dt: Any = None) -> Samples:
+    """The samples of `data`; `dt` is needed unless the data carry their own times."""
+    step = as_step(dt)
+    if isinstance(data, Samples):
+        return _at_step(data, step)
+    series = _from_tracks(data, step) if _is_tracks(data) else _from_one(data, step)
+    if not any("code for missing" in note for note in series.notes):
+        series.notes += code_notes(series, lambda code: "replace it with NaN")
+    return series
+
+
+def prepare(data: Any, dt: Any, stride: int) -> Samples:
+    """`data` as a series, thinned to every `stride`-th step."""
+    return thinned(as_series(data, dt), whole("stride", stride, 1))
+
+
+def as_step(dt: Any) -> float | None:
+    """A number as it is, a timedelta in seconds, and None for None."""
+    if isinstance(dt, timedelta):
+        # pandas' Timedelta has nanoseconds, which total_seconds() drops.
+        dt = dt.to_timedelta64() if hasattr(dt, "to_timedelta64") else np.timedelta64(dt)
+    if isinstance(dt, np.timedelta64):
+        if np.datetime_data(dt.dtype)[0] in ("Y", "M", "generic"):
+            raise InputError(f"dt = {dt!r} has no fixed length in seconds; pass a number")
+        dt = dt / np.timedelta64(1, "s")
+    return None if dt is None else positive("dt", dt)
+
+
+def _at_step(series: Samples, dt: float | None) -> Samples:
+    if dt is not None and not math.isclose(dt, series.dt, rel_tol=DT_TOLERANCE):
+        raise InputError(
+            f"dt = {dt:.9g} contradicts the series' own step of {series.dt:.9g}; leave dt out"
+        )
+    return series
+
+
+def _is_labelled(data: Any) -> bool:
+    return (
+        is_instance(data, "pandas", "Series")
+        or is_instance(data, "pandas", "DataFrame")
+        or is_instance(data, "xarray", "DataArray")
+        or is_instance(data, "xarray", "Dataset")
+    )
+
+
+def _is_tracks(data: Any) -> bool:
+    if isinstance(data, np.ndarray):
+        if data.dtype.kind != "O" or data.ndim != 1:
+            return False
+    elif not isinstance(data, list | tuple):
+        return False
+    if not len(data):
+        return False
+    return isinstance(data[0], Samples | list | tuple | range) or getattr(data[0], "ndim", 0) > 0
+
+
+def _from_one(data: Any, dt: float | None) -> Samples:
+    if isinstance(data, Samples):
+        return _at_step(data, dt)
+    first = data[0] if isinstance(data, list | tuple) and data else None
+    if isinstance(data, str | bytes | os.PathLike) or isinstance(first, os.PathLike):
+        raise InputError(
+            f"{quoted(first or data)} is a path or text, not data; "
+            "open a file with jaxlangevin.read(path, column)"
+        )
+    if isinstance(first, str):
+        raise InputError(
+            f"the data must be real numbers, not text such as {quoted(first)}; "
+            "open files with jaxlangevin.read(paths, column)"
+        )
+    if _is_labelled(data):
+        from .labelled import from_labelled  # which imports pandas
+
+        return from_labelled(data, dt)
+    return from_array(data, dt)
+
+
+def _from_tracks(items: Sequence[Any], dt: float | None) -> Samples:
+    tracks: list[Samples | np.ndarray] = []
+    for number, item in enumerate(items):
+        try:
+            tracks.append(_track(item, dt))
+        except InputError as error:
+            raise InputError(f"track {number}: {error}") from None
+    timed = [track for track in tracks if isinstance(track, Samples)]
+    if dt is None and len(timed) < sum(isinstance(t, Samples) or len(t) > 0 for t in tracks):
+        required_step(dt)
+    step = required_step(dt or (timed[0].dt if timed else None))
+    for series in timed:
+        if not math.isclose(series.dt, step, rel_tol=DT_TOLERANCE):
+            raise InputError(f"the tracks have different steps: {step:.9g} and {series.dt:.9g}")
+    if not timed:
+        _refuse_table(tracks)
+
+    def chunks() -> Iterator[Chunk]:
+        number = 0
+        for track in tracks:
+            if isinstance(track, Samples):
+                for values, start, inner in track._chunks():
+                    yield Chunk(values, start, number + inner)
+                number += inner + 1
+            else:
+                yield from array_chunks(track, number)
+                number += 1
+
+    names = {series.name for series in timed}
+    notes = tuple(dict.fromkeys(note for series in timed for note in series.notes))
+    return Samples(chunks, step, names.pop() if len(names) == 1 else None, notes)
+
+
+def _track(item: Any, dt: float | None) -> Samples | np.ndarray:
+    if isinstance(item, np.ndarray | list | tuple):
+        return vector(item)
+    if _is_labelled(item) and hasattr(item, "ndim") and not np.asarray(item.notnull()).any():
+        return np.empty(0)
+    if isinstance(item, Samples) or _is_labelled(item) or is_instance(item, "dask.array", "Array"):
+        return _from_one(item, dt)
+    return vector(item)
+
+
+def _refuse_table(tracks: list[Any]) -> None:
+    """Refuse (times, values) and lists of rows, which would pass for tracks."""
+    if len(tracks) > 20 and all(len(track) <= 2 for track in tracks):
+        raise InputError(
+            f"the data are {len(tracks):,} tracks of at most 2 samples, and look like the rows "
+            "of a table; pass one column of it"
+        )
+    is_pair = len(tracks) == 2 and len(tracks[0]) == len(tracks[1]) >= 20
+    if is_pair and rises_evenly(tracks[0]) and not rises_evenly(tracks[1]):
+        raise InputError(
+            "the first of the two tracks rises evenly, so the data look like (times, values); "
+            "pass the values and dt, or pandas.Series(values, index=times)"
+        )
+
+
+def code_notes(series: Samples, cure: Callable[[float], str]) -> tuple[str, ...]:
+    """A sentence on each extreme that lies apart, and looks like a logger's code for no value."""
+    suspects = [value for value in sorted({series.low, series.high}) if _looks_like_code(value)]
+    if not suspects:
+        return ()
+    counts, lows, highs = zip(*on_chunks(series, partial(_census, suspects)), strict=True)
+    low, high, notes = min(lows), max(highs), []
+    for code, count in zip(suspects, np.sum(counts, axis=0).tolist(), strict=True):
+        distance = max(low - code, code - high)
+        # Among huge values one more is no surprise, unless it dwarfs them.
+        apart = (1e3 if abs(code) >= _HUGE else 0.1) * (high - low)
+        if low > high or distance > apart:
+            short = float(f"{code:.7g}")
+            notes.append(
+                f"The value {short:.7g} ({counted(count, 'sample')}) looks like a code for missing "
+                f"data, but was taken as measured. If it is one, {cure(short)}."
+            )
+    return tuple(notes)
+
+
+def _census(suspects: list[float], values: np.ndarray) -> tuple[list[int], float, float]:
+    """How often each suspect occurs, and the extremes of the other values."""
+    rest = values[~np.isin(values, suspects)]
+    return (
+        [int(np.count_nonzero(values == code)) for code in suspects],
+        float(np.fmin.reduce(rest, initial=np.inf)),
+        float(np.fmax.reduce(rest, initial=-np.inf)),
+    )
+
+
+def _looks_like_code(value: float) -> bool:
+    # Seven digits, so that a code stored as float32 is still recognised.
+    return bool(_NINES.fullmatch(f"{value:.7g}")) or value in _OTHERS or abs(value) >= _HUGE

@@ -1,0 +1,225 @@
+"""Rows with times become chunks: their step, their gaps, and the refusal of uneven times."""
+
+import math
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.errors import InputError, counted
+from .chunks import CHUNK, LONGEST_GAP_IN_CHUNK, Chunk
+
+DT_TOLERANCE = 2e-3  # lets 0.0333 stand for 1/30
+JITTER = 0.3  # of a step, in one interval
+DRIFT = 0.03  # of a step, in the mean over DRIFT_ROWS
+DRIFT_ROWS = 32
+FREE_GAP = 4  # steps, after which a restarted logger may resume off the grid
+
+Stored = Callable[[], np.ndarray]
+
+
+class Piece(NamedTuple):
+    """Successive rows of one track. `place` words where the row at a position came from."""
+
+    values: Stored
+    times: Stored
+    place: Callable[[int], str]
+
+    def flipped(self) -> "Piece":
+        """The same rows, last first."""
+        return Piece(
+            lambda: self.values()[::-1],
+            lambda: self.times()[::-1],
+            lambda at: self.place(len(self.values()) - 1 - at),
+        )
+
+    def negated(self) -> "Piece":
+        """The same rows, for a column that counts down as time goes on."""
+        return self._replace(times=lambda: -self.times())
+
+
+Track = list[Piece]
+
+
+def flipped(track: Track) -> Track:
+    return [piece.flipped() for piece in reversed(track)]
+
+
+def intervals(track: Track) -> Iterator[tuple[Piece, np.ndarray, int]]:
+    """Each piece, the times from row to row, and the position of the row that ends the first."""
+    last = None
+    for piece in track:
+        times = piece.times()
+        yield (
+            (piece, np.diff(times), 1) if last is None else (piece, np.diff(times, prepend=last), 0)
+        )
+        last = times[-1]
+
+
+def falls(tracks: list[Track]) -> bool:
+    """Whether the times go down from row to row more often than up."""
+    return sum(np.sign(spans).sum() for track in tracks for _, spans, _ in intervals(track)) < 0
+
+
+def on_grid(track: Track, step: float, number: int) -> Iterator[Chunk]:
+    """The rows at their steps. A short gap is filled with NaN, and a long one ends the chunk."""
+    position = 0
+    for piece, spans, first in intervals(track):
+        values = piece.values()
+        # Rounding each interval, not each time, keeps a clock's slow drift from adding up.
+        strides = np.concatenate([np.zeros(first), np.rint(spans / step)]).astype(np.int64)
+        steps = position + np.cumsum(strides)
+        position = int(steps[-1])
+        ends = (strides[1:] > LONGEST_GAP_IN_CHUNK) | (np.diff((steps - steps[0]) // CHUNK) > 0)
+        edges = [0, *(np.flatnonzero(ends) + 1), len(values)]
+        for low, high in pairwise(edges):
+            start = int(steps[low])
+            filled = np.full(steps[high - 1] - start + 1, np.nan)
+            filled[steps[low:high] - start] = values[low:high]
+            yield Chunk(filled, start, number)
+
+
+class Axis(NamedTuple):
+    """How messages speak of the times: their name and unit, and the cures that the caller has."""
+
+    name: str
+    unit: str
+    ignore: str
+    disorder: Callable[[float], str]
+
+
+def find_step(tracks: list[Track], dt: float | None, axis: Axis) -> tuple[float, list[str]]:
+    """The step of rising times, with notes. A given `dt` is checked and then returned."""
+    typical = _typical_interval(tracks, axis)
+    if typical is None:
+        if dt is None:
+            raise InputError(f"no track has two rows, so {axis.name} gives no step")
+        return dt, []
+    step, error = _mean_step(tracks, dt or typical)
+    if dt is not None and not abs(step - dt) <= DT_TOLERANCE * dt + error:
+        own = _simplest(*_mean_step(tracks, typical))
+        piece, _, first = next(part for part in _all_intervals(tracks) if len(part[1]))
+        raise InputError(
+            f"dt = {dt:.9g} contradicts {axis.name}, whose step is {own:.9g}{axis.unit} "
+            f"(from {piece.place(first)} on); leave dt out, or {axis.ignore}"
+        )
+    step = dt or _simplest(step, error)
+    return step, _check_even(tracks, step, dt is not None, axis)
+
+
+def _all_intervals(tracks: list[Track]) -> Iterator[tuple[Piece, np.ndarray, int]]:
+    for track in tracks:
+        yield from intervals(track)
+
+
+def _typical_interval(tracks: list[Track], axis: Axis) -> float | None:
+    """The median interval, once every interval is known to be positive."""
+    sample, weights = [], []
+    for piece, spans, first in _all_intervals(tracks):
+        if not len(spans):
+            continue
+        if spans.min() <= 0:
+            at = int(np.argmax(spans <= 0))
+            back = -float(spans[at])
+            fault = (
+                f"is out of order, by {back:.9g}{axis.unit}"
+                if back
+                else "repeats that of the row next to it (a duplicate)"
+            )
+            raise InputError(
+                f"{piece.place(at + first)}: the time in {axis.name} {fault}; "
+                f"{axis.disorder(back)}, or {axis.ignore}"
+            )
+        ranked = np.sort(spans)[:: 1 + len(spans) // 1000].copy()
+        sample.append(ranked)
+        weights.append(np.full(len(ranked), len(spans) / len(ranked)))
+    if not sample:
+        return None
+    merged, weight = np.concatenate(sample), np.concatenate(weights)
+    return float(np.quantile(merged, 0.5, weights=weight, method="inverted_cdf"))
+
+
+def _mean_step(tracks: list[Track], guess: float) -> tuple[float, float]:
+    """The mean of the intervals near `guess` (NaN if there are none), and its uncertainty."""
+    total, count, runs, low, high = 0.0, 0, len(tracks), math.inf, -math.inf
+    for _, spans, _ in _all_intervals(tracks):
+        single = spans[np.abs(spans - guess) < 0.55 * guess]
+        if len(single):
+            total, count = total + float(single.sum()), count + len(single)
+            low, high = min(low, float(single.min())), max(high, float(single.max()))
+        runs += len(spans) - len(single)
+    if not count:
+        return math.nan, 0.0
+    # Within a run of rows, errors of the stamps cancel in the sum but for those at its ends.
+    step = total / count
+    return step, min((high - low) * math.sqrt(runs) / count, 0.02 * step) + 1e-13 * step
+
+
+def _simplest(step: float, error: float) -> float:
+    """The step or rate with the fewest digits that the times allow: 0.05, or 1/30."""
+    for digits in range(1, 16):
+        candidates = float(f"{step:.{digits}g}"), 1 / float(f"{1 / step:.{digits}g}")
+        for candidate in candidates:
+            if abs(candidate - step) <= error:
+                return candidate
+    return step
+
+
+def _check_even(tracks: list[Track], step: float, given: bool, axis: Axis) -> list[str]:
+    def uneven(place: str, fault: str, cure: str = "resample the series") -> InputError:
+        return InputError(
+            f"{place}: the times in {axis.name} are uneven: {fault}, while the usual step is "
+            f"{step:.9g}{axis.unit}; {cure}, or {axis.ignore}"
+        )
+
+    worst, rows, singles, restarts = 0.0, 0, 0, 0
+    for piece, spans, first in _all_intervals(tracks):
+        ratio = spans / step
+        whole = np.maximum(np.rint(ratio), 1)
+        off = np.abs(ratio - whole)
+        bad = ((off > JITTER) & (ratio < FREE_GAP)) | (ratio > 2.0**53)
+        if bad.any():
+            at = int(bad.argmax())
+            fault = f"this row is {spans[at]:.9g}{axis.unit} from its neighbour"
+            cure = "if the true step is shorter and rows are absent, give it as dt (--dt)"
+            if ratio[at] < 0.6:
+                raise uneven(piece.place(at + first), fault, cure)
+            raise uneven(piece.place(at + first), fault)
+        single = np.flatnonzero(whole == 1)
+        drifts = _window_means(ratio[single] - 1)
+        if len(drifts) and np.abs(drifts).max() > DRIFT:
+            at = int(np.abs(drifts).argmax())
+            fault = f"near this row they are {step * (1 + drifts[at]):.4g}{axis.unit} apart"
+            raise uneven(piece.place(int(single[at]) + first), fault)
+        sparse = _window_means(whole > 1) == 1
+        if sparse.any() and not given:
+            at = int(sparse.argmax())
+            fault = f"from this row on they are {spans[at]:.9g}{axis.unit} apart"
+            cure = "give the usual step as dt (--dt) to use only the rows that have it"
+            raise uneven(piece.place(at + first), fault, cure)
+        worst = max(worst, float(off[single].max(initial=0)))
+        rows, singles = rows + len(spans), singles + len(single)
+        restarts += int(np.count_nonzero(off > JITTER))
+    notes = []
+    if worst > 0.01:
+        notes.append(
+            f"Intervals in {axis.name} differ from the step by up to {worst:.0%}. This was taken "
+            "as rounding or jitter of the stamps, and the samples as evenly spaced."
+        )
+    if restarts:
+        notes.append(f"After {counted(restarts, 'gap')} the times resume off the earlier grid.")
+    if singles < 0.75 * rows:
+        notes.append(f"Only {singles / rows:.0%} of the rows follow the one before by one step.")
+    return notes
+
+
+def _window_means(values: np.ndarray) -> np.ndarray:
+    sums = np.concatenate([[0], np.cumsum(values)])
+    return (sums[DRIFT_ROWS:] - sums[:-DRIFT_ROWS]) / DRIFT_ROWS
+
+
+def counter_step(tracks: list[Track]) -> float:
+    """The stride of a column of row numbers: 1, unless every interval is a multiple of more."""
+    strides = [np.gcd.reduce(spans.astype(np.int64)) for _, spans, _ in _all_intervals(tracks)]
+    return float(np.gcd.reduce(strides) or 1)

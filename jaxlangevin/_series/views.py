@@ -1,0 +1,164 @@
+"""Views of a series for the passes that read it: thinned, sampled, or in pieces of one size."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import groupby, pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.errors import InputError
+from .chunks import LONGEST_GAP_IN_CHUNK, Chunk, Samples
+from .containers import block_starts, dask_series, every, on_blocks, on_chunks
+
+EXCERPT = 2**21
+"""The most samples that are held in memory: for the knots, the checks and the Kalman stage."""
+
+
+def require_variation(series: Samples) -> None:
+    if series.low == series.high:
+        raise InputError(f"the series is constant: every sample equals {series.low:g}")
+
+
+def thinned(series: Samples, stride: int) -> Samples:
+    """Every `stride`-th step of each track."""
+    if stride == 1:
+        return series
+    if series._dask is not None:
+        return dask_series(
+            every(series._dask, stride), series.dt * stride, series.name, series.notes
+        )
+
+    def chunks() -> Iterator[Chunk]:
+        for values, start, track in series._chunks():
+            skip = -start % stride
+            if skip < len(values):
+                yield Chunk(values[skip::stride], (start + skip) // stride, track)
+
+    thin = Samples(chunks, series.dt * stride, series.name, series.notes)
+    thin._client = series._client
+    return thin
+
+
+def excerpt(series: Samples, limit: int | None = None, parts: int = 64) -> Samples:
+    """At most `limit` samples, in memory: all, or `parts` stretches spread over the series."""
+    limit = limit or EXCERPT
+    kept = (
+        _whole_of(series) if series.samples <= limit else _stretches(series, limit // parts, parts)
+    )
+    return Samples(lambda: kept, series.dt, series.name, series.notes)
+
+
+def within(series: Samples, low: float, high: float) -> Samples:
+    """A series in memory, with a gap for each sample outside these limits."""
+    kept = [
+        Chunk(np.where((values >= low) & (values <= high), values, np.nan), start, track)
+        for values, start, track in series._chunks()
+    ]
+    return Samples(lambda: kept, series.dt, series.name, series.notes)
+
+
+def joined(series: Samples, separation: int = 1) -> Iterator[np.ndarray]:
+    """Arrays that, end to end, hold the series with NaN at its gaps.
+
+    Tracks lie `separation` NaN apart, and a gap between chunks is cut to that length. So two
+    samples at most `separation` entries apart are of one track, and that many steps apart.
+    """
+    blank = np.full(separation, np.nan)
+    end, previous = 0, None
+    for values, start, track in series._chunks():
+        if previous is not None and (track != previous or start > end):
+            yield blank if track != previous else blank[: start - end]
+        yield values
+        end, previous = start + len(values), track
+
+
+def in_one_array(series: Samples, separation: int = 1) -> np.ndarray:
+    """`joined`, for a series that fits in memory."""
+    return np.concatenate([*joined(series, separation)])
+
+
+def pieces(series: Samples, size: int, overlap: int, separation: int = 1) -> Iterator[np.ndarray]:
+    """`joined`, cut into arrays of `overlap + size` entries, so that one program reads them all.
+
+    Each begins with the last `overlap` entries of the one before. NaN fills both ends.
+    """
+    return cut(joined(series, separation), size, np.full(overlap, np.nan))
+
+
+def cut(arrays: Iterable[np.ndarray], size: int, before: np.ndarray) -> Iterator[np.ndarray]:
+    """`arrays` end to end, as pieces that overlap by the length of `before`, which leads them."""
+    overlap = filled = len(before)
+    piece = np.concatenate([before, np.empty(size)])
+    for values in arrays:
+        while len(values):
+            taken = min(len(values), len(piece) - filled)
+            piece[filled : filled + taken] = values[:taken]
+            values, filled = values[taken:], filled + taken
+            if filled == len(piece):
+                tail = piece[size:]
+                yield piece
+                piece, filled = np.empty_like(piece), overlap
+                piece[:overlap] = tail
+    if filled > overlap:
+        piece[filled:] = np.nan
+        yield piece
+
+
+class Picked(NamedTuple):
+    """Valid samples of one track, and the step of each."""
+
+    track: int
+    steps: np.ndarray
+    values: np.ndarray
+
+
+def _whole_of(series: Samples) -> list[Chunk]:
+    """All chunks, in memory."""
+    if series._dask is None:
+        return list(series._chunks())
+    blocks = zip(on_chunks(series, np.asarray), block_starts(series._dask), strict=True)
+    return [Chunk(values, start) for values, start in blocks if len(values)]
+
+
+def _stretches(series: Samples, length: int, count: int) -> list[Chunk]:
+    """`count` stretches of `length` valid samples, from the start of the series to its end."""
+    firsts = np.linspace(0, series.samples - length, count).astype(np.int64)
+
+    def wanted(seen: int, samples: int) -> np.ndarray:
+        """The spans to take of the `samples` that follow the first `seen`."""
+        spans = np.clip(firsts[:, None] - seen + [0, length], 0, samples)
+        return spans[spans[:, 0] < spans[:, 1]]
+
+    picked, seen = [], 0
+    if series._dask is None:
+        for values, start, track in series._chunks():
+            samples = len(values) - int(np.count_nonzero(np.isnan(values)))
+            if len(spans := wanted(seen, samples)):
+                picked.append(_pick(spans, start, track, values))
+            seen += samples
+    else:
+        jobs = {}
+        for number, start in enumerate(block_starts(series._dask)):
+            if len(spans := wanted(seen, series._block_samples[number])):
+                jobs[number] = partial(_pick, spans, start, 0)
+            seen += series._block_samples[number]
+        picked = on_blocks(series._dask, jobs)
+    return [*_as_chunks(picked)]
+
+
+def _pick(spans: np.ndarray, start: int, track: int, values: np.ndarray) -> Picked:
+    present = np.flatnonzero(~np.isnan(values))
+    places = np.concatenate([present[low:high] for low, high in spans])
+    return Picked(track, start + places, values[places])
+
+
+def _as_chunks(picked: list[Picked]) -> Iterator[Chunk]:
+    """A short gap is filled with NaN, and a long one ends the chunk."""
+    for track, parts in groupby(picked, key=lambda part: part.track):
+        steps, values = map(np.concatenate, zip(*(part[1:] for part in parts), strict=True))
+        breaks = np.flatnonzero(np.diff(steps) > LONGEST_GAP_IN_CHUNK) + 1
+        for low, high in pairwise([0, *breaks, len(steps)]):
+            filled = np.full(steps[high - 1] - steps[low] + 1, np.nan)
+            filled[steps[low:high] - steps[low]] = values[low:high]
+            yield Chunk(filled, int(steps[low]), track)
