@@ -40,7 +40,7 @@ def main():
                 fit = jl.fit(spoil(x, np.random.default_rng([seed, 7])), dt, progress=False)
                 found.append(errors(fit, model, x))
                 right += fit.scheme == scheme
-            cells = table.within(np.median(found, axis=0), limits)
+            cells = table.within(found, limits)
             table.row(name, form, *cells, f"{right}/{args.seeds}")
     return int(table.missed)
 

@@ -71,6 +71,11 @@ class Table:
         self.missed |= not met
         return form.format(value) + ("" if met else " (missed)")
 
-    def within(self, values, limits):
-        cells = [self.against(v, v <= limit) for v, limit in zip(values, limits, strict=True)]
-        return [*cells, " / ".join(f"{limit:g}" for limit in limits)]
+    def spread(self, found, limits=(np.inf,) * 3):
+        """For each column of `found`, the median of its runs, and in brackets the worst."""
+        columns = zip(np.median(found, axis=0), np.max(found, axis=0), limits, strict=True)
+        return [f"{self.against(m, m <= limit)} ({worst:.1f})" for m, worst, limit in columns]
+
+    def within(self, found, limits):
+        """`spread`, and the targets for its medians."""
+        return [*self.spread(found, limits), " / ".join(f"{limit:g}" for limit in limits)]

@@ -22,15 +22,16 @@ def main():
     parser.add_argument("--samples", type=int, default=300_000)
     parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
-    columns = ("θ %", "D1 %", "D2 %", "target", "noise sd %", "moments alone: θ / D1 / D2 %")
+    columns = ("θ %", "D1 %", "D2 %", "target", "right scheme", "noise sd %", "moments alone: θ / D1 / D2 %")
     table = Table("system", "noise", "dt", *columns)
     for name, share, dt, limit in CASES:
-        model, found, rough, noise = PAPER[name][0], [], [], []
+        model, found, rough, noise, right = PAPER[name][0], [], [], [], 0
         for seed in range(args.seeds):
             x = model.simulate(args.samples, dt, seed, progress=False)
             measured = with_noise(x, share, seed)
             fit = jl.fit(measured, dt, progress=False)
             found.append(errors(fit, model, x))
+            right += fit.scheme == "continuous"
             rough.append(errors(jl.fit(measured, dt, kalman=False, progress=False), model, x))
             noise.append(100 * abs(fit.noise_sd / (share * x.std()) - 1) if share else fit.noise_sd)
         noise_error = np.median(noise)
@@ -38,7 +39,8 @@ def main():
             name,
             f"{share:.0%}",
             f"{dt:g}",
-            *table.within(np.median(found, axis=0), [limit] * 3),
+            *table.within(found, [limit] * 3),
+            table.against(right, right == args.seeds, f"{{}}/{args.seeds}"),
             table.against(noise_error, noise_error <= 3)
             if share
             else f"found in {np.count_nonzero(noise)}",

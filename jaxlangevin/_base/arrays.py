@@ -30,28 +30,36 @@ def select(condition: Bool[Array, ""], a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(partial(namespace(condition, a, b).where, condition), a, b)
 
 
-def inverse_cholesky(
-    matrix: Float[Array, "n n"], floor: float | None = None
-) -> Float[Array, "n n"]:
-    """The lower triangular W with W A Wᵀ = I; NaN unless A is positive definite.
-
-    With a `floor`, A must have entries of about one, but need not be definite: a pivot is raised
-    as far as keeps the factor bounded, as in Gill and Murray's modified Cholesky factorisation.
-    """
+def inverse_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower triangular W with W A Wᵀ = I; NaN unless A is positive definite."""
     size = len(matrix)
     place = jnp.arange(size)[:, None]
 
     def eliminate(k: Int[Array, ""], both: Float[Array, "n 2*n"]) -> Float[Array, "n 2*n"]:
-        pivot = both[k, k]
-        if floor is not None:
-            largest = jnp.max(jnp.where(place[:, 0] > k, both[k, :size] ** 2, floor))
-            pivot = jnp.maximum(jnp.abs(pivot), largest)
-        row = both[k] / jnp.sqrt(pivot)
+        row = both[k] / jnp.sqrt(both[k, k])
         below = jnp.where(place > k, row[:size, None], 0)
         return jnp.where(place == k, row[None], both - below * row[None])
 
     start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
     return jax.lax.fori_loop(0, size, eliminate, start)[:, size:]
+
+
+def unit_scales(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
+    """The factors on rows and columns that make the diagonal ±1, wherever it is not zero."""
+    return jnp.where(jnp.diag(matrix) != 0, jnp.abs(jnp.diag(matrix)), 1) ** -0.5
+
+
+def absolute(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A symmetric matrix with its negative directions turned round, in its own `unit_scales`.
+
+    That is A times its sign, which the Newton-Schulz iteration finds: each step makes a small
+    eigenvalue half as large again, so 64 of them reach down to 1e-11 of the largest.
+    """
+    scale = jnp.outer(*2 * [unit_scales(matrix)])
+    matrix = matrix * scale
+    first = matrix / jnp.maximum(jnp.sqrt(jnp.sum(matrix**2)), 1)
+    product = matrix @ jax.lax.fori_loop(0, 64, lambda _, s: 1.5 * s - 0.5 * s @ s @ s, first)
+    return (product + product.T) / 2 / scale
 
 
 def solve_positive(matrix: Float[Array, "n n"], vector: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -6,16 +6,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._base.arrays import Array, Scalar
+from .._base.arrays import Array, Scalar, absolute
 from .._base.progress import progress_bar
 from .._base.threads import serial_map, threaded_map
 from .._base.tracing import Fingerprint
 from .._base.trees import Layout, layout_of, pick
-from .lbfgs import Limits, State, Status, advance, begin, position, trial
+from .lbfgs import ROUNDING, Limits, State, Status, advance, begin, position, trial
 
 ROUND = 16
 """Evaluations between two whitenings. Then finished starts also give up their places."""
@@ -27,9 +28,9 @@ SMALL_BATCH, LARGE_BATCH, ACCELERATOR_BATCH = 8, 32, 512
 class Objective:
     """Pure functions of (a pytree of parameters, this start's own arguments, shared arguments).
 
-    `curvature` is a stand-in for the Hessian of `cost` in the flat parameters; without it, JAX
-    computes the Hessian. The compiled program is kept for the `fingerprint` if there is one, and
-    otherwise for this very object.
+    `curvature` is a positive stand-in for the Hessian of `cost` in the flat parameters; without
+    it, the Hessian itself is made positive. The compiled program is kept for the `fingerprint` if
+    there is one, and otherwise for this very object.
     """
 
     cost: Callable[[PyTree, Any, Any], Scalar]
@@ -87,7 +88,8 @@ def run_batch(
             return advance(carry[0], value, gradient, limits), carry[1] + 1, value, gradient
 
         if objective.curvature is None:
-            curvature = jax.hessian(cost)(start)
+            both_free = limits.free[:, None] & limits.free[None]
+            curvature = absolute(jnp.where(both_free, jax.hessian(cost)(start), 0))
         else:
             curvature = objective.curvature(layout.unflatten(start), own, shared)
         first = (begin(start, curvature, limits), 0, start[0], start)
@@ -180,9 +182,12 @@ def minimise(
     limits = make_limits(layout, count, free, reach, tolerance)
     batches = _Batches(objective, layout, count, shared)
     found = Solution(points, np.empty(count), np.empty(count, int), np.zeros(count, int))
-    active, before = np.arange(count), np.full(count, np.inf)
+    active, before, farthest = np.arange(count), np.full(count, np.inf), limits.reach
     with progress_bar("sweep", progress, count, "starts") as bar:
         for _ in range(rounds):
+            if objective.curvature is None:
+                # Where a Hessian is nearly flat, its step can land far away on a plateau.
+                limits = limits._replace(reach=np.fmin(farthest, np.fmax(np.abs(points) / 2, 1)))
             ended = batches.run(active, (points, own, limits), ROUND, 0)
             found.evaluations[active] += ended.evaluations
             for whole, part in zip(found[:3], ended[:3], strict=True):
@@ -190,6 +195,13 @@ def minimise(
             # A whole round from a fresh whitening that gains nothing ends a start as well.
             stuck = (ended.status == Status.STEP_LIMIT) & (ended.value >= before[active])
             found.status[active[stuck]] = Status.STALLED
+            if objective.curvature is None:
+                # A Hessian from afar can make a slope look spent, so a fresh one must agree.
+                gain = before[active] - ended.value
+                unsure = gain > np.maximum(limits.tolerance[active], ROUNDING * np.abs(ended.value))
+                found.status[active[unsure & (ended.status == Status.CONVERGED)]] = (
+                    Status.STEP_LIMIT
+                )
             before[active] = ended.value
             remaining = active[found.status[active] == Status.STEP_LIMIT]
             bar.update(len(active) - len(remaining))

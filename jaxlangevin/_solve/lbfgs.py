@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Bool, Float, Int
 
-from .._base.arrays import Array, inverse_cholesky, select
+from .._base.arrays import Array, inverse_cholesky, select, unit_scales
 
 MEMORY = 8
 MOST_TRIALS = 24
@@ -60,14 +60,11 @@ def _preconditioner() -> optax.GradientTransformation:
 
 
 def begin(start: Float[Array, " N"], curvature: Float[Array, "N N"], limits: Limits) -> State:
-    """The state before the first evaluation, whitened by the Cholesky factor of `curvature`.
-
-    Away from a minimum a Hessian has negative directions, which the factorisation turns round.
-    """
+    """The state before the first evaluation, whitened by the Cholesky factor of `curvature`."""
     eye = jnp.eye(len(start), dtype=start.dtype)
     curvature = jnp.where(limits.free[:, None] & limits.free[None], curvature, eye)
-    scale = jnp.where(jnp.diag(curvature) != 0, jnp.abs(jnp.diag(curvature)), 1) ** -0.5
-    factor = inverse_cholesky(curvature * jnp.outer(scale, scale) + 1e-11 * eye, floor=1e-11)
+    scale = unit_scales(curvature)
+    factor = inverse_cholesky(curvature * jnp.outer(scale, scale) + 1e-11 * eye)
     factor = jnp.where(jnp.isfinite(factor).all(), factor, eye)
     basis = factor.T * jnp.where(limits.free, scale, 0)[:, None]
     zeros, one = jnp.zeros_like(start), jnp.ones((), start.dtype)

@@ -52,7 +52,7 @@ def test_blocks_do_not_change_the_binned_methods(x, name):
 def test_sums_meet_in_a_tree():
     depth = passes.Pass(lambda piece: 0, lambda a, b: max(a, b) + 1, 10, 0)
     series = jl.Series(da.arange(5120.0, chunks=10), 1)
-    assert passes.summed(depth, series) == 3 * (distributed.FAN_IN - 1)  # in a row, 511
+    assert passes.summed(depth, series) == 3 * (passes.FAN_IN - 1)  # in a row, 511
 
 
 @pytest.mark.parametrize("seed", range(20))
