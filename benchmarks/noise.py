@@ -22,7 +22,15 @@ def main():
     parser.add_argument("--samples", type=int, default=300_000)
     parser.add_argument("--seeds", type=int, default=5)
     args = parser.parse_args()
-    columns = ("θ %", "D1 %", "D2 %", "target", "right scheme", "noise sd %", "moments alone: θ / D1 / D2 %")
+    columns = (
+        "θ %",
+        "D1 %",
+        "D2 %",
+        "target",
+        "right scheme",
+        "noise sd %",
+        "moments alone: θ / D1 / D2 %",
+    )
     table = Table("system", "noise", "dt", *columns)
     for name, share, dt, limit in CASES:
         model, found, rough, noise, right = PAPER[name][0], [], [], [], 0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._series.chunks import Samples
-from .._series.views import excerpt, in_one_array, thinned
+from .._series.views import excerpt, in_one_array, thinned, tied_share
 from .findings import Finding, few_samples
 from .statistics import autocorrelation, shifting_means
 
@@ -59,8 +59,7 @@ def series_findings(series: Samples, memory: Memory, samples: int) -> list[Findi
     """`series` is in memory, and may be an excerpt of one with `samples` samples."""
     findings = _oscillation(memory)
     values = in_one_array(series)
-    steps = np.diff(values)
-    values, stuck = values[~np.isnan(values)], np.sum(steps == 0) / max(np.sum(~np.isnan(steps)), 1)
+    values, stuck = values[~np.isnan(values)], tied_share(series)
     if stuck > 0.5:
         message = (
             f"{stuck:.0%} of the samples equal the one before: the series is rounded more coarsely "

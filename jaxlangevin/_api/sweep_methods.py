@@ -114,7 +114,9 @@ class _Direct:
         return spread_of_thetas(self.moments)
 
     def starts(self, thetas: Float[Array, " starts"]) -> DirectParameters:
-        return stack(binned_start(self.moments, theta) for theta in thetas)
+        drift, log_diffusion, log_theta = stack(binned_start(self.moments, t) for t in thetas)
+        used = self.moments.used
+        return DirectParameters(drift * used, log_diffusion * used, log_theta)
 
     def seeded(self, starts: DirectParameters) -> DirectParameters:
         return starts

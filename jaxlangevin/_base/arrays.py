@@ -20,6 +20,10 @@ else:
 Scalar: TypeAlias = Float[Array, ""]
 
 
+jit_briefly = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+"""`jit` for a small program that runs so seldom that optimising it would take longer."""
+
+
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf of `trees` is a JAX array, else `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np

@@ -6,7 +6,7 @@ that it reads has changed. A `Fingerprint` among the static arguments makes it c
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,15 +18,33 @@ class Fingerprint(NamedTuple):
     calls_lapack: bool
 
 
+def _programs(program: Any) -> Iterator[Any]:
+    """A traced program, and all that are nested in it."""
+    yield program
+    for equation in program.eqns:
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from _programs(inner)
+
+
+def _bytes(constant: Any) -> bytes:
+    if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
+        constant = jax.random.key_data(constant)
+    return np.asarray(constant).tobytes()
+
+
 def fingerprint(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
     """Equal for two calls only if they trace to the same operations on the same constants."""
-    traced = jax.jit(lambda *given: function(*given)).trace(*arguments)
-    text = traced.lower().as_text()
-    digest = hashlib.sha256(text.encode())
-    # JAX may pass large constants beside the program, and then they are not in its text.
-    for constant in traced.jaxpr.consts:
-        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    if "callback" in text:  # the text does not say which Python function is called
+    traced = jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+    digest, names = hashlib.sha256(str(traced).encode()), set[str]()
+    # The text of a program leaves out its arrays, and may round its numbers.
+    for program in _programs(traced):
+        names.update(equation.primitive.name for equation in program.eqns)
+        inputs = (variable for equation in program.eqns for variable in equation.invars)
+        variables = [*inputs, *getattr(program, "jaxpr", program).outvars]
+        literals = [variable.val for variable in variables if hasattr(variable, "val")]
+        for constant in (*getattr(program, "consts", ()), *literals):
+            digest.update(_bytes(constant))
+    if any("callback" in name for name in names):  # nothing says what Python will do
         digest.update(os.urandom(16))
-    return Fingerprint(digest.digest(), "@lapack_" in text)
+    return Fingerprint(digest.digest(), any(hasattr(jax.lax.linalg, f"{n}_p") for n in names))

@@ -37,7 +37,7 @@ class Occupancy(NamedTuple):
         return self.weights @ (values - self.weights @ values) ** 2
 
     def taylor_squared(self) -> Scalar:
-        """Λ², which for a linear model is θ times the relaxation time."""
+        """Λ², which for a linear model is θ times the relaxation time; at least two steps each."""
         return namespace(self).clip(self.variance() / self.speed, 4.0, 1e12)
 
     def square_slope(self, splines: Splines) -> Scalar:
@@ -66,7 +66,7 @@ class Occupancy(NamedTuple):
         """The linear model with θ = `steps` that roughly has the scales of the series."""
         xp, sites = namespace(self, steps), self.basis.sites
         steps = xp.asarray(steps, dtype=self.weights.dtype)
-        rate = xp.minimum(steps / self.taylor_squared(), 1.5)
+        rate = xp.minimum(steps / self.taylor_squared(), 1.5)  # at 2 the trapezoid rule breaks
         diffusion = self.bend * (1 - noise_share) * (1 + steps) ** 2 / steps
         splines = Splines(
             log_h=xp.repeat(-xp.log(diffusion)[..., None] / 2, self.h.shape[1], axis=-1),

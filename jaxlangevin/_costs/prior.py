@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Array, Scalar, namespace
+from .._base.arrays import Array, Scalar, jit_briefly, namespace
 from .._base.trees import filled, in_flat, layout_of
 from .._model.parts import Parts
 from .._model.splines import Splines
@@ -101,7 +101,7 @@ class LocalPrior(NamedTuple):
     bend_slopes: tuple[Float[Array, "K-2 N"], Float[Array, "K-3 N"]]
 
 
-@jax.jit
+@jit_briefly
 def _local_prior(parts: Parts, weights: Float[Array, "2"], occupancy: Occupancy) -> LocalPrior:
     flatten = layout_of(parts).flatten
     value, gradient = jax.value_and_grad(prior)(parts, weights, occupancy)

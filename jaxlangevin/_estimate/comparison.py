@@ -8,6 +8,8 @@ import numpy as np
 
 from .._costs.kalman import LOST_RATE
 from .._moments.moments import WINDOW, Moments, bend_kurtosis
+from .._series.chunks import Samples
+from .._series.views import tied_share
 from .basins import Basin
 from .moment_problem import BLOCKS, MomentProblem, scatter
 
@@ -25,7 +27,8 @@ CHANCE, TRIFLE = 4.0, 1.2
 is 10% too narrow. Some twenty variances are tried, hence the many standard errors."""
 
 
-def _excess(ratio: float, blocks: float, kurtosis: float = 0.0) -> bool:
+def _is_off(ratio: float, blocks: float, kurtosis: float) -> bool:
+    """Whether a variance over so many blocks, of this excess kurtosis, is not the model's."""
     return bool(abs(np.log(ratio)) > np.log(TRIFLE) + CHANCE * np.sqrt((2 + kurtosis) / blocks))
 
 
@@ -45,13 +48,13 @@ def departs(basin: Basin) -> bool:
     with e the residual. Under the model those sums have known variances over blocks of any length.
     """
     if basin.pointwise is None:
-        return _excess(_tails(basin), basin.problem.count, 12)
+        return _is_off(_tails(basin), basin.problem.count, 12)
     e = basin.pointwise.residuals
     # Each with unit variance, and with its excess kurtosis.
     for terms, kurtosis in ((e, 0), ((e * e - 1) / np.sqrt(2), 12), (e[1:] * e[:-1], 6)):
         length = 1
         while len(terms) >= BLOCKS / 2:
-            if _excess(terms.var() / length + 1e-300, len(terms), kurtosis / length):
+            if _is_off(terms.var() / length + 1e-300, len(terms), kurtosis / length):
                 return True
             terms, length = terms[: len(terms) // 8 * 8].reshape(-1, 8).sum(axis=1), 8 * length
     return False
@@ -126,13 +129,13 @@ def _unexplained(basin: Basin) -> float:
     return float(len(e) * squares - WINDOW - CHANCE * np.sqrt(2 * WINDOW)) / 2
 
 
-def could_be_euler(basin: Basin) -> bool:
+def could_be_euler(basin: Basin, samples: Samples | None) -> bool:
     """Whether single steps show at all: both time scales are resolved, and few samples are tied."""
-    ties = 0.0 if basin.pointwise is None else np.mean(np.diff(basin.pointwise.values) == 0)
+    ties = 0.0 if samples is None else tied_share(samples)
     return basin.steps > FEWEST_EULER_STEPS and basin.rate < LOST_RATE and ties < MOST_TIES
 
 
-def are_euler_steps(euler: list[Basin], continuous: Basin) -> bool:
+def are_euler_steps(euler: list[Basin], continuous: Basin, samples: Samples | None) -> bool:
     """Whether the data are Euler steps beyond doubt. `continuous` must be free to fit noise.
 
     No measurement is, but many things bring one nearer to Euler steps than to the continuous
@@ -146,6 +149,6 @@ def are_euler_steps(euler: list[Basin], continuous: Basin) -> bool:
     error = euler[0].parts.sensor.variance() / euler[0].problem.occupancy.variance() / 20
     return (
         beats(euler[0], continuous, BEYOND_DOUBT, error * euler[0].problem.count)
-        and could_be_euler(choose(trusted(euler)))
+        and could_be_euler(choose(trusted(euler)), samples)
         and _unexplained(euler[0]) < (euler[0].evidence - continuous.evidence) / 20
     )

@@ -100,6 +100,7 @@ def _stride_above_noise(values: Float[Array, " n"]) -> int:
         # Fewer than some hundred separate terms give no mean to go by.
         return float(known.mean()) if len(known) > 300 * lag else np.inf
 
+    # The signal has outgrown the noise once it doubles the bend. Beyond 64, too little is left.
     stride, floor = 1, bend(1)
     while stride < 64 and bend(4 * stride) < 2 * floor and np.isfinite(bend(16 * stride)):
         stride *= 2
@@ -196,10 +197,10 @@ def refine(
         basins = _climb(problem, starts, first.fits_noise)
     # The moments have no noise term for Euler steps, so with noise the filter has to compare.
     is_open = choices.may_be_euler and not stepping.guided
-    if basins and is_open and basins[0].noise_share and could_be_euler(basins[0]):
+    if basins and is_open and basins[0].noise_share and could_be_euler(basins[0], samples):
         euler = KalmanProblem(*data, "euler", Stepping(), choices.seed, tick)
         tried = _climb(euler, [(basins[0].parts, basins[0].weights)], first.fits_noise)
-        if are_euler_steps(tried, basins[0]):
+        if are_euler_steps(tried, basins[0], samples):
             starts = [(b.parts, b.weights) for b in tried + basins[1:]]
             problem, basins = euler, _climb(euler, starts, first.fits_noise)
     basins = smoothed(basins, int(choices.smoothing is None)) if basins else []

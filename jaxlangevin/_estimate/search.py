@@ -109,7 +109,8 @@ def pilot_minima(moments: Moments, choices: Choices, samples: Samples | None = N
             steps = _minima(euler, False, choices)
             # A little noise makes continuous data look like Euler steps, whatever the caller says.
             rivals = noisy or _minima(continuous, True, choices)
-            if are_euler_steps(steps, max(found + rivals, key=lambda basin: basin.evidence)):
+            best = max(found + rivals, key=lambda basin: basin.evidence)
+            if are_euler_steps(steps, best, samples):
                 found = steps
     if not found:
         raise InputError(

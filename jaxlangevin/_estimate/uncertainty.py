@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.archive import Node, array_at, number_at, rising_at
-from .._base.arrays import Array, Scalar, namespace
+from .._base.arrays import Array, Scalar, jit_briefly, namespace
 from .._base.errors import InputError, positive
 from .._base.threads import serial_map
 from .._base.trees import in_flat, layout_of, unstack
@@ -135,7 +135,7 @@ def _curve_values(
     return xp.stack([curves.drift(x), xp.log(curves.diffusion(x))])
 
 
-@jax.jit
+@jit_briefly
 def _curve_slopes(
     parts: Parts, basis: Basis, dt: Scalar, x: Float[Array, " n"]
 ) -> Float[Array, "2 n N"]:

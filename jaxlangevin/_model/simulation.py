@@ -80,17 +80,23 @@ def _stepper(noise: Noise | None, euler: bool, dt: float) -> tuple[Callable, Any
     means = np.vstack([np.eye(size) + law.change, law.mean_gain])
     if euler:
         factor = np.vstack([np.linalg.cholesky(law.end_covariance), np.zeros(size)])
-        return _euler_step, (dt, np.hstack([means, factor]).tolist()), size
+        return _euler_step, (dt, np.hstack([means, factor])), size
     joint = [[law.end_covariance, law.covariance[:, None]], [law.covariance, law.mean_variance]]
     matrix = np.hstack([means, np.linalg.cholesky(np.block(joint))])
     half_rise = 6 * law.tilt @ (matrix[:-1] - np.eye(size, 2 * size + 1))
-    return _exact_step, (dt, np.vstack([matrix, half_rise]).tolist()), size + 1
+    return _exact_step, (dt, np.vstack([matrix, half_rise])), size + 1
+
+
+def _as_numbers(constants: Any) -> Any:
+    """With each matrix as lists of scalars, taken apart once and not in every step."""
+    return jax.tree.map(lambda a: [list(row) for row in a] if np.ndim(a) else a, constants)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _scan(
     _: Fingerprint, step: Callable, functions: Any, constants: Any, state: PathState, shocks: Any
 ) -> tuple[PathState, PathState]:
+    constants = _as_numbers(constants)
     return jax.lax.scan(lambda s, n: (step(functions, constants, s, n), s), state, shocks)
 
 
@@ -100,6 +106,7 @@ def _loop(
     """`_scan` in Python, for functions that JAX cannot trace."""
     if np.ndim(state[0]):
         functions = [np.vectorize(f, otypes=[float]) for f in functions]
+    constants = _as_numbers(constants)
     visited = np.full((len(state), len(shocks), *np.shape(state[0])), np.nan)
     with np.errstate(all="ignore"):
         for i, n in enumerate(shocks):

@@ -13,7 +13,9 @@ BRIDGE = 3
 SETTLING = 2
 """Samples at the beginning of a track that are conditioned on, not scored."""
 BODY, LEAD = 256, 48
+"""A lead that is too short for the filter to forget its start makes a fit a little less precise."""
 LANES = 64
+"""Side by side in one batch, whose work then stays in the processor's cache."""
 
 
 class Batch(NamedTuple):

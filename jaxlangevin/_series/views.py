@@ -78,6 +78,12 @@ def in_one_array(series: Samples, separation: int = 1) -> np.ndarray:
     return np.concatenate([*joined(series, separation)])
 
 
+def tied_share(series: Samples) -> float:
+    """The share of the samples that equal the one before, for a series that fits in memory."""
+    steps = np.diff(in_one_array(series))
+    return int(np.sum(steps == 0)) / max(int(np.sum(~np.isnan(steps))), 1)
+
+
 def pieces(series: Samples, size: int, overlap: int, separation: int = 1) -> Iterator[np.ndarray]:
     """`joined`, cut into arrays of `overlap + size` entries, so that one program reads them all.
 

@@ -197,11 +197,9 @@ def minimise(
             found.status[active[stuck]] = Status.STALLED
             if objective.curvature is None:
                 # A Hessian from afar can make a slope look spent, so a fresh one must agree.
-                gain = before[active] - ended.value
-                unsure = gain > np.maximum(limits.tolerance[active], ROUNDING * np.abs(ended.value))
-                found.status[active[unsure & (ended.status == Status.CONVERGED)]] = (
-                    Status.STEP_LIMIT
-                )
+                done = active[ended.status == Status.CONVERGED]
+                least = np.maximum(limits.tolerance[done], ROUNDING * np.abs(found.value[done]))
+                found.status[done[before[done] - found.value[done] > least]] = Status.STEP_LIMIT
             before[active] = ended.value
             remaining = active[found.status[active] == Status.STEP_LIMIT]
             bar.update(len(active) - len(remaining))

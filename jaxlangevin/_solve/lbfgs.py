@@ -19,6 +19,7 @@ MOST_TRIALS = 24
 ROUNDING = 1e-12
 """Of a cost: the share below which no gain can be seen, whatever the tolerance."""
 SUFFICIENT_DECREASE, SUFFICIENT_CURVATURE = 1e-4, 0.9
+"""Wolfe's conditions, with the usual constants of quasi-Newton methods."""
 
 
 class Status(IntEnum):

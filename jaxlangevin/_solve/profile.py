@@ -9,9 +9,10 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 
-MOST_ROUNDS = 20
-LONGEST_STEP = 0.7
+MOST_ROUNDS, LONGEST_STEP = 20, 0.7
+"""Steps short enough to stay in one basin, and enough of them to cross the whole range."""
 BEYOND = 10.0
+"""How many times its last root a closed side is continued, so that any level finds an end."""
 
 
 class Profile(NamedTuple):

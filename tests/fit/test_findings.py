@@ -78,6 +78,26 @@ def test_an_undeclared_code_is_left_out_and_reported(bistable_series, bistable_f
     assert jl.fit(x, 0.1).theta == pytest.approx(bistable_fit.theta, rel=0.01)
 
 
+def test_a_code_does_not_hide_spikes(bistable_series):
+    x = bistable_series.copy()
+    x[[1000, 50_000, 150_000]] += 0.8
+    spiked = codes(jl.fit(x, 1.0, kalman=False))
+    x[70_000] = -9999
+    text = message(x, "outliers")
+    assert "1 sample" in text and "In 3 place" in text
+    assert codes(jl.fit(x, 1.0, kalman=False)) == spiked
+
+
+def test_a_further_finding_changes_no_number(monkeypatch):
+    x = jl.examples.multiplicative.simulate(30_000, 0.25)
+    before = jl.fit(x, 0.25, kalman=False)
+    monkeypatch.setattr("jaxlangevin._default.series_findings", lambda *_: [("new", "Seen.")])
+    after = jl.fit(x, 0.25, kalman=False)
+    assert codes(after) == codes(before) | {"new"}
+    assert (after.theta, after.theta_interval()) == (before.theta, before.theta_interval())
+    assert before.theta == pytest.approx(5, rel=0.15)
+
+
 def test_a_filter_leaves_correlated_residuals():
     assert "correlated" in message(through(0.6, 0.7, 0.95), "correlated-residuals")
 

@@ -16,6 +16,9 @@ def test_grid_frequency():
     series = jl.read(DATA / "grid-frequency.csv", column="frequency")
     fit = jl.fit(series)
     assert fit.theta == pytest.approx(1.4, rel=0.1)
+    # In the dead band of ±10 mHz nothing steers the frequency back.
+    inside, outside = (fit.drift(50 - away) - fit.drift(50 + away) for away in (0.008, 0.04))
+    assert abs(inside / 0.008) < outside / 0.04 / 2
     assert fit.noise_sd == pytest.approx(0.36e-3, rel=0.1)
     x = fit.model.simulate(500_000, dt=1.0)
     assert x.std() == pytest.approx(np.nanstd(series.values), rel=0.1)
@@ -36,5 +39,6 @@ def test_grid_frequency():
 def test_findings_of_measured_series(name, options, expected):
     fit = jl.fit(jl.read(DATA / name, **options))
     assert expected <= codes(fit)
+    assert fit.scheme == "continuous"
     x = np.linspace(*fit.bounds, 50)
     assert np.isfinite([fit.drift(x), fit.diffusion(x), *fit.drift_band(x)]).all()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from reference import linear_covariances, linear_model
 from scipy.integrate import quad
+from scipy.signal import lfilter
 
 import jaxlangevin as jl
 from jaxlangevin._model.noise import OrnsteinUhlenbeck
@@ -70,6 +71,34 @@ def test_functions_that_jax_cannot_trace_give_the_same_path(module, paths):
         return model.simulate(50, 0.1, x0=0.5, scheme="euler", paths=paths)
 
     np.testing.assert_allclose(path(module), path(jnp), atol=1e-12)
+
+
+def test_a_function_is_read_anew_when_its_variables_have_changed(compilations):
+    held, table = {"rate": 1.0}, np.ones(300)
+    model = jl.Model(lambda x: -held["rate"] * x, lambda x: jnp.mean(table), 1.0)
+    for rate, diffusion in ((1.0, 1.0), (4.0, 1.0), (4.0 + 1e-9, 1.0), (4.0, 3.0)):
+        held["rate"], table[:] = rate, diffusion
+        x, y = model.simulate(50, 0.1, scheme="euler", hidden=True)
+        wanted = 0.1 * (-rate * x + np.sqrt(diffusion) * y)
+        np.testing.assert_allclose(np.diff(x), wanted[:-1], rtol=0, atol=1e-14)
+    compilations.clear()
+    model.simulate(70, 0.1, seed=1, scheme="euler")
+    assert compilations == []
+
+
+@pytest.mark.parametrize(("low", "high", "power"), [(0.02, 1, 3), (0.6, 0.9, 1)])
+def test_the_fit_of_a_clipped_sensor_is_refused_at_once(low, high, power):
+    wind = lfilter([0.25], [1, -0.97], np.random.default_rng(0).standard_normal(20_000))
+    model = jl.fit(np.clip((0.75 + 0.2 * wind) ** power, low, high), 0.1, kalman=False).model
+    with pytest.raises(jl.InputError, match=r"very sharply.*`bounds`.*`substeps`"):
+        model.simulate(5000, 0.1)
+    assert model.simulate(10, 0.1, substeps=8).shape == (10,)
+
+
+def test_a_slow_simulation_says_why():
+    with pytest.warns(UserWarning, match="50. substeps"):
+        x = linear_model(0.01, 1.0).simulate(300, 1.0, x0=0)
+    assert x.var() == pytest.approx(linear_covariances(0.01, 1.0, 1.0, [0])[0, 0, 0], rel=0.3)
 
 
 @pytest.mark.parametrize("scheme", ["euler", "continuous"])

@@ -28,6 +28,9 @@ def watched(*arguments):
 batches.run_sharded = watched
 starts = jl.sweep(jl.load(sys.argv[1]), np.geomspace(0.1, 5, 13), [0, 1e-5, 1e-3])
 assert spread == {(3, False)}, spread
+spread.clear()
+ends = jl.multistart(lambda x: (x * x - 1) ** 2, np.linspace(-3, 3, 40))
+assert spread == {(3, False)} and np.allclose(ends.parameters, [-1] * 20 + [1] * 20)
 np.save(sys.argv[2], starts.cost)
 """
 
