@@ -72,8 +72,8 @@ def _occupied(series: Samples, bounds: Any) -> tuple[float, float] | None:
     return narrowed if narrowed[0] < narrowed[1] else (low, high)
 
 
-def _basin_findings(found: Estimate) -> list[Finding]:
-    """About θ and its rivals."""
+def _theta_findings(found: Estimate) -> tuple[list[Finding], list[Finding]]:
+    """About which θ holds, and about how well it is known."""
     best, dt, occupancy = found.best, float(found.moments.dt), found.best.problem.occupancy
     own = found.uncertainty._replace(ridges=found.uncertainty.ridges[:1])
     low, high = own.theta_interval(normal_quantile(0.95))
@@ -88,7 +88,7 @@ def _basin_findings(found: Estimate) -> list[Finding]:
         # White noise always has a mirror image, which is worth a word only if it fits better.
         elif not rival.trusted and rival.gap < (-1 if white else 1) * least_gap(LIKELIER):
             findings.append(unresolved_mirror(rival.basin.steps * dt, rival.gap))
-    return findings + ([] if white else vague_theta(low, high))
+    return findings, [] if white else vague_theta(low, high)
 
 
 def _sampling_findings(found: Estimate) -> list[Finding]:
@@ -127,8 +127,8 @@ def _as_fit(found: Estimate, series: Samples | None, options: dict[str, Any]) ->
     cells = np.arange(len(moments.knots))
     edges = np.interp(np.arange(len(counts) + 1) / NODES, cells, moments.knots)
     bounded = options["bounds"] is not None or np.ndim(options["bins"]) > 0
-    findings = [] if best.converged else [not_converged()]
-    findings += _basin_findings(found) + _sampling_findings(found) + _data_findings(found, bounded)
+    findings, (which, vague) = [] if best.converged else [not_converged()], _theta_findings(found)
+    findings += which + _sampling_findings(found) + _data_findings(found, bounded) + vague
     findings += [kalman_failed()] if found.kalman == "failed" else []
     details: dict[str, Any] = {
         "knots": np.array(moments.knots),

@@ -65,7 +65,11 @@ class Source(NamedTuple):
 
 
 def source_of(
-    series: Samples | None, samples: int, edges: Array, counts: Array, notes: tuple[str, ...] = ()
+    series: Samples | None,
+    samples: int,
+    edges: Float[Array, " B+1"],
+    counts: Float[Array, " B"],
+    notes: tuple[str, ...] = (),
 ) -> Source:
     """Of a `series`, or of the moments of so many `samples`. `notes` follow the reader's own."""
     if series is None:

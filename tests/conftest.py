@@ -9,6 +9,9 @@ import pytest
 
 import jaxlangevin as jl
 
+# Some users work with this setting, and it turns a slip in a shape into an error.
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
 
 def pytest_collection_modifyitems(items):
     """The notebooks go first; left to the end, they would keep one worker busy alone."""

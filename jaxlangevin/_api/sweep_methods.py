@@ -76,8 +76,8 @@ class _Likelihood:
         return as_parameters(as_parts(parameters).reach())
 
     def solve(
-        self, starts: Parameters, weights: Array, progress: bool | None
-    ) -> tuple[Ends, Array]:
+        self, starts: Parameters, weights: Float[Array, " starts"], progress: bool | None
+    ) -> tuple[Ends, Float[Array, " starts"]]:
         problem, occupancy = (
             MomentProblem(self.moments, self.scheme),
             occupancy_of_moments(self.moments),
@@ -92,7 +92,7 @@ class _Likelihood:
             penalty
         )
 
-    def noise_sd(self, parameters: Parameters) -> Array:
+    def noise_sd(self, parameters: Parameters) -> Float[Array, "*n"]:
         return np.abs(parameters.noise) * self.moments.grid.span
 
     def curves(self, parameters: Parameters) -> tuple[Any, float]:
@@ -128,13 +128,13 @@ class _Direct:
         return DIRECT_REACH
 
     def solve(
-        self, starts: DirectParameters, weights: Array, progress: bool | None
-    ) -> tuple[Ends, Array]:
+        self, starts: DirectParameters, weights: Float[Array, " starts"], progress: bool | None
+    ) -> tuple[Ends, Float[Array, " starts"]]:
         ends = solve_direct(self.moments, unstack(starts), weights, progress=progress)
         cost = ends.misfit + weights * ends.penalty
         return ends_of(Solution(ends.parameters, cost, ends.status, ends.evaluations)), ends.penalty
 
-    def noise_sd(self, parameters: DirectParameters) -> Array:
+    def noise_sd(self, parameters: DirectParameters) -> Float[Array, "*n"]:
         return np.zeros_like(parameters.log_theta)
 
     def curves(self, parameters: DirectParameters) -> tuple[Any, float]:

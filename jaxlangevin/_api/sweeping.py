@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree, Shaped
 
 from .._base.arrays import Array, Scalar
 from .._base.errors import InputError, listed, one_of
@@ -51,7 +51,7 @@ class Sweep:
     penalty: Float[Array, "starts lambdas"]
     theta: Float[Array, "starts lambdas"]
     noise_sd: Float[Array, "starts lambdas"]
-    status: Array
+    status: Shaped[Array, "starts lambdas"]
     evaluations: Int[Array, "starts lambdas"]
     parameters: PyTree
     _method: SweepMethod
@@ -105,7 +105,9 @@ def _axis(name: str, values: Any) -> Float[Array, " n"]:
     return values
 
 
-def _given_starts(method: SweepMethod, starts: PyTree, thetas: Array | None) -> PyTree:
+def _given_starts(
+    method: SweepMethod, starts: PyTree, thetas: Float[Array, " starts"] | None
+) -> PyTree:
     """One tree with a row for each start. The model's parameters within it tell how many."""
     starts, form = read_starts(starts), method.form
     if (model := _find(starts, form)) is None and thetas is None:
@@ -215,9 +217,8 @@ def sweep(
 
     >>> import jaxlangevin as jl
     >>> moments = jl.compute_moments(jl.examples.multiplicative.simulate(300_000, dt=0.1), dt=0.1)
-    >>> jl.sweep(moments, thetas=[0.3, 10]).theta.round(0)
-    array([[0.],
-           [5.]])
+    >>> [f"{theta:.1g}" for theta in jl.sweep(moments, thetas=[0.3, 10]).theta[:, 0]]
+    ['0.5', '5']
     """
     one_of("method", method, (None, "likelihood", "direct"))
     one_of("scheme", scheme, ("auto", *SCHEMES))

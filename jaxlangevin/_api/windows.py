@@ -175,7 +175,12 @@ def fit_windows(
     """θ, D1 and D2 in windows of `window` steps, `step` apart (by default half a window).
 
     Every window starts from the moment fit to the whole series, and all are solved in one vmapped
-    sweep. `options` are those of the default `fit`; there is no Kalman stage.
+    sweep. There is no Kalman stage.
+
+    Args:
+        data, dt: One record, as for `fit`.
+        window, step: In steps, after any `stride`.
+        stride, progress, options: Those of the default `fit`.
     """
     window = whole("window", window, 2 * FEWEST_WINDOWS)
     step = window // 2 if step is None else whole("step", step, 1)

@@ -15,7 +15,7 @@ from .._model.noise import Noise, StepLaw
 
 def inner(a: Float[Array, "*n d"], b: Float[Array, "*n d"]) -> Float[Array, "*n"]:
     """A matrix or a vector, times a vector."""
-    return (a * b).sum(axis=-1)
+    return jnp.multiply(*jnp.broadcast_arrays(a, b)).sum(axis=-1)
 
 
 class Belief(NamedTuple):
@@ -76,7 +76,7 @@ def observe(
     gain = jnp.where(seen, 1 / variance, 0)
     left = jnp.where(seen, noise * gain, 1)
     x, s = b.x + b.xx * gain * error, b.s + b.xs * gain * error
-    after = Belief(x, s, b.xx * left, b.xs * left, b.ss - b.xs[:, None] * b.xs * gain)
+    after = Belief(x, s, b.xx * left, b.xs * left, b.ss - jnp.outer(b.xs, b.xs) * gain)
     return after, error, variance
 
 
@@ -90,7 +90,7 @@ def first_belief(
     """
     stationary, zero = noise.stationary(), jnp.zeros_like(value)
     with_y = 2 * inner(stationary, noise.readout())
-    spread = stationary - (1 - unknown) * with_y[:, None] * with_y / 2
+    spread = stationary - (1 - unknown) * jnp.outer(with_y, with_y) / 2
     return Belief(
         value, with_y * jnp.clip(-u, -3, 3), zero + variance, zero * with_y, zero + spread
     )

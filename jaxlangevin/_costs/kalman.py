@@ -94,7 +94,7 @@ class _Predictive:
         laws = system.noise.euler_law(self.step), system.noise.law(self.step)
         self.law, self.keep = select(system.euler, *laws), partial(_kept, anchor=system.unknown)
 
-    def _velocity(self, x: Array) -> tuple[Array, Array]:
+    def _velocity(self, x: Float[Array, "*n"]) -> tuple[Float[Array, "*n"], Float[Array, "*n"]]:
         return self.system.curves.drift(x), jnp.sqrt(self.system.curves.diffusion(x))
 
     def first(self, value: Scalar) -> Belief:
@@ -129,19 +129,19 @@ class _Predictive:
         )
 
     def sample(
-        self, b: Belief, before: Scalar, value: Scalar, seen: Array
+        self, b: Belief, before: Scalar, value: Scalar, seen: Bool[Array, ""]
     ) -> tuple[Belief, Filtered]:
-        def substep(_: Array, b: Belief) -> Belief:
+        def substep(_: int, b: Belief) -> Belief:
             return self.keep(propagate(b, self.law, self.keep(self._linearise(b))))
 
         b = jax.lax.fori_loop(0, self.substeps, substep, b)
         b, error, variance = observe(b, value, self.system.sensor.variance(), seen)
         return b, Filtered(error * variance**-0.5, variance**-0.5, error, variance)
 
-    def predicted(self, b: Belief, before: Array, value: Array, seen: Filtered) -> Array:
+    def predicted(self, b: Belief, before: Scalar, value: Scalar, seen: Filtered) -> Scalar:
         return value - seen.error
 
-    def in_x(self, b: Belief, value: Array) -> Belief:
+    def in_x(self, b: Belief, value: Scalar) -> Belief:
         return b
 
 
@@ -190,7 +190,7 @@ class _Guided:
         return error * variance**-0.5, (b, error, variance, h[-1])
 
     def sample(
-        self, b: Belief, before: Scalar, value: Scalar, seen: Array
+        self, b: Belief, before: Scalar, value: Scalar, seen: Bool[Array, ""]
     ) -> tuple[Belief, Filtered]:
         residual, slope, (b, error, variance, h) = jax.jvp(
             partial(self._residual, b, before), (value,), (jnp.ones_like(value),), has_aux=True
@@ -201,8 +201,8 @@ class _Guided:
     def predicted(self, b: Belief, before: Scalar, value: Scalar, seen: Filtered) -> Scalar:
         """The median, whose residual is zero. Newton's method finds it without seeing `value`."""
 
-        def improve(_: Array, guess: Scalar) -> Scalar:
-            _, tried = self.sample(b, before, guess, True)
+        def improve(_: int, guess: Scalar) -> Scalar:
+            tried = self.sample(b, before, guess, True)[1]
             # Steps of a few standard deviations cannot leap out of the range of the curves.
             return guess - jnp.clip(tried.residual, -3, 3) / tried.slope
 

@@ -127,8 +127,11 @@ def penalised_curvature(
 
 @jax.jit
 def _by_window(
-    curves: Additive, weights: Float[Array, " order+1"], euler: Bool[Array, ""], x: Array
-) -> tuple[Array, Array]:
+    curves: Additive,
+    weights: Float[Array, " order+1"],
+    euler: Bool[Array, ""],
+    x: Float[Array, " n+order+1"],
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     big_h, h, u, u_slope = curves.at(x)
     z = jnp.where(euler, h[:-1] * jnp.diff(x) - u[:-1], jnp.diff(big_h) - (u[1:] + u[:-1]) / 2)
     residuals = sum(w * z[ORDER - j : len(z) - j] for j, w in enumerate(weights))

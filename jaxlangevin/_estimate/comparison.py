@@ -1,7 +1,7 @@
 """Every choice between models: of the scheme, of measurement noise, and of the basin.
 
-They are compared one way: by marginal likelihood, in standard errors of the gap that are measured
-over blocks of the record. A tie goes to the simpler.
+They are compared one way: by marginal likelihood, in standard errors of the gap, which are
+measured over blocks of the record unless the model itself gives them. A tie goes to the simpler.
 """
 
 import numpy as np
@@ -64,13 +64,16 @@ def lead(a: Basin, b: Basin, allowance: float = 0.0) -> float:
     """By how many standard errors `a` is the likelier, beyond an `allowance` in log-likelihood.
 
     Both must be fits to the same samples. If either model is true, a gap has a variance of twice
-    its size. Blocks may show more.
+    its size. Where the data depart from the likelier, blocks may show more; elsewhere they would
+    only add the scatter that the cuts between them make.
     """
     gap = a.evidence - b.evidence
-    variance = 2 * abs(gap)
-    if a.pointwise is None or b.pointwise is None:
+    variance, likelier = 2 * abs(gap), a if gap > 0 else b
+    if likelier.pointwise is None:
         variance *= _tails(a)
-    elif len(gaps := b.pointwise.costs - a.pointwise.costs) >= BLOCKS:
+    elif departs(likelier):
+        assert a.pointwise is not None and b.pointwise is not None
+        gaps = b.pointwise.costs - a.pointwise.costs
         blocks = gaps[: len(gaps) // BLOCKS * BLOCKS].reshape(BLOCKS, -1)
         measured = scatter(blocks.sum(axis=1)[:, None], np.full(BLOCKS, blocks.shape[1]))
         variance = max(variance, measured.item() * a.problem.count)

@@ -47,7 +47,9 @@ def lane_gradients(
     Fisher information.
     """
 
-    def total(parts: Parts, lane: Lane, weights: Array) -> tuple[Scalar, Array]:
+    def total(
+        parts: Parts, lane: Lane, weights: Float[Array, "3 step"]
+    ) -> tuple[Scalar, Float[Array, "2 step"]]:
         unknown = 1 / (1 + jnp.exp(2 * parts.log_theta) / taylor_squared)
         curves = parts.splines.curves(basis, 1.0)
         system = System(curves, parts.noise, parts.sensor, 1.0, euler, unknown)
@@ -95,7 +97,9 @@ class KalmanProblem:
         self._batches = [lanes.batch(group)._replace(place=np.empty(0)) for group in lanes.groups()]
         self._measured: list[tuple[float, Float[Array, "N N"]]] = []
 
-    def _run(self, point: Parts, batch: Batch, weights: Array) -> tuple[Array, Array]:
+    def _run(
+        self, point: Parts, batch: Batch, weights: Float[Array, "*lane 3 #step"]
+    ) -> tuple[Float[Array, "lane N"], Float[Array, "lane 2 step"]]:
         lanes, weights = Lane(batch.values, batch.restart), weights * batch.scored[:, None]
         return jax.device_get(lane_gradients(point, *self._settings, lanes, weights, self.stepping))
 
@@ -153,7 +157,9 @@ class KalmanProblem:
             curvatures.append(self._curvature(point, weight))
         return np.array(curvatures)
 
-    def _value_and_gradient(self, point: Parts, weights: Float[Array, "2"]) -> tuple[float, Array]:
+    def _value_and_gradient(
+        self, point: Parts, weights: Float[Array, "2"]
+    ) -> tuple[float, Float[Array, " N"]]:
         (gradients, (costs, _)), prior = (
             self._pass(point),
             local_prior(point, weights, self.occupancy),

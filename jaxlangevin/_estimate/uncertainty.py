@@ -1,6 +1,5 @@
 """Intervals and bands: the sandwich, the allowance for bias, and the profile along θ."""
 
-from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple, Protocol
 
@@ -12,7 +11,6 @@ from jaxtyping import Float
 from .._base.archive import Node, array_at, number_at, rising_at
 from .._base.arrays import Array, Scalar, jit_briefly, namespace
 from .._base.errors import InputError, positive
-from .._base.threads import serial_map
 from .._base.trees import in_flat, layout_of, unstack
 from .._model.basis import Basis, basis_on
 from .._model.noise import LOG_THETA_RANGE, OrnsteinUhlenbeck
@@ -178,8 +176,10 @@ class ProfileUncertainty(NamedTuple):
 
     def _slopes(self, parts: Parts, x: Float[Array, " n"]) -> Float[Array, "2 n N"]:
         rows = np.resize(x, (len(x) // PLACES + 1, PLACES))
-        slopes = serial_map(partial(_curve_slopes, parts, self.basis, self.dt), rows)
-        return np.concatenate(list(slopes), axis=1)[:, : len(x)]
+        # A band is plain numbers, also when a user's compiled cost asks for it.
+        with jax.core.eval_context(), jax.enable_x64(True):
+            slopes = [_curve_slopes(parts, self.basis, self.dt, row) for row in rows]
+            return np.concatenate(slopes, axis=1)[:, : len(x)]
 
     def _band(self, x: Float[Array, " n"], z: float, curve: int) -> Band:
         """The extremes of a curve's value over the likelihood-ratio region.

@@ -55,10 +55,15 @@ class Model:
     ) -> Any:
         """`n` samples of X at step `dt`: shape (n,), or (paths, n). With `hidden`, the pair (X, Y).
 
-        `scheme="euler"` takes one Euler-Maruyama step a sample. `"continuous"` samples the
-        continuous process, in `substeps` that are chosen from its fastest rate unless given.
-        A path begins at `x0` and `y0`, numbers or one for each path. Without `y0`, Y is drawn from
-        its stationary law. Without `x0`, a warm-up of 1,000 steps plus 20 θ is discarded.
+        Args:
+            n, dt, seed: The length of a path, its step, and the seed of its noise.
+            scheme: "continuous" samples the process; "euler" takes an Euler-Maruyama step a sample.
+            paths: The number of independent paths.
+            hidden: Also return Y.
+            x0, y0: Where a path begins: numbers, or one for each path. Without `y0`, Y is drawn
+                from its stationary law. Without `x0`, 1,000 steps plus 20 θ are discarded first.
+            substeps: Steps a sample; by default, short against the fastest rate on a pilot path.
+            progress: Show a progress bar. By default, only for long work on a terminal.
 
         Raises:
             DivergenceError: The path left the finite numbers.

@@ -219,16 +219,16 @@ class Simulator:
             if substeps >= MANY_SUBSTEPS / 2 < needed / 2 and demands.max() > 5 * MOST_SUBSTEPS:
                 raise InputError(
                     f"{where}, too sharply for {MOST_SUBSTEPS:,} substeps a sample to follow. In a "
-                    "fitted model that is the mark of clipped data: fit again with `bounds` inside "
-                    "the clipped levels. Otherwise use a smaller dt, or pass `substeps` for a "
-                    "rough path"
+                    "fit that is the mark of clipped data or of spikes: fit again with `bounds` "
+                    "inside the clipped levels, or with spikes set to NaN. For a rough path, give "
+                    "`substeps` to the model's `simulate`"
                 )
             if needed <= 2 * substeps:
                 break
             substeps = min(needed, 8 * substeps)
         if (substeps := max(needed, substeps)) > MANY_SUBSTEPS:
             slow = f"{where}, so each sample takes {substeps:,} substeps, which is slow"
-            warnings.warn(f"{slow}; pass `substeps` to choose their number", stacklevel=3)
+            warnings.warn(f"{slow}; the model's `simulate` takes other `substeps`", stacklevel=3)
         return substeps
 
 

@@ -61,7 +61,7 @@ class SplineCurves(NamedTuple):
 
     def additive(self) -> Additive:
         xp, h, u = namespace(self), self.table[:, :3], self.table[:, 3:]
-        rises = h / xp.arange(1, 4, dtype=h.dtype) * xp.diff(self.knots)[:, None]
+        rises = h / xp.arange(1, 4, dtype=h.dtype)[None] * xp.diff(self.knots)[:, None]
         across = rises.sum(axis=1, keepdims=True)
         table = xp.concatenate([xp.cumsum(across, axis=0) - across, rises, u], axis=1)
         return Additive(self.knots, table)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree, Shaped
 
 from .._base.arrays import Array, Scalar
 from .._base.errors import InputError, listed, plain, whole
@@ -29,7 +29,7 @@ class Ends(NamedTuple):
 
     parameters: PyTree
     cost: Float[Array, " starts"]
-    status: Array
+    status: Shaped[Array, " starts"]
     evaluations: Int[Array, " starts"]
 
 

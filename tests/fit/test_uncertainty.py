@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -41,3 +42,8 @@ def test_errors_widen_to_the_scatter_when_the_noise_comes_in_bursts():
     values, widths = map(np.array, zip(*(fit(seed, 4.0) for seed in range(25)), strict=True))
     np.testing.assert_allclose(widths.mean(axis=0) / (2 * 1.96), values.std(axis=0), rtol=0.35)
     assert (widths.mean(axis=0) > [1.25, 2.5] * fit(0, 1.0)[1]).all()
+
+
+def test_a_band_is_plain_numbers_inside_a_compiled_function(bistable_fit):
+    scaled = jax.jit(lambda k: k * float(bistable_fit.drift_band(0.5)[0]))
+    assert scaled(1.0) == pytest.approx(bistable_fit.drift_band(0.5)[0])
