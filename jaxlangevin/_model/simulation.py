@@ -29,6 +29,8 @@ BLOCK_VALUES = 2**15
 PILOT_STEPS, PILOT_WORK = 2048, 2**19
 """A pilot path's samples, and the most substeps that it may take in all: about a second."""
 MANY_SUBSTEPS, MOST_SUBSTEPS = 256, 4096
+HOPELESS = 5
+"""A substep this many times too long spans a whole relaxation time."""
 
 
 class DivergenceError(InputError):
@@ -216,12 +218,13 @@ class Simulator:
             where = f"D1 or D2 changes very sharply near x = {x[demands.argmax()]:.4g}"
             # A coarse pilot overshoots into places that the path never sees, so it decides nothing.
             # A fine one is still thrown out of the worst places, so there every visit counts.
-            if substeps >= MANY_SUBSTEPS / 2 < needed / 2 and demands.max() > 5 * MOST_SUBSTEPS:
+            is_stiff = 2 * substeps >= MANY_SUBSTEPS and needed > MANY_SUBSTEPS
+            if is_stiff and demands.max() > HOPELESS * MOST_SUBSTEPS:
                 raise InputError(
                     f"{where}, too sharply for {MOST_SUBSTEPS:,} substeps a sample to follow. In a "
                     "fit that is the mark of clipped data or of spikes: fit again with `bounds` "
-                    "inside the clipped levels, or with spikes set to NaN. For a rough path, give "
-                    "`substeps` to the model's `simulate`"
+                    "well inside the clipped levels, or with spikes set to NaN. For a rough path, "
+                    "give `substeps` to the model's `simulate`"
                 )
             if needed <= 2 * substeps:
                 break
