@@ -18,6 +18,15 @@ def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name != "test_notebooks.py")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def programs(tmp_path_factory):
+    """The folder in which all processes of one run keep their compiled programs for each other."""
+    own = tmp_path_factory.getbasetemp()
+    folder = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "programs")
+    jax.config.update("jax_compilation_cache_dir", folder)
+    return folder
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

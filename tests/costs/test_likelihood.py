@@ -25,7 +25,7 @@ def test_gradient_matches_finite_differences(bistable_moments, scheme):
     steps = 1e-7 * np.eye(len(flat))
     many = jax.vmap(cost, (0, None))
     differences = (
-        many(flat + steps, bistable_moments) - many(flat - steps, bistable_moments)
+        many(flat[None] + steps, bistable_moments) - many(flat[None] - steps, bistable_moments)
     ) / 2e-7
     gradient = jax.grad(cost)(flat, bistable_moments)
     np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-6)
