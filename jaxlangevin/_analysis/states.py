@@ -213,5 +213,6 @@ def forecast_of(fitted: Fitted, data: Any, dt: Any, steps: int, paths: int, seed
         )
         state = tuple((last.mean + sd * draws).T)
     simulator = Simulator((model.drift, model.diffusion), noise, model.scheme == "euler", state)
-    future = simulator.run(state, steps + 1, step, simulator.substeps(state, step), rng, None)
+    substeps = simulator.substeps(state, step)
+    future = simulator.run(state, steps + 1, step, substeps, rng, None, hidden=False)
     return Forecast(step * np.arange(1, steps + 1), fitted.sensor.record(future[0, 1:].T, rng))

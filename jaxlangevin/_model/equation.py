@@ -97,8 +97,8 @@ class Model:
             steps = 1000 + min(math.ceil(20 * self.theta / dt), 10**7)
             # Two samples a whole warm-up apart: nothing between them is stored.
             state = tuple(simulator.run(state, 2, steps * dt, steps * substeps, rng)[:, -1])
-        x, y = simulator.run(state, n, dt, substeps, rng, progress)
-        return (x.T, y.T) if hidden else np.ascontiguousarray(x.T)
+        x, *y = simulator.run(state, n, dt, substeps, rng, progress, hidden)
+        return (x.T, y[0].T) if hidden else np.ascontiguousarray(x.T)
 
 
 def noise_of(theta: float) -> Noise | None:

@@ -165,19 +165,20 @@ class Simulator:
         substeps: int,
         rng: np.random.Generator,
         progress: bool | None = False,
+        hidden: bool = True,
     ) -> Float[Array, "1+d n *paths"]:
-        """The state at `n` times `dt` apart, the first being `state`."""
+        """The state at `n` times `dt` apart, the first being `state`; unless `hidden`, X alone."""
         paths = np.shape(state[0])
         block = max(BLOCK_VALUES // math.prod(paths), 4)
         step, constants, count = _stepper(self.noise, self.euler, dt / substeps)
-        out, done = np.empty((len(state), n, *paths)), 0
+        out, done = np.empty((len(state) if hidden else 1, n, *paths)), 0
         shocks = self.shocks.draw(rng, (block, count, *paths))
         with jax.enable_x64(True), progress_bar("simulating", progress, n, "steps") as bar:
             for first in range(0, (n - 1) * substeps + 1, block):
                 state, visited = self._advance(step, constants, state, shocks)
                 # JAX runs the block in the background while the next shocks are drawn.
                 shocks = self.shocks.draw(rng, shocks.shape)
-                for whole, part in zip(out, visited, strict=True):
+                for whole, part in zip(out, visited, strict=False):
                     kept = np.asarray(part)[-first % substeps :: substeps][: n - done]
                     whole[done : done + len(kept)] = kept
                 if not np.isfinite(out[0, done : done + len(kept)]).all():
