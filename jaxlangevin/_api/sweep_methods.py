@@ -52,21 +52,20 @@ class _Likelihood:
     def __init__(self, moments: Moments, scheme: str, noise: bool | None) -> None:
         self.moments, self.scheme, self.noise = moments, scheme, noise
         self.unit, self.usual_lambda = float(moments.dt), PILOT_STRENGTH / moments.count
+        self.occupancy = occupancy_of_moments(moments)
         self.penalty: Term = roughness
         self.cost: Term = partial(likelihood, scheme=scheme)
 
     def usual_thetas(self) -> Float[Array, " starts"]:
-        return starting_steps(occupancy_of_moments(self.moments)) * self.unit
+        return starting_steps(self.occupancy) * self.unit
 
     def starts(self, thetas: Float[Array, " starts"]) -> Parameters:
         share = FIRST_NOISE_SHARE * bool(self.noise)
-        return as_parameters(
-            occupancy_of_moments(self.moments).linear_start(thetas / self.unit, share)
-        )
+        return as_parameters(self.occupancy.linear_start(thetas / self.unit, share))
 
     def seeded(self, starts: Parameters) -> Parameters:
         """With some noise where it is to be fitted, since at zero the cost has no slope in it."""
-        some = occupancy_of_moments(self.moments).sensor_with(FIRST_NOISE_SHARE * bool(self.noise))
+        some = self.occupancy.sensor_with(FIRST_NOISE_SHARE * bool(self.noise))
         return starts._replace(noise=np.where(starts.noise == 0, some.sd, starts.noise))
 
     def free(self, parameters: Parameters, theta: bool) -> Parameters:
@@ -78,19 +77,15 @@ class _Likelihood:
     def solve(
         self, starts: Parameters, weights: Float[Array, " starts"], progress: bool | None
     ) -> tuple[Ends, Float[Array, " starts"]]:
-        problem, occupancy = (
-            MomentProblem(self.moments, self.scheme),
-            occupancy_of_moments(self.moments),
-        )
+        problem = MomentProblem(self.moments, self.scheme)
         pairs = np.column_stack([weights, weights])
         ends = ends_of(descend(problem, as_parts(starts), pairs, self.noise is not False, progress))
         penalty = [
-            roughness_parts(part, occupancy).sum() for part in unstack(ends.parameters.splines)
+            roughness_parts(part, self.occupancy).sum() for part in unstack(ends.parameters.splines)
         ]
         cost = ends.cost + cost_offset(self.moments.grid)
-        return ends._replace(parameters=as_parameters(ends.parameters), cost=cost), np.array(
-            penalty
-        )
+        ends = ends._replace(parameters=as_parameters(ends.parameters), cost=cost)
+        return ends, np.array(penalty)
 
     def noise_sd(self, parameters: Parameters) -> Float[Array, "*n"]:
         return np.abs(parameters.noise) * self.moments.grid.span
