@@ -1,45 +1,84 @@
 """The default method: its options, the estimator, and the findings that describe the result."""
 
+import math
+from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ._analysis.components import parts_of, unresolved_parts
 from ._analysis.findings import (
     Finding,
+    broken_record,
     coarse_grid,
     coarse_sampling,
     few_samples,
+    is_unresolved,
     kalman_failed,
     measurement_noise,
     merged,
     mirror,
     not_converged,
     out_of_range,
+    sensor_filter,
+    steep_filter,
     unresolved_mirror,
     vague_theta,
     white_noise,
 )
 from ._analysis.residual_checks import heavy_tails, residual_findings
 from ._analysis.series_checks import measure_memory, series_findings
-from ._base.errors import InputError, interval, one_of, positive
+from ._base.errors import InputError, counted, interval, one_of, plain, positive
 from ._costs.kalman import COARSE_RATE
+from ._estimate.basins import Basin, log_thetas
 from ._estimate.comparison import LIKELIER, least_gap
 from ._estimate.estimator import FEWEST_WINDOWS, Estimate, estimate
 from ._estimate.kalman_problem import KalmanProblem
+from ._estimate.refinement import break_bias, trapezoid_bias
 from ._estimate.search import Choices
 from ._estimate.uncertainty import normal_quantile
 from ._model.equation import SCHEMES
+from ._model.mixture import MOST, compact
+from ._model.noise import OrnsteinUhlenbeck, White
+from ._model.sensor import reading_at, setup_of
 from ._moments.compute import moments_on
 from ._moments.knots import choose_basis
-from ._moments.moments import NODES, WINDOW, Moments, bend_kurtosis
-from ._result import Alternative, Fit, source_of
+from ._moments.moments import WINDOW, Moments, bend_kurtosis
+from ._moments.spectra import NODES
+from ._result import Alternative, Fit
 from ._series.chunks import Samples
+from ._series.source import source_of
 from ._series.views import excerpt, require_variation, within
 
-LIKELIHOOD_OPTIONS = {"noise": None, "smoothing": None, "theta_start": None, "kalman": None}
+LIKELIHOOD_OPTIONS = {
+    "noise": None,
+    "smoothing": None,
+    "theta_start": None,
+    "kalman": None,
+    "hidden": "auto",
+    "exposure": None,
+    "max_frequency": None,
+}
 
 
-def _read_choices(options: dict[str, Any]) -> Choices:
+def _read_hidden(hidden: Any) -> tuple[str, ...] | None:
+    if isinstance(hidden, str) and hidden == "auto":
+        return None
+    kinds = tuple(hidden) if isinstance(hidden, list | tuple) else (hidden,)
+    if not kinds or not all(isinstance(kind, str) and kind in MOST for kind in kinds):
+        raise InputError(
+            'hidden must be "auto", one of "white", "ou" and "oscillator", or a list of those '
+            f"three; got {plain(repr(hidden))}"
+        )
+    for kind in Counter(kinds) - MOST:
+        raise InputError(
+            f'hidden may have at most {counted(MOST[kind], "part")} of the kind "{kind}"'
+        )
+    return kinds
+
+
+def _read_choices(options: dict[str, Any], dt: float) -> Choices:
     one_of("scheme", options["scheme"], ("auto", *SCHEMES))
     noise, smoothing, start = options["noise"], options["smoothing"], options["theta_start"]
     if noise is not None:
@@ -52,7 +91,17 @@ def _read_choices(options: dict[str, Any]) -> Choices:
     start = None if start is None else positive("theta_start", start)
     one_of("kalman", kalman := options["kalman"], (None, True, False))
     kalman = None if kalman is None else bool(kalman)
-    return Choices(scheme, noise, smoothing, start, kalman, options["seed"])
+    hidden, setup = (
+        _read_hidden(options["hidden"]),
+        setup_of(options["exposure"], options["max_frequency"], dt),
+    )
+    choices = Choices(scheme, noise, smoothing, start, kalman, options["seed"], hidden, setup)
+    if scheme == "euler" and choices.needs_spectra:
+        raise InputError(
+            "Euler steps have one OU noise, and no exposure or max_frequency; "
+            'use scheme="continuous"'
+        )
+    return choices
 
 
 def _require_length(series: Samples) -> None:
@@ -72,23 +121,41 @@ def _occupied(series: Samples, bounds: Any) -> tuple[float, float] | None:
     return narrowed if narrowed[0] < narrowed[1] else (low, high)
 
 
-def _theta_findings(found: Estimate) -> tuple[list[Finding], list[Finding]]:
-    """About which θ holds, and about how well it is known."""
-    best, dt, occupancy = found.best, float(found.moments.dt), found.best.problem.occupancy
+def _other_theta(best: Basin, rival: Basin) -> float:
+    """The θ of a rival, in steps, that the best has least of."""
+    thetas = np.array([term.theta for term in rival.parts.noise.terms() if term.theta] or [1.0])
+    apart = np.abs(np.subtract.outer(np.log(thetas), log_thetas(best.parts.noise)))
+    return float(thetas[apart.min(axis=1).argmax()])
+
+
+def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Finding]]:
+    """About which θ holds, and about how well it and the other parts are known."""
+    best, dt, findings = found.best, fit.dt, []
+    if not fit.theta:
+        return [], []
     own = found.uncertainty._replace(ridges=found.uncertainty.ridges[:1])
     low, high = own.theta_interval(normal_quantile(0.95))
-    basis = occupancy.basis
-    x = basis.knots[0] + basis.span * occupancy.u @ basis.sites
-    typical = occupancy.weights @ best.parts.splines.curves(basis, dt).diffusion(x)
-    white = white_noise(best.steps * dt, low, dt, typical)
-    findings = [*white]
-    for rival in found.rivals:
+    if is_white := is_unresolved(best.steps, low / dt):
+        x = fit.source.median
+        findings.append(white_noise(dt, x, *map(float, (fit.intensity(x), *fit.intensity_band(x)))))
+    for rival, (theta, gap) in zip(found.rivals, fit.alternatives, strict=True):
         if rival.is_open:
-            findings.append(mirror(rival.basin.steps * dt, rival.gap))
+            findings.append(mirror(theta, gap))
         # White noise always has a mirror image, which is worth a word only if it fits better.
-        elif not rival.trusted and rival.gap < (-1 if white else 1) * least_gap(LIKELIER):
-            findings.append(unresolved_mirror(rival.basin.steps * dt, rival.gap))
-    return findings, [] if white else vague_theta(low, high)
+        elif not rival.trusted and gap < (-1 if is_white else 1) * least_gap(LIKELIER):
+            findings.append(unresolved_mirror(theta, gap))
+    vague = [] if is_white else vague_theta(low, high)
+    if fit._noise is not None and (spectra := found.moments.spectra):
+        record = float(spectra.bands[0].sum()) * dt
+        parts = [
+            p
+            for p in parts_of(fit._noise, own)
+            if not (is_white and math.isclose(p.theta, fit.theta))
+        ]
+        vague += unresolved_parts(
+            parts, dt, record / max(fit.source.tracks or spectra.breaks[0], 1), record
+        )
+    return findings, vague
 
 
 def _sampling_findings(found: Estimate) -> list[Finding]:
@@ -98,6 +165,15 @@ def _sampling_findings(found: Estimate) -> list[Finding]:
         findings.append(measurement_noise(sd * found.moments.grid.span, share, found.kalman))
     if best.problem.scheme == "continuous" and best.rate > COARSE_RATE:
         findings.append(coarse_sampling(best.rate, found.kalman))
+    cycles = 1 / (2 * np.pi * float(found.moments.dt))
+    if found.found_edge:
+        findings.append(steep_filter(found.setup.highest * cycles))
+    elif found.has_filter:
+        omega = np.linspace(0, found.setup.highest, 200)
+        gains = np.exp(reading_at(omega, found.setup).log_gain(found.filter))
+        findings.append(sensor_filter(omega * cycles, gains))
+    if found.kalman in ("skipped", "failed") and break_bias(best) > trapezoid_bias(COARSE_RATE):
+        findings.append(broken_record(found.kalman))
     return findings + coarse_grid(found.moments.histogram[0, ..., 0].sum(axis=1))
 
 
@@ -114,11 +190,23 @@ def _data_findings(found: Estimate, bounded: bool) -> list[Finding]:
         everything, samples = samples, within(samples, low, high)
         findings.append(out_of_range(everything.samples - samples.samples))
     memory = measure_memory(samples)
-    findings += series_findings(samples, memory, total)
+    terms = found.best.parts.noise.terms()
+    ringing = max((4 * t.theta + t.period for t in terms if t.kind == "oscillator"), default=0)
+    findings += series_findings(samples, memory, total, ringing * samples.dt)
     findings += residual_findings(pointwise.residuals, pointwise.values, samples.dt, memory.time)
     # Spikes outside an excerpt have entered the moments all the same.
     unseen = is_excerpt and bend_kurtosis(moments) > 5 and "heavy-tails" not in dict(findings)
     return findings + (tails if unseen else [])
+
+
+def _findings(found: Estimate, fit: Fit) -> tuple[Finding, ...]:
+    bounded = fit.options["bounds"] is not None or np.ndim(fit.options["bins"]) > 0
+    findings, (which, vague) = (
+        [] if found.best.converged else [not_converged()],
+        _theta_findings(found, fit),
+    )
+    findings += which + _sampling_findings(found) + _data_findings(found, bounded) + vague
+    return merged(findings + ([kalman_failed()] if found.kalman == "failed" else []))
 
 
 def _as_fit(found: Estimate, series: Samples | None, options: dict[str, Any]) -> Fit:
@@ -126,36 +214,45 @@ def _as_fit(found: Estimate, series: Samples | None, options: dict[str, Any]) ->
     dt, counts = float(moments.dt), np.array(moments.histogram[0, ..., 0]).ravel()
     cells = np.arange(len(moments.knots))
     edges = np.interp(np.arange(len(counts) + 1) / NODES, cells, moments.knots)
-    bounded = options["bounds"] is not None or np.ndim(options["bins"]) > 0
-    findings, (which, vague) = [] if best.converged else [not_converged()], _theta_findings(found)
-    findings += which + _sampling_findings(found) + _data_findings(found, bounded) + vague
-    findings += [kalman_failed()] if found.kalman == "failed" else []
     details: dict[str, Any] = {
         "knots": np.array(moments.knots),
         "smoothing": np.array(best.weights),
     }
-    details["kalman_samples"] = 0
+    details |= {"sensor_filter": found.has_filter, "kalman_samples": 0}
+    if found.found_edge:
+        details["max_frequency"] = float(found.setup.highest / (2 * np.pi * dt))
     if isinstance(problem, KalmanProblem):
         details["kalman_samples"] = int(problem.count)
         details["kalman_substeps"], details["kalman_guided"] = problem.stepping
-    return Fit(
+    noise, theta = compact(best.parts.noise), best.steps * dt
+    if isinstance(noise, White):
+        noise, theta = White(0.0), 0.0
+    else:
+        noise = replace(noise, log_theta=np.log(theta))
+    fit = Fit(
         method="likelihood",
         scheme=problem.scheme,
-        theta=best.steps * dt,
+        theta=theta,
         noise_sd=float(abs(best.parts.sensor.sd) * moments.grid.span),
         dt=dt,
-        alternatives=tuple(Alternative(r.basin.steps * dt, float(r.gap)) for r in found.rivals),
-        findings=merged(findings),
+        alternatives=tuple(
+            Alternative(_other_theta(best, r.basin) * dt, float(r.gap)) for r in found.rivals
+        ),
+        findings=(),
         source=source_of(series, int(moments.samples), edges, counts),
         options=options,
         details=details,
-        _curves=best.parts.splines.curves(moments.grid, dt),
+        _curves=best.parts.curves(moments.grid, dt),
         _uncertainty=found.uncertainty,
+        _noise=None if isinstance(noise, OrnsteinUhlenbeck) else noise,
+        _blur=found.blur,
+        _periodogram=found.periodogram,
     )
+    return replace(fit, findings=_findings(found, fit))
 
 
 def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: bool | None) -> Fit:
-    choices, is_moments = _read_choices(options), isinstance(data, Moments)
+    choices, is_moments = _read_choices(options, float(data.dt)), isinstance(data, Moments)
     if choices.scheme == "euler" and choices.noise and (is_moments or choices.kalman is False):
         raise InputError(
             "Euler steps with measurement noise need the Kalman stage, and the samples"
@@ -163,10 +260,15 @@ def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: b
     if isinstance(data, Moments):
         if choices.kalman:
             raise InputError("the Kalman stage needs the samples; pass the series, not its moments")
-        return _as_fit(estimate(data, None, choices), None, options)
+        if choices.needs_spectra and data.spectra is None:
+            raise InputError(
+                "these moments have no spectra, which this `hidden`, an exposure or a "
+                "max_frequency needs; pass the series, or use compute_moments(..., spectra=True)"
+            )
+        return _as_fit(estimate(data, None, None, choices), None, options)
     _require_length(data)
     require_variation(data)
     samples = excerpt(data)
     basis = choose_basis(samples, options["bins"], _occupied(data, options["bounds"]))
-    found = estimate(moments_on(basis, data, progress), samples, choices, progress)
+    found = estimate(moments_on(basis, data, progress), data, samples, choices, progress)
     return _as_fit(found, data, options)

@@ -9,73 +9,22 @@ from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
+from ._analysis.components import HiddenPart, in_words, parts_of
 from ._analysis.findings import Finding
 from ._analysis.states import Fitted, Forecast, States, forecast_of, states_of
 from ._analysis.validation import Validation, validation_of
-from ._base.archive import Node, array_at, number_at, save_as, typed_at
-from ._base.arrays import Array
-from ._base.errors import InputError, positive
+from ._base.archive import Node, number_at, save_as, typed_at
+from ._base.errors import InputError, positive, whole
 from ._costs.kalman import Stepping
+from ._estimate.periodogram import Periodogram
 from ._estimate.uncertainty import Band, Uncertainty, normal_quantile
-from ._model.equation import Model, model_of
-from ._model.sensor import Sensor
-from ._series.chunks import Samples
-
-
-class Source(NamedTuple):
-    """What was read, and how its values are spread over the fitted range."""
-
-    name: str | None
-    samples: int
-    gaps: int | None  # unknown for a fit to moments
-    tracks: int | None
-    notes: tuple[str, ...]
-    edges: Float[Array, " B+1"]  # of a histogram over the fitted range
-    counts: Float[Array, " B"]
-
-    @property
-    def median(self) -> float:
-        return float(np.interp(0.5, np.cumsum([0, *self.counts]) / self.counts.sum(), self.edges))
-
-    def _to_node(self) -> Node:
-        return {
-            "name": self.name,
-            "samples": self.samples,
-            "gaps": self.gaps,
-            "tracks": self.tracks,
-            "notes": list(self.notes),
-            "edges": self.edges,
-            "counts": self.counts,
-        }
-
-    @classmethod
-    def _from_node(cls, node: Node) -> "Source":
-        edges = array_at(node, "edges", None)
-        return cls(
-            name=typed_at(node, "name", str | None),
-            samples=int(number_at(node, "samples")),
-            gaps=None if node["gaps"] is None else int(number_at(node, "gaps")),
-            tracks=None if node["tracks"] is None else int(number_at(node, "tracks")),
-            notes=tuple(map(str, typed_at(node, "notes", list))),
-            edges=edges,
-            counts=array_at(node, "counts", len(edges) - 1),
-        )
-
-
-def source_of(
-    series: Samples | None,
-    samples: int,
-    edges: Float[Array, " B+1"],
-    counts: Float[Array, " B"],
-    notes: tuple[str, ...] = (),
-) -> Source:
-    """Of a `series`, or of the moments of so many `samples`. `notes` follow the reader's own."""
-    if series is None:
-        return Source(None, samples, None, None, notes, edges, counts)
-    notes = series.notes + notes
-    return Source(series.name, samples, series.gaps, series.tracks, notes, edges, counts)
+from ._model.equation import MOST_VALUES, Model, model_of, noise_of
+from ._model.mixture import Mixture, noise_from, terms_node
+from ._model.noise import Noise, White
+from ._model.sensor import SHARP, Blur, Sensor
+from ._model.splines import ItoCurves
+from ._series.source import Source
 
 
 class Alternative(NamedTuple):
@@ -89,9 +38,9 @@ class Alternative(NamedTuple):
 class Fit:
     """A fitted model, with what is known of its errors. Everything is in the units of the data.
 
-    `theta` is 0 for the Markov method. `noise_sd` is the standard deviation of the measurement
-    noise, 0 if none was fitted. `options` are the arguments of the call; `details` are what the
-    method chose or measured on the way.
+    `theta` is that of the OU part with the largest variance, and 0 for a Markov model. `noise_sd`
+    is the standard deviation of the measurement noise, 0 if none was fitted. `options` are the
+    arguments of the call; `details` are what the method chose or measured on the way.
     """
 
     method: str
@@ -106,6 +55,9 @@ class Fit:
     details: Mapping[str, Any]
     _curves: Any  # a pytree with `drift` and `diffusion` methods, for NumPy and JAX arrays
     _uncertainty: Uncertainty
+    _noise: Noise | None = None  # unless `theta` says it all
+    _blur: Blur = SHARP
+    _periodogram: Periodogram | None = None
 
     @property
     def samples(self) -> int:
@@ -125,13 +77,45 @@ class Fit:
         """D2 at `x`."""
         return np.asarray(self._curves.diffusion(np.asarray(x, dtype=float)))[()]
 
+    def intensity(self, x: Any) -> np.ndarray:
+        """D2 times Y's spectrum at zero: the D2 of the white noise that acts alike over long times.
+
+        It is θ·D2 for one OU noise, and D2 itself for a Markov model.
+        """
+        return self.diffusion(x) * self._hidden.spectrum(np.zeros(()))
+
+    @property
+    def _hidden(self) -> Noise:
+        return self._noise or noise_of(self.theta) or White(0.0)
+
+    @property
+    def hidden(self) -> tuple[HiddenPart, ...]:
+        """The parts of Y: any white one, the OU parts from fast to slow, then the oscillators."""
+        return parts_of(self._hidden, self._uncertainty)
+
     @cached_property
     def model(self) -> Model:
-        """The equation, without the measurement noise, ready to simulate."""
-        return model_of(self._curves, self.theta, self.scheme, self.source.median)
+        """The equation, without the sensor, ready to simulate."""
+        return model_of(self._curves, self.theta, self.scheme, self.source.median, self._noise)
+
+    def simulate(
+        self, n: int, seed: int = 0, *, paths: int | None = None, progress: bool | None = None
+    ) -> np.ndarray:
+        """`n` samples at the step `dt`, with the sensor's noise, exposure and filter.
+
+        Args:
+            n, seed, paths, progress: As for `Model.simulate`.
+        """
+        settling = 8 * (len(self._blur.taps) - 1)
+        n = whole("n", n, 1, MOST_VALUES) + settling
+        x = self.model.simulate(n, self.dt, seed, paths=paths, progress=progress)
+        noisy = Sensor(self.noise_sd).record(x, np.random.default_rng([int(seed), 2]))
+        return self._blur.applied(noisy)[..., settling:]
 
     def theta_interval(self, level: float = 0.95) -> tuple[float, float]:
         """(low, high) from the profile likelihood; 0 or inf where the data set no limit."""
+        if isinstance(self._noise, White):
+            raise InputError('hidden="white" has no θ to give limits for')
         return self._uncertainty.theta_interval(normal_quantile(level))
 
     def drift_band(self, x: Any, level: float = 0.95) -> Band:
@@ -142,6 +126,10 @@ class Fit:
         """(low, high) for D2 at each `x` alone, the uncertainty of θ included."""
         return _band(self._uncertainty.diffusion_band, x, level)
 
+    def intensity_band(self, x: Any, level: float = 0.95) -> Band:
+        """(low, high) for the intensity at each `x` alone."""
+        return _band(self._uncertainty.intensity_band, x, level)
+
     @property
     def _fitted(self) -> Fitted:
         edges, details = self.source.edges, self.details
@@ -151,14 +139,18 @@ class Fit:
         if "kalman_substeps" in details:
             stepping = Stepping(int(details["kalman_substeps"]), bool(details["kalman_guided"]))
         sensor, stride = Sensor(self.noise_sd), self.options.get("stride", 1)
-        return Fitted(self.model, self._curves, sensor, self.dt, stride, rate, stepping)
+        curves = self._curves.splines if isinstance(self._curves, ItoCurves) else self._curves
+        noise = self._noise or noise_of(self.theta)
+        return Fitted(
+            self.model, curves, noise, sensor, self._blur, self.dt, stride, rate, stepping
+        )
 
     def states(self, data: Any, dt: Any = None) -> States:
         """The denoised X, the hidden Y and the residuals of `data` under this model.
 
         Args:
-            data: Any series, in the forms that `fit` takes. An Euler fit with a `stride` reads
-                every so-many-th step of it, and gives NaN for the others.
+            data: Any series, in the forms that `fit` takes. A fit with a `stride` that holds for
+                its own step only reads every so-many-th step of it, and gives NaN for the others.
             dt: Its step. A bare array has that of the series that was given to `fit`.
         """
         return states_of(self._fitted, data, dt)
@@ -170,7 +162,7 @@ class Fit:
 
         Args:
             data, dt: The series so far, as for `states`.
-            steps: How far to look ahead: in steps of the data, or of an Euler fit's own.
+            steps: How far to look ahead: in the data's steps, or the fit's if it has no other.
             paths: The size of the ensemble.
             seed: Of its random numbers.
         """
@@ -208,6 +200,9 @@ class Fit:
             "details": {k: v for k, v in self.details.items() if k != "package_version"},
             "curves": self._curves._to_node(),
             "uncertainty": self._uncertainty._to_node(),
+            "hidden": self._noise and terms_node(self._noise),
+            "sensor_taps": self._blur.taps,
+            "periodogram": self._periodogram and self._periodogram._to_node(),
         }
 
     @classmethod
@@ -232,6 +227,11 @@ class Fit:
             details=typed_at(node, "details", dict),
             _curves=curves._from_node(node["curves"]),
             _uncertainty=uncertainty._from_node(node["uncertainty"]),
+            _noise=noise_from(node["hidden"]) if node.get("hidden") else None,
+            _blur=Blur._from_node(node) if "sensor_taps" in node else SHARP,
+            _periodogram=Periodogram._from_node(node["periodogram"])
+            if node.get("periodogram")
+            else None,
         )
 
     def __repr__(self) -> str:
@@ -285,6 +285,15 @@ def _data(fit: Fit) -> str:
     return (f"{source.name}: " if source.name else "") + ", ".join(parts)
 
 
+def _sensor(fit: Fit) -> str:
+    said = [
+        f"{name.replace('_', ' ')} {value:.4g}"
+        for name in ("exposure", "max_frequency")
+        if (value := {**fit.options, **fit.details}.get(name))
+    ]
+    return ", ".join(said + ["a short filter, fitted"] * fit.details.get("sensor_filter", False))
+
+
 def summary_rows(fit: Fit) -> list[tuple[str, str]]:
     """The summary's labels and values, without the findings."""
     method = f"{fit.method}, {fit.scheme} scheme"
@@ -292,6 +301,10 @@ def summary_rows(fit: Fit) -> list[tuple[str, str]]:
         method += f", Kalman stage on {used:,} samples"
     lines = [("data", _data(fit)), *(("note", note) for note in fit.source.notes)]
     lines += [("method", method), ("theta", _theta(fit))]
+    if isinstance(fit._noise, Mixture):
+        lines += [("hidden part", in_words(part)) for part in fit.hidden]
+    if sensor := _sensor(fit):
+        lines.append(("sensor", sensor))
     if fit.method == "likelihood":
         lines.append(("noise sd", f"{fit.noise_sd:.3g}" if fit.noise_sd else "0 (none fitted)"))
     lines.append(("x range", "{:.6g} to {:.6g}".format(*fit.bounds)))

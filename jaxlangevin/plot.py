@@ -3,6 +3,17 @@
 from ._output.plots.comparisons import acf, validation
 from ._output.plots.curves import curves, hidden
 from ._output.plots.in_time import forecast, windows
+from ._output.plots.noise_spectrum import spectrum
 from ._output.plots.sweeps import l_curve, sweep
 
-__all__ = ["acf", "curves", "forecast", "hidden", "l_curve", "sweep", "validation", "windows"]
+__all__ = [
+    "acf",
+    "curves",
+    "forecast",
+    "hidden",
+    "l_curve",
+    "spectrum",
+    "sweep",
+    "validation",
+    "windows",
+]

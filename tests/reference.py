@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import expm, solve_continuous_lyapunov, solve_toeplitz
+from scipy.signal import lfilter
 
 import jaxlangevin as jl
 
@@ -81,3 +82,35 @@ def sample_by_sample(parameters, knots, tracks, scheme):
     taps = solve_toeplitz(gamma, np.eye(ORDER + 1)[0])
     taps /= np.sqrt(taps[0])
     return z[:, ::-1] @ taps, taps[0] * (h(s[:, -1]) - u_slope(s[:, -1]) / 2) / span
+
+
+def coloured(rng, n, theta, period=np.inf):
+    """The means over n unit steps of a noise of variance ½, for a θ of many steps."""
+    pole = np.exp(-1 / theta + 2j * np.pi / period)
+    kicks = rng.standard_normal(n + 1) + 1j * rng.standard_normal(n + 1)
+    ends = lfilter([np.sqrt((1 - abs(pole) ** 2) / 2)], [1, -pole], kicks).real
+    return (ends[1:] + ends[:-1]) / 2 + rng.standard_normal(n) / np.sqrt(12 * theta)
+
+
+WELLS = jl.Model(lambda x: 0.1 * (x - x**3), lambda x: 0.009 + 0.002 * x**2, 1.0)
+SUBSTEPS = 4
+
+
+def in_wells(y):
+    """Heun's rule for WELLS, with a value of `y` for each substep of a sample."""
+    path, x = [], 1.0
+    for push in y.tolist():
+        slope = WELLS.drift(x) + WELLS.diffusion(x) ** 0.5 * push
+        ahead = x + slope / SUBSTEPS
+        x += (slope + WELLS.drift(ahead) + WELLS.diffusion(ahead) ** 0.5 * push) / (2 * SUBSTEPS)
+        path.append(x)
+    return np.array(path)
+
+
+def driven(samples, parts, white=0.0, seed=0):
+    """Every substep of WELLS under a noise of these (share, θ, period), with time in samples."""
+    rng, n = np.random.default_rng(seed), samples * SUBSTEPS
+    y = np.sqrt(white * SUBSTEPS) * rng.standard_normal(n)
+    for share, *times in parts:
+        y += np.sqrt(share) * coloured(rng, n, *(SUBSTEPS * time for time in times))
+    return in_wells(y)

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.errors import option
+
 FEWEST_SAMPLES = 1000
 UNRESOLVED_STEPS = 1.1
 """Euler steps of white noise have θ = dt exactly, so the line lies a little above one step."""
@@ -16,17 +18,51 @@ class Finding(NamedTuple):
     message: str
 
 
-def white_noise(theta: float, low: float, dt: float, typical_diffusion: float) -> list[Finding]:
-    """`low` is the lower end of θ's interval within its own basin."""
-    if theta > UNRESOLVED_STEPS * dt and low > dt / 2:
-        return []
+def is_unresolved(steps: float, low: float) -> bool:
+    """Of θ, and of the lower end of its interval within its own basin; both in steps."""
+    return steps <= UNRESOLVED_STEPS or low <= 0.5
+
+
+def white_noise(dt: float, x: float, intensity: float, low: float, high: float) -> Finding:
+    """With the `intensity` at a typical `x`, and its band."""
     message = (
         f"θ is not clearly above one step ({dt:.4g}), so the noise's memory is not resolved; it "
-        "may be the sensor's averaging. Do not report θ or D2. The white-noise equivalent has the "
-        f"intensity θ·D2, here about {theta * typical_diffusion:.4g} (Stratonovich); "
-        'to fit it, use method="markov".'
+        "may be the sensor's averaging. Do not report θ or D2. Report D1 (Stratonovich) and "
+        f"`intensity`, here about {intensity:.4g} (95%: {low:.4g} to {high:.4g}) at x = {x:.4g}. "
+        f"{option('hidden', 'white')} fits the Markov model; if the sensor averages, give "
+        f"{option('exposure')} as well."
     )
-    return [Finding("white-noise", message)]
+    return Finding("white-noise", message)
+
+
+def sensor_filter(frequencies: np.ndarray, gains: np.ndarray) -> Finding:
+    """`gains` are those of the fitted filter's power."""
+    most = np.abs(np.log(gains)).argmax()
+    edge = frequencies[np.argmax(np.abs(np.log(gains)) > min(0.1, np.abs(np.log(gains[most])) / 2))]
+    message = (
+        "The spectrum at high frequencies calls for a filter in the sensor, so a short one was "
+        f"fitted. It sets in near the frequency {edge:.3g}, and multiplies the power by "
+        f"{gains[most]:.2g} at {frequencies[most]:.3g}. Parts of the noise that fast cannot be "
+        "told from it. If you know the sensor, "
+        f"give {option('exposure')} or {option('max_frequency')}."
+    )
+    return Finding("sensor-filter", message)
+
+
+def steep_filter(edge: float) -> Finding:
+    message = (
+        "The spectrum ends in a fall that no noise can make, as behind a filter in the sensor. So "
+        f"frequencies above {edge:.3g} were left out. If "
+        f"you know the sensor, give {option('max_frequency')}, and any {option('exposure')}."
+    )
+    return Finding("sensor-filter", message)
+
+
+def broken_record(kalman: str) -> Finding:
+    message = (
+        f"Gaps, bounds or the ends of tracks cut into the noise's memory. {_allowance(kalman)}"
+    )
+    return Finding("broken-record", message)
 
 
 def mirror(theta: float, gap: float) -> Finding:
@@ -54,7 +90,9 @@ def _allowance(kalman: str) -> str:
         return "The Kalman stage has allowed for that."
     if kalman == "needless":
         return "The bias from that is small against the errors, and the intervals allow for it."
-    cure = " The Kalman stage, which needs the samples, did not run." * (kalman == "skipped")
+    cure = " The Kalman stage, which needs the samples and all their frequencies, did not run." * (
+        kalman == "skipped"
+    )
     return (
         "The moments allow for that only roughly: θ, D1 and D2 may be off by tens of percent, "
         f"which the intervals do not show.{cure}"

@@ -4,12 +4,21 @@ A check speaks only if its effect is both beyond chance and large enough to matt
 shows every trifle to be significant.
 """
 
-import numpy as np
+from collections.abc import Iterable
 
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import fft
+
+from .._estimate.periodogram import periodogram_of
+from .._moments.spectra import LONGEST_LAG
 from .findings import Finding
 from .statistics import block_means, shifting_means
 
 LAGS = 8
+POOLED = 16
+LINE_SAMPLES = 2**18
+"""Enough for a correlation of 0.03 at any lag, and for a line with a trifle of the variance."""
 
 
 def heavy_tails(kurtosis: float, count: float) -> list[Finding]:
@@ -74,6 +83,81 @@ def _power_ratios(residuals: np.ndarray) -> dict[int, float]:
     return ratios
 
 
+def _at_a_lag(residuals: np.ndarray, lags: Iterable[int], errors: float) -> str | None:
+    """A wandering strength makes chance correlations larger, so each has its own error."""
+    seen = {}
+    for lag in lags:
+        products = residuals[lag:] * residuals[:-lag]
+        if abs(mean := products.mean()) > 0.03 and mean**2 > errors**2 * np.mean(products**2) / len(
+            products
+        ):
+            seen[abs(mean)] = f"The residuals are correlated ({mean:+.2f} at lag {lag})"
+    return seen[max(seen)] if seen else None
+
+
+def _without_lines(residuals: np.ndarray, dt: float) -> tuple[np.ndarray, list[Finding]]:
+    """A line has several times the power of the frequencies around it; an echo gives at most twice.
+
+    Lines wander a little, so the power is averaged over POOLED frequencies. Each mean is held
+    against the median of as many on either side.
+    """
+    residuals = residuals[: fft.prev_fast_len(min(len(residuals), LINE_SAMPLES), real=True)]
+    waves = fft.rfft(residuals)
+    power = np.abs(waves) ** 2
+    narrow = np.pad(power, (0, -len(power) % POOLED), "reflect").reshape(-1, POOLED).mean(axis=1)
+    around = np.median(sliding_window_view(np.pad(narrow, POOLED, "reflect"), 2 * POOLED + 1), 1)
+    is_line = (narrow > 3.5 * around) & (np.arange(len(narrow)) > POOLED)
+    is_cut = (np.convolve(is_line, np.ones(5))[2:-2] > 0) & (narrow > around)  # with the flanks
+    shares = np.repeat(is_cut * (1 - around / np.maximum(narrow, 1e-300)), POOLED)[: len(power)]
+    if not shares.any():
+        return residuals, []
+    clear, share = (
+        fft.irfft(waves * np.sqrt(1 - shares), len(residuals)),
+        shares @ power / power.sum(),
+    )
+    if share < 0.01:
+        return clear, []
+    spans = np.flatnonzero(np.diff(shares > 0.5, prepend=False, append=False)).reshape(-1, 2)
+    peaks = [
+        low + power[low:high].argmax()
+        for low, high in sorted(spans, key=lambda s: -power[s[0] : s[1]].sum())
+    ]
+    periods = dict.fromkeys(f"{len(residuals) * dt / k:.3g}" for k in peaks)
+    message = (
+        f"The spectrum has sharp lines, at the period(s) {', '.join(list(periods)[:5])}, with "
+        f"{share:.0%} of the residuals' variance. They are cycles of the system or of its sensor, "
+        "which no noise can make. The fit takes their power for noise; remove them if they matter."
+    )
+    return clear, [Finding("sharp-lines", message)]
+
+
+def _in_an_echo(residuals: np.ndarray) -> str | None:
+    """Of thousands of long lags, one passes 4.5 errors too often."""
+    acf = fft.irfft(np.abs(fft.rfft(residuals)) ** 2)[
+        LAGS + 1 : min(LONGEST_LAG, len(residuals) // 4)
+    ]
+    return _at_a_lag(residuals, LAGS + 1 + np.argsort(-np.abs(acf))[:3], 5.5)
+
+
+def _in_a_band(residuals: np.ndarray, clear: np.ndarray, dt: float, slowest: float) -> str | None:
+    """A band that is right with its lines, or `clear` of them, is right.
+
+    Periods beyond the `slowest` show in the series' own autocorrelation, and are judged there.
+    """
+    omega, ratios, counts = periodogram_of(clear).pooled(4)
+    if not np.shares_memory(clear, residuals):
+        ratios = np.clip(1, ratios, periodogram_of(residuals[: len(clear)]).pooled(4).ratios)
+    wandering = max(np.mean((residuals[LAGS:] * residuals[:-LAGS]) ** 2), 1)
+    # Wilson and Hilferty's cube root makes a χ² variable normal.
+    errors = np.abs(np.cbrt(ratios) - 1 + 2 / (9 * counts)) / np.sqrt(2 * wandering / (9 * counts))
+    periods = 2 * np.pi * dt / omega
+    errors = np.where(((ratios > 1.3) | (ratios < 1 / 1.3)) & (periods < slowest), errors, 0)
+    if errors[band := errors.argmax()] < 4.5:
+        return None
+    where = f"At periods near {periods[band]:.3g}"
+    return f"{where} the noise has {ratios[band]:.2f} times the model's power"
+
+
 def _correlated(residuals: np.ndarray, dt: float, memory_time: float) -> list[Finding]:
     findings, ratios = [], _power_ratios(residuals)
     slow = {n: ratio for n, ratio in ratios.items() if n >= max(16, memory_time / dt / 2)}
@@ -86,18 +170,22 @@ def _correlated(residuals: np.ndarray, dt: float, memory_time: float) -> list[Fi
         )
         findings.append(Finding("long-memory", message))
         ratios = {}
-    acf = np.array([np.mean(residuals[k:] * residuals[:-k]) for k in range(1, LAGS + 1)])
-    lag = int(np.argmax(np.abs(acf)))
     length = max(ratios, key=lambda n: abs(np.log(ratios[n])), default=0)
-    if abs(acf[lag]) > max(0.03, 4.5 / np.sqrt(len(residuals))):
-        seen = f"The residuals are correlated ({acf[lag]:+.2f} at lag {lag + 1})"
-    elif length and not 2 / 3 < ratios[length] < 1.5:
+    clear, lines = _without_lines(residuals, dt)
+    findings += lines
+    seen = (
+        _at_a_lag(residuals, range(1, LAGS + 1), 4.5)
+        or _in_an_echo(clear)
+        or _in_a_band(residuals, clear, dt, 2 * memory_time)
+    )
+    if not seen:
+        if not length or 2 / 3 < ratios[length] < 1.5:
+            return findings
         seen = f"Sums of {length} residuals have {ratios[length]:.2f} times the expected variance"
-    else:
-        return findings
     message = (
-        f"{seen}: the series has structure that this model lacks, such as a sensor's filter or a "
-        "further time scale. Read θ as an effective value, and see if it holds with a `stride`."
+        f"{seen}: the series has structure that this model lacks, such as an echo, a sensor's "
+        "filter or a further time scale. A wrong noise biases D1 and D2 beyond their bands, so do "
+        "not trust them, and read θ as an effective value."
     )
     return [*findings, Finding("correlated-residuals", message)]
 

@@ -38,9 +38,10 @@ def measure_memory(series: Samples) -> Memory:
     return Memory(part.dt, acf, np.sqrt(spread / np.maximum(pairs, 1)), first * part.dt)
 
 
-def _oscillation(memory: Memory) -> list[Finding]:
-    """The model's ACF falls to zero and stays there; it neither dips below nor climbs again."""
+def _oscillation(memory: Memory, ringing: float) -> list[Finding]:
+    """After the time `ringing`, the model's ACF neither dips below zero nor climbs again."""
     known = np.flatnonzero(np.isfinite(memory.acf))
+    known = known[known * memory.step >= ringing]
     acf, error = memory.acf[known], memory.error[known]
     dip = np.where(acf < -np.maximum(0.05, 4.5 * error), -acf, 0)
     climb = acf - np.minimum.accumulate(acf)
@@ -55,9 +56,14 @@ def _oscillation(memory: Memory) -> list[Finding]:
     return [Finding("oscillation", message)]
 
 
-def series_findings(series: Samples, memory: Memory, samples: int) -> list[Finding]:
-    """`series` is in memory, and may be an excerpt of one with `samples` samples."""
-    findings = _oscillation(memory)
+def series_findings(
+    series: Samples, memory: Memory, samples: int, ringing: float = 0.0
+) -> list[Finding]:
+    """`series` is in memory, and may be an excerpt of one with `samples` samples.
+
+    `ringing` is the time within which the model's oscillators die away.
+    """
+    findings = _oscillation(memory, ringing)
     values = in_one_array(series)
     values, stuck = values[~np.isnan(values)], tied_share(series)
     if stuck > 0.5:

@@ -14,9 +14,9 @@ from .._base.threads import threaded_map
 from .._base.trees import pick
 from .._costs.belief import Belief
 from .._costs.kalman import Lane, Smoothed, Stepping, System, run_smoother, stepping_for
-from .._model.equation import MOST_VALUES, Model, noise_of
+from .._model.equation import MOST_VALUES, Model, noise_in
 from .._model.noise import Noise
-from .._model.sensor import Sensor
+from .._model.sensor import Blur, Sensor, bridged
 from .._model.shocks import Shocks
 from .._model.simulation import PathState, Simulator
 from .._series.chunks import Samples
@@ -34,8 +34,10 @@ class Fitted(NamedTuple):
     """What analysis needs of a fit, in the units of the data."""
 
     model: Model
-    curves: Any
+    curves: Any  # for the filter, so in Stratonovich's sense
+    noise: Noise | None  # None for the binned Markov model, which needs no filter
     sensor: Sensor
+    blur: Blur
     dt: float
     stride: int
     rate: float  # the RMS of |D1′|
@@ -43,8 +45,12 @@ class Fitted(NamedTuple):
 
     @property
     def is_euler(self) -> bool:
-        """Whether it holds for its own step only."""
         return self.model.scheme == "euler" and bool(self.model.theta)
+
+    @property
+    def has_own_step(self) -> bool:
+        """Whether it holds for that step only."""
+        return self.is_euler or not self.blur.is_sharp
 
     def series(self, data: Any, dt: Any) -> tuple[Samples, int]:
         """`data`, and the stride that brings them to the fitted step, or else 1.
@@ -60,10 +66,10 @@ class Fitted(NamedTuple):
         for stride in (self.stride, 1):
             if math.isclose(series.dt * stride, self.dt, rel_tol=1e-6):
                 return series, stride
-        if self.is_euler:
+        if self.has_own_step:
+            kind = "an Euler fit" if self.is_euler else "a fit with a sensor's exposure or filter"
             raise InputError(
-                f"an Euler fit holds only for its own step, {self.dt:g}; "
-                f"these data have {series.dt:g}"
+                f"{kind} holds only for its own step, {self.dt:g}; these data have {series.dt:g}"
             )
         return series, 1
 
@@ -131,6 +137,7 @@ def _in_lanes(system: System, stepping: Stepping, lanes: Lanes) -> tuple[States,
             spread[..., 0] = 1 / filtered.slope  # a perfect sensor leaves X no spread of its own
         looking_back = np.where(batch.scored, [predicted, filtered.residual, log_density], np.nan)
         own, y = batch.place >= 0, mean[..., 1:] @ system.noise.readout()
+        y = y if mean.shape[-1] > 1 else y * np.nan  # white noise has no value at a time
         table[:, batch.place[own]] = np.stack([mean[..., 0], y, *looking_back])[:, own]
         ends = np.stack([mean[:, lanes.lead], mean[:, seam], spread[:, seam]], axis=1)
         return ends, pick(belief, tuple(np.argwhere(own)[-1]))
@@ -147,8 +154,8 @@ def _filtered(
     """Lanes run side by side, and are made longer until they overlap by more than the filter's
     memory, which is many samples where noise drowns a finely sampled series.
     """
-    stepping, unknown = _stepping(fitted, values, dt), 1 / (1 + fitted.model.theta * fitted.rate)
-    system = System(fitted.curves, noise, fitted.sensor, dt, np.bool_(fitted.is_euler), unknown)
+    stepping = _stepping(fitted, values, dt)
+    system = System(fitted.curves, noise, fitted.sensor, dt, np.bool_(fitted.is_euler), fitted.rate)
     scale = 1
     while True:
         lanes = Lanes(values, 0 if stepping.guided else BRIDGE, trail=True, scale=scale)
@@ -156,6 +163,29 @@ def _filtered(
         if is_seamless:
             return found, last
         scale *= 8
+
+
+def _sharpened(fitted: Fitted, values: Float[Array, " n"]) -> Float[Array, " n"]:
+    if np.isnan(sharp := fitted.blur.undone(values, BRIDGE)).all():
+        raise InputError(
+            f"the data have no run long enough to undo the sensor's filter, which reaches over "
+            f"{len(fitted.blur.taps)} samples"
+        )
+    return sharp
+
+
+def _through_blur(fitted: Fitted, noise: Noise, values: Float[Array, " n"], dt: float) -> States:
+    """The filter runs on the samples without the blur; its forecasts are of those with it."""
+    sharp, gain = _sharpened(fitted, values), fitted.blur.taps[0]
+    known, found = ~np.isnan(sharp), _filtered(fitted, noise, sharp, dt)[0]
+    if fitted.blur.is_sharp:
+        return found
+    predicted = values[known] - (sharp[known] - found.predicted) / gain
+    table = np.full((len(found), len(values)), np.nan)
+    table[:, known] = found._replace(
+        predicted=predicted, log_density=found.log_density + np.log(gain)
+    )
+    return States(*table[:, ~np.isnan(values)])
 
 
 def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> States:
@@ -170,13 +200,13 @@ def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> States:
 
 def states_of(fitted: Fitted, data: Any, dt: Any) -> States:
     series, stride = fitted.series(data, dt)
-    stride, noise = stride if fitted.is_euler else 1, noise_of(fitted.model.theta)
+    stride = stride if fitted.has_own_step else 1
     used = thinned(series, stride)
     values = in_one_array(used, BRIDGE + 1)
-    if noise is None:
+    if fitted.noise is None:
         found = _markov(fitted.curves, values, used.dt)
     else:
-        found = _filtered(fitted, noise, values, used.dt)[0]
+        found = _through_blur(fitted, fitted.noise, values, used.dt)
     known = ~np.isnan(series.values)
     if stride > 1:
         known &= np.rint(series.times / series.dt) % stride == 0
@@ -199,12 +229,14 @@ def forecast_of(fitted: Fitted, data: Any, dt: Any, steps: int, paths: int, seed
     steps = whole("steps", steps, 1, MOST_VALUES)
     paths = whole("paths", paths, 1, MOST_VALUES // steps)
     (series, stride), model = fitted.series(data, dt), fitted.model
-    stride, noise = stride if fitted.is_euler else 1, noise_of(model.theta)
+    stride = stride if fitted.has_own_step else 1
     recent, step = _recent(series, stride), series.dt * stride
     rng = np.random.default_rng([whole("seed", seed, 0), 1])
     state: PathState = (np.full(paths, recent[-1]),)
-    if noise is not None:
-        last = _filtered(fitted, noise, recent, step)[1]
+    if fitted.noise is not None:
+        if np.isnan((sharp := _sharpened(fitted, recent))[-1]):
+            raise InputError("the data end too soon after a gap to undo the sensor's filter")
+        last = _filtered(fitted, fitted.noise, sharp, step)[1]
         # X and S may differ in size by any factor, and X may be known exactly.
         sd = np.sqrt(np.abs(np.diag(last.covariance)))
         unit = np.outer(*2 * [np.where(sd > 0, sd, 1)])
@@ -212,7 +244,12 @@ def forecast_of(fitted: Fitted, data: Any, dt: Any, steps: int, paths: int, seed
             0 * sd, last.covariance / unit, paths, "ignore", method="eigh"
         )
         state = tuple((last.mean + sd * draws).T)
-    simulator = Simulator((model.drift, model.diffusion), noise, model.scheme == "euler", state)
+    simulator = Simulator(
+        (model.drift, model.diffusion), noise_in(model), model.scheme == "euler", state
+    )
     substeps = simulator.substeps(state, step)
     future = simulator.run(state, steps + 1, step, substeps, rng, None, hidden=False)
-    return Forecast(step * np.arange(1, steps + 1), fitted.sensor.record(future[0, 1:].T, rng))
+    before = bridged(recent, BRIDGE)[::-1]
+    before = before[: np.isnan(before).argmax() or None][::-1]
+    samples = fitted.blur.applied(fitted.sensor.record(future[0, 1:].T, rng), before)
+    return Forecast(step * np.arange(1, steps + 1), samples)

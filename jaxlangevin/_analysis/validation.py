@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.errors import InputError, whole
 from .._model.equation import Model
-from .._model.sensor import Sensor
+from .._model.sensor import SHARP, Blur, Sensor
 from .._series.chunks import Samples
 from .._series.series import as_series
 from .._series.views import excerpt, joined, pieces, require_variation, thinned
@@ -82,13 +82,18 @@ class Reference:
         self.acf = acf[self.lags]
 
     def simulate(
-        self, model: Model, noise_sd: float, seed: int, progress: bool | None = False
+        self,
+        model: Model,
+        noise_sd: float,
+        seed: int,
+        progress: bool | None = False,
+        blur: Blur = SHARP,
     ) -> np.ndarray:
         """A path of `model`, as the data's sensor would have recorded it."""
         path = model.simulate(self.length, self.series.dt, OWN_SEEDS + seed, progress=progress)
         # The fitted noise includes that of the rounding, which is about to be added again.
         sensor = Sensor(math.sqrt(max(noise_sd**2 - self.step**2 / 12, 0)))
-        path = sensor.record(path, np.random.default_rng([seed, 2]))
+        path = blur.applied(sensor.record(path, np.random.default_rng([seed, 2])))
         if self.step:
             path = self.level + self.step * np.rint((path - self.level) / self.step)
         return path
@@ -118,4 +123,6 @@ def validation_of(fitted: Fitted, data: Any, dt: Any, lags: Any, seed: int) -> V
     """Of a series beyond two million samples, eight stretches of that total are compared."""
     lags, seed = _read_lags(lags), whole("seed", seed, 0)
     reference = Reference(thinned(*fitted.series(data, dt)), lags)
-    return reference.compare(reference.simulate(fitted.model, fitted.sensor.sd, seed, None))
+    return reference.compare(
+        reference.simulate(fitted.model, fitted.sensor.sd, seed, None, fitted.blur)
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.errors import InputError, one_of, positive, whole
 from .._default import LIKELIHOOD_OPTIONS, fit_likelihood
-from .._moments.compute import moments_on
+from .._moments.compute import moments_on, with_spectra
 from .._moments.knots import choose_basis
 from .._moments.moments import Moments
 from .._published.binned_moments import BinnedMoments, binned_moments
@@ -60,8 +60,12 @@ def fit(
         seed: Of every random choice.
         progress: Show progress bars. By default, only for long work on a terminal.
 
-    The default method takes four more options, each of which it otherwise decides from the data:
+    The default method takes more options. Those that are not given, it decides from the data:
 
+    - `hidden`: the parts of Y. "ou" is the paper's model and "white" the Markov model; a list such
+      as `["white", "ou", "oscillator"]` may have one white part, four OU parts and two oscillators.
+    - `exposure`: the time over which the sensor averages each sample, up to `dt`.
+    - `max_frequency`: in cycles a unit of time. Higher frequencies are the sensor's, and left out.
     - `noise`: whether to fit white measurement noise, or its known standard deviation.
     - `smoothing`: λ, or a pair for the drift and the diffusion.
     - `theta_start`: search only the basin in which this θ lies.
@@ -120,6 +124,7 @@ def compute_moments(  # type: ignore[misc]
     bins: Any = None,
     bounds: tuple[float, float] | None = None,
     spacing: str | None = None,
+    spectra: bool = False,
     stride: int = 1,
     progress: bool | None = None,
 ) -> Moments | BinnedMoments:
@@ -132,6 +137,7 @@ def compute_moments(  # type: ignore[misc]
         bounds: The range of x. It is cut into equal cells that do not depend on the data, so the
             moments of different series add.
         spacing: For "direct", bins of equal "width" or equal "count".
+        spectra: Also compute the spectral moments, which any noise but one OU needs.
         stride: Keep every so-many-th step.
         progress: Show a progress bar. By default, only for long work on a terminal.
 
@@ -142,8 +148,12 @@ def compute_moments(  # type: ignore[misc]
     one_of("method", method, ("likelihood", "direct"))
     if method == "likelihood" and spacing is not None:
         raise InputError('`spacing` belongs to method="direct"; here, pass edges as `bins`')
+    one_of("spectra", spectra, (False, True))
+    if method == "direct" and spectra:
+        raise InputError('`spectra` belong to method="likelihood"')
     series = prepare(data, dt, stride)
     if method == "likelihood":
-        return moments_on(choose_basis(series, bins, bounds), series, progress)
+        moments = moments_on(choose_basis(series, bins, bounds), series, progress)
+        return with_spectra(moments, series, progress) if spectra else moments
     edges = choose_edges(series, bins, bounds, "width" if spacing is None else spacing)
     return binned_moments(edges, series, progress)

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._base.archive import FAULTS, Node, as_path, damaged, read_document
 from .._estimate.uncertainty import ProfileUncertainty
-from .._model.splines import SplineCurves
+from .._model.splines import ItoCurves, SplineCurves
 from .._moments.moments import Moments
 from .._published.binned_moments import BinnedMoments
 from .._published.bins import BinnedCurves
@@ -17,7 +17,7 @@ from .._result import Fit
 from .._version import __version__
 
 MOMENTS = {"likelihood": Moments, "direct": BinnedMoments}
-CURVES = {"splines": SplineCurves, "bins": BinnedCurves}
+CURVES = {"splines": SplineCurves, "ito-splines": ItoCurves, "bins": BinnedCurves}
 UNCERTAINTIES = {
     "profile": ProfileUncertainty,
     "standard-errors": MarkovUncertainty,

@@ -79,7 +79,9 @@ class _Likelihood:
     ) -> tuple[Ends, Float[Array, " starts"]]:
         problem = MomentProblem(self.moments, self.scheme)
         pairs = np.column_stack([weights, weights])
-        ends = ends_of(descend(problem, as_parts(starts), pairs, self.noise is not False, progress))
+        ends = ends_of(
+            descend(problem, as_parts(starts), pairs, self.noise is not False, progress=progress)
+        )
         penalty = [
             roughness_parts(part, self.occupancy).sum() for part in unstack(ends.parameters.splines)
         ]

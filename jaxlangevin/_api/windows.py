@@ -11,15 +11,16 @@ from .._base.arrays import Array, Scalar
 from .._base.errors import InputError, whole
 from .._base.progress import progress_bar
 from .._base.trees import layout_of, stack, unstack
-from .._costs.likelihood import Terms, penalised_cost, penalised_curvature, terms_of
+from .._costs.likelihood import penalised_cost, penalised_curvature, terms_of
+from .._costs.whittle import spectral_terms
 from .._estimate.basins import covariance_of
 from .._estimate.comparison import tail_factor
 from .._estimate.estimator import FEWEST_WINDOWS
 from .._estimate.uncertainty import ProfileUncertainty, Ridge, normal_quantile
 from .._model.basis import Basis
 from .._model.parts import Parts
-from .._model.splines import SplineCurves
-from .._moments.compute import moments_on
+from .._model.sensor import setup_of
+from .._moments.compute import moments_on, with_spectra
 from .._moments.moments import Moments
 from .._result import Fit
 from .._series.chunks import Chunk, Samples
@@ -37,7 +38,8 @@ class Windows:
 
     `times` are the windows' centres, from the first sample. `theta_low` and `theta_high` are a 95%
     interval from the likelihood's curvature. `overall` is the moment fit to the whole series: its
-    scheme and basin hold for every window, so read its findings.
+    scheme, its basin and the kinds of its noise's parts hold for every window, so read its
+    findings. `theta` follows the part that is the largest there.
     """
 
     times: np.ndarray
@@ -47,7 +49,7 @@ class Windows:
     noise_sd: np.ndarray
     status: np.ndarray
     overall: Fit
-    _curves: dict[int, tuple[SplineCurves, float, float]]  # with the range that the window covers
+    _curves: dict[int, tuple[Any, float, float]]  # with the range that the window covers
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -55,17 +57,17 @@ class Windows:
 
     def drift(self, x: Any) -> np.ndarray:
         """D1 at `x`, a row for each window; NaN outside the values that the window holds."""
-        return self._evaluate(SplineCurves.drift, x)
+        return self._evaluate("drift", x)
 
     def diffusion(self, x: Any) -> np.ndarray:
         """D2 at `x`, laid out as `drift` is."""
-        return self._evaluate(SplineCurves.diffusion, x)
+        return self._evaluate("diffusion", x)
 
-    def _evaluate(self, function: Any, x: Any) -> np.ndarray:
+    def _evaluate(self, name: str, x: Any) -> np.ndarray:
         x = np.asarray(x, dtype=float)
         values = np.full((len(self.times), *x.shape), np.nan)
         for index, (curves, low, high) in self._curves.items():
-            values[index] = np.where((x >= low) & (x <= high), function(curves, x), np.nan)
+            values[index] = np.where((x >= low) & (x <= high), getattr(curves, name)(x), np.nan)
         return values
 
     def __repr__(self) -> str:
@@ -73,11 +75,11 @@ class Windows:
         return f"Windows({len(self.times)} windows, theta from {low:.4g} to {high:.4g})"
 
 
-def _cost(parts: Parts, own: tuple[Any, Terms], _: None) -> Scalar:
+def _cost(parts: Parts, own: tuple[Any, Any], _: None) -> Scalar:
     return penalised_cost(parts, *own)
 
 
-def _curvature(parts: Parts, own: tuple[Any, Terms], _: None) -> Float[Array, "N N"]:
+def _curvature(parts: Parts, own: tuple[Any, Any], _: None) -> Float[Array, "N N"]:
     return penalised_curvature(parts, *own)
 
 
@@ -121,16 +123,21 @@ def _covered(moments: Moments, edges: np.ndarray) -> tuple[float, float]:
 
 
 def _moments_by_window(
-    basis: Basis, series: Samples, firsts: np.ndarray, window: int, progress: bool | None
+    basis: Basis,
+    series: Samples,
+    firsts: np.ndarray,
+    window: int,
+    spectra: bool,
+    progress: bool | None,
 ) -> dict[int, Moments]:
     """The moments of each window that holds enough samples, by its number."""
     parts = {}
     with progress_bar("windows", progress, len(firsts), "windows") as bar:
         for index, values in enumerate(_cut(series, firsts, window)):
             if np.fmax.reduce(values) > np.fmin.reduce(values):
-                moments = moments_on(basis, as_series(values, series.dt))
+                moments = moments_on(basis, part := as_series(values, series.dt))
                 if moments.count >= max(FEWEST_WINDOWS, window / 20):
-                    parts[index] = moments
+                    parts[index] = with_spectra(moments, part) if spectra else moments
             bar.update()
     if not parts:
         raise InputError("no window holds enough consecutive samples; use a longer `window`")
@@ -141,7 +148,11 @@ def _solve(
     overall: Fit, ridge: Ridge, windows: list[Moments]
 ) -> tuple[Ends, Float[Array, " windows"]]:
     """Each window's minimum, and half the width of its 95% interval in log θ."""
-    terms = stack(terms_of(moments, overall.scheme) for moments in windows)
+    highest = overall.details.get("max_frequency", overall.options["max_frequency"])
+    setup = setup_of(overall.options["exposure"], highest, overall.dt)
+    terms = stack(
+        spectral_terms(m, setup) if m.spectra else terms_of(m, overall.scheme) for m in windows
+    )
     weights, counts = (
         np.tile(overall.details["smoothing"], (len(windows), 1)),
         terms.occupancy.count,
@@ -192,7 +203,8 @@ def fit_windows(
     assert isinstance(overall._uncertainty, ProfileUncertainty)
     basis, ridge = overall._uncertainty.basis, overall._uncertainty.ridges[0]
 
-    parts = _moments_by_window(basis, series, firsts, window, progress)
+    is_spectral = ridge.centre.sensor.filter is not None
+    parts = _moments_by_window(basis, series, firsts, window, is_spectral, progress)
     ends, margin = _solve(overall, ridge, list(parts.values()))
     points = ends.parameters
 
@@ -200,11 +212,12 @@ def fit_windows(
     table, status = np.full((4, len(firsts)), np.nan), np.full(len(firsts), "no-data", dtype="U10")
     with np.errstate(over="ignore"):
         table[:3, rows] = np.exp(points.log_theta + np.outer([0, -1, 1], margin)) * series.dt
+    table[:3] *= bool(overall.theta)
     table[3, rows] = np.abs(points.sensor.sd) * basis.span
     status[rows] = ends.status
     curves = {}
     for (index, moments), point in zip(parts.items(), unstack(points), strict=True):
         low, high = _covered(moments, overall.source.edges)
-        curves[index] = (point.splines.curves(basis, series.dt), low, high)
+        curves[index] = (point.curves(basis, series.dt), low, high)
     times = (firsts - firsts[0] + (window - 1) / 2) * series.dt
     return Windows(times, table[0], table[1], table[2], table[3], status, overall, curves)

@@ -16,7 +16,7 @@ from .parser import METHODS, MOST_BINS, add_reading_arguments, read_from_argumen
 from .terminal import announce, show, tell
 
 SHARED = ("method", "scheme", "bins", "bounds", "stride", "seed")
-OWN = ("noise", "smoothing", "theta_start", "kalman")
+OWN = METHODS["likelihood"]
 
 
 def run(args: Namespace) -> None:

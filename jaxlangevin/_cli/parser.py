@@ -17,7 +17,15 @@ if TYPE_CHECKING:
 # Repeated here because their homes import JAX; a test keeps them in step.
 EXAMPLES = ("ou", "multiplicative", "nonlinear", "intermittent", "bistable")
 METHODS = {
-    "likelihood": ("noise", "smoothing", "theta_start", "kalman"),
+    "likelihood": (
+        "noise",
+        "smoothing",
+        "theta_start",
+        "kalman",
+        "hidden",
+        "exposure",
+        "max_frequency",
+    ),
     "direct": ("theta_start",),
     "markov": (),
 }
@@ -90,6 +98,19 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--bounds", type=_finite, nargs=2, metavar=("LOW", "HIGH"), help="the range of x to fit")
     add("--stride", type=_whole(1), metavar="N", help="use every N-th step")
     add("--seed", type=_whole(0), metavar="N", help="of every random choice (default: 0)")
+    add(
+        "--hidden",
+        type=_kinds,
+        metavar="KIND[,KIND]",
+        help="the noise's parts, of white, ou and oscillator; or auto",
+    )
+    add("--exposure", type=_finite, metavar="T", help="the time over which the sensor averages")
+    add(
+        "--max-frequency",
+        type=_positive,
+        metavar="F",
+        help="in cycles a unit of time; above it the sensor filters",
+    )
     noise = group.add_mutually_exclusive_group().add_argument
     noise("--noise", action=_SWITCH, help="whether to fit white measurement noise")
     noise("--noise-sd", dest="noise", type=_positive, metavar="SD", help="its known size")
@@ -111,7 +132,11 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=_whole(0), default=0, metavar="N", help="of the noise (default: 0)")
     add("--scheme", choices=SCHEMES, help="default: continuous, or that of the fit")
     add("--paths", type=_whole(1), metavar="N", help="the number of independent paths")
-    add("--hidden", action="store_true", help="also write the hidden noise, as column y")
+    either = parser.add_mutually_exclusive_group().add_argument
+    either("--hidden", action="store_true", help="also write the hidden noise, as column y")
+    either(
+        "--sensor", action="store_true", help="with a fit's measurement noise, exposure and filter"
+    )
     add("--out", type=_path, metavar="FILE", help="a .csv or .npy file (default: CSV on stdout)")
     add("--overwrite", action="store_true", help="replace FILE if it exists")
 
@@ -227,6 +252,11 @@ def _whole(low: int) -> Callable[[str], int]:
         return int(text) if text.isdecimal() else int(number)
 
     return parse
+
+
+def _kinds(text: str) -> str | list[str]:
+    kinds = [kind.strip() for kind in text.split(",")]
+    return kinds if len(kinds) > 1 else kinds[0]
 
 
 def _weights(text: str) -> float | tuple[float, ...]:

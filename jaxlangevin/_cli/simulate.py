@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from .._model.equation import Model
+    from .._result import Fit
 
 MOST_VALUES = 10**9
 ROWS_AT_ONCE = 2**16
@@ -27,16 +28,16 @@ def run(args: Namespace) -> None:
     keep_compiled(args.no_cache)
     import numpy as np
 
-    model, dt = _model_and_step(args)
-    result = model.simulate(
-        args.n,
-        dt,
-        args.seed,
-        scheme=args.scheme,
-        paths=args.paths,
-        hidden=args.hidden,
-        progress=args.progress,
-    )
+    model, dt, fit = _model_and_step(args)
+    shared = {"paths": args.paths, "progress": args.progress}
+    if not args.sensor:
+        result = model.simulate(
+            args.n, dt, args.seed, scheme=args.scheme, hidden=args.hidden, **shared
+        )
+    elif fit is None or args.scheme or not math.isclose(dt, fit.dt, rel_tol=1e-6):
+        raise InputError("--sensor needs a saved fit, at its own step and in its own scheme")
+    else:
+        result = fit.simulate(args.n, args.seed, **shared)
     columns = dict(zip("xy", result if args.hidden else [result], strict=False))
     if args.out is None:
         sys.stdout.writelines(_csv(columns, dt, args.progress and not sys.stdout.isatty()))
@@ -62,11 +63,11 @@ def _check(args: Namespace) -> None:
         require_writable(args.out, args.overwrite)
 
 
-def _model_and_step(args: Namespace) -> tuple["Model", float]:
+def _model_and_step(args: Namespace) -> tuple["Model", float, "Fit | None"]:
     if args.model in EXAMPLES:
         from ..examples import STEPS, SYSTEMS
 
-        return SYSTEMS[args.model], args.dt or STEPS[args.model]
+        return SYSTEMS[args.model], args.dt or STEPS[args.model], None
     from .._api.loading import load
     from .._result import Fit
 
@@ -79,7 +80,7 @@ def _model_and_step(args: Namespace) -> tuple["Model", float]:
             f"an Euler fit holds only for its own step, {fit.dt:g}; leave --dt out, "
             "or give --scheme to simulate its curves at another step all the same"
         )
-    return fit.model, dt
+    return fit.model, dt, fit
 
 
 def _records(columns: dict[str, "np.ndarray"], dt: float) -> "np.ndarray":

@@ -80,17 +80,15 @@ def observe(
     return after, error, variance
 
 
-def first_belief(
-    noise: Noise, unknown: Scalar, value: Scalar, u: Scalar, variance: Scalar
-) -> Belief:
+def first_belief(noise: Noise, rate: Scalar, value: Scalar, u: Scalar, variance: Scalar) -> Belief:
     """The belief where a track begins, with u = D1/sqrt(D2) there.
 
-    In a stationary state E[dH/dt | X] = 0, which makes E[Y | X] = −u; the clip keeps a wild first
-    sample from spoiling the rest. `unknown` is the share of Y's variance that X leaves open.
+    In a stationary state E[dH/dt | X] = 0, which makes E[Y | X] = −u. The parts of Y share that as
+    they would under a linear drift of this `rate`. The clip keeps a wild first sample from spoiling
+    the rest.
     """
-    stationary, zero = noise.stationary(), jnp.zeros_like(value)
-    with_y = 2 * inner(stationary, noise.readout())
-    spread = stationary - (1 - unknown) * jnp.outer(with_y, with_y) / 2
-    return Belief(
-        value, with_y * jnp.clip(-u, -3, 3), zero + variance, zero * with_y, zero + spread
-    )
+    with_x, zero = noise.with_response(rate), jnp.zeros_like(value)
+    with_y = inner(with_x, noise.readout()) + noise.white() / 2
+    spread = noise.stationary() - jnp.outer(with_x, with_x) * rate / with_y
+    mean = jnp.clip(-u * with_x / with_y, -3, 3)
+    return Belief(value, mean, zero + variance, zero * with_x, zero + spread)

@@ -22,6 +22,8 @@ COARSE_RATE = 0.4
 """The |D1′|·dt at which one step stops being short: the trapezoid rule's error reaches 1.6%."""
 LOST_RATE = 0.95
 """The |D1′|·dt at which one step, of that rule or of a filter, stops standing for the equation."""
+BROKEN_RATE = 2.0
+"""That at which the trapezoid rule forgets the sample before."""
 MOST_FILTER_STEPS = 10
 """Substeps in a sample. A drift that needs more has forgotten the sample before."""
 STEEPEST_GROWTH = 2.0
@@ -50,7 +52,7 @@ class System(NamedTuple):
     sensor: Sensor
     dt: Scalar
     euler: Bool[Array, ""]
-    unknown: Scalar  # Var(Y | X)/Var Y, which for a linear model is 1/(1 + θ |D1′|)
+    rate: Scalar  # a typical |D1′|
 
 
 class Lane(NamedTuple):
@@ -92,14 +94,14 @@ class _Predictive:
     def __init__(self, system: System, substeps: int) -> None:
         self.system, self.substeps, self.step = system, substeps, system.dt / substeps
         laws = system.noise.euler_law(self.step), system.noise.law(self.step)
-        self.law, self.keep = select(system.euler, *laws), partial(_kept, anchor=system.unknown)
+        self.law, self.keep = select(system.euler, *laws), partial(_kept, anchor=system.rate)
 
     def _velocity(self, x: Float[Array, "*n"]) -> tuple[Float[Array, "*n"], Float[Array, "*n"]]:
         return self.system.curves.drift(x), jnp.sqrt(self.system.curves.diffusion(x))
 
     def first(self, value: Scalar) -> Belief:
         system, u = self.system, jnp.divide(*self._velocity(value))
-        return first_belief(system.noise, system.unknown, value, u, system.sensor.variance())
+        return first_belief(system.noise, system.rate, value, u, system.sensor.variance())
 
     def _linearise(self, b: Belief) -> Move:
         law, step, keep, euler = self.law, self.step, self.keep, self.system.euler
@@ -164,7 +166,7 @@ class _Guided:
 
     def first(self, value: Scalar) -> Belief:
         system, (big_h, h, u, _) = self.system, self.curves.at(value)
-        return first_belief(system.noise, system.unknown, big_h, u, system.sensor.variance(h))
+        return first_belief(system.noise, system.rate, big_h, u, system.sensor.variance(h))
 
     def _substep(self, b: Belief, given: Any) -> tuple[Belief, None]:
         k, centre, rest, rest_rise = given

@@ -23,6 +23,7 @@ from .._model.splines import Additive
 from .._moments.moments import ORDER, Moments
 from .occupancy import Occupancy, occupancy_of_moments
 from .prior import prior, prior_curvature
+from .whittle import SpectralTerms
 
 Filter = tuple[Float[Array, " order+1"], Scalar]
 
@@ -33,6 +34,12 @@ class Terms(NamedTuple):
     euler: Bool[Array, ""]
     products: Float[Array, "order+1 order+1 P P"]
     occupancy: Occupancy
+
+    def cost(self, parts: Parts) -> Scalar:
+        return mean_cost(parts, self)
+
+    def information(self, parts: Parts) -> Float[Array, "N N"]:
+        return information(parts, self)
 
 
 def terms_of(moments: Moments, scheme: str) -> Terms:
@@ -115,14 +122,16 @@ def information(parts: Parts, terms: Terms) -> Float[Array, "N N"]:
     return d_c.T @ c_c @ d_c + d_taps.T @ (applied @ c) @ d_taps + cross + cross.T
 
 
-def penalised_cost(parts: Parts, weights: Float[Array, "2"], terms: Terms) -> Scalar:
-    return mean_cost(parts, terms) + prior(parts, weights, terms.occupancy)
+def penalised_cost(
+    parts: Parts, weights: Float[Array, "2"], terms: Terms | SpectralTerms
+) -> Scalar:
+    return terms.cost(parts) + prior(parts, weights, terms.occupancy)
 
 
 def penalised_curvature(
-    parts: Parts, weights: Float[Array, "2"], terms: Terms
+    parts: Parts, weights: Float[Array, "2"], terms: Terms | SpectralTerms
 ) -> Float[Array, "N N"]:
-    return information(parts, terms) + prior_curvature(parts, weights, terms.occupancy)
+    return terms.information(parts) + prior_curvature(parts, weights, terms.occupancy)
 
 
 @jax.jit

@@ -10,13 +10,14 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, namespace
-from .._model.basis import Basis, locate
+from .._model.basis import Basis
 from .._model.equation import SCHEMES
-from .._model.noise import Noise, OrnsteinUhlenbeck
+from .._model.noise import OrnsteinUhlenbeck
 from .._model.parts import Parts
 from .._model.sensor import Sensor
 from .._model.splines import Splines
-from .._moments.moments import NODES, ORDER, Moments
+from .._moments.moments import ORDER, Moments
+from .._moments.spectra import histogram_of
 
 
 class Occupancy(NamedTuple):
@@ -49,6 +50,11 @@ class Occupancy(NamedTuple):
         (h, u), used = splines.coefficients(), self.weights > 0
         return float(np.sqrt(self.weights[used] @ ((self.u_slope @ u) / (self.h @ h))[used] ** 2))
 
+    def recovery(self, splines: Splines) -> Scalar:
+        """The rate of the linear drift that is as strong: the spread of u over that of H."""
+        h, u = splines.coefficients()
+        return (self.variance(self.u @ u) / self.variance(self.u @ self.basis.integral @ h)) ** 0.5
+
     def noise_share(self, sensor: Sensor) -> float:
         """The part of the second differences' variance that is measurement noise."""
         return float(6 * sensor.variance() / self.bend)
@@ -61,7 +67,6 @@ class Occupancy(NamedTuple):
         self,
         steps: Float[Array, "*batch"],
         noise_share: float = 0.0,
-        kind: type[Noise] = OrnsteinUhlenbeck,
     ) -> Parts:
         """The linear model with θ = `steps` that roughly has the scales of the series."""
         xp, sites = namespace(self, steps), self.basis.sites
@@ -73,7 +78,7 @@ class Occupancy(NamedTuple):
             velocity=xp.tensordot(rate, self.weights @ self.u @ sites - sites, 0),
         )
         sensor = jax.tree.map(lambda a: a * xp.ones_like(steps), self.sensor_with(noise_share))
-        return Parts(kind.starts(xp.log(steps)), sensor, splines)
+        return Parts(OrnsteinUhlenbeck(xp.log(steps)), sensor, splines)
 
 
 def _occupancy(
@@ -93,10 +98,14 @@ def _occupancy(
     return Occupancy(basis, count, weights, slope @ basis.integral, u, slope, bend, speed)
 
 
-def occupancy_of_moments(moments: Moments, scheme: str = "continuous") -> Occupancy:
-    """The histogram is that of the samples at which `scheme` takes its Jacobian."""
+def occupancy_of_moments(
+    moments: Moments, scheme: str = "continuous", spectra: bool = False
+) -> Occupancy:
+    """The histogram is of the samples at which `scheme`, or the `spectra`, take the Jacobian."""
     xp, size = namespace(moments), moments.grid.integral.shape[1]
     histogram = moments.histogram[SCHEMES.index(scheme)]
+    if spectra and moments.spectra:
+        histogram = moments.spectra.histogram
     # With H(x) = x and u = 0, the hidden noise is the increment itself.
     products = moments.products[0, :, :, :size, :size].sum(axis=(2, 3)) / moments.count
     across = xp.arange(1, ORDER + 2, dtype=products.dtype)
@@ -106,13 +115,7 @@ def occupancy_of_moments(moments: Moments, scheme: str = "continuous") -> Occupa
 
 def occupancy_of_samples(basis: Basis, x: Float[Array, " n"]) -> Occupancy:
     """`x` is in the user's units, and NaN at gaps."""
-    cell, place = locate(basis.knots, x[~np.isnan(x)])
-    place = np.clip(place, 0, 1)
-    node = cell * NODES + np.minimum(place * NODES, NODES - 1).astype(int)
-    counts, places = (
-        np.bincount(node, part, len(basis.widths) * NODES).reshape(-1, NODES)
-        for part in (np.ones_like(place), place)
-    )
+    counts, places = np.moveaxis(histogram_of(basis, x[~np.isnan(x)]), -1, 0)
     steps = np.diff(x) / basis.span
     moves = np.diff(steps), steps, np.convolve(steps, np.ones(ORDER + 1), "valid")
     squares = (np.nansum(d**2) / max(np.count_nonzero(~np.isnan(d)), 1) for d in moves)

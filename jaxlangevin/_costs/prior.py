@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._base.arrays import Array, Scalar, jit_briefly, namespace
 from .._base.trees import filled, in_flat, layout_of
 from .._model.parts import Parts
+from .._model.sensor import Sensor
 from .._model.splines import Splines
 from .occupancy import Occupancy
 
@@ -83,7 +84,10 @@ def prior_curvature(
     """Gauss-Newton for `prior`, with floors where the information about a noise vanishes."""
     floors = filled(parts, 0.0)._replace(
         noise=filled(parts.noise, 1 / occupancy.count),
-        sensor=filled(parts.sensor, occupancy.count**-0.5 / occupancy.bend),
+        sensor=Sensor(
+            occupancy.count**-0.5 / occupancy.bend,
+            filled(parts.sensor.filter, occupancy.count**-0.5 / 10),
+        ),
     )
     diagonal = layout_of(parts).flatten(floors) + 2 * WALL * (_trespass(parts, occupancy) != 0)
     of_u, of_h = _bend_slopes(parts, occupancy)[0]

@@ -1,5 +1,7 @@
 """The default method's costs as users call them: functions of (parameters, moments)."""
 
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,14 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar
-from .._model.noise import OrnsteinUhlenbeck
+from .._base.errors import InputError
+from .._model.noise import OrnsteinUhlenbeck, part_spectrum
 from .._model.parts import Parts
-from .._model.sensor import Sensor
+from .._model.sensor import Sensor, Setup
 from .._model.splines import Splines
 from .._moments.moments import Moments
 from .likelihood import cost_offset, mean_cost, terms_of
 from .occupancy import occupancy_of_moments
 from .prior import roughness_parts
+from .whittle import spectral_terms
 
 
 class Parameters(NamedTuple):
@@ -59,6 +63,45 @@ def likelihood(parameters: Parameters, moments: Moments, scheme: str = "continuo
     """
     parts = as_parts(jax.tree.map(jnp.asarray, parameters))
     return mean_cost(parts, terms_of(moments, scheme)) + cost_offset(moments.grid)
+
+
+def spectrum(
+    frequency: Float[Array, "*n"], theta: Scalar, period: Scalar = math.inf
+) -> Float[Array, "*n"]:
+    """The two-sided spectrum of an OU noise of variance ½; with a `period`, of a damped oscillator.
+
+    `frequency` is in cycles a unit of time. Parts add: weight each by its share of the variance.
+    """
+    return part_spectrum(2 * math.pi * frequency, theta, 2 * math.pi * theta / period)
+
+
+def spectral_likelihood(
+    parameters: Parameters,
+    moments: Moments,
+    spectrum: Callable[[Float[Array, " n"]], Float[Array, " n"]] | None = None,
+    *,
+    exposure: Scalar = 0.0,
+    max_frequency: Scalar = math.inf,
+) -> Scalar:
+    """The negative log-likelihood a sample under any normal noise, in Whittle's approximation.
+
+    Args:
+        parameters: The curves and the measurement noise.
+        moments: From `compute_moments(..., spectra=True)`.
+        spectrum: Y's two-sided spectrum in continuous time, as a function of an array of
+            frequencies in cycles a unit of time. By default, the OU noise of `parameters`.
+        exposure, max_frequency: As for `fit`. Costs compare only at the same `max_frequency`.
+    """
+    if moments.spectra is None:
+        raise InputError("these moments have no spectra; use compute_moments(..., spectra=True)")
+    parts, dt = as_parts(jax.tree.map(jnp.asarray, parameters)), moments.dt
+    highest = jnp.minimum(2 * math.pi * max_frequency * dt, math.pi)
+    terms, hidden = spectral_terms(moments, Setup(exposure / dt, highest)), None
+    if spectrum is not None:
+        frequencies = terms.reading.aliases / (2 * math.pi * dt)
+        values = jnp.broadcast_to(spectrum(frequencies.ravel()), frequencies.size)
+        hidden = values.reshape(frequencies.shape) / dt
+    return terms.cost(parts, hidden) + cost_offset(moments.grid)
 
 
 def roughness(parameters: Parameters, moments: Moments) -> Scalar:

@@ -8,14 +8,16 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._base.trees import filled, layout_of, stack, unstack
+from .._base.trees import filled, layout_of, pick, stack, unstack
 from .._costs.prior import LocalPrior, local_prior
+from .._model.noise import Noise
 from .._model.parts import Parts
 from .._model.splines import Splines
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
 from .._solve.smoothing import Quadratic, best_weights, occam_penalty, steadied
 from .moment_problem import Pointwise, Problem
+from .periodogram import Periodogram, periodogram_of
 
 SAME_BASIN = 0.15
 """In log θ. Starts that meet in one minimum end far closer, and mirror images this close merge."""
@@ -57,6 +59,10 @@ class Basin:
         return self.problem.pointwise(self.parts)
 
     @cached_property
+    def periodogram(self) -> Periodogram | None:
+        return None if self.pointwise is None else periodogram_of(self.pointwise.residuals)
+
+    @cached_property
     def prior(self) -> LocalPrior:
         return local_prior(self.parts, self.weights, self.problem.occupancy)
 
@@ -91,11 +97,16 @@ def covariance_of(
     return covariance
 
 
-def _separate(log_thetas: Iterable[float]) -> list[int]:
-    """Those that differ from all kept before. At both extremes the likelihood is flat."""
-    places, kept = np.clip([*log_thetas], np.log(0.1), np.log(1e5)), list[int]()
+def log_thetas(noise: Noise) -> Float[Array, " n"]:
+    """The logarithms of its parts' θ, in rising order. At both extremes the likelihood is flat."""
+    return np.log(np.clip(sorted(term.theta for term in noise.terms()), 0.1, 1e5))
+
+
+def _separate(noises: Iterable[Noise]) -> list[int]:
+    """Of noises of one form, those that differ from all kept before."""
+    places, kept = list(map(log_thetas, noises)), list[int]()
     for index, place in enumerate(places):
-        if all(abs(place - places[k]) > SAME_BASIN for k in kept):
+        if all(np.abs(place - places[k]).max() > SAME_BASIN for k in kept):
             kept.append(index)
     return kept
 
@@ -109,7 +120,9 @@ def distinct(ends: Solution) -> list[int]:
     converged = ends.status == Status.CONVERGED
     eligible = np.isfinite(ends.value) & (converged | ~converged.any())
     order = [index for index in np.argsort(ends.value) if eligible[index]]
-    return [order[k] for k in _separate(ends.parameters.log_theta[order])][:MOST_BASINS]
+    return [order[k] for k in _separate(pick(ends.parameters.noise, k) for k in order)][
+        :MOST_BASINS
+    ]
 
 
 def basins_at(
@@ -120,6 +133,8 @@ def basins_at(
     final: bool = False,
 ) -> list[Basin]:
     """The distinct minima among `ends`, likeliest first."""
+    ordered = (point._replace(noise=point.noise.ordered()) for point in unstack(ends.parameters))
+    ends = ends._replace(parameters=stack(ordered))
     curvatures = problem.curvature(ends.parameters, weights, final)
     basins = [
         Basin(
@@ -134,7 +149,7 @@ def basins_at(
         for end, weight, curvature in zip(unstack(ends), weights, curvatures, strict=True)
     ]
     basins.sort(key=lambda basin: -basin.evidence)
-    return [basins[k] for k in _separate(basin.parts.log_theta for basin in basins)]
+    return [basins[k] for k in _separate(basin.parts.noise for basin in basins)]
 
 
 def _reweighted(basin: Basin) -> tuple[Float[Array, "2"], Parts]:
@@ -142,7 +157,7 @@ def _reweighted(basin: Basin) -> tuple[Float[Array, "2"], Parts]:
 
     Left where it was, a rough curve under a heavier penalty can slide into another basin.
     """
-    weights, move = best_weights(basin.quadratic)
+    weights, move = best_weights(basin.quadratic, basin.problem.least_weights)
     old = basin.parts.splines
     move = layout_of(old).unflatten(move)
     change = np.clip(move.log_h, -1, 1)  # where data are few, the quadratic is no guide

@@ -10,7 +10,7 @@ from .._costs.kalman import LOST_RATE
 from .._moments.moments import WINDOW, Moments, bend_kurtosis
 from .._series.chunks import Samples
 from .._series.views import tied_share
-from .basins import Basin
+from .basins import Basin, log_thetas
 from .moment_problem import BLOCKS, MomentProblem, scatter
 
 LIKELIER, BEYOND_DOUBT = 1.5, 2.0
@@ -60,6 +60,22 @@ def departs(basin: Basin) -> bool:
     return False
 
 
+def is_coloured(basin: Basin, trifle: float = 0.006) -> bool:
+    """Whether the residuals' spectrum is uneven enough to be worth a search for another noise.
+
+    A false alarm costs only time, so three standard errors do, in wide bands or in narrow ones. But
+    a long record shows every trifle, so the spectrum must also be off by more than a `trifle`, in
+    RMS.
+    """
+    assert basin.periodogram is not None
+    for width in (4, 12):
+        bands = basin.periodogram.pooled(width)
+        freedom = (len(bands.counts) - 1) / 2
+        if bands.gain() > freedom + 3 * np.sqrt(freedom) + trifle**2 / 4 * bands.counts.sum():
+            return True
+    return False
+
+
 def lead(a: Basin, b: Basin, allowance: float = 0.0) -> float:
     """By how many standard errors `a` is the likelier, beyond an `allowance` in log-likelihood.
 
@@ -90,14 +106,14 @@ def beats(a: Basin, b: Basin, by: float, allowance: float = 0.0) -> bool:
     return a.evidence - b.evidence > least_gap(by) and lead(a, b, allowance) > by
 
 
-def trusted(basins: list[Basin], highest_rate: float = LOST_RATE) -> list[Basin]:
+def trusted(basins: list[Basin], highest_rate: float | None = None) -> list[Basin]:
     """The basins whose drift the sampling resolves, and any that is far likelier than those.
 
     A drift that relaxes within a step is the mirror image of a noise that does. Between the two
     only small nonlinear terms decide, which is where a scheme is least accurate: its error is the
     same all along the record, so blocks do not show it.
     """
-    resolved = [b for b in basins if b.rate <= highest_rate]
+    resolved = [b for b in basins if b.rate <= (highest_rate or b.problem.lost_rate)]
     if not resolved:
         return basins
     bar = resolved[0].evidence + FAR_LIKELIER * resolved[0].problem.count
@@ -109,8 +125,8 @@ def trusted(basins: list[Basin], highest_rate: float = LOST_RATE) -> list[Basin]
 
 
 def choose(basins: list[Basin]) -> Basin:
-    """The smallest θ that the likeliest basin, which comes first, does not beat."""
-    rising = sorted(basins, key=lambda basin: basin.steps)
+    """The fastest noise that the likeliest basin, which comes first, does not beat."""
+    rising = sorted(basins, key=lambda basin: log_thetas(basin.parts.noise).sum())
     return next(b for b in rising if not beats(basins[0], b, LIKELIER))
 
 

@@ -11,13 +11,14 @@ from jaxtyping import Bool, Float
 from .._base.arrays import Array, Scalar
 from .._base.threads import threaded_map
 from .._base.trees import layout_of, stack, unstack
-from .._costs.kalman import Lane, Stepping, System, run_filter
+from .._costs.kalman import LOST_RATE, Lane, Stepping, System, run_filter
 from .._costs.occupancy import Occupancy, occupancy_of_samples
 from .._costs.prior import local_prior
 from .._model.basis import Basis
 from .._model.parts import Parts
+from .._model.sensor import SHARP, Blur
 from .._series.chunks import Samples
-from .._series.lanes import BRIDGE, Batch, Lanes
+from .._series.lanes import BRIDGE, LEAD, Batch, Lanes
 from .._series.views import in_one_array
 from .._solve.batches import Solution
 from .._solve.streamed import minimise_streamed
@@ -33,9 +34,8 @@ ROUGH_DRAWS, FINE_DRAWS = 384, 2048
 @partial(jax.jit, static_argnames="stepping")
 def lane_gradients(
     parts: Parts,
-    basis: Basis,
     euler: Bool[Array, ""],
-    taylor_squared: Scalar,
+    occupancy: Occupancy,
     lanes: Lane,
     weights: Float[Array, "lane 3 step"],
     stepping: Stepping,
@@ -50,9 +50,8 @@ def lane_gradients(
     def total(
         parts: Parts, lane: Lane, weights: Float[Array, "3 step"]
     ) -> tuple[Scalar, Float[Array, "2 step"]]:
-        unknown = 1 / (1 + jnp.exp(2 * parts.log_theta) / taylor_squared)
-        curves = parts.splines.curves(basis, 1.0)
-        system = System(curves, parts.noise, parts.sensor, 1.0, euler, unknown)
+        curves, rate = parts.splines.curves(occupancy.basis, 1.0), occupancy.recovery(parts.splines)
+        system = System(curves, parts.noise, parts.sensor, 1.0, euler, rate)
         filtered = run_filter(system, lane, stepping)[0]
         residual, log_slope = filtered.residual, jnp.log(filtered.slope)
         terms = jnp.stack([-parts.shocks.log_density(residual) - log_slope, residual, log_slope])
@@ -62,16 +61,18 @@ def lane_gradients(
     return layout_of(parts).flatten(gradient), terms
 
 
-def lanes_within(basis: Basis, samples: Samples, guided: bool) -> tuple[Lanes, Occupancy]:
+def lanes_within(
+    basis: Basis, samples: Samples, guided: bool, blur: Blur = SHARP, lead: int = LEAD
+) -> tuple[Lanes, Occupancy]:
     """The samples in spans from the first knot, selected as for the moments, and where they lie.
 
     A sample is scored if those before it lie within the knots, wherever it lies itself, since
     selecting on the outcome would bias the fit. One more than a span outside is a gap.
     """
-    x = in_one_array(samples, BRIDGE + 1)
+    x = blur.undone(in_one_array(samples, BRIDGE + 1), BRIDGE)
     spans = (x - basis.knots[0]) / basis.span
     inside, near = (np.abs(spans - 0.5) <= reach for reach in (0.5, 1.5))
-    lanes = Lanes(np.where(near, spans, np.nan), 0 if guided else BRIDGE, inside)
+    lanes = Lanes(np.where(near, spans, np.nan), 0 if guided else BRIDGE, inside, lead=lead)
     return lanes, occupancy_of_samples(basis, np.where(inside, x, np.nan))
 
 
@@ -79,6 +80,7 @@ class KalmanProblem:
     """A `Problem` over the result of `lanes_within`. `tick` is called once for each pass."""
 
     profile_strides = (2.0, 1.5)  # a point costs many passes, and the profile is nearly a parabola
+    least_weights, lost_rate = np.zeros(2), LOST_RATE
 
     def __init__(
         self,
@@ -93,7 +95,7 @@ class KalmanProblem:
         self.seed, self.tick, self.count = seed, tick, float(lanes.scored.sum())
         basis = occupancy.basis
         in_spans = basis._replace(knots=(basis.knots - basis.knots[0]) / basis.span)
-        self._settings = in_spans, np.bool_(scheme == "euler"), occupancy.taylor_squared()
+        self._settings = np.bool_(scheme == "euler"), occupancy._replace(basis=in_spans)
         self._batches = [lanes.batch(group)._replace(place=np.empty(0)) for group in lanes.groups()]
         self._measured: list[tuple[float, Float[Array, "N N"]]] = []
 

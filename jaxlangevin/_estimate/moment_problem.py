@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._base.trees import stack
+from .._costs.kalman import LOST_RATE
 from .._costs.likelihood import (
     Terms,
     penalised_cost,
@@ -24,6 +25,7 @@ from .._moments.kernel import OVERLAP, PIECE, usable_windows
 from .._moments.moments import Moments
 from .._series.chunks import Samples
 from .._series.containers import from_array
+from .._series.lanes import BRIDGE
 from .._series.views import in_one_array, pieces
 from .._solve.batches import Objective, Solution, inspect, minimise
 from .._solve.multistart import TOLERANCE
@@ -48,6 +50,8 @@ class Problem(Protocol):
     occupancy: Occupancy
     count: float
     profile_strides: tuple[float, float]  # the spacing and the last root that a profile is given
+    least_weights: Float[Array, "2"]  # of the roughness, below which the cost cannot be trusted
+    lost_rate: float  # the |D1′|·dt above which a minimum is suspect
 
     def solve(self, starts: Parts, weights: Float[Array, "M 2"], free: Parts) -> Solution: ...
 
@@ -67,11 +71,20 @@ class MomentProblem:
     """One scheme's likelihood over moment arrays. `samples` are some or all of their series."""
 
     profile_strides = (1.2, 3.3)
+    least_weights, lost_rate = np.zeros(2), LOST_RATE
 
     def __init__(self, moments: Moments, scheme: str, samples: Samples | None = None) -> None:
         self.moments, self.scheme, self.samples = moments, scheme, samples
-        self.terms = terms_of(moments, scheme)
-        self.occupancy, self.count = self.terms.occupancy, float(moments.count)
+        self.terms = self.terms_of(moments)
+        self.occupancy, self.count = self.terms.occupancy, float(self.terms.occupancy.count)
+
+    def terms_of(self, moments: Moments) -> Any:
+        """What the cost reads of any moments on the same knots."""
+        return terms_of(moments, self.scheme)
+
+    def moments_of(self, series: Samples) -> Moments:
+        """Those that `terms_of` needs, of another series."""
+        return moments_on(self.moments.grid, series)
 
     def solve(
         self, starts: Parts, weights: Float[Array, "M 2"], free: Parts, **options: Any
@@ -103,13 +116,12 @@ class MomentProblem:
     @cached_property
     def _block_terms(self) -> list[Terms]:
         assert self.samples is not None
-        values = in_one_array(self.samples)
+        values = in_one_array(self.samples, BRIDGE + 1)
         present = np.flatnonzero(~np.isnan(values))
         firsts = present[np.linspace(0, len(present), BLOCKS, endpoint=False, dtype=int)]
         spans = pairwise([*firsts, len(values)])
         parts = (from_array(values[max(first - OVERLAP, 0) : end], 1.0) for first, end in spans)
-        moments = (moments_on(self.moments.grid, part) for part in parts)
-        return [terms_of(part, self.scheme) for part in moments if part.count]
+        return [self.terms_of(part) for part in map(self.moments_of, parts) if part.count]
 
     def scores(self, point: Parts) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
         at_point = partial(inspect, LIKELIHOOD, stack([point]), np.zeros((1, 2)))

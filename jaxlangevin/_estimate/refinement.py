@@ -12,16 +12,20 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.trees import filled, layout_of, pick, stack, unstack
 from .._costs.kalman import COARSE_RATE, LOST_RATE, MOST_FILTER_STEPS, Stepping, stepping_for
+from .._model.mixture import compact
 from .._model.parts import Parts
+from .._model.sensor import Blur, Sensor
 from .._model.splines import Splines
 from .._moments.compute import moments_on
 from .._moments.moments import Moments
 from .._series.chunks import Samples
+from .._series.lanes import LEAD
 from .._series.views import in_one_array, thinned
 from .._solve.lbfgs import Status
 from .basins import Basin, basins_at, smoothed
 from .comparison import (
     BEYOND_DOUBT,
+    FAR_LIKELIER,
     are_euler_steps,
     beats,
     could_be_euler,
@@ -30,6 +34,7 @@ from .comparison import (
 )
 from .kalman_problem import KalmanProblem, lanes_within
 from .search import Choices, search
+from .spectral_problem import SpectralProblem
 
 FAIR_SHARE = 0.5
 """A bias of this many standard errors adds an eighth to the RMS error."""
@@ -54,6 +59,22 @@ def noise_bias(basin: Basin) -> float:
     return basin.noise_share / max(1 - basin.noise_share, 1e-3) / 3
 
 
+def _memory(basin: Basin) -> float:
+    """The longest θ of the noise, in steps."""
+    return max(term.theta for term in basin.parts.noise.terms())
+
+
+def break_bias(basin: Basin) -> float:
+    """The relative error that gaps and the ends of tracks may leave in a fit to spectral moments.
+
+    It goes with the share of the samples that are interpolated, or within a memory of an edge.
+    """
+    if not isinstance(problem := basin.problem, SpectralProblem):
+        return 0.0
+    memory = max(_memory(basin), 1 / problem.occupancy.recovery(basin.parts.splines))
+    return float(problem.unsound + (1 / problem.run - 1 / problem.count) * memory) / 2
+
+
 def _standard_error(basin: Basin) -> float:
     """The smaller relative error of θ and of the drift, since the bias falls on both."""
     parts, occupancy = basin.parts, basin.problem.occupancy
@@ -62,7 +83,7 @@ def _standard_error(basin: Basin) -> float:
     of_drift = occupancy.weights @ ((rows @ basin.covariance) * rows).sum(axis=1)
     size = occupancy.weights @ (occupancy.u @ parts.splines.velocity) ** 2
     of_theta = parts.theta_axis() @ basin.covariance @ parts.theta_axis()
-    return float(np.sqrt(min(of_theta, of_drift / max(size, 1e-300))))
+    return float(np.sqrt(min(of_theta or np.inf, of_drift / max(size, 1e-300))))
 
 
 def is_biased(basin: Basin) -> bool:
@@ -71,24 +92,28 @@ def is_biased(basin: Basin) -> bool:
     Less than the trapezoid rule leaves at short steps never counts: the filters err by as much,
     and a long, clean record would always pay for the stage.
     """
-    bias = noise_bias(basin)
+    bias = noise_bias(basin) + break_bias(basin)
     # Substeps cannot help where the noise's memory is far below the samples' own step.
     if basin.problem.scheme == "continuous" and basin.steps > 0.5:
         bias += trapezoid_bias(basin.rate)
     return bias > max(FAIR_SHARE * _standard_error(basin), trapezoid_bias(COARSE_RATE))
 
 
-def _loses_samples(moments: Moments, samples: Samples) -> bool:
-    """Whether the windows hold under half of what the filter would score within the same knots."""
-    if 2 * moments.count >= samples.samples:
+def _loses_samples(best: Basin, moments: Moments, samples: Samples) -> bool:
+    """Whether the moments hold under half of what the filter would score within the same knots."""
+    if 2 * best.problem.count >= samples.samples:
         return False
-    return bool(2 * moments.count < lanes_within(moments.grid, samples, False)[0].scored.sum())
+    return bool(2 * best.problem.count < lanes_within(moments.grid, samples, False)[0].scored.sum())
 
 
 def refining_matters(best: Basin, moments: Moments, samples: Samples) -> bool:
     """Whether to refine the moment fit `best`, which must be sound enough to start from."""
     within_reach = best.problem.scheme == "euler" or best.rate <= MOST_FILTER_STEPS * COARSE_RATE
-    return best.converged and within_reach and (is_biased(best) or _loses_samples(moments, samples))
+    return (
+        best.converged
+        and within_reach
+        and (is_biased(best) or _loses_samples(best, moments, samples))
+    )
 
 
 def _stride_above_noise(values: Float[Array, " n"]) -> int:
@@ -168,6 +193,12 @@ def _climb_and_choose_noise(
     return noisy if is_real and (not quiet or beats(noisy[0], quiet[0], BEYOND_DOUBT)) else quiet
 
 
+def _finished(problem: KalmanProblem, basins: list[Basin], choices: Choices) -> list[Basin]:
+    basins = smoothed(basins, int(choices.smoothing is None)) if basins else []
+    valid = [basin for basin in basins if _is_valid(problem, basin.parts, basin.status)]
+    return valid if valid[:1] == basins[:1] else []
+
+
 def refine(
     found: list[Basin],
     moments: Moments,
@@ -196,13 +227,41 @@ def refine(
     else:
         basins = _climb(problem, starts, first.fits_noise)
     # The moments have no noise term for Euler steps, so with noise the filter has to compare.
-    is_open = choices.may_be_euler and not stepping.guided
+    is_open = choices.scheme is None and not stepping.guided
     if basins and is_open and basins[0].noise_share and could_be_euler(basins[0], samples):
         euler = KalmanProblem(*data, "euler", Stepping(), choices.seed, tick)
         tried = _climb(euler, [(basins[0].parts, basins[0].weights)], first.fits_noise)
         if are_euler_steps(tried, basins[0], samples):
             starts = [(b.parts, b.weights) for b in tried + basins[1:]]
             problem, basins = euler, _climb(euler, starts, first.fits_noise)
-    basins = smoothed(basins, int(choices.smoothing is None)) if basins else []
-    valid = [basin for basin in basins if _is_valid(problem, basin.parts, basin.status)]
-    return valid if valid[:1] == basins[:1] else []
+    return _finished(problem, basins, choices)
+
+
+def refine_composed(
+    found: list[Basin], blur: Blur, samples: Samples, choices: Choices, tick: Callable[[], object]
+) -> list[Basin]:
+    """`refine` for minima of the spectral moments. Their form stays, and so does the `blur`.
+
+    A pass now costs far more, so only minima within a hundredth of FAR_LIKELIER are followed.
+    """
+    first = found[0]
+    basis, bar = (
+        first.problem.occupancy.basis,
+        first.evidence - FAR_LIKELIER / 100 * first.problem.count,
+    )
+    near = [basin for basin in found if basin.evidence > bar]
+    stepping = stepping_for(max(b.rate for b in near), first.noise_share, False)
+    lead = LEAD * 2 ** int(np.clip(np.log2(_memory(first) / LEAD + 1e-3), 0, 3))
+    data = lanes_within(basis, samples, stepping.guided, blur, lead)
+    if data[0].scored.sum() < first.problem.count / 100:
+        return []
+    problem = KalmanProblem(*data, "continuous", stepping, choices.seed, tick)
+    scale = first.problem.count / problem.count if choices.smoothing is None else 1
+    starts = [
+        (
+            Parts(compact(b.parts.noise), Sensor(b.parts.sensor.sd), b.parts.splines),
+            b.weights * scale,
+        )
+        for b in near
+    ]
+    return _finished(problem, _climb(problem, starts, first.fits_noise), choices)

@@ -1,18 +1,17 @@
 """The search over moment arrays: which scheme, whether there is noise, and which minima."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.trees import filled, pick
 from .._costs.occupancy import Occupancy
 from .._model.equation import SCHEMES
-from .._model.noise import Noise, OrnsteinUhlenbeck
 from .._model.parts import Parts
-from .._model.sensor import Sensor
+from .._model.sensor import Sensor, Setup
 from .._moments.moments import Moments
 from .._series.chunks import Samples
 from .._solve.batches import SMALL_BATCH, Solution
@@ -37,11 +36,12 @@ class Choices(NamedTuple):
     theta_start: float | None = None
     kalman: bool | None = None
     seed: int = 0
-    hidden: type[Noise] = OrnsteinUhlenbeck
+    hidden: tuple[str, ...] | None = None  # the kinds of the noise's parts
+    setup: Setup = Setup()
 
     @property
-    def may_be_euler(self) -> bool:
-        return self.scheme is None and self.hidden.has_euler_steps
+    def needs_spectra(self) -> bool:
+        return self.hidden not in (None, ("ou",)) or self.setup != Setup()
 
 
 def starting_steps(occupancy: Occupancy) -> Float[Array, " starts"]:
@@ -53,13 +53,13 @@ def descend(
     problem: MomentProblem,
     starts: Parts,
     weights: Float[Array, "M 2"],
-    noise: bool,
-    progress: bool | None = False,
+    noise: Bool[Array, "*M"],
+    **options: Any,
 ) -> Solution:
     """Fit the curves with θ held, then free θ. So each start ends in the basin that it began in."""
     marks = starts.free(False, noise)._replace(noise=filled(starts.noise, False))
     held = problem.solve(starts, weights, marks, tolerance=HELD_TOLERANCE, rounds=1)
-    ended = problem.solve(held.parameters, weights, starts.free(True, noise), progress=progress)
+    ended = problem.solve(held.parameters, weights, starts.free(True, noise), **options)
     return ended._replace(evaluations=ended.evaluations + held.evaluations)
 
 
@@ -68,7 +68,7 @@ def _minima(problem: MomentProblem, noise: bool | float, choices: Choices) -> li
     steps = starting_steps(occupancy)
     if choices.theta_start is not None:
         steps = np.array([choices.theta_start / moments.dt])
-    starts = occupancy.linear_start(steps, FIRST_NOISE_SHARE * bool(noise), choices.hidden)
+    starts = occupancy.linear_start(steps, FIRST_NOISE_SHARE * bool(noise))
     if not isinstance(noise, bool):
         starts = starts._replace(sensor=Sensor(np.full(len(steps), noise / moments.grid.span)))
     pilot = PILOT_STRENGTH / problem.count if choices.smoothing is None else choices.smoothing
@@ -89,23 +89,31 @@ def _continuous_minima(problem: MomentProblem, choices: Choices) -> tuple[list[B
     return noisy if is_noisy else quiet, noisy
 
 
+def no_finite_start() -> InputError:
+    return InputError("no start gave a finite likelihood; look for spikes or steps in the series")
+
+
+def require_noise(occupancy: Occupancy) -> None:
+    variance = occupancy.variance()
+    if occupancy.bend < 1e-13 * variance or not variance > 0:  # the sums cancel to rounding errors
+        raise InputError(
+            "the series is too smooth to show any noise from one sample to the next: it is "
+            "deterministic or heavily oversampled. If oversampled, thin it with `stride`"
+        )
+
+
 def pilot_minima(moments: Moments, choices: Choices, samples: Samples | None = None) -> list[Basin]:
     """The minima, barely smoothed, under the best scheme and noise that `choices` leave open.
 
     The moments have no noise term for Euler steps, so with noise they are always continuous.
     """
     continuous, euler = (MomentProblem(moments, scheme, samples) for scheme in SCHEMES)
-    bend, variance = continuous.occupancy.bend, continuous.occupancy.variance()
-    if bend < 1e-13 * variance or not variance > 0:  # the sums cancel to rounding errors
-        raise InputError(
-            "the series is too smooth to show any noise from one sample to the next: it is "
-            "deterministic or heavily oversampled. If oversampled, thin it with `stride`"
-        )
+    require_noise(continuous.occupancy)
     if choices.scheme == "euler" and not choices.noise:
         found = _minima(euler, False, choices)
     else:
         found, noisy = _continuous_minima(continuous, choices)
-        if found and choices.may_be_euler and not choices.noise:
+        if found and choices.scheme is None and not choices.noise:
             steps = _minima(euler, False, choices)
             # A little noise makes continuous data look like Euler steps, whatever the caller says.
             rivals = noisy or _minima(continuous, True, choices)
@@ -113,9 +121,7 @@ def pilot_minima(moments: Moments, choices: Choices, samples: Samples | None = N
             if are_euler_steps(steps, best, samples):
                 found = steps
     if not found:
-        raise InputError(
-            "no start gave a finite likelihood; look for spikes or steps in the series"
-        )
+        raise no_finite_start()
     return found
 
 

@@ -1,19 +1,20 @@
 """Intervals and bands: the sandwich, the allowance for bias, and the profile along θ."""
 
+from collections.abc import Callable, Iterable
 from statistics import NormalDist
 from typing import Any, NamedTuple, Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from .._base.archive import Node, array_at, number_at, rising_at
 from .._base.arrays import Array, Scalar, jit_briefly, namespace
 from .._base.errors import InputError, positive
-from .._base.trees import in_flat, layout_of, unstack
+from .._base.trees import in_flat, layout_of, stack, unstack
 from .._model.basis import Basis, basis_on
-from .._model.noise import LOG_THETA_RANGE, OrnsteinUhlenbeck
+from .._model.mixture import listing_order, part_table, shape_node, shaped_like
+from .._model.noise import LOG_THETA_RANGE
 from .._model.parts import Parts
 from .._model.sensor import Sensor
 from .._model.splines import Splines
@@ -42,7 +43,7 @@ def widening(
 ) -> Float[Array, "*n"]:
     """How many times wider the sandwich makes the error of a quantity; never narrower."""
     plain, robust = (((gradient @ c) * gradient).sum(axis=-1) for c in (covariance, sandwich))
-    return np.sqrt(np.maximum(robust / plain, 1))
+    return np.sqrt(np.maximum(robust / np.where(plain == 0, np.inf, plain), 1))
 
 
 def sandwich_of(basin: Basin) -> Float[Array, "N N"]:
@@ -64,6 +65,8 @@ def ridge_of(basin: Basin, sandwich: Float[Array, "N N"], bias: float) -> Ridge:
         centre.free(False, basin.fits_noise),
     )
     with_theta = covariance @ axis
+    if not with_theta.any():  # white noise has no θ to move
+        return Ridge(stack([centre]), np.zeros(1), centre, covariance, sandwich)
     bias += abs(basin.prior.pull @ with_theta) * problem.count
     sandwich = sandwich + (bias / (axis @ with_theta)) ** 2 * np.outer(with_theta, with_theta)
 
@@ -89,6 +92,10 @@ class Uncertainty(Protocol):
     def drift_band(self, x: np.ndarray, z: float) -> Band: ...
 
     def diffusion_band(self, x: np.ndarray, z: float) -> Band: ...
+
+    def intensity_band(self, x: np.ndarray, z: float) -> Band: ...
+
+    def part_intervals(self, z: float) -> Float[Array, "parts 3 2"]: ...
 
     def _to_node(self) -> Node: ...
 
@@ -126,29 +133,74 @@ def _at(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
 
 
 def _curve_values(
-    parts: Parts, basis: Basis, dt: Scalar, x: Float[Array, " n"]
-) -> Float[Array, "2 n"]:
-    """D1 and log D2."""
-    xp, curves = namespace(parts, x), parts.splines.curves(basis, dt)
-    return xp.stack([curves.drift(x), xp.log(curves.diffusion(x))])
+    parts: Parts, basis: Basis, dt: Scalar, x: Float[Array, " n"], returning: bool = True
+) -> Float[Array, "3 n"]:
+    """D1, and the logarithms of D2 and of the intensity."""
+    xp, curves = namespace(parts, x), parts.curves(basis, dt, returning)
+    intensity = (
+        parts.splines.curves(basis, dt).diffusion(x) * parts.noise.spectrum(xp.zeros(())) * dt
+    )
+    return xp.stack([curves.drift(x), xp.log(curves.diffusion(x)), xp.log(intensity)])
 
 
 @jit_briefly
 def _curve_slopes(
     parts: Parts, basis: Basis, dt: Scalar, x: Float[Array, " n"]
-) -> Float[Array, "2 n N"]:
-    """The derivatives of D1 and log D2 in the flat parameters.
+) -> Float[Array, "3 n N"]:
+    """The derivatives of `_curve_values` in the flat parameters.
 
     Beyond the knots the data say nothing of the rule that brings paths back, so there the error is
     that of the splines' own straight continuation.
     """
-
-    def values(moved: Parts) -> Float[Array, "2 n"]:
-        _, h, u, _ = moved.splines.curves(basis, dt).additive().at(x)
-        return jnp.stack([u / h, -2 * jnp.log(h)])
-
-    function, flat = in_flat(values, parts)
+    function, flat = in_flat(lambda moved: _curve_values(moved, basis, dt, x, False), parts)
     return jax.jacfwd(function)(flat)
+
+
+def _extremes(
+    ridge: Ridge,
+    values: Callable[[Parts], Float[Array, " n"]],
+    gradient: Float[Array, "n N"],
+    z: float,
+) -> Band:
+    """The lowest and highest `values` over the likelihood-ratio region.
+
+    At a θ whose root is ζ, the other parameters have sqrt(z² − ζ²) standard errors to spend.
+    """
+    (points, roots, centre, covariance, sandwich), axis = ridge, ridge.centre.theta_axis()
+    by_theta = (gradient @ covariance @ axis) ** 2 / (axis @ covariance @ axis or np.inf)
+    variance = ((gradient @ covariance) * gradient).sum(axis=1)
+    error, indices = np.sqrt(np.maximum(variance - by_theta, 0)), _within(roots, z)
+    with np.errstate(all="ignore"):
+        middle, *along = map(values, [centre, *unstack(points)])
+        path = _at(np.array(along), indices)
+    room = np.sqrt(np.maximum(z**2 - _at(roots, indices) ** 2, 0))[:, None] * error
+    wider = widening(covariance, sandwich, gradient)
+    low, high = np.fmin.reduce(path - room), np.fmax.reduce(path + room)
+    return middle + wider * (low - middle), middle + wider * (high - middle)
+
+
+def _spanning(bands: Iterable[Band]) -> Band:
+    lows, highs = zip(*bands, strict=True)
+    return np.min(lows, axis=0), np.max(highs, axis=0)
+
+
+def _exponential(band: Band) -> Band:
+    with np.errstate(over="ignore"):
+        return np.exp(band[0]), np.exp(band[1])
+
+
+def _part_extremes(ridge: Ridge, z: float) -> Band:
+    """Of the logarithms of each part's θ, period and share; of 1 for one that it does not have."""
+    order = listing_order(ridge.centre.noise)
+
+    def values(parts: Parts) -> Float[Array, " 3*parts"]:
+        table = part_table(parts.noise)[order].ravel()
+        return np.log(np.where((table > 0) & (table < np.inf), table, 1))
+
+    function, flat = in_flat(values, ridge.centre)
+    moves = 1e-6 * np.eye(len(flat))
+    gradient = np.array([function(flat + move) - function(flat - move) for move in moves]).T / 2e-6
+    return _extremes(ridge, values, gradient, z)
 
 
 class ProfileUncertainty(NamedTuple):
@@ -166,15 +218,28 @@ class ProfileUncertainty(NamedTuple):
             ends += [low if roots[0] > limit else 0.0, high if roots[-1] > limit else np.inf]
         return float(min(ends)), float(max(ends))
 
+    def part_intervals(self, z: float) -> Float[Array, "parts 3 2"]:
+        """For the θ, the period and the share of each part, as `Fit.hidden` lists them."""
+        tables = []
+        for ridge in self.ridges:
+            table = np.stack(_exponential(_part_extremes(ridge, z))).reshape(2, -1, 3)
+            table = np.minimum(table * [self.dt, self.dt, 1], [np.inf, np.inf, 1])
+            # The first part's θ has a profile of its own, which may be open.
+            first = listing_order(ridge.centre.noise).index(0)
+            table[:, first, 0] = self._replace(ridges=(ridge,)).theta_interval(z)
+            tables.append((table[0], table[1]))
+        return np.stack(_spanning(tables), axis=-1)
+
     def drift_band(self, x: Float[Array, " n"], z: float) -> Band:
         return self._band(x, z, 0)
 
     def diffusion_band(self, x: Float[Array, " n"], z: float) -> Band:
-        with np.errstate(over="ignore"):
-            low, high = np.exp(self._band(x, z, 1))
-        return low, high
+        return _exponential(self._band(x, z, 1))
 
-    def _slopes(self, parts: Parts, x: Float[Array, " n"]) -> Float[Array, "2 n N"]:
+    def intensity_band(self, x: Float[Array, " n"], z: float) -> Band:
+        return _exponential(self._band(x, z, 2))
+
+    def _slopes(self, parts: Parts, x: Float[Array, " n"]) -> Float[Array, "3 n N"]:
         rows = np.resize(x, (len(x) // PLACES + 1, PLACES))
         # A band is plain numbers, also when a user's compiled cost asks for it.
         with jax.core.eval_context(), jax.enable_x64(True):
@@ -182,25 +247,13 @@ class ProfileUncertainty(NamedTuple):
             return np.concatenate(slopes, axis=1)[:, : len(x)]
 
     def _band(self, x: Float[Array, " n"], z: float, curve: int) -> Band:
-        """The extremes of a curve's value over the likelihood-ratio region.
+        def values(parts: Parts) -> Float[Array, " n"]:
+            return _curve_values(parts, self.basis, self.dt, x)[curve]
 
-        At a θ whose root is ζ, the other parameters have sqrt(z² − ζ²) standard errors to spend.
-        """
-        lows, highs = [], []
-        for points, roots, centre, covariance, sandwich in self.ridges:
-            gradient, axis = self._slopes(centre, x)[curve], centre.theta_axis()
-            by_theta = (gradient @ covariance @ axis) ** 2 / (axis @ covariance @ axis)
-            variance = ((gradient @ covariance) * gradient).sum(axis=1)
-            error, indices = np.sqrt(np.maximum(variance - by_theta, 0)), _within(roots, z)
-            with np.errstate(all="ignore"):
-                every = [centre, *unstack(points)]
-                middle, *along = (_curve_values(p, self.basis, self.dt, x)[curve] for p in every)
-                path = _at(np.array(along), indices)
-            room = np.sqrt(np.maximum(z**2 - _at(roots, indices) ** 2, 0))[:, None] * error
-            wider = widening(covariance, sandwich, gradient)
-            lows.append(middle + wider * (np.fmin.reduce(path - room) - middle))
-            highs.append(middle + wider * (np.fmax.reduce(path + room) - middle))
-        return np.min(lows, axis=0), np.max(highs, axis=0)
+        return _spanning(
+            _extremes(ridge, values, self._slopes(ridge.centre, x)[curve], z)
+            for ridge in self.ridges
+        )
 
     def _to_node(self) -> Node:
         basins = [
@@ -213,13 +266,22 @@ class ProfileUncertainty(NamedTuple):
             }
             for ridge in self.ridges
         ]
-        return {"kind": "profile", "knots": self.basis.knots, "dt": self.dt, "basins": basins}
+        noise, sensor, *_ = self.ridges[0].centre
+        return {
+            "kind": "profile",
+            "knots": self.basis.knots,
+            "dt": self.dt,
+            "noise": shape_node(noise),
+            "filter": sensor.filter is not None,
+            "basins": basins,
+        }
 
     @classmethod
     def _from_node(cls, node: Node) -> "ProfileUncertainty":
         basis = basis_on(rising_at(node, "knots"))
         splines = Splines(basis.sites[1:], basis.sites)
-        layout = layout_of(Parts(OrnsteinUhlenbeck(0.0), Sensor(0.0), splines))
+        sensor = Sensor(0.0, np.zeros(8) if node.get("filter") else None)
+        layout = layout_of(Parts(shaped_like(node.get("noise", {"kind": "ou"})), sensor, splines))
         size = layout.size
         ridges = tuple(
             Ridge(

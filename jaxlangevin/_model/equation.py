@@ -1,13 +1,14 @@
 """The model, and its simulation."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from jax.tree_util import Partial
 
 from .._base.errors import InputError, one_of, positive, whole
+from .mixture import Mixture
 from .noise import Noise, OrnsteinUhlenbeck
 from .simulation import Function, PathState, Simulator
 
@@ -21,7 +22,8 @@ class Model:
 
     `theta=0` is the Markov model dX = drift dt + sqrt(diffusion) dW (Itô). Functions written with
     arithmetic and `jax.numpy` are compiled; others run in a much slower Python loop. `scheme` is
-    the default of `simulate`, and `start` is where its warm-up begins.
+    the default of `simulate`, and `start` is where its warm-up begins. The model of a fit has all
+    the parts of its hidden noise, whose times scale with `theta`.
     """
 
     drift: Function
@@ -30,6 +32,7 @@ class Model:
     _: KW_ONLY
     scheme: str = "continuous"
     start: float = 0.0
+    _noise: Noise | None = field(default=None, repr=False, compare=False)  # a fit's, if not one OU
 
     def __post_init__(self) -> None:
         for name in ("drift", "diffusion"):
@@ -59,7 +62,7 @@ class Model:
             n, dt, seed: The length of a path, its step, and the seed of its noise.
             scheme: "continuous" samples the process; "euler" takes an Euler-Maruyama step a sample.
             paths: The number of independent paths.
-            hidden: Also return Y.
+            hidden: Also return Y, without any white part.
             x0, y0: Where a path begins: numbers, or one for each path. Without `y0`, Y is drawn
                 from its stationary law. Without `x0`, 1,000 steps plus 20 θ are discarded first.
             substeps: Steps a sample; by default, short against the fastest rate on a pilot path.
@@ -78,27 +81,34 @@ class Model:
         one_of("scheme", scheme, SCHEMES)
         if hidden and not self.theta:
             raise InputError("a Markov model (theta = 0) has no hidden noise")
+        noise = noise_in(self)
+        if scheme == "euler" and isinstance(noise, Mixture):
+            raise InputError('only one OU noise has Euler steps; use scheme="continuous"')
         if scheme == "euler" and 0 < 2 * self.theta <= dt:
             raise InputError(
                 f"Euler steps diverge unless dt < 2 θ = {2 * self.theta:.4g}; "
                 'use a smaller dt or scheme="continuous"'
             )
         rng = np.random.default_rng(whole("seed", seed, 0))
-        stationary = rng.standard_normal(shape) * math.sqrt(0.5)
-        state: PathState = (
-            _per_path("x0", self.start if x0 is None else x0, shape),
-            _per_path("y0", stationary if y0 is None else y0, shape),
-        )
+        readout = np.ones(1) if noise is None else noise.readout()
+        entries = rng.standard_normal((len(readout), *shape)) * math.sqrt(0.5)
+        if y0 is not None:  # the stationary law, given Y
+            drawn = np.multiply.outer(readout, np.tensordot(readout, entries, 1))
+            entries = entries - drawn + np.multiply.outer(readout, _per_path("y0", y0, shape))
+        state: PathState = (_per_path("x0", self.start if x0 is None else x0, shape), *entries)
         functions = self.drift, self.diffusion
-        simulator = Simulator(functions, noise_of(self.theta), scheme == "euler", state)
+        simulator = Simulator(functions, noise, scheme == "euler", state)
         substeps = simulator.substeps(state, dt) if substeps is None else substeps
         substeps = whole("substeps", substeps, 1)
         if x0 is None:
-            steps = 1000 + min(math.ceil(20 * self.theta / dt), 10**7)
+            memory = max(term.theta for term in noise.terms()) if noise else 0.0
+            steps = 1000 + min(math.ceil(round(20 * memory / dt, 9)), 10**7)
             # Two samples a whole warm-up apart: nothing between them is stored.
             state = tuple(simulator.run(state, 2, steps * dt, steps * substeps, rng)[:, -1])
-        x, *y = simulator.run(state, n, dt, substeps, rng, progress, hidden)
-        return (x.T, y[0].T) if hidden else np.ascontiguousarray(x.T)
+        path = simulator.run(state, n, dt, substeps, rng, progress, hidden)
+        if hidden:
+            return path[0].T, np.tensordot(readout, path[1:], 1).T
+        return np.ascontiguousarray(path[0].T)
 
 
 def noise_of(theta: float) -> Noise | None:
@@ -106,10 +116,19 @@ def noise_of(theta: float) -> Noise | None:
     return OrnsteinUhlenbeck(np.log(theta)) if theta else None
 
 
-def model_of(curves: Any, theta: float, scheme: str, start: float) -> Model:
+def noise_in(model: Model) -> Noise | None:
+    """The noise of a model, in the unit of its θ; None for the Markov model."""
+    if model._noise is None or not model.theta:
+        return noise_of(model.theta)
+    return replace(model._noise, log_theta=np.log(model.theta))
+
+
+def model_of(
+    curves: Any, theta: float, scheme: str, start: float, noise: Noise | None = None
+) -> Model:
     """Curves go in as arguments, so that all fits of one shape share one compiled simulator."""
     drift, diffusion = (Partial(f, curves) for f in (type(curves).drift, type(curves).diffusion))
-    return Model(drift, diffusion, theta, scheme=scheme, start=start)
+    return Model(drift, diffusion, theta, scheme=scheme, start=start, _noise=noise)
 
 
 def _per_path(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -1,8 +1,8 @@
 """The hidden noise Y.
 
-A noise is a linear readout of a normal state S with d entries. Everything else, from the costs to
-the filters, the simulator and the search, asks it only for what `Noise` declares, so a new noise
-is one subclass. Throughout, Ȳ is the mean of Y over a step.
+A noise is a linear readout of a normal state S with d entries, plus a white part. Everything else,
+from the costs to the filters, the simulator and the search, asks it only for what `Noise` declares,
+so a new noise is one subclass. Throughout, Ȳ is the mean of Y over a step.
 """
 
 import math
@@ -14,6 +14,7 @@ import jax
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, namespace
+from .._base.trees import filled
 
 LOG_THETA_RANGE = (math.log(0.02), math.log(1e7))
 """Beyond this range of log(θ/dt) the likelihood is flat."""
@@ -30,17 +31,37 @@ class StepLaw(NamedTuple):
     tilt: Float[Array, " d"]  # E[∫ (s − ½) Y ds] = tilt · (S_end − S_start), with s from 0 to 1
 
 
+def part_spectrum(omega: Float[Array, "*n"], theta: Array, turns: Array) -> Float[Array, "*n"]:
+    """Of the autocovariance ½ e^(−|t|/θ) cos(turns · t/θ)."""
+    return theta / 2 * sum(1 / (1 + (omega * theta + side) ** 2) for side in (turns, -turns))
+
+
+class Term(NamedTuple):
+    """One part of a noise. Its `weight` is its share of the variance; if white, its spectrum."""
+
+    theta: float  # 0 if white
+    period: float  # infinite unless it oscillates
+    weight: float
+
+    @property
+    def kind(self) -> str:
+        return "white" if not self.theta else "ou" if math.isinf(self.period) else "oscillator"
+
+    def spectrum(self, omega: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        turns = 2 * math.pi * self.theta / self.period
+        return self.weight * (part_spectrum(omega, self.theta, turns) if self.theta else omega**0)
+
+
 @dataclass(frozen=True)
 class Noise(ABC):
-    """A stationary noise with Var Y = ½. Subclasses are pytrees whose fields are parameters.
+    """A stationary noise whose readout has variance ½. Subclasses are pytrees of parameters.
 
     `log_theta` sets the scale of time. Any further field is a number of order one that is free of
-    units, such as the logarithm of a ratio to θ, and its default is where a search begins.
+    units, such as the logarithm of a ratio to θ.
     """
 
     log_theta: Scalar
     words: ClassVar[str]
-    has_euler_steps: ClassVar[bool] = False
 
     @abstractmethod
     def readout(self) -> Float[Array, " d"]:
@@ -54,15 +75,33 @@ class Noise(ABC):
     def law(self, step: Scalar) -> StepLaw:
         """The exact law of a step of any length, in the unit of θ."""
 
-    def euler_law(self, step: Scalar) -> StepLaw:
-        """The law of an Euler step, for a noise that `has_euler_steps`; then d is 1."""
-        return self.law(step)
+    @abstractmethod
+    def spectrum(self, omega: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        """∫ Cov(Y(t), Y(0)) cos ωt dt over all t."""
 
-    @classmethod
-    def starts(cls, log_thetas: Float[Array, "*batch"]) -> Self:
-        """Where a search begins, for each of these time scales."""
-        ones = namespace(log_thetas).ones_like(log_thetas)
-        return jax.tree.map(lambda leaf: leaf * ones, cls(log_thetas))
+    @abstractmethod
+    def with_response(self, rate: Scalar) -> Float[Array, " d"]:
+        """The covariance of S with the X of dX/dt = −rate · X + Y."""
+
+    @abstractmethod
+    def terms(self) -> list[Term]:
+        """Its parts, the one with `log_theta` first."""
+
+    def white(self) -> Scalar:
+        """The spectrum of the white part."""
+        return 0.0
+
+    def marks(self) -> Self:
+        """True for each parameter that a fit may move."""
+        return filled(self, True)
+
+    def ordered(self) -> "Noise":
+        """The same noise, with `log_theta` that of the part that a fit names as its θ."""
+        return self
+
+    def euler_law(self, step: Scalar) -> StepLaw:
+        """The law of an Euler step, which only one OU noise takes."""
+        return self.law(step)
 
     def confined(self) -> Self:
         """The nearest noise within the range that a search may visit, with time in steps."""
@@ -111,13 +150,21 @@ class OrnsteinUhlenbeck(Noise):
     """dY = −Y/θ dt + sqrt(1/θ) dW. Below, r is the step over θ."""
 
     words = "a hidden Ornstein-Uhlenbeck noise with variance 1/2 and correlation time θ"
-    has_euler_steps = True
 
     def readout(self) -> Float[Array, "1"]:
         return namespace(self).ones_like(self.log_theta)[None]
 
     def stationary(self) -> Float[Array, "1 1"]:
         return self.readout()[None] / 2
+
+    def spectrum(self, omega: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        return part_spectrum(omega, namespace(self, omega).exp(self.log_theta), 0.0)
+
+    def with_response(self, rate: Scalar) -> Float[Array, "1"]:
+        return self.readout() / (2 * (rate + namespace(self).exp(-self.log_theta)))
+
+    def terms(self) -> list[Term]:
+        return [Term(math.exp(self.log_theta), math.inf, 1.0)]
 
     def law(self, step: Scalar) -> StepLaw:
         """Every entry keeps its relative precision as r → 0 and r → ∞."""
@@ -138,3 +185,36 @@ class OrnsteinUhlenbeck(Noise):
         """Y ← Y − r Y + sqrt(r) N, and X feels the Y at the start."""
         r = step * namespace(self, step).exp(-self.log_theta)
         return _scalar_law(-r, 1 + 0 * r, r, 0 * r, 0 * r, 0 * r)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class White(Noise):
+    """White noise in Stratonovich's sense, with no state. Its spectrum is θ, which is held."""
+
+    words = "white noise"
+
+    def readout(self) -> Float[Array, "0"]:
+        return namespace(self).zeros(0)
+
+    def stationary(self) -> Float[Array, "0 0"]:
+        return namespace(self).zeros((0, 0))
+
+    def white(self) -> Scalar:
+        return namespace(self).exp(self.log_theta)
+
+    def spectrum(self, omega: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        return self.white() + 0 * omega
+
+    def with_response(self, rate: Scalar) -> Float[Array, "0"]:
+        return self.readout()
+
+    def terms(self) -> list[Term]:
+        return [Term(0.0, math.inf, float(self.white()))]
+
+    def marks(self) -> Self:
+        return filled(self, False)
+
+    def law(self, step: Scalar) -> StepLaw:
+        row, square = self.readout(), self.stationary()
+        return StepLaw(square, row, square, self.white() / step, row, row)

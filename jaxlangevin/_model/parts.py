@@ -3,15 +3,17 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar
 from .._base.trees import filled, layout_of
-from .noise import Noise
+from .basis import Basis
+from .noise import Noise, White
 from .sensor import Sensor
 from .shocks import Shocks
-from .splines import Splines
+from .splines import ItoCurves, SplineCurves, Splines, ito_curves
 
 
 class Parts(NamedTuple):
@@ -39,13 +41,24 @@ class Parts(NamedTuple):
 
     def free(self, theta: bool, sensor: bool) -> "Parts":
         """A mark on each parameter that may move."""
-        marks = filled(self, True).at_log_theta(theta)
-        return marks._replace(sensor=filled(self.sensor, sensor))
+        noise, terms = self.noise.marks(), jax.tree.map(lambda a: a != 0, self.sensor.filter)
+        marks = filled(self, True)._replace(noise=noise, sensor=Sensor(sensor, terms))
+        return marks.at_log_theta(theta and noise.log_theta)
+
+    def curves(self, basis: Basis, dt: Scalar, returning: bool = True) -> SplineCurves | ItoCurves:
+        """D1 and D2 at sampling step `dt`; under white noise alone, those of the Markov model."""
+        curves = self.splines.curves(basis, dt, returning)
+        return (
+            ito_curves(curves, self.noise.white() * dt) if isinstance(self.noise, White) else curves
+        )
 
     def reach(self) -> "Parts":
         """The longest move in one step: logarithms by about one, so that no start leaps a basin."""
         limits = filled(self, np.inf)
-        return limits._replace(noise=filled(self.noise, 0.7), splines=Splines(2.0, np.inf))
+        sensor = Sensor(np.inf, filled(self.sensor.filter, 0.7))
+        return limits._replace(
+            noise=filled(self.noise, 0.7), sensor=sensor, splines=Splines(2.0, np.inf)
+        )
 
     def theta_axis(self) -> Float[Array, " N"]:
         """The flat vector that picks log θ from another."""

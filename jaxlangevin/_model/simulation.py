@@ -193,7 +193,8 @@ class Simulator:
         variance, nearly_white = 1 / dt, True
         if self.noise is not None:
             in_steps = replace(self.noise, log_theta=self.noise.log_theta - np.log(dt))
-            variance, nearly_white = in_steps.variogram(1)[0], in_steps.log_theta <= np.log(0.25)
+            variance = in_steps.variogram(1)[0]
+            nearly_white = min(term.theta for term in in_steps.terms()) <= 0.25
         shift = 1e-3 * float(np.std(x)) or 1e-6
         noise_slope = _slope(lambda x: diffusion(x) ** 0.5, x, shift)
         rates = np.abs(_slope(drift, x, shift)) * dt + (noise_slope * dt) ** 2 * variance

@@ -77,6 +77,37 @@ class SplineCurves(NamedTuple):
         return cls(knots, table, array_at(node, "tails", 2))
 
 
+class ItoCurves(NamedTuple):
+    """The Markov model's D1 and D2, for the `splines` of white noise whose spectrum is 1."""
+
+    splines: SplineCurves
+
+    def drift(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        """Stratonovich's, plus D2′/4."""
+        xp, (knots, table, _) = namespace(self, x), self.splines
+        (h, u), (cell, place) = self.splines._values(x), locate(knots, xp.asarray(x))
+        rows = xp.asarray(table)[cell]
+        slope = (rows[..., 1] + 2 * place * rows[..., 2]) / xp.diff(knots)[cell]
+        return u / h - xp.where((place < 0) | (place > 1), 0, slope) / (2 * h**3)
+
+    def diffusion(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        return self.splines.diffusion(x)
+
+    def _to_node(self) -> Node:
+        return self.splines._to_node() | {"kind": "ito-splines"}
+
+    @classmethod
+    def _from_node(cls, node: Node) -> "ItoCurves":
+        return cls(SplineCurves._from_node(node))
+
+
+def ito_curves(curves: SplineCurves, white: Scalar) -> ItoCurves:
+    """For `curves` that are driven by white noise of this spectrum."""
+    return ItoCurves(
+        SplineCurves(curves.knots, curves.table / white**0.5, curves.tails / white**0.5)
+    )
+
+
 class Splines(NamedTuple):
     """The B-spline coefficients on a `Basis`, with time in steps and x in spans of the knots.
 
@@ -92,11 +123,12 @@ class Splines(NamedTuple):
         xp = namespace(self)
         return xp.exp(self.log_h), self.velocity * xp.exp(self.log_h.mean())
 
-    def curves(self, basis: Basis, dt: Scalar) -> SplineCurves:
-        """What they stand for, at sampling step `dt`."""
+    def curves(self, basis: Basis, dt: Scalar, returning: bool = True) -> SplineCurves:
+        """What they stand for at sampling step `dt`. Unless `returning`, u goes on as it ends."""
         xp, (h, u) = namespace(self, basis), self.coefficients()
         big_h, u = basis.cubics @ (basis.integral @ h), basis.cubics @ u
         h = xp.stack([k * big_h[:, k] / basis.widths for k in (1, 2, 3)], axis=1) * dt / basis.span
         own = xp.stack([u[0, 1], u[-1, 1] + 2 * u[-1, 2] + 3 * u[-1, 3]])
         typical = -xp.ptp(u[:, 0]) * xp.stack([basis.widths[0], basis.widths[-1]])
-        return SplineCurves(basis.knots, xp.concatenate([h, u], axis=1), xp.minimum(own, typical))
+        tails = xp.minimum(own, typical) if returning else own
+        return SplineCurves(basis.knots, xp.concatenate([h, u], axis=1), tails)

@@ -1,5 +1,6 @@
 """A series → `Moments`: the pass, and the assembly of its sums."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ from .kernel import (
 )
 from .moments import ORDER, WINDOW, Moments
 from .passes import Pass, summed
+from .spectra import spectra_on
 
 
 def _euler_products(basis: Basis, lags: LagSums) -> dict[tuple[int, ...], np.ndarray]:
@@ -106,3 +108,8 @@ def moments_on(basis: Basis, series: Samples, progress: bool | None = False) -> 
     """The moments of `series` on `basis`."""
     total = summed(Pass(partial(piece_sums, basis), add_sums, PIECE, OVERLAP), series, progress)
     return _finish(basis, total, series.dt, series.samples)
+
+
+def with_spectra(moments: Moments, series: Samples, progress: bool | None = False) -> Moments:
+    """The `moments` of `series`, after a second pass for their spectra."""
+    return replace(moments, spectra=spectra_on(moments.grid, series, progress))

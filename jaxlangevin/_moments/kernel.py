@@ -16,7 +16,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._base.arrays import Array, namespace
 from .._model.basis import DERIVATIVE, Basis, locate, powers
-from .moments import NODES, WINDOW
+from .moments import WINDOW
+from .spectra import NODES
 
 BLOCK = 1024
 """Windows handled at once: their features stay in the processor's cache."""

@@ -12,13 +12,12 @@ from .._base.archive import Node, array_at, number_at, rising_at, save_as
 from .._base.arrays import Array, Scalar
 from .._base.errors import InputError, positive
 from .._model.basis import Basis, basis_on
+from .spectra import Spectra, add_spectra
 
 ORDER = 6
 """Past values of the hidden noise that predict the next one."""
 WINDOW = ORDER + 2
 """Consecutive samples that one term of the likelihood reads."""
-NODES = 16
-"""Histogram nodes in a cell."""
 
 
 @jax.tree_util.register_dataclass
@@ -39,6 +38,7 @@ class Moments:
     # By where the scheme takes its Jacobian, the sums of 1, of the place in the
     # cell, and of the squares and fourth powers of the second difference.
     histogram: Float[Array, "2 C nodes 4"]
+    spectra: Spectra | None = None  # for a noise other than one OU; a sum has them if both had
 
     @property
     def knots(self) -> Float[Array, " C+1"]:
@@ -62,6 +62,7 @@ class Moments:
             raise InputError(f"these moments have different steps: {self.dt:g} and {other.dt:g}")
         return replace(
             self,
+            spectra=self.spectra and other.spectra and add_spectra(self.spectra, other.spectra),
             samples=self.samples + other.samples,
             products=self.products + other.products,
             histogram=self.histogram + other.histogram,
@@ -83,6 +84,7 @@ class Moments:
             "knots": self.knots,
             "products": self.products,
             "histogram": self.histogram,
+            "spectra": None if self.spectra is None else self.spectra._to_node(),
         }
 
     @classmethod
@@ -95,6 +97,7 @@ class Moments:
             samples=np.float64(number_at(node, "samples")),
             products=array_at(node, "products", 2, 7, 7, 2 * cells + 5, 2 * cells + 5),
             histogram=array_at(node, "histogram", 2, cells, 16, 4),
+            spectra=Spectra._from_node(node["spectra"], cells) if node.get("spectra") else None,
         )
 
     def __repr__(self) -> str:
@@ -102,7 +105,8 @@ class Moments:
             return f"Moments(dt={self.dt!r}, knots={self.knots!r})"
         return (
             f"Moments({int(self.samples):,} samples, dt={self.dt:g}, "
-            f"{len(self.knots) - 1} cells from {self.knots[0]:.4g} to {self.knots[-1]:.4g})"
+            f"{len(self.knots) - 1} cells from {self.knots[0]:.4g} to {self.knots[-1]:.4g}"
+            f"{', with spectra' * (self.spectra is not None)})"
         )
 
 

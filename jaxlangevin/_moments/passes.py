@@ -35,6 +35,7 @@ class Pass(NamedTuple):
     add: Callable[[Any, Any], Any]
     size: int
     overlap: int
+    separation: int = 1  # the NaN between two tracks
 
 
 def _total(job: Pass, version: str, pieces: Iterable[np.ndarray]) -> Any:
@@ -125,7 +126,7 @@ def summed(job: Pass, series: Samples, progress: bool | None = False) -> Any:
         def advance(samples: int) -> None:
             bar.update(min(samples, series.samples - bar.n))
 
-        stream = pieces(series, job.size, job.overlap)
+        stream = pieces(series, job.size, job.overlap, job.separation)
         if series._client is not None:
             return _over_workers(job, stream, series, advance)
         total = None

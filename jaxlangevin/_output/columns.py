@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.components import QUANTITIES, HiddenPart, known_intervals
 from .._base.errors import InputError
 from .._published.bins import BinnedCurves
 from .._result import Fit, known_interval
@@ -40,9 +41,28 @@ def quantiles(fit: Fit, levels: list[float]) -> np.ndarray:
     return np.interp(levels, shares, fit.source.edges)
 
 
+def _limits(interval: tuple[float, float] | None) -> list[float | None] | None:
+    return interval and [float(end) if math.isfinite(end) else None for end in interval]
+
+
+def _part(part: HiddenPart) -> dict[str, Any]:
+    table: dict[str, Any] = {"kind": part.kind}
+    intervals = known_intervals(part)
+    for name in QUANTITIES:
+        table |= {name: getattr(part, name), f"{name}_interval": _limits(intervals.get(name))}
+    return table
+
+
+def _intensity(fit: Fit) -> dict[str, Any]:
+    x, band = fit.source.median, None
+    with suppress(InputError):
+        low, high = map(float, fit.intensity_band(x))
+        band = low, high
+    return {"x": x, "value": float(fit.intensity(x)), "interval": _limits(band)}
+
+
 def as_json(fit: Fit) -> dict[str, Any]:
     """Plain values for strict JSON: an interval without an upper limit has None there."""
-    interval = known_interval(fit)
     return {
         "column": fit.source.name,
         "dt": fit.dt,
@@ -53,8 +73,13 @@ def as_json(fit: Fit) -> dict[str, Any]:
         "method": fit.method,
         "scheme": fit.scheme,
         "theta": fit.theta,
-        "theta_interval": interval and [end if math.isfinite(end) else None for end in interval],
+        "theta_interval": _limits(known_interval(fit)),
+        "hidden": [_part(part) for part in fit.hidden],
+        "intensity": _intensity(fit),
         "noise_sd": fit.noise_sd,
+        "exposure": fit.options.get("exposure"),
+        "max_frequency": fit.details.get("max_frequency", fit.options.get("max_frequency")),
+        "sensor_filter": fit.details.get("sensor_filter", False),
         "bounds": list(fit.bounds),
         "alternatives": [other._asdict() for other in fit.alternatives],
         "findings": [finding._asdict() for finding in fit.findings],

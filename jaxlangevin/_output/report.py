@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from .._base.errors import InputError
-from .._model.equation import noise_of
 from .._result import Fit, summary_rows
 from .._series.chunks import Samples
 from .._version import __version__
@@ -15,6 +14,7 @@ from .columns import columns, quantiles
 from .plots.canvas import rendered
 from .plots.comparisons import validation
 from .plots.curves import curves
+from .plots.noise_spectrum import spectrum
 
 LEVELS = [0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99]
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -78,6 +78,15 @@ def _figure(subject: str, draw: Callable[[Any], Any], panels: int, problems: lis
     return f'<img alt="A figure of {subject}" src="data:image/png;base64,{content}">'
 
 
+def _spectrum(fit: Fit, series: Samples | None, problems: list[str]) -> str:
+    if series is None and fit._periodogram is None:
+        return _paragraph("This needs the samples or their spectra, and these moments had none.")
+    data = series if fit._periodogram is None else None
+    return _figure("the spectrum", lambda ax: spectrum(fit, data, ax), 1, problems) + _paragraph(
+        "Where the dots leave the solid line by more than their bars, the noise is not the model's."
+    )
+
+
 def _check(fit: Fit, series: Samples | None, problems: list[str]) -> str:
     if series is None:
         return _paragraph("This needs the samples, and the fit was made from saved moments.")
@@ -97,8 +106,8 @@ def report(fit: Fit, series: Samples | None, reading: Mapping[str, Any]) -> tupl
     names = ", ".join(Path(file).name for file in reading["files"])
     title = f"{fit.source.name} in {names}" if fit.source.name else names
     equation = (
-        f"dX/dt = D1(X) + √D2(X) Y, where Y is {noise.words}."
-        if (noise := noise_of(fit.theta))
+        f"dX/dt = D1(X) + √D2(X) Y, where Y is {fit._hidden.words}."
+        if fit.theta
         else "dX = D1(X) dt + √D2(X) dW, in Itô's sense."
     )
     figure = _figure("drift and diffusion", lambda axes: curves(fit, axes=axes), 2, problems)
@@ -109,6 +118,7 @@ def report(fit: Fit, series: Samples | None, reading: Mapping[str, Any]) -> tupl
         "Estimates": _pairs(row for row in summary_rows(fit) if row[0] != "note")
         + _paragraph(f"{equation} Time is in the unit of dt."),
         "Drift and diffusion": figure + _values(fit),
+        "The hidden noise": _spectrum(fit, series, problems),
         "The data beside a simulation of the fit": _check(fit, series, problems),
         "Options": _pairs(options),
     }

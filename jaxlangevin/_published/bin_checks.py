@@ -26,7 +26,7 @@ def unresolved(theta: float, dt: float, typical_diffusion: float) -> list[Findin
     message = (
         f"θ is under three steps of {dt:.4g}, where this method cannot tell it from white noise. "
         f"Do not report θ or D2; the intensity θ·D2 is about {theta * typical_diffusion:.4g}. "
-        'Use the default method, or method="markov".'
+        'Use the default method, or hidden="white".'
     )
     return [Finding("white-noise", message)]
 

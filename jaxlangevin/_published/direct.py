@@ -10,8 +10,9 @@ from .._base.errors import InputError, one_of, positive
 from .._base.progress import progress_bar
 from .._estimate.uncertainty import Band
 from .._model.equation import model_of
-from .._result import Fit, source_of
+from .._result import Fit
 from .._series.chunks import Samples
+from .._series.source import source_of
 from .._series.views import excerpt
 from .bin_checks import (
     escaping,
@@ -61,6 +62,12 @@ class DirectUncertainty(NamedTuple):
         raise _undetermined()
 
     def diffusion_band(self, x: np.ndarray, z: float) -> Band:
+        raise _undetermined()
+
+    def intensity_band(self, x: np.ndarray, z: float) -> Band:
+        raise _undetermined()
+
+    def part_intervals(self, z: float) -> np.ndarray:
         raise _undetermined()
 
     def _to_node(self) -> Node:

@@ -166,7 +166,7 @@ def _notes(acf: np.ndarray, fast: float, fell_back: bool) -> tuple[str, ...]:
     if fast < 3:
         notes.append(
             "The shorter time scale is under three steps, so the ACF's curvature is not resolved: "
-            'do not report Λ or that scale. The noise may be white; see method="markov".'
+            'do not report Λ or that scale. The noise may be white; see hidden="white".'
         )
     return tuple(notes)
 

@@ -10,8 +10,9 @@ from .._base.archive import Node, array_at, rising_at
 from .._base.errors import InputError, whole
 from .._estimate.uncertainty import Band
 from .._moments.passes import Pass, summed
-from .._result import Fit, source_of
+from .._result import Fit
 from .._series.chunks import Samples
+from .._series.source import source_of
 from .._series.views import excerpt
 from .bin_checks import escaping, left_out, sample_findings, sparse_bins
 from .bins import FEWEST_BINS, FEWEST_IN_BIN, BinnedCurves, bin_of, choose_edges, require_bins
@@ -98,6 +99,12 @@ class MarkovUncertainty(NamedTuple):
             factor = np.exp(z * self.diffusion_errors / self.diffusions)
         low, high = self.diffusions / factor, self.diffusions * factor
         return self._at(x, low, 0.0), self._at(x, high, np.inf)
+
+    def intensity_band(self, x: np.ndarray, z: float) -> Band:
+        return self.diffusion_band(x, z)
+
+    def part_intervals(self, z: float) -> np.ndarray:
+        return np.ones((1, 3, 2))
 
     def _at(self, x: np.ndarray, values: np.ndarray, beyond: float) -> np.ndarray:
         return np.interp(x, self.centres, values, left=beyond, right=beyond)

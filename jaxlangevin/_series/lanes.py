@@ -30,9 +30,9 @@ class Batch(NamedTuple):
 class Lanes:
     """`values`, in which tracks lie more than BRIDGE NaN apart, with gaps over `bridge` cut out.
 
-    Each lane answers for BODY entries. It runs through LEAD entries before them, so that the filter
-    has forgotten its start, and with `trail` through as many after them. `scale` makes all three
-    longer. A sample is scored only if the SETTLING samples before it are `inside`.
+    Each lane answers for BODY entries. It runs through `lead` entries before them, so that the
+    filter has forgotten its start, and with `trail` through as many after them. `scale` makes all
+    three longer. A sample is scored only if the SETTLING samples before it are `inside`.
     """
 
     def __init__(
@@ -42,6 +42,7 @@ class Lanes:
         inside: Bool[Array, " n"] | None = None,
         trail: bool = False,
         scale: int = 1,
+        lead: int = LEAD,
     ) -> None:
         origin = np.flatnonzero(~np.isnan(values))  # of the samples, in `values`
         steps = np.diff(origin, prepend=-2 * BRIDGE)
@@ -57,7 +58,7 @@ class Lanes:
         for back in range(1, SETTLING + 1):
             scored &= True if inside is None else np.roll(inside[origin], back)
         self.scored[self.slots] = scored
-        self.body, self.lead, self.width = BODY * scale, LEAD * scale, max(LANES // scale, 1)
+        self.body, self.lead, self.width = BODY * scale, lead * scale, max(LANES // scale, 1)
         self.count = -(-self.size // self.body)
         self.length = self.lead + self.body + self.lead * trail
 

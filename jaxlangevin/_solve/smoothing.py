@@ -34,12 +34,18 @@ def steadied(matrix: Float[Array, "N N"]) -> Float[Array, "N N"]:
     return matrix
 
 
-def best_weights(q: Quadratic) -> tuple[Float[Array, " penalties"], Float[Array, " N"]]:
-    """The weights that maximise the marginal likelihood, and how far they move the minimum."""
-    weights, curvature, candidates = q.weights.copy(), steadied(q.curvature), STRENGTHS / q.samples
+def best_weights(
+    q: Quadratic, least: Float[Array, " penalties"] | None = None
+) -> tuple[Float[Array, " penalties"], Float[Array, " N"]]:
+    """The weights that maximise the marginal likelihood, and how far they move the minimum.
+
+    None is below its `least`.
+    """
+    weights, curvature = q.weights.copy(), steadied(q.curvature)
     gradients = np.array([2 * t @ slope for t, slope in zip(q.terms, q.slopes, strict=True)])
     for k in 2 * list(range(len(weights))):
         terms, penalty = q.terms[k], 2 * q.slopes[k].T @ q.slopes[k]
+        candidates = np.maximum(STRENGTHS / q.samples, 0 if least is None else least[k])
         # In this basis the curvature is the identity and the penalty is diagonal.
         shares, basis = eigh(penalty, curvature)
         change = (candidates - weights[k])[:, None]

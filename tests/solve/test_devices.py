@@ -12,8 +12,12 @@ from jaxlangevin._analysis.states import smooth_lanes
 from jaxlangevin._base.trees import layout_of
 from jaxlangevin._costs.kalman import Lane, Stepping, System
 from jaxlangevin._costs.likelihood import penalised_cost, terms_of
+from jaxlangevin._costs.whittle import spectral_terms
 from jaxlangevin._estimate.kalman_problem import lane_gradients
 from jaxlangevin._estimate.moment_problem import LIKELIHOOD
+from jaxlangevin._model.mixture import compact, mixture_of
+from jaxlangevin._model.noise import Term
+from jaxlangevin._model.sensor import Sensor, Setup
 from jaxlangevin._moments.kernel import BLOCK, OVERLAP, lag_sums
 from jaxlangevin._solve.batches import Objective, make_limits, run_batch
 
@@ -43,7 +47,9 @@ def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "cost.npy"), alone.cost, atol=1e-9)
 
 
-@pytest.mark.parametrize("program", ["pass", "sweep", "own cost", "kalman", "guided", "states"])
+@pytest.mark.parametrize(
+    "program", ["pass", "sweep", "own cost", "kalman", "guided", "states", "spectral", "sum"]
+)
 def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
     terms, basis = terms_of(bistable_moments, "continuous"), bistable_moments.grid
     parts, lanes = (
@@ -53,9 +59,15 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
     layout = layout_of(parts)
     limits = make_limits(layout, 8, None, None, 0)
     batch = (layout, np.zeros((8, layout.size)), np.zeros((8, 2)), limits, terms, 16)
-    weighted = (parts, basis, False, 9.0, lanes, np.zeros((4, 3, 20)))
+    weighted = (parts, False, terms.occupancy, lanes, np.zeros((4, 3, 20)))
     system = System(parts.splines.curves(basis, 1.0), parts.noise, parts.sensor, 1.0, False, 1.0)
+    noise = mixture_of([Term(2, np.inf, 1), Term(9, 5, 1), Term(0, np.inf, 1)], padded=True)
+    wide = layout_of(parts._replace(noise=noise, sensor=Sensor(0.0, np.zeros(8))))
+    few = jl.compute_moments(np.sin(np.arange(200)), 1, bins=basis.knots, spectra=True)
+    spectral = (wide, np.zeros((8, wide.size)), batch[2], make_limits(wide, 8, None, None, 0))
     function, arguments = {
+        "spectral": (run_batch, (LIKELIHOOD, *spectral, spectral_terms(few, Setup()), 16)),
+        "sum": (lane_gradients, (parts._replace(noise=compact(noise)), *weighted[1:], Stepping())),
         "pass": (lag_sums, (basis.knots, np.zeros(OVERLAP + BLOCK), np.ones(BLOCK, bool), 1)),
         "sweep": (run_batch, (LIKELIHOOD, *batch)),
         "own cost": (run_batch, (Objective(penalised_cost), *batch)),

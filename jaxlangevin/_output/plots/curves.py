@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from ..._base.errors import InputError
 from ..._model.equation import Model
 from ..._published.bins import BinnedCurves
-from ..._result import Fit, Source, known_interval
+from ..._result import Fit, known_interval
+from ..._series.source import Source
 from .canvas import DIFFUSION, DRIFT, TRUTH, label, legend, padded, panels
 
 FEW = 10
@@ -89,7 +90,10 @@ def curves(fit: Fit, truth: Model | None = None, axes: Any = None, *, level: flo
 
 
 def hidden(fit: Fit, truth: Model | None = None, ax: Axes | None = None) -> Axes:
-    """The drift −y/θ and the diffusion 1/θ of the hidden noise, with θ's 95% interval if known."""
+    """The drift −y/θ and the diffusion 1/θ of the hidden noise, with θ's 95% interval if known.
+
+    Of a noise with several parts, it shows the one that has the fit's θ, scaled to variance ½.
+    """
     _require(fit, truth)
     if not fit.theta:
         raise InputError("a Markov fit has no hidden noise to plot")

@@ -1,0 +1,128 @@
+"""The parts of a fitted noise: as users read them, in words, and what is doubtful about each."""
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._base.errors import InputError
+from .._estimate.uncertainty import Uncertainty, normal_quantile
+from .._model.mixture import TURNS, listing_order, part_table
+from .._model.noise import Noise
+from .findings import UNRESOLVED_STEPS, Finding
+
+Interval = tuple[float, float]
+QUANTITIES = ("theta", "period", "share")
+FEWEST_CYCLES = 20
+"""Of a part's θ in the record. With fewer, even its variance is uncertain by a third."""
+
+
+@dataclass(frozen=True)
+class HiddenPart:
+    """One part of the hidden noise Y, in the unit of dt.
+
+    Attributes:
+        kind: "white", "ou" or "oscillator".
+        theta: The time in which its autocorrelation decays by e; 0 for the white part.
+        period: Of an oscillator; otherwise None.
+        share: Of Var Y = ½. A white part has no variance, so its share is that of the intensity.
+    """
+
+    kind: str
+    theta: float
+    period: float | None
+    share: float
+    _limits: Callable[[float], Float[Array, "3 2"]] = field(repr=False, compare=False)
+
+    def _interval(self, quantity: str, level: float) -> Interval:
+        z = normal_quantile(level)
+        if not getattr(self, quantity):
+            raise InputError(f'a part of the kind "{self.kind}" has no {quantity}')
+        low, high = self._limits(z)[QUANTITIES.index(quantity)]
+        return float(low), float(high)
+
+    def theta_interval(self, level: float = 0.95) -> Interval:
+        """(low, high) for `theta`."""
+        return self._interval("theta", level)
+
+    def period_interval(self, level: float = 0.95) -> Interval:
+        """(low, high) for `period`."""
+        return self._interval("period", level)
+
+    def share_interval(self, level: float = 0.95) -> Interval:
+        """(low, high) for `share`."""
+        return self._interval("share", level)
+
+
+def _limits_of(uncertainty: Uncertainty, place: int, z: float) -> Float[Array, "3 2"]:
+    return uncertainty.part_intervals(z)[place]
+
+
+def parts_of(noise: Noise, uncertainty: Uncertainty) -> tuple[HiddenPart, ...]:
+    """`noise` is in the unit of dt."""
+    terms, table, parts = noise.terms(), part_table(noise).tolist(), []
+    for place, k in enumerate(listing_order(noise)):
+        (theta, period, share), limits = table[k], partial(_limits_of, uncertainty, place)
+        parts.append(
+            HiddenPart(terms[k].kind, theta, period if period < math.inf else None, share, limits)
+        )
+    return tuple(parts)
+
+
+def known_intervals(part: HiddenPart) -> dict[str, Interval]:
+    """The 95% intervals that the part has, and that the method gives."""
+    intervals = {}
+    for quantity in QUANTITIES:
+        with suppress(InputError):
+            intervals[quantity] = part._interval(quantity, 0.95)
+    return intervals
+
+
+def in_words(part: HiddenPart) -> str:
+    said = []
+    for quantity, (low, high) in known_intervals(part).items():
+        value = getattr(part, quantity)
+        if quantity != "share":
+            said.append(f"{quantity} {value:.4g} ({low:.3g} to {high:.3g})")
+        else:
+            whole = "intensity" if part.kind == "white" else "variance"
+            limits = f" ({low:.1%} to {high:.1%})" if low < 1 else ""
+            said.append(f"{value:.1%} of the {whole}{limits}")
+    return f"{'OU' if part.kind == 'ou' else part.kind}: {', '.join(said)}"
+
+
+def _doubt(part: HiddenPart, dt: float, run: float, record: float) -> str | None:
+    if part.theta > min(run, record / FEWEST_CYCLES):
+        return (
+            "is too slow for these data to measure, and acts as a trend. Its θ and its share are "
+            "not to be reported, and the level of D2 and the intensity depend on both"
+        )
+    if part.period and part.period > np.pi * part.theta:
+        return "dies away before it has turned, so its period means little"
+    if part.period and 2 * np.pi * part.theta / part.period > TURNS[1] / 2:
+        return "is a line too sharp to measure, such as a cycle that drives the system"
+    if part.theta < UNRESOLVED_STEPS * dt:
+        return "is not clearly slower than a step. It may be white noise, or the sensor's averaging"
+    low, high = part.theta_interval()
+    return f"has a θ anywhere from {low:.3g} to {high:.3g}" if high > 3 * low else None
+
+
+def unresolved_parts(
+    parts: Iterable[HiddenPart], dt: float, run: float, record: float
+) -> list[Finding]:
+    """`run` is the mean duration of a track, and `record` that of all together."""
+    findings = []
+    for part in parts:
+        if part.theta and (doubt := _doubt(part, dt, run, record)):
+            name = (
+                f"oscillator of period {part.period:.4g}"
+                if part.period
+                else f"OU part with θ = {part.theta:.4g}"
+            )
+            findings.append(Finding("unresolved-part", f"The {name} {doubt}."))
+    return findings

@@ -1,0 +1,238 @@
+"""A sum of independent noises: OU parts, damped oscillators, and a white part."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._base.archive import Node, number_at
+from .._base.arrays import Array, Scalar, namespace
+from .._base.errors import whole
+from .noise import LOG_THETA_RANGE, Noise, OrnsteinUhlenbeck, StepLaw, Term, White, part_spectrum
+
+MOST = Counter(white=1, ou=4, oscillator=2)
+SLOTS = MOST["ou"] + MOST["oscillator"]
+ABSENT = -200.0
+"""The logarithm of a weight, or of a number of turns, that is held at zero."""
+TURNS = (1.0, 60.0)
+"""The radians that an oscillator may turn within θ. With fewer its spectrum has hardly a peak, and
+with more the peak falls between two bands of the moments."""
+
+
+def _is_present(logarithm: Float[Array, "*n"]) -> Bool[Array, "*n"]:
+    return logarithm != ABSENT
+
+
+def _turning(z: Scalar) -> Float[Array, "2 2"]:
+    """Multiplication by a complex number, as a matrix."""
+    xp = namespace(z)
+    return xp.stack([xp.stack([z.real, -z.imag]), xp.stack([z.imag, z.real])])
+
+
+def _oscillator_law(decay: Scalar, turn: Scalar) -> StepLaw:
+    """An OU noise of complex rate r, whose real part is read. Both arguments are for one step."""
+    xp, r = namespace(decay, turn), decay + 1j * turn
+    small = xp.abs(r) < 0.01
+    large = xp.where(small, 1, r)
+    series = sum((-r) ** k / math.factorial(k + 2) for k in range(7))
+    second = xp.where(small, series, (xp.exp(-large) - 1 + large) / large**2)
+    gain = 1 - r * second
+    change = -r * gain
+    with_end = (gain - (1 + change) * gain.conj()) / 2
+    tilt = OrnsteinUhlenbeck(-xp.log(xp.abs(r))).law(1.0).tilt
+    return StepLaw(
+        _turning(change),
+        _turning(gain)[0],
+        -xp.expm1(-2 * decay) / 2 * xp.eye(2),
+        second.real - (gain * gain.conj()).real / 2,
+        xp.stack([with_end.real, with_end.imag]),
+        tilt * xp.eye(2)[0],
+    )
+
+
+def _diagonal(blocks: list[Float[Array, "_ _"]]) -> Float[Array, "d d"]:
+    xp, sizes = namespace(blocks), [len(block) for block in blocks]
+    ends = np.cumsum(sizes).tolist()
+    rows = (
+        xp.pad(block, ((0, 0), (end - size, ends[-1] - end)))
+        for block, size, end in zip(blocks, sizes, ends, strict=True)
+    )
+    return xp.concatenate(list(rows))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Mixture(Noise):
+    """k coloured parts, each with the autocovariance ½ share · e^(−|t|/θ) cos(2π t/period).
+
+    The first has `log_theta` and the weight 1. While a search runs there are SLOTS of them, some
+    ABSENT, so that all sums share one compiled program.
+    """
+
+    log_ratios: Float[Array, " k-1"]  # of each further θ to the first
+    log_weights: Float[Array, " k-1"]  # of each further variance to the first
+    log_turns: Float[Array, " k"]  # 2π θ/period; ABSENT in an OU part
+    log_white: Scalar  # the white part's spectrum over the first θ
+    plain: int = field(default=0, metadata={"static": True})  # first parts that are known as OU
+
+    words = "a sum of the hidden noises listed, whose coloured parts have variance 1/2 together"
+
+    def _log_thetas(self) -> Float[Array, " k"]:
+        return self.log_theta + namespace(self).pad(self.log_ratios, (1, 0))
+
+    def _shares(self) -> Float[Array, " k"]:
+        weights = namespace(self).exp(namespace(self).pad(self.log_weights, (1, 0)))
+        return weights / weights.sum()
+
+    def white(self) -> Scalar:
+        return namespace(self).exp(self.log_white + self.log_theta)
+
+    def _joined(self, pairs: Float[Array, "k 2"]) -> Float[Array, " d"]:
+        """A pair for each part, as entries of the state."""
+        return namespace(self).concatenate([pairs[: self.plain, 0], pairs[self.plain :].ravel()])
+
+    def readout(self) -> Float[Array, " d"]:
+        return self._joined(namespace(self).outer(self._shares() ** 0.5, np.eye(2)[0]))
+
+    def stationary(self) -> Float[Array, "d d"]:
+        return namespace(self).eye(2 * len(self.log_turns) - self.plain) / 2
+
+    def with_response(self, rate: Scalar) -> Float[Array, " d"]:
+        xp = namespace(self, rate)
+        decays = xp.exp(-self._log_thetas())
+        turns, sums = decays * xp.exp(self.log_turns), decays + rate
+        sizes = self._shares() ** 0.5 / (2 * (sums**2 + turns**2))
+        return self._joined(xp.stack([sizes * sums, -sizes * turns], axis=1))
+
+    def law(self, step: Scalar) -> StepLaw:
+        xp, log_thetas, sizes = namespace(self, step), self._log_thetas(), self._shares() ** 0.5
+        decays, laws = step * xp.exp(-log_thetas), []
+        for k in range(len(sizes)):
+            if k < self.plain:
+                laws.append(OrnsteinUhlenbeck(log_thetas[k]).law(step))
+            else:
+                laws.append(_oscillator_law(decays[k], decays[k] * xp.exp(self.log_turns[k])))
+        change, gain, end, variance, covariance, tilt = map(list, zip(*laws, strict=True))
+        gain, covariance, tilt = (
+            xp.concatenate([sizes[k] * row for k, row in enumerate(rows)])
+            for rows in (gain, covariance, tilt)
+        )
+        of_mean = sizes**2 @ xp.stack(variance) + self.white() / step
+        return StepLaw(_diagonal(change), gain, _diagonal(end), of_mean, covariance, tilt)
+
+    def spectrum(self, omega: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        xp = namespace(self, omega)
+        thetas, turns = xp.exp(self._log_thetas())[:, None], xp.exp(self.log_turns)[:, None]
+        each = part_spectrum(xp.reshape(omega, (1, -1)), thetas, turns)
+        return (self._shares() @ each).reshape(np.shape(omega)) + self.white()
+
+    def marks(self) -> Self:
+        present = _is_present(self.log_weights)
+        turning, white = _is_present(self.log_turns), _is_present(self.log_white)
+        return type(self)(True, present, present, turning, white, self.plain)
+
+    def confined(self) -> Self:
+        xp = namespace(self)
+
+        def within(logarithm: Array, low: Array, high: Array) -> Array:
+            return xp.where(_is_present(logarithm), xp.clip(logarithm, low, high), logarithm)
+
+        (low, high), first = LOG_THETA_RANGE, self.log_theta
+        fastest = xp.minimum(math.log(TURNS[1]), math.log(math.pi) + self._log_thetas())  # Nyquist
+        return replace(
+            self,
+            log_theta=xp.clip(first, low, high),
+            log_ratios=xp.clip(self.log_ratios, low - first, high - first),
+            log_weights=within(self.log_weights, -20, 20),
+            log_turns=within(self.log_turns, math.log(TURNS[0]), fastest),
+            log_white=within(self.log_white, -30, 20),
+        )
+
+    def terms(self) -> list[Term]:
+        thetas, present = np.exp(self._log_thetas()), [True, *_is_present(self.log_weights)]
+        periods = 2 * np.pi * thetas * np.exp(-self.log_turns)
+        periods = np.where(_is_present(self.log_turns), periods, np.inf)
+        rows = np.column_stack([thetas, periods, self._shares()])[present]
+        white = [Term(0.0, np.inf, float(self.white()))] if _is_present(self.log_white) else []
+        return [Term(*row) for row in rows.tolist()] + white
+
+    def ordered(self) -> "Mixture":
+        return mixture_of(self.terms(), padded=not self.plain and len(self.log_turns) == SLOTS)
+
+
+def mixture_of(terms: Iterable[Term], padded: bool = False) -> Mixture:
+    """The sum of `terms`, scaled to Var Y = ½: OU parts first, each kind by falling variance."""
+    terms = sorted(terms, key=lambda term: (term.kind != "ou", -term.weight))
+    theta, period, weight = np.array([term for term in terms if term.theta]).T
+    white = sum(term.weight for term in terms if not term.theta) / weight.sum() / theta[0]
+    spare = (0, (SLOTS - len(theta)) * padded)
+
+    def logarithm(values: Array) -> Array:
+        return np.where(values > 0, np.log(np.maximum(values, 1e-60)), ABSENT)
+
+    return Mixture(
+        np.log(theta[0]),
+        np.pad(np.log(theta[1:] / theta[0]), spare),
+        logarithm(np.pad(weight[1:] / weight[0], spare)),
+        logarithm(np.pad(2 * np.pi * theta / period, spare)),
+        logarithm(white),
+        0 if padded else int(np.isinf(period).sum()),
+    )
+
+
+def compact(noise: Noise) -> Noise:
+    """The same noise with the smallest state, for a filter or a simulation."""
+    if not isinstance(noise, Mixture):
+        return noise
+    terms = noise.terms()
+    is_plain = [term.kind for term in terms] == ["ou"]
+    return OrnsteinUhlenbeck(noise.log_theta) if is_plain else mixture_of(terms)
+
+
+def part_table(noise: Noise) -> Float[Array, "parts 3"]:
+    """The θ, period and share of each term. A white part's share is of the spectrum at zero."""
+    total = noise.spectrum(np.zeros(()))
+    return np.array(
+        [t._replace(weight=t.weight / (1 if t.theta else total)) for t in noise.terms()]
+    )
+
+
+def listing_order(noise: Noise) -> list[int]:
+    """Of the terms: the white one, the OU parts by rising θ, the oscillators by rising period."""
+    terms = noise.terms()
+    keys = [(list(MOST).index(term.kind), term.period, term.theta) for term in terms]
+    return sorted(range(len(terms)), key=keys.__getitem__)
+
+
+def shape_node(noise: Noise) -> Node:
+    """What a saved file must know to tell a noise's parameters apart."""
+    if isinstance(noise, Mixture):
+        return {"kind": "sum", "slots": len(noise.log_turns), "plain": noise.plain}
+    return {"kind": "white" if isinstance(noise, White) else "ou"}
+
+
+def shaped_like(node: Node) -> Noise:
+    if node["kind"] != "sum":
+        return {"white": White, "ou": OrnsteinUhlenbeck}[node["kind"]](0.0)
+    slots = np.zeros(whole("slots", node["slots"], 1, SLOTS))
+    return Mixture(
+        0.0, slots[1:], slots[1:], slots, 0.0, whole("plain", node["plain"], 0, len(slots))
+    )
+
+
+def terms_node(noise: Noise) -> list[Node]:
+    return [{"theta": t.theta, "period": t.period, "weight": t.weight} for t in noise.terms()]
+
+
+def noise_from(nodes: list[Node]) -> Noise:
+    terms = [
+        Term(*(number_at(node, key) for key in ("theta", "period", "weight"))) for node in nodes
+    ]
+    if not all(0 <= t.theta < math.inf and t.period > 0 and 0 < t.weight < math.inf for t in terms):
+        raise ValueError("a part of the hidden noise is impossible")
+    return mixture_of(terms) if any(t.theta for t in terms) else White(math.log(terms[0].weight))

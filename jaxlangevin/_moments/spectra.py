@@ -1,0 +1,187 @@
+"""The spectral moments: cross-periodograms of the hidden noise's features, summed in bands."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy import fft
+
+from .._base.archive import Node, array_at
+from .._base.arrays import Array
+from .._model.basis import Basis, locate, powers
+from .._model.sensor import bridged
+from .._series.chunks import Samples
+from .._series.lanes import BRIDGE
+from .passes import Pass, summed
+
+NODES = 16
+"""Histogram nodes in a cell."""
+SEGMENT = 2**18
+"""Samples in one transform. Each cut is an edge, so slower scales than this are not seen."""
+BANDS = 144
+LONGEST_LAG = 4096
+"""In steps. Up to it, the loss of pairs at edges is made up for."""
+LEAST_LEFT = 0.01
+"""Of a product, the share that making up for them must leave."""
+FEWEST_PAIRS = 0.2
+"""The share of pairs below which dividing by it would add more scatter than it takes bias away."""
+
+
+def _band_edges() -> Float[Array, " bands+1"]:
+    """About 9% wide at low frequencies, down to what a segment resolves; 2% of π at high ones."""
+    omega = np.r_[0, np.geomspace(1e-6, np.pi, 4096)]
+    measure = np.arcsinh(omega / 3e-4) + 1.1 * omega
+    return np.interp(np.linspace(0, measure[-1], BANDS + 1), measure, omega)
+
+
+EDGES = _band_edges()
+
+
+class Spectra(NamedTuple):
+    """Sums that add. With c the spline coefficients, c·z_i is the hidden noise over step i."""
+
+    products: Float[Array, "bands P P"]  # of Re F Fᴴ, with F the unitary transform of z
+    bands: Float[Array, "2 bands"]  # the frequencies' number, and their sum in radians a step
+    histogram: Float[Array, "C nodes 2"]  # by the end of each step: 1, and the place in the cell
+    breaks: Float[Array, "2"]  # the unbroken runs, and the samples that are not `sound`
+
+    def _to_node(self) -> Node:
+        sums = {"products": self.products, "bands": self.bands}
+        return sums | {"histogram": self.histogram, "breaks": self.breaks}
+
+    @classmethod
+    def _from_node(cls, node: Node, cells: int) -> "Spectra":
+        return cls(
+            array_at(node, "products", 144, 2 * cells + 5, 2 * cells + 5),
+            array_at(node, "bands", 2, 144),
+            array_at(node, "histogram", cells, 16, 2),
+            array_at(node, "breaks", 2),
+        )
+
+
+def add_spectra(a: Spectra, b: Spectra) -> Spectra:
+    return jax.tree.map(lambda x, y: x + y, a, b)
+
+
+def histogram_of(basis: Basis, x: Float[Array, " n"]) -> Float[Array, "C nodes 2"]:
+    """The number of the samples at each node, and the sum of their places in the cell."""
+    cell, place = locate(basis.knots, x)
+    place = np.clip(place, 0, 1)
+    node = cell * NODES + np.minimum(place * NODES, NODES - 1).astype(int)
+    sums = [np.bincount(node, part, len(basis.widths) * NODES) for part in (place**0, place)]
+    return np.stack(sums, axis=-1).reshape(-1, NODES, 2)
+
+
+class Segment:
+    """The runs in a piece of a series. A term reads three samples, and belongs to the newest.
+
+    Short gaps are bridged, and only a sample more than a span beyond the knots is a gap: an edge
+    biases the cost, and most of all one at an extreme of x, where the slow noise is large.
+    """
+
+    def __init__(self, knots: Float[Array, " C+1"], piece: Float[Array, " m"]) -> None:
+        x, (low, high) = bridged(piece, BRIDGE), knots[[0, -1]]
+        near = (x >= 2 * low - high) & (x <= 2 * high - low)
+        usable = near[:-2] & near[1:-1] & near[2:]
+        first, end = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2).T
+        self.x = np.where(near, x, low)[: end.max(initial=0) + 2]
+        self.terms, self.runs = np.flatnonzero(usable), end - first
+        self.sound = ((piece >= low) & (piece <= high))[self.terms + 2]  # measured, and within
+
+        steps = np.diff(self.x) / (high - low)
+        new, old = steps[self.terms + 1], steps[self.terms]
+        self.rho = np.clip(2 * np.sum(new * old) / (np.sum(new**2 + old**2) + 1e-300), 0, 1 - 1e-4)
+        # Runs are kept apart by zeros, and by signs that leave their products no mean.
+        room = np.minimum(self.runs, LONGEST_LAG)
+        self.places = np.arange(len(self.terms)) + np.repeat(np.cumsum(room) - room, self.runs)
+        self.signs = np.repeat(np.random.default_rng(0).choice([-1.0, 1.0], len(room)), self.runs)
+        self.length = fft.next_fast_len(max(len(self.terms) + room.sum(), LONGEST_LAG), real=True)
+        self.omega = 2 * np.pi * fft.rfftfreq(self.length)
+        self._colour = 1 / (1 - self.rho * np.exp(-1j * self.omega))
+
+    def transform(self, z: Float[Array, " steps"]) -> Array:
+        """Of a quantity for each step of `x`. Past an edge it dies away as ρ^k, which leaks far
+        less than a jump: it is filtered by 1 − ρL, laid out among zeros, and filtered back.
+        """
+        laid_out = np.zeros(self.length)
+        laid_out[self.places] = (z[1:] - self.rho * z[:-1])[self.terms] * self.signs
+        return fft.rfft(laid_out) * self._colour
+
+    def unbiasing(self, counts: Float[Array, " bands"]) -> Float[Array, "bands bands"]:
+        """The mixing of the bands that makes up for the pairs of terms that edges take away.
+
+        At lag τ a share κ of the pairs is left, so products are divided by κ. Where next to none
+        are left they are let fall to zero instead.
+        """
+        lags = np.arange(1, LONGEST_LAG)
+        longer = np.cumsum(
+            np.bincount(np.minimum(self.runs, LONGEST_LAG), minlength=LONGEST_LAG)[::-1]
+        )[::-1]
+        left = 1 - np.cumsum(longer[1:LONGEST_LAG]) / len(self.terms)
+        rise = (1 - left) * left**2 * (1 + FEWEST_PAIRS**3) / (left**3 + FEWEST_PAIRS**3)
+        # The bands as this transform fills them, and the mean of cos ωτ over each.
+        edges = np.pi * np.r_[0, np.cumsum(counts)] / counts.sum()
+        middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        cosines = np.cos(np.outer(middles, lags)) * np.sinc(np.outer(widths, lags) / (2 * np.pi))
+        colour = np.abs(1 - self.rho * np.exp(1j * middles)) ** -2
+        mixing = 2 * (widths / np.pi * colour)[:, None] * (cosines * rise) @ cosines.T / colour
+        return np.eye(BANDS) + mixing
+
+
+def _splines_at(basis: Basis, x: Float[Array, " n"]) -> Float[Array, "K n"]:
+    cell, place = locate(basis.knots, x)
+    values, terms, every = np.zeros((len(basis.sites), len(x))), powers(place), np.arange(len(x))
+    for offset in range(4):  # four B-splines shape a cell
+        weights = basis.cubics[cell, :, cell + offset]
+        values[cell + offset, every] = np.einsum("np,np->n", terms, weights)
+    return values
+
+
+def _mixed(mixing: Float[Array, "bands bands"], products: Float[Array, "bands n n"]) -> Array:
+    """The mixed products, kept positive against the sizes of all that went into each.
+
+    Where the mixing takes nearly everything away, what is left may be negative by chance, and a
+    search would find that.
+    """
+    mixed, sizes = (np.tensordot(weights, products, 1) for weights in (mixing, np.abs(mixing)))
+    scale = np.sqrt(np.diagonal(sizes, axis1=1, axis2=2))
+    scale = scale[:, :, None] * scale[:, None]
+    mixed, sizes = (part / np.where(scale > 0, scale, 1) for part in (mixed, sizes))
+    root = np.linalg.cholesky(sizes + 1e-10 * np.eye(products.shape[1]))
+    inverse = np.linalg.inv(root)
+    shares, axes = np.linalg.eigh(inverse @ mixed @ inverse.swapaxes(1, 2))
+    # A direction that the samples leave empty stays empty.
+    filled = np.einsum("bij,bij->bj", along := inverse.swapaxes(1, 2) @ axes, sizes @ along)
+    axes, lacking = root @ axes, np.maximum(LEAST_LEFT * filled - shares, 0)
+    return (mixed + (axes * lacking[:, None]) @ axes.swapaxes(1, 2)) * scale
+
+
+def piece_spectra(basis: Basis, piece: Float[Array, " m"]) -> Spectra:
+    size, segment = len(basis.sites), Segment(basis.knots, piece)
+    products, bands = np.zeros((BANDS, 2 * size, 2 * size)), np.zeros((2, BANDS))
+    if count := len(segment.terms):
+        omega = segment.omega
+        waves = np.empty((2 * size, len(omega)), complex)
+        for k, row in enumerate(_splines_at(basis, segment.x)):
+            waves[k] = segment.transform(np.diff(row))
+            waves[size + k] = segment.transform(-(row[1:] + row[:-1]) / 2)
+        # Each frequency stands for its negative too.
+        weights = np.where((omega > 0) & (omega < np.pi - 1e-9), 2, 1) / segment.length
+        waves *= np.sqrt(weights)
+        cuts = np.r_[np.searchsorted(omega, EDGES[:-1]), len(omega)]
+        for band, own in enumerate(map(slice, cuts[:-1], cuts[1:])):
+            parts = waves[:, own].view(float)
+            products[band] = parts @ parts.T
+            bands[:, band] = count * weights[own].sum(), count * weights[own] @ omega[own]
+        products = _mixed(segment.unbiasing(bands[0]), products)
+    of_c = np.block([[basis.integral, np.zeros((size, size))], [0 * basis.integral, np.eye(size)]])
+    histogram = histogram_of(basis, segment.x[segment.terms + 2])
+    breaks = np.array([len(segment.runs), np.sum(~segment.sound)], dtype=float)
+    return Spectra(of_c.T @ products @ of_c, bands, histogram, breaks)
+
+
+def spectra_on(basis: Basis, series: Samples, progress: bool | None = False) -> Spectra:
+    job = Pass(partial(piece_spectra, basis), add_spectra, SEGMENT, 2, separation=BRIDGE + 1)
+    return summed(job, series, progress)

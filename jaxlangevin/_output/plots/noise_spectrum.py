@@ -1,0 +1,82 @@
+"""The spectrum of the hidden noise."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ..._base.errors import InputError
+from ..._estimate.periodogram import Periodogram, periodogram_of
+from ..._model.mixture import listing_order
+from ..._model.sensor import Setup, reading_at
+from ..._result import Fit
+from ..._series.views import excerpt, thinned
+from .canvas import DATA, MODEL, label, legend, panels
+
+PART_COLOURS = ("tab:green", "tab:purple", "tab:brown", "tab:pink", "tab:olive", "tab:cyan", "0.4")
+
+
+def _sensed(fit: Fit, omega: np.ndarray) -> np.ndarray:
+    """The spectrum of Y's means over a step, as the sensor gives it, in the unit of dt."""
+    fitted, edges = fit._fitted, fit.source.edges
+    if fitted.is_euler:
+        decay = fit.dt / fit.theta
+        plain = fit.dt * decay / np.abs(1 - (1 - decay) * np.exp(1j * omega)) ** 2
+    else:
+        reading = reading_at(omega, Setup())
+        plain = (reading.weights * fit._hidden.spectrum(reading.aliases / fit.dt)).sum(axis=0)
+    slope = np.average(1 / fit.diffusion((edges[1:] + edges[:-1]) / 2), weights=fit.source.counts)
+    plain = plain + fitted.sensor.variance() * slope / fit.dt * 4 * np.sin(omega / 2) ** 2
+    return plain * np.exp(fitted.blur.log_gain(omega))
+
+
+def _periodogram(fit: Fit, data: Any, dt: Any) -> Periodogram:
+    if data is None:
+        if fit._periodogram is None:
+            raise InputError("this fit holds no spectrum; pass the series as `data`")
+        return fit._periodogram
+    fitted = fit._fitted
+    series = thinned(*fitted.series(data, dt))
+    if not np.isclose(series.dt, fit.dt, rtol=1e-6, atol=0):
+        raise InputError(
+            f"the spectrum is drawn at the fitted step, {fit.dt:g}; these data have {series.dt:g}"
+        )
+    residuals = fit.states(excerpt(series)).residuals
+    if np.count_nonzero(known := np.isfinite(residuals)) < 32:
+        raise InputError("the data have too few consecutive samples for a spectrum")
+    return periodogram_of(residuals[known])
+
+
+def spectrum(fit: Fit, data: Any = None, ax: Axes | None = None, *, dt: Any = None) -> Axes:
+    """The hidden noise's spectrum from the data, with the model's and those of its parts.
+
+    Spectra are two-sided, so at zero one OU noise has θ. The data's is measured on the residuals,
+    which keeps gaps from leaking into it; its bars are two standard errors.
+
+    Args:
+        fit: Of any method.
+        data, dt: A series, as for `fit.states`. By default, the one that was fitted.
+        ax: The axes to draw on.
+    """
+    if not isinstance(fit, Fit):
+        raise InputError("this plot takes a Fit")
+    omega, ratios, counts = _periodogram(fit, data, dt).pooled(3)
+    axis, seen, cycles = panels(ax, 1)[0], ratios * _sensed(fit, omega), 1 / (2 * np.pi * fit.dt)
+    spread = np.exp(2 * np.sqrt(2 / counts))
+    axis.vlines(omega * cycles, seen / spread, seen * spread, color=DATA, alpha=0.4, lw=1)
+    axis.plot(omega * cycles, seen, ".", color=DATA, label="data", zorder=3)
+    grid = np.geomspace(omega[0] / 1.5, np.pi, 400)
+    model = _sensed(fit, grid)
+    axis.plot(grid * cycles, model, color=MODEL, label="model, as sampled")
+    terms = fit._hidden.terms()
+    for k, colour in zip(listing_order(fit._hidden), PART_COLOURS, strict=False):
+        term = terms[k]
+        name = {"white": "white", "ou": f"OU, θ = {term.theta:.3g}"}.get(
+            term.kind, f"period {term.period:.3g}"
+        )
+        axis.plot(grid * cycles, term.spectrum(grid / fit.dt), "--", color=colour, lw=1, label=name)
+    shown = np.concatenate([seen[seen > 0], model])
+    axis.set(xscale="log", yscale="log", ylim=(shown.min() / 5, shown.max() * 3))
+    label(axis, "frequency, in cycles a unit of time", "spectrum of the hidden noise")
+    legend(axis)
+    return axis
