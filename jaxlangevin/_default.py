@@ -91,10 +91,8 @@ def _read_choices(options: dict[str, Any], dt: float) -> Choices:
     start = None if start is None else positive("theta_start", start)
     one_of("kalman", kalman := options["kalman"], (None, True, False))
     kalman = None if kalman is None else bool(kalman)
-    hidden, setup = (
-        _read_hidden(options["hidden"]),
-        setup_of(options["exposure"], options["max_frequency"], dt),
-    )
+    hidden = _read_hidden(options["hidden"])
+    setup = setup_of(options["exposure"], options["max_frequency"], dt)
     choices = Choices(scheme, noise, smoothing, start, kalman, options["seed"], hidden, setup)
     if scheme == "euler" and choices.needs_spectra:
         raise InputError(
@@ -201,10 +199,8 @@ def _data_findings(found: Estimate, bounded: bool) -> list[Finding]:
 
 def _findings(found: Estimate, fit: Fit) -> tuple[Finding, ...]:
     bounded = fit.options["bounds"] is not None or np.ndim(fit.options["bins"]) > 0
-    findings, (which, vague) = (
-        [] if found.best.converged else [not_converged()],
-        _theta_findings(found, fit),
-    )
+    findings = [] if found.best.converged else [not_converged()]
+    which, vague = _theta_findings(found, fit)
     findings += which + _sampling_findings(found) + _data_findings(found, bounded) + vague
     return merged(findings + ([kalman_failed()] if found.kalman == "failed" else []))
 
@@ -224,7 +220,7 @@ def _as_fit(found: Estimate, series: Samples | None, options: dict[str, Any]) ->
     if isinstance(problem, KalmanProblem):
         details["kalman_samples"] = int(problem.count)
         details["kalman_substeps"], details["kalman_guided"] = problem.stepping
-    noise, theta = compact(best.parts.noise), best.steps * dt
+    noise, theta = compact(found.parts.noise), float(np.exp(found.parts.log_theta)) * dt
     if isinstance(noise, White):
         noise, theta = White(0.0), 0.0
     else:
@@ -233,7 +229,7 @@ def _as_fit(found: Estimate, series: Samples | None, options: dict[str, Any]) ->
         method="likelihood",
         scheme=problem.scheme,
         theta=theta,
-        noise_sd=float(abs(best.parts.sensor.sd) * moments.grid.span),
+        noise_sd=float(abs(found.parts.sensor.sd) * moments.grid.span),
         dt=dt,
         alternatives=tuple(
             Alternative(_other_theta(best, r.basin) * dt, float(r.gap)) for r in found.rivals
@@ -242,7 +238,7 @@ def _as_fit(found: Estimate, series: Samples | None, options: dict[str, Any]) ->
         source=source_of(series, int(moments.samples), edges, counts),
         options=options,
         details=details,
-        _curves=best.parts.curves(moments.grid, dt),
+        _curves=found.parts.curves(moments.grid, dt),
         _uncertainty=found.uncertainty,
         _noise=None if isinstance(noise, OrnsteinUhlenbeck) else noise,
         _blur=found.blur,

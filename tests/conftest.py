@@ -24,6 +24,7 @@ def programs(tmp_path_factory):
     own = tmp_path_factory.getbasetemp()
     folder = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "programs")
     jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     return folder
 
 

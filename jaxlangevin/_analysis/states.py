@@ -1,6 +1,7 @@
 """A series as a fitted model sees it: the states behind its samples, and what comes after them."""
 
 import math
+import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ from .._costs.belief import Belief
 from .._costs.kalman import Lane, Smoothed, Stepping, System, run_smoother, stepping_for
 from .._model.equation import MOST_VALUES, Model, noise_in
 from .._model.noise import Noise
-from .._model.sensor import Blur, Sensor, bridged
+from .._model.sensor import SHARP, Blur, Sensor, bridged
 from .._model.shocks import Shocks
 from .._model.simulation import PathState, Simulator
 from .._series.chunks import Samples
@@ -47,11 +48,6 @@ class Fitted(NamedTuple):
     def is_euler(self) -> bool:
         return self.model.scheme == "euler" and bool(self.model.theta)
 
-    @property
-    def has_own_step(self) -> bool:
-        """Whether it holds for that step only."""
-        return self.is_euler or not self.blur.is_sharp
-
     def series(self, data: Any, dt: Any) -> tuple[Samples, int]:
         """`data`, and the stride that brings them to the fitted step, or else 1.
 
@@ -66,12 +62,26 @@ class Fitted(NamedTuple):
         for stride in (self.stride, 1):
             if math.isclose(series.dt * stride, self.dt, rel_tol=1e-6):
                 return series, stride
-        if self.has_own_step:
-            kind = "an Euler fit" if self.is_euler else "a fit with a sensor's exposure or filter"
+        if self.is_euler:
             raise InputError(
-                f"{kind} holds only for its own step, {self.dt:g}; these data have {series.dt:g}"
+                f"an Euler fit holds only for its own step, {self.dt:g}; "
+                f"these data have {series.dt:g}"
             )
         return series, 1
+
+    def reading(self, data: Any, dt: Any) -> tuple["Fitted", Samples, int]:
+        """`series`, with the stride only if the model needs it, and this fit as it holds there."""
+        series, stride = self.series(data, dt)
+        if self.is_euler or self.blur.is_sharp:
+            return self, series, stride if self.is_euler else 1
+        if math.isclose(series.dt * stride, self.dt, rel_tol=1e-6):
+            return self, series, stride
+        warnings.warn(
+            f"the sensor's exposure or filter belongs to the fitted step, {self.dt:g}; "
+            f"these data have {series.dt:g}, and are read without it",
+            stacklevel=4,
+        )
+        return self._replace(blur=SHARP), series, 1
 
 
 class States(NamedTuple):
@@ -199,8 +209,7 @@ def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> States:
 
 
 def states_of(fitted: Fitted, data: Any, dt: Any) -> States:
-    series, stride = fitted.series(data, dt)
-    stride = stride if fitted.has_own_step else 1
+    fitted, series, stride = fitted.reading(data, dt)
     used = thinned(series, stride)
     values = in_one_array(used, BRIDGE + 1)
     if fitted.noise is None:
@@ -228,8 +237,7 @@ def _recent(series: Samples, stride: int) -> Float[Array, " n"]:
 def forecast_of(fitted: Fitted, data: Any, dt: Any, steps: int, paths: int, seed: int) -> Forecast:
     steps = whole("steps", steps, 1, MOST_VALUES)
     paths = whole("paths", paths, 1, MOST_VALUES // steps)
-    (series, stride), model = fitted.series(data, dt), fitted.model
-    stride = stride if fitted.has_own_step else 1
+    (fitted, series, stride), model = fitted.reading(data, dt), fitted.model
     recent, step = _recent(series, stride), series.dt * stride
     rng = np.random.default_rng([whole("seed", seed, 0), 1])
     state: PathState = (np.full(paths, recent[-1]),)

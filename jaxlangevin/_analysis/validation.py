@@ -123,6 +123,7 @@ def validation_of(fitted: Fitted, data: Any, dt: Any, lags: Any, seed: int) -> V
     """Of a series beyond two million samples, eight stretches of that total are compared."""
     lags, seed = _read_lags(lags), whole("seed", seed, 0)
     reference = Reference(thinned(*fitted.series(data, dt)), lags)
+    fitted = fitted.reading(reference.series, None)[0]
     return reference.compare(
         reference.simulate(fitted.model, fitted.sensor.sd, seed, None, fitted.blur)
     )

@@ -1,6 +1,7 @@
 """A fit in each of a row of moving windows, for a series whose equation changes."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +31,8 @@ from .._solve.multistart import TOLERANCE, Ends, ends_of
 from .fitting import fit
 
 MOST_WINDOWS = 1000
+VOTERS = 5
+"""Windows that are fitted alone, to see whether each has one OU noise."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -173,6 +176,16 @@ def _solve(
     return ends_of(ends), normal_quantile(0.95) * np.sqrt(np.multiply(variances, tails))
 
 
+def _one_ou_each(series: Samples, firsts: np.ndarray, window: int, options: dict[str, Any]) -> bool:
+    """Whether most of a few windows need no more. A θ that changes looks like several at once."""
+    votes = []
+    for values in _cut(series, firsts[:: -(-len(firsts) // VOTERS)], window):
+        with suppress(InputError):  # a window may hold too little
+            alone = fit(values, series.dt, kalman=False, progress=False, **options)
+            votes.append(alone._noise is None and not alone.details["sensor_filter"])
+    return 2 * sum(votes) >= len(votes)
+
+
 def fit_windows(
     data: Any,
     dt: Any = None,
@@ -200,6 +213,13 @@ def fit_windows(
     series = prepare(data, dt, stride)
     firsts = _firsts(series, window, step)
     overall = fit(series, kalman=False, progress=progress, **options)
+    is_wider = overall._noise is not None or overall.details["sensor_filter"]
+    if (
+        is_wider
+        and overall.options["hidden"] == "auto"
+        and _one_ou_each(series, firsts, window, options)
+    ):
+        overall = fit(series, kalman=False, progress=progress, **options | {"hidden": "ou"})
     assert isinstance(overall._uncertainty, ProfileUncertainty)
     basis, ridge = overall._uncertainty.basis, overall._uncertainty.ridges[0]
 

@@ -100,6 +100,7 @@ class LocalPrior(NamedTuple):
     value: Scalar
     gradient: Float[Array, " N"]
     pull: Float[Array, " N"]  # the part of the gradient that is due to the roughness
+    stretch: Float[Array, " N"]  # the part of the pull that would only enlarge the drift's spread
     curvature: Float[Array, "N N"]
     bends: Bends
     bend_slopes: tuple[Float[Array, "K-2 N"], Float[Array, "K-3 N"]]
@@ -112,7 +113,9 @@ def _local_prior(parts: Parts, weights: Float[Array, "2"], occupancy: Occupancy)
     pull = jax.grad(lambda p: weights @ roughness_parts(p.splines, occupancy))(parts)
     slopes, bends = _bend_slopes(parts, occupancy)
     curvature = prior_curvature(parts, weights, occupancy)
-    return LocalPrior(value, flatten(gradient), flatten(pull), curvature, bends, slopes)
+    spread = jax.grad(lambda p: jnp.log(_drift_scale(p.splines, occupancy)))(parts)
+    stretch = -2 * weights[0] * (bends[0] @ bends[0]) * flatten(spread)
+    return LocalPrior(value, flatten(gradient), flatten(pull), stretch, curvature, bends, slopes)
 
 
 def local_prior(parts: Parts, weights: Float[Array, "2"], occupancy: Occupancy) -> LocalPrior:

@@ -11,6 +11,7 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.progress import progress_bar
 from .._costs.kalman import COARSE_RATE
+from .._model.parts import Parts
 from .._model.sensor import SHARP, Blur, Setup
 from .._moments.compute import with_spectra
 from .._moments.moments import WINDOW, Moments
@@ -31,6 +32,7 @@ from .forms import form_of
 from .moment_problem import MomentProblem
 from .periodogram import Periodogram
 from .refinement import (
+    followed,
     is_biased,
     noise_bias,
     refine,
@@ -40,7 +42,7 @@ from .refinement import (
 )
 from .search import Choices, search
 from .spectral_problem import SpectralProblem, filter_edge
-from .uncertainty import ProfileUncertainty, Ridge, ridge_of, sandwich_of
+from .uncertainty import ProfileUncertainty, Ridge, ridge_of, sandwich_of, unstretched
 
 FEWEST_WINDOWS = 100
 """Some three for each parameter."""
@@ -76,6 +78,11 @@ class Estimate(NamedTuple):
     found_edge: bool = False  # whether the data set the highest frequency of the `setup`
 
     @property
+    def parts(self) -> Parts:
+        """The model that is reported."""
+        return self.uncertainty.ridges[0].centre
+
+    @property
     def has_filter(self) -> bool:
         """Whether the data called for one, beyond what the caller gave."""
         return self.found_edge or bool(self.filter.any())
@@ -109,7 +116,7 @@ def _rivals(best: Basin, others: Iterable[Basin], candidates: list[Basin]) -> li
 
 def _conclude(stages: Stages, samples: Samples | None, choices: Choices) -> Estimate:
     """Choose among the minima of the last stage that held, and measure the errors."""
-    (found, refined, kalman), given = stages, trusted(stages.found)
+    (found, refined, kalman), given = stages, followed(stages.found)
     best, problem = choose(candidates := stages.candidates), found[0].problem
     assert isinstance(problem, MomentProblem)
     holds = not departs(best)
@@ -133,7 +140,8 @@ def _conclude(stages: Stages, samples: Samples | None, choices: Choices) -> Esti
         if isinstance(basin.problem, SpectralProblem):
             shift = basin.covariance @ basin.problem.folding_pull(basin.parts)
             sandwich = sandwich + np.outer(shift, shift)
-        return ridge_of(basin, sandwich, bias)
+        profile = ridge_of(basin, sandwich, bias)
+        return unstretched(profile, basin) if len(basin.parts.noise.terms()) > 1 else profile
 
     ridges = tuple(map(ridge, [best, *(rival.basin for rival in rivals if rival.is_open)]))
     uncertainty = ProfileUncertainty(problem.moments.grid, float(problem.moments.dt), ridges)
@@ -241,7 +249,12 @@ def estimate(
     )
     if choices.hidden is None and setup.highest == np.pi:
         setup = setup._replace(highest=filter_edge(moments))
-    wider = compose(SpectralProblem(moments, setup, samples), choices)
+    try:
+        wider = compose(SpectralProblem(moments, setup, samples), choices)
+    except InputError:  # no start was finite; the findings will say what one OU noise misses
+        if not found:
+            raise
+        return _conclude(plain(), samples, choices)
     form = form_of(wider[0].parts, choices)
     if found and (form.kinds, form.filter_terms, setup) == (("ou",), 0, choices.setup):
         return _conclude(plain(), samples, choices)

@@ -237,19 +237,21 @@ def refine(
     return _finished(problem, basins, choices)
 
 
+def followed(found: list[Basin]) -> list[Basin]:
+    """The minima that the Kalman stage is given. With a wider noise a pass costs far more, so
+    there they must also lie within a hundredth of FAR_LIKELIER.
+    """
+    given, problem = trusted(found), found[0].problem
+    if not isinstance(problem, SpectralProblem):
+        return given
+    return [b for b in given if b.evidence > given[0].evidence - FAR_LIKELIER / 100 * problem.count]
+
+
 def refine_composed(
     found: list[Basin], blur: Blur, samples: Samples, choices: Choices, tick: Callable[[], object]
 ) -> list[Basin]:
-    """`refine` for minima of the spectral moments. Their form stays, and so does the `blur`.
-
-    A pass now costs far more, so only minima within a hundredth of FAR_LIKELIER are followed.
-    """
-    first = found[0]
-    basis, bar = (
-        first.problem.occupancy.basis,
-        first.evidence - FAR_LIKELIER / 100 * first.problem.count,
-    )
-    near = [basin for basin in found if basin.evidence > bar]
+    """`refine` for minima of the spectral moments. Their form stays, and so does the `blur`."""
+    first, near, basis = found[0], followed(found), found[0].problem.occupancy.basis
     stepping = stepping_for(max(b.rate for b in near), first.noise_share, False)
     lead = LEAD * 2 ** int(np.clip(np.log2(_memory(first) / LEAD + 1e-3), 0, 3))
     data = lanes_within(basis, samples, stepping.guided, blur, lead)

@@ -23,6 +23,8 @@ from .basins import Basin
 from .moment_problem import scatter
 
 Band = tuple[np.ndarray, np.ndarray]
+LONGEST_MOVE = 0.25
+"""Of a correction, as a share of the optimiser's longest step."""
 SUBDIVISIONS = 12
 PLACES = 256
 """Values of x that one call differentiates at, so that any number of them share a program."""
@@ -82,6 +84,23 @@ def ridge_of(basin: Basin, sandwich: Float[Array, "N N"], bias: float) -> Ridge:
         solve, layout.flatten(centre), axis, covariance, limits, spacing, target
     )
     return Ridge(layout.unflatten(points), roots, centre, covariance, sandwich)
+
+
+def unstretched(ridge: Ridge, basin: Basin) -> Ridge:
+    """The `ridge` of a `basin`, moved back by as much as the penalty has stretched its drift.
+
+    Roughness counts against the drift's spread, so the penalty favours a steeper drift, which a
+    slow part of the noise can make up for. A proper prior's normalisation would cancel that. The
+    move is a Newton step, so it is kept short, and it must leave the first part the largest.
+    """
+    layout = layout_of(ridge.centre)
+    move = basin.covariance @ basin.prior.stretch * basin.problem.count
+    move /= max(np.abs(move / layout.flatten(ridge.centre.reach())).max() / LONGEST_MOVE, 1)
+    points = layout.unflatten(layout.flatten(ridge.points) + move)
+    centre = layout.unflatten(layout.flatten(ridge.centre) + move)
+    if not np.isclose(centre.noise.ordered().log_theta, centre.log_theta):
+        return ridge
+    return ridge._replace(points=points, centre=centre)
 
 
 class Uncertainty(Protocol):

@@ -50,7 +50,7 @@ def test_the_three_files_agree_with_what_is_printed(run, data):
 
     places = [page.text.index(text) for text in ("Findings", f"{fit.theta:.4g}  (95%", "-999")]
     assert places == sorted(places)
-    assert len(page.links) == 2
+    assert len(page.links) == 3
     for link in page.links:
         image = base64.b64decode(link.removeprefix("data:image/png;base64,"), validate=True)
         assert imread(io.BytesIO(image)).std() > 0.05
@@ -63,7 +63,7 @@ def test_a_binned_method_has_a_row_for_each_bin(run, data, flags, width):
     assert run("fit", data, "--out", "out", "--bins", 10, *flags.split()).status == 0
     fit, table, page = jl.load("out/fit.npz"), curves("out"), Page("out")
     assert_array_equal(table["x"], fit.details["centres"])
-    assert (len(table.dtype.names), len(page.links)) == (width, 2)
+    assert (len(table.dtype.names), len(page.links)) == (width, 3)
     assert fit.findings and all(message in page.text for _, message in fit.findings)
 
 
@@ -82,7 +82,7 @@ def test_names_stay_text(run, x):
     Path(file).write_text("\n".join([name, *map(repr, x.tolist())]))
     status, out, err = run("fit", file, "--dt", 0.1, "--out", "out")
     page = Page("out")
-    assert (status, err.count("\n"), len(page.links)) == (0, 1, 2)
+    assert (status, err.count("\n"), len(page.links)) == (0, 1, 3)
     assert name in out and f"{name} in {file}" in page.text and "b" not in page.tags
     assert "=" not in Path("out/curves.csv").read_text()
 

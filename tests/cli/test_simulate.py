@@ -1,5 +1,6 @@
 """`simulate` and `demo`."""
 
+import dataclasses
 import io
 import re
 from pathlib import Path
@@ -48,6 +49,14 @@ def test_a_saved_fit_is_simulated_at_its_own_step(run, refused, fitted):
     assert_array_equal(got["x"], fitted.model.simulate(200, 0.1))
     assert "only for its own step" in refused("simulate", "fit.npz", "--dt", 0.05)
     assert run("simulate", "fit.npz", "-n", 9, "--dt", 0.05, "--scheme", "euler").status == 0
+
+
+def test_the_sensor_is_simulated_on_request(run, refused, fitted):
+    (noisy := dataclasses.replace(fitted, noise_sd=0.2)).save("fit.npz")
+    got = table(run("simulate", "fit.npz", "-n", 5000, "--sensor").out)["x"]
+    assert_array_equal(got, noisy.simulate(5000))
+    assert np.std(got - fitted.model.simulate(5000, 0.1)) == pytest.approx(0.2, rel=0.05)
+    assert "needs a saved fit" in refused("simulate", "ou", "--sensor")
 
 
 def test_what_is_no_fit_is_refused(refused, x, data):

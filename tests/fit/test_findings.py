@@ -19,7 +19,8 @@ def through(*poles, driven_by=None):
 
 
 def message(x, code, **options):
-    fit = jl.fit(x, 1.0, kalman=False, **options)
+    """Of the paper's model, which takes no part of the fault for its own."""
+    fit = jl.fit(x, 1.0, kalman=False, hidden="ou", **options)
     assert np.isfinite([fit.theta, fit.drift(0.0), fit.diffusion(0.0)]).all()
     assert code in codes(fit)
     return dict(fit.findings)[code]
@@ -29,7 +30,9 @@ def test_white_noise_gives_its_intensity():
     x = jl.Model(lambda x: -x / 20, lambda x: 3.0, 0).simulate(N, 1.0)
     text = message(x, "white-noise")
     assert float(text.split("here about ")[1].split()[0]) == pytest.approx(3, rel=0.05)
-    assert 'method="markov"' in text
+    assert 'hidden="white"' in text and "markov" not in text
+    low, high = map(float, text.split("95%: ")[1].split(")")[0].split(" to "))
+    assert 2.85 < low < high < 3.15
     assert "not resolved" in str(jl.fit(x, 1.0))
 
 
@@ -81,11 +84,11 @@ def test_an_undeclared_code_is_left_out_and_reported(bistable_series, bistable_f
 def test_a_code_does_not_hide_spikes(bistable_series):
     x = bistable_series.copy()
     x[[1000, 50_000, 150_000]] += 0.8
-    spiked = codes(jl.fit(x, 1.0, kalman=False))
+    spiked = codes(jl.fit(x, 1.0, kalman=False, hidden="ou"))
     x[70_000] = -9999
     text = message(x, "outliers")
     assert "1 sample" in text and "In 3 place" in text
-    assert codes(jl.fit(x, 1.0, kalman=False)) == spiked
+    assert codes(jl.fit(x, 1.0, kalman=False, hidden="ou")) == spiked
 
 
 def test_a_further_finding_changes_no_number(monkeypatch):

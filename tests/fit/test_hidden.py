@@ -140,8 +140,8 @@ def test_a_camera_that_films_white_noise(tmp_path):
     assert fit.forecast(x[:999], 1).ensemble.mean() == pytest.approx(
         states.predicted[999], abs=0.02
     )
-    with pytest.raises(jl.InputError, match="holds only for its own step"):
-        fit.states(x, 2 * dt)
+    with pytest.warns(UserWarning, match="read without it"):
+        assert np.nanstd(fit.states(x[:40_000:4], 4 * dt).residuals) == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("max_frequency", [0.25, None])

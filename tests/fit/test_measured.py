@@ -14,15 +14,24 @@ pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the measured series a
 
 def test_grid_frequency():
     series = jl.read(DATA / "grid-frequency.csv", column="frequency")
-    fit = jl.fit(series)
-    assert fit.theta == pytest.approx(1.4, rel=0.1)
+    fit, papers = jl.fit(series), jl.fit(series, hidden="ou", kalman=False)
+    assert papers.theta == pytest.approx(1.4, rel=0.1)
+    assert papers.noise_sd == pytest.approx(0.36e-3, rel=0.1)
     # In the dead band of ±10 mHz nothing steers the frequency back.
-    inside, outside = (fit.drift(50 - away) - fit.drift(50 + away) for away in (0.008, 0.04))
+    inside, outside = (papers.drift(50 - away) - papers.drift(50 + away) for away in (0.008, 0.04))
     assert abs(inside / 0.008) < outside / 0.04 / 2
-    assert fit.noise_sd == pytest.approx(0.36e-3, rel=0.1)
-    x = fit.model.simulate(500_000, dt=1.0)
+    assert "correlated-residuals" in codes(papers) - codes(fit)
+    x = fit.simulate(300_000)
     assert x.std() == pytest.approx(np.nanstd(series.values), rel=0.1)
     assert np.diff(x).std() == pytest.approx(np.nanstd(np.diff(series.values)), rel=0.1)
+
+
+def test_the_gas_analysers_filter():
+    series = jl.read(DATA / "sonic-1245.dat", column="h2o")
+    fit, papers = jl.fit(series), jl.fit(series, hidden="ou", kalman=False)
+    assert "correlated-residuals" in codes(papers) - codes(fit)
+    assert "sensor-filter" in codes(fit)
+    assert fit.validate(series).acf.distance < papers.validate(series).acf.distance
 
 
 @pytest.mark.parametrize(
@@ -30,14 +39,13 @@ def test_grid_frequency():
     [
         ("sonic-1245.dat", {"column": "Uz"}, {"white-noise", "heavy-tails"}),
         ("sonic-1300.dat", {"column": "Uz"}, {"white-noise", "heavy-tails"}),
-        ("sonic-1245.dat", {"column": "h2o"}, {"correlated-residuals"}),
         ("buoy-wind.txt", {"column": "WSPD"}, {"white-noise"}),
         ("ice-core.csv", {"column": "Ca", "log": True}, {"measurement-noise"}),
         ("cell-tracks.txt", {"tracks": "rows", "dt": 0.25}, {"measurement-noise", "heavy-tails"}),
     ],
 )
-def test_findings_of_measured_series(name, options, expected):
-    fit = jl.fit(jl.read(DATA / name, **options))
+def test_findings_of_one_ou_noise(name, options, expected):
+    fit = jl.fit(jl.read(DATA / name, **options), hidden="ou", kalman=False)
     assert expected <= codes(fit)
     assert fit.scheme == "continuous"
     x = np.linspace(*fit.bounds, 50)

@@ -42,14 +42,14 @@ def test_forced_kalman_stage_agrees_with_the_moments_on_clean_data(bistable_seri
 def test_coarse_sampling():
     x = BISTABLE.simulate(100_000, 0.5, seed=7)
     fit = jl.fit(x, 0.5)
-    assert (codes(fit), fit.noise_sd) == ({"coarse-sampling"}, 0)
+    assert (codes(fit), fit.noise_sd, len(fit.hidden)) == ({"coarse-sampling"}, 0, 1)
     assert relative_errors(fit, BISTABLE, x).max() < 0.06
-    assert relative_errors(jl.fit(x, 0.5, kalman=False), BISTABLE, x).max() > 0.09
+    assert relative_errors(jl.fit(x, 0.5, kalman=False, hidden="ou"), BISTABLE, x).max() > 0.09
 
 
 def test_states_and_forecasts_of_coarse_samples_use_the_filter_that_was_fitted(tmp_path):
     x = BISTABLE.simulate(30_000, 1.0, seed=7)
-    jl.fit(x, 1.0).save(tmp_path / "fit.npz")
+    jl.fit(x, 1.0, hidden="ou").save(tmp_path / "fit.npz")
     fit = jl.load(tmp_path / "fit.npz")
     states = fit.states(x)
     assert np.nanstd(states.residuals) == pytest.approx(1, abs=0.01)

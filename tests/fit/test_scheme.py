@@ -21,7 +21,7 @@ def test_rounding_does_not_make_euler_steps():
     x = BISTABLE.simulate(100_000, 0.1, seed=2)
     fit = jl.fit(np.round(10 * x), 0.1)
     low, high = fit.theta_interval()
-    assert (fit.scheme, low < 1 < high) == ("continuous", True)
+    assert (fit.scheme, low < 1 < high, len(fit.hidden)) == ("continuous", True, 1)
     assert fit.diffusion(10.0) == pytest.approx(110, rel=0.1)
 
 
@@ -30,7 +30,7 @@ def test_a_white_part_in_the_noise_does_not_make_euler_steps(white):
     kicks = np.random.default_rng(0).standard_normal((2, 20 * 60_000))
     y = lfilter([0.1], [1, -0.995], kicks[0]) + white * np.sqrt(20) * kicks[1]
     x = lfilter([1], [1, -0.999], y)[::20]
-    assert jl.fit(x, 1.0).scheme == "continuous"
+    assert jl.fit(x, 1.0, hidden="ou").scheme == "continuous"
 
 
 def test_a_series_without_memory_is_not_euler_steps():

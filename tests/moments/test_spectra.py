@@ -4,12 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from numpy.testing import assert_allclose
 from reference import SUBSTEPS, WELLS, driven, random_parameters
 
 import jaxlangevin as jl
 
 BOUNDS = (-2.5, 2.5)
+COST = jax.jit(jl.costs.spectral_likelihood)
+SLOPE = jax.jit(jax.grad(jl.costs.spectral_likelihood))
 
 
 @pytest.fixture(scope="module")
@@ -20,9 +23,11 @@ def moments(bistable_series):
 @pytest.mark.parametrize("noise", [0.0, 0.001])
 def test_for_one_ou_noise_the_cost_is_that_over_the_windows(moments, noise, x64):
     parameters = random_parameters(moments, 1, noise=noise)
-    found = jax.jit(jl.costs.spectral_likelihood)(parameters, moments)
-    assert found == pytest.approx(float(jl.costs.likelihood(parameters, moments)), abs=1e-3)
-    own = jl.costs.spectral_likelihood(parameters, moments, lambda f: jl.costs.spectrum(f, 0.8))
+    found = COST(parameters, moments)
+    assert found == pytest.approx(
+        float(jax.jit(jl.costs.likelihood)(parameters, moments)), abs=1e-3
+    )
+    own = COST(parameters, moments, Partial(jl.costs.spectrum, theta=0.8))
     assert own == pytest.approx(float(found), abs=1e-12)
 
 
@@ -37,7 +42,7 @@ def test_for_white_noise_the_cost_is_a_sum_over_the_steps(bistable_series, momen
         + np.log(2 * np.pi * variance) / 2
         - np.log(1 - 0.05 * slope)
     )
-    found = jl.costs.spectral_likelihood(parameters, moments, lambda f: 0.3)
+    found = COST(parameters, moments, Partial(lambda f: 0.3))
     assert found == pytest.approx(wanted, abs=1e-4)
 
 
@@ -48,7 +53,7 @@ def test_they_add_also_to_moments_without_spectra(bistable_series, moments, x64,
     ]
     halves[0].save(tmp_path / "first.npz")
     both, parameters = jl.load(tmp_path / "first.npz") + halves[1], random_parameters(moments, 2)
-    costs = [float(jl.costs.spectral_likelihood(parameters, m)) for m in (both, moments)]
+    costs = [float(COST(parameters, m)) for m in (both, moments)]
     assert costs[0] == pytest.approx(costs[1], abs=1e-4)
     assert "with spectra" in repr(both)
 
@@ -79,9 +84,7 @@ def test_the_ends_of_tracks_are_made_up_for(bistable_series, moments, order, x64
     tracks = list(bistable_series.reshape(-1, 100))[::order]
     cut = jl.compute_moments(tracks, 0.1, bounds=BOUNDS, spectra=True)
     parameters = jl.costs.initial_parameters(moments, 1.0)
-    slopes = [
-        jax.grad(jl.costs.spectral_likelihood)(parameters, m).velocity for m in (cut, moments)
-    ]
+    slopes = [SLOPE(parameters, m).velocity for m in (cut, moments)]
     assert np.linalg.norm(slopes[0] - slopes[1]) < 0.05 * np.linalg.norm(slopes[1])
 
 
