@@ -6,11 +6,13 @@ A band's coverage is the share of (seed, x) pairs, with x at 25 quantiles from 2
 import argparse
 import sys
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 from common import Table, central, relative_rms, with_noise
 from independent import DT, NOISES, SYSTEMS, level, series, trap
 from intervals import holds
+from scheme import records
 
 import jaxlangevin as jl
 
@@ -144,6 +146,35 @@ def outside(args):
     return table
 
 
+def measured(args):
+    """The paper's model beside the default, on the records in --folder that it does not fit."""
+    table = Table(
+        "record",
+        "hidden",
+        "parts",
+        "residuals correlated",
+        "log-likelihood a sample",
+        "ACF",
+        "increments, 32 steps",
+    )
+    for name, data in records(args.folder) if args.folder else ():
+        for hidden in ("ou", "auto") if "grid" in name or "h2o" in name else ():
+            fit = jl.fit(data, hidden=hidden, progress=False)
+            check, is_left = (
+                fit.validate(data, lags=32),
+                "correlated-residuals" in dict(fit.findings),
+            )
+            parts = [part.kind for part in fit.hidden] + ["filter"] * fit.details["sensor_filter"]
+            figures = (
+                np.nanmean(fit.states(data).log_density),
+                check.acf.distance,
+                check.increments[32].distance,
+            )
+            left = table.against("yes" if is_left else "no", hidden == "ou" or not is_left, "{}")
+            table.row(name, hidden, ", ".join(parts), left, *(f"{value:.3f}" for value in figures))
+    return table
+
+
 TABLES = {
     "whole": lambda args: accuracy(args, "whole", (*PAIRS, "three OU")),
     "gaps": lambda args: accuracy(args, "2% missing", PAIRS),
@@ -153,6 +184,7 @@ TABLES = {
     "trap": traps,
     "coverage": intervals,
     "outside": outside,
+    "measured": measured,
 }
 
 
@@ -161,6 +193,7 @@ def main():
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of: {', '.join(TABLES)}")
     parser.add_argument("--seeds", type=int, help="default: 10, and 60 for the coverage")
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=list(SYSTEMS))
+    parser.add_argument("--folder", type=Path, help="of the measured records")
     args = parser.parse_args()
     return int(any([TABLES[name](args).missed for name in args.tables or TABLES]))
 

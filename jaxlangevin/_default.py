@@ -35,7 +35,7 @@ from ._estimate.basins import Basin, log_thetas
 from ._estimate.comparison import LIKELIER, least_gap
 from ._estimate.estimator import FEWEST_WINDOWS, Estimate, estimate
 from ._estimate.kalman_problem import KalmanProblem
-from ._estimate.refinement import break_bias, trapezoid_bias
+from ._estimate.refinement import is_broken
 from ._estimate.search import Choices
 from ._estimate.uncertainty import normal_quantile
 from ._model.equation import SCHEMES
@@ -170,7 +170,7 @@ def _sampling_findings(found: Estimate) -> list[Finding]:
         omega = np.linspace(0, found.setup.highest, 200)
         gains = np.exp(reading_at(omega, found.setup).log_gain(found.filter))
         findings.append(sensor_filter(omega * cycles, gains))
-    if found.kalman in ("skipped", "failed") and break_bias(best) > trapezoid_bias(COARSE_RATE):
+    if found.kalman in ("skipped", "failed") and is_broken(best):
         findings.append(broken_record(found.kalman))
     return findings + coarse_grid(found.moments.histogram[0, ..., 0].sum(axis=1))
 

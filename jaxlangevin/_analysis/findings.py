@@ -90,9 +90,8 @@ def _allowance(kalman: str) -> str:
         return "The Kalman stage has allowed for that."
     if kalman == "needless":
         return "The bias from that is small against the errors, and the intervals allow for it."
-    cure = " The Kalman stage, which needs the samples and all their frequencies, did not run." * (
-        kalman == "skipped"
-    )
+    asking = f"given the samples, {option('kalman', True)} asks for it"
+    cure = f" The Kalman stage did not run; {asking}." * (kalman == "skipped")
     return (
         "The moments allow for that only roughly: θ, D1 and D2 may be off by tens of percent, "
         f"which the intervals do not show.{cure}"

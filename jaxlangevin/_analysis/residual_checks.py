@@ -131,12 +131,14 @@ def _without_lines(residuals: np.ndarray, dt: float) -> tuple[np.ndarray, list[F
     return clear, [Finding("sharp-lines", message)]
 
 
-def _in_an_echo(residuals: np.ndarray) -> str | None:
-    """Of thousands of long lags, one passes 4.5 errors too often."""
-    acf = fft.irfft(np.abs(fft.rfft(residuals)) ** 2)[
-        LAGS + 1 : min(LONGEST_LAG, len(residuals) // 4)
-    ]
-    return _at_a_lag(residuals, LAGS + 1 + np.argsort(-np.abs(acf))[:3], 5.5)
+def _in_an_echo(residuals: np.ndarray, clear: np.ndarray) -> str | None:
+    """It must show both with the lines and `clear` of them.
+
+    Of thousands of long lags, one passes 4.5 errors too often.
+    """
+    acf = fft.irfft(np.abs(fft.rfft(clear)) ** 2)[LAGS + 1 : min(LONGEST_LAG, len(clear) // 4)]
+    lags = (lag for lag in LAGS + 1 + np.argsort(-np.abs(acf))[:3] if _at_a_lag(clear, [lag], 5.5))
+    return _at_a_lag(residuals, lags, 5.5)
 
 
 def _in_a_band(residuals: np.ndarray, clear: np.ndarray, dt: float, slowest: float) -> str | None:
@@ -175,7 +177,7 @@ def _correlated(residuals: np.ndarray, dt: float, memory_time: float) -> list[Fi
     findings += lines
     seen = (
         _at_a_lag(residuals, range(1, LAGS + 1), 4.5)
-        or _in_an_echo(clear)
+        or _in_an_echo(residuals, clear)
         or _in_a_band(residuals, clear, dt, 2 * memory_time)
     )
     if not seen:

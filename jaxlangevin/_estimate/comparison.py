@@ -12,6 +12,7 @@ from .._series.chunks import Samples
 from .._series.views import tied_share
 from .basins import Basin, log_thetas
 from .moment_problem import BLOCKS, MomentProblem, scatter
+from .spectral_problem import SpectralProblem
 
 LIKELIER, BEYOND_DOUBT = 1.5, 2.0
 """Leads that settle a choice between equals, and that rule a model out. If one of the two models
@@ -30,6 +31,11 @@ is 10% too narrow. Some twenty variances are tried, hence the many standard erro
 def _is_off(ratio: float, blocks: float, kurtosis: float) -> bool:
     """Whether a variance over so many blocks, of this excess kurtosis, is not the model's."""
     return bool(abs(np.log(ratio)) > np.log(TRIFLE) + CHANCE * np.sqrt((2 + kurtosis) / blocks))
+
+
+def trapezoid_bias(rate: float) -> float:
+    """In log θ, at this |D1′|·dt. The factor is measured, on the paper's systems."""
+    return rate**2 / 10
 
 
 def tail_factor(moments: Moments) -> float:
@@ -125,9 +131,14 @@ def trusted(basins: list[Basin], highest_rate: float | None = None) -> list[Basi
 
 
 def choose(basins: list[Basin]) -> Basin:
-    """The fastest noise that the likeliest basin, which comes first, does not beat."""
+    """The fastest noise that the likeliest basin, which comes first, does not beat.
+
+    Spectral moments trust a coarse drift, so there the lead must also pass that step's own error.
+    """
+    first, is_spectral = basins[0], isinstance(basins[0].problem, SpectralProblem)
+    error = first.problem.count * trapezoid_bias(first.rate) ** 2 if is_spectral else 0.0
     rising = sorted(basins, key=lambda basin: log_thetas(basin.parts.noise).sum())
-    return next(b for b in rising if not beats(basins[0], b, LIKELIER))
+    return next(b for b in rising if not beats(first, b, LIKELIER, error))
 
 
 def exceeds_scheme_error(noisy: Basin, substeps: int = 1) -> bool:

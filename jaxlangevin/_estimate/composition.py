@@ -12,12 +12,10 @@ from .._base.trees import pick, stack, unstack
 from .._costs.kalman import BROKEN_RATE, LOST_RATE
 from .._model.mixture import MOST, TURNS
 from .._model.parts import Parts
-from .._model.sensor import FLAT
 from .._solve.lbfgs import Status
 from .basins import Basin, basins_at, distinct, log_thetas, smoothed
-from .comparison import BEYOND_DOUBT, beats, trusted
-from .forms import Form, Moves, form_of
-from .refinement import trapezoid_bias
+from .comparison import BEYOND_DOUBT, beats, trapezoid_bias, trusted
+from .forms import FILTER_ORDERS, Form, Moves, form_of
 from .search import PILOT_STRENGTH, Choices, descend, no_finite_start, require_noise
 from .spectral_problem import SpectralProblem
 
@@ -40,15 +38,15 @@ class _Search:
         """Whether each oscillator that the data chose can be believed to be one.
 
         One that hardly turns is an OU part. One that outlasts the runs fits the lags that no run
-        holds. A broad peak among a filter's frequencies is a filter, or cancels a part of one.
+        holds. Among a filter's frequencies, a broad peak is a filter; and beside a filter of many
+        terms any peak is one, since the two would grow to cancel each other.
         """
-        fastest = self.moves.fastest
-        reach = 3 * fastest * form_of(parts, self.choices).filter_terms
+        is_filtered = form_of(parts, self.choices).filter_terms > FILTER_ORDERS[0]
         for theta, period, _ in parts.noise.terms():
             if self.choices.hidden is None and period < np.inf:
-                is_broad = period < 2 * fastest / FLAT and theta < max(period, reach)
+                is_sensor = period < self.moves.filtered and (is_filtered or theta < period)
                 is_long = max(theta, period) > self.problem.run / 4
-                if is_broad or is_long or 2 * np.pi * theta < TURNS[0] * period:
+                if is_sensor or is_long or 2 * np.pi * theta < TURNS[0] * period:
                     return False
         return True
 

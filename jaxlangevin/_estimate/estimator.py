@@ -25,24 +25,25 @@ from .comparison import (
     is_coloured,
     lead,
     tail_factor,
+    trapezoid_bias,
     trusted,
 )
 from .composition import compose
-from .forms import form_of
+from .forms import FILTER_ORDERS, form_of
 from .moment_problem import MomentProblem
 from .periodogram import Periodogram
 from .refinement import (
     followed,
     is_biased,
+    is_broken,
     noise_bias,
     refine,
     refine_composed,
     refining_matters,
-    trapezoid_bias,
 )
 from .search import Choices, search
 from .spectral_problem import SpectralProblem, filter_edge
-from .uncertainty import ProfileUncertainty, Ridge, ridge_of, sandwich_of, unstretched
+from .uncertainty import ProfileUncertainty, Ridge, ridge_of, sandwich_of
 
 FEWEST_WINDOWS = 100
 """Some three for each parameter."""
@@ -140,8 +141,7 @@ def _conclude(stages: Stages, samples: Samples | None, choices: Choices) -> Esti
         if isinstance(basin.problem, SpectralProblem):
             shift = basin.covariance @ basin.problem.folding_pull(basin.parts)
             sandwich = sandwich + np.outer(shift, shift)
-        profile = ridge_of(basin, sandwich, bias)
-        return unstretched(profile, basin) if len(basin.parts.noise.terms()) > 1 else profile
+        return ridge_of(basin, sandwich, bias)
 
     ridges = tuple(map(ridge, [best, *(rival.basin for rival in rivals if rival.is_open)]))
     uncertainty = ProfileUncertainty(problem.moments.grid, float(problem.moments.dt), ridges)
@@ -174,12 +174,15 @@ def _staged(
 def _composed(
     found: list[Basin], samples: Samples | None, choices: Choices, progress: bool | None
 ) -> Stages:
-    """A filter cannot leave frequencies out, so with a highest one it runs only on request."""
+    """The Kalman stage can neither leave frequencies out nor refit the sensor's filter. So it runs
+    with a highest frequency only on request, and with a filter of many terms only for the edges.
+    """
     given, wanted = trusted(found), choices.kalman
-    problem = given[0].problem
+    best, problem = choose(given), given[0].problem
     assert isinstance(problem, SpectralProblem)
     if wanted is None and samples is not None and problem.setup.highest == np.pi:
-        wanted = refining_matters(choose(given), problem.moments, samples)
+        is_sharp = form_of(best.parts, choices).filter_terms <= FILTER_ORDERS[0]
+        wanted = (is_sharp or is_broken(best)) and refining_matters(best, problem.moments, samples)
     if samples is None or not wanted:
         return _staged(found, None, progress)
     blur = problem.blur(given[0].parts)

@@ -19,7 +19,7 @@ from .._costs.kalman import BROKEN_RATE
 from .._model.mixture import MOST, mixture_of
 from .._model.noise import Noise, Term, White
 from .._model.parts import Parts
-from .._model.sensor import FILTER_TERMS, Sensor
+from .._model.sensor import FILTER_TERMS, FLAT, Sensor
 from .._model.splines import Splines
 from .._moments.spectra import SEGMENT
 from .search import FIRST_NOISE_SHARE, Choices, starting_steps
@@ -71,6 +71,7 @@ class Moves:
         self.problem, self.choices, self.terms = problem, choices, problem.terms
         self.omega, self.shares = self.terms.reading.omega, self.terms.counted * self.terms.shares
         self.fastest = np.pi / problem.setup.highest
+        self.filtered = 2 * self.fastest / FLAT  # the period below which a filter can have a shape
         self.slowest = float(np.clip(problem.count / 100, 8 * self.fastest, SEGMENT / 100))
 
     def _under(self, terms: Iterable[Term], like: Parts) -> Parts:
@@ -118,14 +119,17 @@ class Moves:
             yield self._under([*parts.noise.terms(), _matching(term, parts.noise, omega)], parts)
 
     def larger(self, parts: Parts) -> Iterator[Parts]:
-        """With one thing more."""
+        """With one thing more. A filter of many terms takes the place of fast oscillators."""
         form = form_of(parts, self.choices)
         if self.choices.noise is None and not form.fits_noise:
             yield self._with_noise(parts, FIRST_NOISE_SHARE)
         if self.choices.hidden is None:
             for kind in MOST - Counter(form.kinds):
                 yield from self.additions(parts, kind)
-            yield from (_with_filter(parts, n) for n in FILTER_ORDERS if n > form.filter_terms)
+            slow = [term for term in parts.noise.terms() if term.period >= self.filtered]
+            for order in (n for n in FILTER_ORDERS if n > form.filter_terms):
+                is_short = order == FILTER_ORDERS[0] or len(slow) == len(form.kinds)
+                yield _with_filter(parts if is_short else self._under(slow, parts), order)
 
     def smaller(self, parts: Parts) -> Iterator[Parts]:
         """With one thing less, or one that is simpler. An OU part always stays."""

@@ -30,6 +30,7 @@ from .comparison import (
     beats,
     could_be_euler,
     exceeds_scheme_error,
+    trapezoid_bias,
     trusted,
 )
 from .kalman_problem import KalmanProblem, lanes_within
@@ -44,11 +45,6 @@ DROWNED = 2 / 3
 
 Start = tuple[Parts, Float[Array, "2"]]
 """A point, and the penalty weights that go with it."""
-
-
-def trapezoid_bias(rate: float) -> float:
-    """In log θ, at this |D1′|·dt. The factor is measured, on the paper's systems."""
-    return rate**2 / 10
 
 
 def noise_bias(basin: Basin) -> float:
@@ -73,6 +69,11 @@ def break_bias(basin: Basin) -> float:
         return 0.0
     memory = max(_memory(basin), 1 / problem.occupancy.recovery(basin.parts.splines))
     return float(problem.unsound + (1 / problem.run - 1 / problem.count) * memory) / 2
+
+
+def is_broken(basin: Basin) -> bool:
+    """Whether that error is more than the filters' own."""
+    return break_bias(basin) > trapezoid_bias(COARSE_RATE)
 
 
 def _standard_error(basin: Basin) -> float:

@@ -58,7 +58,7 @@ def ridge_of(basin: Basin, sandwich: Float[Array, "N N"], bias: float) -> Ridge:
     """Profile the likelihood along θ, at the basin's own penalty weights.
 
     `bias` is the scheme's in log θ, which no scatter shows. The penalty adds its own pull on θ, and
-    the curves follow θ.
+    the curves follow θ. Under a noise of several parts, most of that pull is undone instead.
     """
     problem, covariance, centre = basin.problem, basin.covariance, basin.parts
     layout, axis, free = (
@@ -69,7 +69,8 @@ def ridge_of(basin: Basin, sandwich: Float[Array, "N N"], bias: float) -> Ridge:
     with_theta = covariance @ axis
     if not with_theta.any():  # white noise has no θ to move
         return Ridge(stack([centre]), np.zeros(1), centre, covariance, sandwich)
-    bias += abs(basin.prior.pull @ with_theta) * problem.count
+    has_parts = len(centre.noise.terms()) > 1
+    bias += abs((basin.prior.pull - has_parts * basin.prior.stretch) @ with_theta) * problem.count
     sandwich = sandwich + (bias / (axis @ with_theta)) ** 2 * np.outer(with_theta, with_theta)
 
     def solve(starts: Float[Array, "M N"]) -> tuple[Float[Array, "M N"], Float[Array, " M"]]:
@@ -83,10 +84,11 @@ def ridge_of(basin: Basin, sandwich: Float[Array, "N N"], bias: float) -> Ridge:
     points, roots = trace_profile(
         solve, layout.flatten(centre), axis, covariance, limits, spacing, target
     )
-    return Ridge(layout.unflatten(points), roots, centre, covariance, sandwich)
+    ridge = Ridge(layout.unflatten(points), roots, centre, covariance, sandwich)
+    return _unstretched(ridge, basin) if has_parts else ridge
 
 
-def unstretched(ridge: Ridge, basin: Basin) -> Ridge:
+def _unstretched(ridge: Ridge, basin: Basin) -> Ridge:
     """The `ridge` of a `basin`, moved back by as much as the penalty has stretched its drift.
 
     Roughness counts against the drift's spread, so the penalty favours a steeper drift, which a

@@ -19,7 +19,7 @@ NEAR_ALIASES, FAR_ALIASES = np.arange(-2, 2), np.r_[-24:-2, 2:24]
 
 
 class Sensor(NamedTuple):
-    """What is fitted of a sensor: white normal noise on each sample, and a short filter after it.
+    """What is fitted of a sensor: a short filter, and then white normal noise on each sample.
 
     `sd` is in the unit of x, and its sign means nothing. `filter` weights the `Reading.shapes`; a
     term that is exactly zero is held there.
@@ -82,8 +82,9 @@ class Reading(NamedTuple):
     ) -> Float[Array, " B"]:
         """From Y's spectrum at the `aliases`, ν = σ²⟨h²⟩, and `Sensor.filter`."""
         xp = namespace(self, hidden, nu)
-        plain = xp.log((self.weights * hidden).sum(axis=0) + 4 * nu * xp.sin(self.omega / 2) ** 2)
-        return plain if terms is None else plain + self.log_gain(terms)
+        gain = 1 if terms is None else xp.exp(self.log_gain(terms))
+        signal = gain * (self.weights * hidden).sum(axis=0)
+        return xp.log(signal + 4 * nu * xp.sin(self.omega / 2) ** 2)
 
     def log_gain(self, terms: Float[Array, " terms"]) -> Float[Array, " B"]:
         """The first term is squared: an average takes power away, and what adds it is noise."""

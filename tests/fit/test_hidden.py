@@ -123,9 +123,9 @@ def test_a_camera_that_films_white_noise(tmp_path):
     assert (fit.theta, kinds(fit), fit.findings, fit.model.theta) == (0, ["white"], (), 0)
     assert_allclose(fit.diffusion(AT), intensity, rtol=0.08)
     assert_allclose(fit.intensity_band(AT), fit.diffusion_band(AT))
-    # Itô's drift is Stratonovich's plus D2′/4.
-    slope = (fit.diffusion(AT + 1e-5) - fit.diffusion(AT - 1e-5)) / 2e-5
-    assert_allclose(fit.drift(AT), default.drift(AT) + slope / 4, atol=0.05)
+    # Itô's drift is Stratonovich's plus D2′/4, which shows best where that is zero.
+    wells = np.array([-1.0, 1.0])
+    assert_allclose(fit.drift(wells) - default.drift(wells), 0.2 * wells, atol=0.05)
     low, high = fit.drift_band(AT)
     assert (low < fit.drift(AT)).all() and (high - low < 2).all()
 

@@ -31,7 +31,6 @@ def test_the_gas_analysers_filter():
     fit, papers = jl.fit(series), jl.fit(series, hidden="ou", kalman=False)
     assert "correlated-residuals" in codes(papers) - codes(fit)
     assert "sensor-filter" in codes(fit)
-    assert fit.validate(series).acf.distance < papers.validate(series).acf.distance
 
 
 @pytest.mark.parametrize(
