@@ -168,8 +168,8 @@ def _sampling_findings(found: Estimate) -> list[Finding]:
         findings.append(steep_filter(found.setup.highest * cycles))
     elif found.has_filter:
         omega = np.linspace(0, found.setup.highest, 200)
-        gains = np.exp(reading_at(omega, found.setup).log_gain(found.filter))
-        findings.append(sensor_filter(omega * cycles, gains))
+        log_gains = reading_at(omega, found.setup).log_gain(found.filter)
+        findings.append(sensor_filter(omega * cycles, log_gains))
     if found.kalman in ("skipped", "failed") and is_broken(best):
         findings.append(broken_record(found.kalman))
     return findings + coarse_grid(found.moments.histogram[0, ..., 0].sum(axis=1))

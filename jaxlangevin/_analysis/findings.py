@@ -35,14 +35,14 @@ def white_noise(dt: float, x: float, intensity: float, low: float, high: float) 
     return Finding("white-noise", message)
 
 
-def sensor_filter(frequencies: np.ndarray, gains: np.ndarray) -> Finding:
-    """`gains` are those of the fitted filter's power."""
-    most = np.abs(np.log(gains)).argmax()
-    edge = frequencies[np.argmax(np.abs(np.log(gains)) > min(0.1, np.abs(np.log(gains[most])) / 2))]
+def sensor_filter(frequencies: np.ndarray, log_gains: np.ndarray) -> Finding:
+    """`log_gains` are those of the fitted filter's power."""
+    most = (sizes := np.abs(log_gains)).argmax()
+    edge = frequencies[np.argmax(sizes > min(0.1, sizes[most] / 2))]
     message = (
         "The spectrum at high frequencies calls for a filter in the sensor, so a short one was "
         f"fitted. It sets in near the frequency {edge:.3g}, and multiplies the power by "
-        f"{gains[most]:.2g} at {frequencies[most]:.3g}. Parts of the noise that fast cannot be "
+        f"{np.exp(log_gains[most]):.2g} at {frequencies[most]:.3g}. Parts of the noise that fast cannot be "
         "told from it. If you know the sensor, "
         f"give {option('exposure')} or {option('max_frequency')}."
     )

@@ -16,9 +16,14 @@ from .findings import Finding
 from .statistics import block_means, shifting_means
 
 LAGS = 8
+NEAR, FAR = (0.03, 4.5), (0.05, 5.5)
+"""The least correlation that is reported, in size and in standard errors: at the first LAGS lags,
+and as the largest of thousands beyond. 0.05 is a ripple of a tenth in the spectrum."""
+FACTOR = 1.5
+"""By which the power in a band, or over a time, must be off to be reported."""
 POOLED = 16
 LINE_SAMPLES = 2**18
-"""Enough for a correlation of 0.03 at any lag, and for a line with a trifle of the variance."""
+"""Enough for such a correlation at any lag, and for a line with a trifle of the variance."""
 
 
 def heavy_tails(kurtosis: float, count: float) -> list[Finding]:
@@ -83,14 +88,13 @@ def _power_ratios(residuals: np.ndarray) -> dict[int, float]:
     return ratios
 
 
-def _at_a_lag(residuals: np.ndarray, lags: Iterable[int], errors: float) -> str | None:
+def _at_a_lag(residuals: np.ndarray, lags: Iterable[int]) -> str | None:
     """A wandering strength makes chance correlations larger, so each has its own error."""
     seen = {}
     for lag in lags:
-        products = residuals[lag:] * residuals[:-lag]
-        if abs(mean := products.mean()) > 0.03 and mean**2 > errors**2 * np.mean(products**2) / len(
-            products
-        ):
+        products, (least, errors) = residuals[lag:] * residuals[:-lag], NEAR if lag <= LAGS else FAR
+        mean, error = products.mean(), np.sqrt(np.mean(products**2) / len(products))
+        if abs(mean) > max(least, errors * error):
             seen[abs(mean)] = f"The residuals are correlated ({mean:+.2f} at lag {lag})"
     return seen[max(seen)] if seen else None
 
@@ -132,13 +136,10 @@ def _without_lines(residuals: np.ndarray, dt: float) -> tuple[np.ndarray, list[F
 
 
 def _in_an_echo(residuals: np.ndarray, clear: np.ndarray) -> str | None:
-    """It must show both with the lines and `clear` of them.
-
-    Of thousands of long lags, one passes 4.5 errors too often.
-    """
+    """It must show both with the lines and `clear` of them."""
     acf = fft.irfft(np.abs(fft.rfft(clear)) ** 2)[LAGS + 1 : min(LONGEST_LAG, len(clear) // 4)]
-    lags = (lag for lag in LAGS + 1 + np.argsort(-np.abs(acf))[:3] if _at_a_lag(clear, [lag], 5.5))
-    return _at_a_lag(residuals, lags, 5.5)
+    lags = (lag for lag in LAGS + 1 + np.argsort(-np.abs(acf))[:3] if _at_a_lag(clear, [lag]))
+    return _at_a_lag(residuals, lags)
 
 
 def _in_a_band(residuals: np.ndarray, clear: np.ndarray, dt: float, slowest: float) -> str | None:
@@ -153,7 +154,7 @@ def _in_a_band(residuals: np.ndarray, clear: np.ndarray, dt: float, slowest: flo
     # Wilson and Hilferty's cube root makes a χ² variable normal.
     errors = np.abs(np.cbrt(ratios) - 1 + 2 / (9 * counts)) / np.sqrt(2 * wandering / (9 * counts))
     periods = 2 * np.pi * dt / omega
-    errors = np.where(((ratios > 1.3) | (ratios < 1 / 1.3)) & (periods < slowest), errors, 0)
+    errors = np.where(((ratios > FACTOR) | (ratios < 1 / FACTOR)) & (periods < slowest), errors, 0)
     if errors[band := errors.argmax()] < 4.5:
         return None
     where = f"At periods near {periods[band]:.3g}"
@@ -163,7 +164,7 @@ def _in_a_band(residuals: np.ndarray, clear: np.ndarray, dt: float, slowest: flo
 def _correlated(residuals: np.ndarray, dt: float, memory_time: float) -> list[Finding]:
     findings, ratios = [], _power_ratios(residuals)
     slow = {n: ratio for n, ratio in ratios.items() if n >= max(16, memory_time / dt / 2)}
-    if max(slow.values(), default=0) > 1.5:
+    if max(slow.values(), default=0) > FACTOR:
         length = max(slow, key=lambda n: slow[n])
         message = (
             f"Over times of {length * dt:.3g} the series wanders {np.sqrt(slow[length]):.1f} times "
@@ -176,12 +177,12 @@ def _correlated(residuals: np.ndarray, dt: float, memory_time: float) -> list[Fi
     clear, lines = _without_lines(residuals, dt)
     findings += lines
     seen = (
-        _at_a_lag(residuals, range(1, LAGS + 1), 4.5)
+        _at_a_lag(residuals, range(1, LAGS + 1))
         or _in_an_echo(residuals, clear)
         or _in_a_band(residuals, clear, dt, 2 * memory_time)
     )
     if not seen:
-        if not length or 2 / 3 < ratios[length] < 1.5:
+        if not length or 1 / FACTOR < ratios[length] < FACTOR:
             return findings
         seen = f"Sums of {length} residuals have {ratios[length]:.2f} times the expected variance"
     message = (

@@ -62,11 +62,12 @@ def _bend_slopes(parts: Parts, occupancy: Occupancy) -> tuple[Any, Bends]:
 
 
 def _trespass(parts: Parts, occupancy: Occupancy) -> Float[Array, " N"]:
-    """How far each parameter lies beyond its wall."""
+    """How far each parameter lies beyond its wall. A filter could sink without end under noise."""
     log_h = parts.splines.log_h
     relative = log_h - occupancy.weights @ occupancy.h @ log_h
     beyond = filled(parts, 0.0)._replace(
         noise=jax.tree.map(jnp.subtract, parts.noise, parts.noise.confined()),
+        sensor=Sensor(0.0, jax.tree.map(lambda t: t - jnp.clip(t, -2, 2), parts.sensor.filter)),
         splines=Splines(relative - jnp.clip(relative, -LOG_H_RANGE, LOG_H_RANGE), 0.0),
     )
     return layout_of(parts).flatten(beyond)
