@@ -42,8 +42,8 @@ def sensor_filter(frequencies: np.ndarray, log_gains: np.ndarray) -> Finding:
     message = (
         "The spectrum at high frequencies calls for a filter in the sensor, so a short one was "
         f"fitted. It sets in near the frequency {edge:.3g}, and multiplies the power by "
-        f"{np.exp(log_gains[most]):.2g} at {frequencies[most]:.3g}. Parts of the noise that fast cannot be "
-        "told from it. If you know the sensor, "
+        f"{np.exp(log_gains[most]):.2g} at {frequencies[most]:.3g}. "
+        "Parts of the noise that fast cannot be told from it. If you know the sensor, "
         f"give {option('exposure')} or {option('max_frequency')}."
     )
     return Finding("sensor-filter", message)

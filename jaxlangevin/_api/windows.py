@@ -219,7 +219,8 @@ def fit_windows(
         and overall.options["hidden"] == "auto"
         and _one_ou_each(series, firsts, window, options)
     ):
-        overall = fit(series, kalman=False, progress=progress, **options | {"hidden": "ou"})
+        options["hidden"] = "ou"
+        overall = fit(series, kalman=False, progress=progress, **options)
     assert isinstance(overall._uncertainty, ProfileUncertainty)
     basis, ridge = overall._uncertainty.basis, overall._uncertainty.ridges[0]
 

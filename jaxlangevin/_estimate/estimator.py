@@ -33,6 +33,7 @@ from .forms import FILTER_ORDERS, form_of
 from .moment_problem import MomentProblem
 from .periodogram import Periodogram
 from .refinement import (
+    break_bias,
     followed,
     is_biased,
     is_broken,
@@ -133,7 +134,8 @@ def _conclude(stages: Stages, samples: Samples | None, choices: Choices) -> Esti
         # A Gaussian filter errs by up to half the noise's share of the variance.
         bias = basin.parts.sensor.variance() / basin.problem.occupancy.variance() / 2
         if not refined and basin.problem.scheme == "continuous":
-            bias += trapezoid_bias(basin.rate) + noise_bias(basin) * (kalman == "needless")
+            left = noise_bias(basin) + break_bias(basin) if kalman == "needless" else 0
+            bias += trapezoid_bias(basin.rate) + left
         if samples is None:
             sandwich = basin.covariance * tail_factor(problem.moments)
         else:

@@ -63,12 +63,13 @@ def _memory(basin: Basin) -> float:
 def break_bias(basin: Basin) -> float:
     """The relative error that gaps and the ends of tracks may leave in a fit to spectral moments.
 
-    It goes with the share of the samples that are interpolated, or within a memory of an edge.
+    It goes with the share of the samples that are interpolated, and with that within a memory of
+    an edge. The factors are measured, on the systems of the benchmark.
     """
     if not isinstance(problem := basin.problem, SpectralProblem):
         return 0.0
     memory = max(_memory(basin), 1 / problem.occupancy.recovery(basin.parts.splines))
-    return float(problem.unsound + (1 / problem.run - 1 / problem.count) * memory) / 2
+    return float(2 * problem.unsound + (1 / problem.run - 1 / problem.count) * memory / 2)
 
 
 def is_broken(basin: Basin) -> bool:

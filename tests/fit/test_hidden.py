@@ -48,7 +48,7 @@ def test_two_ou_parts_are_found_and_work_everywhere(x, fit, tmp_path):
     assert str(fit).count("hidden part") == 2
     assert json.loads(json.dumps(as_json(fit), allow_nan=False))["hidden"][1]["period"] is None
 
-    papers = jl.fit(x, 1.0, hidden="ou")
+    papers = jl.fit(x, 1.0, hidden="ou", kalman=False)
     assert kinds(papers) == ["ou"] and relative_errors(papers, WELLS, x)[1] > 0.25
     assert fit.validate(x).acf.distance < 0.1
 
@@ -79,13 +79,15 @@ def test_two_ou_parts_are_found_and_work_everywhere(x, fit, tmp_path):
 
 def test_gaps_tracks_and_moments(x):
     gappy = np.where(np.random.default_rng(0).random(N) < 0.02, np.nan, x)
-    tracks = list(x.reshape(-1, 300))
-    for data in (jl.compute_moments(gappy, 1.0, spectra=True), tracks):
+    tracks = list(gappy.reshape(-1, 300))
+    for data, said in (
+        (jl.compute_moments(tracks, 1.0, spectra=True), {"broken-record"}),
+        (tracks, set()),
+    ):
         fit = jl.fit(data, 1.0)
-        assert (kinds(fit), codes(fit)) == (["ou", "ou"], set())
+        assert (kinds(fit), codes(fit)) == (["ou", "ou"], said)
         assert relative_errors(fit, WELLS, x)[1:].max() < 0.12
-    assert fit.details["kalman_samples"] > 0.98 * N
-    assert "broken-record" in codes(jl.fit(tracks, 1.0, kalman=False))
+    assert fit.details["kalman_samples"] > 0.96 * N
 
 
 def test_a_white_part_and_ringing():
