@@ -40,9 +40,8 @@ class SpectralTerms(NamedTuple):
         """The share of the frequencies that do not count, and the mean of cot²(ω/2) over them."""
         xp = namespace(self)
         shares = xp.where(self.counted, 0, self.shares)
-        return shares.sum(), shares @ xp.tan(self.reading.omega / 2 + 1e-9) ** -2 / (
-            shares.sum() + 1e-9
-        )
+        cotangents = xp.tan(self.reading.omega / 2 + 1e-9) ** -2
+        return shares.sum(), shares @ cotangents / (shares.sum() + 1e-9)
 
     def log_jacobian(self, h: Float[Array, "*n"], u_slope: Float[Array, "*n"]) -> Array:
         """log(h − u′/2), less what the bands that do not count hold of it.

@@ -120,9 +120,8 @@ def distinct(ends: Solution) -> list[int]:
     converged = ends.status == Status.CONVERGED
     eligible = np.isfinite(ends.value) & (converged | ~converged.any())
     order = [index for index in np.argsort(ends.value) if eligible[index]]
-    return [order[k] for k in _separate(pick(ends.parameters.noise, k) for k in order)][
-        :MOST_BASINS
-    ]
+    kept = _separate(pick(ends.parameters.noise, k) for k in order)
+    return [order[k] for k in kept[:MOST_BASINS]]
 
 
 def basins_at(

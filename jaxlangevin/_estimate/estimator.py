@@ -198,9 +198,8 @@ def _one_ou(
     assert isinstance(problem, MomentProblem)
     if wanted is None and samples is not None:
         only_by_filter = choices.scheme == "euler" and bool(choices.noise)
-        wanted = only_by_filter or refining_matters(
-            choose(trusted(found)), problem.moments, samples
-        )
+        best = choose(trusted(found))
+        wanted = only_by_filter or refining_matters(best, problem.moments, samples)
     if samples is None or not wanted:
         return _staged(found, None, progress)
     return _staged(found, partial(refine, found, problem.moments, samples, choices), progress)
@@ -248,10 +247,8 @@ def estimate(
     plain = cache(partial(_one_ou, found, samples, choices, progress))
     if found and _suffices(found, plain, choices):
         return _conclude(plain(), samples, choices)
-    moments, setup = (
-        moments if series is None else with_spectra(moments, series, progress),
-        choices.setup,
-    )
+    moments = moments if series is None else with_spectra(moments, series, progress)
+    setup = choices.setup
     if choices.hidden is None and setup.highest == np.pi:
         setup = setup._replace(highest=filter_edge(moments))
     try:

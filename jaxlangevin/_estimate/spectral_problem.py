@@ -114,9 +114,8 @@ class SpectralProblem(MomentProblem):
 
     def periodogram(self, point: Parts) -> Periodogram:
         terms, held = self.terms, self.terms.shares > 0
-        ratios = np.where(
-            terms.counted, self.measured(point) / np.exp(terms.log_spectrum(point)), 1
-        )
+        ratios = self.measured(point) / np.exp(terms.log_spectrum(point))
+        ratios = np.where(terms.counted, ratios, 1)
         return pick(Periodogram(terms.reading.omega, ratios, terms.shares * self.count), held)
 
     def blur(self, point: Parts) -> Blur:

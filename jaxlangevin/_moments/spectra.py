@@ -116,10 +116,8 @@ class Segment:
         are left they are let fall to zero instead.
         """
         lags = np.arange(1, LONGEST_LAG)
-        longer = np.cumsum(
-            np.bincount(np.minimum(self.runs, LONGEST_LAG), minlength=LONGEST_LAG)[::-1]
-        )[::-1]
-        left = 1 - np.cumsum(longer[1:LONGEST_LAG]) / len(self.terms)
+        lasting = len(self.runs) - np.searchsorted(np.sort(self.runs), lags)
+        left = 1 - np.cumsum(lasting) / len(self.terms)  # each run that lasts loses one pair a lag
         rise = (1 - left) * left**2 * (1 + FEWEST_PAIRS**3) / (left**3 + FEWEST_PAIRS**3)
         # The bands as this transform fills them, and the mean of cos ωτ over each.
         edges = np.pi * np.r_[0, np.cumsum(counts)] / counts.sum()
