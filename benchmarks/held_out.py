@@ -40,7 +40,9 @@ def main():
     columns = ("θ", "log-likelihood a sample", "RMS error, 1 step", f"RMS error, {HORIZON} steps")
     table = Table("record", "method", *columns)
     for name, dt, first, second in halves(parser.parse_args().folder):
-        fits = [jl.fit(first, dt, method=m, progress=False) for m in ("likelihood", "markov")]
+        fits = [
+            jl.fit(first, dt, progress=False, **o) for o in ({"hidden": "ou"}, {"method": "markov"})
+        ]
         states, values = [fit.states(second) for fit in fits], jl.Series(second, dt).values
         scored = np.all([~np.isnan(state.log_density) for state in states], axis=0)
         for fit, state in zip(fits, states, strict=True):

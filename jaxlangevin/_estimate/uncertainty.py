@@ -94,15 +94,17 @@ def _unstretched(ridge: Ridge, basin: Basin) -> Ridge:
     Roughness counts against the drift's spread, so the penalty favours a steeper drift, which a
     slow part of the noise can make up for. A proper prior's normalisation would cancel that. The
     move is a Newton step, so it is kept short, and it must leave the first part the largest.
+    Like any other bias it counts towards the errors.
     """
     layout = layout_of(ridge.centre)
     move = basin.covariance @ basin.prior.stretch * basin.problem.count
     move /= max(np.abs(move / layout.flatten(ridge.centre.reach())).max() / LONGEST_MOVE, 1)
     points = layout.unflatten(layout.flatten(ridge.points) + move)
     centre = layout.unflatten(layout.flatten(ridge.centre) + move)
+    sandwich = ridge.sandwich + np.outer(move, move)
     if not np.isclose(centre.noise.ordered().log_theta, centre.log_theta):
-        return ridge
-    return ridge._replace(points=points, centre=centre)
+        return ridge._replace(sandwich=sandwich)
+    return ridge._replace(points=points, centre=centre, sandwich=sandwich)
 
 
 class Uncertainty(Protocol):
