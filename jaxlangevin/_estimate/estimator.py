@@ -21,6 +21,7 @@ from .comparison import (
     BEYOND_DOUBT,
     beats,
     choose,
+    could_be_euler,
     departs,
     is_coloured,
     lead,
@@ -223,6 +224,15 @@ def _suffices(found: list[Basin], refined: Callable[[], Stages], choices: Choice
     return not is_coloured(best, 2 * bias) and not is_coloured(choose(refined().candidates))
 
 
+def _like_noisy_euler_steps(found: list[Basin], wider: Basin, samples: Samples | None) -> bool:
+    """Only the Kalman stage can tell those from one OU noise with a white part or a filter."""
+    if not found or not (best := choose(trusted(found))).noise_share:
+        return False
+    thetas = [term.theta for term in wider.parts.noise.terms() if term.theta]
+    is_alike = len(thetas) == 1 and abs(np.log(thetas[0] / best.steps)) < np.log(2)
+    return bool(is_alike and could_be_euler(best, samples))
+
+
 def _gains_nothing(wider: Stages, plain: Stages) -> bool:
     """Whether the Kalman stages show that further parts fitted only the moments' bias."""
     if not wider.refined or not plain.refined:
@@ -259,6 +269,9 @@ def estimate(
         return _conclude(plain(), samples, choices)
     form = form_of(wider[0].parts, choices)
     if found and (form.kinds, form.filter_terms, setup) == (("ou",), 0, choices.setup):
+        return _conclude(plain(), samples, choices)
+    may_be_euler = choices.scheme is None and _like_noisy_euler_steps(found, wider[0], samples)
+    if may_be_euler and plain().candidates[0].problem.scheme == "euler":
         return _conclude(plain(), samples, choices)
     stages = _composed(wider, samples, choices, progress)
     if plain.cache_info().currsize and not form.filter_terms and _gains_nothing(stages, plain()):
