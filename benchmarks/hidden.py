@@ -114,7 +114,8 @@ def traps(args):
 
 def intervals(args):
     table = Table("noise", "system", "θ and period %", "D1 %", "D2 %", "right parts %")
-    for noise, system in [*zip(PAIRS, SYSTEMS, strict=True), *product(["one OU"], SYSTEMS)]:
+    pairs = [*zip(PAIRS, SYSTEMS, strict=True), *product(["one OU"], SYSTEMS)]
+    for noise, system in (pair for pair in pairs if pair[1] in args.systems):
         held = []
         for seed in range(args.seeds or 60):
             fit = fitted(x := series(system, noise, seed))

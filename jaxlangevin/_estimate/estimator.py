@@ -211,7 +211,7 @@ def _suffices(found: list[Basin], refined: Callable[[], Stages], choices: Choice
 
     Measurement noise and coarse steps colour the residuals of a moment fit even under the right
     noise: by about the bias in θ for the steps, and by a thirtieth of it for the noise. Within
-    twice that, the Kalman stage decides.
+    twice that, the Kalman stage decides; if the caller has ruled it out, one OU noise stays.
     """
     best = choose(trusted(found))
     if choices.hidden is not None or best.problem.scheme == "euler":
@@ -221,7 +221,9 @@ def _suffices(found: list[Basin], refined: Callable[[], Stages], choices: Choice
     if not is_coloured(best):
         return True
     bias = trapezoid_bias(best.rate) + noise_bias(best) / 30
-    return not is_coloured(best, 2 * bias) and not is_coloured(choose(refined().candidates))
+    if is_coloured(best, 2 * bias):
+        return False
+    return refined().kalman == "skipped" or not is_coloured(choose(refined().candidates))
 
 
 def _like_noisy_euler_steps(found: list[Basin], wider: Basin, samples: Samples | None) -> bool:
