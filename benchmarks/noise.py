@@ -40,7 +40,9 @@ def main():
             fit = jl.fit(measured, dt, progress=False)
             found.append(errors(fit, model, x))
             right += fit.scheme == "continuous"
-            rough.append(errors(jl.fit(measured, dt, kalman=False, progress=False), model, x))
+            rough.append(
+                errors(jl.fit(measured, dt, kalman=False, hidden="ou", progress=False), model, x)
+            )
             noise.append(100 * abs(fit.noise_sd / (share * x.std()) - 1) if share else fit.noise_sd)
         noise_error = np.median(noise)
         table.row(
