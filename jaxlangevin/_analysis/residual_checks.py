@@ -5,6 +5,7 @@ shows every trifle to be significant.
 """
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -76,14 +77,18 @@ def _changing(residuals: np.ndarray) -> list[Finding]:
     return [Finding("non-stationary", message)]
 
 
+def _errors_off(ratio: Any, freedom: Any) -> Any:
+    """Of a χ² variable over its `freedom`, which Wilson and Hilferty's cube root makes normal."""
+    return np.abs(np.cbrt(ratio) - 1 + 2 / (9 * freedom)) / np.sqrt(2 / (9 * freedom))
+
+
 def _power_ratios(residuals: np.ndarray) -> dict[int, float]:
     """The variance of sums over 4, 16, … steps against that of white noise, where they differ."""
     ratios, means, length = {}, residuals, 1
     while len(means) >= 4 * 12:
         means, length = block_means(means, len(means) // 4), 4 * length
         ratio, freedom = length * means.var(ddof=1), len(means) - 1
-        # Wilson and Hilferty's cube root makes a χ² variable normal.
-        if abs(np.cbrt(ratio) - 1 + 2 / (9 * freedom)) > 4 * np.sqrt(2 / (9 * freedom)):
+        if _errors_off(ratio, freedom) > 4:
             ratios[length] = float(ratio)
     return ratios
 
@@ -151,8 +156,7 @@ def _in_a_band(residuals: np.ndarray, clear: np.ndarray, dt: float, slowest: flo
     if not np.shares_memory(clear, residuals):
         ratios = np.clip(1, ratios, periodogram_of(residuals[: len(clear)]).pooled(4).ratios)
     wandering = max(np.mean((residuals[LAGS:] * residuals[:-LAGS]) ** 2), 1)
-    # Wilson and Hilferty's cube root makes a χ² variable normal.
-    errors = np.abs(np.cbrt(ratios) - 1 + 2 / (9 * counts)) / np.sqrt(2 * wandering / (9 * counts))
+    errors = _errors_off(ratios, counts) / np.sqrt(wandering)
     periods = 2 * np.pi * dt / omega
     errors = np.where(((ratios > FACTOR) | (ratios < 1 / FACTOR)) & (periods < slowest), errors, 0)
     if errors[band := errors.argmax()] < 4.5:

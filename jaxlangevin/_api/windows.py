@@ -176,13 +176,17 @@ def _solve(
     return ends_of(ends), normal_quantile(0.95) * np.sqrt(np.multiply(variances, tails))
 
 
+def _is_plain(result: Fit) -> bool:
+    return result._noise is None and not result.details["sensor_filter"]
+
+
 def _one_ou_each(series: Samples, firsts: np.ndarray, window: int, options: dict[str, Any]) -> bool:
     """Whether most of a few windows need no more. A θ that changes looks like several at once."""
     votes = []
     for values in _cut(series, firsts[:: -(-len(firsts) // VOTERS)], window):
         with suppress(InputError):  # a window may hold too little
             alone = fit(values, series.dt, kalman=False, progress=False, **options)
-            votes.append(alone._noise is None and not alone.details["sensor_filter"])
+            votes.append(_is_plain(alone))
     return 2 * sum(votes) >= len(votes)
 
 
@@ -213,9 +217,8 @@ def fit_windows(
     series = prepare(data, dt, stride)
     firsts = _firsts(series, window, step)
     overall = fit(series, kalman=False, progress=progress, **options)
-    is_wider = overall._noise is not None or overall.details["sensor_filter"]
     if (
-        is_wider
+        not _is_plain(overall)
         and overall.options["hidden"] == "auto"
         and _one_ou_each(series, firsts, window, options)
     ):
