@@ -33,20 +33,40 @@ NOISES = {
 }
 
 
-def summed(parts, rng, n, h):
-    """The mean of Y over each of n substeps of length h."""
+def wandering(steps):
+    """Sizes of mean square 1, whose logarithm is an OU process with a standard deviation of ½."""
+
+    def sizes(rng, n):
+        pole = np.exp(-1 / steps)
+        return np.exp(
+            lfilter([np.sqrt(1 - pole**2) / 2], [1, -pole], rng.standard_normal(n)) - 0.25
+        )
+
+    return sizes
+
+
+SHOCKS = {  # the size of the kicks in each step
+    "wandering over 50 steps": wandering(50),
+    "wandering over 1,000 steps": wandering(1000),
+    "t, 4 degrees": lambda rng, n: np.sqrt(2 / rng.chisquare(4, n)),
+}
+
+
+def summed(parts, rng, n, h, sizes=1.0):
+    """The mean of Y over each of n substeps of length h, in which the kicks have these sizes."""
     y = np.zeros(n)
     for theta, size, period in parts:
         if not theta:
-            y += np.sqrt(size / h) * rng.standard_normal(n)
+            y += sizes * np.sqrt(size / h) * rng.standard_normal(n)
             continue
         pole, kicks = np.exp(-h / theta + 2j * np.pi * h / period), rng.standard_normal(n + 1)
         if np.isinf(period):
             pole = pole.real
         else:
             kicks = kicks + 1j * rng.standard_normal(n + 1)
+        kicks[1:] *= sizes
         ends = lfilter([np.sqrt((1 - abs(pole) ** 2) * size / 2)], [1, -pole], kicks).real
-        bridge = np.sqrt(size * h / theta / 12) * rng.standard_normal(n)
+        bridge = sizes * np.sqrt(size * h / theta / 12) * rng.standard_normal(n)
         y += (ends[1:] + ends[:-1]) / 2 + bridge
     return y
 
@@ -81,12 +101,13 @@ def compiled(system):
     return [*map(numba.njit, SYSTEMS[system])]
 
 
-def series(system, noise, seed, samples=300_000, exposure=0.0):
+def series(system, noise, seed, samples=300_000, exposure=0.0, shocks=None):
     """`exposure` is the share of a step over which a sample is averaged."""
     rng = np.random.default_rng([seed, *(system + noise).encode()])
     n, h = (WARM_UP + samples) * SUBSTEPS, DT / SUBSTEPS
+    sizes = np.repeat(SHOCKS[shocks](rng, n // SUBSTEPS), SUBSTEPS) if shocks else 1.0
     y = (
-        summed(NOISES[noise], rng, n, h)
+        summed(NOISES[noise], rng, n, h, sizes)
         if noise in NOISES
         else {"1/f": flicker, "echo": echo}[noise](rng, n, h)
     )

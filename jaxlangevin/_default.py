@@ -2,11 +2,14 @@
 
 import math
 from collections import Counter
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ._analysis.bursts import calibration_findings, fault_findings
 from ._analysis.components import parts_of, unresolved_parts
 from ._analysis.findings import (
     Finding,
@@ -33,7 +36,8 @@ from ._base.errors import InputError, counted, interval, one_of, plain, positive
 from ._costs.kalman import COARSE_RATE
 from ._estimate.basins import Basin, log_thetas
 from ._estimate.comparison import LIKELIER, least_gap
-from ._estimate.estimator import FEWEST_WINDOWS, Estimate, estimate
+from ._estimate.estimator import FEWEST_WINDOWS, Estimate, estimate, require_windows
+from ._estimate.heavy_problem import HeavyProblem
 from ._estimate.kalman_problem import KalmanProblem
 from ._estimate.refinement import is_broken
 from ._estimate.search import Choices
@@ -42,12 +46,14 @@ from ._model.equation import SCHEMES
 from ._model.mixture import MOST, compact
 from ._model.noise import OrnsteinUhlenbeck, White
 from ._model.sensor import reading_at, setup_of
+from ._model.shocks import HeavyShocks
 from ._moments.compute import moments_on
 from ._moments.knots import choose_basis
 from ._moments.moments import WINDOW, Moments, bend_kurtosis
 from ._moments.spectra import NODES
 from ._result import Alternative, Fit
 from ._series.chunks import Samples
+from ._series.faults import SPIKE, Faults, faults_of, repaired
 from ._series.source import source_of
 from ._series.views import excerpt, require_variation, within
 
@@ -57,6 +63,7 @@ LIKELIHOOD_OPTIONS = {
     "theta_start": None,
     "kalman": None,
     "hidden": "auto",
+    "shocks": "auto",
     "exposure": None,
     "max_frequency": None,
 }
@@ -93,7 +100,11 @@ def _read_choices(options: dict[str, Any], dt: float) -> Choices:
     kalman = None if kalman is None else bool(kalman)
     hidden = _read_hidden(options["hidden"])
     setup = setup_of(options["exposure"], options["max_frequency"], dt)
-    choices = Choices(scheme, noise, smoothing, start, kalman, options["seed"], hidden, setup)
+    one_of("shocks", options["shocks"], ("auto", "normal", "heavy"))
+    shocks = None if options["shocks"] == "auto" else options["shocks"]
+    choices = Choices(
+        scheme, noise, smoothing, start, kalman, options["seed"], hidden, setup, shocks
+    )
     if scheme == "euler" and choices.needs_spectra:
         raise InputError(
             "Euler steps have one OU noise, and no exposure or max_frequency; "
@@ -175,6 +186,11 @@ def _sampling_findings(found: Estimate) -> list[Finding]:
     return findings + coarse_grid(found.moments.histogram[0, ..., 0].sum(axis=1))
 
 
+def _far_limits(moments: Moments) -> tuple[float, float]:
+    """Beyond them, a sample is a gap to every likelihood."""
+    return moments.knots[0] - moments.grid.span, moments.knots[-1] + moments.grid.span
+
+
 def _data_findings(found: Estimate, bounded: bool) -> list[Finding]:
     """The ways in which the data depart from the fit."""
     moments, samples, pointwise = found.moments, found.samples, found.best.pointwise
@@ -182,7 +198,7 @@ def _data_findings(found: Estimate, bounded: bool) -> list[Finding]:
     if samples is None or pointwise is None:
         return tails + few_samples(total)
     findings, is_excerpt = [], samples.samples < total
-    low, high = moments.knots[0] - moments.grid.span, moments.knots[-1] + moments.grid.span
+    low, high = _far_limits(moments)
     if not bounded and (samples.low < low or samples.high > high):
         # They were gaps to the fit, and one of them would swamp every statistic of the series.
         everything, samples = samples, within(samples, low, high)
@@ -191,17 +207,23 @@ def _data_findings(found: Estimate, bounded: bool) -> list[Finding]:
     terms = found.best.parts.noise.terms()
     ringing = max((4 * t.theta + t.period for t in terms if t.kind == "oscillator"), default=0)
     findings += series_findings(samples, memory, total, ringing * samples.dt)
-    findings += residual_findings(pointwise.residuals, pointwise.values, samples.dt, memory.time)
+    findings += residual_findings(
+        pointwise.residuals, pointwise.values, samples.dt, memory.time, pointwise.errors
+    )
     # Spikes outside an excerpt have entered the moments all the same.
     unseen = is_excerpt and bend_kurtosis(moments) > 5 and "heavy-tails" not in dict(findings)
-    return findings + (tails if unseen else [])
+    return findings + (tails if unseen and not isinstance(found.parts.shocks, HeavyShocks) else [])
+
+
+def _is_bounded(options: Mapping[str, Any]) -> bool:
+    return options["bounds"] is not None or np.ndim(options["bins"]) > 0
 
 
 def _findings(found: Estimate, fit: Fit) -> tuple[Finding, ...]:
-    bounded = fit.options["bounds"] is not None or np.ndim(fit.options["bins"]) > 0
     findings = [] if found.best.converged else [not_converged()]
     which, vague = _theta_findings(found, fit)
-    findings += which + _sampling_findings(found) + _data_findings(found, bounded) + vague
+    findings += which + _sampling_findings(found) + _data_findings(found, _is_bounded(fit.options))
+    findings += calibration_findings(found.calibration) + vague
     return merged(findings + ([kalman_failed()] if found.kalman == "failed" else []))
 
 
@@ -215,9 +237,11 @@ def _as_fit(found: Estimate, series: Samples | None, options: dict[str, Any]) ->
         "smoothing": np.array(best.weights),
     }
     details |= {"sensor_filter": found.has_filter, "kalman_samples": 0}
+    shocks = found.parts.shocks if isinstance(found.parts.shocks, HeavyShocks) else None
+    details["shocks"] = "heavy" if shocks else "normal"
     if found.found_edge:
         details["max_frequency"] = float(found.setup.highest / (2 * np.pi * dt))
-    if isinstance(problem, KalmanProblem):
+    if isinstance(problem, KalmanProblem | HeavyProblem) and problem.stepping:
         details["kalman_samples"] = int(problem.count)
         details["kalman_substeps"], details["kalman_guided"] = problem.stepping
     noise, theta = compact(found.parts.noise), float(np.exp(found.parts.log_theta)) * dt
@@ -243,8 +267,24 @@ def _as_fit(found: Estimate, series: Samples | None, options: dict[str, Any]) ->
         _noise=None if isinstance(noise, OrnsteinUhlenbeck) else noise,
         _blur=found.blur,
         _periodogram=found.periodogram,
+        _shocks=shocks,
     )
     return replace(fit, findings=_findings(found, fit))
+
+
+def _passed(
+    series: Samples, samples: Samples, options: dict[str, Any], progress: bool | None
+) -> tuple[Moments, Samples, Samples]:
+    basis = choose_basis(samples, options["bins"], _occupied(series, options["bounds"]))
+    return moments_on(basis, series, progress), series, samples
+
+
+def _beyond_excerpt(faults: Faults, moments: Moments, samples: Samples) -> Faults:
+    """With spikes, if the whole series has much heavier tails than the `samples` of it."""
+    if samples.samples == moments.samples:
+        return faults
+    is_spiked = bend_kurtosis(moments) > 1.2 * bend_kurtosis(moments_on(moments.grid, samples))
+    return faults._replace(jump=2 * SPIKE) if is_spiked else faults
 
 
 def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: bool | None) -> Fit:
@@ -256,6 +296,8 @@ def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: b
     if isinstance(data, Moments):
         if choices.kalman:
             raise InputError("the Kalman stage needs the samples; pass the series, not its moments")
+        if choices.shocks == "heavy":
+            raise InputError("heavy shocks need the samples; pass the series, not its moments")
         if choices.needs_spectra and data.spectra is None:
             raise InputError(
                 "these moments have no spectra, which this `hidden`, an exposure or a "
@@ -264,7 +306,20 @@ def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: b
         return _as_fit(estimate(data, None, None, choices), None, options)
     _require_length(data)
     require_variation(data)
-    samples = excerpt(data)
-    basis = choose_basis(samples, options["bins"], _occupied(data, options["bounds"]))
-    found = estimate(moments_on(basis, data, progress), data, samples, choices, progress)
-    return _as_fit(found, data, options)
+    whole = excerpt(data)
+    passed, faults, repairs = _passed(data, whole, options, progress), faults_of(whole), None
+    low, high = passed[0].knots[[0, -1]]
+    if _is_bounded(options) and faults.low < low and high < faults.high:
+        faults = faults._replace(low=-np.inf, high=np.inf)  # as gaps they would only bias the fit
+    if choices.shocks != "normal" and (
+        faults := faults or _beyond_excerpt(faults, passed[0], whole)
+    ):
+        with suppress(InputError):  # too little may be left, as of a series that mostly rests
+            limits = (-np.inf, np.inf) if _is_bounded(options) else _far_limits(passed[0])
+            clean, found = repaired(data, faults, *limits)
+            again = _passed(clean, excerpt(clean), options, progress)
+            require_windows(again[0])
+            passed, repairs = again, found
+    fit = _as_fit(estimate(*passed, choices, progress), data, options)
+    findings = fault_findings(faults, repairs, whole)
+    return replace(fit, findings=merged([*findings, *fit.findings]))

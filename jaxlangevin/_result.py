@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._analysis.bursts import shocks_in_words
 from ._analysis.components import HiddenPart, in_words, parts_of
 from ._analysis.findings import Finding
 from ._analysis.states import Fitted, Forecast, States, forecast_of, states_of
@@ -20,9 +21,11 @@ from ._costs.kalman import Stepping
 from ._estimate.periodogram import Periodogram
 from ._estimate.uncertainty import Band, Uncertainty, normal_quantile
 from ._model.equation import MOST_VALUES, Model, model_of, noise_of
+from ._model.kicks import Bursts
 from ._model.mixture import Mixture, noise_from, terms_node
 from ._model.noise import Noise, White
 from ._model.sensor import SHARP, Blur, Sensor
+from ._model.shocks import HeavyShocks
 from ._model.splines import ItoCurves
 from ._series.source import Source
 
@@ -58,6 +61,7 @@ class Fit:
     _noise: Noise | None = None  # unless `theta` says it all
     _blur: Blur = SHARP
     _periodogram: Periodogram | None = None
+    _shocks: HeavyShocks | None = None  # unless they are normal
 
     @property
     def samples(self) -> int:
@@ -96,7 +100,10 @@ class Fit:
     @cached_property
     def model(self) -> Model:
         """The equation, without the sensor, ready to simulate."""
-        return model_of(self._curves, self.theta, self.scheme, self.source.median, self._noise)
+        bursts = self._shocks and Bursts(self._shocks, self.dt)
+        return model_of(
+            self._curves, self.theta, self.scheme, self.source.median, self._noise, bursts
+        )
 
     def simulate(
         self, n: int, seed: int = 0, *, paths: int | None = None, progress: bool | None = None
@@ -146,7 +153,7 @@ class Fit:
         )
 
     def states(self, data: Any, dt: Any = None) -> States:
-        """The denoised X, the hidden Y and the residuals of `data` under this model.
+        """The denoised X, the hidden Y, its strength and the residuals of `data` under this model.
 
         Args:
             data: Any series, in the forms that `fit` takes. A fit with a `stride` that holds for
@@ -202,6 +209,7 @@ class Fit:
             "uncertainty": self._uncertainty._to_node(),
             "hidden": self._noise and terms_node(self._noise),
             "sensor_taps": self._blur.taps,
+            "shocks": self._shocks and self._shocks._to_node(),
             "periodogram": self._periodogram and self._periodogram._to_node(),
         }
 
@@ -232,6 +240,7 @@ class Fit:
             _periodogram=Periodogram._from_node(node["periodogram"])
             if node.get("periodogram")
             else None,
+            _shocks=HeavyShocks._from_node(node["shocks"]) if node.get("shocks") else None,
         )
 
     def __repr__(self) -> str:
@@ -303,6 +312,8 @@ def summary_rows(fit: Fit) -> list[tuple[str, str]]:
     lines += [("method", method), ("theta", _theta(fit))]
     if isinstance(fit._noise, Mixture):
         lines += [("hidden part", in_words(part)) for part in fit.hidden]
+    if fit._shocks:
+        lines.append(("shocks", shocks_in_words(fit._shocks, fit.dt)))
     if sensor := _sensor(fit):
         lines.append(("sensor", sensor))
     if fit.method == "likelihood":

@@ -59,8 +59,9 @@ def _outliers(residuals: np.ndarray, values: np.ndarray, wild: np.ndarray) -> li
     return [Finding("outliers", message)]
 
 
-def _changing(residuals: np.ndarray) -> list[Finding]:
-    power = shifting_means(residuals**2)
+def _changing(residuals: np.ndarray, errors: np.ndarray) -> list[Finding]:
+    """The `errors` still have any strength that wanders. It counts if it outlasts a block."""
+    power = shifting_means(errors**2)
     memory = shifting_means(residuals[1:] * residuals[:-1])
     if power is not None and power.max() > 1.3 * power.min():
         seen = f"The noise is {np.sqrt(power.max() / power.min()):.1f} times stronger"
@@ -198,15 +199,24 @@ def _correlated(residuals: np.ndarray, dt: float, memory_time: float) -> list[Fi
 
 
 def residual_findings(
-    residuals: np.ndarray, values: np.ndarray, dt: float, memory_time: float
+    residuals: np.ndarray,
+    values: np.ndarray,
+    dt: float,
+    memory_time: float,
+    errors: np.ndarray | None = None,
 ) -> list[Finding]:
-    """`residuals` hold no NaN, and `values` are the samples that they belong to."""
+    """`residuals` hold no NaN, and `values` are the samples that they belong to.
+
+    `errors` are what the residuals were before heavy shocks made them normal.
+    """
+    errors = residuals if errors is None else errors
     wild = _wild(residuals)
     findings = _outliers(residuals, values, wild)
     if findings:
-        residuals = residuals[np.convolve(wild, np.ones(2 * LAGS + 1), "same") == 0]
+        clear = np.convolve(wild, np.ones(2 * LAGS + 1), "same") == 0
+        residuals, errors = residuals[clear], errors[clear]
     if len(residuals) < 4 * LAGS or not residuals.any():
         return findings
     residuals = residuals / np.sqrt(np.mean(residuals**2))
     findings += heavy_tails(float(np.mean((residuals**2) ** 2)), len(residuals))
-    return findings + _changing(residuals) + _correlated(residuals, dt, memory_time)
+    return findings + _changing(residuals, errors) + _correlated(residuals, dt, memory_time)

@@ -14,16 +14,18 @@ from .._base.errors import InputError, whole
 from .._base.threads import threaded_map
 from .._base.trees import pick
 from .._costs.belief import Belief
+from .._costs.heavy import Record, Scored, scored_by
 from .._costs.kalman import Lane, Smoothed, Stepping, System, run_smoother, stepping_for
 from .._model.equation import MOST_VALUES, Model, noise_in
+from .._model.kicks import Bursts
 from .._model.noise import Noise
 from .._model.sensor import SHARP, Blur, Sensor, bridged
-from .._model.shocks import Shocks
+from .._model.shocks import HeavyShocks, Shocks
 from .._model.simulation import PathState, Simulator
 from .._series.chunks import Samples
 from .._series.lanes import BODY, BRIDGE, LANES, Lanes
 from .._series.series import as_series
-from .._series.views import in_one_array, joined, thinned
+from .._series.views import in_one_array, joined, level_gaps, thinned
 
 SEAM = 1e-3
 """In standard deviations: how far two lanes may differ where they meet."""
@@ -47,6 +49,10 @@ class Fitted(NamedTuple):
     @property
     def is_euler(self) -> bool:
         return self.model.scheme == "euler" and bool(self.model.theta)
+
+    def shocks_at(self, dt: float) -> HeavyShocks | None:
+        bursts = self.model._bursts
+        return bursts and bursts.shocks.in_steps_of(dt / bursts.step)
 
     def series(self, data: Any, dt: Any) -> tuple[Samples, int]:
         """`data`, and the stride that brings them to the fitted step, or else 1.
@@ -84,20 +90,35 @@ class Fitted(NamedTuple):
         return self._replace(blur=SHARP), series, 1
 
 
-class States(NamedTuple):
-    """Arrays that line up with the samples, NaN at gaps.
-
-    `x` and `y` are the means of X and of the hidden Y, given the samples on both sides. The others
-    look only back, and are also NaN for the first two samples of a track: `predicted` is the
-    median of the one-step forecast, `residuals` its error as a standard normal, and `log_density`
-    the log-likelihood.
-    """
-
+class _Columns(NamedTuple):
     x: Float[Array, " n"]
     y: Float[Array, " n"]
     predicted: Float[Array, " n"]
     residuals: Float[Array, " n"]
     log_density: Float[Array, " n"]
+
+
+class States(_Columns):
+    """Arrays that line up with the samples, NaN at gaps.
+
+    `x` and `y` are the means of X and of the hidden Y, given the samples on both sides. The others
+    look only back, and are also NaN for the first two samples of a track: `predicted` is the
+    median of the one-step forecast, `residuals` its error as a standard normal, and `log_density`
+    the log-likelihood. `strength` is the size foreseen for that error, over its long-run RMS; it
+    is not among the five that unpack.
+    """
+
+    strength: Float[Array, " n"]
+
+
+class _Whitened(NamedTuple):
+    """`States` before the shocks are asked: the errors, and the slope of each in its sample."""
+
+    x: Float[Array, " n"]
+    y: Float[Array, " n"]
+    predicted: Float[Array, " n"]
+    errors: Float[Array, " n"]
+    slopes: Float[Array, " n"]
 
 
 class Forecast(NamedTuple):
@@ -132,9 +153,9 @@ def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float) -> Stepping
     return stepping_for(fitted.rate * dt, share, fitted.is_euler)
 
 
-def _in_lanes(system: System, stepping: Stepping, lanes: Lanes) -> tuple[States, Belief, bool]:
+def _in_lanes(system: System, stepping: Stepping, lanes: Lanes) -> tuple[_Whitened, Belief, bool]:
     """The states of the valid samples, the last belief, and whether lanes agree at the seams."""
-    table, seam = np.empty((len(States._fields), lanes.size)), lanes.lead + lanes.body
+    table, seam = np.empty((len(_Whitened._fields), lanes.size)), lanes.lead + lanes.body
 
     def run(group: Int[Array, " lane"]) -> tuple[Array, Belief]:
         batch = lanes.batch(group)
@@ -142,10 +163,9 @@ def _in_lanes(system: System, stepping: Stepping, lanes: Lanes) -> tuple[States,
             smooth_lanes(system, Lane(batch.values, batch.restart), stepping)
         )
         with np.errstate(all="ignore"):
-            log_density = Shocks().log_density(filtered.residual) + np.log(filtered.slope)
             spread = np.sqrt(np.abs(np.diagonal(belief.covariance, axis1=-2, axis2=-1)))
             spread[..., 0] = 1 / filtered.slope  # a perfect sensor leaves X no spread of its own
-        looking_back = np.where(batch.scored, [predicted, filtered.residual, log_density], np.nan)
+        looking_back = np.where(batch.scored, [predicted, *filtered[:2]], np.nan)
         own, y = batch.place >= 0, mean[..., 1:] @ system.noise.readout()
         y = y if mean.shape[-1] > 1 else y * np.nan  # white noise has no value at a time
         table[:, batch.place[own]] = np.stack([mean[..., 0], y, *looking_back])[:, own]
@@ -155,18 +175,19 @@ def _in_lanes(system: System, stepping: Stepping, lanes: Lanes) -> tuple[States,
     ends, beliefs = zip(*threaded_map(run, lanes.groups()), strict=True)
     first, past_last, spread = np.concatenate(ends)[: lanes.count].swapaxes(0, 1)
     apart = np.abs(first[1:] - past_last[:-1]) > SEAM * spread[:-1]
-    return States(*table[:, lanes.slots]), beliefs[-1], not apart.any()
+    return _Whitened(*table[:, lanes.slots]), beliefs[-1], not apart.any()
 
 
 def _filtered(
     fitted: Fitted, noise: Noise, values: Float[Array, " n"], dt: float
-) -> tuple[States, Belief]:
+) -> tuple[_Whitened, Belief]:
     """Lanes run side by side, and are made longer until they overlap by more than the filter's
     memory, which is many samples where noise drowns a finely sampled series.
     """
     stepping = _stepping(fitted, values, dt)
     system = System(fitted.curves, noise, fitted.sensor, dt, np.bool_(fitted.is_euler), fitted.rate)
-    scale = 1
+    # A fit without the Kalman stage took the filter's gain as fixed.
+    system, scale = system._replace(shocks=fitted.stepping and fitted.shocks_at(dt)), 1
     while True:
         lanes = Lanes(values, 0 if stepping.guided else BRIDGE, trail=True, scale=scale)
         found, last, is_seamless = _in_lanes(system, stepping, lanes)
@@ -184,28 +205,54 @@ def _sharpened(fitted: Fitted, values: Float[Array, " n"]) -> Float[Array, " n"]
     return sharp
 
 
-def _through_blur(fitted: Fitted, noise: Noise, values: Float[Array, " n"], dt: float) -> States:
+def _through_blur(
+    fitted: Fitted, noise: Noise, values: Float[Array, " n"], dt: float
+) -> tuple[_Whitened, Belief]:
     """The filter runs on the samples without the blur; its forecasts are of those with it."""
     sharp, gain = _sharpened(fitted, values), fitted.blur.taps[0]
-    known, found = ~np.isnan(sharp), _filtered(fitted, noise, sharp, dt)[0]
+    known, (found, last) = ~np.isnan(sharp), _filtered(fitted, noise, sharp, dt)
     if fitted.blur.is_sharp:
-        return found
+        return found, last
     predicted = values[known] - (sharp[known] - found.predicted) / gain
     table = np.full((len(found), len(values)), np.nan)
-    table[:, known] = found._replace(
-        predicted=predicted, log_density=found.log_density + np.log(gain)
-    )
-    return States(*table[:, ~np.isnan(values)])
+    table[:, known] = found._replace(predicted=predicted, slopes=found.slopes * gain)
+    return _Whitened(*table[:, ~np.isnan(values)]), last
 
 
-def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> States:
+def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> _Whitened:
     before = np.concatenate([[np.nan], values[:-1]])
     predicted, sd = before + curves.drift(before) * dt, np.sqrt(curves.diffusion(before) * dt)
-    residuals = (values - predicted) / sd
-    log_density = Shocks().log_density(residuals) - np.log(sd)
-    return pick(
-        States(values, values * np.nan, predicted, residuals, log_density), ~np.isnan(values)
-    )
+    found = _Whitened(values, values * np.nan, predicted, (values - predicted) / sd, 1 / sd)
+    return pick(found, ~np.isnan(values))
+
+
+def _scored(
+    shocks: HeavyShocks, found: _Whitened, values: Float[Array, " n"]
+) -> tuple[Scored, Float[Array, " wanders"]]:
+    valid = np.flatnonzero(~np.isnan(values))
+    fresh = np.diff(valid, prepend=0) > BRIDGE + 1
+    given = found[3:], Record(np.isfinite(found.errors), fresh, level_gaps(values[valid]))
+    # Padded in front, so that series of many lengths share a compiled program.
+    padding = 2 ** max(len(valid).bit_length(), 10) - len(valid)
+    given = jax.tree.map(lambda column: np.pad(column, (padding, 0)), given)
+    with jax.enable_x64(True):
+        scored, last = jax.device_get(jax.jit(scored_by)(shocks, *given))
+    return pick(scored, slice(padding, None)), last
+
+
+def _columns(
+    fitted: Fitted, found: _Whitened, values: Float[Array, " n"], dt: float
+) -> list[Array]:
+    """`predicted`, `residuals`, `log_density` and `strength`."""
+    with np.errstate(all="ignore"):
+        log_density = Shocks().log_density(found.errors) + np.log(found.slopes)
+    columns = found.predicted, found.errors, log_density, np.ones_like(log_density)
+    if shocks := fitted.shocks_at(dt):
+        scored = _scored(shocks, found, values)[0]
+        strength, carried = np.exp(scored.log_variance / 2), scored.errors - scored.shocks
+        residuals = shocks.as_normal(scored.shocks / strength)
+        columns = found.predicted + carried / scored.slopes, residuals, -scored.costs, strength
+    return [np.where(np.isnan(found.errors), np.nan, column) for column in columns]
 
 
 def states_of(fitted: Fitted, data: Any, dt: Any) -> States:
@@ -215,13 +262,15 @@ def states_of(fitted: Fitted, data: Any, dt: Any) -> States:
     if fitted.noise is None:
         found = _markov(fitted.curves, values, used.dt)
     else:
-        found = _through_blur(fitted, fitted.noise, values, used.dt)
+        found = _through_blur(fitted, fitted.noise, values, used.dt)[0]
     known = ~np.isnan(series.values)
     if stride > 1:
         known &= np.rint(series.times / series.dt) % stride == 0
-    table = np.full((len(found), len(known)), np.nan)
-    table[:, known] = found
-    return States(*table)
+    table = np.full((len(States._fields) + 1, len(known)), np.nan)
+    table[:, known] = found.x, found.y, *_columns(fitted, found, values, used.dt)
+    states = States(*table[:-1])
+    states.strength = table[-1]
+    return states
 
 
 def _recent(series: Samples, stride: int) -> Float[Array, " n"]:
@@ -241,23 +290,32 @@ def forecast_of(fitted: Fitted, data: Any, dt: Any, steps: int, paths: int, seed
     recent, step = _recent(series, stride), series.dt * stride
     rng = np.random.default_rng([whole("seed", seed, 0), 1])
     state: PathState = (np.full(paths, recent[-1]),)
+    bursts, sensor = None, fitted.sensor
     if fitted.noise is not None:
-        if np.isnan((sharp := _sharpened(fitted, recent))[-1]):
+        if np.isnan(_sharpened(fitted, recent)[-1]):
             raise InputError("the data end too soon after a gap to undo the sensor's filter")
-        last = _filtered(fitted, fitted.noise, sharp, step)[1]
+        found, last = _through_blur(fitted, fitted.noise, recent, step)
         # X and S may differ in size by any factor, and X may be known exactly.
         sd = np.sqrt(np.abs(np.diag(last.covariance)))
         unit = np.outer(*2 * [np.where(sd > 0, sd, 1)])
         draws = rng.multivariate_normal(
             0 * sd, last.covariance / unit, paths, "ignore", method="eigh"
         )
+        if shocks := fitted.shocks_at(step):  # the filter's own doubts are as heavy as its errors
+            bursts, nu = (
+                Bursts(shocks, step, wanders := _scored(shocks, found, recent)[1]),
+                shocks.freedom,
+            )
+            strength = 1.0 if fitted.stepping else np.exp((wanders.sum() + shocks.offset()) / 2)
+            draws *= strength * np.sqrt((nu - 2) / rng.chisquare(nu, (paths, 1)))
+            sensor = Sensor(sensor.sd * strength)
         state = tuple((last.mean + sd * draws).T)
     simulator = Simulator(
-        (model.drift, model.diffusion), noise_in(model), model.scheme == "euler", state
+        (model.drift, model.diffusion), noise_in(model), model.scheme == "euler", state, bursts
     )
     substeps = simulator.substeps(state, step)
     future = simulator.run(state, steps + 1, step, substeps, rng, None, hidden=False)
     before = bridged(recent, BRIDGE)[::-1]
     before = before[: np.isnan(before).argmax() or None][::-1]
-    samples = fitted.blur.applied(fitted.sensor.record(future[0, 1:].T, rng), before)
+    samples = fitted.blur.applied(sensor.record(future[0, 1:].T, rng), before)
     return Forecast(step * np.arange(1, steps + 1), samples)

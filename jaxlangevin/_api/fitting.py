@@ -64,6 +64,8 @@ def fit(
 
     - `hidden`: the parts of Y. "ou" is the paper's model and "white" the Markov model; a list such
       as `["white", "ou", "oscillator"]` may have one white part, four OU parts and two oscillators.
+    - `shocks`: "normal", or "heavy" for Student's t of a wandering strength. Unless it is
+      "normal", spikes, dropouts and clipped samples are treated as gaps.
     - `exposure`: the time over which the sensor averages each sample, up to `dt`.
     - `max_frequency`: in cycles a unit of time. Higher frequencies are the sensor's, and left out.
     - `noise`: whether to fit white measurement noise, or its known standard deviation.

@@ -203,7 +203,7 @@ def fit_windows(
     """θ, D1 and D2 in windows of `window` steps, `step` apart (by default half a window).
 
     Every window starts from the moment fit to the whole series, and all are solved in one vmapped
-    sweep. There is no Kalman stage.
+    sweep. There is no Kalman stage, and the shocks are normal: a strength that wanders shows in D2.
 
     Args:
         data, dt: One record, as for `fit`.
@@ -214,6 +214,8 @@ def fit_windows(
     step = window // 2 if step is None else whole("step", step, 1)
     if fixed := options.keys() & {"method", "kalman"}:
         raise InputError(f"fit_windows fits moments by likelihood, and takes no `{fixed.pop()}`")
+    if options.setdefault("shocks", "normal") != "normal":
+        raise InputError("fit_windows fits moments, which hold only normal `shocks`; leave it out")
     series = prepare(data, dt, stride)
     firsts = _firsts(series, window, step)
     overall = fit(series, kalman=False, progress=progress, **options)

@@ -57,6 +57,9 @@ def option(name: str, value: Any = ...) -> str:
     if isinstance(value, str):
         typed = value if value.replace("/", "").isalnum() else f'"{value}"'
         return f'{name}="{value}" (--{flag} {typed})'
+    if isinstance(value, tuple):
+        ends = [f"{end:.15g}" for end in value]
+        return f"{name}=({', '.join(ends)}) (--{flag} {' '.join(ends)})"
     return f"{name}={value:.15g} (--{flag} {value:.15g})"
 
 

@@ -23,6 +23,7 @@ METHODS = {
         "theta_start",
         "kalman",
         "hidden",
+        "shocks",
         "exposure",
         "max_frequency",
     ),
@@ -103,6 +104,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         type=_kinds,
         metavar="KIND[,KIND]",
         help="the noise's parts, of white, ou and oscillator; or auto",
+    )
+    add(
+        "--shocks",
+        choices=("auto", "normal", "heavy"),
+        help="heavy: Student's t of a wandering strength; normal also keeps any spikes",
     )
     add("--exposure", type=_finite, metavar="T", help="the time over which the sensor averages")
     add(

@@ -4,6 +4,7 @@ Both move the noise exactly, so no θ is too short for a step. They differ in wh
 the equation for X.
 """
 
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,8 +16,11 @@ from jaxtyping import Bool, Float, PyTree
 from .._base.arrays import Array, Scalar, select
 from .._base.trees import pick
 from .._model.noise import Noise
+from .._model.parts import Parts
 from .._model.sensor import Sensor
+from .._model.shocks import WANDERS, HeavyShocks
 from .belief import Belief, Move, first_belief, inner, observe, propagate
+from .occupancy import Occupancy
 
 COARSE_RATE = 0.4
 """The |D1′|·dt at which one step stops being short: the trapezoid rule's error reaches 1.6%."""
@@ -53,6 +57,13 @@ class System(NamedTuple):
     dt: Scalar
     euler: Bool[Array, ""]
     rate: Scalar  # a typical |D1′|
+    shocks: HeavyShocks | None = None  # whose strength scales the noise, but not the sensor's
+
+
+def system_of(parts: Parts, euler: Bool[Array, ""], occupancy: Occupancy) -> System:
+    """With time in steps, and x as the knots of the `occupancy` count it."""
+    curves, rate = parts.splines.curves(occupancy.basis, 1.0), occupancy.recovery(parts.splines)
+    return System(curves, parts.noise, parts.sensor, 1.0, euler, rate)
 
 
 class Lane(NamedTuple):
@@ -219,6 +230,14 @@ def _make_filter(system: System, stepping: Stepping) -> _Predictive | _Guided:
     return (_Guided if stepping.guided else _Predictive)(system, stepping.substeps)
 
 
+def _stronger(chosen: _Predictive | _Guided, power: Scalar) -> _Predictive | _Guided:
+    """The same filter for kicks of this variance."""
+    law, scaled = chosen.law, copy(chosen)
+    fresh = "end_covariance", "mean_variance", "covariance"
+    scaled.law = law._replace(**{name: power * getattr(law, name) for name in fresh})
+    return scaled
+
+
 def _steps(lane: Lane) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The sample before each, and the sample itself, free of NaN."""
     values = jnp.nan_to_num(lane.values)
@@ -228,21 +247,38 @@ def _steps(lane: Lane) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
 def run_filter(
     system: System, lane: Lane, stepping: Stepping, nudges: Float[Array, "n 1+d"] | None = None
 ) -> tuple[Filtered, Belief]:
-    """What each sample shows, and the belief after it. `nudges` shift that belief's mean."""
+    """What each sample shows, and the belief after it. `nudges` shift that belief's mean.
+
+    Under heavy shocks the filter follows their strength to set its gain, and leaves it in the
+    residuals: the shocks then score those of all lanes together.
+    """
     chosen, (befores, values) = _make_filter(system, stepping), _steps(lane)
-    firsts = jax.vmap(chosen.first)(values)
+    firsts, shocks = jax.vmap(chosen.first)(values), system.shocks
+    offset, rule = (shocks.offset(), shocks.rule()) if shocks else (0.0, None)
 
     @jax.checkpoint  # type: ignore[attr-defined]
-    def sample(b: Belief, given: Any) -> tuple[Belief, tuple[Filtered, Belief]]:
-        before, value, seen, restart, first, nudge = given
-        b, filtered = chosen.sample(b, before, value, seen)
+    def sample(
+        carried: tuple[Belief, list[Scalar]], given: Any
+    ) -> tuple[Any, tuple[Filtered, Belief]]:
+        (b, wanders), (before, value, seen, restart, first, nudge) = carried, given
+        if rule is None:
+            b, filtered = chosen.sample(b, before, value, seen)
+        else:
+            size = jnp.exp((sum(wanders) + offset) / 2)
+            size = size if nudge is None else jax.lax.stop_gradient(size)
+            b, filtered = _stronger(chosen, size**2).sample(b, before, value, seen)
+            wanders = [jnp.where(restart, 0, s) for s in rule(wanders, filtered.residual**2, seen)]
+            filtered = filtered._replace(
+                residual=size * filtered.residual, slope=size * filtered.slope
+            )
         b = select(restart, first, b)
         if nudge is not None:
             b = b._replace(x=b.x + nudge[0], s=b.s + nudge[1:])
-        return b, (filtered, b)
+        return (b, wanders), (filtered, b)
 
     given = (befores, values, ~jnp.isnan(lane.values), lane.restart, firsts, nudges)
-    return jax.lax.scan(sample, pick(firsts, 0), given)[1]
+    calm = [0 * values[0]] * WANDERS if shocks else []
+    return jax.lax.scan(sample, (pick(firsts, 0), calm), given)[1]
 
 
 class Smoothed(NamedTuple):

@@ -32,6 +32,11 @@ class Occupancy(NamedTuple):
     bend: Scalar  # the mean square of the second difference
     speed: Scalar  # the mean square of the increment, free of measurement noise
 
+    def in_spans(self) -> "Occupancy":
+        """With the knots running from 0 to 1."""
+        knots = (self.basis.knots - self.basis.knots[0]) / self.basis.span
+        return self._replace(basis=self.basis._replace(knots=knots))
+
     def variance(self, values: Float[Array, " Q"] | None = None) -> Scalar:
         """Of `values` at the nodes; by default, of x."""
         values = self.u @ self.basis.sites if values is None else values

@@ -18,6 +18,8 @@ LOG_H_RANGE = 8.0
 """A wall keeps log h this near its mean; in empty cells it would run on until sums cancel."""
 WALL = 1e-3
 """Against a cost a sample this stops a start that drifts on a flat, and no other."""
+FEWEST_WANDERS = 30
+"""Times that the strength must have had to wander. A slower one would not average out."""
 
 Bends = tuple[Float[Array, " K-2"], Float[Array, " K-3"]]
 
@@ -63,12 +65,13 @@ def _bend_slopes(parts: Parts, occupancy: Occupancy) -> tuple[Any, Bends]:
 
 def _trespass(parts: Parts, occupancy: Occupancy) -> Float[Array, " N"]:
     """How far each parameter lies beyond its wall. A filter could sink without end under noise."""
-    log_h = parts.splines.log_h
+    log_h, slowest = parts.splines.log_h, occupancy.count / FEWEST_WANDERS
     relative = log_h - occupancy.weights @ occupancy.h @ log_h
     beyond = filled(parts, 0.0)._replace(
         noise=jax.tree.map(jnp.subtract, parts.noise, parts.noise.confined()),
         sensor=Sensor(0.0, jax.tree.map(lambda t: t - jnp.clip(t, -2, 2), parts.sensor.filter)),
         splines=Splines(relative - jnp.clip(relative, -LOG_H_RANGE, LOG_H_RANGE), 0.0),
+        shocks=jax.tree.map(jnp.subtract, parts.shocks, parts.shocks.confined(slowest)),
     )
     return layout_of(parts).flatten(beyond)
 
@@ -85,6 +88,7 @@ def prior_curvature(
     """Gauss-Newton for `prior`, with floors where the information about a noise vanishes."""
     floors = filled(parts, 0.0)._replace(
         noise=filled(parts.noise, 1 / occupancy.count),
+        shocks=filled(parts.shocks, 1 / occupancy.count),
         sensor=Sensor(
             occupancy.count**-0.5 / occupancy.bend,
             filled(parts.sensor.filter, occupancy.count**-0.5 / 10),

@@ -4,8 +4,12 @@ They are compared one way: by marginal likelihood, in standard errors of the gap
 measured over blocks of the record unless the model itself gives them. A tie goes to the simpler.
 """
 
-import numpy as np
+from collections.abc import Iterator
 
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
 from .._costs.kalman import LOST_RATE
 from .._moments.moments import WINDOW, Moments, bend_kurtosis
 from .._series.chunks import Samples
@@ -28,9 +32,17 @@ CHANCE, TRIFLE = 4.0, 1.2
 is 10% too narrow. Some twenty variances are tried, hence the many standard errors."""
 
 
-def _is_off(ratio: float, blocks: float, kurtosis: float) -> bool:
-    """Whether a variance over so many blocks, of this excess kurtosis, is not the model's."""
-    return bool(abs(np.log(ratio)) > np.log(TRIFLE) + CHANCE * np.sqrt((2 + kurtosis) / blocks))
+def _excess(ratio: float, blocks: float, kurtosis: float) -> float:
+    """Of a variance over so many blocks, of this excess kurtosis: beyond ±1, it is off."""
+    return float(np.log(ratio) / (np.log(TRIFLE) + CHANCE * np.sqrt((2 + kurtosis) / blocks)))
+
+
+def block_excess(terms: Float[Array, " n"], kurtosis: float) -> Iterator[float]:
+    """That of sums of 1, 8, 64, … `terms`, which should be uncorrelated and of unit variance."""
+    length = 1
+    while len(terms) >= BLOCKS / 2:
+        yield _excess(terms.var() / length + 1e-300, len(terms), kurtosis / length)
+        terms, length = terms[: len(terms) // 8 * 8].reshape(-1, 8).sum(axis=1), 8 * length
 
 
 def trapezoid_bias(rate: float) -> float:
@@ -54,16 +66,11 @@ def departs(basin: Basin) -> bool:
     with e the residual. Under the model those sums have known variances over blocks of any length.
     """
     if basin.pointwise is None:
-        return _is_off(_tails(basin), basin.problem.count, 12)
+        return _excess(_tails(basin), basin.problem.count, 12) > 1
     e = basin.pointwise.residuals
     # Each with unit variance, and with its excess kurtosis.
-    for terms, kurtosis in ((e, 0), ((e * e - 1) / np.sqrt(2), 12), (e[1:] * e[:-1], 6)):
-        length = 1
-        while len(terms) >= BLOCKS / 2:
-            if _is_off(terms.var() / length + 1e-300, len(terms), kurtosis / length):
-                return True
-            terms, length = terms[: len(terms) // 8 * 8].reshape(-1, 8).sum(axis=1), 8 * length
-    return False
+    sums = (e, 0), ((e * e - 1) / np.sqrt(2), 12), (e[1:] * e[:-1], 6)
+    return any(abs(off) > 1 for terms in sums for off in block_excess(*terms))
 
 
 def is_coloured(basin: Basin, trifle: float = 0.006) -> bool:

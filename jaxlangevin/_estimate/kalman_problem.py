@@ -11,12 +11,13 @@ from jaxtyping import Bool, Float
 from .._base.arrays import Array, Scalar
 from .._base.threads import threaded_map
 from .._base.trees import layout_of, stack, unstack
-from .._costs.kalman import LOST_RATE, Lane, Stepping, System, run_filter
+from .._costs.kalman import LOST_RATE, Lane, Stepping, run_filter, system_of
 from .._costs.occupancy import Occupancy, occupancy_of_samples
 from .._costs.prior import local_prior
 from .._model.basis import Basis
 from .._model.parts import Parts
 from .._model.sensor import SHARP, Blur
+from .._model.shocks import Shocks
 from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, LEAD, Batch, Lanes
 from .._series.views import in_one_array
@@ -50,11 +51,9 @@ def lane_gradients(
     def total(
         parts: Parts, lane: Lane, weights: Float[Array, "3 step"]
     ) -> tuple[Scalar, Float[Array, "2 step"]]:
-        curves, rate = parts.splines.curves(occupancy.basis, 1.0), occupancy.recovery(parts.splines)
-        system = System(curves, parts.noise, parts.sensor, 1.0, euler, rate)
-        filtered = run_filter(system, lane, stepping)[0]
+        filtered = run_filter(system_of(parts, euler, occupancy), lane, stepping)[0]
         residual, log_slope = filtered.residual, jnp.log(filtered.slope)
-        terms = jnp.stack([-parts.shocks.log_density(residual) - log_slope, residual, log_slope])
+        terms = jnp.stack([-Shocks().log_density(residual) - log_slope, residual, log_slope])
         return jnp.sum(jnp.where(weights != 0, weights * terms, 0)), terms[:2]
 
     gradient, terms = jax.vmap(jax.grad(total, has_aux=True), (None, 0, 0))(parts, lanes, weights)
@@ -93,9 +92,7 @@ class KalmanProblem:
     ) -> None:
         self.lanes, self.occupancy, self.scheme, self.stepping = lanes, occupancy, scheme, stepping
         self.seed, self.tick, self.count = seed, tick, float(lanes.scored.sum())
-        basis = occupancy.basis
-        in_spans = basis._replace(knots=(basis.knots - basis.knots[0]) / basis.span)
-        self._settings = np.bool_(scheme == "euler"), occupancy._replace(basis=in_spans)
+        self._settings = np.bool_(scheme == "euler"), occupancy.in_spans()
         self._batches = [lanes.batch(group)._replace(place=np.empty(0)) for group in lanes.groups()]
         self._measured: list[tuple[float, Float[Array, "N N"]]] = []
 
@@ -119,7 +116,7 @@ class KalmanProblem:
     def pointwise(self, point: Parts) -> Pointwise:
         (costs, residuals), basis = self._pass(point)[1], self.occupancy.basis
         values = basis.knots[0] + basis.span * self.lanes.values[self.lanes.scored]
-        return Pointwise(residuals, costs, values)
+        return Pointwise(residuals, costs, values, residuals)
 
     def scores(self, point: Parts) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
         counts = np.concatenate([batch.scored.sum(axis=1) for batch in self._batches])

@@ -20,6 +20,7 @@ from .._costs.likelihood import (
 )
 from .._costs.occupancy import Occupancy
 from .._model.parts import Parts
+from .._model.shocks import Shocks
 from .._moments.compute import moments_on
 from .._moments.kernel import OVERLAP, PIECE, usable_windows
 from .._moments.moments import Moments
@@ -41,6 +42,7 @@ class Pointwise(NamedTuple):
     residuals: Float[Array, " n"]
     costs: Float[Array, " n"]  # −log p, up to a constant of the problem
     values: Float[Array, " n"]
+    errors: Float[Array, " n"]  # the residuals before heavy shocks have made them normal
 
 
 class Problem(Protocol):
@@ -107,8 +109,8 @@ class MomentProblem:
                 part[usable] for part in window_residuals(point, self.terms, piece)
             )
             with np.errstate(all="ignore"):
-                costs = -point.shocks.log_density(residuals) - np.log(slopes)
-            return Pointwise(residuals, costs, piece[OVERLAP:][usable])
+                costs = -Shocks().log_density(residuals) - np.log(slopes)
+            return Pointwise(residuals, costs, piece[OVERLAP:][usable], residuals)
 
         parts = threaded_map(of_piece, pieces(self.samples, PIECE, OVERLAP))
         return Pointwise(*map(np.concatenate, zip(*parts, strict=True)))

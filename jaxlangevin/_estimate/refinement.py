@@ -33,6 +33,7 @@ from .comparison import (
     trapezoid_bias,
     trusted,
 )
+from .heavy_problem import HeavyProblem
 from .kalman_problem import KalmanProblem, lanes_within
 from .search import Choices, search
 from .spectral_problem import SpectralProblem
@@ -55,9 +56,22 @@ def noise_bias(basin: Basin) -> float:
     return basin.noise_share / max(1 - basin.noise_share, 1e-3) / 3
 
 
+def moment_bias(basin: Basin) -> float:
+    """How far measurement noise and coarse steps colour the residuals even under the right noise.
+
+    That is about the bias in θ for the steps, and a thirtieth of it for the noise.
+    """
+    return trapezoid_bias(basin.rate) + noise_bias(basin) / 30
+
+
 def _memory(basin: Basin) -> float:
     """The longest θ of the noise, in steps."""
     return max(term.theta for term in basin.parts.noise.terms())
+
+
+def lead_for(basin: Basin) -> int:
+    """The samples that a lane must run through before it knows this noise."""
+    return LEAD * 2 ** int(np.clip(np.log2(_memory(basin) / LEAD + 1e-3), 0, 3))
 
 
 def break_bias(basin: Basin) -> float:
@@ -66,7 +80,8 @@ def break_bias(basin: Basin) -> float:
     It goes with the share of the samples that are interpolated, and with that within a memory of
     an edge. The factors are measured, on the systems of the benchmark.
     """
-    if not isinstance(problem := basin.problem, SpectralProblem):
+    problem = basin.problem.source if isinstance(basin.problem, HeavyProblem) else basin.problem
+    if not isinstance(problem, SpectralProblem):
         return 0.0
     memory = max(_memory(basin), 1 / problem.occupancy.recovery(basin.parts.splines))
     return float(2 * problem.unsound + (1 / problem.run - 1 / problem.count) * memory / 2)
@@ -162,7 +177,9 @@ def _starts(
     return starts
 
 
-def _is_valid(problem: KalmanProblem, parts: Parts, status: int) -> bool:
+def is_valid(problem: KalmanProblem | HeavyProblem, parts: Parts, status: int) -> bool:
+    """Whether a Kalman stage has ended where its filter holds."""
+    assert problem.stepping is not None
     rate = problem.occupancy.rate(parts.splines) / problem.stepping.substeps
     return status == Status.CONVERGED and (problem.scheme == "euler" or rate < LOST_RATE)
 
@@ -171,7 +188,7 @@ def _climb(problem: KalmanProblem, starts: Iterable[Start], noise: bool) -> list
     """The maxima at which the filter is valid; none if the highest is not among them."""
     points, weights = stack(starts)
     ends = problem.solve(points, weights, points.free(True, noise))
-    kept = np.array([_is_valid(problem, end.parameters, end.status) for end in unstack(ends)])
+    kept = np.array([is_valid(problem, end.parameters, end.status) for end in unstack(ends)])
     if not kept[np.argmin(ends.value)]:
         return []
     return basins_at(problem, pick(ends, kept), weights[kept], noise)
@@ -197,7 +214,7 @@ def _climb_and_choose_noise(
 
 def _finished(problem: KalmanProblem, basins: list[Basin], choices: Choices) -> list[Basin]:
     basins = smoothed(basins, int(choices.smoothing is None)) if basins else []
-    valid = [basin for basin in basins if _is_valid(problem, basin.parts, basin.status)]
+    valid = [basin for basin in basins if is_valid(problem, basin.parts, basin.status)]
     return valid if valid[:1] == basins[:1] else []
 
 
@@ -255,8 +272,7 @@ def refine_composed(
     """`refine` for minima of the spectral moments. Their form stays, and so does the `blur`."""
     first, near, basis = found[0], followed(found), found[0].problem.occupancy.basis
     stepping = stepping_for(max(b.rate for b in near), first.noise_share, False)
-    lead = LEAD * 2 ** int(np.clip(np.log2(_memory(first) / LEAD + 1e-3), 0, 3))
-    data = lanes_within(basis, samples, stepping.guided, blur, lead)
+    data = lanes_within(basis, samples, stepping.guided, blur, lead_for(first))
     if data[0].scored.sum() < first.problem.count / 100:
         return []
     problem = KalmanProblem(*data, "continuous", stepping, choices.seed, tick)

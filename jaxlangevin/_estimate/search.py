@@ -38,6 +38,7 @@ class Choices(NamedTuple):
     seed: int = 0
     hidden: tuple[str, ...] | None = None  # the kinds of the noise's parts
     setup: Setup = Setup()
+    shocks: str | None = None
 
     @property
     def needs_spectra(self) -> bool:

@@ -9,6 +9,7 @@ from scipy import fft
 from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._base.trees import pick, stack
+from .._costs.heavy import whitening
 from .._costs.kalman import BROKEN_RATE
 from .._costs.whittle import SpectralTerms, spectral_terms
 from .._model.parts import Parts
@@ -20,21 +21,13 @@ from .._series.chunks import Samples
 from .._series.lanes import BRIDGE
 from .._series.views import pieces
 from .._solve.batches import inspect
-from .moment_problem import LIKELIHOOD, MomentProblem, Pointwise
+from .moment_problem import LIKELIHOOD, MomentProblem, Pointwise, Problem
 from .periodogram import Periodogram
 
 DEEP = 20
 """A full exposure lowers the power at the Nyquist frequency less than half as much."""
 SPOILT = 8
 """Residuals at the start of a run, which the edge spoils most, and are left out."""
-
-
-def _whitening(log_spectrum: Float[Array, " F"], length: int) -> Array:
-    """The causal filter whose gain is 1/sqrt(S), by Kolmogorov's factorisation."""
-    cepstrum = fft.irfft(log_spectrum, length)
-    cepstrum[0] /= 2
-    cepstrum[(length + 1) // 2 :] = 0
-    return np.exp(-fft.rfft(cepstrum))
 
 
 def _levels(terms: SpectralTerms, c: Float[Array, " P"]) -> Float[Array, " B"]:
@@ -146,7 +139,7 @@ class SpectralProblem(MomentProblem):
             (big_h, h, u, u_slope), length = curves.at(segment.x), segment.length
             on_grid = np.interp(segment.omega, terms.reading.omega[counted], log_s[counted])
             waves = segment.transform(np.diff(big_h) - (u[1:] + u[:-1]) / 2)
-            waves *= _whitening(on_grid, length)
+            waves *= whitening(on_grid, length)
             if not counted.all():
                 filling = fft.rfft(np.random.default_rng(0).standard_normal(length))
                 waves = np.where(segment.omega < EDGES[counted.sum()], waves, filling)
@@ -157,7 +150,12 @@ class SpectralProblem(MomentProblem):
             runs = segment.runs
             age = np.arange(len(e)) - np.repeat(np.cumsum(runs) - runs, runs)
             kept = segment.sound & (age >= np.repeat(np.minimum(runs // 2, SPOILT), runs))
-            return Pointwise(e[kept], costs[kept], segment.x[newest][kept])
+            return Pointwise(e[kept], costs[kept], segment.x[newest][kept], e[kept])
 
         parts = threaded_map(of_segment, self._segments)
         return Pointwise(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def has_edge(problem: Problem) -> bool:
+    """Whether it leaves the highest frequencies out."""
+    return isinstance(problem, SpectralProblem) and bool(problem.setup.highest < np.pi)

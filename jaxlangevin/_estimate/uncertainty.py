@@ -13,12 +13,13 @@ from .._base.arrays import Array, Scalar, jit_briefly, namespace
 from .._base.errors import InputError, positive
 from .._base.trees import in_flat, layout_of, stack, unstack
 from .._model.basis import Basis, basis_on
-from .._model.mixture import listing_order, part_table, shape_node, shaped_like
+from .._model.mixture import listing_order, names_its_first, part_table, shape_node, shaped_like
 from .._model.noise import LOG_THETA_RANGE
 from .._model.parts import Parts
 from .._model.sensor import Sensor
+from .._model.shocks import STEADY, HeavyShocks, Shocks
 from .._model.splines import Splines
-from .._solve.profile import trace_profile
+from .._solve.profile import BEYOND, trace_profile
 from .basins import Basin
 from .moment_problem import scatter
 
@@ -94,17 +95,43 @@ def _unstretched(ridge: Ridge, basin: Basin) -> Ridge:
     Roughness counts against the drift's spread, so the penalty favours a steeper drift, which a
     slow part of the noise can make up for. A proper prior's normalisation would cancel that. The
     move is a Newton step, so it is kept short, and it must leave the first part the largest.
-    Like any other bias it counts towards the errors.
     """
     layout = layout_of(ridge.centre)
     move = basin.covariance @ basin.prior.stretch * basin.problem.count
     move /= max(np.abs(move / layout.flatten(ridge.centre.reach())).max() / LONGEST_MOVE, 1)
-    points = layout.unflatten(layout.flatten(ridge.points) + move)
-    centre = layout.unflatten(layout.flatten(ridge.centre) + move)
-    sandwich = ridge.sandwich + np.outer(move, move)
-    if not np.isclose(centre.noise.ordered().log_theta, centre.log_theta):
-        return ridge._replace(sandwich=sandwich)
-    return ridge._replace(points=points, centre=centre, sandwich=sandwich)
+    moved = moved_by(ridge, move)
+    return moved if names_its_first(moved.centre.noise) else ridge._replace(sandwich=moved.sandwich)
+
+
+def moved_by(ridge: Ridge, move: Float[Array, " N"]) -> Ridge:
+    """After a correction, which like any other bias counts towards the errors."""
+    layout = layout_of(ridge.centre)
+    points, centre = (
+        layout.unflatten(layout.flatten(p) + move) for p in (ridge.points, ridge.centre)
+    )
+    return ridge._replace(
+        points=points, centre=centre, sandwich=ridge.sandwich + np.outer(move, move)
+    )
+
+
+def reordered(ridge: Ridge) -> Ridge:
+    """With θ that of the largest part again, after a move. Its profile is taken as a parabola."""
+    if names_its_first(ridge.centre.noise):
+        return ridge
+    layout, axis = layout_of(ridge.centre), ridge.centre.theta_axis()
+    ordered, flat = in_flat(
+        lambda p: layout.flatten(p._replace(noise=p.noise.ordered())), ridge.centre
+    )
+    free = layout.flatten(ridge.centre.free(True, True))
+    change = (
+        np.array([ordered(flat + 1e-6 * move) - ordered(flat) for move in np.diag(free)]) / 1e-6
+    )
+    covariance, sandwich = (change.T @ matrix @ change for matrix in ridge[3:])
+    errors = np.array([-BEYOND, 0, BEYOND]) * widening(covariance, sandwich, axis)
+    points = ordered(flat) + np.outer(errors, covariance @ axis / np.sqrt(axis @ covariance @ axis))
+    return Ridge(
+        layout.unflatten(points), np.abs(errors), layout.unflatten(points[1]), covariance, sandwich
+    )
 
 
 class Uncertainty(Protocol):
@@ -289,13 +316,14 @@ class ProfileUncertainty(NamedTuple):
             }
             for ridge in self.ridges
         ]
-        noise, sensor, *_ = self.ridges[0].centre
+        noise, sensor, _, shocks = self.ridges[0].centre
         return {
             "kind": "profile",
             "knots": self.basis.knots,
             "dt": self.dt,
             "noise": shape_node(noise),
             "filter": sensor.filter is not None,
+            "heavy": isinstance(shocks, HeavyShocks),
             "basins": basins,
         }
 
@@ -304,7 +332,8 @@ class ProfileUncertainty(NamedTuple):
         basis = basis_on(rising_at(node, "knots"))
         splines = Splines(basis.sites[1:], basis.sites)
         sensor = Sensor(0.0, np.zeros(8) if node.get("filter") else None)
-        layout = layout_of(Parts(shaped_like(node.get("noise", {"kind": "ou"})), sensor, splines))
+        noise = shaped_like(node.get("noise", {"kind": "ou"}))
+        layout = layout_of(Parts(noise, sensor, splines, STEADY if node.get("heavy") else Shocks()))
         size = layout.size
         ridges = tuple(
             Ridge(

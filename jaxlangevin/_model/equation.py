@@ -8,6 +8,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from .._base.errors import InputError, one_of, positive, whole
+from .kicks import Bursts
 from .mixture import Mixture
 from .noise import Noise, OrnsteinUhlenbeck
 from .simulation import Function, PathState, Simulator
@@ -23,7 +24,7 @@ class Model:
     `theta=0` is the Markov model dX = drift dt + sqrt(diffusion) dW (Itô). Functions written with
     arithmetic and `jax.numpy` are compiled; others run in a much slower Python loop. `scheme` is
     the default of `simulate`, and `start` is where its warm-up begins. The model of a fit has all
-    the parts of its hidden noise, whose times scale with `theta`.
+    the parts of its hidden noise, whose times scale with `theta`, and its shocks.
     """
 
     drift: Function
@@ -33,6 +34,7 @@ class Model:
     scheme: str = "continuous"
     start: float = 0.0
     _noise: Noise | None = field(default=None, repr=False, compare=False)  # a fit's, if not one OU
+    _bursts: Bursts | None = field(default=None, repr=False, compare=False)  # a fit's heavy shocks
 
     def __post_init__(self) -> None:
         for name in ("drift", "diffusion"):
@@ -97,7 +99,7 @@ class Model:
             entries = entries - drawn + np.multiply.outer(readout, _per_path("y0", y0, shape))
         state: PathState = (_per_path("x0", self.start if x0 is None else x0, shape), *entries)
         functions = self.drift, self.diffusion
-        simulator = Simulator(functions, noise, scheme == "euler", state)
+        simulator = Simulator(functions, noise, scheme == "euler", state, self._bursts)
         substeps = simulator.substeps(state, dt) if substeps is None else substeps
         substeps = whole("substeps", substeps, 1)
         if x0 is None:
@@ -123,12 +125,22 @@ def noise_in(model: Model) -> Noise | None:
     return replace(model._noise, log_theta=np.log(model.theta))
 
 
-def model_of(
-    curves: Any, theta: float, scheme: str, start: float, noise: Noise | None = None
-) -> Model:
+def functions_of(curves: Any) -> tuple[Function, Function]:
     """Curves go in as arguments, so that all fits of one shape share one compiled simulator."""
-    drift, diffusion = (Partial(f, curves) for f in (type(curves).drift, type(curves).diffusion))
-    return Model(drift, diffusion, theta, scheme=scheme, start=start, _noise=noise)
+    return Partial(type(curves).drift, curves), Partial(type(curves).diffusion, curves)
+
+
+def model_of(
+    curves: Any,
+    theta: float,
+    scheme: str,
+    start: float,
+    noise: Noise | None = None,
+    bursts: Bursts | None = None,
+) -> Model:
+    return Model(
+        *functions_of(curves), theta, scheme=scheme, start=start, _noise=noise, _bursts=bursts
+    )
 
 
 def _per_path(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:

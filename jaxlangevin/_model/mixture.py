@@ -24,7 +24,7 @@ TURNS = (1.0, 60.0)
 with more the peak falls between two bands of the moments."""
 
 
-def _is_present(logarithm: Float[Array, "*n"]) -> Bool[Array, "*n"]:
+def is_present(logarithm: Float[Array, "*n"]) -> Bool[Array, "*n"]:
     return logarithm != ABSENT
 
 
@@ -132,15 +132,15 @@ class Mixture(Noise):
         return (self._shares() @ each).reshape(np.shape(omega)) + self.white()
 
     def marks(self) -> Self:
-        present = _is_present(self.log_weights)
-        turning, white = _is_present(self.log_turns), _is_present(self.log_white)
+        present = is_present(self.log_weights)
+        turning, white = is_present(self.log_turns), is_present(self.log_white)
         return type(self)(True, present, present, turning, white, self.plain)
 
     def confined(self) -> Self:
         xp = namespace(self)
 
         def within(logarithm: Array, low: Array, high: Array) -> Array:
-            return xp.where(_is_present(logarithm), xp.clip(logarithm, low, high), logarithm)
+            return xp.where(is_present(logarithm), xp.clip(logarithm, low, high), logarithm)
 
         (low, high), first = LOG_THETA_RANGE, self.log_theta
         fastest = xp.minimum(math.log(TURNS[1]), math.log(math.pi) + self._log_thetas())  # Nyquist
@@ -154,11 +154,11 @@ class Mixture(Noise):
         )
 
     def terms(self) -> list[Term]:
-        thetas, present = np.exp(self._log_thetas()), [True, *_is_present(self.log_weights)]
+        thetas, present = np.exp(self._log_thetas()), [True, *is_present(self.log_weights)]
         periods = 2 * np.pi * thetas * np.exp(-self.log_turns)
-        periods = np.where(_is_present(self.log_turns), periods, np.inf)
+        periods = np.where(is_present(self.log_turns), periods, np.inf)
         rows = np.column_stack([thetas, periods, self._shares()])[present]
-        white = [Term(0.0, np.inf, float(self.white()))] if _is_present(self.log_white) else []
+        white = [Term(0.0, np.inf, float(self.white()))] if is_present(self.log_white) else []
         return [Term(*row) for row in rows.tolist()] + white
 
     def ordered(self) -> "Mixture":
@@ -192,6 +192,11 @@ def compact(noise: Noise) -> Noise:
     terms = noise.terms()
     is_plain = [term.kind for term in terms] == ["ou"]
     return OrnsteinUhlenbeck(noise.log_theta) if is_plain else mixture_of(terms)
+
+
+def names_its_first(noise: Noise) -> bool:
+    """Whether `log_theta` is still that of the part that a fit names as its θ."""
+    return bool(np.isclose(noise.ordered().log_theta, noise.log_theta))
 
 
 def part_table(noise: Noise) -> Float[Array, "parts 3"]:

@@ -12,7 +12,7 @@ from .._base.trees import filled, layout_of
 from .basis import Basis
 from .noise import Noise, White
 from .sensor import Sensor
-from .shocks import Shocks
+from .shocks import HeavyShocks, Shocks
 from .splines import ItoCurves, SplineCurves, Splines, ito_curves
 
 
@@ -25,11 +25,17 @@ class Parts(NamedTuple):
     noise: Noise
     sensor: Sensor
     splines: Splines
-    shocks: Shocks = Shocks()
+    shocks: Shocks | HeavyShocks = Shocks()
 
     @property
     def log_theta(self) -> Scalar:
         return self.noise.log_theta
+
+    @property
+    def heavy(self) -> HeavyShocks:
+        """The shocks, where they are known to be heavy."""
+        assert isinstance(self.shocks, HeavyShocks)
+        return self.shocks
 
     def at_log_theta(self, log_theta: Scalar) -> "Parts":
         return self._replace(noise=replace(self.noise, log_theta=log_theta))
@@ -42,7 +48,7 @@ class Parts(NamedTuple):
     def free(self, theta: bool, sensor: bool) -> "Parts":
         """A mark on each parameter that may move."""
         noise, terms = self.noise.marks(), jax.tree.map(lambda a: a != 0, self.sensor.filter)
-        marks = filled(self, True)._replace(noise=noise, sensor=Sensor(sensor, terms))
+        marks = Parts(noise, Sensor(sensor, terms), filled(self.splines, True), self.shocks.marks())
         return marks.at_log_theta(theta and noise.log_theta)
 
     def curves(self, basis: Basis, dt: Scalar, returning: bool = True) -> SplineCurves | ItoCurves:
@@ -54,11 +60,8 @@ class Parts(NamedTuple):
 
     def reach(self) -> "Parts":
         """The longest move in one step: logarithms by about one, so that no start leaps a basin."""
-        limits = filled(self, np.inf)
         sensor = Sensor(np.inf, filled(self.sensor.filter, 0.7))
-        return limits._replace(
-            noise=filled(self.noise, 0.7), sensor=sensor, splines=Splines(2.0, np.inf)
-        )
+        return filled(self, 0.7)._replace(sensor=sensor, splines=Splines(2.0, np.inf))
 
     def theta_axis(self) -> Float[Array, " N"]:
         """The flat vector that picks log θ from another."""

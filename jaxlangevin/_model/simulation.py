@@ -18,8 +18,8 @@ from .._base.arrays import Array, namespace
 from .._base.errors import InputError
 from .._base.progress import progress_bar
 from .._base.tracing import Fingerprint, fingerprint
+from .kicks import Bursts, HeavyKicks, Kicks
 from .noise import Noise
-from .shocks import Shocks
 
 Function = Callable[[Float[Array, "*n"]], Float[Array, "*n"]]
 PathState = tuple[Float[Array, "*paths"], ...]
@@ -72,21 +72,22 @@ def _exact_step(functions: Any, constants: Any, state: PathState, shocks: Any) -
     return x + (a + 2 * (b + c) + d) / 6, *end
 
 
-def _stepper(noise: Noise | None, euler: bool, dt: float) -> tuple[Callable, Any, int]:
-    """A step, its constants, and the number of shocks that it takes."""
+def _stepper(noise: Noise | None, euler: bool, dt: float) -> tuple[Callable, Any, Array]:
+    """A step, its constants, and how far each of its shocks moves X in this step and the next."""
     if noise is None:
-        return _ito_step, dt, 1
+        return _ito_step, dt, np.ones(1)
     law = noise.euler_law(dt) if euler else noise.law(dt)
     size = len(law.change)
     # From the state and the shocks to the state's end and Y's mean.
     means = np.vstack([np.eye(size) + law.change, law.mean_gain])
     if euler:
         factor = np.vstack([np.linalg.cholesky(law.end_covariance), np.zeros(size)])
-        return _euler_step, (dt, np.hstack([means, factor])), size
+        return _euler_step, (dt, np.hstack([means, factor])), np.ones(size)
     joint = [[law.end_covariance, law.covariance[:, None]], [law.covariance, law.mean_variance]]
     matrix = np.hstack([means, np.linalg.cholesky(np.block(joint))])
     half_rise = 6 * law.tilt @ (matrix[:-1] - np.eye(size, 2 * size + 1))
-    return _exact_step, (dt, np.vstack([matrix, half_rise])), size + 1
+    effect = matrix[-1, size:] + law.mean_gain @ matrix[:-1, size:]
+    return _exact_step, (dt, np.vstack([matrix, half_rise])), effect
 
 
 def _as_numbers(constants: Any) -> Any:
@@ -139,8 +140,9 @@ class Simulator:
         noise: Noise | None,
         euler: bool,
         state: PathState,
+        bursts: Bursts | None = None,
     ) -> None:
-        self.functions, self.noise, self.euler, self.shocks = functions, noise, euler, Shocks()
+        self.functions, self.noise, self.euler, self.bursts = functions, noise, euler, bursts
         self._traceable = [f if isinstance(f, Partial) else Partial(f) for f in functions]
         try:
             with jax.enable_x64(True):
@@ -170,14 +172,17 @@ class Simulator:
         """The state at `n` times `dt` apart, the first being `state`; unless `hidden`, X alone."""
         paths = np.shape(state[0])
         block = max(BLOCK_VALUES // math.prod(paths), 4)
-        step, constants, count = _stepper(self.noise, self.euler, dt / substeps)
+        step, constants, effect = _stepper(self.noise, self.euler, dt / substeps)
         out, done = np.empty((len(state) if hidden else 1, n, *paths)), 0
-        shocks = self.shocks.draw(rng, (block, count, *paths))
+        kicks = Kicks(rng, (block, len(effect), *paths))
+        if self.bursts is not None:
+            kicks = HeavyKicks(rng, kicks.shape, self.bursts, dt / substeps, effect)
+        shocks = kicks.draw()
         with jax.enable_x64(True), progress_bar("simulating", progress, n, "steps") as bar:
             for first in range(0, (n - 1) * substeps + 1, block):
                 state, visited = self._advance(step, constants, state, shocks)
                 # JAX runs the block in the background while the next shocks are drawn.
-                shocks = self.shocks.draw(rng, shocks.shape)
+                shocks = kicks.draw()
                 for whole, part in zip(out, visited, strict=False):
                     kept = np.asarray(part)[-first % substeps :: substeps][: n - done]
                     whole[done : done + len(kept)] = kept
@@ -201,11 +206,19 @@ class Simulator:
         # Euler-Maruyama is of first order, and so is any scheme once the noise is nearly white.
         return rates / (0.02 if nearly_white else 0.2)
 
+    def _fewest(self, state: PathState, dt: float) -> int:
+        """Heavy shocks throw a path anywhere, so a substep must hold in the straight far tails."""
+        if self.bursts is None:
+            return 1
+        far = 1e6 * (np.abs(state[0]).max() + np.sqrt(self.functions[1](state[0])).max() * dt)
+        rate = np.abs(_slope(self.functions[0], np.array([-far, far]), far / 10)).max()
+        return min(math.ceil(dt * max(rate, 1 / self.bursts.step) - 1e-6), MOST_SUBSTEPS)
+
     def substeps(self, state: PathState, dt: float) -> int:
         """As many as 99% of a pilot path demand. Warns if that is slow, and refuses if hopeless."""
         if self.euler:
             return 1
-        substeps = 2
+        substeps = max(self._fewest(state, dt), 2)
         while True:
             steps = max(min(PILOT_STEPS, PILOT_WORK // substeps) // np.size(state[0]), 16)
             try:

@@ -129,6 +129,8 @@ class Splines(NamedTuple):
         big_h, u = basis.cubics @ (basis.integral @ h), basis.cubics @ u
         h = xp.stack([k * big_h[:, k] / basis.widths for k in (1, 2, 3)], axis=1) * dt / basis.span
         own = xp.stack([u[0, 1], u[-1, 1] + 2 * u[-1, 2] + 3 * u[-1, 3]])
-        typical = -xp.ptp(u[:, 0]) * xp.stack([basis.widths[0], basis.widths[-1]])
+        ends = xp.stack([h[0, 0], h[-1].sum()])
+        spread = xp.maximum(xp.ptp(u[:, 0]), xp.ptp(u[:, 0] / h[:, 0]) * ends)
+        typical = -spread * xp.stack([basis.widths[0], basis.widths[-1]])
         tails = xp.minimum(own, typical) if returning else own
         return SplineCurves(basis.knots, xp.concatenate([h, u], axis=1), tails)

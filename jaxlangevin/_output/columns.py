@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.bursts import shock_table
 from .._analysis.components import QUANTITIES, HiddenPart, known_intervals
 from .._base.errors import InputError
 from .._published.bins import BinnedCurves
@@ -75,6 +76,7 @@ def as_json(fit: Fit) -> dict[str, Any]:
         "theta": fit.theta,
         "theta_interval": _limits(known_interval(fit)),
         "hidden": [_part(part) for part in fit.hidden],
+        "shocks": shock_table(fit._shocks, fit.dt),
         "intensity": _intensity(fit),
         "noise_sd": fit.noise_sd,
         "exposure": fit.options.get("exposure"),

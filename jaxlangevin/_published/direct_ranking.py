@@ -58,7 +58,7 @@ def _by_likelihood(series: Samples, bounds: object, seed: int) -> Fit | None:
     """
     shared = {"scheme": "auto", "bins": None, "bounds": bounds, "stride": 1, "seed": seed}
     try:
-        options = shared | LIKELIHOOD_OPTIONS | {"kalman": False}
+        options = shared | LIKELIHOOD_OPTIONS | {"kalman": False, "shocks": "normal"}
         return fit_likelihood(series, options, False)
     except InputError:
         return None

@@ -44,7 +44,7 @@ class Lanes:
         scale: int = 1,
         lead: int = LEAD,
     ) -> None:
-        origin = np.flatnonzero(~np.isnan(values))  # of the samples, in `values`
+        self.origin = origin = np.flatnonzero(~np.isnan(values))  # of the samples, in `values`
         steps = np.diff(origin, prepend=-2 * BRIDGE)
         begins = steps > bridge + 1
         order = np.arange(len(steps))

@@ -61,4 +61,4 @@ def source_of(
     if series is None:
         return Source(None, samples, None, None, notes, edges, counts)
     notes = series.notes + notes
-    return Source(series.name, samples, series.gaps, series.tracks, notes, edges, counts)
+    return Source(series.name, series.samples, series.gaps, series.tracks, notes, edges, counts)

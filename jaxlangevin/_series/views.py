@@ -168,3 +168,12 @@ def _as_chunks(picked: list[Picked]) -> Iterator[Chunk]:
             filled = np.full(steps[high - 1] - steps[low] + 1, np.nan)
             filled[steps[low:high] - steps[low]] = values[low:high]
             yield Chunk(filled, int(steps[low]), track)
+
+
+def level_gaps(values: np.ndarray) -> np.ndarray:
+    """The step to which each value was rounded: that to the next levels, if the value recurs."""
+    levels, which, counts = np.unique(values, return_inverse=True, return_counts=True)
+    known, gaps = ~np.isnan(levels), np.zeros(len(levels))
+    if known.sum() > 1:
+        gaps[known] = np.gradient(levels[known]) * (counts[known] > 1)
+    return gaps[which]

@@ -25,8 +25,9 @@ def minimise_streamed(
     tolerance: float,
     free: PyTree = None,
     reach: PyTree = None,
+    each: int = PASS_ROUND,
 ) -> Solution:
-    """Minimise from one start, whitening again every few evaluations."""
+    """Minimise from one start, whitening again after `each` so many evaluations."""
     layout = layout_of(start)
     limits = pick(make_limits(layout, 1, free, reach, tolerance), 0)
     evaluations = 0
@@ -36,7 +37,7 @@ def minimise_streamed(
             # A line search that is under way is finished before the next whitening.
             first = evaluations
             while state.status == Status.STEP_LIMIT and (
-                evaluations - first < PASS_ROUND or state.trials
+                evaluations - first < each or state.trials
             ):
                 value, gradient = value_and_gradient(layout.unflatten(np.asarray(trial(state))))
                 state = jax.device_get(_advance(state, np.float64(value), gradient, limits))

@@ -1,0 +1,157 @@
+"""The likelihood of raw samples under heavy shocks, which do not reduce to moments.
+
+A filter turns the samples into errors that are uncorrelated and have unit variance. The shocks
+then give each error its density, at the strength that the errors before it have shown.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._base.arrays import Array, Scalar, namespace
+from .._model.parts import Parts
+from .._model.sensor import Reading
+from .._model.shocks import CARRIED, HeavyShocks, Shocks
+from .kalman import Lane, Stepping, run_filter, system_of
+from .occupancy import Occupancy
+
+HINDSIGHT = 2**13
+"""The most errors back that the linear filter reads."""
+OMEGA = np.concatenate([[0], np.geomspace(1e-4, 0.2, 96)[:-1], np.linspace(0.2, np.pi, 160)])
+"""Where it takes the spectrum."""
+WILDEST = 30.0
+"""In foreseen standard deviations. An error beyond it counts as no more towards the variance."""
+VARIANCE_TOLERANCE = 0.02
+"""By how much the model's variance may differ from the record's, at the price of a ½ in
+log-likelihood. Left free it would rest on the far tail of the strength, which no record shows."""
+
+Errors = tuple[Float[Array, " n"], Float[Array, " n"]]
+"""Of each sample: the error, and its slope in that sample."""
+
+
+class Whitener(Protocol):
+    """A pytree that holds samples, in spans of the knots."""
+
+    def errors(self, parts: Parts) -> Errors: ...
+
+
+def whitening(log_spectrum: Float[Array, " F"], length: int) -> Array:
+    """The causal filter whose gain is 1/sqrt(S), by Kolmogorov's factorisation."""
+    xp = namespace(log_spectrum)
+    causal = np.sign(length / 2 - np.arange(length)).clip(0) - np.eye(1, length)[0] / 2
+    return xp.exp(-xp.fft.rfft(xp.fft.irfft(log_spectrum, length) * causal))
+
+
+class LinearWhitener(NamedTuple):
+    """The moments' own model: the hidden noise over each step, whitened by its spectrum."""
+
+    x: Float[Array, " n"]
+    joined: Bool[Array, " n"]  # to the sample before
+    euler: Bool[Array, ""]
+    reading: Reading  # at OMEGA
+    occupancy: Occupancy
+
+    def log_spectrum(self, parts: Parts) -> Float[Array, " B"]:
+        nu = parts.sensor.variance() * self.occupancy.square_slope(parts.splines)
+        hidden = parts.noise.spectrum(self.reading.aliases)
+        return self.reading.log_spectrum(hidden, nu, parts.sensor.filter)
+
+    def _taps(self, parts: Parts) -> Float[Array, " taps"]:
+        grid, log_spectrum = np.linspace(0, np.pi, HINDSIGHT + 1), self.log_spectrum(parts)
+        taps = jnp.fft.irfft(whitening(jnp.interp(grid, OMEGA, log_spectrum), 2 * HINDSIGHT))[
+            :HINDSIGHT
+        ]
+        rate = jnp.exp(-parts.log_theta)
+        return jnp.where(
+            self.euler, jnp.pad(jnp.r_[1, rate - 1] / rate**0.5, (0, HINDSIGHT - 2)), taps
+        )
+
+    def errors(self, parts: Parts) -> Errors:
+        curves = parts.splines.curves(self.occupancy.basis, 1.0).additive()
+        big_h, h, u, u_slope = curves.at(self.x)
+        x_before, big_h_before, h_before, u_before = (jnp.roll(a, 1) for a in (self.x, big_h, h, u))
+        stepped = h_before * (self.x - x_before) - u_before
+        z = jnp.where(self.euler, stepped, big_h - big_h_before - (u + u_before) / 2)
+        taps, length = self._taps(parts), len(z) + HINDSIGHT
+        waves = jnp.fft.rfft(jnp.where(self.joined, z, 0), length) * jnp.fft.rfft(taps, length)
+        slope = taps[0] * jnp.where(self.euler, h_before, h - u_slope / 2)
+        return jnp.fft.irfft(waves, length)[: len(z)], slope
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class KalmanWhitener:
+    """For noisy, coarse or broken records. `own` finds each sample in the flattened `lanes`."""
+
+    lanes: Lane
+    own: Int[Array, " n"]
+    euler: Bool[Array, ""]
+    occupancy: Occupancy
+    stepping: Stepping = field(metadata={"static": True})
+
+    def errors(self, parts: Parts) -> Errors:
+        system = system_of(parts, self.euler, self.occupancy)._replace(shocks=parts.heavy)
+        filtered = jax.vmap(lambda lane: run_filter(system, lane, self.stepping)[0])(self.lanes)
+        return filtered.residual.ravel()[self.own], filtered.slope.ravel()[self.own]
+
+
+class Record(NamedTuple):
+    """What the shocks must know of each sample."""
+
+    scored: Bool[Array, " n"]
+    fresh: Bool[Array, " n"]  # the first of a track, or after a long gap
+    resolution: Float[Array, " n"]
+
+
+def unrounded(errors: Float[Array, " n"], resolution: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Their squares, none below a rounding's, so that ties cannot draw a density to a point."""
+    return namespace(errors).sqrt(errors**4 + (resolution**2 / 12) ** 2 + 1e-40)
+
+
+class Scored(NamedTuple):
+    """For each sample. The costs and the products are zero where it is not scored."""
+
+    costs: Float[Array, " n"]  # −log p
+    normal: Float[Array, " n"]  # the same under normal shocks
+    products: Float[Array, "n 1+carried"]  # of its error with itself, and with those before
+    errors: Float[Array, " n"]
+    slopes: Float[Array, " n"]
+    shocks: Float[Array, " n"]  # the errors less their carry
+    log_variance: Float[Array, " n"]
+
+
+def scored_by(
+    shocks: HeavyShocks, errors: Errors, record: Record
+) -> tuple[Scored, Float[Array, " wanders"]]:
+    """With the wanders after the last sample."""
+    e, slope = jnp.where(record.scored, errors[0], 0), jnp.where(record.scored, errors[1], 1)
+    left = e - sum(share * _earlier(e, lag) for lag, share in enumerate(shocks.shares, start=1))
+    squares = unrounded(left, record.resolution * slope)
+    last, log_variance = shocks.wanders(squares, record.scored, record.fresh)
+    densities = shocks.log_density(squares, log_variance), Shocks().log_density(squares**0.5)
+    costs, normal = (jnp.where(record.scored, -d - jnp.log(slope), 0) for d in densities)
+    tame = jnp.clip(e, *jnp.outer(jnp.array([-WILDEST, WILDEST]), jnp.exp(log_variance / 2)))
+    products = jnp.stack([tame * _earlier(tame, lag) for lag in range(1 + CARRIED)], axis=1)
+    return Scored(costs, normal, products, e, slope, left, log_variance), last
+
+
+def _earlier(values: Float[Array, " n"], lag: int) -> Float[Array, " n"]:
+    return jnp.pad(values, (lag, 0))[: len(values)]
+
+
+def mismatches(sums: Float[Array, " 1+carried"], count: Scalar) -> Float[Array, " 1+carried"]:
+    """Of the errors' variance from one, and of their correlations from zero, in tolerances.
+
+    The correlations get about the standard errors that they have under heavy shocks.
+    """
+    xp = namespace(sums)
+    return xp.r_[xp.log(sums[0] / count) / VARIANCE_TOLERANCE, sums[1:] / sums[0] * count**0.5 / 2]
+
+
+def summed_cost(scored: Scored, count: Scalar) -> Scalar:
+    """−log p of all `count` samples, and the price of their `mismatches`."""
+    return scored.costs.sum() + jnp.sum(mismatches(scored.products.sum(axis=0), count) ** 2) / 2

@@ -1,0 +1,208 @@
+"""A fit under heavy shocks, made to keep the record's distribution and the size of its changes.
+
+Under normal shocks the likelihood keeps both by itself. Under heavy ones it listens mostly to the
+quiet stretches, and to the median step. If the system relaxes faster when it is agitated, or its
+shocks are skewed, that fit forecasts well but lets a simulation stray. So the drift, the level
+of D2 and the noise are then moved by as little, in likelihood, as brings a simulation back.
+"""
+
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.arrays import Array
+from .._base.trees import filled, layout_of
+from .._model.basis import locate, powers
+from .._model.equation import functions_of
+from .._model.kicks import Bursts
+from .._model.mixture import compact
+from .._model.parts import Parts
+from .._model.sensor import Blur, Sensor
+from .._model.simulation import DivergenceError, Simulator
+from .._model.splines import Splines
+from .._series.chunks import Samples
+from .._series.views import in_one_array
+from .._solve.smoothing import steadied
+from .basins import Basin
+
+QUANTILES = np.r_[0.005, 0.02, np.linspace(0.0625, 0.9375, 15), 0.98, 0.995]
+"""Of the record, at which the two distributions are compared."""
+MISMATCH = 0.05
+"""The share of the probability that may lie on the wrong side of any of them."""
+AS_SHARE = MISMATCH / np.log(1.35)
+"""On the logarithm of a variance of increments, so that a factor of 1.35 counts as much."""
+PRICE = 1.0
+"""In log-likelihood a sample, of the sum of the squared mismatches."""
+PATHS, PATH_STEPS, TRIES = 32, 2**14, 12
+
+
+class Calibration(NamedTuple):
+    """The `move` of the flat parameters, its cost in log-likelihood, and the mismatch it leaves."""
+
+    move: Float[Array, " N"]
+    loss: float
+    left: float
+
+
+class _Trial(NamedTuple):
+    """A move is along the level of D2 and the noise's P − 1 parameters, then the drift's K."""
+
+    move: Float[Array, " P+K"]
+    mismatch: Float[Array, " M"]
+    response: Float[Array, "M P+K"]  # of the mismatch to the move, roughly
+
+    @property
+    def worst(self) -> float:
+        return float(np.abs(self.mismatch).max())
+
+
+def _directions(parts: Parts) -> Float[Array, "P+K N"]:
+    layout, still = layout_of(parts), filled(parts, False)
+    level = layout.flatten(filled(parts, 0.0)._replace(splines=Splines(-0.5, 0.0)))
+    free = still._replace(noise=parts.noise.marks(), splines=Splines(False, True))
+    return np.vstack([level, np.eye(layout.size)[layout.flatten(free)]])
+
+
+def _variogram(samples: Samples) -> tuple[Int[Array, " L"], Float[Array, " L"]]:
+    """The variance of increments at the lags 1, 2, 4, … that both record and paths can show."""
+    longest = min(samples.samples / 30, samples.samples / samples.tracks / 4, PATH_STEPS / 8)
+    found = {}
+    for lag in 2 ** np.arange(int(np.log2(max(longest, 1))) + 1):
+        x = in_one_array(samples, int(lag))
+        if len(steps := (x[lag:] - x[:-lag])[~np.isnan(x[lag:] + x[:-lag])]) and steps.var():
+            found[lag] = steps.var()
+    return np.array(list(found), dtype=int), np.array(list(found.values()))
+
+
+def _linear_variogram(parts: Parts, rate: float, lags: Float[Array, " L"]) -> Float[Array, " L"]:
+    """Its logarithm, roughly and up to a constant, for a linear drift of this `rate`."""
+    omega = np.geomspace(1e-8, 100, 400)
+    power = omega * parts.noise.spectrum(omega) / (rate**2 + omega**2)
+    return (
+        np.log((1 / (1 + 4 / np.outer(lags, omega) ** 2)) @ power) - 2 * parts.splines.log_h.mean()
+    )
+
+
+def _in_transit(samples: Samples) -> float:
+    """By what share of the probability the early halves of tracks differ from the late ones."""
+    if samples.tracks == 1:
+        return 0.0
+    by_track = groupby(samples._chunks(), lambda chunk: chunk.track)
+    tracks = (np.concatenate([chunk.values for chunk in chunks]) for _, chunks in by_track)
+    halves = zip(*(np.array_split(x[~np.isnan(x)], 2) for x in tracks), strict=True)
+    early, late = map(np.concatenate, halves)
+    return float(
+        np.abs((late <= np.quantile(early, QUANTILES)[:, None]).mean(axis=1) - QUANTILES).max()
+    )
+
+
+class _Comparer:
+    """Holds simulations of `start`, moved this way or that, against the `samples`."""
+
+    def __init__(self, basin: Basin, start: Parts, samples: Samples, blur: Blur) -> None:
+        self.basin, self.start, self.blur, self.directions = basin, start, blur, _directions(start)
+        self.basis, values = basin.problem.occupancy.basis, in_one_array(samples)
+        self.values, (self.lags, self.variogram) = values[~np.isnan(values)], _variogram(samples)
+
+    def moved(self, move: Float[Array, " P+K"]) -> Parts:
+        layout = layout_of(self.start)
+        return layout.unflatten(layout.flatten(self.start) + move @ self.directions)
+
+    def _paths(self, parts: Parts) -> Float[Array, "paths steps"]:
+        """With the same random numbers every time, so that trials differ by their models alone."""
+        noise, rng, is_euler = (
+            compact(parts.noise),
+            np.random.default_rng(0),
+            self.basin.problem.scheme == "euler",
+        )
+        hidden = rng.normal(0, 0.5**0.5, (len(noise.readout()), PATHS))
+        state = (np.quantile(self.values, (np.arange(PATHS) + 0.5) / PATHS), *hidden)
+        functions = functions_of(parts.splines.curves(self.basis, 1.0))
+        simulator = Simulator(functions, noise, is_euler, state, Bursts(parts.heavy, 1.0))
+        substeps = 1 if is_euler else int(np.clip(np.ceil(self.basin.rate / 0.2), 2, 16))
+        return simulator.run(state, PATH_STEPS, 1.0, substeps, rng, hidden=False)[0].T
+
+    def _log_density_slopes(self, splines: Splines, x: Float[Array, " n"]) -> Float[Array, "1+K n"]:
+        """Of the density exp(∫ u dH / T) that simulated `x` show: in log T, and in the drift."""
+        grid, curves = np.quantile(x, np.linspace(0, 1, 1024)), splines.curves(self.basis, 1.0)
+        big_h, h, *_ = curves.additive().at(grid)
+        cell, place = locate(self.basis.knots, np.clip(grid, *self.basis.knots[[0, -1]]))
+        bumps = np.einsum("np,npk->kn", powers(place), self.basis.cubics[cell])
+        u = curves.drift(grid) * h
+        rises = np.cumsum(
+            np.vstack([-u, bumps * np.exp(splines.log_h.mean())]) * np.gradient(big_h), 1
+        )
+        return np.array([np.interp(x, grid, row) for row in rises]) / abs(np.cov(u, big_h)[0, 1])
+
+    def _response(self, move: Array, x: Array, features: Array) -> Float[Array, "M P+K"]:
+        """That density says how the values answer, and a linear model how the lags follow them.
+
+        The last of the `features` is the square about the mean, over the variance.
+        """
+        parts, lags = self.moved(move), np.r_[self.lags, np.inf]
+        rate = float(self.basin.problem.occupancy.recovery(parts.splines))
+        here, nudges = _linear_variogram(parts, rate, lags), 1e-3 * np.eye(len(move))
+        nudged = map(self.moved, move + nudges[: -len(parts.splines.velocity)])
+        of_noise = 1e3 * np.array([_linear_variogram(p, rate, lags) - here for p in nudged]).T
+        of_rate = 1e3 * (here - _linear_variogram(parts, rate * 1.001, lags))
+        centred = features - features.mean(axis=1, keepdims=True)
+        slopes = centred @ self._log_density_slopes(parts.splines, x).T / len(x)
+        of_values = np.c_[np.outer(slopes[:-1, 0], of_noise[-1]), of_rate[-1] * slopes[:-1, 1:]]
+        return np.r_[of_values, AS_SHARE * np.c_[of_noise, np.outer(of_rate, slopes[-1, 1:])][:-1]]
+
+    def trial(self, move: Float[Array, " P+K"]) -> _Trial | None:
+        """None if the paths diverge."""
+        try:
+            paths = self._paths(parts := self.moved(move))
+        except DivergenceError:
+            return None
+        noisy = Sensor(parts.sensor.sd * self.basis.span).record(paths, np.random.default_rng(1))
+        seen = self.blur.applied(noisy)
+        variogram = [np.var(seen[:, lag::3] - seen[:, :-lag:3]) for lag in self.lags]
+        x, seen = paths[:, ::8].ravel(), seen[:, ::8].ravel()
+        below = seen <= np.quantile(self.values, QUANTILES)[:, None]
+        mismatch = np.r_[
+            below.mean(axis=1) - QUANTILES,
+            AS_SHARE * np.log(variogram / self.variogram),
+        ]
+        features = np.vstack([below, (seen - seen.mean()) ** 2 / seen.var()])
+        return _Trial(move, mismatch, self._response(move, x, features))
+
+
+def calibration_of(basin: Basin, start: Parts, samples: Samples, blur: Blur) -> Calibration | None:
+    """From `start`, which is near the `basin`'s minimum. None if nothing is to be mended.
+
+    Tracks that were set off out of balance, and bounds that cut off much, do not show the
+    distribution of the long run.
+    """
+    comparer, knots = _Comparer(basin, start, samples, blur), basin.problem.occupancy.basis.knots
+    if np.mean((comparer.values < knots[0]) | (comparer.values > knots[-1])) > MISMATCH / 2:
+        return None
+    directions, stride = comparer.directions, 0.7
+    best = comparer.trial(np.zeros(len(directions)))
+    if best is None or best.worst < max(MISMATCH, _in_transit(samples)):
+        return None
+    # Where the likelihood is flat in the noise, a move by a factor of e still counts for a little.
+    timid = 1e-3 * (np.arange(len(directions)) < len(directions) - len(start.splines.velocity))
+    curvature = steadied(directions @ basin.curvature @ directions.T)
+    metric = curvature + np.diag(timid)
+
+    def cost(trial: _Trial) -> float:
+        return float(trial.move @ metric @ trial.move / 2 + PRICE * trial.mismatch @ trial.mismatch)
+
+    for _ in range(TRIES):
+        pull = 2 * PRICE * best.response.T
+        step = np.linalg.solve(
+            metric + pull @ best.response, metric @ best.move + pull @ best.mismatch
+        )
+        trial = comparer.trial(best.move - stride * step / max(np.abs(step[timid > 0]).max(), 1))
+        if trial is None or not (gain := cost(best) - cost(trial)) > 0:
+            stride /= 2
+            continue
+        best, stride = trial, min(1.5 * stride, 1)
+        if best.worst < MISMATCH / 2 or gain < stride * cost(best) / 30:
+            break
+    loss = best.move @ curvature @ best.move / 2 * basin.problem.count
+    return Calibration(best.move @ directions, float(loss), best.worst)
