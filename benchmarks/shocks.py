@@ -49,16 +49,20 @@ def run(system, shocks, seed, noise="one OU", form=lambda x, seed: x):
 def accuracy(args):
     columns = "D1 %", "θ %", "shape of D2 %", "target", "θ held %", "D1 held %", "D2 held %"
     table = Table("shocks", "system", *columns, "right model")
+    pooled = []
     for name in (*SHOCKS, "30 spikes"):
         shocks, form = (name, FORMS["whole"]) if name in SHOCKS else (None, spiked)
         for system in args.systems:
             runs = [run(system, shocks, seed, form=form) for seed in range(args.seeds or 10)]
             errors, held, fits = zip(*runs, strict=True)
             right = sum(is_right(f, "one OU") and is_heavy(f) == bool(shocks) for f in fits)
+            pooled += held
             shares = (f"{share:.0f}" for share in 100 * np.mean(held, axis=0))
             table.row(
                 name, system, *table.within(errors, (6, 8, 8)), *shares, f"{right}/{len(fits)}"
             )
+    shares = (table.against(share, 90 <= share <= 98) for share in 100 * np.mean(pooled, axis=0))
+    table.row("all", *[""] * 5, *shares, "")
     return table
 
 

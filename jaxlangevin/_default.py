@@ -2,14 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ._analysis.bursts import calibration_findings, fault_findings
+from ._analysis.bursts import calibration_findings
 from ._analysis.components import parts_of, unresolved_parts
 from ._analysis.findings import (
     Finding,
@@ -31,12 +29,14 @@ from ._analysis.findings import (
     white_noise,
 )
 from ._analysis.residual_checks import heavy_tails, residual_findings
-from ._analysis.series_checks import measure_memory, series_findings
-from ._base.errors import InputError, counted, interval, one_of, plain, positive
+from ._analysis.series_checks import fault_findings, measure_memory, series_findings
+from ._base.errors import InputError, counted, one_of, plain, positive
 from ._costs.kalman import COARSE_RATE
 from ._estimate.basins import Basin, log_thetas
 from ._estimate.comparison import LIKELIER, least_gap
-from ._estimate.estimator import FEWEST_WINDOWS, Estimate, estimate, require_windows
+from ._estimate.conclusion import Estimate
+from ._estimate.estimator import FEWEST_WINDOWS, estimate
+from ._estimate.first_pass import far_limits, first_pass, is_bounded
 from ._estimate.heavy_problem import HeavyProblem
 from ._estimate.kalman_problem import KalmanProblem
 from ._estimate.refinement import is_broken
@@ -47,13 +47,10 @@ from ._model.mixture import MOST, compact
 from ._model.noise import OrnsteinUhlenbeck, White
 from ._model.sensor import reading_at, setup_of
 from ._model.shocks import HeavyShocks
-from ._moments.compute import moments_on
-from ._moments.knots import choose_basis
 from ._moments.moments import WINDOW, Moments, bend_kurtosis
 from ._moments.spectra import NODES
 from ._result import Alternative, Fit
 from ._series.chunks import Samples
-from ._series.faults import SPIKE, Faults, faults_of, repaired
 from ._series.source import source_of
 from ._series.views import excerpt, require_variation, within
 
@@ -121,15 +118,6 @@ def _require_length(series: Samples) -> None:
         )
 
 
-def _occupied(series: Samples, bounds: Any) -> tuple[float, float] | None:
-    """`bounds` less any part beyond the data, where cells would be wasted."""
-    if bounds is None:
-        return None
-    (low, high), margin = interval("bounds", bounds), 1e-3 * (series.high - series.low)
-    narrowed = max(low, series.low - margin), min(high, series.high + margin)
-    return narrowed if narrowed[0] < narrowed[1] else (low, high)
-
-
 def _other_theta(best: Basin, rival: Basin) -> float:
     """The θ of a rival, in steps, that the best has least of."""
     thetas = np.array([term.theta for term in rival.parts.noise.terms() if term.theta] or [1.0])
@@ -186,19 +174,14 @@ def _sampling_findings(found: Estimate) -> list[Finding]:
     return findings + coarse_grid(found.moments.histogram[0, ..., 0].sum(axis=1))
 
 
-def _far_limits(moments: Moments) -> tuple[float, float]:
-    """Beyond them, a sample is a gap to every likelihood."""
-    return moments.knots[0] - moments.grid.span, moments.knots[-1] + moments.grid.span
-
-
 def _data_findings(found: Estimate, bounded: bool) -> list[Finding]:
     """The ways in which the data depart from the fit."""
-    moments, samples, pointwise = found.moments, found.samples, found.best.pointwise
+    moments, samples, pointwise = found.moments, found.samples, found.pointwise
     total, tails = int(moments.samples), heavy_tails(bend_kurtosis(moments), float(moments.count))
     if samples is None or pointwise is None:
         return tails + few_samples(total)
     findings, is_excerpt = [], samples.samples < total
-    low, high = _far_limits(moments)
+    low, high = far_limits(moments)
     if not bounded and (samples.low < low or samples.high > high):
         # They were gaps to the fit, and one of them would swamp every statistic of the series.
         everything, samples = samples, within(samples, low, high)
@@ -215,14 +198,10 @@ def _data_findings(found: Estimate, bounded: bool) -> list[Finding]:
     return findings + (tails if unseen and not isinstance(found.parts.shocks, HeavyShocks) else [])
 
 
-def _is_bounded(options: Mapping[str, Any]) -> bool:
-    return options["bounds"] is not None or np.ndim(options["bins"]) > 0
-
-
 def _findings(found: Estimate, fit: Fit) -> tuple[Finding, ...]:
     findings = [] if found.best.converged else [not_converged()]
     which, vague = _theta_findings(found, fit)
-    findings += which + _sampling_findings(found) + _data_findings(found, _is_bounded(fit.options))
+    findings += which + _sampling_findings(found) + _data_findings(found, is_bounded(fit.options))
     findings += calibration_findings(found.calibration) + vague
     return merged(findings + ([kalman_failed()] if found.kalman == "failed" else []))
 
@@ -272,21 +251,6 @@ def _as_fit(found: Estimate, series: Samples | None, options: dict[str, Any]) ->
     return replace(fit, findings=_findings(found, fit))
 
 
-def _passed(
-    series: Samples, samples: Samples, options: dict[str, Any], progress: bool | None
-) -> tuple[Moments, Samples, Samples]:
-    basis = choose_basis(samples, options["bins"], _occupied(series, options["bounds"]))
-    return moments_on(basis, series, progress), series, samples
-
-
-def _beyond_excerpt(faults: Faults, moments: Moments, samples: Samples) -> Faults:
-    """With spikes, if the whole series has much heavier tails than the `samples` of it."""
-    if samples.samples == moments.samples:
-        return faults
-    is_spiked = bend_kurtosis(moments) > 1.2 * bend_kurtosis(moments_on(moments.grid, samples))
-    return faults._replace(jump=2 * SPIKE) if is_spiked else faults
-
-
 def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: bool | None) -> Fit:
     choices, is_moments = _read_choices(options, float(data.dt)), isinstance(data, Moments)
     if choices.scheme == "euler" and choices.noise and (is_moments or choices.kalman is False):
@@ -307,19 +271,6 @@ def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: b
     _require_length(data)
     require_variation(data)
     whole = excerpt(data)
-    passed, faults, repairs = _passed(data, whole, options, progress), faults_of(whole), None
-    low, high = passed[0].knots[[0, -1]]
-    if _is_bounded(options) and faults.low < low and high < faults.high:
-        faults = faults._replace(low=-np.inf, high=np.inf)  # as gaps they would only bias the fit
-    if choices.shocks != "normal" and (
-        faults := faults or _beyond_excerpt(faults, passed[0], whole)
-    ):
-        with suppress(InputError):  # too little may be left, as of a series that mostly rests
-            limits = (-np.inf, np.inf) if _is_bounded(options) else _far_limits(passed[0])
-            clean, found = repaired(data, faults, *limits)
-            again = _passed(clean, excerpt(clean), options, progress)
-            require_windows(again[0])
-            passed, repairs = again, found
+    passed, faults, repairs = first_pass(data, whole, options, progress)
     fit = _as_fit(estimate(*passed, choices, progress), data, options)
-    findings = fault_findings(faults, repairs, whole)
-    return replace(fit, findings=merged([*findings, *fit.findings]))
+    return replace(fit, findings=merged([*fault_findings(faults, repairs, whole), *fit.findings]))

@@ -13,7 +13,8 @@ import numpy as np
 from ._analysis.bursts import shocks_in_words
 from ._analysis.components import HiddenPart, in_words, parts_of
 from ._analysis.findings import Finding
-from ._analysis.states import Fitted, Forecast, States, forecast_of, states_of
+from ._analysis.forecasts import Forecast, forecast_of
+from ._analysis.states import Fitted, States, states_of
 from ._analysis.validation import Validation, validation_of
 from ._base.archive import Node, number_at, save_as, typed_at
 from ._base.errors import InputError, positive, whole

@@ -84,12 +84,13 @@ def sample_by_sample(parameters, knots, tracks, scheme):
     return z[:, ::-1] @ taps, taps[0] * (h(s[:, -1]) - u_slope(s[:, -1]) / 2) / span
 
 
-def coloured(rng, n, theta, period=np.inf):
+def coloured(rng, n, theta, period=np.inf, sizes=1.0):
     """The means over n unit steps of a noise of variance ½, for a θ of many steps."""
     pole = np.exp(-1 / theta + 2j * np.pi / period)
     kicks = rng.standard_normal(n + 1) + 1j * rng.standard_normal(n + 1)
+    kicks[1:] *= sizes
     ends = lfilter([np.sqrt((1 - abs(pole) ** 2) / 2)], [1, -pole], kicks).real
-    return (ends[1:] + ends[:-1]) / 2 + rng.standard_normal(n) / np.sqrt(12 * theta)
+    return (ends[1:] + ends[:-1]) / 2 + sizes * rng.standard_normal(n) / np.sqrt(12 * theta)
 
 
 WELLS = jl.Model(lambda x: 0.1 * (x - x**3), lambda x: 0.009 + 0.002 * x**2, 1.0)

@@ -166,8 +166,19 @@ def _in_a_band(residuals: np.ndarray, clear: np.ndarray, dt: float, slowest: flo
     return f"{where} the noise has {ratios[band]:.2f} times the model's power"
 
 
-def _correlated(residuals: np.ndarray, dt: float, memory_time: float) -> list[Finding]:
-    findings, ratios = [], _power_ratios(residuals)
+def _correlated(seen: str) -> Finding:
+    message = (
+        f"{seen}: the series has structure that this model lacks, such as an echo, a sensor's "
+        "filter or a further time scale. A wrong noise biases D1 and D2 beyond their bands, so do "
+        "not trust them, and read θ as an effective value."
+    )
+    return Finding("correlated-residuals", message)
+
+
+def _symptoms(residuals: np.ndarray, dt: float, memory_time: float) -> dict[str, Finding]:
+    """Each way in which they are not white."""
+    residuals = residuals / np.sqrt(np.mean(residuals**2))
+    found, ratios, sums = {}, _power_ratios(residuals), None
     slow = {n: ratio for n, ratio in ratios.items() if n >= max(16, memory_time / dt / 2)}
     if max(slow.values(), default=0) > FACTOR:
         length = max(slow, key=lambda n: slow[n])
@@ -176,26 +187,22 @@ def _correlated(residuals: np.ndarray, dt: float, memory_time: float) -> list[Fi
             "as much as the model does, so its autocorrelation outlasts the model's. Trust the fit "
             "on shorter times only, or remove the slow part and fit again."
         )
-        findings.append(Finding("long-memory", message))
-        ratios = {}
-    length = max(ratios, key=lambda n: abs(np.log(ratios[n])), default=0)
+        found["slow"] = Finding("long-memory", message)
+    elif ratios:
+        length = max(ratios, key=lambda n: abs(np.log(ratios[n])))
+        if not 1 / FACTOR < ratios[length] < FACTOR:
+            sums = (
+                f"Sums of {length} residuals have {ratios[length]:.2f} times the expected variance"
+            )
     clear, lines = _without_lines(residuals, dt)
-    findings += lines
-    seen = (
-        _at_a_lag(residuals, range(1, LAGS + 1))
-        or _in_an_echo(residuals, clear)
-        or _in_a_band(residuals, clear, dt, 2 * memory_time)
-    )
-    if not seen:
-        if not length or 1 / FACTOR < ratios[length] < FACTOR:
-            return findings
-        seen = f"Sums of {length} residuals have {ratios[length]:.2f} times the expected variance"
-    message = (
-        f"{seen}: the series has structure that this model lacks, such as an echo, a sensor's "
-        "filter or a further time scale. A wrong noise biases D1 and D2 beyond their bands, so do "
-        "not trust them, and read θ as an effective value."
-    )
-    return [*findings, Finding("correlated-residuals", message)]
+    seen = {
+        "lag": _at_a_lag(residuals, range(1, LAGS + 1)),
+        "echo": _in_an_echo(residuals, clear),
+        "band": _in_a_band(residuals, clear, dt, 2 * memory_time),
+        "sums": sums,
+    }
+    found |= dict(zip(["lines"], lines, strict=False))
+    return found | {name: _correlated(text) for name, text in seen.items() if text}
 
 
 def residual_findings(
@@ -207,16 +214,22 @@ def residual_findings(
 ) -> list[Finding]:
     """`residuals` hold no NaN, and `values` are the samples that they belong to.
 
-    `errors` are what the residuals were before heavy shocks made them normal.
+    `errors` are what the residuals were before heavy shocks made them normal. A wrong spectrum
+    shows in both. The ranks alone are correlated if quiet stretches are smoother than loud ones.
     """
-    errors = residuals if errors is None else errors
     wild = _wild(residuals)
-    findings = _outliers(residuals, values, wild)
-    if findings:
+    if findings := _outliers(residuals, values, wild):
         clear = np.convolve(wild, np.ones(2 * LAGS + 1), "same") == 0
-        residuals, errors = residuals[clear], errors[clear]
+        residuals, errors = residuals[clear], None if errors is None else errors[clear]
     if len(residuals) < 4 * LAGS or not residuals.any():
         return findings
     residuals = residuals / np.sqrt(np.mean(residuals**2))
     findings += heavy_tails(float(np.mean((residuals**2) ** 2)), len(residuals))
-    return findings + _changing(residuals, errors) + _correlated(residuals, dt, memory_time)
+    findings += _changing(residuals, residuals if errors is None else errors)
+    symptoms = _symptoms(residuals, dt, memory_time)
+    shared = _symptoms(errors, dt, memory_time) if symptoms and errors is not None else symptoms
+    firsts: dict[str, Finding] = {}
+    for name, finding in symptoms.items():
+        if name in shared:
+            firsts.setdefault(finding.code, finding)
+    return [*findings, *firsts.values()]

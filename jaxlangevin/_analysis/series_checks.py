@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._base.errors import option
 from .._series.chunks import Samples
+from .._series.faults import Faults, Repairs, clear_of_clipping
 from .._series.views import excerpt, in_one_array, thinned, tied_share
-from .findings import Finding, few_samples
+from .findings import Finding, few_samples, out_of_range
 from .statistics import autocorrelation, shifting_means
 
 ACF_SAMPLES = 2**17
@@ -87,3 +89,34 @@ def series_findings(
         )
         findings.append(Finding("few-data", message))
     return findings + few_samples(samples)
+
+
+def _saturated(faults: Faults, samples: Samples, is_mended: bool) -> Finding:
+    x = in_one_array(samples)
+    levels = [level for level in (faults.low, faults.high) if np.isfinite(level)]
+    share = np.isin(x, levels).sum() / samples.samples
+    low, high = clear_of_clipping(faults, samples)
+    done = "They were treated as gaps, which still bends" if is_mended else "That bends"
+    message = (
+        f"{share:.1%} of the samples lie exactly at {' or '.join(f'{v:.6g}' for v in levels)}, as "
+        f"those of a clipped sensor do. {done} D1 and D2 near there, and moves θ. Fit with "
+        f"{option('bounds', (low, high))} to avoid the clipping. The curves say nothing beyond it."
+    )
+    return Finding("saturated", message)
+
+
+def fault_findings(faults: Faults, repairs: Repairs | None, samples: Samples) -> list[Finding]:
+    """`samples` still have their faults."""
+    findings = []
+    if faults.is_clipped:
+        findings.append(_saturated(faults, samples, repairs is not None))
+    if repairs and repairs.far:
+        findings.append(out_of_range(repairs.far))
+    if repairs and repairs.places:
+        message = (
+            f"In {repairs.places:,} place(s) the series jumps far out and back, or stalls, as a "
+            f"faulty sensor does. The {repairs.samples:,} value(s) there were treated as gaps. If "
+            f"they are real, {option('shocks', 'normal')} keeps them."
+        )
+        findings.append(Finding("outliers", message))
+    return findings

@@ -1,4 +1,4 @@
-"""A series as a fitted model sees it: the states behind its samples, and what comes after them."""
+"""A series as a fitted model sees it: the states behind its samples."""
 
 import math
 import warnings
@@ -10,27 +10,23 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Array
-from .._base.errors import InputError, whole
+from .._base.errors import InputError
 from .._base.threads import threaded_map
 from .._base.trees import pick
 from .._costs.belief import Belief
 from .._costs.heavy import Record, Scored, scored_by
 from .._costs.kalman import Lane, Smoothed, Stepping, System, run_smoother, stepping_for
-from .._model.equation import MOST_VALUES, Model, noise_in
-from .._model.kicks import Bursts
+from .._model.equation import Model
 from .._model.noise import Noise
-from .._model.sensor import SHARP, Blur, Sensor, bridged
+from .._model.sensor import SHARP, Blur, Sensor
 from .._model.shocks import HeavyShocks, Shocks
-from .._model.simulation import PathState, Simulator
 from .._series.chunks import Samples
-from .._series.lanes import BODY, BRIDGE, LANES, Lanes
+from .._series.lanes import BRIDGE, Lanes
 from .._series.series import as_series
-from .._series.views import in_one_array, joined, level_gaps, thinned
+from .._series.views import in_one_array, level_gaps, thinned
 
 SEAM = 1e-3
 """In standard deviations: how far two lanes may differ where they meet."""
-RECENT = LANES * BODY
-"""The samples from which a forecast takes its state: as many as the filter reads in one batch."""
 
 
 class Fitted(NamedTuple):
@@ -111,7 +107,7 @@ class States(_Columns):
     strength: Float[Array, " n"]
 
 
-class _Whitened(NamedTuple):
+class Whitened(NamedTuple):
     """`States` before the shocks are asked: the errors, and the slope of each in its sample."""
 
     x: Float[Array, " n"]
@@ -119,23 +115,6 @@ class _Whitened(NamedTuple):
     predicted: Float[Array, " n"]
     errors: Float[Array, " n"]
     slopes: Float[Array, " n"]
-
-
-class Forecast(NamedTuple):
-    """`ensemble[k]` is one possible future, at `times` after the last valid sample.
-
-    It includes the measurement noise and the uncertainty of the present state, but not that of
-    the fitted curves.
-    """
-
-    times: Float[Array, " steps"]
-    ensemble: Float[Array, "paths steps"]
-
-    def quantiles(self, levels: Any = (0.05, 0.5, 0.95)) -> np.ndarray:
-        """One row for each level."""
-        if not np.all((np.asarray(levels) >= 0) & (np.asarray(levels) <= 1)):
-            raise InputError(f"levels must lie between 0 and 1; got {levels!r}")
-        return np.quantile(self.ensemble, levels, axis=0)
 
 
 @partial(jax.jit, static_argnames="stepping")
@@ -153,9 +132,9 @@ def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float) -> Stepping
     return stepping_for(fitted.rate * dt, share, fitted.is_euler)
 
 
-def _in_lanes(system: System, stepping: Stepping, lanes: Lanes) -> tuple[_Whitened, Belief, bool]:
+def _in_lanes(system: System, stepping: Stepping, lanes: Lanes) -> tuple[Whitened, Belief, bool]:
     """The states of the valid samples, the last belief, and whether lanes agree at the seams."""
-    table, seam = np.empty((len(_Whitened._fields), lanes.size)), lanes.lead + lanes.body
+    table, seam = np.empty((len(Whitened._fields), lanes.size)), lanes.lead + lanes.body
 
     def run(group: Int[Array, " lane"]) -> tuple[Array, Belief]:
         batch = lanes.batch(group)
@@ -175,12 +154,12 @@ def _in_lanes(system: System, stepping: Stepping, lanes: Lanes) -> tuple[_Whiten
     ends, beliefs = zip(*threaded_map(run, lanes.groups()), strict=True)
     first, past_last, spread = np.concatenate(ends)[: lanes.count].swapaxes(0, 1)
     apart = np.abs(first[1:] - past_last[:-1]) > SEAM * spread[:-1]
-    return _Whitened(*table[:, lanes.slots]), beliefs[-1], not apart.any()
+    return Whitened(*table[:, lanes.slots]), beliefs[-1], not apart.any()
 
 
 def _filtered(
     fitted: Fitted, noise: Noise, values: Float[Array, " n"], dt: float
-) -> tuple[_Whitened, Belief]:
+) -> tuple[Whitened, Belief]:
     """Lanes run side by side, and are made longer until they overlap by more than the filter's
     memory, which is many samples where noise drowns a finely sampled series.
     """
@@ -196,7 +175,7 @@ def _filtered(
         scale *= 8
 
 
-def _sharpened(fitted: Fitted, values: Float[Array, " n"]) -> Float[Array, " n"]:
+def sharpened(fitted: Fitted, values: Float[Array, " n"]) -> Float[Array, " n"]:
     if np.isnan(sharp := fitted.blur.undone(values, BRIDGE)).all():
         raise InputError(
             f"the data have no run long enough to undo the sensor's filter, which reaches over "
@@ -205,29 +184,29 @@ def _sharpened(fitted: Fitted, values: Float[Array, " n"]) -> Float[Array, " n"]
     return sharp
 
 
-def _through_blur(
+def through_blur(
     fitted: Fitted, noise: Noise, values: Float[Array, " n"], dt: float
-) -> tuple[_Whitened, Belief]:
+) -> tuple[Whitened, Belief]:
     """The filter runs on the samples without the blur; its forecasts are of those with it."""
-    sharp, gain = _sharpened(fitted, values), fitted.blur.taps[0]
+    sharp, gain = sharpened(fitted, values), fitted.blur.taps[0]
     known, (found, last) = ~np.isnan(sharp), _filtered(fitted, noise, sharp, dt)
     if fitted.blur.is_sharp:
         return found, last
     predicted = values[known] - (sharp[known] - found.predicted) / gain
     table = np.full((len(found), len(values)), np.nan)
     table[:, known] = found._replace(predicted=predicted, slopes=found.slopes * gain)
-    return _Whitened(*table[:, ~np.isnan(values)]), last
+    return Whitened(*table[:, ~np.isnan(values)]), last
 
 
-def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> _Whitened:
+def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> Whitened:
     before = np.concatenate([[np.nan], values[:-1]])
     predicted, sd = before + curves.drift(before) * dt, np.sqrt(curves.diffusion(before) * dt)
-    found = _Whitened(values, values * np.nan, predicted, (values - predicted) / sd, 1 / sd)
+    found = Whitened(values, values * np.nan, predicted, (values - predicted) / sd, 1 / sd)
     return pick(found, ~np.isnan(values))
 
 
-def _scored(
-    shocks: HeavyShocks, found: _Whitened, values: Float[Array, " n"]
+def shocks_of(
+    shocks: HeavyShocks, found: Whitened, values: Float[Array, " n"]
 ) -> tuple[Scored, Float[Array, " wanders"]]:
     valid = np.flatnonzero(~np.isnan(values))
     fresh = np.diff(valid, prepend=0) > BRIDGE + 1
@@ -240,15 +219,13 @@ def _scored(
     return pick(scored, slice(padding, None)), last
 
 
-def _columns(
-    fitted: Fitted, found: _Whitened, values: Float[Array, " n"], dt: float
-) -> list[Array]:
+def _columns(fitted: Fitted, found: Whitened, values: Float[Array, " n"], dt: float) -> list[Array]:
     """`predicted`, `residuals`, `log_density` and `strength`."""
     with np.errstate(all="ignore"):
         log_density = Shocks().log_density(found.errors) + np.log(found.slopes)
     columns = found.predicted, found.errors, log_density, np.ones_like(log_density)
     if shocks := fitted.shocks_at(dt):
-        scored = _scored(shocks, found, values)[0]
+        scored = shocks_of(shocks, found, values)[0]
         strength, carried = np.exp(scored.log_variance / 2), scored.errors - scored.shocks
         residuals = shocks.as_normal(scored.shocks / strength)
         columns = found.predicted + carried / scored.slopes, residuals, -scored.costs, strength
@@ -262,7 +239,7 @@ def states_of(fitted: Fitted, data: Any, dt: Any) -> States:
     if fitted.noise is None:
         found = _markov(fitted.curves, values, used.dt)
     else:
-        found = _through_blur(fitted, fitted.noise, values, used.dt)[0]
+        found = through_blur(fitted, fitted.noise, values, used.dt)[0]
     known = ~np.isnan(series.values)
     if stride > 1:
         known &= np.rint(series.times / series.dt) % stride == 0
@@ -271,51 +248,3 @@ def states_of(fitted: Fitted, data: Any, dt: Any) -> States:
     states = States(*table[:-1])
     states.strength = table[-1]
     return states
-
-
-def _recent(series: Samples, stride: int) -> Float[Array, " n"]:
-    """Every `stride`-th step, up to and including the last valid sample."""
-    recent, separation = np.empty(0), (BRIDGE + 1) * stride
-    for part in joined(series, separation):
-        recent = np.concatenate([recent, part])
-        end = np.flatnonzero(~np.isnan(recent)).max(initial=0) + 1
-        recent = recent[max(end - RECENT * stride, 0) : end + separation]
-    return recent[np.flatnonzero(~np.isnan(recent))[-1] :: -stride][::-1]
-
-
-def forecast_of(fitted: Fitted, data: Any, dt: Any, steps: int, paths: int, seed: int) -> Forecast:
-    steps = whole("steps", steps, 1, MOST_VALUES)
-    paths = whole("paths", paths, 1, MOST_VALUES // steps)
-    (fitted, series, stride), model = fitted.reading(data, dt), fitted.model
-    recent, step = _recent(series, stride), series.dt * stride
-    rng = np.random.default_rng([whole("seed", seed, 0), 1])
-    state: PathState = (np.full(paths, recent[-1]),)
-    bursts, sensor = None, fitted.sensor
-    if fitted.noise is not None:
-        if np.isnan(_sharpened(fitted, recent)[-1]):
-            raise InputError("the data end too soon after a gap to undo the sensor's filter")
-        found, last = _through_blur(fitted, fitted.noise, recent, step)
-        # X and S may differ in size by any factor, and X may be known exactly.
-        sd = np.sqrt(np.abs(np.diag(last.covariance)))
-        unit = np.outer(*2 * [np.where(sd > 0, sd, 1)])
-        draws = rng.multivariate_normal(
-            0 * sd, last.covariance / unit, paths, "ignore", method="eigh"
-        )
-        if shocks := fitted.shocks_at(step):  # the filter's own doubts are as heavy as its errors
-            bursts, nu = (
-                Bursts(shocks, step, wanders := _scored(shocks, found, recent)[1]),
-                shocks.freedom,
-            )
-            strength = 1.0 if fitted.stepping else np.exp((wanders.sum() + shocks.offset()) / 2)
-            draws *= strength * np.sqrt((nu - 2) / rng.chisquare(nu, (paths, 1)))
-            sensor = Sensor(sensor.sd * strength)
-        state = tuple((last.mean + sd * draws).T)
-    simulator = Simulator(
-        (model.drift, model.diffusion), noise_in(model), model.scheme == "euler", state, bursts
-    )
-    substeps = simulator.substeps(state, step)
-    future = simulator.run(state, steps + 1, step, substeps, rng, None, hidden=False)
-    before = bridged(recent, BRIDGE)[::-1]
-    before = before[: np.isnan(before).argmax() or None][::-1]
-    samples = fitted.blur.applied(sensor.record(future[0, 1:].T, rng), before)
-    return Forecast(step * np.arange(1, steps + 1), samples)

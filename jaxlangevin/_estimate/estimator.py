@@ -1,36 +1,28 @@
-"""The default estimator, from a series or its moments to θ and the curves with their errors."""
+"""The default estimator: which stages a series or its moments go through."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import cache, cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.progress import progress_bar
 from .._costs.kalman import COARSE_RATE
-from .._model.parts import Parts
-from .._model.sensor import SHARP, Blur, Setup
 from .._moments.compute import with_spectra
 from .._moments.moments import WINDOW, Moments
 from .._series.chunks import Samples
 from .basins import Basin
-from .calibration import Calibration, calibration_of
 from .comparison import (
     BEYOND_DOUBT,
+    are_euler_steps,
     beats,
     choose,
     could_be_euler,
-    departs,
     is_coloured,
-    lead,
-    tail_factor,
-    trapezoid_bias,
     trusted,
 )
 from .composition import compose
+from .conclusion import Estimate, Stages, conclude
 from .forms import FILTER_ORDERS, Moves, form_of
 from .heavy_problem import HeavyProblem
 from .heavy_stage import (
@@ -45,78 +37,16 @@ from .heavy_stage import (
     wants_another_form,
 )
 from .moment_problem import MomentProblem
-from .periodogram import Periodogram
-from .refinement import (
-    break_bias,
-    followed,
-    is_biased,
-    is_broken,
-    moment_bias,
-    noise_bias,
-    refine,
-    refine_composed,
-    refining_matters,
-)
+from .refinement import is_biased, is_broken, moment_bias, refine, refine_composed, refining_matters
 from .search import Choices, search
 from .spectral_problem import SpectralProblem, filter_edge, has_edge
-from .uncertainty import ProfileUncertainty, Ridge, moved_by, reordered, ridge_of, sandwich_of
 
 FEWEST_WINDOWS = 100
 """Some three for each parameter."""
 
 
-class Rival(NamedTuple):
-    """Another minimum, and by how much it is worse: in log-likelihood, and in standard errors."""
-
-    basin: Basin
-    gap: float
-    lead: float
-    trusted: bool
-
-    @property
-    def is_open(self) -> bool:
-        """Whether intervals must span it."""
-        return self.trusted and self.lead < BEYOND_DOUBT
-
-
-class Estimate(NamedTuple):
-    """`kalman` is "used", "failed", "needless" or, if it would have mattered, "skipped"."""
-
-    best: Basin
-    rivals: list[Rival]
-    uncertainty: ProfileUncertainty
-    kalman: str
-    moments: Moments
-    samples: Samples | None  # all of the series, or an excerpt
-    periodogram: Periodogram | None
-    setup: Setup = Setup()
-    blur: Blur = SHARP
-    filter: Float[Array, " terms"] = np.zeros(0)  # the `Sensor.filter` within that blur
-    found_edge: bool = False  # whether the data set the highest frequency of the `setup`
-    calibration: Calibration | None = None
-
-    @property
-    def parts(self) -> Parts:
-        """The model that is reported."""
-        return self.uncertainty.ridges[0].centre
-
-    @property
-    def has_filter(self) -> bool:
-        """Whether the data called for one, beyond what the caller gave."""
-        return self.found_edge or bool(self.filter.any())
-
-
-class Stages(NamedTuple):
-    """The minima of the moments' likelihood, and those that a stage on the samples made of them."""
-
-    found: list[Basin]
-    refined: list[Basin]
-    kalman: str
-    sensed: Parts | None = None  # with the filter that a Kalman stage held, if not the moments'
-
-    @property
-    def candidates(self) -> list[Basin]:
-        return self.refined or trusted(self.found)
+Linear = tuple[list[Basin], list[Basin]]
+"""Minima of the moments, and those under heavy shocks that they led to."""
 
 
 def require_windows(moments: Moments) -> None:
@@ -126,76 +56,6 @@ def require_windows(moments: Moments) -> None:
             f"{FEWEST_WINDOWS} stretches of {WINDOW} consecutive samples from "
             f"{moments.knots[0]:.6g} to {moments.knots[-1]:.6g}, and there are {int(moments.count)}"
         )
-
-
-def _rivals(best: Basin, others: Iterable[Basin], candidates: list[Basin]) -> list[Rival]:
-    others = (b for b in others if b is not best)
-    return [Rival(b, best.evidence - b.evidence, lead(best, b), b in candidates) for b in others]
-
-
-def _ridge(
-    basin: Basin, kalman: str, holds: bool, moments: Moments, samples: Samples | None
-) -> Ridge:
-    """With the errors that the model gives if it `holds`, and else with measured ones."""
-    # A Gaussian filter errs by up to half the noise's share of the variance.
-    bias = basin.parts.sensor.variance() / basin.problem.occupancy.variance() / 2
-    if kalman != "used" and basin.problem.scheme == "continuous":
-        left = noise_bias(basin) + break_bias(basin) if kalman == "needless" else 0
-        bias += trapezoid_bias(basin.rate) + left
-    if samples is None:
-        sandwich = basin.covariance * tail_factor(moments)
-    else:
-        sandwich = basin.covariance if holds else sandwich_of(basin)
-    if isinstance(basin.problem, SpectralProblem):
-        shift = basin.covariance @ basin.problem.folding_pull(basin.parts)
-        sandwich = sandwich + np.outer(shift, shift)
-    return ridge_of(basin, sandwich, bias)
-
-
-def _conclude(stages: Stages, samples: Samples | None, choices: Choices) -> Estimate:
-    """Choose among the minima of the last stage that held, and measure the errors."""
-    (found, refined, kalman, _), given = stages, followed(stages.found)
-    best, problem = choose(candidates := stages.candidates), found[0].problem
-    assert isinstance(problem, MomentProblem)
-    # No record follows the rule for the strength exactly, so heavy shocks get measured errors.
-    moments, is_heavy, departure = (
-        problem.moments,
-        isinstance(best.problem, HeavyProblem),
-        departs(best),
-    )
-    if departure and not isinstance(problem, SpectralProblem):
-        # A filter that is not fitted leaves the trace of a fast drift, so a coarse one is suspect.
-        best = choose(candidates := trusted(candidates, COARSE_RATE))
-    rivals = _rivals(best, refined or found, candidates)
-    if refined and not is_heavy:  # a minimum that the Kalman stage was not given keeps its gap
-        rivals += _rivals(choose(given), (b for b in found if b not in given), [])
-    rivals.sort(key=lambda rival: rival.gap)
-
-    spanned, holds = [best, *(r.basin for r in rivals if r.is_open)], not (departure or is_heavy)
-    ridges = [_ridge(basin, kalman, holds, moments, samples) for basin in spanned]
-    uncertainty = ProfileUncertainty(moments.grid, float(moments.dt), tuple(ridges))
-    result = Estimate(best, rivals, uncertainty, kalman, moments, samples, best.periodogram)
-    if isinstance(problem, SpectralProblem):
-        sensed = best.parts if kalman != "used" else stages.sensed or given[0].parts
-        result = result._replace(
-            periodogram=best.periodogram or problem.periodogram(sensed),
-            setup=problem.setup,
-            found_edge=problem.setup != choices.setup,
-            blur=(best.problem if isinstance(best.problem, HeavyProblem) else problem).blur(sensed),
-            filter=sensed.sensor.filter,
-        )
-    return _calibrated(result) if is_heavy else result
-
-
-def _calibrated(found: Estimate) -> Estimate:
-    assert found.samples is not None
-    if not (calibration := calibration_of(found.best, found.parts, found.samples, found.blur)):
-        return found
-    first, *others = found.uncertainty.ridges
-    uncertainty = found.uncertainty._replace(
-        ridges=(reordered(moved_by(first, calibration.move)), *others)
-    )
-    return found._replace(uncertainty=uncertainty, calibration=calibration)
 
 
 def _unrefined(best: Basin) -> str:
@@ -346,50 +206,72 @@ class _Estimator:
             return plain()
         return stages
 
-    def _linear(self, samples: Samples, tick: Callable[[], object]) -> Stages | None:
-        """Heavy shocks on one form, and then on the one that they lead the moments to."""
+    def _reformed(self, first: Linear, samples: Samples, tick: Callable[[], object]) -> Linear:
+        """With the form of noise that the moments would choose if the shocks were normal."""
+        (source, basins), choices = first, self.choices
+        moments = equalised(self.spectral.moments, choose(basins))
+        if other := self._compose(SpectralProblem(moments, self.spectral.setup)):
+            # Only fits to the same samples compare, and an edge is undone in the samples.
+            problem = (
+                basins[0].problem
+                if has_edge(self.spectral)
+                else linear_problem(other, samples, tick)
+            )
+            assert isinstance(problem, HeavyProblem)
+            second = heavy_minima(problem, other, choices)
+            if better_form(basins, second, choices) is second:
+                source, basins = other, second
+        if source is self.found:
+            return first
+        return source, pruned(basins, Moves(self.spectral, choices), choices)
+
+    def _stepped(self, best: Linear, samples: Samples, tick: Callable[[], object]) -> Linear:
+        """Euler steps, if they beat the `best` continuous model. Bursts hide them from moments."""
+        choices, rival = self.choices._replace(scheme="euler"), choose(best[1])
+        coloured = [term for term in rival.parts.noise.terms() if term.theta]
+        if len(coloured) > 1 or has_edge(best[0][0].problem) or not could_be_euler(rival, samples):
+            return best
+        source = search(self.moments, choices._replace(noise=False), samples)
+        steps = heavy_minima(linear_problem(source, samples, tick), source, choices)
+        return (source, steps) if are_euler_steps(steps, rival, samples) else best
+
+    def _linear(self, samples: Samples, tick: Callable[[], object]) -> Linear | None:
+        """Heavy shocks with one OU noise, or with the given parts; then whatever that leaves."""
         choices, source = self.choices, self.found
         if source and not (choices.shocks or seems_heavy(choose(trusted(source)))):
             return None
-        is_open = choices.hidden is None and not (source and source[0].problem.scheme == "euler")
+        is_continuous = not source or source[0].problem.scheme == "continuous"
+        is_open = choices.hidden is None and is_continuous
         if not source or (is_open and has_edge(self.spectral)):
             source = self.wider or source
-        problem = linear_problem(source, samples, tick)
-        if not (first := heavy_minima(problem, source, choices)):
+        if not (basins := heavy_minima(linear_problem(source, samples, tick), source, choices)):
             return None
-        best = choose(trusted(first))
-        if is_open and (source is not self.found or wants_another_form(best)):
-            even = SpectralProblem(equalised(self.spectral.moments, best), self.spectral.setup)
-            if other := self._compose(even):
-                problem = problem if has_edge(even) else linear_problem(other, samples, tick)
-                second = heavy_minima(problem, other, choices)
-                if better_form(first, second, choices) is second:
-                    source, first = other, second
-        if is_open and source is not self.found:
-            first = pruned(first, Moves(self.spectral, choices), choices)
-        return Stages(source, trusted(first), _unrefined(choose(trusted(first))))
+        best = source, basins
+        if source is not self.found or wants_another_form(choose(basins)):
+            best = self._reformed(best, samples, tick) if is_open else best
+            if self.found and is_continuous and choices.scheme is None and not choices.noise:
+                best = self._stepped(best, samples, tick)
+        return best
 
     def heavy(self) -> Stages | None:
         """None if normal shocks are asked for, or will do."""
         if (samples := self.samples) is None or self.choices.shocks == "normal":
             return None
         with progress_bar("heavy shocks", self.progress, unit="passes") as bar:
-            if (stages := self._linear(samples, bar.update)) is None:
+            if (linear := self._linear(samples, bar.update)) is None:
                 if self.choices.shocks:
                     raise InputError("heavy shocks found no finite likelihood, or too few samples")
                 return None
-            best, source = choose(stages.refined), stages.found[0].problem
+            (found, basins), source, best = linear, linear[0][0].problem, choose(linear[1])
             assert isinstance(source, MomentProblem)
             if not is_needed(best, self.choices):
                 return None
             if not _wants_kalman(best, source, samples, self.choices):
-                return stages
-            refined = heavy_kalman(stages.refined, samples, self.choices, bar.update)
-        if not refined:
-            return stages._replace(kalman="failed")
-        if not is_needed(refined[0], self.choices):
-            return None
-        return Stages(stages.found, refined, "used", stages.refined[0].parts)
+                return Stages(found, basins, _unrefined(best))
+            if not (refined := heavy_kalman(basins, samples, self.choices, bar.update)):
+                return Stages(found, basins, "failed")
+        stages = Stages(found, refined, "used", basins[0].parts)
+        return stages if is_needed(refined[0], self.choices) else None
 
 
 def estimate(
@@ -402,4 +284,4 @@ def estimate(
     """`samples` are some or all of the `series` behind the moments, in memory."""
     require_windows(moments)
     estimator = _Estimator(moments, series, samples, choices, progress)
-    return _conclude(estimator.heavy() or estimator.normal(), samples, choices)
+    return conclude(estimator.heavy() or estimator.normal(), samples, choices)

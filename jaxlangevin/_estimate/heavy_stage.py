@@ -43,7 +43,7 @@ FIRST_WANDERS = ((30.0,), (8.0, 300.0))
 def seems_heavy(basin: Basin) -> bool:
     """Whether the squared residuals vary more than normal ones do, singly or in blocks."""
     assert basin.pointwise is not None
-    squares = basin.pointwise.errors**2
+    squares = basin.pointwise.residuals**2
     return any(off > 1 for off in block_excess((squares / squares.mean() - 1) / np.sqrt(2), 12))
 
 
@@ -92,7 +92,7 @@ def _joint_minima(
     if not (kept := distinct(ends)):
         return []
     basins = basins_at(problem, pick(ends, kept), weights[kept], fits_noise)
-    return smoothed(basins, int(choices.smoothing is None))
+    return trusted(smoothed(basins, int(choices.smoothing is None)))
 
 
 def linear_problem(

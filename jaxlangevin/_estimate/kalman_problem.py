@@ -116,7 +116,7 @@ class KalmanProblem:
     def pointwise(self, point: Parts) -> Pointwise:
         (costs, residuals), basis = self._pass(point)[1], self.occupancy.basis
         values = basis.knots[0] + basis.span * self.lanes.values[self.lanes.scored]
-        return Pointwise(residuals, costs, values, residuals)
+        return Pointwise(residuals, costs, values)
 
     def scores(self, point: Parts) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
         counts = np.concatenate([batch.scored.sum(axis=1) for batch in self._batches])

@@ -1,9 +1,11 @@
 """The likelihood over moment arrays, behind the interface that the Kalman likelihood shares."""
 
+from collections.abc import Iterable
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -42,7 +44,11 @@ class Pointwise(NamedTuple):
     residuals: Float[Array, " n"]
     costs: Float[Array, " n"]  # −log p, up to a constant of the problem
     values: Float[Array, " n"]
-    errors: Float[Array, " n"]  # the residuals before heavy shocks have made them normal
+    errors: Float[Array, " n"] | None = None  # the residuals before heavy shocks made them normal
+
+
+def end_to_end(parts: Iterable[Pointwise]) -> Pointwise:
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 
 class Problem(Protocol):
@@ -110,10 +116,9 @@ class MomentProblem:
             )
             with np.errstate(all="ignore"):
                 costs = -Shocks().log_density(residuals) - np.log(slopes)
-            return Pointwise(residuals, costs, piece[OVERLAP:][usable], residuals)
+            return Pointwise(residuals, costs, piece[OVERLAP:][usable])
 
-        parts = threaded_map(of_piece, pieces(self.samples, PIECE, OVERLAP))
-        return Pointwise(*map(np.concatenate, zip(*parts, strict=True)))
+        return end_to_end(threaded_map(of_piece, pieces(self.samples, PIECE, OVERLAP)))
 
     @cached_property
     def _block_terms(self) -> list[Terms]:

@@ -21,7 +21,7 @@ from .._series.chunks import Samples
 from .._series.lanes import BRIDGE
 from .._series.views import pieces
 from .._solve.batches import inspect
-from .moment_problem import LIKELIHOOD, MomentProblem, Pointwise, Problem
+from .moment_problem import LIKELIHOOD, MomentProblem, Pointwise, Problem, end_to_end
 from .periodogram import Periodogram
 
 DEEP = 20
@@ -150,10 +150,9 @@ class SpectralProblem(MomentProblem):
             runs = segment.runs
             age = np.arange(len(e)) - np.repeat(np.cumsum(runs) - runs, runs)
             kept = segment.sound & (age >= np.repeat(np.minimum(runs // 2, SPOILT), runs))
-            return Pointwise(e[kept], costs[kept], segment.x[newest][kept], e[kept])
+            return Pointwise(e[kept], costs[kept], segment.x[newest][kept])
 
-        parts = threaded_map(of_segment, self._segments)
-        return Pointwise(*map(np.concatenate, zip(*parts, strict=True)))
+        return end_to_end(threaded_map(of_segment, self._segments))
 
 
 def has_edge(problem: Problem) -> bool:

@@ -10,8 +10,9 @@ from jax.tree_util import Partial
 from .._base.errors import InputError, one_of, positive, whole
 from .kicks import Bursts
 from .mixture import Mixture
-from .noise import Noise, OrnsteinUhlenbeck
+from .noise import Noise, OrnsteinUhlenbeck, White
 from .simulation import Function, PathState, Simulator
+from .splines import ItoCurves
 
 SCHEMES = ("continuous", "euler")
 MOST_VALUES = 10**9
@@ -83,7 +84,7 @@ class Model:
         one_of("scheme", scheme, SCHEMES)
         if hidden and not self.theta:
             raise InputError("a Markov model (theta = 0) has no hidden noise")
-        noise = noise_in(self)
+        functions, noise = driving(self, scheme)
         if scheme == "euler" and isinstance(noise, Mixture):
             raise InputError('only one OU noise has Euler steps; use scheme="continuous"')
         if scheme == "euler" and 0 < 2 * self.theta <= dt:
@@ -98,7 +99,6 @@ class Model:
             drawn = np.multiply.outer(readout, np.tensordot(readout, entries, 1))
             entries = entries - drawn + np.multiply.outer(readout, _per_path("y0", y0, shape))
         state: PathState = (_per_path("x0", self.start if x0 is None else x0, shape), *entries)
-        functions = self.drift, self.diffusion
         simulator = Simulator(functions, noise, scheme == "euler", state, self._bursts)
         substeps = simulator.substeps(state, dt) if substeps is None else substeps
         substeps = whole("substeps", substeps, 1)
@@ -118,11 +118,25 @@ def noise_of(theta: float) -> Noise | None:
     return OrnsteinUhlenbeck(np.log(theta)) if theta else None
 
 
-def noise_in(model: Model) -> Noise | None:
+def _noise_in(model: Model) -> Noise | None:
     """The noise of a model, in the unit of its θ; None for the Markov model."""
     if model._noise is None or not model.theta:
         return noise_of(model.theta)
     return replace(model._noise, log_theta=np.log(model.theta))
+
+
+def driving(model: Model, scheme: str) -> tuple[tuple[Function, Function], Noise | None]:
+    """The functions and the noise by which a model is simulated.
+
+    A Markov model with heavy shocks was fitted in Stratonovich's sense, in which the drift that the
+    noise induces follows the strength.
+    """
+    functions = model.drift, model.diffusion
+    held = [f.args[0] if isinstance(f, Partial) and f.args else None for f in functions]
+    is_fitted = isinstance(held[0], ItoCurves) and held[0] is held[1] and not model.theta
+    if model._bursts and is_fitted and scheme != "euler":
+        return functions_of(held[0].splines), White(0.0)  # type: ignore[union-attr]
+    return functions, _noise_in(model)
 
 
 def functions_of(curves: Any) -> tuple[Function, Function]:

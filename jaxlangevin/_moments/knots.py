@@ -57,10 +57,11 @@ def _levels(ordered: np.ndarray, low: float, high: float) -> int:
     return count
 
 
-def _knots_from_data(values: np.ndarray, bins: int | None) -> np.ndarray:
+def _knots_from_data(values: np.ndarray, bins: int | None, is_heavy: bool) -> np.ndarray:
     """Knots halfway between equal widths and equal counts, over all but the rarest values.
 
-    Equal counts alone would leave the tails unresolved, equal widths the peak.
+    Equal counts alone would leave the tails unresolved, equal widths the peak. Heavy shocks throw
+    a few samples very far, so then the last 0.5% on each side hardly count for their width.
     """
     values = np.sort(values)
     lower, upper = _quantiles(values, 0.02)
@@ -78,14 +79,16 @@ def _knots_from_data(values: np.ndarray, bins: int | None) -> np.ndarray:
     level = np.minimum(position.astype(int), LEVELS - 2)
     share = position - level
     mass = np.bincount(level, 1 - share, LEVELS) + np.bincount(level + 1, share, LEVELS)
-    measure = np.concatenate([[0.0], np.cumsum(mass / len(values) + 1 / LEVELS)])
+    below = np.cumsum(mass / len(values))
+    widths = np.where(is_heavy & (np.abs(below - 0.5) > 0.495), 0.25, 1)
+    measure = np.concatenate([[0.0], below + np.cumsum(widths / widths.sum())])
     marks = np.linspace(0, measure[-1], cells + 1)
     return np.interp(marks, measure, np.linspace(low, high, LEVELS + 1))
 
 
-def choose_basis(series: Samples, bins: Any, bounds: Any) -> Basis:
+def choose_basis(series: Samples, bins: Any, bounds: Any, is_heavy: bool = False) -> Basis:
     knots = _given_knots(bins, bounds)
     if knots is None:
         require_variation(series)
-        knots = _knots_from_data(_probe(excerpt(series)), bins)
+        knots = _knots_from_data(_probe(excerpt(series)), bins, is_heavy)
     return basis_on(knots)

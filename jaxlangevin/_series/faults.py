@@ -54,7 +54,7 @@ def _jumps(x: np.ndarray, faults: Faults) -> tuple[np.ndarray, np.ndarray, np.nd
 def _pairs(at: np.ndarray, sizes: np.ndarray, sign: int) -> np.ndarray:
     """Which jumps are soon followed by one of about their size, times this `sign`."""
     ratios = sign * sizes[1:] / sizes[:-1]
-    return np.flatnonzero((np.diff(at) <= WIDEST_SPIKE) & (ratios > 0.5) & (ratios < 2))
+    return np.flatnonzero((np.diff(at) <= WIDEST_SPIKE) & (ratios > 0.4) & (ratios < 2.5))
 
 
 def _straight_runs(x: np.ndarray, tolerance: float) -> np.ndarray:

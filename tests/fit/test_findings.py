@@ -18,9 +18,9 @@ def through(*poles, driven_by=None):
     return lfilter([1], np.poly(poles).real, kicks() if driven_by is None else driven_by)
 
 
-def message(x, code, **options):
+def message(x, code, shocks="normal"):
     """Of the paper's model, which takes no part of the fault for its own."""
-    fit = jl.fit(x, 1.0, kalman=False, hidden="ou", **options)
+    fit = jl.fit(x, 1.0, kalman=False, hidden="ou", shocks=shocks)
     assert np.isfinite([fit.theta, fit.drift(0.0), fit.diffusion(0.0)]).all()
     assert code in codes(fit)
     return dict(fit.findings)[code]
@@ -71,13 +71,13 @@ def test_heavy_tails_also_from_moments_alone():
 def test_spikes_are_counted(bistable_series):
     x = bistable_series.copy()
     x[[1000, 50_000, 150_000]] += 0.8
-    assert "In 3 place" in message(x, "outliers")
+    assert all("In 3 place" in message(x, "outliers", shocks) for shocks in ("normal", "auto"))
 
 
 def test_an_undeclared_code_is_left_out_and_reported(bistable_series, bistable_fit):
     x = bistable_series.copy()
     x[::5000] = -9999
-    assert "40 sample" in message(x, "outliers")
+    assert "40 sample" in message(x, "outliers", "auto")
     assert jl.fit(x, 0.1).theta == pytest.approx(bistable_fit.theta, rel=0.01)
 
 
@@ -86,7 +86,7 @@ def test_a_code_does_not_hide_spikes(bistable_series):
     x[[1000, 50_000, 150_000]] += 0.8
     spiked = codes(jl.fit(x, 1.0, kalman=False, hidden="ou"))
     x[70_000] = -9999
-    text = message(x, "outliers")
+    text = message(x, "outliers", "auto")
     assert "1 sample" in text and "In 3 place" in text
     assert codes(jl.fit(x, 1.0, kalman=False, hidden="ou")) == spiked
 

@@ -35,7 +35,7 @@ def test_errors_widen_to_the_scatter_when_the_noise_comes_in_bursts():
         rng = np.random.default_rng(seed)
         strength = np.repeat(rng.choice([1.0, strong], 1000, p=[0.9, 0.1]), 50)
         x = lfilter([1], np.poly([0.5, 0.9]), rng.standard_normal(50_000) * strength)
-        result = jl.fit(x, 1.0, scheme="euler", theta_start=2, smoothing=1.0)
+        result = jl.fit(x, 1.0, scheme="euler", theta_start=2, smoothing=1.0, shocks="normal")
         values = np.log([result.theta, result.diffusion(0.0)])
         return values, np.diff(np.log([result.theta_interval(), result.diffusion_band(0.0)]))[:, 0]
 

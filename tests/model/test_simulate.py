@@ -87,9 +87,11 @@ def test_a_function_is_read_anew_when_its_variables_have_changed(compilations):
 
 
 @pytest.mark.parametrize(("low", "high", "power"), [(0.02, 1, 3), (0.6, 0.9, 1)])
-def test_the_fit_of_a_clipped_sensor_is_refused_at_once(low, high, power):
+def test_a_clipped_sensor_is_simulated_or_refused_at_once(low, high, power):
     wind = lfilter([0.25], [1, -0.97], np.random.default_rng(0).standard_normal(20_000))
-    model = jl.fit(np.clip((0.75 + 0.2 * wind) ** power, low, high), 0.1, kalman=False).model
+    x = np.clip((0.75 + 0.2 * wind) ** power, low, high)
+    assert np.isfinite(jl.fit(x, 0.1, kalman=False, hidden="ou").simulate(500)).all()
+    model = jl.fit(x, 0.1, kalman=False, shocks="normal").model
     with pytest.raises(jl.InputError, match=r"very sharply.*`bounds`.*`substeps`"):
         model.simulate(5000, 0.1)
     assert model.simulate(10, 0.1, substeps=8).shape == (10,)

@@ -10,14 +10,17 @@ import pytest
 import jaxlangevin as jl
 from jaxlangevin._analysis.states import smooth_lanes
 from jaxlangevin._base.trees import layout_of
+from jaxlangevin._costs.heavy import OMEGA, KalmanWhitener, LinearWhitener, Record
 from jaxlangevin._costs.kalman import Lane, Stepping, System
 from jaxlangevin._costs.likelihood import penalised_cost, terms_of
 from jaxlangevin._costs.whittle import spectral_terms
+from jaxlangevin._estimate.heavy_problem import heavy_gradient
 from jaxlangevin._estimate.kalman_problem import lane_gradients
 from jaxlangevin._estimate.moment_problem import LIKELIHOOD
 from jaxlangevin._model.mixture import compact, mixture_of
 from jaxlangevin._model.noise import Term
-from jaxlangevin._model.sensor import Sensor, Setup
+from jaxlangevin._model.sensor import Sensor, Setup, reading_at
+from jaxlangevin._model.shocks import STEADY
 from jaxlangevin._moments.kernel import BLOCK, OVERLAP, lag_sums
 from jaxlangevin._solve.batches import Objective, make_limits, run_batch
 
@@ -48,7 +51,8 @@ def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "program", ["pass", "sweep", "own cost", "kalman", "guided", "states", "spectral", "sum"]
+    "program",
+    ["pass", "sweep", "own cost", "kalman", "guided", "states", "spectral", "sum", "heavy", "both"],
 )
 def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
     terms, basis = terms_of(bistable_moments, "continuous"), bistable_moments.grid
@@ -65,7 +69,14 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
     wide = layout_of(parts._replace(noise=noise, sensor=Sensor(0.0, np.zeros(8))))
     few = jl.compute_moments(np.sin(np.arange(200)), 1, bins=basis.knots, spectra=True)
     spectral = (wide, np.zeros((8, wide.size)), batch[2], make_limits(wide, 8, None, None, 0))
+    heavy, record = parts._replace(shocks=STEADY), Record(*2 * [np.ones(20, bool)], np.zeros(20))
+    linear = LinearWhitener(
+        np.zeros(20), record.fresh, False, reading_at(OMEGA, Setup()), terms.occupancy
+    )
+    filtered = KalmanWhitener(lanes, np.arange(20), False, terms.occupancy, Stepping())
     function, arguments = {
+        "heavy": (heavy_gradient, (heavy, linear, record)),
+        "both": (heavy_gradient, (heavy, filtered, record)),
         "spectral": (run_batch, (LIKELIHOOD, *spectral, spectral_terms(few, Setup()), 16)),
         "sum": (lane_gradients, (parts._replace(noise=compact(noise)), *weighted[1:], Stepping())),
         "pass": (lag_sums, (basis.knots, np.zeros(OVERLAP + BLOCK), np.ones(BLOCK, bool), 1)),

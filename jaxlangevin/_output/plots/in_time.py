@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..._analysis.states import Forecast
+from ..._analysis.forecasts import Forecast
 from ..._api.windows import Windows
 from ..._base.errors import InputError
 from ..._series.series import as_series

@@ -1,0 +1,82 @@
+"""What comes after a series, by a fitted model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._base.errors import InputError, whole
+from .._model.equation import MOST_VALUES, driving
+from .._model.kicks import Bursts
+from .._model.sensor import Sensor, bridged
+from .._model.simulation import PathState, Simulator
+from .._series.chunks import Samples
+from .._series.lanes import BODY, BRIDGE, LANES
+from .._series.views import joined
+from .states import Fitted, sharpened, shocks_of, through_blur
+
+RECENT = LANES * BODY
+"""The samples from which a forecast takes its state: as many as the filter reads in one batch."""
+
+
+class Forecast(NamedTuple):
+    """`ensemble[k]` is one possible future, at `times` after the last valid sample.
+
+    It includes the measurement noise and the uncertainty of the present state, but not that of
+    the fitted curves.
+    """
+
+    times: Float[Array, " steps"]
+    ensemble: Float[Array, "paths steps"]
+
+    def quantiles(self, levels: Any = (0.05, 0.5, 0.95)) -> np.ndarray:
+        """One row for each level."""
+        if not np.all((np.asarray(levels) >= 0) & (np.asarray(levels) <= 1)):
+            raise InputError(f"levels must lie between 0 and 1; got {levels!r}")
+        return np.quantile(self.ensemble, levels, axis=0)
+
+
+def _recent(series: Samples, stride: int) -> Float[Array, " n"]:
+    """Every `stride`-th step, up to and including the last valid sample."""
+    recent, separation = np.empty(0), (BRIDGE + 1) * stride
+    for part in joined(series, separation):
+        recent = np.concatenate([recent, part])
+        end = np.flatnonzero(~np.isnan(recent)).max(initial=0) + 1
+        recent = recent[max(end - RECENT * stride, 0) : end + separation]
+    return recent[np.flatnonzero(~np.isnan(recent))[-1] :: -stride][::-1]
+
+
+def forecast_of(fitted: Fitted, data: Any, dt: Any, steps: int, paths: int, seed: int) -> Forecast:
+    steps = whole("steps", steps, 1, MOST_VALUES)
+    paths = whole("paths", paths, 1, MOST_VALUES // steps)
+    (fitted, series, stride), model = fitted.reading(data, dt), fitted.model
+    recent, step = _recent(series, stride), series.dt * stride
+    rng = np.random.default_rng([whole("seed", seed, 0), 1])
+    state: PathState = (np.full(paths, recent[-1]),)
+    bursts, sensor = None, fitted.sensor
+    if fitted.noise is not None:
+        if np.isnan(sharpened(fitted, recent)[-1]):
+            raise InputError("the data end too soon after a gap to undo the sensor's filter")
+        found, last = through_blur(fitted, fitted.noise, recent, step)
+        # X and S may differ in size by any factor, and X may be known exactly.
+        sd = np.sqrt(np.abs(np.diag(last.covariance)))
+        unit = np.outer(*2 * [np.where(sd > 0, sd, 1)])
+        draws = rng.multivariate_normal(
+            0 * sd, last.covariance / unit, paths, "ignore", method="eigh"
+        )
+        if shocks := fitted.shocks_at(step):  # the filter's own doubts are as heavy as its errors
+            wanders, nu = shocks_of(shocks, found, recent)[1], shocks.freedom
+            bursts = Bursts(shocks, step, wanders)
+            # The Kalman stage's filter has followed the strength itself.
+            strength = 1.0 if fitted.stepping else np.exp((wanders.sum() + shocks.offset()) / 2)
+            draws *= strength * np.sqrt((nu - 2) / rng.chisquare(nu, (paths, 1)))
+            sensor = Sensor(sensor.sd * strength)
+        state = tuple((last.mean + sd * draws).T)
+    simulator = Simulator(*driving(model, model.scheme), model.scheme == "euler", state, bursts)
+    substeps = simulator.substeps(state, step)
+    future = simulator.run(state, steps + 1, step, substeps, rng, None, hidden=False)
+    before = bridged(recent, BRIDGE)[::-1]
+    before = before[: np.isnan(before).argmax() or None][::-1]
+    samples = fitted.blur.applied(sensor.record(future[0, 1:].T, rng), before)
+    return Forecast(step * np.arange(1, steps + 1), samples)

@@ -1,0 +1,82 @@
+"""From a series to the moments that the estimator starts from: their knots, and any repairs."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import InputError, interval
+from .._moments.compute import moments_on
+from .._moments.knots import choose_basis
+from .._moments.moments import Moments, bend_kurtosis
+from .._series.chunks import Samples
+from .._series.faults import SPIKE, Faults, Repairs, faults_of, repaired
+from .._series.views import excerpt
+from .comparison import tail_factor
+from .estimator import require_windows
+
+Passed = tuple[Moments, Samples, Samples]
+"""Moments, the series behind them, and some or all of it in memory."""
+HEAVY_KNOTS = 1.5
+"""The `tail_factor` of a kurtosis of 4, from which the knots allow for heavy shocks."""
+
+
+def _occupied(series: Samples, bounds: Any) -> tuple[float, float] | None:
+    """`bounds` less any part beyond the data, where cells would be wasted."""
+    if bounds is None:
+        return None
+    (low, high), margin = interval("bounds", bounds), 1e-3 * (series.high - series.low)
+    narrowed = max(low, series.low - margin), min(high, series.high + margin)
+    return narrowed if narrowed[0] < narrowed[1] else (low, high)
+
+
+def is_bounded(options: Mapping[str, Any]) -> bool:
+    return options["bounds"] is not None or np.ndim(options["bins"]) > 0
+
+
+def far_limits(moments: Moments) -> tuple[float, float]:
+    """Beyond them, a sample is a gap to every likelihood."""
+    return moments.knots[0] - moments.grid.span, moments.knots[-1] + moments.grid.span
+
+
+def _passed(
+    series: Samples, samples: Samples, options: dict[str, Any], progress: bool | None
+) -> Passed:
+    where = samples, options["bins"], _occupied(series, options["bounds"])
+    moments = moments_on(choose_basis(*where), series, progress)
+    if (
+        options["shocks"] != "normal"
+        and not is_bounded(options)
+        and tail_factor(moments) > HEAVY_KNOTS
+    ):
+        moments = moments_on(choose_basis(*where, is_heavy=True), series, progress)
+    return moments, series, samples
+
+
+def _beyond_excerpt(faults: Faults, moments: Moments, samples: Samples) -> Faults:
+    """With spikes, if the whole series has much heavier tails than the `samples` of it."""
+    if samples.samples == moments.samples:
+        return faults
+    is_spiked = bend_kurtosis(moments) > 1.2 * bend_kurtosis(moments_on(moments.grid, samples))
+    return faults._replace(jump=2 * SPIKE) if is_spiked else faults
+
+
+def first_pass(
+    series: Samples, samples: Samples, options: dict[str, Any], progress: bool | None
+) -> tuple[Passed, Faults, Repairs | None]:
+    """`samples` are the excerpt of `series`. Under normal shocks, faults are found and left."""
+    passed, faults = _passed(series, samples, options, progress), faults_of(samples)
+    moments = passed[0]
+    if is_bounded(options) and faults.low < moments.knots[0] and moments.knots[-1] < faults.high:
+        faults = faults._replace(low=-np.inf, high=np.inf)  # as gaps they would only bias the fit
+    if options["shocks"] != "normal" and (
+        faults := faults or _beyond_excerpt(faults, moments, samples)
+    ):
+        with suppress(InputError):  # too little may be left, as of a series that mostly rests
+            limits = (-np.inf, np.inf) if is_bounded(options) else far_limits(moments)
+            clean, repairs = repaired(series, faults, *limits)
+            again = _passed(clean, excerpt(clean), options, progress)
+            require_windows(again[0])
+            return again, faults, repairs
+    return passed, faults, None
