@@ -60,9 +60,8 @@ class _Trial(NamedTuple):
 
 def _directions(parts: Parts) -> Float[Array, "P+K N"]:
     layout, still = layout_of(parts), filled(parts, False)
-    level = layout.flatten(filled(parts, 0.0)._replace(splines=Splines(-0.5, 0.0)))
     free = still._replace(noise=parts.noise.marks(), splines=Splines(False, True))
-    return np.vstack([level, np.eye(layout.size)[layout.flatten(free)]])
+    return np.vstack([parts.level_axis(), np.eye(layout.size)[layout.flatten(free)]])
 
 
 def _variogram(samples: Samples) -> tuple[Int[Array, " L"], Float[Array, " L"]]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
+from .._costs.heavy import VARIANCE_TOLERANCE
 from .._costs.kalman import COARSE_RATE
 from .._model.parts import Parts
 from .._model.sensor import SHARP, Blur, Setup
@@ -104,6 +105,8 @@ def _ridge(
     if isinstance(basin.problem, SpectralProblem):
         shift = basin.covariance @ basin.problem.folding_pull(basin.parts)
         sandwich = sandwich + np.outer(shift, shift)
+    if isinstance(basin.problem, HeavyProblem):  # D2's level is held only so closely
+        sandwich = sandwich + VARIANCE_TOLERANCE**2 * np.outer(*2 * [basin.parts.level_axis()])
     return ridge_of(basin, sandwich, bias)
 
 

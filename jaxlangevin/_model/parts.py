@@ -63,6 +63,10 @@ class Parts(NamedTuple):
         sensor = Sensor(np.inf, filled(self.sensor.filter, 0.7))
         return filled(self, 0.7)._replace(sensor=sensor, splines=Splines(2.0, np.inf))
 
+    def level_axis(self) -> Float[Array, " N"]:
+        """The flat move that multiplies D2 by e, and leaves D1."""
+        return layout_of(self).flatten(filled(self, 0.0)._replace(splines=Splines(-0.5, 0.0)))
+
     def theta_axis(self) -> Float[Array, " N"]:
         """The flat vector that picks log θ from another."""
         return layout_of(self).flatten(filled(self, 0.0).at_log_theta(1.0))
