@@ -4,13 +4,19 @@ Each record is dithered by its resolution. Both models are fitted to its first h
 other track, and scored on the rest. docs/accuracy.md says where the records come from.
 """
 
+import argparse
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 from arch import arch_model
+from common import Table
 from numpy.lib.stride_tricks import sliding_window_view
 from scheme import records
 from scipy import stats
+
+import jaxlangevin as jl
 
 TARGETS = ("grid frequency", "sonic, Uz", "sonic, h2o", "buoy wind")
 LAGS, SKIPPED = 10, 40

@@ -119,7 +119,7 @@ def coarse_sampling(rate: float, kalman: str) -> Finding:
 def kalman_failed() -> Finding:
     message = (
         "The Kalman stage found no maximum within the range in which its filter is valid, which "
-        "happens on data far from the model. The fit to the moments is reported instead."
+        "happens on data far from the model. The fit from before it is reported instead."
     )
     return Finding("not-converged", message)
 

@@ -178,7 +178,7 @@ class _Estimator:
         return SpectralProblem(moments, setup, self.samples)
 
     def _compose(self, problem: SpectralProblem) -> list[Basin]:
-        """None where one OU noise is the form, or the only one for which a start was finite."""
+        """Empty where one OU noise is the form, or the only one for which a start was finite."""
         try:
             basins = compose(problem, self.choices)
         except InputError:
@@ -244,7 +244,8 @@ class _Estimator:
         is_open = choices.hidden is None and is_continuous
         if not source or (is_open and has_edge(self.spectral)):
             source = self.wider or source
-        if not (basins := heavy_minima(linear_problem(source, samples, tick), source, choices)):
+        problem = linear_problem(source, samples, tick)
+        if not (basins := heavy_minima(problem, source, choices, if_needed=not choices.shocks)):
             return None
         best = source, basins
         if source is not self.found or wants_another_form(choose(basins)):

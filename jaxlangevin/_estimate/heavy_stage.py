@@ -110,8 +110,13 @@ def linear_problem(
     return HeavyProblem(source, samples, blur, setup, tick)
 
 
-def heavy_minima(problem: HeavyProblem, found: list[Basin], choices: Choices) -> list[Basin]:
-    """Those of the `linear_problem` that the moments' lead to; none if normal shocks will do."""
+def heavy_minima(
+    problem: HeavyProblem, found: list[Basin], choices: Choices, if_needed: bool = False
+) -> list[Basin]:
+    """Those of the `linear_problem` that the moments' lead to.
+
+    With `if_needed` there are none if normal shocks will do from the start.
+    """
     starts = [(basin.parts, basin.weights) for basin in trusted(found)]
     if has_edge(found[0].problem):  # all terms of a filter may correct what was undone
         terms = np.r_[FIRST_TERM, np.full(FILTER_TERMS - 1, LATER_TERM)]
@@ -119,7 +124,7 @@ def heavy_minima(problem: HeavyProblem, found: list[Basin], choices: Choices) ->
     if problem.count < FEWEST_SCORED:
         return []
     shocks, gain = _best_shocks(problem, starts[0])
-    if choices.shocks is None and not gain > _least_gain(problem):
+    if if_needed and not gain > _least_gain(problem):
         return []
     starts = [(parts._replace(shocks=shocks), weights) for parts, weights in starts]
     return _joint_minima(problem, starts, found[0].fits_noise, choices)

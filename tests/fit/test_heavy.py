@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from reference import SUBSTEPS, WELLS, codes, coloured, in_wells, noisy, relative_errors
+from reference import SUBSTEPS, WELLS, codes, coloured, driven, in_wells, noisy, relative_errors
 from scipy import stats
 from scipy.signal import lfilter
 
@@ -141,6 +141,14 @@ def test_normal_shocks_stay_unless_heavy_ones_are_asked_for(bistable_fit):
     fit = jl.fit(x, 1.0, shocks="heavy")
     assert "nearly normal tails" in str(fit) and "a steady" in " ".join(str(fit).split())
     assert relative_errors(fit, jl.fit(x, 1.0).model, x).max() < 0.02
+
+
+def test_ringing_is_not_taken_for_a_wandering_strength():
+    """Under one OU noise its residuals are correlated, and so are their squares."""
+    x = driven(N, [(0.01, 5, np.inf), (0.99, 40, 6)])[::SUBSTEPS]
+    fit = jl.fit(x, 1.0, kalman=False)
+    assert fit.details["shocks"] == "normal"
+    assert fit.hidden[-1].period == pytest.approx(6, rel=0.03)
 
 
 def test_refusals(bistable_series, bistable_moments):
