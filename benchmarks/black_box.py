@@ -20,7 +20,7 @@ import jaxlangevin as jl
 
 TARGETS = ("grid frequency", "sonic, Uz", "sonic, h2o", "buoy wind")
 LAGS, SKIPPED = 10, 40
-ORIGINS, PAST, SIMULATED = 500, 2000, 2**15
+PAST, SIMULATED = 2000, 2**15
 
 
 def whole_records(folder):
@@ -86,11 +86,11 @@ def match(tracks, simulated):
     return ratios, distances
 
 
-def held_by_forecasts(fit, tracks):
+def held_by_forecasts(fit, tracks, origins):
     """The share of samples within the 90% interval, 1 and 10 steps ahead."""
     x, held = joined(tracks, 4), []
     whole = np.flatnonzero(~np.isnan(sliding_window_view(x, SKIPPED + 10)).any(axis=1)) + SKIPPED
-    for now in whole[np.linspace(0, len(whole) - 1, ORIGINS, dtype=int)]:
+    for now in whole[np.linspace(0, len(whole) - 1, origins, dtype=int)]:
         future = fit.forecast(x[max(now - PAST, 0) : now], 10, paths=400, seed=int(now))
         low, high = future.quantiles((0.05, 0.95))
         held.append((low <= x[now : now + 10]) & (x[now : now + 10] <= high))
@@ -131,7 +131,7 @@ def main():
             table.against(ours - theirs, is_free or ours > theirs - 0.02, "{:+.3f}"),
         ]
         try:
-            simulated = list(fit.simulate(SIMULATED, paths=32, progress=False))
+            simulated = list(fit.simulate(SIMULATED // (1 + 3 * is_free), paths=32, progress=False))
         except jl.InputError as error:
             table.row(name, *cells, str(error).split(",")[0], *[""] * 6)
             continue
@@ -142,7 +142,7 @@ def main():
         )
         for distance, limit in zip(distances, (0.07, 0.07, 0.08), strict=True):
             cells.append(table.against(distance, is_free or distance < limit, "{:.3f}"))
-        for share in 100 * held_by_forecasts(fit, second):
+        for share in 100 * held_by_forecasts(fit, second, 150 if is_free else 500):
             cells.append(table.against(share, is_free or 86 <= share <= 94, "{:.0f}"))
         table.row(name, *cells, f"{match(tracks, simulated)[1][-1]:.3f}")
     return int(table.missed)

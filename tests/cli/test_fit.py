@@ -47,6 +47,7 @@ def test_the_summary_is_the_librarys(run, data):
         ("--noise-sd 0.5 --theta-start 2", {"noise": 0.5, "theta_start": 2}),
         ("--hidden white,ou --exposure 0.05", {"hidden": ["white", "ou"], "exposure": 0.05}),
         ("--hidden ou --max-frequency 2", {"hidden": "ou", "max_frequency": 2}),
+        ("--shocks heavy", {"shocks": "heavy"}),
         ("--smoothing 0", {"smoothing": 0}),
         ("--smoothing 3,0.5", {"smoothing": (3, 0.5)}),
     ],
