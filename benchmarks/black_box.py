@@ -77,7 +77,7 @@ def increments(tracks, lag):
 def match(tracks, simulated):
     """The worst ratio of the increments' variances, and the distances at lags 4, 32 and 0."""
     longest = max(map(len, tracks)) / (30 if len(tracks) == 1 else 4)
-    lags = 2 ** np.arange(int(np.log2(longest)) + 1)
+    lags = 2 ** np.arange(int(np.log2(min(longest, len(simulated[0]) - 1))) + 1)
     ratios = np.array([increments(simulated, k).var() / increments(tracks, k).var() for k in lags])
     distances = [
         stats.ks_2samp(increments(tracks, k), increments(simulated, k)).statistic

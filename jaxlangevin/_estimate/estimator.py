@@ -37,7 +37,15 @@ from .heavy_stage import (
     wants_another_form,
 )
 from .moment_problem import MomentProblem
-from .refinement import is_biased, is_broken, moment_bias, refine, refine_composed, refining_matters
+from .refinement import (
+    DROWNED,
+    is_biased,
+    is_broken,
+    moment_bias,
+    refine,
+    refine_composed,
+    refining_matters,
+)
 from .search import Choices, search
 from .spectral_problem import SpectralProblem, filter_edge, has_edge
 
@@ -270,7 +278,9 @@ class _Estimator:
             if not _wants_kalman(best, source, samples, self.choices):
                 return Stages(found, basins, _unrefined(best))
             if not (refined := heavy_kalman(basins, samples, self.choices, bar.update)):
-                return Stages(found, basins, "failed")
+                # Under so much noise, normal shocks with the Kalman stage are the smaller fault.
+                is_drowned = best.noise_share > DROWNED and not self.choices.shocks
+                return None if is_drowned else Stages(found, basins, "failed")
         stages = Stages(found, refined, "used", basins[0].parts)
         return stages if is_needed(refined[0], self.choices) else None
 

@@ -14,7 +14,8 @@ pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the measured series a
 
 def test_grid_frequency():
     series = jl.read(DATA / "grid-frequency.csv", column="frequency")
-    fit, papers = jl.fit(series), jl.fit(series, hidden="ou", shocks="normal", kalman=False)
+    fit = jl.fit(series, shocks="normal")  # the benchmark has the default, which is slower
+    papers = jl.fit(series, hidden="ou", shocks="normal", kalman=False)
     assert papers.theta == pytest.approx(1.4, rel=0.1)
     assert papers.noise_sd == pytest.approx(0.36e-3, rel=0.1)
     # In the dead band of ±10 mHz nothing steers the frequency back.
