@@ -41,7 +41,8 @@ def main():
     table = Table("record", "method", *columns)
     for name, dt, first, second in halves(parser.parse_args().folder):
         fits = [
-            jl.fit(first, dt, progress=False, **o) for o in ({"hidden": "ou"}, {"method": "markov"})
+            jl.fit(first, dt, progress=False, **o)
+            for o in ({"hidden": "ou", "shocks": "normal"}, {"method": "markov"})
         ]
         states, values = [fit.states(second) for fit in fits], jl.Series(second, dt).values
         scored = np.all([~np.isnan(state.log_density) for state in states], axis=0)

@@ -160,7 +160,7 @@ def measured(args):
     )
     for name, data in records(args.folder) if args.folder else ():
         for hidden in ("ou", "auto") if "grid" in name or "h2o" in name else ():
-            fit = jl.fit(data, hidden=hidden, progress=False)
+            fit = jl.fit(data, hidden=hidden, shocks="normal", progress=False)
             check, is_left = (
                 fit.validate(data, lags=32),
                 "correlated-residuals" in dict(fit.findings),
