@@ -62,13 +62,10 @@ class LinearWhitener(NamedTuple):
 
     def _taps(self, parts: Parts) -> Float[Array, " taps"]:
         grid, log_spectrum = np.linspace(0, np.pi, HINDSIGHT + 1), self.log_spectrum(parts)
-        taps = jnp.fft.irfft(whitening(jnp.interp(grid, OMEGA, log_spectrum), 2 * HINDSIGHT))[
-            :HINDSIGHT
-        ]
+        gains = whitening(jnp.interp(grid, OMEGA, log_spectrum), 2 * HINDSIGHT)
         rate = jnp.exp(-parts.log_theta)
-        return jnp.where(
-            self.euler, jnp.pad(jnp.r_[1, rate - 1] / rate**0.5, (0, HINDSIGHT - 2)), taps
-        )
+        stepped = jnp.pad(jnp.r_[1, rate - 1] / rate**0.5, (0, HINDSIGHT - 2))
+        return jnp.where(self.euler, stepped, jnp.fft.irfft(gains)[:HINDSIGHT])
 
     def errors(self, parts: Parts) -> Errors:
         curves = parts.splines.curves(self.occupancy.basis, 1.0).additive()

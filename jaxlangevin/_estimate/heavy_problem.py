@@ -102,10 +102,8 @@ class HeavyProblem:
     ) -> None:
         self.source, self.scheme, self.tick, self._undone = source, source.scheme, tick, blur
         self.stepping, basis = route if isinstance(route, Stepping) else None, source.moments.grid
-        guided, euler = (
-            bool(self.stepping and self.stepping.guided),
-            np.bool_(self.scheme == "euler"),
-        )
+        guided = bool(self.stepping and self.stepping.guided)
+        euler = np.bool_(self.scheme == "euler")
         lanes, self.occupancy = lanes_within(basis, samples, guided, blur, lead)
         size, scored, in_spans = _padded(lanes.size), lanes.scored, self.occupancy.in_spans()
 
@@ -129,10 +127,8 @@ class HeavyProblem:
         self.record = Record(
             *map(pad, (scored, lanes.restart, rounding * blur.taps[0] / basis.span))
         )
-        self.values, self.count = (
-            basis.knots[0] + basis.span * lanes.values[scored],
-            float(scored.sum()),
-        )
+        self.values = basis.knots[0] + basis.span * lanes.values[scored]
+        self.count = float(scored.sum())
         self._measured: list[tuple[Parts, Derivatives]] = []
 
     def _everywhere(self, point: Parts) -> Scored:
