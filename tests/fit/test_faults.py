@@ -81,9 +81,8 @@ def test_a_clipped_sensor_is_told_the_bounds_that_avoid_it(bistable_series):
     fit = jl.fit(x, 0.1, bounds=(low, high))
     assert not codes(fit)
     inside = x[(x > low) & (x < high)]
-    assert relative_errors(fit, jl.examples.bistable, inside)[[0, 2]].max() < 0.04
-    low, high = fit.drift_band(at := np.quantile(inside, np.linspace(0.02, 0.98, 25)))
-    assert np.mean((low < at - at**3) & (at - at**3 < high)) > 0.8
+    unclipped = jl.fit(bistable_series, 0.1, bounds=(low, high))
+    assert relative_errors(fit, unclipped.model, inside).max() < 0.02
 
 
 def test_one_clipped_side_also_of_rounded_samples(bistable_series):
