@@ -18,6 +18,7 @@ from .._model.sensor import Reading
 from .._model.shocks import CARRIED, HeavyShocks, Shocks
 from .kalman import Lane, Stepping, run_filter, system_of
 from .occupancy import Occupancy
+from .whittle import log_spectrum_of
 
 HINDSIGHT = 2**13
 """The most errors back that the linear filter reads."""
@@ -56,9 +57,7 @@ class LinearWhitener(NamedTuple):
     occupancy: Occupancy
 
     def log_spectrum(self, parts: Parts) -> Float[Array, " B"]:
-        nu = parts.sensor.variance() * self.occupancy.square_slope(parts.splines)
-        hidden = parts.noise.spectrum(self.reading.aliases)
-        return self.reading.log_spectrum(hidden, nu, parts.sensor.filter)
+        return log_spectrum_of(parts, self.reading, self.occupancy)
 
     def _taps(self, parts: Parts) -> Float[Array, " taps"]:
         grid, log_spectrum = np.linspace(0, np.pi, HINDSIGHT + 1), self.log_spectrum(parts)

@@ -22,6 +22,15 @@ from .._moments.spectra import EDGES
 from .occupancy import Occupancy, occupancy_of_moments
 
 
+def log_spectrum_of(
+    parts: Parts, reading: Reading, occupancy: Occupancy, hidden: Float[Array, "5 B"] | None = None
+) -> Float[Array, " B"]:
+    """Of the hidden noise over a step, as the sensor gives it at the frequencies of `reading`."""
+    hidden = parts.noise.spectrum(reading.aliases) if hidden is None else hidden
+    nu = parts.sensor.variance() * occupancy.square_slope(parts.splines)
+    return reading.log_spectrum(hidden, nu, parts.sensor.filter)
+
+
 class SpectralTerms(NamedTuple):
     """The spectral moments as means. Bands above a sensor's highest frequency do not count.
 
@@ -62,9 +71,7 @@ class SpectralTerms(NamedTuple):
 
     def log_spectrum(self, parts: Parts, hidden: Float[Array, "5 B"] | None = None) -> Array:
         """log S_b. `hidden`, Y's spectrum at the aliases, stands in for that of `parts`."""
-        hidden = parts.noise.spectrum(self.reading.aliases) if hidden is None else hidden
-        nu = parts.sensor.variance() * self.occupancy.square_slope(parts.splines)
-        return self.reading.log_spectrum(hidden, nu, parts.sensor.filter)
+        return log_spectrum_of(parts, self.reading, self.occupancy, hidden)
 
     def cost(self, parts: Parts, hidden: Float[Array, "5 B"] | None = None) -> Scalar:
         log_s, c = self.log_spectrum(parts, hidden), jnp.concatenate(parts.splines.coefficients())

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar
 from .._base.threads import threaded_map
-from .._base.trees import filled, layout_of, pick, stack, unstack
+from .._base.trees import filled, layout_of, pick, unstack
 from .._costs.heavy import (
     HINDSIGHT,
     OMEGA,
@@ -35,8 +35,7 @@ from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, LEAD
 from .._series.views import in_one_array, level_gaps
 from .._solve.batches import Solution
-from .._solve.streamed import minimise_streamed
-from .kalman_problem import LOG_LIKELIHOOD_TOLERANCE, lanes_within
+from .kalman_problem import LOG_LIKELIHOOD_TOLERANCE, lanes_within, solve_in_turn
 from .moment_problem import BLOCKS, MomentProblem, Pointwise, scatter
 
 GROUPS = 2**14
@@ -239,15 +238,5 @@ class HeavyProblem:
         free: Parts,
         tolerance: float = LOG_LIKELIHOOD_TOLERANCE,
     ) -> Solution:
-        return stack(
-            minimise_streamed(
-                partial(self._value_and_gradient, weights=weight),
-                partial(self._curvature, weights=weight),
-                start,
-                tolerance=tolerance / self.count,
-                free=free,
-                reach=start.reach(),
-                each=24,
-            )
-            for start, weight in zip(unstack(starts), weights, strict=True)
-        )
+        functions = self._value_and_gradient, self._curvature
+        return solve_in_turn(*functions, starts, weights, free, tolerance / self.count, each=24)

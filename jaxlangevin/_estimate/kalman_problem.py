@@ -22,7 +22,7 @@ from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, LEAD, Batch, Lanes
 from .._series.views import in_one_array
 from .._solve.batches import Solution
-from .._solve.streamed import minimise_streamed
+from .._solve.streamed import PASS_ROUND, minimise_streamed
 from .basins import SAME_BASIN
 from .moment_problem import BLOCKS, Pointwise
 
@@ -73,6 +73,30 @@ def lanes_within(
     inside, near = (np.abs(spans - 0.5) <= reach for reach in (0.5, 1.5))
     lanes = Lanes(np.where(near, spans, np.nan), 0 if guided else BRIDGE, inside, lead=lead)
     return lanes, occupancy_of_samples(basis, np.where(inside, x, np.nan))
+
+
+def solve_in_turn(
+    value_and_gradient: Callable[..., tuple[float, Float[Array, " N"]]],
+    curvature: Callable[..., Float[Array, "N N"]],
+    starts: Parts,
+    weights: Float[Array, "M 2"],
+    free: Parts,
+    tolerance: float,
+    each: int = PASS_ROUND,
+) -> Solution:
+    """`Problem.solve` for a cost that passes over the samples. Both functions take `weights`."""
+    return stack(
+        minimise_streamed(
+            partial(value_and_gradient, weights=weight),
+            partial(curvature, weights=weight),
+            start,
+            tolerance=tolerance,
+            free=free,
+            reach=start.reach(),
+            each=each,
+        )
+        for start, weight in zip(unstack(starts), weights, strict=True)
+    )
 
 
 class KalmanProblem:
@@ -167,14 +191,7 @@ class KalmanProblem:
             return costs.mean() + prior.value, gradients.sum(axis=0) / self.count + prior.gradient
 
     def solve(self, starts: Parts, weights: Float[Array, "M 2"], free: Parts) -> Solution:
-        return stack(
-            minimise_streamed(
-                partial(self._value_and_gradient, weights=weight),
-                partial(self._curvature, weights=weight),
-                start,
-                tolerance=LOG_LIKELIHOOD_TOLERANCE / self.count,
-                free=free,
-                reach=start.reach(),
-            )
-            for start, weight in zip(unstack(starts), weights, strict=True)
+        tolerance = LOG_LIKELIHOOD_TOLERANCE / self.count
+        return solve_in_turn(
+            self._value_and_gradient, self._curvature, starts, weights, free, tolerance
         )
