@@ -34,7 +34,7 @@ RECORDS = {  # files, and flags
     "ice core": ("ice-core.csv", "--column Ca --log"),
     "cells": ("cell-tracks.txt", "--tracks rows --dt 0.25"),
     "river": ("river.parquet", "--column USGS:01581752:00060:00000 --log"),
-    "double well": ("double-well.mat", "--tracks rows --dt 0.01"),
+    "double well": ("double-well.mat", "--column x --tracks rows --dt 0.01"),
     "ring": ("ring-colloid.txt", "--tracks columns --period 2pi"),
 }
 

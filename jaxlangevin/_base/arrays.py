@@ -42,16 +42,16 @@ def select(condition: Bool[Array, ""], a: PyTree, b: PyTree) -> PyTree:
 
 def inverse_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower triangular W with W A Wᵀ = I; NaN unless A is positive definite."""
-    size = len(matrix)
-    place = jnp.arange(size)[:, None]
+    place = jnp.arange(len(matrix))
+    rows, columns = place[:, None], place[None]
 
-    def eliminate(k: Int[Array, ""], both: Float[Array, "n 2*n"]) -> Float[Array, "n 2*n"]:
-        row = both[k] / jnp.sqrt(both[k, k])
-        below = jnp.where(place > k, row[:size, None], 0)
-        return jnp.where(place == k, row[None], both - below * row[None])
+    def eliminate(k: Int[Array, ""], both: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        """The columns before k are W's already, and the others are what is left of A."""
+        row = jnp.where(place == k, 1, both[k]) / jnp.sqrt(both[k, k])
+        below = jnp.where(rows > k, row[:, None], 0)
+        return jnp.where(rows == k, row[None], jnp.where(columns == k, 0, both) - below * row[None])
 
-    start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)
-    return jax.lax.fori_loop(0, size, eliminate, start)[:, size:]
+    return jnp.tril(jax.lax.fori_loop(0, len(matrix), eliminate, matrix))
 
 
 def unit_scales(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
@@ -62,13 +62,18 @@ def unit_scales(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
 def absolute(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """A symmetric matrix with its negative directions turned round, in its own `unit_scales`.
 
-    That is A times its sign, which the Newton-Schulz iteration finds: each step makes a small
-    eigenvalue half as large again, so 64 of them reach down to 1e-11 of the largest.
+    That is A times its sign, which the Newton-Schulz iteration finds. Its first 29 steps are
+    stretched, so that each multiplies a small eigenvalue by 2.4: that reaches down to 1e-11.
     """
+
+    def sharpen(step: Int[Array, ""], sign: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        by = jnp.where(step < 29, 1.6, 1).astype(sign.dtype)
+        return 1.5 * by * sign - by**3 / 2 * (sign @ sign @ sign)
+
     scale = jnp.outer(*2 * [unit_scales(matrix)])
     matrix = matrix * scale
     first = matrix / jnp.maximum(jnp.sqrt(jnp.sum(matrix**2)), 1)
-    product = matrix @ jax.lax.fori_loop(0, 64, lambda _, s: 1.5 * s - 0.5 * s @ s @ s, first)
+    product = matrix @ jax.lax.fori_loop(0, 37, sharpen, first)
     return (product + product.T) / 2 / scale
 
 

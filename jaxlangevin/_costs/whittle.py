@@ -13,13 +13,19 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, Scalar, absolute, namespace
-from .._base.trees import in_flat
+from .._base.trees import filled, in_flat, layout_of
+from .._model.noise import Noise
 from .._model.parts import Parts
-from .._model.sensor import Reading, Setup, reading_at
+from .._model.sensor import Reading, Sensor, Setup, reading_at
 from .._model.splines import Splines
 from .._moments.moments import Moments
 from .._moments.spectra import EDGES
 from .occupancy import Occupancy, occupancy_of_moments
+
+
+def _sensed(parts: Parts, occupancy: Occupancy) -> Scalar:
+    """ν = σ²⟨h²⟩: the variance that measurement noise has in H."""
+    return parts.sensor.variance() * occupancy.square_slope(parts.splines)
 
 
 def log_spectrum_of(
@@ -27,8 +33,7 @@ def log_spectrum_of(
 ) -> Float[Array, " B"]:
     """Of the hidden noise over a step, as the sensor gives it at the frequencies of `reading`."""
     hidden = parts.noise.spectrum(reading.aliases) if hidden is None else hidden
-    nu = parts.sensor.variance() * occupancy.square_slope(parts.splines)
-    return reading.log_spectrum(hidden, nu, parts.sensor.filter)
+    return reading.log_spectrum(hidden, _sensed(parts, occupancy), parts.sensor.filter)
 
 
 class SpectralTerms(NamedTuple):
@@ -79,6 +84,20 @@ class SpectralTerms(NamedTuple):
         jacobian = self.log_jacobian(*self._at_nodes(parts.splines))
         return bands.sum() / 2 - self.occupancy.weights @ jacobian
 
+    def _sloped(self, parts: Parts) -> tuple[Float[Array, " B"], Float[Array, "B N"]]:
+        """log S_b and its gradient, band by band. The curves enter only through ν."""
+
+        def in_band(moved: tuple[Noise, Scalar, Array], band: Reading) -> Scalar:
+            noise, nu, terms = moved
+            return band.log_spectrum(noise.spectrum(band.aliases), nu, terms)
+
+        nu, d_nu = jax.value_and_grad(_sensed)(parts, self.occupancy)
+        each = jax.vmap(jax.value_and_grad(in_band), (None, Reading(0, 1, 1, 0)))
+        log_s, (noise, by_nu, terms) = each((parts.noise, nu, parts.sensor.filter), self.reading)
+        flatten = layout_of(parts).flatten
+        direct = filled(parts, 0.0)._replace(noise=noise, sensor=Sensor(0.0, terms))
+        return log_s, flatten(direct) + jnp.outer(by_nu, flatten(d_nu))
+
     def information(self, parts: Parts) -> Float[Array, "N N"]:
         """The Hessian of `cost` less the terms that vanish on average under the model.
 
@@ -86,24 +105,23 @@ class SpectralTerms(NamedTuple):
         a linear model the second vanishes along the drift's rate, and chance can make it negative.
         """
 
-        def outputs(moved: Parts) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            return 2 * ((jnp.concatenate(moved.splines.coefficients()), self.log_spectrum(moved)),)
-
-        function, flat = in_flat(outputs, parts)
-        (d_c, d_log_s), (c, log_s) = jax.jacfwd(function, has_aux=True)(flat)
+        function, flat = in_flat(lambda p: 2 * (jnp.concatenate(p.splines.coefficients()),), parts)
+        (d_c, c), (log_s, d_log_s) = jax.jacfwd(function, has_aux=True)(flat), self._sloped(parts)
         inverse, applied = jnp.where(self.counted, jnp.exp(-log_s), 0), self.products @ c
         powers, occupancy = jnp.maximum(applied @ c, 1e-300), self.occupancy
         d_log_powers, halves = 2 * applied / powers[:, None], powers * inverse / 2
         of_node = jax.hessian(lambda both: -self.log_jacobian(*both))
         bends = jax.vmap(of_node)(jnp.stack(self._at_nodes(parts.splines), axis=1))
-        of_h, of_u = occupancy.h, occupancy.u_slope
-        rows = jnp.stack([jnp.hstack([of_h, 0 * of_u]), jnp.hstack([0 * of_h, of_u])])
-        bent = jnp.einsum("qab,bqp->aqp", bends * occupancy.weights[:, None, None], rows)
-        jacobian = jnp.tensordot(rows, bent, ((0, 1), (0, 1)))
+        both = occupancy.h, occupancy.u_slope
 
-        def gram(rows: Array, weights: Array) -> Array:
-            return rows.T @ (weights[:, None] * rows)
+        def gram(rows: Array, weights: Array, others: Array | None = None) -> Array:
+            return rows.T @ (weights[:, None] * (rows if others is None else others))
 
+        hh, hu, uu = (
+            gram(both[a], bends[:, a, b] * occupancy.weights, both[b])
+            for a, b in ((0, 0), (0, 1), (1, 1))
+        )
+        jacobian = jnp.block([[hh, hu], [hu.T, uu]])
         whole = jnp.tensordot(inverse, self.products, 1)
         of_curves = whole + jacobian - gram(d_log_powers, halves)
         of_curves = jnp.where(self.exact, of_curves, absolute(of_curves))

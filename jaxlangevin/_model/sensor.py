@@ -88,7 +88,7 @@ class Reading(NamedTuple):
 
     def log_gain(self, terms: Float[Array, " terms"]) -> Float[Array, " B"]:
         """The first term is squared: an average takes power away, and what adds it is noise."""
-        return self.shapes[:, 0] * terms[0] ** 2 + self.shapes[:, 1:] @ terms[1:]
+        return self.shapes[..., 0] * terms[0] ** 2 + self.shapes[..., 1:] @ terms[1:]
 
 
 def reading_at(omega: Float[Array, " B"], setup: Setup, folded: float = 0.5) -> Reading:
