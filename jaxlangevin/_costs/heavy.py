@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int
 from .._base.arrays import Array, Scalar, namespace
 from .._model.parts import Parts
 from .._model.sensor import Reading
-from .._model.shocks import CARRIED, HeavyShocks, Shocks
+from .._model.shocks import CARRIED, HeavyShocks, Shocks, earlier
 from .kalman import Lane, Stepping, run_filter, system_of
 from .occupancy import Occupancy
 from .whittle import log_spectrum_of
@@ -47,6 +47,14 @@ def whitening(log_spectrum: Float[Array, " F"], length: int) -> Array:
     return xp.exp(-xp.fft.rfft(xp.fft.irfft(log_spectrum, length) * causal))
 
 
+def _convolved(values: Float[Array, " n"], taps: Float[Array, " taps"]) -> Float[Array, " n"]:
+    """By overlap and add, in blocks that stay in the processor's cache."""
+    size = len(taps)
+    blocks = jnp.pad(values, (0, -len(values) % size)).reshape(-1, size)
+    wide = jnp.fft.irfft(jnp.fft.rfft(blocks, 2 * size) * jnp.fft.rfft(taps[None], 2 * size))
+    return (wide[:, :size].ravel() + earlier(wide[:, size:].ravel(), size))[: len(values)]
+
+
 class LinearWhitener(NamedTuple):
     """The moments' own model: the hidden noise over each step, whitened by its spectrum."""
 
@@ -61,8 +69,10 @@ class LinearWhitener(NamedTuple):
         return log_spectrum_of(parts, self.reading, self.occupancy)
 
     def _taps(self, parts: Parts) -> Float[Array, " taps"]:
-        grid, log_spectrum = np.linspace(0, np.pi, HINDSIGHT + 1), self.log_spectrum(parts)
-        gains = whitening(jnp.interp(grid, OMEGA, log_spectrum), 2 * HINDSIGHT)
+        places = np.interp(np.linspace(0, np.pi, HINDSIGHT + 1), OMEGA, np.arange(len(OMEGA)))
+        below, at_nodes = np.minimum(places.astype(int), len(OMEGA) - 2), self.log_spectrum(parts)
+        log_spectrum = at_nodes[below] + (places - below) * jnp.diff(at_nodes)[below]
+        gains = whitening(log_spectrum, 2 * HINDSIGHT)
         rate = jnp.exp(-parts.log_theta)
         stepped = jnp.pad(jnp.r_[1, rate - 1] / rate**0.5, (0, HINDSIGHT - 2))
         return jnp.where(self.euler, stepped, jnp.fft.irfft(gains)[:HINDSIGHT])
@@ -73,10 +83,9 @@ class LinearWhitener(NamedTuple):
         x_before, big_h_before, h_before, u_before = (jnp.roll(a, 1) for a in (self.x, big_h, h, u))
         stepped = h_before * (self.x - x_before) - u_before
         z = jnp.where(self.euler, stepped, big_h - big_h_before - (u + u_before) / 2)
-        taps, length = self._taps(parts), len(z) + HINDSIGHT
-        waves = jnp.fft.rfft(jnp.where(self.joined, z, 0), length) * jnp.fft.rfft(taps, length)
+        taps = self._taps(parts)
         slope = taps[0] * jnp.where(self.euler, h_before, h - u_slope / 2)
-        return jnp.fft.irfft(waves, length)[: len(z)], slope
+        return _convolved(jnp.where(self.joined, z, 0), taps), slope
 
 
 @jax.tree_util.register_dataclass
@@ -106,19 +115,31 @@ class Record(NamedTuple):
 
 def unrounded(errors: Float[Array, " n"], resolution: Float[Array, " n"]) -> Float[Array, " n"]:
     """Their squares, none below a rounding's, so that ties cannot draw a density to a point."""
-    return namespace(errors).sqrt(errors**4 + (resolution**2 / 12) ** 2 + 1e-40)
+    squares, floor = errors * errors, resolution * resolution / 12
+    return namespace(errors).sqrt(squares * squares + floor * floor + 1e-40)
+
+
+def tamed(errors: Float[Array, " n"], log_variance: Float[Array, " n"]) -> Float[Array, " n"]:
+    xp = namespace(errors)
+    wildest = WILDEST * xp.exp(log_variance / 2)
+    return xp.where(xp.abs(errors) < wildest, errors, xp.sign(errors) * wildest)
 
 
 class Scored(NamedTuple):
     """For each sample. The costs and the products are zero where it is not scored."""
 
     costs: Float[Array, " n"]  # −log p
-    normal: Float[Array, " n"]  # the same under normal shocks
-    products: Float[Array, "n 1+carried"]  # of its error with itself, and with those before
+    products: list[Float[Array, " n"]]  # of its error with itself, and with the CARRIED before
     errors: Float[Array, " n"]
     slopes: Float[Array, " n"]
     shocks: Float[Array, " n"]  # the errors less their carry
     log_variance: Float[Array, " n"]
+    wanders: list[Float[Array, " n"]]
+
+    @property
+    def sums(self) -> Float[Array, " 1+carried"]:
+        """Of the products."""
+        return namespace(self).stack([product.sum() for product in self.products])
 
 
 def scored_by(
@@ -126,18 +147,20 @@ def scored_by(
 ) -> tuple[Scored, Float[Array, " wanders"]]:
     """With the wanders after the last sample."""
     e, slope = jnp.where(record.scored, errors[0], 0), jnp.where(record.scored, errors[1], 1)
-    left = e - sum(share * _earlier(e, lag) for lag, share in enumerate(shocks.shares, start=1))
-    squares = unrounded(left, record.resolution * slope)
-    last, log_variance = shocks.wanders(squares, record.scored, record.fresh)
-    densities = shocks.log_density(squares, log_variance), Shocks().log_density(squares**0.5)
-    costs, normal = (jnp.where(record.scored, -d - jnp.log(slope), 0) for d in densities)
-    tame = jnp.clip(e, *jnp.outer(jnp.array([-WILDEST, WILDEST]), jnp.exp(log_variance / 2)))
-    products = jnp.stack([tame * _earlier(tame, lag) for lag in range(1 + CARRIED)], axis=1)
-    return Scored(costs, normal, products, e, slope, left, log_variance), last
+    squares = unrounded(left := shocks.less_carry(e), record.resolution * slope)
+    last, wanders = shocks.wanders(squares, record.scored, record.fresh)
+    log_variance = sum(wanders) + shocks.offset()
+    costs = jnp.where(record.scored, -shocks.log_density(squares, log_variance) - jnp.log(slope), 0)
+    tame = tamed(e, log_variance)
+    products = [tame * earlier(tame, lag) for lag in range(1 + CARRIED)]
+    return Scored(costs, products, e, slope, left, log_variance, wanders), last
 
 
-def _earlier(values: Float[Array, " n"], lag: int) -> Float[Array, " n"]:
-    return jnp.pad(values, (lag, 0))[: len(values)]
+def gain_over_normal(scored: Scored, record: Record) -> float:
+    """The log-likelihood that the same errors would lack under normal shocks."""
+    squares = unrounded(scored.shocks, record.resolution * scored.slopes)
+    normal = -Shocks().log_density(squares**0.5) - np.log(scored.slopes)
+    return float(normal[record.scored].sum() - scored.costs.sum())
 
 
 def mismatches(sums: Float[Array, " 1+carried"], count: Scalar) -> Float[Array, " 1+carried"]:
@@ -151,4 +174,4 @@ def mismatches(sums: Float[Array, " 1+carried"], count: Scalar) -> Float[Array, 
 
 def summed_cost(scored: Scored, count: Scalar) -> Scalar:
     """−log p of all `count` samples, and the price of their `mismatches`."""
-    return scored.costs.sum() + jnp.sum(mismatches(scored.products.sum(axis=0), count) ** 2) / 2
+    return scored.costs.sum() + jnp.sum(mismatches(scored.sums, count) ** 2) / 2

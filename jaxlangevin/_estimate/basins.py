@@ -166,14 +166,19 @@ def _reweighted(basin: Basin) -> tuple[Float[Array, "2"], Parts]:
     return weights, basin.parts._replace(splines=Splines(old.log_h + change, velocity, gains))
 
 
-def smoothed(basins: list[Basin], rounds: int) -> list[Basin]:
-    """Alternate `rounds` times between choosing each minimum's weights and following it."""
+def smoothed(basins: list[Basin], rounds: int, reweigh: bool = True) -> list[Basin]:
+    """Alternate `rounds` times between choosing each minimum's weights and following it.
+
+    Unless `reweigh`, the weights stay.
+    """
     problem, fits_noise = basins[0].problem, basins[0].fits_noise
     free = basins[0].parts.free(True, fits_noise)
     for remaining in reversed(range(max(rounds, 1))):
         ends, weights = stack((Solution(b.parts, b.value, b.status, 0), b.weights) for b in basins)
         if rounds:
-            chosen, starts = stack(map(_reweighted, basins))
+            chosen, starts = (
+                stack(map(_reweighted, basins)) if reweigh else (weights, ends.parameters)
+            )
             moved = problem.solve(starts, chosen, free)
             if (moved.status != Status.CONVERGED).any():
                 moved = problem.solve(ends.parameters, chosen, free)

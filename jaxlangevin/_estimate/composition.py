@@ -23,6 +23,8 @@ MOST_STEPS = 12
 """More than the parts, the noise and the orders of the filter together."""
 SEARCH_ROUNDS = 5
 """A candidate that is still descending after so many whitenings is taken as it stands."""
+SEARCH_TOLERANCE = 1e-3
+"""In log-likelihood. Forms differ by whole units, and the chosen one is polished."""
 
 
 class _Search:
@@ -60,7 +62,8 @@ class _Search:
             return []
         forms = [form_of(start, self.choices) for start in starts]
         weights, noisy = np.tile(self.weights, (len(starts), 1)), [f.fits_noise for f in forms]
-        ends = descend(self.problem, stack(starts), weights, np.array(noisy), rounds=SEARCH_ROUNDS)
+        limits = {"rounds": SEARCH_ROUNDS, "tolerance": SEARCH_TOLERANCE / self.problem.count}
+        ends = descend(self.problem, stack(starts), weights, np.array(noisy), **limits)
         with np.errstate(all="ignore"):
             points = unstack(ends.parameters)
             rates = np.array([self.problem.occupancy.rate(point.splines) for point in points])

@@ -35,6 +35,7 @@ from .heavy_stage import (
     linear_problem,
     pruned,
     seems_heavy,
+    settled,
     wants_another_form,
 )
 from .moment_problem import MomentProblem
@@ -292,11 +293,15 @@ class _Estimator:
             if not is_needed(best, self.choices):
                 return None
             if not _wants_kalman(best, source, samples, self.choices):
-                return Stages(found, basins, _unrefined(best))
+                return Stages(
+                    found, basins := settled(basins, self.choices), _unrefined(choose(basins))
+                )
             if not (refined := heavy_kalman(basins, samples, self.choices, bar.update)):
                 # Under so much noise, normal shocks with the Kalman stage are the smaller fault.
                 is_drowned = best.noise_share > DROWNED and not self.choices.shocks
-                return None if is_drowned else Stages(found, basins, "failed")
+                return (
+                    None if is_drowned else Stages(found, settled(basins, self.choices), "failed")
+                )
         stages = Stages(found, refined, "used", basins[0].parts)
         return stages if is_needed(refined[0], self.choices) else None
 

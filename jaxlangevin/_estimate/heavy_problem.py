@@ -4,7 +4,7 @@ from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from itertools import chain
 
 import jax
 import numpy as np
@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, program
 from .._base.threads import threaded_map
-from .._base.trees import filled, layout_of, pick, unstack
+from .._base.trees import filled, layout_of, pick, stack, unstack
 from .._costs.heavy import (
     HINDSIGHT,
     OMEGA,
@@ -22,59 +22,62 @@ from .._costs.heavy import (
     Record,
     Scored,
     Whitener,
-    mismatches,
+    gain_over_normal,
     scored_by,
     summed_cost,
 )
-from .._costs.kalman import LOST_RATE, Stepping, lane_of
+from .._costs.kalman import COARSE_RATE, LOST_RATE, Stepping, lane_of
 from .._costs.prior import local_prior
 from .._model.mixture import mixture_of
 from .._model.noise import OrnsteinUhlenbeck
 from .._model.parts import Parts
 from .._model.sensor import FILTER_TERMS, Blur, Sensor, Setup, blur_of, bridged, reading_at
+from .._model.shocks import HeavyShocks
 from .._moments.moments import WINDOW
 from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, LEAD
 from .._series.views import in_one_array, level_gaps
 from .._solve.batches import Solution
-from .kalman_problem import LOG_LIKELIHOOD_TOLERANCE, lanes_within, solve_in_turn
-from .moment_problem import BLOCKS, MomentProblem, Pointwise, scatter
+from .._solve.streamed import minimise_streamed
+from .heavy_scores import NUDGE, Change, Derivatives, Linearised
+from .kalman_problem import LOG_LIKELIHOOD_TOLERANCE, lanes_within, one_by_one
+from .moment_problem import MomentProblem, Pointwise
 
-GROUPS = 2**14
-"""Runs of samples whose scores give the information. Memory then does not grow with the record."""
-NUDGE = 1e-6
-
-
-class HeldErrors(NamedTuple):
-    """A whitener that no parameter moves, for a fit of the shocks alone."""
-
-    held: Errors
-
-    def errors(self, parts: Parts) -> Errors:
-        return self.held
-
-
-def _scored(parts: Parts, whitener: Whitener, record: Record) -> Scored:
-    return scored_by(parts.heavy, whitener.errors(parts), record)[0]
-
-
-score_samples = program(_scored)
+ROUGH_TOLERANCE = 0.5
+"""In log-likelihood. It does for a choice between forms, which takes a gap of at least eight."""
+NEAR, CLOSE = 1.5, 0.1
+"""How far from where it was measured the information may guide a search, and give an error."""
+ROUND = 24
+"""Evaluations between two whitenings, each of which costs as much as some ten."""
 
 
 @program
-def heavy_gradient(parts: Parts, whitener: Whitener, record: Record) -> tuple[Scalar, Parts]:
-    """The cost a sample, and its gradient."""
-    count = record.scored.sum()
-    return jax.value_and_grad(
-        lambda moved: summed_cost(_scored(moved, whitener, record), count) / count
-    )(parts)
+def errors_of(parts: Parts, whitener: Whitener) -> Errors:
+    return whitener.errors(parts)
+
+
+@program
+def pulled_back(parts: Parts, whitener: Whitener, weights: Errors) -> Parts:
+    """The gradient of the errors and their slopes, summed with these `weights`."""
+    return jax.vjp(whitener.errors, parts)[1](weights)[0]
+
+
+@program
+def scoring(
+    shocks: HeavyShocks, errors: Errors, record: Record
+) -> tuple[tuple[Scalar, Scored], tuple[HeavyShocks, Errors]]:
+    """The cost a sample, and its gradient. All whiteners share this program."""
+
+    def cost(shocks: HeavyShocks, errors: Errors) -> tuple[Scalar, Scored]:
+        scored, count = scored_by(shocks, errors, record)[0], record.scored.sum()
+        return summed_cost(scored, count) / count, scored
+
+    return jax.value_and_grad(cost, (0, 1), has_aux=True)(shocks, errors)
 
 
 def _as_shared(point: Parts, whitener: Whitener) -> Parts:
     """The same model, in a form that lets all noises share the `whitener`'s compiled programs."""
-    if isinstance(whitener, HeldErrors):
-        point = Parts(None, None, None, point.shocks)  # type: ignore[arg-type]
-    elif isinstance(whitener, LinearWhitener) and isinstance(point.noise, OrnsteinUhlenbeck):
+    if isinstance(whitener, LinearWhitener) and isinstance(point.noise, OrnsteinUhlenbeck):
         noise = replace(mixture_of(point.noise.terms(), padded=True), log_theta=point.log_theta)
         point = point._replace(noise=noise, sensor=Sensor(point.sensor.sd, np.zeros(FILTER_TERMS)))
     return jax.tree.map(partial(np.asarray, dtype=float), point)
@@ -82,8 +85,6 @@ def _as_shared(point: Parts, whitener: Whitener) -> Parts:
 
 def _as_own(gradient: Parts, point: Parts) -> Parts:
     """The gradient at `_as_shared`, in the form of the `point` itself."""
-    if gradient.noise is None:
-        return filled(point, 0.0)._replace(shocks=gradient.shocks)
     if isinstance(point.noise, OrnsteinUhlenbeck):
         noise = OrnsteinUhlenbeck(gradient.log_theta)
         return gradient._replace(noise=noise, sensor=Sensor(gradient.sensor.sd))
@@ -96,19 +97,11 @@ def _padded(size: int) -> int:
     return next(k * unit for k in (5, 6, 8) if k * unit >= size + HINDSIGHT) - HINDSIGHT
 
 
-class Derivatives(NamedTuple):
-    """In the flat parameters."""
-
-    information: Float[Array, "N N"]  # a sample
-    scores: Float[Array, "blocks N"]
-    counts: Float[Array, " blocks"]
-
-
 class HeavyProblem:
     """A `Problem` over the `samples` behind a `source`, without their `blur`.
 
     Given a `Setup` as its `route`, it whitens them by the spectrum, and given a `Stepping`, by the
-    Kalman filter. `tick` is called once for each pass.
+    Kalman filter. `tick` is called once for each pass. Its minima are rough until it is `exact`.
     """
 
     profile_strides = (2.0, 1.5)  # a point costs many passes, and the profile is nearly a parabola
@@ -157,22 +150,41 @@ class HeavyProblem:
         )
         self.values = basis.knots[0] + basis.span * lanes.values[scored]
         self.count = float(scored.sum())
+        with jax.enable_x64(True):
+            self._placed = jax.device_put((self.whitener, self.record))
+        self.is_exact = False
+        self._held: Errors | None = None
         self._measured: list[tuple[Parts, Derivatives]] = []
 
-    def _everywhere(self, point: Parts) -> Scored:
+    def _errors(self, point: Parts) -> Errors:
         self.tick()
         with jax.enable_x64(True):
-            shared = _as_shared(point, self.whitener)
-            return jax.device_get(score_samples(shared, self.whitener, self.record))
+            return self._held or errors_of(_as_shared(point, self.whitener), self._placed[0])
+
+    def _scoring(self, point: Parts) -> tuple[tuple[Scalar, Scored], tuple[HeavyShocks, Errors]]:
+        shocks = jax.tree.map(partial(np.asarray, dtype=float), point.heavy)
+        with jax.enable_x64(True):
+            return scoring(shocks, self._errors(point), self._placed[1])
 
     def scored(self, point: Parts) -> Scored:
-        return pick(self._everywhere(point), self.record.scored)
+        """With entries for the samples that are not, and for padding."""
+        return jax.device_get(self._scoring(point)[0][1])
+
+    def gain(self, point: Parts) -> float:
+        """In log-likelihood, over normal shocks."""
+        return gain_over_normal(self.scored(point), self.record)
 
     def holding(self, point: Parts) -> "HeavyProblem":
         """The problem in which only the shocks move, and the errors are those of `point`."""
-        held, found = copy(self), self._everywhere(point)
-        held.whitener, held._measured = HeldErrors((found.errors, found.slopes)), []
+        held = copy(self)
+        held._held, held._measured = self._errors(point), []
         return held
+
+    def exact(self) -> "HeavyProblem":
+        """The same problem, with minima and curvatures that intervals may rest on."""
+        exact = copy(self)
+        exact.is_exact = True
+        return exact
 
     def blur(self, point: Parts) -> Blur:
         """All that the sensor does to the samples."""
@@ -185,64 +197,60 @@ class HeavyProblem:
         )
 
     def pointwise(self, point: Parts) -> Pointwise:
-        found = self.scored(point)
+        found = pick(self.scored(point), self.record.scored)
         residuals = point.heavy.as_normal(found.shocks * np.exp(-found.log_variance / 2))
         return Pointwise(residuals, found.costs, self.values, found.errors)
 
     def _derivatives(self, point: Parts) -> Derivatives:
-        """From each sample's score, by differences: a pass for each parameter that may move."""
-        layout, count = layout_of(point), int(self.count)
-        flat, free = layout.flatten(point), layout.flatten(point.free(True, bool(point.sensor.sd)))
-        if isinstance(self.whitener, HeldErrors):
-            free = layout.flatten(
-                filled(point, False)._replace(shocks=point.heavy.marks()._replace(carry=False))
-            )
-        sizes = filled(point, 1.0)._replace(
+        """By differences: a pass of the whitener for each parameter that may move the errors."""
+        layout, marks = layout_of(point), point.free(True, bool(point.sensor.sd))
+        of_shocks = layout.flatten(filled(point, False)._replace(shocks=marks.shocks))
+        flat, free = layout.flatten(point), of_shocks if self._held else layout.flatten(marks)
+        scales = filled(point, 1.0)._replace(
             sensor=Sensor(self.occupancy.bend**0.5, filled(point.sensor.filter, 1.0)),
             splines=filled(point.splines, self.occupancy.bend**0.5)._replace(log_h=1.0),
         )
-        moves = NUDGE * np.diag(layout.flatten(sizes))
-        firsts = np.unique(np.linspace(0, count, GROUPS, endpoint=False, dtype=int))
-        places = np.flatnonzero(self.record.scored)[firsts]
+        sizes, here = NUDGE * layout.flatten(scales), self.scored(point)
+        with np.errstate(all="ignore"):
+            linearised = Linearised(point.heavy, here, self.record)
 
-        def sums(move: Float[Array, " N"]) -> Float[Array, "groups 2+carried"]:
-            found = self._everywhere(layout.unflatten(flat + move))
-            return np.c_[
-                np.add.reduceat(found.costs, places), np.add.reduceat(found.products, places)
-            ]
+        def change(k: int) -> Change:
+            moved = layout.unflatten(flat + sizes * (np.arange(len(flat)) == k))
+            with np.errstate(all="ignore"):
+                if of_shocks[k]:
+                    return linearised.of_shocks(moved.heavy)
+                return linearised.of_errors(jax.device_get(self._errors(moved)))
 
-        here, *moved = threaded_map(sums, [0 * flat, *moves[free]])
-        slopes = np.zeros((len(flat), *here.shape))
-        slopes[free] = np.nan_to_num(np.array(moved) - here) / np.diag(moves)[free, None, None]
-        scores, counts, total = slopes[..., 0].T, np.diff(firsts, append=count), here[:, 1:].sum(0)
-        # The mismatches are nearly linear in the sums of the products.
-        nudges = NUDGE * total[0] * np.eye(len(total))
-        rates = np.array([mismatches(total + n, count) - mismatches(total, count) for n in nudges])
-        pull = slopes[..., 1:].sum(axis=1) @ (rates := rates / nudges[0, 0])
-        information = scatter(scores, counts) + pull @ pull.T / count
-        scores = scores + here[:, 1:] @ rates @ pull.T
-        blocks = np.unique(np.linspace(0, len(firsts), BLOCKS, endpoint=False, dtype=int))
-        return Derivatives(information, *(np.add.reduceat(a, blocks) for a in (scores, counts)))
+        with np.errstate(all="ignore"):
+            own = linearised.derivatives(threaded_map(change, np.flatnonzero(free)), sizes[free])
+        rows = np.eye(len(flat))[free]
+        return Derivatives(rows.T @ own.information @ rows, own.scores @ rows, own.counts)
+
+    def _apart(self, a: Parts, b: Parts) -> float:
+        """In strides of the optimiser, by what bears on the information of the noise and curves."""
+        if layout_of(a) != (layout := layout_of(b)):
+            return np.inf
+        free = [layout.flatten(p.free(True, bool(p.sensor.sd))) for p in (a, b)]
+        moved = layout.unflatten(
+            (layout.flatten(a) - layout.flatten(b)) / layout.flatten(a.reach())
+        )
+        of_h = (self.occupancy.weights @ (self.occupancy.h @ moved.splines.log_h) ** 2) ** 0.5
+        others = np.hstack(jax.tree.leaves((moved.noise, moved.sensor, moved.heavy.tail / 4)))
+        return max(of_h, *np.abs(others)) if np.array_equal(*free) else np.inf
 
     def _known(self, point: Parts, within: float) -> Derivatives:
-        """Those of a point of the same form that lies `within` so many strides of the optimiser."""
-        layout = layout_of(point)
-        flat, reach = layout.flatten(point), layout.flatten(point.reach())
-        for at, known in reversed(self._measured):
-            if layout_of(at) == layout and bool(at.sensor.sd) == bool(point.sensor.sd):
-                other = layout.flatten(at)
-                if np.array_equal(other == 0, flat == 0) and np.all(
-                    np.abs(other - flat) / reach <= within
-                ):
-                    return known
-        self._measured.append((point, self._derivatives(point)))
-        return self._measured[-1][1]
+        """Those of the nearest point, if it lies `within` so much."""
+        apart = [self._apart(at, point) for at, _ in self._measured]
+        if min(apart, default=np.inf) > within:
+            self._measured.append((point, self._derivatives(point)))
+            apart.append(0.0)
+        return self._measured[int(np.argmin(apart))][1]
 
     def scores(self, point: Parts) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
-        return self._known(point, 0.02)[1:]
+        return self._known(point, CLOSE)[1:]
 
     def _curvature(
-        self, point: Parts, weights: Float[Array, " W"], within: float = 0.5
+        self, point: Parts, weights: Float[Array, " W"], within: float = NEAR
     ) -> Float[Array, "N N"]:
         prior = local_prior(point, weights, self.occupancy)
         return self._known(point, within).information + prior.curvature
@@ -250,25 +258,46 @@ class HeavyProblem:
     def curvature(
         self, points: Parts, weights: Float[Array, "M W"], final: bool
     ) -> Float[Array, "M N N"]:
-        within = partial(self._curvature, within=0.02 if final else 0.5)
+        within = partial(self._curvature, within=CLOSE if final and self.is_exact else NEAR)
         return np.array(list(map(within, unstack(points), weights)))
 
     def _value_and_gradient(
         self, point: Parts, weights: Float[Array, " W"]
     ) -> tuple[float, Float[Array, " N"]]:
-        self.tick()
-        shared = _as_shared(point, self.whitener)
-        value, gradient = jax.device_get(heavy_gradient(shared, self.whitener, self.record))
+        (value, _), (of_shocks, of_errors) = self._scoring(point)
+        gradient = filled(point, 0.0)
+        if not self._held:
+            shared = _as_shared(point, self.whitener)
+            gradient = _as_own(pulled_back(shared, self._placed[0], of_errors), point)
         prior = local_prior(point, weights, self.occupancy)
-        flat = layout_of(point).flatten(_as_own(gradient, point))
-        return value + prior.value, flat + prior.gradient
+        flat = layout_of(point).flatten(jax.device_get(gradient._replace(shocks=of_shocks)))
+        return float(value) + prior.value, flat + prior.gradient
 
-    def solve(
-        self,
-        starts: Parts,
-        weights: Float[Array, "M W"],
-        free: Parts,
-        tolerance: float = LOG_LIKELIHOOD_TOLERANCE,
-    ) -> Solution:
-        functions = self._value_and_gradient, self._curvature
-        return solve_in_turn(*functions, starts, weights, free, tolerance / self.count, each=24)
+    def _is_lost(self, point: Parts) -> bool:
+        """Whether the drift is twice as fast as the Kalman filter's substeps were chosen for."""
+        if self.stepping is None or self.scheme == "euler":
+            return False
+        return self.occupancy.rate(point.splines) > 2 * COARSE_RATE * self.stepping.substeps
+
+    def solve(self, starts: Parts, weights: Float[Array, "M W"], free: Parts) -> Solution:
+        """The starts run side by side. None sees what another measures, so their order is moot."""
+        tolerance = LOG_LIKELIHOOD_TOLERANCE if self.is_exact else ROUGH_TOLERANCE
+
+        def alone(given: tuple[Parts, Array, Parts]) -> tuple[Solution, list]:
+            (start, weight, marks), own = given, copy(self)
+            own._measured = [*self._measured]
+            end = minimise_streamed(
+                partial(own._value_and_gradient, weights=weight),
+                partial(own._curvature, weights=weight),
+                start,
+                tolerance=tolerance / self.count,
+                free=marks,
+                reach=start.reach(),
+                each=ROUND,
+                is_lost=self._is_lost,
+            )
+            return end, own._measured[len(self._measured) :]
+
+        ends, measured = zip(*threaded_map(alone, one_by_one(starts, weights, free)), strict=True)
+        self._measured += chain.from_iterable(measured)
+        return stack(ends)

@@ -9,7 +9,7 @@ from .._base.trees import filled, layout_of, pick, stack, unstack
 from .._costs.heavy import mismatches
 from .._costs.kalman import BROKEN_RATE, Stepping, stepping_for
 from .._costs.prior import FEWEST_WANDERS
-from .._model.mixture import ABSENT, compact
+from .._model.mixture import ABSENT
 from .._model.sensor import FILTER_TERMS, SHARP, Sensor, Setup
 from .._model.shocks import STEADY, WANDERS, HeavyShocks
 from .._moments.moments import Moments
@@ -29,7 +29,7 @@ from .forms import FIRST_TERM, LATER_TERM, Moves, form_of
 from .heavy_problem import HeavyProblem
 from .moment_problem import MomentProblem
 from .periodogram import periodogram_of
-from .refinement import Start, is_valid, lead_for, moment_bias
+from .refinement import Start, for_kalman, lead_for, moment_bias
 from .search import Choices
 from .spectral_problem import SpectralProblem, has_edge
 
@@ -55,6 +55,11 @@ def _with_times(shocks: HeavyShocks, times: tuple[float, ...]) -> HeavyShocks:
     )
 
 
+def _size(shocks: HeavyShocks) -> int:
+    """The number of parameters, but for the carry."""
+    return int(layout_of(shocks).flatten(shocks.marks()._replace(carry=False)).sum())
+
+
 def _least_gain(problem: HeavyProblem) -> float:
     return TRIFLING_GAIN * problem.count + least_gap(BEYOND_DOUBT)
 
@@ -67,15 +72,14 @@ def _best_shocks(problem: HeavyProblem, start: Start) -> tuple[HeavyShocks, floa
     def fitted(shocks: HeavyShocks) -> tuple[float, HeavyShocks]:
         first = parts._replace(shocks=shocks.confined(problem.count / FEWEST_WANDERS))
         free = filled(first, False)._replace(shocks=shocks.marks()._replace(carry=False))
-        end = pick(held.solve(stack([first]), weights[None], free, tolerance=0.5), 0).parameters
-        size = layout_of(shocks).flatten(free.shocks).sum()
-        return held.scored(end).costs.sum() + price * size, end.shocks
+        end = pick(held.solve(stack([first]), weights[None], free), 0).parameters
+        return held.scored(end).costs.sum() + price * _size(shocks), end.shocks
 
     cost, shocks = fitted(STEADY)
     for times in FIRST_WANDERS:
         if (wider := fitted(_with_times(shocks, times)))[0] < cost - _least_gain(problem) / 3:
             cost, shocks = wider
-    return shocks, held.scored(parts._replace(shocks=shocks)).normal.sum() - cost
+    return shocks, held.gain(parts._replace(shocks=shocks)) - price * _size(shocks)
 
 
 def _joint_minima(
@@ -92,7 +96,20 @@ def _joint_minima(
     if not (kept := distinct(ends)):
         return []
     basins = basins_at(problem, pick(ends, kept), weights[kept], fits_noise)
+    if problem.stepping and not basins[0].converged:
+        return []
     return trusted(smoothed(basins, int(choices.smoothing is None)))
+
+
+def settled(rough: list[Basin], choices: Choices) -> list[Basin]:
+    """With the minima that may be reported followed to their ends. The others stay rough."""
+    problem = rough[0].problem
+    assert isinstance(problem, HeavyProblem)
+    far = [basin for basin in rough if beats(rough[0], basin, 2 * BEYOND_DOUBT)]
+    exact = problem.exact()
+    near = [replace(basin, problem=exact) for basin in rough if basin not in far]
+    near = smoothed(near, 1, choices.smoothing is None)
+    return trusted(sorted(near + far, key=lambda basin: -basin.evidence))
 
 
 def linear_problem(
@@ -134,7 +151,7 @@ def wants_another_form(basin: Basin) -> bool:
     """Whether the residuals are coloured, or would be but for their carry."""
     problem = basin.problem
     assert isinstance(problem, HeavyProblem)
-    correlations = mismatches(problem.scored(basin.parts).products.sum(axis=0), problem.count)[1:]
+    correlations = mismatches(problem.scored(basin.parts).sums, problem.count)[1:]
     return is_coloured(basin, 2 * moment_bias(basin)) or np.abs(correlations).max() > 3
 
 
@@ -142,8 +159,7 @@ def is_needed(basin: Basin, choices: Choices) -> bool:
     """Whether its heavy shocks were asked for, or still gain now that all else has been fitted."""
     problem = basin.problem
     assert isinstance(problem, HeavyProblem)
-    scored = problem.scored(basin.parts)
-    return bool(choices.shocks or scored.normal.sum() - scored.costs.sum() > _least_gain(problem))
+    return bool(choices.shocks or problem.gain(basin.parts) > _least_gain(problem))
 
 
 def equalised(moments: Moments, heavy: Basin) -> Moments:
@@ -199,18 +215,10 @@ def heavy_kalman(
     """
     first, before = linear[0], linear[0].problem
     assert isinstance(before, HeavyProblem)
-    starts = [
-        (
-            b.parts._replace(noise=compact(b.parts.noise), sensor=Sensor(b.parts.sensor.sd)),
-            b.weights,
-        )
-        for b in linear
-        if not beats(first, b, 2 * BEYOND_DOUBT)
-    ]
-    stepping, blur = (
-        stepping_for(first.rate, first.noise_share, before.scheme == "euler"),
-        before.blur(first.parts),
-    )
-    problem = HeavyProblem(before.source, samples, blur, stepping, tick, lead_for(first))
+    near = [b for b in linear if not beats(first, b, 2 * BEYOND_DOUBT)]
+    starts = [(for_kalman(basin.parts), basin.weights) for basin in near]
+    stepping = stepping_for(first.rate, first.noise_share, before.scheme == "euler")
+    blur, lead = before.blur(first.parts), lead_for(first)
+    problem = HeavyProblem(before.source, samples, blur, stepping, tick, lead)
     basins = _joint_minima(problem, starts, first.fits_noise, choices)
-    return basins if all(is_valid(problem, b.parts, b.status) for b in basins[:1]) else []
+    return basins and settled(basins, choices)

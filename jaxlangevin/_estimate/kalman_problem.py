@@ -1,6 +1,6 @@
 """The likelihood of the raw samples, by a Kalman filter, a batch of lanes at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
@@ -21,7 +21,7 @@ from .._model.shocks import Shocks
 from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, LEAD, Batch, Lanes, with_beside
 from .._solve.batches import Solution
-from .._solve.streamed import PASS_ROUND, minimise_streamed
+from .._solve.streamed import minimise_streamed
 from .basins import SAME_BASIN, log_thetas
 from .moment_problem import BLOCKS, Pointwise
 
@@ -83,30 +83,13 @@ def lanes_within(
     return lanes, occupancy_of_samples(basis, np.where(inside, x, np.nan), beside)
 
 
-def solve_in_turn(
-    value_and_gradient: Callable[..., tuple[float, Float[Array, " N"]]],
-    curvature: Callable[..., Float[Array, "N N"]],
-    starts: Parts,
-    weights: Float[Array, "M W"],
-    free: Parts,
-    tolerance: float,
-    each: int = PASS_ROUND,
-) -> Solution:
-    """`Problem.solve` for a cost that passes over the samples. Both functions take `weights`."""
+def one_by_one(
+    starts: Parts, weights: Float[Array, "M W"], free: Parts
+) -> Iterator[tuple[Parts, Float[Array, " W"], Parts]]:
+    """The arguments of `Problem.solve`, for each start."""
     layout = layout_of(starts, batched=True)
     marks = np.broadcast_to(layout.flatten(free), (len(weights), layout.size))
-    return stack(
-        minimise_streamed(
-            partial(value_and_gradient, weights=weight),
-            partial(curvature, weights=weight),
-            start,
-            tolerance=tolerance,
-            free=layout.unflatten(own),
-            reach=start.reach(),
-            each=each,
-        )
-        for start, weight, own in zip(unstack(starts), weights, marks, strict=True)
-    )
+    return zip(unstack(starts), weights, map(layout.unflatten, marks), strict=True)
 
 
 def _are_near(a: Parts, b: Parts) -> bool:
@@ -201,15 +184,20 @@ class KalmanProblem:
     def _value_and_gradient(
         self, point: Parts, weights: Float[Array, " W"]
     ) -> tuple[float, Float[Array, " N"]]:
-        (gradients, (costs, _)), prior = (
-            self._pass(point),
-            local_prior(point, weights, self.occupancy),
-        )
+        gradients, (costs, _) = self._pass(point)
+        prior = local_prior(point, weights, self.occupancy)
         with np.errstate(invalid="ignore", over="ignore"):
             return costs.mean() + prior.value, gradients.sum(axis=0) / self.count + prior.gradient
 
     def solve(self, starts: Parts, weights: Float[Array, "M W"], free: Parts) -> Solution:
-        tolerance = LOG_LIKELIHOOD_TOLERANCE / self.count
-        return solve_in_turn(
-            self._value_and_gradient, self._curvature, starts, weights, free, tolerance
+        return stack(
+            minimise_streamed(
+                partial(self._value_and_gradient, weights=weight),
+                partial(self._curvature, weights=weight),
+                start,
+                tolerance=LOG_LIKELIHOOD_TOLERANCE / self.count,
+                free=marks,
+                reach=start.reach(),
+            )
+            for start, weight, marks in one_by_one(starts, weights, free)
         )

@@ -177,9 +177,8 @@ def _starts(
     return starts
 
 
-def is_valid(problem: KalmanProblem | HeavyProblem, parts: Parts, status: int) -> bool:
+def _is_valid(problem: KalmanProblem, parts: Parts, status: int) -> bool:
     """Whether a Kalman stage has ended where its filter holds."""
-    assert problem.stepping is not None
     rate = problem.occupancy.rate(parts.splines) / problem.stepping.substeps
     return status == Status.CONVERGED and (problem.scheme == "euler" or rate < LOST_RATE)
 
@@ -188,7 +187,7 @@ def _climb(problem: KalmanProblem, starts: Iterable[Start], noise: bool) -> list
     """The maxima at which the filter is valid; none if the highest is not among them."""
     points, weights = stack(starts)
     ends = problem.solve(points, weights, points.free(True, noise))
-    kept = np.array([is_valid(problem, end.parameters, end.status) for end in unstack(ends)])
+    kept = np.array([_is_valid(problem, end.parameters, end.status) for end in unstack(ends)])
     if not kept[np.argmin(ends.value)]:
         return []
     return basins_at(problem, pick(ends, kept), weights[kept], noise)
@@ -214,7 +213,7 @@ def _climb_and_choose_noise(
 
 def _finished(problem: KalmanProblem, basins: list[Basin], choices: Choices) -> list[Basin]:
     basins = smoothed(basins, int(choices.smoothing is None)) if basins else []
-    valid = [basin for basin in basins if is_valid(problem, basin.parts, basin.status)]
+    valid = [basin for basin in basins if _is_valid(problem, basin.parts, basin.status)]
     return valid if valid[:1] == basins[:1] else []
 
 
@@ -266,6 +265,11 @@ def followed(found: list[Basin]) -> list[Basin]:
     return [b for b in given if b.evidence > given[0].evidence - FAR_LIKELIER / 100 * problem.count]
 
 
+def for_kalman(parts: Parts) -> Parts:
+    """Without absent parts, which would each cost states, and without the sensor's filter."""
+    return parts._replace(noise=compact(parts.noise), sensor=Sensor(parts.sensor.sd))
+
+
 def refine_composed(
     found: list[Basin], blur: Blur, samples: Samples, choices: Choices, tick: Callable[[], object]
 ) -> list[Basin]:
@@ -277,11 +281,5 @@ def refine_composed(
         return []
     problem = KalmanProblem(*data, "continuous", stepping, choices.seed, tick)
     scale = first.problem.count / problem.count if choices.smoothing is None else 1
-    starts = [
-        (
-            Parts(compact(b.parts.noise), Sensor(b.parts.sensor.sd), b.parts.splines),
-            b.weights * scale,
-        )
-        for b in near
-    ]
+    starts = [(for_kalman(basin.parts), basin.weights * scale) for basin in near]
     return _finished(problem, _climb(problem, starts, first.fits_noise), choices)

@@ -14,11 +14,12 @@ from .._model.parts import Parts
 from .._model.sensor import Sensor, Setup
 from .._moments.moments import Moments
 from .._series.chunks import Samples
-from .._solve.batches import SMALL_BATCH, Solution
+from .._solve.batches import Solution
 from .basins import Basin, basins_at, distinct, smoothed
 from .comparison import BEYOND_DOUBT, are_euler_steps, beats, exceeds_scheme_error
 from .moment_problem import MomentProblem
 
+STARTS = 8
 PILOT_STRENGTH = 2.0
 """λ times the number of samples while minima are sought: just enough to hold empty cells."""
 FIRST_NOISE_SHARE = 0.3
@@ -48,7 +49,7 @@ class Choices(NamedTuple):
 def starting_steps(occupancy: Occupancy) -> Float[Array, " starts"]:
     """θ/dt from half a step to the mirror image of one step, which is well above L."""
     least = 16.0 if occupancy.basis.is_plain else 100.0  # a rotation or a forcing adds to the speed
-    return np.geomspace(0.5, max(occupancy.taylor_squared(), least), SMALL_BATCH)
+    return np.geomspace(0.5, max(occupancy.taylor_squared(), least), STARTS)
 
 
 def descend(

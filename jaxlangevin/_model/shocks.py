@@ -27,6 +27,11 @@ MOST_CARRY = 0.04
 """About what the heaviest shocks need. More would hide a noise of the wrong form."""
 
 
+def earlier(values: Float[Array, " n"], lag: int) -> Float[Array, " n"]:
+    """For each of the `values`, the one `lag` before it, or zero."""
+    return namespace(values).pad(values, (lag, 0))[: len(values)]
+
+
 class Shocks(NamedTuple):
     """Standard normal shocks, which have no parameter."""
 
@@ -77,6 +82,10 @@ class HeavyShocks(NamedTuple):
         """Of each of the last errors, in the median of the next."""
         return MOST_CARRY * namespace(self).tanh(self.carry)
 
+    def less_carry(self, errors: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The shocks behind these successive `errors`."""
+        return errors - sum(share * earlier(errors, 1 + k) for k, share in enumerate(self.shares))
+
     def covariance(self) -> Float[Array, "wanders wanders"]:
         """Of the wanders."""
         xp, nu = namespace(self), self.freedom
@@ -117,10 +126,11 @@ class HeavyShocks(NamedTuple):
 
         Its constants are scalars, which keeps a compiled loop small and fast.
         """
-        nu, pairs = self.freedom, list(zip(self.decays, self.gains, strict=True))
+        xp, nu = namespace(self), self.freedom
+        pairs = list(zip(self.decays, self.gains, strict=True))
 
         def advanced(wanders: list[Scalar], square: Scalar, seen: Scalar) -> list[Scalar]:
-            score = jnp.where(seen, (nu + 1) * square / (nu - 2 + square) - 1, 0)
+            score = xp.where(seen, (nu + 1) * square / (nu - 2 + square) - 1, 0)
             return [
                 decay * s + gain * score for s, (decay, gain) in zip(wanders, pairs, strict=True)
             ]
@@ -129,22 +139,22 @@ class HeavyShocks(NamedTuple):
 
     def wanders(
         self, squares: Float[Array, " n"], seen: Bool[Array, " n"], fresh: Bool[Array, " n"]
-    ) -> tuple[Float[Array, " wanders"], Float[Array, " n"]]:
-        """Those after the last shock, and the log variance foreseen for each of the `squares`.
+    ) -> tuple[Float[Array, " wanders"], list[Float[Array, " n"]]]:
+        """Those after the last shock, and those that each of the `squares` meets.
 
         They begin anew where `fresh` is set.
         """
         offset, rule = self.offset(), self.rule()
 
         @jax.checkpoint  # type: ignore[attr-defined]
-        def step(state: list[Scalar], given: tuple[Scalar, ...]) -> tuple[list[Scalar], Scalar]:
+        def step(state: list[Scalar], given: tuple[Scalar, ...]) -> tuple[list[Scalar], ...]:
             square, seen, fresh = given
             state = [jnp.where(fresh, 0, s) for s in state]
-            return rule(state, square * jnp.exp(-sum(state)), seen), sum(state)
+            return rule(state, square * jnp.exp(-sum(state)), seen), state
 
         given = squares * jnp.exp(-offset), seen, fresh
-        last, sums = jax.lax.scan(step, [0 * offset] * WANDERS, given)
-        return jnp.stack(last), sums + offset
+        last, met = jax.lax.scan(step, [0 * offset] * WANDERS, given)
+        return jnp.stack(last), met
 
     def log_density(
         self, squares: Float[Array, "*n"], log_variance: Float[Array, "*n"]

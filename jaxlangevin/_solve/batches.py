@@ -21,7 +21,9 @@ from .lbfgs import ROUNDING, Limits, State, Status, advance, begin, position, tr
 ROUND = 16
 """Evaluations between two whitenings. Then finished starts also give up their places."""
 ROUNDS = 24
-SMALL_BATCH, LARGE_BATCH, ACCELERATOR_BATCH = 8, 32, 512
+CPU_BATCHES, ACCELERATOR_BATCHES = (4, 32), (8, 512)
+"""Starts side by side: for fewer than MANY_STARTS, and for more."""
+MANY_STARTS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,10 +110,7 @@ def run_sharded(
 ) -> tuple[Solution, Local]:
     """`run_batch` with the starts split over `mesh`. No device ever waits for another's loop."""
     split, whole = PartitionSpec("starts"), PartitionSpec()
-    specs, run = (
-        (split, split, split, whole, whole),
-        partial(_batch, objective, layout),
-    )
+    specs, run = (split, split, split, whole, whole), partial(_batch, objective, layout)
     sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
     return sharded(*arguments)
 
@@ -132,8 +131,8 @@ class _Batches:
         if objective.fingerprint and objective.fingerprint.calls_lapack:
             # Two programs that call LAPACK at once can deadlock XLA's pool of threads.
             devices, self.map = devices[:1], serial_map
-        large = LARGE_BATCH if devices[0].platform == "cpu" else ACCELERATOR_BATCH
-        self.size = (SMALL_BATCH if count < 2 * LARGE_BATCH else large) * len(devices)
+        sizes = CPU_BATCHES if devices[0].platform == "cpu" else ACCELERATOR_BATCHES
+        self.size = sizes[count >= MANY_STARTS] * len(devices)
         self.program, placement = partial(run_batch, objective, layout), None
         if len(devices) > 1:
             mesh = Mesh(np.array(devices), ("starts",))

@@ -55,13 +55,18 @@ class State(NamedTuple):
     status: Int[Array, ""]
 
 
-def _preconditioner() -> optax.GradientTransformation:
+def _preconditioner(size: int) -> optax.GradientTransformation:
     # After whitening the identity is the right first guess at the inverse Hessian.
-    return optax.scale_by_lbfgs(MEMORY, scale_init_precond=False)
+    return optax.scale_by_lbfgs(size, scale_init_precond=False)
 
 
-def begin(start: Float[Array, " N"], curvature: Float[Array, "N N"], limits: Limits) -> State:
-    """The state before the first evaluation, whitened by the Cholesky factor of `curvature`."""
+def begin(
+    start: Float[Array, " N"], curvature: Float[Array, "N N"], limits: Limits, steps: int = MEMORY
+) -> State:
+    """The state before the first evaluation, whitened by the Cholesky factor of `curvature`.
+
+    It remembers so many `steps`.
+    """
     eye = jnp.eye(len(start), dtype=start.dtype)
     curvature = jnp.where(limits.free[:, None] & limits.free[None], curvature, eye)
     scale = unit_scales(curvature)
@@ -69,7 +74,7 @@ def begin(start: Float[Array, " N"], curvature: Float[Array, "N N"], limits: Lim
     factor = jnp.where(jnp.isfinite(factor).all(), factor, eye)
     basis = factor.T * jnp.where(limits.free, scale, 0)[:, None]
     zeros, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
-    memory, status = _preconditioner().init(zeros), jnp.int32(Status.STEP_LIMIT)
+    memory, status = _preconditioner(steps).init(zeros), jnp.int32(Status.STEP_LIMIT)
     return State(
         start, basis, zeros, one * jnp.inf, zeros, zeros, one, one, jnp.int32(0), memory, status
     )
@@ -114,8 +119,9 @@ def advance(
 
     point = state.point + state.step * state.direction
     # A step without positive curvature would spoil the inverse Hessian, so it starts afresh.
-    memory = select(new_slope > slope, state.memory, _preconditioner().init(point))
-    ascent, memory = _preconditioner().update(gradient, memory, point)
+    preconditioner = _preconditioner(len(state.memory.weights_memory))
+    memory = select(new_slope > slope, state.memory, preconditioner.init(point))
+    ascent, memory = preconditioner.update(gradient, memory, point)
     longest = 1 / jnp.maximum(jnp.max(jnp.abs(state.basis @ ascent) / limits.reach), 1e-6)
     settled = jnp.abs(gradient @ ascent) < 2 * tolerance
     moved = state._replace(

@@ -1,6 +1,7 @@
 """The same L-BFGS, driven from the host, for a cost that reads its data in batches."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -12,8 +13,10 @@ from .batches import Solution, make_limits
 from .lbfgs import Status, advance, begin, position, trial
 
 PASS_ROUND, PASS_ROUNDS = 8, 7
+PASS_MEMORY = 24
+"""Steps that L-BFGS remembers. Beside a pass over the data, they cost nothing."""
 
-_begin = jit_briefly(begin)
+_begin = jit_briefly(partial(begin, steps=PASS_MEMORY))
 _advance = jit_briefly(advance)
 
 
@@ -26,8 +29,12 @@ def minimise_streamed(
     free: PyTree = None,
     reach: PyTree = None,
     each: int = PASS_ROUND,
+    is_lost: Callable[[PyTree], bool] = lambda _: False,
 ) -> Solution:
-    """Minimise from one start, whitening again after `each` so many evaluations."""
+    """Minimise from one start, whitening again after `each` so many evaluations.
+
+    A search that steps to a point that `is_lost` ends there, as stalled.
+    """
     layout = layout_of(start)
     limits = pick(make_limits(layout, 1, free, reach, tolerance), 0)
     evaluations = 0
@@ -42,6 +49,8 @@ def minimise_streamed(
                 value, gradient = value_and_gradient(layout.unflatten(np.asarray(trial(state))))
                 state = jax.device_get(_advance(state, np.float64(value), gradient, limits))
                 evaluations += 1
+                if not state.trials and is_lost(layout.unflatten(position(state))):
+                    state = state._replace(status=Status.STALLED)
             start = layout.unflatten(np.asarray(position(state)))
             if state.status != Status.STEP_LIMIT:
                 break
