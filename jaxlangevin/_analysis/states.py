@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.arrays import Array, program
+from .._base.arrays import Array
 from .._base.errors import InputError
+from .._base.programs import Program
 from .._base.threads import threaded_map
 from .._base.trees import pick
 from .._costs.belief import Belief
@@ -142,7 +143,7 @@ class Whitened(NamedTuple):
     slopes: Float[Array, " n"]
 
 
-@partial(program, static_argnames="stepping")
+@partial(Program, static=[2])
 def smooth_lanes(system: System, lanes: Lane, stepping: Stepping) -> Smoothed:
     return jax.vmap(lambda lane: run_smoother(system, lane, stepping))(lanes)
 
@@ -243,7 +244,7 @@ def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> Whitened:
     return pick(found, ~np.isnan(values))
 
 
-_score = program(scored_by)
+_score = Program(scored_by)
 
 
 def shocks_of(

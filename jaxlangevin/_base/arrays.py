@@ -20,16 +20,6 @@ else:
 Scalar: TypeAlias = Float[Array, ""]
 
 
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-"""XLA's older way to emit loops compiles these programs in half the time, and they run as fast.
-An option that XLA does not know is an error, so it is given only to releases that were tried."""
-
-program = partial(jax.jit, compiler_options=_OPTIONS)
-"""`jit` for a function that is called from the host alone, and never from another such."""
-jit_briefly = partial(jax.jit, compiler_options=_OPTIONS | {"xla_backend_optimization_level": 0})
-"""The same for a small one that runs so seldom that optimising it would take longer."""
-
-
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf of `trees` is a JAX array, else `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np

@@ -2,10 +2,8 @@
 
 import os
 import stat
-import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import platformdirs
 
@@ -14,7 +12,7 @@ MOST_BYTES = 256 * 2**20
 
 
 def private_folder() -> Path | None:
-    """The folder, or None if it cannot be made or is not safe: JAX runs what it finds there."""
+    """The folder, or None if it cannot be made or is not safe: what lies there is run."""
     try:
         parent = platformdirs.user_cache_path("jaxlangevin", appauthor=False)
         if not parent.is_absolute():  # no home folder is known
@@ -31,7 +29,7 @@ def private_folder() -> Path | None:
 
 
 def trim(folder: Path, most: int) -> None:
-    """Keep the newest entries, up to `most` bytes. JAX's own limit needs a further package."""
+    """Keep the newest entries, up to `most` bytes."""
     with suppress(OSError):  # another run may be trimming too
         entries = [(entry.stat(), entry) for entry in folder.glob("*-cache")]
         for status, entry in sorted(entries, key=lambda pair: -pair[0].st_mtime):
@@ -46,23 +44,7 @@ def keep_compiled(no_cache: bool) -> None:
         return
     if os.environ.get("JAX_COMPILATION_CACHE_DIR") or not (folder := private_folder()):
         return
-    import jax
+    from .._base.programs import Program
 
     trim(folder, MOST_BYTES)
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
-    _mend_quietly(folder)
-
-
-def _mend_quietly(folder: Path) -> None:
-    """JAX compiles anew past an entry that a killed run cut short, but never replaces it."""
-    usual = warnings.showwarning
-
-    def show(message: Warning | str, *details: Any, **named: Any) -> None:
-        if "reading persistent compilation cache" in str(message):
-            trim(folder, -1)
-        elif "writing persistent compilation cache" not in str(message):
-            usual(message, *details, **named)
-
-    warnings.showwarning = show
+    Program.folder = folder

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.arrays import Array, Scalar, namespace, program, select, solve_positive
+from .._base.arrays import Array, Scalar, namespace, select, solve_positive
 from .._base.errors import one_of
+from .._base.programs import Program
 from .._base.trees import in_flat
 from .._model.basis import Basis
 from .._model.equation import SCHEMES
@@ -134,7 +135,7 @@ def penalised_curvature(
     return terms.information(parts) + prior_curvature(parts, weights, terms.occupancy)
 
 
-@program
+@Program
 def _by_window(
     curves: Additive,
     weights: Float[Array, " order+1"],

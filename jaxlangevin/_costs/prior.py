@@ -1,5 +1,6 @@
 """What is added to a likelihood: roughness, free of the data's units and of θ; and soft walls."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Array, Scalar, jit_briefly, namespace
+from .._base.arrays import Array, Scalar, namespace
+from .._base.programs import Program
 from .._base.trees import filled, in_flat, layout_of
 from .._model.parts import Parts
 from .._model.sensor import Sensor
@@ -121,7 +123,7 @@ class LocalPrior(NamedTuple):
     bend_slopes: tuple[Float[Array, "_ N"], ...]
 
 
-@jit_briefly
+@partial(Program, brief=True)
 def _local_prior(parts: Parts, weights: Float[Array, " W"], occupancy: Occupancy) -> LocalPrior:
     flatten = layout_of(parts).flatten
     value, gradient = jax.value_and_grad(prior)(parts, weights, occupancy)

@@ -51,7 +51,8 @@ class _Trial(NamedTuple):
 
     move: Float[Array, " P+K"]
     mismatch: Float[Array, " M"]
-    response: Float[Array, "M P+K"]  # of the mismatch to the move, roughly
+    x: Float[Array, " n"]  # some of the simulated values
+    features: Float[Array, "quantiles+1 n"]  # whether each is below; its square over the variance
 
     @property
     def worst(self) -> float:
@@ -104,6 +105,8 @@ class _Comparer:
         self.basin, self.start, self.blur, self.directions = basin, start, blur, _directions(start)
         self.basis, values = basin.problem.occupancy.basis, in_one_array(samples)
         self.values, (self.lags, self.variogram) = values[~np.isnan(values)], _variogram(samples)
+        self.firsts = np.quantile(self.values, (np.arange(PATHS) + 0.5) / PATHS)
+        self.levels = np.quantile(self.values, QUANTILES)
 
     def moved(self, move: Float[Array, " P+K"]) -> Parts:
         layout = layout_of(self.start)
@@ -111,13 +114,10 @@ class _Comparer:
 
     def _paths(self, parts: Parts) -> Float[Array, "paths steps"]:
         """With the same random numbers every time, so that trials differ by their models alone."""
-        noise, rng, is_euler = (
-            compact(parts.noise),
-            np.random.default_rng(0),
-            self.basin.problem.scheme == "euler",
-        )
+        noise, rng = compact(parts.noise), np.random.default_rng(0)
+        is_euler = self.basin.problem.scheme == "euler"
         hidden = rng.normal(0, 0.5**0.5, (len(noise.readout()), PATHS))
-        state = (np.quantile(self.values, (np.arange(PATHS) + 0.5) / PATHS), *hidden)
+        state = (self.firsts, *hidden)
         functions = functions_of(parts.splines.curves(self.basis, 1.0))
         simulator = Simulator(functions, noise, is_euler, state, Bursts(parts.heavy, 1.0))
         substeps = 1 if is_euler else int(np.clip(np.ceil(self.basin.rate / 0.2), 2, 16))
@@ -133,13 +133,15 @@ class _Comparer:
         rises = np.cumsum(
             np.vstack([-u, bumps * np.exp(splines.log_h.mean())]) * np.gradient(big_h), 1
         )
-        return np.array([np.interp(x, grid, row) for row in rises]) / abs(np.cov(u, big_h)[0, 1])
+        nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, x)
+        return rises[:, nearest] / abs(np.cov(u, big_h)[0, 1])
 
-    def _response(self, move: Array, x: Array, features: Array) -> Float[Array, "M P+K"]:
-        """That density says how the values answer, and a linear model how the lags follow them.
+    def response(self, trial: _Trial) -> Float[Array, "M P+K"]:
+        """Of the mismatch to the move, roughly.
 
-        The last of the `features` is the square about the mean, over the variance.
+        That density says how the values answer, and a linear model how the lags follow them.
         """
+        move, _, x, features = trial
         parts, lags = self.moved(move), np.r_[self.lags, np.inf]
         rate = float(self.basin.problem.occupancy.recovery(parts.splines))
         here, nudges = _linear_variogram(parts, rate, lags), 1e-3 * np.eye(len(move))
@@ -161,13 +163,11 @@ class _Comparer:
         seen = self.blur.applied(noisy)
         variogram = [np.var(seen[:, lag::3] - seen[:, :-lag:3]) for lag in self.lags]
         x, seen = paths[:, ::8].ravel(), seen[:, ::8].ravel()
-        below = seen <= np.quantile(self.values, QUANTILES)[:, None]
-        mismatch = np.r_[
-            below.mean(axis=1) - QUANTILES,
-            AS_SHARE * np.log(variogram / self.variogram),
-        ]
+        below = seen <= self.levels[:, None]
+        of_lags = AS_SHARE * np.log(variogram / self.variogram)
+        mismatch = np.r_[below.mean(axis=1) - QUANTILES, of_lags]
         features = np.vstack([below, (seen - seen.mean()) ** 2 / seen.var()])
-        return _Trial(move, mismatch, self._response(move, x, features))
+        return _Trial(move, mismatch, x, features)
 
 
 def calibration_of(basin: Basin, start: Parts, samples: Samples, blur: Blur) -> Calibration | None:
@@ -193,17 +193,22 @@ def calibration_of(basin: Basin, start: Parts, samples: Samples, blur: Blur) -> 
     def cost(trial: _Trial) -> float:
         return float(trial.move @ metric @ trial.move / 2 + PRICE * trial.mismatch @ trial.mismatch)
 
-    for _ in range(TRIES):
-        pull = 2 * PRICE * best.response.T
+    def step_from(trial: _Trial) -> Float[Array, " P+K"]:
+        pull = 2 * PRICE * (response := comparer.response(trial)).T
         step = np.linalg.solve(
-            metric + pull @ best.response, metric @ best.move + pull @ best.mismatch
+            metric + pull @ response, metric @ trial.move + pull @ trial.mismatch
         )
-        trial = comparer.trial(best.move - stride * step / max(np.abs(step[timid > 0]).max(), 1))
+        return step / max(np.abs(step[timid > 0]).max(), 1)
+
+    step = step_from(best)
+    for _ in range(TRIES):
+        trial = comparer.trial(best.move - stride * step)
         if trial is None or not (gain := cost(best) - cost(trial)) > 0:
             stride /= 2
             continue
         best, stride = trial, min(1.5 * stride, 1)
         if best.worst < MISMATCH / 2 or gain < stride * cost(best) / 30:
             break
+        step = step_from(best)
     loss = best.move @ curvature @ best.move / 2 * basin.problem.count
     return Calibration(best.move @ directions, float(loss), best.worst)

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Array, Scalar, program
+from .._base.arrays import Array, Scalar
+from .._base.programs import Program
 from .._base.threads import threaded_map
 from .._base.trees import filled, layout_of, pick, stack, unstack
 from .._costs.heavy import (
@@ -51,18 +52,18 @@ ROUND = 24
 """Evaluations between two whitenings, each of which costs as much as some ten."""
 
 
-@program
+@Program
 def errors_of(parts: Parts, whitener: Whitener) -> Errors:
     return whitener.errors(parts)
 
 
-@program
+@Program
 def pulled_back(parts: Parts, whitener: Whitener, weights: Errors) -> Parts:
     """The gradient of the errors and their slopes, summed with these `weights`."""
     return jax.vjp(whitener.errors, parts)[1](weights)[0]
 
 
-@program
+@Program
 def scoring(
     shocks: HeavyShocks, errors: Errors, record: Record
 ) -> tuple[tuple[Scalar, Scored], tuple[HeavyShocks, Errors]]:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.arrays import Array, Scalar, program
+from .._base.arrays import Array, Scalar
+from .._base.programs import Program
 from .._base.threads import threaded_map
 from .._base.trees import layout_of, stack, unstack
 from .._costs.kalman import LOST_RATE, Lane, Stepping, lane_of, run_filter, system_of
@@ -31,7 +32,7 @@ ROUGH_DRAWS, FINE_DRAWS = 384, 2048
 """Of lanes, for the information: enough to whiten a search, and to give an error within 2%."""
 
 
-@partial(program, static_argnames="stepping")
+@partial(Program, static=[5])
 def lane_gradients(
     parts: Parts,
     euler: Bool[Array, ""],

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from statistics import NormalDist
 from typing import Any, NamedTuple, Protocol
 
@@ -10,8 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.archive import Node, array_at, finite_at, number_at, rising_at
-from .._base.arrays import Array, Scalar, jit_briefly, namespace
+from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import InputError, positive
+from .._base.programs import Program
 from .._base.trees import filled, in_flat, layout_of, stack, unstack
 from .._model.basis import Basis, basis_on
 from .._model.mixture import (
@@ -211,7 +213,7 @@ def _curve_values(
     return xp.concatenate([own, curves.responses(x).T]) if basis.forcings else own
 
 
-@jit_briefly
+@partial(Program, brief=True)
 def _curve_slopes(
     parts: Parts, basis: Basis, dt: Scalar, x: Float[Array, " n"]
 ) -> Float[Array, "3+F n N"]:

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Array, program
+from .._base.arrays import Array
+from .._base.programs import Program
 from .._estimate.variants import Equation
 from .._model.kicks import HeavyKicks, Kicks
 from .._model.noise import Noise, White
@@ -111,7 +112,7 @@ def step_for(subject: Subject, line: Line, length: float = math.inf) -> float:
     return subject.dt / math.ceil(subject.dt / step) if subject.bursts else step
 
 
-@partial(program, static_argnames="circle")
+@partial(Program, static=[4])
 def advance(
     tables: Float[Array, "rows CELLS 2"],
     matrix: Float[Array, "d+1 2*d+1 rows 1"],
@@ -189,12 +190,12 @@ class Ensemble:
         kicks = Kicks(self.rng, (BLOCK, len(self.effect), *self.shape))
         if self.subject.bursts:
             kicks = HeavyKicks(self.rng, kicks.shape, self.subject.bursts, self.step, self.effect)
-        run = partial(advance, circle=bool(self.subject.period))
+        circle = bool(self.subject.period)
         with jax.enable_x64(True):
             given = jax.device_put((self.tables, self.matrix))
-            state, path = run(*given, state, kicks.draw())
+            state, path = advance(*given, state, kicks.draw(), circle)
         while True:
             # The next block runs in the background while this one is read.
             with jax.enable_x64(True):
-                done, (state, path) = path, run(*given, state, kicks.draw())
+                done, (state, path) = path, advance(*given, state, kicks.draw(), circle)
             yield np.asarray(done)

@@ -14,13 +14,15 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from .._base.arrays import Array, namespace, program
+from .._base.arrays import Array, namespace
 from .._base.errors import InputError
+from .._base.programs import Program
 from .._base.progress import progress_bar
 from .._base.tracing import Fingerprint, fingerprint
 from .drive import Driver
 from .kicks import Bursts, HeavyKicks, Kicks
 from .noise import Noise
+from .splines import SplineCurves
 
 Function = Callable[[Float[Array, "*n"]], Float[Array, "*n"]]
 PathState = tuple[Float[Array, "*paths"], ...]
@@ -110,7 +112,7 @@ def _under(functions: Any, s: Any) -> Any:
     return functions if s is None else (lambda x: functions[0](x, s), functions[1])
 
 
-@partial(program, static_argnums=(0, 1))
+@partial(Program, static=(0, 1))
 def _scan(
     _: Fingerprint,
     step: Callable,
@@ -158,6 +160,17 @@ def _slope(function: Function, x: Float[Array, " n"], shift: float) -> Float[Arr
         return np.nan_to_num((values[0] - values[1]) / (2 * shift))
 
 
+def _key_of(functions: list[Partial], x: Float[Array, "*paths"]) -> Fingerprint | None:
+    """None if JAX cannot trace them. A fit's curves read nothing but their arguments."""
+    if all(getattr(f.func, "__module__", None) == SplineCurves.__module__ for f in functions):
+        return Fingerprint(b"", False)
+    try:
+        with jax.enable_x64(True):
+            return fingerprint(lambda both, x: [f(x) for f in both], functions, x)
+    except TypeError:  # which includes JAX's complaints about a traced value
+        return None
+
+
 class Simulator:
     """Paths that begin at states shaped like `state`. No `noise` is white noise in Itô's sense."""
 
@@ -173,13 +186,7 @@ class Simulator:
         self.driver = driver
         self.functions, self.noise, self.euler, self.bursts = functions, noise, euler, bursts
         self._traceable = [f if isinstance(f, Partial) else Partial(f) for f in functions]
-        try:
-            with jax.enable_x64(True):
-                self._key: Fingerprint | None = fingerprint(
-                    lambda both, x: [f(x) for f in both], self._traceable, state[0]
-                )
-        except TypeError:  # which includes JAX's complaints about a traced value
-            self._key = None
+        self._key = _key_of(self._traceable, state[0])
 
     def _advance(self, step: Callable, *arguments: Any) -> tuple[PathState, Any]:
         if self._key is not None:

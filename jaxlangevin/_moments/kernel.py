@@ -14,7 +14,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 
-from .._base.arrays import Array, namespace, program
+from .._base.arrays import Array, namespace
+from .._base.programs import Program
 from .._model.basis import DERIVATIVE, Basis, locate, powers
 from .features import NODES
 from .moments import WINDOW
@@ -96,7 +97,7 @@ def _add_histogram(
     return sums
 
 
-@program
+@Program
 def lag_sums(
     knots: Float[Array, " knots"],
     x: Float[Array, " overlap+n"],

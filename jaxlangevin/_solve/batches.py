@@ -11,7 +11,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._base.arrays import Array, Scalar, absolute, program
+from .._base.arrays import Array, Scalar, absolute
+from .._base.programs import Program
 from .._base.progress import progress_bar
 from .._base.threads import serial_map, threaded_map
 from .._base.tracing import Fingerprint
@@ -101,10 +102,10 @@ def _batch(
     return jax.vmap(run)(starts, own, limits)
 
 
-run_batch = program(_batch, static_argnums=(0, 1))
+run_batch = Program(_batch, static=(0, 1))
 
 
-@partial(program, static_argnums=(0, 1, 2))
+@partial(Program, static=(0, 1, 2))
 def run_sharded(
     mesh: Mesh, objective: Objective, layout: Layout, *arguments: Any
 ) -> tuple[Solution, Local]:

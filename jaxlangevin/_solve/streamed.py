@@ -1,13 +1,13 @@
 """The same L-BFGS, driven from the host, for a cost that reads its data in batches."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from .._base.arrays import Array, jit_briefly
+from .._base.arrays import Array
+from .._base.programs import Program
 from .._base.trees import layout_of, pick
 from .batches import Solution, make_limits
 from .lbfgs import Status, advance, begin, position, trial
@@ -16,8 +16,8 @@ PASS_ROUND, PASS_ROUNDS = 8, 7
 PASS_MEMORY = 24
 """Steps that L-BFGS remembers. Beside a pass over the data, they cost nothing."""
 
-_begin = jit_briefly(partial(begin, steps=PASS_MEMORY))
-_advance = jit_briefly(advance)
+_begin = Program(begin, static=[3], brief=True)
+_advance = Program(advance, brief=True)
 
 
 def minimise_streamed(
@@ -40,7 +40,9 @@ def minimise_streamed(
     evaluations = 0
     with jax.enable_x64(True):
         for _ in range(PASS_ROUNDS):
-            state = jax.device_get(_begin(layout.flatten(start), curvature(start), limits))
+            state = jax.device_get(
+                _begin(layout.flatten(start), curvature(start), limits, PASS_MEMORY)
+            )
             # A line search that is under way is finished before the next whitening.
             first = evaluations
             while state.status == Status.STEP_LIMIT and (

@@ -5,9 +5,9 @@ import stat
 import subprocess
 import sys
 
-import jax
 import pytest
 
+from jaxlangevin._base.programs import Program
 from jaxlangevin._cli import cache
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG_CACHE_HOME")
@@ -35,12 +35,11 @@ def test_programs_are_kept_in_private_and_a_broken_one_is_dropped(start, folder)
 
 @pytest.mark.parametrize("variable", [None, cache.SWITCH, "JAX_COMPILATION_CACHE_DIR"])
 def test_it_can_be_turned_off(run, folder, monkeypatch, variable):
-    before = jax.config.jax_compilation_cache_dir
     if variable:
         monkeypatch.setenv(variable, "1")
     assert run("simulate", "ou", "-n", 5, *([] if variable else ["--no-cache"])).status == 0
     assert not folder.parent.exists()
-    assert jax.config.jax_compilation_cache_dir == before
+    assert Program.folder is None
 
 
 @pytest.mark.parametrize("mode", [0o770, 0o707])

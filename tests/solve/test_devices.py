@@ -15,7 +15,7 @@ from jaxlangevin._costs.kalman import Lane, Stepping, System, lane_of
 from jaxlangevin._costs.likelihood import penalised_cost, terms_of
 from jaxlangevin._costs.occupancy import occupancy_of_samples
 from jaxlangevin._costs.whittle import spectral_terms
-from jaxlangevin._estimate.heavy_problem import heavy_gradient
+from jaxlangevin._estimate.heavy_problem import pulled_back, scoring
 from jaxlangevin._estimate.kalman_problem import lane_gradients
 from jaxlangevin._estimate.moment_problem import LIKELIHOOD
 from jaxlangevin._implied.ensemble import advance
@@ -58,7 +58,7 @@ def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
     "program",
     [
         *("pass", "sweep", "own cost", "kalman", "guided", "states", "spectral", "sum", "heavy"),
-        *("both", "outside", "ensemble"),
+        *("both", "shocks", "outside", "ensemble"),
     ],
 )
 def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
@@ -77,6 +77,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
     few = jl.compute_moments(np.sin(np.arange(200)), 1, bins=basis.knots, spectra=True)
     spectral = (wide, np.zeros((8, wide.size)), batch[2], make_limits(wide, 8, None, None, 0))
     heavy, record = parts._replace(shocks=STEADY), Record(*2 * [np.ones(20, bool)], np.zeros(20))
+    errors = np.ones(20), np.ones(20)
     linear = LinearWhitener(
         np.zeros(20), record.fresh, False, reading_at(OMEGA, Setup()), terms.occupancy
     )
@@ -91,8 +92,9 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
     function, arguments = {
         "outside": (lane_gradients, (*outside, np.zeros((1, 3, driven[0].shape[1])), Stepping())),
         "ensemble": (advance, (*paths, np.zeros((8, 2, 1, 4)), True)),
-        "heavy": (heavy_gradient, (heavy, linear, record)),
-        "both": (heavy_gradient, (heavy, filtered, record)),
+        "heavy": (pulled_back, (heavy, linear, errors)),
+        "both": (pulled_back, (heavy, filtered, errors)),
+        "shocks": (scoring, (STEADY, errors, record)),
         "spectral": (run_batch, (LIKELIHOOD, *spectral, spectral_terms(few, Setup()), 16)),
         "sum": (lane_gradients, (parts._replace(noise=compact(noise)), *weighted[1:], Stepping())),
         "pass": (lag_sums, (basis.knots, np.zeros(OVERLAP + BLOCK), np.ones(BLOCK, bool), 1)),
@@ -102,10 +104,10 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
         "guided": (lane_gradients, (*weighted, Stepping(2, True))),
         "states": (smooth_lanes, (system, lanes, Stepping(2, True))),
     }[program]
-    exported = jax.export.export(function, platforms=["cuda"])(*arguments)
+    exported = jax.export.export(function.jitted, platforms=["cuda"])(*arguments)
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",)
-    assert "stablehlo.while" in text
+    assert ("stablehlo.fft" if program == "heavy" else "stablehlo.while") in text
     calls = re.findall(r"custom_call @([\w.]+)", text)
     assert not [name for name in calls if "callback" in name or "lapack" in name]
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)

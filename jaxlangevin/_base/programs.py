@@ -1,0 +1,99 @@
+"""Compiled programs, which the command keeps on disk from one run to the next.
+
+JAX's own cache is looked up by the lowered program, so each run would still trace and lower it,
+which takes a quarter as long as compiling. Here the function and its arguments' types name it.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import tempfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jax.experimental import serialize_executable
+
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""XLA's older way to emit loops compiles these programs in half the time, and they run as fast.
+An option that XLA does not know is an error, so it is given only to releases that were tried."""
+
+
+@cache
+def _circumstances() -> bytes:
+    """All that a compiled program depends on, besides its function and its arguments."""
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    device, settings = jax.devices()[0], os.environ.items()
+    processor = platform.node(), np.show_config("dicts").get("SIMD Extensions")
+    facts = (
+        [jax.__version__, jax.lib.__version__, optax.__version__, np.__version__],
+        [processor, device.device_kind, device.client.platform_version, jax.device_count()],
+        sorted(pair for pair in settings if pair[0].startswith(("JAX_", "XLA_"))),
+    )
+    return hashlib.sha256(repr(facts).encode() + b"".join(map(Path.read_bytes, sources))).digest()
+
+
+def _read(path: Path) -> Callable | None:
+    """None if there is no such entry, or a damaged one. It begins with its own digest."""
+    with suppress(Exception):  # unpickling can raise anything
+        content = path.read_bytes()
+        if hashlib.sha256(content[32:]).digest() == content[:32]:
+            given = pickle.loads(content[32:])
+            return serialize_executable.deserialize_and_load(*given, None, jax.devices()[:1])
+    return None
+
+
+def _write(path: Path, compiled: Any) -> None:
+    """Whole or not at all. Not every backend can serialise a program."""
+    with suppress(Exception):
+        content = pickle.dumps(serialize_executable.serialize(compiled))
+        with tempfile.NamedTemporaryFile(dir=path.parent, suffix="-cache", delete=False) as file:
+            file.write(hashlib.sha256(content).digest() + content)
+        os.replace(file.name, path)
+
+
+class Program:
+    """`jit` for a function that is called from the host alone, and never from another such.
+
+    The arguments at the places `static` are so. A `brief` one is small, and runs so seldom that
+    optimising it would take longer.
+    """
+
+    folder: Path | None = None
+    """Where all programs are kept. Whatever lies there is run."""
+
+    def __init__(self, function: Callable, static: Sequence[int] = (), brief: bool = False) -> None:
+        options = _OPTIONS | ({"xla_backend_optimization_level": 0} if brief else {})
+        self.jitted = jax.jit(function, static_argnums=static, compiler_options=options)
+        self.name, self.static = f"{function.__module__}.{function.__name__}", static
+        self._loaded: dict[Any, Callable | None] = {}
+        self._lock = Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.folder is None:
+            return self.jitted(*arguments)
+        fixed = tuple(arguments[k] for k in self.static)
+        free = tuple(given for k, given in enumerate(arguments) if k not in self.static)
+        leaves, structure = jax.tree.flatten(free)
+        types = [(np.shape(leaf), str(getattr(leaf, "dtype", type(leaf)))) for leaf in leaves]
+        key = fixed, structure, tuple(types), jax.enable_x64.value
+        with self._lock:
+            if key not in self._loaded:
+                self._loaded[key] = self._kept(self.folder, key, arguments)
+        return compiled(*free) if (compiled := self._loaded[key]) else self.jitted(*arguments)
+
+    def _kept(self, folder: Path, key: Any, arguments: tuple) -> Callable | None:
+        try:
+            name = hashlib.sha256(_circumstances() + pickle.dumps((self.name, key))).hexdigest()
+        except (pickle.PicklingError, AttributeError, TypeError):  # a local function, or a device
+            return None
+        if (compiled := _read(path := folder / f"{name}-cache")) is None:
+            _write(path, compiled := self.jitted.lower(*arguments).compile())
+        return compiled
