@@ -11,7 +11,7 @@ import platform
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -21,9 +21,15 @@ import numpy as np
 import optax
 from jax.experimental import serialize_executable
 
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-"""XLA's older way to emit loops compiles these programs in half the time, and they run as fast.
-An option that XLA does not know is an error, so it is given only to releases that were tried."""
+
+def _options(brief: bool) -> dict[str, Any]:
+    """On a CPU, XLA's older way to emit loops and fewer of LLVM's passes compile these programs in
+    under half the time, and they run as fast. An option that XLA does not know is an error, so
+    these are given only to releases that were tried.
+    """
+    if jax.default_backend() != "cpu" or jax.__version_info__ >= (0, 11):
+        return {}
+    return {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1 - brief}
 
 
 @cache
@@ -70,11 +76,15 @@ class Program:
     """Where all programs are kept. Whatever lies there is run."""
 
     def __init__(self, function: Callable, static: Sequence[int] = (), brief: bool = False) -> None:
-        options = _OPTIONS | ({"xla_backend_optimization_level": 0} if brief else {})
-        self.jitted = jax.jit(function, static_argnums=static, compiler_options=options)
+        self.function, self.brief = function, brief
         self.name, self.static = f"{function.__module__}.{function.__name__}", static
         self._loaded: dict[Any, Callable | None] = {}
         self._lock = Lock()
+
+    @cached_property
+    def jitted(self) -> Any:
+        options = _options(self.brief)
+        return jax.jit(self.function, static_argnums=self.static, compiler_options=options)
 
     def __call__(self, *arguments: Any) -> Any:
         if self.folder is None:

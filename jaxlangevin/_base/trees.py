@@ -79,3 +79,8 @@ def stack(trees: Iterable[PyTree]) -> PyTree:
 
 def unstack(tree: PyTree) -> list[PyTree]:
     return [pick(tree, index) for index in range(len(jax.tree.leaves(tree)[0]))]
+
+
+def joined(trees: Iterable[PyTree]) -> PyTree:
+    """Trees of one structure, end to end along their first axis."""
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *trees)

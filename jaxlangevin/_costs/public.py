@@ -20,6 +20,9 @@ from .occupancy import occupancy_of_moments
 from .prior import roughness_parts
 from .whittle import spectral_terms
 
+_mean_cost = jax.jit(mean_cost)
+"""A user's cost is traced anew at every sweep. This part of it is then looked up."""
+
 
 class Parameters(NamedTuple):
     """A model on the knots of some moments, free of the data's units.
@@ -74,7 +77,7 @@ def likelihood(parameters: Parameters, moments: Moments, scheme: str = "continuo
         One number; NaN for a drift that repels by more than 2/dt where there are data.
     """
     parts = as_parts(jax.tree.map(jnp.asarray, parameters))
-    return mean_cost(parts, terms_of(moments, scheme)) + cost_offset(moments.grid)
+    return _mean_cost(parts, terms_of(moments, scheme)) + cost_offset(moments.grid)
 
 
 def spectrum(

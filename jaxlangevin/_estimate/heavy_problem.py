@@ -41,7 +41,7 @@ from .._series.views import in_one_array, level_gaps
 from .._solve.batches import Solution
 from .._solve.streamed import minimise_streamed
 from .heavy_scores import NUDGE, Change, Derivatives, Linearised
-from .kalman_problem import LOG_LIKELIHOOD_TOLERANCE, lanes_within, one_by_one
+from .kalman_problem import lanes_within, one_by_one, tolerance_for
 from .moment_problem import MomentProblem, Pointwise
 
 ROUGH_TOLERANCE = 0.5
@@ -274,7 +274,7 @@ class HeavyProblem:
         flat = layout_of(point).flatten(jax.device_get(gradient._replace(shocks=of_shocks)))
         return float(value) + prior.value, flat + prior.gradient
 
-    def _is_lost(self, point: Parts) -> bool:
+    def _is_lost(self, point: Parts, _: float) -> bool:
         """Whether the drift is twice as fast as the Kalman filter's substeps were chosen for."""
         if self.stepping is None or self.scheme == "euler":
             return False
@@ -282,11 +282,11 @@ class HeavyProblem:
 
     def solve(self, starts: Parts, weights: Float[Array, "M W"], free: Parts) -> Solution:
         """The starts run side by side. None sees what another measures, so their order is moot."""
-        tolerance = LOG_LIKELIHOOD_TOLERANCE if self.is_exact else ROUGH_TOLERANCE
 
         def alone(given: tuple[Parts, Array, Parts]) -> tuple[Solution, list]:
             (start, weight, marks), own = given, copy(self)
             own._measured = [*self._measured]
+            tolerance = tolerance_for(start, marks) if self.is_exact else ROUGH_TOLERANCE
             end = minimise_streamed(
                 partial(own._value_and_gradient, weights=weight),
                 partial(own._curvature, weights=weight),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +29,8 @@ from .moment_problem import BLOCKS, Pointwise
 
 LOG_LIKELIHOOD_TOLERANCE = 0.02
 """A gain that moves no parameter by more than a fifth of its standard error."""
+PROFILE_TOLERANCE = 0.1
+"""With θ held. The profile is wanted near a loss of 2, and most of what is left is foreseen."""
 ROUGH_DRAWS, FINE_DRAWS = 384, 2048
 """Of lanes, for the information: enough to whiten a search, and to give an error within 2%."""
 
@@ -93,6 +96,11 @@ def one_by_one(
     return zip(unstack(starts), weights, map(layout.unflatten, marks), strict=True)
 
 
+def tolerance_for(start: Parts, free: Parts) -> float:
+    holds_theta = start.noise.marks().log_theta and not free.log_theta
+    return PROFILE_TOLERANCE if holds_theta else LOG_LIKELIHOOD_TOLERANCE
+
+
 def _are_near(a: Parts, b: Parts) -> bool:
     forms = [(layout_of(p), len(p.noise.terms()), bool(p.sensor.sd)) for p in (a, b)]
     if forms[0] != forms[1]:
@@ -101,11 +109,30 @@ def _are_near(a: Parts, b: Parts) -> bool:
     return bool(abs(a.log_theta - b.log_theta) < SAME_BASIN and apart < 1)
 
 
+class _Measured(NamedTuple):
+    """The Fisher information a sample at a point, from so many `rounds` of all lanes."""
+
+    at: Parts
+    information: Float[Array, "N N"]
+    rounds: int
+    is_minimum: bool
+
+    def holds_at(self, point: Parts) -> bool:
+        """Whether the two models' likelihoods differ as those of scales 3% apart, or less."""
+        if not _are_near(self.at, point):
+            return False
+        move = layout_of(point).flatten(point) - layout_of(point).flatten(self.at)
+        return bool(move @ self.information @ move / 2 < 0.03**2)
+
+
 class KalmanProblem:
-    """A `Problem` over the result of `lanes_within`. `tick` is called once for each pass."""
+    """A `Problem` over the result of `lanes_within`. `tick` is called once for each pass.
+
+    A search that has no hope of a cost below `bar` is given up.
+    """
 
     profile_strides = (2.0, 1.5)  # a point costs many passes, and the profile is nearly a parabola
-    least_weights, lost_rate = 0.0, LOST_RATE
+    least_weights, lost_rate, bar = 0.0, LOST_RATE, np.inf
 
     def __init__(
         self,
@@ -120,7 +147,8 @@ class KalmanProblem:
         self.seed, self.tick, self.count = seed, tick, float(lanes.scored.sum())
         self._settings = np.bool_(scheme == "euler"), occupancy.in_spans()
         self._batches = [lanes.batch(group)._replace(place=np.empty(0)) for group in lanes.groups()]
-        self._measured: list[tuple[Parts, Float[Array, "N N"]]] = []
+        self._measured: list[_Measured] = []
+        self._latest: tuple[bytes, Any] = b"", None
 
     def _run(
         self, point: Parts, batch: Batch, weights: Float[Array, "*lane 3 #step"]
@@ -135,9 +163,11 @@ class KalmanProblem:
             gradients, terms = self._run(point, batch, np.eye(3, 1))
             return gradients, terms.swapaxes(0, 1)[:, batch.scored]
 
-        self.tick()
-        gradients, terms = zip(*threaded_map(run, self._batches), strict=True)
-        return np.concatenate(gradients), np.concatenate(terms, axis=1)
+        if (key := layout_of(point).flatten(point).tobytes()) != self._latest[0]:
+            self.tick()
+            gradients, terms = zip(*threaded_map(run, self._batches), strict=True)
+            self._latest = key, (np.concatenate(gradients), np.concatenate(terms, axis=1))
+        return self._latest[1]
 
     def pointwise(self, point: Parts) -> Pointwise:
         (costs, residuals), basis = self._pass(point)[1], self.occupancy.basis
@@ -149,38 +179,48 @@ class KalmanProblem:
         firsts = np.unique(np.linspace(0, self.lanes.count, BLOCKS, endpoint=False, dtype=int))
         return np.add.reduceat(self._pass(point)[0], firsts), np.add.reduceat(counts, firsts)
 
-    def _information(self, point: Parts, draws: int) -> Float[Array, "N N"]:
-        """The Fisher information a sample, from at least `draws` lanes, repeated if need be."""
+    def _drawn(self, point: Parts, rounds: range) -> Float[Array, "N N"]:
+        """The Fisher information a sample, summed over `rounds` that draw every lane once."""
         count, width = self.lanes.count, self.lanes.width
-        repeats = -(-draws // count)
-        chosen = np.arange(repeats * count) % count
+        chosen = np.arange(len(rounds) * count) % count
         chosen = np.pad(chosen, (0, -len(chosen) % width), constant_values=count + 1)
 
         def run(first: int) -> Float[Array, "lane N"]:
             batch = self.lanes.batch(chosen[first : first + width])
-            rng = np.random.default_rng([self.seed, first])
+            rng = np.random.default_rng([self.seed, rounds[0] * count + first])
             signs = 2.0 * rng.integers(0, 2, (width, 3, self.lanes.length), dtype=np.int8) - 1
             signs[:, 0] = 0
             return self._run(point, batch, signs)[0]
 
-        draws_made = np.concatenate(list(threaded_map(run, range(0, len(chosen), width))))
+        draws = np.concatenate(list(threaded_map(run, range(0, len(chosen), width))))
         self.tick()
-        return np.einsum("ij,ik->jk", draws_made, draws_made) / (repeats * self.count)
+        return np.einsum("ij,ik->jk", draws, draws) / self.count
+
+    def _measure(self, point: Parts, draws: int, is_minimum: bool) -> _Measured:
+        """From at least so many `draws`. Any that were made close by count towards them."""
+        known = next((known for known in self._measured[::-1] if known.holds_at(point)), None)
+        at, information, done, _ = known or _Measured(point, 0.0, 0, False)
+        if (rounds := -(-draws // self.lanes.count)) > done:
+            information = (done * information + self._drawn(point, range(done, rounds))) / rounds
+        self._measured.append(_Measured(at, information, max(done, rounds), is_minimum))
+        return self._measured[-1]
 
     def _curvature(self, point: Parts, weights: Float[Array, " W"]) -> Float[Array, "N N"]:
         """A start near a measured minimum, as along a profile, is whitened by that measurement."""
-        near = [known for at, known in self._measured if _are_near(at, point)]
-        information = near[-1] if near else self._information(point, ROUGH_DRAWS)
-        return information + local_prior(point, weights, self.occupancy).curvature
+        near = [m for m in self._measured if m.is_minimum and _are_near(m.at, point)]
+        known = near[-1] if near else self._measure(point, ROUGH_DRAWS, False)
+        return known.information + local_prior(point, weights, self.occupancy).curvature
 
     def curvature(
         self, points: Parts, weights: Float[Array, "M W"], final: bool
     ) -> Float[Array, "M N N"]:
-        draws, curvatures = FINE_DRAWS if final else ROUGH_DRAWS, []
-        for point, weight in zip(unstack(points), weights, strict=True):
-            self._measured.append((point, self._information(point, draws)))
-            curvatures.append(self._curvature(point, weight))
-        return np.array(curvatures)
+        return np.array(
+            [
+                self._measure(point, FINE_DRAWS if final else ROUGH_DRAWS, True).information
+                + local_prior(point, weight, self.occupancy).curvature
+                for point, weight in zip(unstack(points), weights, strict=True)
+            ]
+        )
 
     def _value_and_gradient(
         self, point: Parts, weights: Float[Array, " W"]
@@ -196,9 +236,10 @@ class KalmanProblem:
                 partial(self._value_and_gradient, weights=weight),
                 partial(self._curvature, weights=weight),
                 start,
-                tolerance=LOG_LIKELIHOOD_TOLERANCE / self.count,
+                tolerance=tolerance_for(start, marks) / self.count,
                 free=marks,
                 reach=start.reach(),
+                is_lost=lambda _, hope: hope > self.bar,
             )
             for start, weight, marks in one_by_one(starts, weights, free)
         )

@@ -1,17 +1,15 @@
 """The likelihood over moment arrays, behind the interface that the Kalman likelihood shares."""
 
-from collections.abc import Iterable
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.threads import threaded_map
-from .._base.trees import stack
+from .._base.trees import joined, stack
 from .._costs.kalman import LOST_RATE
 from .._costs.likelihood import (
     Terms,
@@ -44,10 +42,6 @@ class Pointwise(NamedTuple):
     costs: Float[Array, " n"]  # −log p, up to a constant of the problem
     values: Float[Array, " n"]
     errors: Float[Array, " n"] | None = None  # the residuals before heavy shocks made them normal
-
-
-def end_to_end(parts: Iterable[Pointwise]) -> Pointwise:
-    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 
 class Problem(Protocol):
@@ -118,7 +112,7 @@ class MomentProblem:
                 costs = -Shocks().log_density(residuals) - np.log(slopes)
             return Pointwise(residuals, costs, piece[OVERLAP:, 0][usable])
 
-        return end_to_end(threaded_map(of_piece, pieces(self.samples, PIECE, OVERLAP, rows=True)))
+        return joined(threaded_map(of_piece, pieces(self.samples, PIECE, OVERLAP, rows=True)))
 
     @cached_property
     def _block_terms(self) -> list[Terms]:

@@ -211,6 +211,14 @@ def _climb_and_choose_noise(
     return noisy if is_real and (not quiet or beats(noisy[0], quiet[0], BEYOND_DOUBT)) else quiet
 
 
+def _as_euler_steps(basin: Basin) -> Parts:
+    """A start for them. To the continuous model they look like a measurement noise of r/18."""
+    sensor, splines = basin.parts.sensor, basin.parts.splines
+    nu = sensor.variance() * basin.problem.occupancy.square_slope(splines)
+    left = max(1 - 1 / (18 * basin.steps * nu), 0.1) if basin.fits_noise else 1
+    return basin.parts._replace(sensor=Sensor(sensor.sd * left**0.5))
+
+
 def _finished(problem: KalmanProblem, basins: list[Basin], choices: Choices) -> list[Basin]:
     basins = smoothed(basins, int(choices.smoothing is None)) if basins else []
     valid = [basin for basin in basins if _is_valid(problem, basin.parts, basin.status)]
@@ -248,7 +256,9 @@ def refine(
     is_open = choices.scheme is None and not stepping.guided
     if basins and is_open and basins[0].noise_share and could_be_euler(basins[0], samples):
         euler = KalmanProblem(*data, "euler", Stepping(), choices.seed, tick)
-        tried = _climb(euler, [(basins[0].parts, basins[0].weights)], first.fits_noise)
+        euler.bar = basins[0].value
+        tried = _climb(euler, [(_as_euler_steps(basins[0]), basins[0].weights)], first.fits_noise)
+        euler.bar = np.inf
         if are_euler_steps(tried, basins[0], samples):
             starts = [(b.parts, b.weights) for b in tried + basins[1:]]
             problem, basins = euler, _climb(euler, starts, first.fits_noise)

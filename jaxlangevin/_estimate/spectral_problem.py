@@ -8,7 +8,7 @@ from scipy import fft
 
 from .._base.arrays import Array
 from .._base.threads import threaded_map
-from .._base.trees import pick, stack
+from .._base.trees import joined, pick, stack
 from .._costs.heavy import whitening
 from .._costs.kalman import BROKEN_RATE
 from .._costs.whittle import SpectralTerms, spectral_terms
@@ -22,7 +22,7 @@ from .._series.chunks import Samples
 from .._series.lanes import BRIDGE
 from .._series.views import pieces
 from .._solve.batches import inspect
-from .moment_problem import LIKELIHOOD, MomentProblem, Pointwise, Problem, end_to_end
+from .moment_problem import LIKELIHOOD, MomentProblem, Pointwise, Problem
 from .periodogram import Periodogram
 
 DEEP = 20
@@ -157,7 +157,7 @@ class SpectralProblem(MomentProblem):
             kept = segment.sound & (age >= np.repeat(np.minimum(runs // 2, SPOILT), runs))
             return Pointwise(e[kept], costs[kept], segment.x[newest][kept])
 
-        return end_to_end(threaded_map(of_segment, self._segments))
+        return joined(threaded_map(of_segment, self._segments))
 
 
 def has_edge(problem: Problem) -> bool:

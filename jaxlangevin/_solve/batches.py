@@ -16,7 +16,7 @@ from .._base.programs import Program
 from .._base.progress import progress_bar
 from .._base.threads import serial_map, threaded_map
 from .._base.tracing import Fingerprint
-from .._base.trees import Layout, layout_of, pick
+from .._base.trees import Layout, joined, layout_of, pick
 from .lbfgs import ROUNDING, Limits, State, Status, advance, begin, position, trial
 
 ROUND = 16
@@ -25,6 +25,8 @@ ROUNDS = 24
 CPU_BATCHES, ACCELERATOR_BATCHES = (4, 32), (8, 512)
 """Starts side by side: for fewer than MANY_STARTS, and for more."""
 MANY_STARTS = 64
+MOST_HESSIANS = 2048
+"""In memory at once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,56 +66,61 @@ class Local(NamedTuple):
     curvature: Float[Array, "starts N N"]
 
 
-def _batch(
-    objective: Objective,
-    layout: Layout,
-    starts: Float[Array, "starts N"],
-    own: Any,
-    limits: Limits,
-    shared: Any,
-    budget: Int[Array, ""],
-) -> tuple[Solution, Local]:
-    """Whiten every start, then run L-BFGS for at most `budget` evaluations.
+def _flat_cost(objective: Objective, layout: Layout, own: Any, shared: Any) -> Callable:
+    return lambda flat: objective.cost(layout.unflatten(flat), own, shared).astype(flat.dtype)
 
-    `Local` holds the curvature at the start, and the value and gradient of the last evaluation.
+
+def descent(
+    objective: Objective, layout: Layout, row: tuple[Array, Any, Limits, Any], common: Any
+) -> tuple[Solution, Local]:
+    """Whiten a start, then run L-BFGS for at most a budget of evaluations.
+
+    The row ends with a curvature, if the objective has none. `Local` holds the objective's at the
+    start, and the value and gradient of the last evaluation.
     """
+    (start, own, limits, given), (shared, budget) = row, common
+    cost = _flat_cost(objective, layout, own, shared)
 
-    def run(start: Float[Array, " N"], own: Any, limits: Limits) -> tuple[Solution, Local]:
-        def cost(flat: Float[Array, " N"]) -> Scalar:
-            return objective.cost(layout.unflatten(flat), own, shared).astype(flat.dtype)
+    def unfinished(carry: tuple[State, Array, Array, Array]) -> Bool[Array, ""]:
+        return (carry[0].status == Status.STEP_LIMIT.value) & (carry[1] < budget)
 
-        def unfinished(carry: tuple[State, Array, Array, Array]) -> Bool[Array, ""]:
-            return (carry[0].status == Status.STEP_LIMIT.value) & (carry[1] < budget)
+    def evaluate(carry: tuple[State, Array, Array, Array]) -> Any:
+        value, gradient = jax.value_and_grad(cost)(trial(carry[0]))
+        return advance(carry[0], value, gradient, limits), carry[1] + 1, value, gradient
 
-        def evaluate(carry: tuple[State, Array, Array, Array]) -> Any:
-            value, gradient = jax.value_and_grad(cost)(trial(carry[0]))
-            return advance(carry[0], value, gradient, limits), carry[1] + 1, value, gradient
-
-        if objective.curvature is None:
-            both_free = limits.free[:, None] & limits.free[None]
-            curvature = absolute(jnp.where(both_free, jax.hessian(cost)(start), 0))
-        else:
-            curvature = objective.curvature(layout.unflatten(start), own, shared)
-        first = (begin(start, curvature, limits), 0, start[0], start)
-        state, count, value, gradient = jax.lax.while_loop(unfinished, evaluate, first)
-        ended = Solution(position(state), state.value, state.status, count)
-        return ended, Local(value, gradient, curvature)
-
-    return jax.vmap(run)(starts, own, limits)
+    curvature = given
+    if objective.curvature is not None:
+        curvature = objective.curvature(layout.unflatten(start), own, shared)
+    first = (begin(start, curvature, limits), 0, start[0], start)
+    state, count, value, gradient = jax.lax.while_loop(unfinished, evaluate, first)
+    ended = Solution(position(state), state.value, state.status, count)
+    return ended, Local(value, gradient, curvature if given is None else None)
 
 
-run_batch = Program(_batch, static=(0, 1))
+def hessian(
+    objective: Objective, layout: Layout, row: tuple[Array, Any, Array], common: Any
+) -> tuple[Float[Array, "N N"]]:
+    """In the free parameters, and made positive."""
+    point, own, free = row
+    whole = jax.hessian(_flat_cost(objective, layout, own, common[0]))(point)
+    return (absolute(jnp.where(free[:, None] & free[None], whole, 0)),)
 
 
-@partial(Program, static=(0, 1, 2))
+def _batch(work: Callable, objective: Objective, layout: Layout, rows: Any, common: Any) -> Any:
+    return jax.vmap(partial(work, objective, layout, common=common))(rows)
+
+
+run_batch = Program(_batch, static=(0, 1, 2))
+
+
+@partial(Program, static=(0, 1, 2, 3))
 def run_sharded(
-    mesh: Mesh, objective: Objective, layout: Layout, *arguments: Any
-) -> tuple[Solution, Local]:
-    """`run_batch` with the starts split over `mesh`. No device ever waits for another's loop."""
-    split, whole = PartitionSpec("starts"), PartitionSpec()
-    specs, run = (split, split, split, whole, whole), partial(_batch, objective, layout)
-    sharded = jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
-    return sharded(*arguments)
+    mesh: Mesh, work: Callable, objective: Objective, layout: Layout, rows: Any, common: Any
+) -> Any:
+    """`run_batch` with the rows split over `mesh`. No device ever waits for another's loop."""
+    split, run = PartitionSpec("starts"), partial(_batch, work, objective, layout)
+    specs = {"in_specs": (split, PartitionSpec()), "out_specs": split}
+    return jax.shard_map(run, mesh=mesh, check_vma=False, **specs)(rows, common)
 
 
 def _devices() -> list[Any]:
@@ -124,35 +131,38 @@ def _devices() -> list[Any]:
 
 
 class _Batches:
-    """Sends chosen starts through `run_batch`, split over all devices."""
+    """Sends the rows of chosen starts through some `work`, split over all devices."""
 
-    def __init__(self, objective: Objective, layout: Layout, count: int, shared: Any) -> None:
+    def __init__(
+        self, work: Callable, objective: Objective, layout: Layout, count: int, shared: Any
+    ) -> None:
         devices = _devices()
         self.map: Callable = threaded_map
         if objective.fingerprint and objective.fingerprint.calls_lapack:
             # Two programs that call LAPACK at once can deadlock XLA's pool of threads.
             devices, self.map = devices[:1], serial_map
-        sizes = CPU_BATCHES if devices[0].platform == "cpu" else ACCELERATOR_BATCHES
-        self.size = sizes[count >= MANY_STARTS] * len(devices)
-        self.program, placement = partial(run_batch, objective, layout), None
+        if devices[0].platform == "cpu":  # where one Hessian is wide enough
+            self.size = CPU_BATCHES[count >= MANY_STARTS and work is descent] * len(devices)
+        else:
+            self.size = ACCELERATOR_BATCHES[count >= MANY_STARTS] * len(devices)
+        self.program, placement = partial(run_batch, work, objective, layout), None
         if len(devices) > 1:
             mesh = Mesh(np.array(devices), ("starts",))
-            self.program = partial(run_sharded, mesh, objective, layout)
+            self.program = partial(run_sharded, mesh, work, objective, layout)
             placement = NamedSharding(mesh, PartitionSpec())
         with jax.enable_x64(True):
             self.shared = jax.device_put(shared, placement)
 
-    def run(self, chosen: np.ndarray, arguments: Any, budget: int, part: int) -> Any:
-        """Result `part` of `run_batch` for the `chosen` starts."""
+    def run(self, rows: Any, chosen: np.ndarray, budget: int = 0, part: int = 0) -> Any:
+        """That `part` of the work's result, for the `chosen` ones of the `rows`."""
 
         def one(index: np.ndarray) -> Any:
-            batch = pick(arguments, np.resize(index, self.size))
-            result = self.program(*batch, self.shared, budget)[part]
+            batch = pick(rows, np.resize(index, self.size))
+            result = self.program(batch, (self.shared, budget))[part]
             return jax.tree.map(lambda a: np.asarray(a)[: len(index)], result)
 
         groups = [chosen[i : i + self.size] for i in range(0, len(chosen), self.size)]
-        results = list(self.map(one, groups))
-        return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+        return joined(self.map(one, groups))
 
 
 def make_limits(layout: Layout, count: int, free: Any, reach: Any, tolerance: Any) -> Limits:
@@ -163,6 +173,17 @@ def make_limits(layout: Layout, count: int, free: Any, reach: Any, tolerance: An
         return np.broadcast_to(flat.astype(type(default)), (count, layout.size))
 
     return Limits(rows(free, True), rows(reach, np.inf), np.broadcast_to(tolerance, count) * 1.0)
+
+
+def _by_hessians(
+    descents: _Batches, hessians: _Batches, rows: tuple[Float[Array, "n N"], Any, Limits]
+) -> Solution:
+    """A round for a cost that has no `curvature`."""
+    (points, own, limits), every = rows, np.arange(len(rows[0]))
+    # Where a Hessian is nearly flat, its step can land far away on a plateau.
+    limits = limits._replace(reach=np.fmin(limits.reach, np.fmax(np.abs(points) / 2, 1)))
+    curvatures = hessians.run((points, own, limits.free), every)
+    return descents.run((points, own, limits, curvatures), every, ROUND)
 
 
 def minimise(
@@ -185,37 +206,38 @@ def minimise(
     points = layout.flatten(starts).astype(float)
     count = len(points)
     limits = make_limits(layout, count, free, reach, tolerance)
-    batches = _Batches(objective, layout, count, shared)
-    found = Solution(points, np.empty(count), np.empty(count, int), np.zeros(count, int))
-    active, before, farthest = np.arange(count), np.full(count, np.inf), limits.reach
+    descents = _Batches(descent, objective, layout, count, shared)
+    found = Solution(points, np.full(count, np.inf), np.empty(count, int), np.zeros(count, int))
+    active, rows = np.arange(count), (points, own, limits)
     with progress_bar("sweep", progress, count, "starts") as bar:
         for _ in range(rounds):
             if objective.curvature is None:
-                # Where a Hessian is nearly flat, its step can land far away on a plateau.
-                limits = limits._replace(reach=np.fmin(farthest, np.fmax(np.abs(points) / 2, 1)))
-            ended = batches.run(active, (points, own, limits), ROUND, 0)
+                hessians = _Batches(hessian, objective, layout, count, shared)
+                groups = np.array_split(active, -(-len(active) // MOST_HESSIANS))
+                ended = joined(_by_hessians(descents, hessians, pick(rows, g)) for g in groups)
+            else:
+                ended = descents.run((*rows, None), active, ROUND)
+            # A whole round from a fresh whitening that gains nothing ends a start as well.
+            status, before = ended.status, found.value[active]
+            status[(status == Status.STEP_LIMIT) & (ended.value >= before)] = Status.STALLED
+            if objective.curvature is None:
+                # A Hessian from afar can make a slope look spent, so a fresh one must agree.
+                done = np.flatnonzero(status == Status.CONVERGED)
+                least = np.maximum(limits.tolerance[active], ROUNDING * np.abs(ended.value))[done]
+                status[done[before[done] - ended.value[done] > least]] = Status.STEP_LIMIT
             found.evaluations[active] += ended.evaluations
             for whole, part in zip(found[:3], ended[:3], strict=True):
                 whole[active] = part
-            # A whole round from a fresh whitening that gains nothing ends a start as well.
-            stuck = (ended.status == Status.STEP_LIMIT) & (ended.value >= before[active])
-            found.status[active[stuck]] = Status.STALLED
-            if objective.curvature is None:
-                # A Hessian from afar can make a slope look spent, so a fresh one must agree.
-                done = active[ended.status == Status.CONVERGED]
-                least = np.maximum(limits.tolerance[done], ROUNDING * np.abs(found.value[done]))
-                found.status[done[before[done] - found.value[done] > least]] = Status.STEP_LIMIT
-            before[active] = ended.value
-            remaining = active[found.status[active] == Status.STEP_LIMIT]
-            bar.update(len(active) - len(remaining))
-            if not len(active := remaining):
+            bar.update(int(np.sum(status != Status.STEP_LIMIT)))
+            if not len(active := active[status == Status.STEP_LIMIT]):
                 break
     return found._replace(parameters=layout.unflatten(points))
 
 
 def inspect(objective: Objective, points: PyTree, own: Any, shared: Any) -> Local:
-    """The value, gradient and curvature at each of `points`, from the same program."""
+    """The value and gradient at each of `points`, and the objective's `curvature` if it has one."""
     layout = layout_of(points, batched=True)
-    count = len(flat := layout.flatten(points).astype(float))
-    arguments = (flat, own, make_limits(layout, count, None, None, 0.0))
-    return _Batches(objective, layout, count, shared).run(np.arange(count), arguments, 1, 1)
+    count, size = (flat := layout.flatten(points).astype(float)).shape
+    unit = None if objective.curvature else np.broadcast_to(np.eye(size), (count, size, size))
+    rows = flat, own, make_limits(layout, count, None, None, 0.0), unit
+    return _Batches(descent, objective, layout, count, shared).run(rows, np.arange(count), 1, 1)

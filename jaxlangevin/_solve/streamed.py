@@ -10,14 +10,21 @@ from .._base.arrays import Array
 from .._base.programs import Program
 from .._base.trees import layout_of, pick
 from .batches import Solution, make_limits
-from .lbfgs import Status, advance, begin, position, trial
+from .lbfgs import State, Status, advance, begin, position, trial
 
 PASS_ROUND, PASS_ROUNDS = 8, 7
 PASS_MEMORY = 24
 """Steps that L-BFGS remembers. Beside a pass over the data, they cost nothing."""
+HOPE = 4.0
+"""Times the gain that L-BFGS foresees. On the paper's systems a search gains under twice that."""
 
 _begin = Program(begin, static=[3], brief=True)
 _advance = Program(advance, brief=True)
+
+
+def _foreseen(state: State) -> float:
+    """The gain of the next step, if the cost is a parabola."""
+    return -state.gradient @ state.direction / 2
 
 
 def minimise_streamed(
@@ -29,11 +36,12 @@ def minimise_streamed(
     free: PyTree = None,
     reach: PyTree = None,
     each: int = PASS_ROUND,
-    is_lost: Callable[[PyTree], bool] = lambda _: False,
+    is_lost: Callable[[PyTree, float], bool] = lambda *_: False,
 ) -> Solution:
     """Minimise from one start, whitening again after `each` so many evaluations.
 
-    A search that steps to a point that `is_lost` ends there, as stalled.
+    After each step, `is_lost` gets the point and the lowest cost that can still be hoped for. If
+    so, the search ends there, as stalled. A converged value includes the step that was spared.
     """
     layout = layout_of(start)
     limits = pick(make_limits(layout, 1, free, reach, tolerance), 0)
@@ -51,9 +59,11 @@ def minimise_streamed(
                 value, gradient = value_and_gradient(layout.unflatten(np.asarray(trial(state))))
                 state = jax.device_get(_advance(state, np.float64(value), gradient, limits))
                 evaluations += 1
-                if not state.trials and is_lost(layout.unflatten(position(state))):
+                hope = state.value - HOPE * _foreseen(state)
+                if not state.trials and is_lost(layout.unflatten(position(state)), hope):
                     state = state._replace(status=Status.STALLED)
             start = layout.unflatten(np.asarray(position(state)))
             if state.status != Status.STEP_LIMIT:
                 break
-    return Solution(start, float(state.value), int(state.status), evaluations)
+    left = np.clip(_foreseen(state), 0, tolerance) if state.status == Status.CONVERGED else 0
+    return Solution(start, float(state.value - left), int(state.status), evaluations)

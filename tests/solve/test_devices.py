@@ -26,7 +26,7 @@ from jaxlangevin._model.sensor import Sensor, Setup, reading_at
 from jaxlangevin._model.shocks import STEADY
 from jaxlangevin._moments.kernel import BLOCK, OVERLAP, lag_sums
 from jaxlangevin._series.lanes import Beside, Lanes
-from jaxlangevin._solve.batches import Objective, make_limits, run_batch
+from jaxlangevin._solve.batches import Objective, descent, hessian, make_limits, run_batch
 
 SHARDED = """
 import sys, jax, numpy as np, jaxlangevin as jl
@@ -34,7 +34,8 @@ from jaxlangevin._solve import batches
 spread, run = set(), batches.run_sharded
 def watched(*arguments):
     result = run(*arguments)
-    spread.add((len(result[0].value.devices()), result[0].value.sharding.is_fully_replicated))
+    leaf = jax.tree.leaves(result)[0]
+    spread.add((len(leaf.devices()), leaf.sharding.is_fully_replicated))
     return result
 batches.run_sharded = watched
 starts = jl.sweep(jl.load(sys.argv[1]), np.geomspace(0.1, 5, 13), [0, 1e-5, 1e-3])
@@ -58,7 +59,7 @@ def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
     "program",
     [
         *("pass", "sweep", "own cost", "kalman", "guided", "states", "spectral", "sum", "heavy"),
-        *("both", "shocks", "outside", "ensemble"),
+        *("both", "shocks", "outside", "ensemble", "hessian"),
     ],
 )
 def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
@@ -69,13 +70,14 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
     )
     layout = layout_of(parts)
     limits = make_limits(layout, 8, None, None, 0)
-    batch = (layout, np.zeros((8, layout.size)), np.zeros((8, 2)), limits, terms, 16)
+    rows, own = (np.zeros((8, layout.size)), np.zeros((8, 2))), Objective(penalised_cost)
+    units = np.zeros((8, layout.size, layout.size))
     weighted = (parts, False, terms.occupancy, lanes, np.zeros((4, 3, 20)))
     system = System(parts.splines.curves(basis, 1.0), parts.noise, parts.sensor, 1.0, False, 1.0)
     noise = mixture_of([Term(2, np.inf, 1), Term(9, 5, 1), Term(0, np.inf, 1)], padded=True)
     wide = layout_of(parts._replace(noise=noise, sensor=Sensor(0.0, np.zeros(8))))
     few = jl.compute_moments(np.sin(np.arange(200)), 1, bins=basis.knots, spectra=True)
-    spectral = (wide, np.zeros((8, wide.size)), batch[2], make_limits(wide, 8, None, None, 0))
+    wider = (np.zeros((8, wide.size)), rows[1], make_limits(wide, 8, None, None, 0), None)
     heavy, record = parts._replace(shocks=STEADY), Record(*2 * [np.ones(20, bool)], np.zeros(20))
     errors = np.ones(20), np.ones(20)
     linear = LinearWhitener(
@@ -95,11 +97,15 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
         "heavy": (pulled_back, (heavy, linear, errors)),
         "both": (pulled_back, (heavy, filtered, errors)),
         "shocks": (scoring, (STEADY, errors, record)),
-        "spectral": (run_batch, (LIKELIHOOD, *spectral, spectral_terms(few, Setup()), 16)),
+        "spectral": (
+            run_batch,
+            (descent, LIKELIHOOD, wide, wider, (spectral_terms(few, Setup()), 16)),
+        ),
         "sum": (lane_gradients, (parts._replace(noise=compact(noise)), *weighted[1:], Stepping())),
         "pass": (lag_sums, (basis.knots, np.zeros(OVERLAP + BLOCK), np.ones(BLOCK, bool), 1)),
-        "sweep": (run_batch, (LIKELIHOOD, *batch)),
-        "own cost": (run_batch, (Objective(penalised_cost), *batch)),
+        "sweep": (run_batch, (descent, LIKELIHOOD, layout, (*rows, limits, None), (terms, 16))),
+        "own cost": (run_batch, (descent, own, layout, (*rows, limits, units), (terms, 16))),
+        "hessian": (run_batch, (hessian, own, layout, (*rows, limits.free), (terms, 0))),
         "kalman": (lane_gradients, (*weighted, Stepping(2, False))),
         "guided": (lane_gradients, (*weighted, Stepping(2, True))),
         "states": (smooth_lanes, (system, lanes, Stepping(2, True))),

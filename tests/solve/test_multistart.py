@@ -45,7 +45,7 @@ def test_a_cost_compiles_anew_only_when_what_it_reads_has_changed(compilations):
     def cost(x):
         return jnp.sum((x - target) ** 2)
 
-    for value, programs in ((1, 1), (1, 1), (4, 2)):
+    for value, programs in ((1, 2), (1, 2), (4, 4)):  # its descent, and its Hessian
         target[:] = value
         np.testing.assert_allclose(jl.multistart(cost, np.zeros((1, 2))).parameters, value, 1e-6)
         assert compilations.count("jit(_batch)") == programs

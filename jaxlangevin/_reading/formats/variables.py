@@ -1,6 +1,7 @@
 """Named arrays, as the binary formats hold them, as a `Table`."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -117,10 +118,15 @@ def variables_table(
 
     names = [key if k is None else f"{key}[{k}]" if key else "" for key, k in columns]
     table = Table(names, blocks, cheap_rows=main.length)
-    for k, (key, _) in enumerate(columns):
+
+    @cache
+    def facts_of(key: str) -> Facts:
         facts = variables[key].facts
         nearest = (steps.get(group) for group in _groups_above(variables[key].home or key))
-        table.facts[k] = facts._replace(dt=facts.dt or next(filter(None, nearest), None))
+        return facts._replace(dt=facts.dt or next(filter(None, nearest), None))
+
+    for k, (key, _) in enumerate(columns):
+        table.facts[k] = facts_of(key)
     coordinates = _all_coordinates(variables)
     table.aside = [k for k, key in enumerate(names) if key in coordinates]
     if width:
