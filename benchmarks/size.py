@@ -86,10 +86,7 @@ def measure(kind, samples, folder):
     writer.join()
     if writer.exitcode:
         sys.exit("the series could not be written")
-    cache = {
-        "JAX_COMPILATION_CACHE_DIR": str(folder / "cache"),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
+    cache = {"XDG_CACHE_HOME": str(folder)}
     command = [sys.executable, "-m", "jaxlangevin", "fit", path, "--dt", str(DT)]
     start = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE, env=os.environ | cache) as process:

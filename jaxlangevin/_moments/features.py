@@ -10,33 +10,32 @@ NODES = 16
 """Histogram nodes in a cell."""
 
 
-def _cubics_at(basis: Basis, x: Float[Array, " n"]) -> tuple[Array, Array]:
-    """The cubic B-splines, and their slopes at the nearest place within the knots."""
+def _cubics_at(basis: Basis, x: Float[Array, " n"], slopes: bool = False) -> Float[Array, "n K"]:
+    """The cubic B-splines, or their `slopes` at the nearest place within the knots."""
     cell, place = locate(basis.knots, x)
-    own, every = cell[:, None] + np.arange(4), np.arange(len(x))[:, None]  # four shape a cell
-    shapes = np.take_along_axis(
-        basis.cubics, (np.arange(len(basis.widths))[:, None] + np.arange(4))[:, None], 2
-    )
-    slopes = powers(np.clip(place, 0, 1)) @ DERIVATIVE.T / basis.widths[cell, None]
-    tables = np.zeros((2, len(x), len(basis.sites)))
-    tables[:, every, own] = np.einsum(
-        "anp,npk->ank", np.stack([powers(place), slopes]), shapes[cell]
-    )
-    return tables[0], tables[1]
+    own = np.arange(len(basis.widths))[:, None] + np.arange(4)  # four shape a cell
+    shapes = np.take_along_axis(basis.cubics, own[:, None], 2)
+    terms = powers(np.clip(place, 0, 1) if slopes else place)
+    if slopes:
+        terms = terms @ DERIVATIVE.T / basis.widths[cell, None]
+    table = np.zeros((len(x), len(basis.sites)))
+    np.put_along_axis(table, own[cell], np.einsum("np,npk->nk", terms, shapes[cell]), 1)
+    return table
 
 
 def noise_features(basis: Basis, rows: Float[Array, "n 1+F"], euler: bool = False) -> Array:
     """z for each step between `rows` of a sample and its forcings; c·z is the hidden noise."""
     x = rows[:, 0]
     turns, folded = (0 * x, x) if basis.ring is None else turns_of(basis.knots, x)
-    values, slopes = _cubics_at(basis, folded)
-    h = slopes @ basis.integral if euler or basis.forcings else None
-    pushes = np.hstack([basis.of_u(values), *(h * s[:, None] for s in rows[:, 1:].T)])
-    if euler:
-        return np.hstack([h[:-1] * np.diff(x)[:, None] / basis.span, -pushes[:-1]])  # type: ignore[index]
+    pushes = basis.of_u(values := _cubics_at(basis, folded))
+    if euler or basis.forcings:
+        h = _cubics_at(basis, folded, slopes=True) @ basis.integral
+        pushes = np.hstack([pushes, *(h * s[:, None] for s in rows[:, 1:].T)])
+        if euler:
+            return np.hstack([h[:-1] * np.diff(x)[:, None] / basis.span, -pushes[:-1]])
     rises = np.diff(values, axis=0)
     rises[:, -1] += np.diff(turns)  # the last coefficient of H is its gain over the knots
-    return np.hstack([rises @ basis.integral, -(pushes[1:] + pushes[:-1]) / 2])
+    return np.hstack([rises @ basis.integral, (pushes[1:] + pushes[:-1]) * -0.5])
 
 
 def node_sums(
