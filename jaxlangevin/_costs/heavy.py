@@ -65,12 +65,10 @@ class LinearWhitener(NamedTuple):
     occupancy: Occupancy
     drive: Float[Array, "n F"] | None = None
 
-    def log_spectrum(self, parts: Parts) -> Float[Array, " B"]:
-        return log_spectrum_of(parts, self.reading, self.occupancy)
-
     def _taps(self, parts: Parts) -> Float[Array, " taps"]:
         places = np.interp(np.linspace(0, np.pi, HINDSIGHT + 1), OMEGA, np.arange(len(OMEGA)))
-        below, at_nodes = np.minimum(places.astype(int), len(OMEGA) - 2), self.log_spectrum(parts)
+        below = np.minimum(places.astype(int), len(OMEGA) - 2)
+        at_nodes = log_spectrum_of(parts, self.reading, self.occupancy)
         log_spectrum = at_nodes[below] + (places - below) * jnp.diff(at_nodes)[below]
         gains = whitening(log_spectrum, 2 * HINDSIGHT)
         rate = jnp.exp(-parts.log_theta)
@@ -170,8 +168,3 @@ def mismatches(sums: Float[Array, " 1+carried"], count: Scalar) -> Float[Array, 
     """
     xp = namespace(sums)
     return xp.r_[xp.log(sums[0] / count) / VARIANCE_TOLERANCE, sums[1:] / sums[0] * count**0.5 / 2]
-
-
-def summed_cost(scored: Scored, count: Scalar) -> Scalar:
-    """−log p of all `count` samples, and the price of their `mismatches`."""
-    return scored.costs.sum() + jnp.sum(mismatches(scored.sums, count) ** 2) / 2

@@ -2,45 +2,31 @@
 
 from collections.abc import Callable
 from copy import copy
-from dataclasses import replace
 from functools import partial
 from itertools import chain
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Array, Scalar
-from .._base.programs import Program
+from .._base.arrays import Array
 from .._base.threads import threaded_map
-from .._base.trees import filled, layout_of, pick, stack, unstack
-from .._costs.heavy import (
-    HINDSIGHT,
-    OMEGA,
-    Errors,
-    KalmanWhitener,
-    LinearWhitener,
-    Record,
-    Scored,
-    Whitener,
-    gain_over_normal,
-    scored_by,
-    summed_cost,
-)
-from .._costs.kalman import COARSE_RATE, LOST_RATE, Stepping, lane_of
+from .._base.trees import filled, joined, layout_of, pick, stack, unstack
+from .._costs.heavy import OMEGA, Record, Scored, gain_over_normal, mismatches
+from .._costs.kalman import COARSE_RATE, LOST_RATE, Stepping
 from .._costs.prior import local_prior
-from .._model.mixture import mixture_of
-from .._model.noise import OrnsteinUhlenbeck
+from .._costs.whittle import log_spectrum_of
 from .._model.parts import Parts
-from .._model.sensor import FILTER_TERMS, Blur, Sensor, Setup, blur_of, bridged, reading_at
-from .._model.shocks import HeavyShocks
-from .._moments.moments import WINDOW
+from .._model.sensor import Blur, Sensor, Setup, blur_of, reading_at
+from .._model.shocks import CARRIED
 from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, LEAD
 from .._series.views import in_one_array, level_gaps
 from .._solve.batches import Solution
 from .._solve.streamed import minimise_streamed
-from .heavy_scores import NUDGE, Change, Derivatives, Linearised
+from .heavy_blocks import Block, blocks_of, scored_among
+from .heavy_scores import NUDGE, Change, Derivatives, Groups, Linearised, derivatives_of
 from .kalman_problem import lanes_within, one_by_one, tolerance_for
 from .moment_problem import MomentProblem, Pointwise
 
@@ -50,52 +36,8 @@ NEAR, CLOSE = 1.5, 0.1
 """How far from where it was measured the information may guide a search, and give an error."""
 ROUND = 24
 """Evaluations between two whitenings, each of which costs as much as some ten."""
-
-
-@Program
-def errors_of(parts: Parts, whitener: Whitener) -> Errors:
-    return whitener.errors(parts)
-
-
-@Program
-def pulled_back(parts: Parts, whitener: Whitener, weights: Errors) -> Parts:
-    """The gradient of the errors and their slopes, summed with these `weights`."""
-    return jax.vjp(whitener.errors, parts)[1](weights)[0]
-
-
-@Program
-def scoring(
-    shocks: HeavyShocks, errors: Errors, record: Record
-) -> tuple[tuple[Scalar, Scored], tuple[HeavyShocks, Errors]]:
-    """The cost a sample, and its gradient. All whiteners share this program."""
-
-    def cost(shocks: HeavyShocks, errors: Errors) -> tuple[Scalar, Scored]:
-        scored, count = scored_by(shocks, errors, record)[0], record.scored.sum()
-        return summed_cost(scored, count) / count, scored
-
-    return jax.value_and_grad(cost, (0, 1), has_aux=True)(shocks, errors)
-
-
-def _as_shared(point: Parts, whitener: Whitener) -> Parts:
-    """The same model, in a form that lets all noises share the `whitener`'s compiled programs."""
-    if isinstance(whitener, LinearWhitener) and isinstance(point.noise, OrnsteinUhlenbeck):
-        noise = replace(mixture_of(point.noise.terms(), padded=True), log_theta=point.log_theta)
-        point = point._replace(noise=noise, sensor=Sensor(point.sensor.sd, np.zeros(FILTER_TERMS)))
-    return jax.tree.map(partial(np.asarray, dtype=float), point)
-
-
-def _as_own(gradient: Parts, point: Parts) -> Parts:
-    """The gradient at `_as_shared`, in the form of the `point` itself."""
-    if isinstance(point.noise, OrnsteinUhlenbeck):
-        noise = OrnsteinUhlenbeck(gradient.log_theta)
-        return gradient._replace(noise=noise, sensor=Sensor(gradient.sensor.sd))
-    return gradient
-
-
-def _padded(size: int) -> int:
-    """One of three lengths an octave, so that records share their compiled programs."""
-    unit = 2 ** max((size + HINDSIGHT - 1).bit_length() - 3, 11)
-    return next(k * unit for k in (5, 6, 8) if k * unit >= size + HINDSIGHT) - HINDSIGHT
+HELD_BLOCKS = 2
+"""So many show well enough which shocks to begin with."""
 
 
 class HeavyProblem:
@@ -118,67 +60,37 @@ class HeavyProblem:
         lead: int = LEAD,
     ) -> None:
         self.source, self.scheme, self.tick, self._undone = source, source.scheme, tick, blur
-        self.stepping, basis = route if isinstance(route, Stepping) else None, source.moments.grid
-        guided = bool(self.stepping and self.stepping.guided)
-        euler = np.bool_(self.scheme == "euler")
+        self.route, self.stepping = route, route if isinstance(route, Stepping) else None
+        basis, guided = source.moments.grid, bool(self.stepping and self.stepping.guided)
         lanes, self.occupancy = lanes_within(basis, samples, guided, blur, lead)
-        size, scored, in_spans = _padded(lanes.size), lanes.scored, self.occupancy.in_spans()
-
-        def pad(values: Array, fill: float = 0) -> Array:
-            return np.pad(
-                values,
-                [(0, size - lanes.size)] + [(0, 0)] * (values.ndim - 1),
-                constant_values=fill,
-            )
-
-        self.whitener: Whitener
-        if isinstance(route, Setup):
-            # The spectrum's filter wants a whole window of true samples.
-            order, absent = np.arange(lanes.size), np.isnan(lanes.values)
-            age = order - np.maximum.accumulate(np.where(lanes.restart, order, 0))
-            scored = scored & (age >= WINDOW - 1) & ~np.roll(absent, 1) & ~np.roll(absent, 2)
-            x, reading = pad(bridged(lanes.values, BRIDGE), 0.5), reading_at(OMEGA, route)
-            drive = None if lanes.drive is None else pad(lanes.drive)
-            self.whitener = LinearWhitener(x, pad(~lanes.restart), euler, reading, in_spans, drive)
-        else:
-            batch = lanes.batch(np.arange(-(-size // lanes.body)))
-            own, lane = pad(np.flatnonzero(batch.place >= 0)), lane_of(batch)
-            self.whitener = KalmanWhitener(lane, own, euler, in_spans, route)
-        rounding = np.zeros(lanes.size)
+        scored, rounding = scored_among(lanes, route), np.zeros(lanes.size)
         rounding[lanes.slots] = level_gaps(in_one_array(samples, BRIDGE + 1))[lanes.origin]
-        self.record = Record(
-            *map(pad, (scored, lanes.restart, rounding * blur.taps[0] / basis.span))
-        )
+        record = Record(scored, lanes.restart, rounding * blur.taps[0] / basis.span)
+        self.blocks = list(blocks_of(lanes, record, self.occupancy, self.scheme == "euler", route))
         self.values = basis.knots[0] + basis.span * lanes.values[scored]
-        self.count = float(scored.sum())
-        with jax.enable_x64(True):
-            self._placed = jax.device_put((self.whitener, self.record))
-        self.is_exact = False
-        self._held: Errors | None = None
+        self.count, self.is_exact = float(scored.sum()), False
         self._measured: list[tuple[Parts, Derivatives]] = []
 
-    def _errors(self, point: Parts) -> Errors:
+    def _each(self, point: Parts, function: Callable[[Scored, Record], Any]) -> list:
         self.tick()
-        with jax.enable_x64(True):
-            return self._held or errors_of(_as_shared(point, self.whitener), self._placed[0])
+        return list(threaded_map(lambda b: function(b.scored(point), b.record), self.blocks))
 
-    def _scoring(self, point: Parts) -> tuple[tuple[Scalar, Scored], tuple[HeavyShocks, Errors]]:
-        shocks = jax.tree.map(partial(np.asarray, dtype=float), point.heavy)
-        with jax.enable_x64(True):
-            return scoring(shocks, self._errors(point), self._placed[1])
-
-    def scored(self, point: Parts) -> Scored:
-        """With entries for the samples that are not, and for padding."""
-        return jax.device_get(self._scoring(point)[0][1])
+    def cost(self, point: Parts) -> float:
+        """−log p of all samples."""
+        return sum(self._each(point, lambda scored, _: scored.costs.sum()))
 
     def gain(self, point: Parts) -> float:
         """In log-likelihood, over normal shocks."""
-        return gain_over_normal(self.scored(point), self.record)
+        return sum(self._each(point, gain_over_normal))
+
+    def mismatches(self, point: Parts) -> Float[Array, " 1+carried"]:
+        return mismatches(sum(self._each(point, lambda scored, _: scored.sums)), self.count)
 
     def holding(self, point: Parts) -> "HeavyProblem":
-        """The problem in which only the shocks move, and the errors are those of `point`."""
-        held = copy(self)
-        held._held, held._measured = self._errors(point), []
+        """That of a few blocks, in which only the shocks move. The errors are those of `point`."""
+        held, apart = copy(self), -(-len(self.blocks) // HELD_BLOCKS)
+        held.blocks = [b._replace(held=b.errors(point)) for b in self.blocks[::apart]]
+        held.count, held._measured = float(sum(b.record.scored.sum() for b in held.blocks)), []
         return held
 
     def exact(self) -> "HeavyProblem":
@@ -189,41 +101,54 @@ class HeavyProblem:
 
     def blur(self, point: Parts) -> Blur:
         """All that the sensor does to the samples."""
-        if not isinstance(self.whitener, LinearWhitener) or point.sensor.filter is None:
+        if isinstance(self.route, Stepping) or point.sensor.filter is None:
             return self._undone
-        sharp = self.whitener._replace(reading=reading_at(OMEGA, Setup()))
-        plain = sharp.log_spectrum(point._replace(sensor=Sensor(point.sensor.sd)))
-        return blur_of(
-            OMEGA, self._undone.log_gain(OMEGA) + self.whitener.log_spectrum(point) - plain
+        seen, plain = (
+            log_spectrum_of(parts, reading_at(OMEGA, setup), self.occupancy)
+            for parts, setup in (
+                (point, self.route),
+                (point._replace(sensor=Sensor(point.sensor.sd)), Setup()),
+            )
         )
+        return blur_of(OMEGA, self._undone.log_gain(OMEGA) + seen - plain)
 
     def pointwise(self, point: Parts) -> Pointwise:
-        found = pick(self.scored(point), self.record.scored)
-        residuals = point.heavy.as_normal(found.shocks * np.exp(-found.log_variance / 2))
-        return Pointwise(residuals, found.costs, self.values, found.errors)
+        def of_block(scored: Scored, record: Record) -> tuple[Array, Array, Array]:
+            found = pick(scored, record.scored)
+            shocks = found.shocks * np.exp(-found.log_variance / 2)
+            return point.heavy.as_normal(shocks), found.costs, found.errors
+
+        residuals, costs, errors = joined(self._each(point, of_block))
+        return Pointwise(residuals, costs, self.values, errors)
 
     def _derivatives(self, point: Parts) -> Derivatives:
         """By differences: a pass of the whitener for each parameter that may move the errors."""
         layout, marks = layout_of(point), point.free(True, bool(point.sensor.sd))
         of_shocks = layout.flatten(filled(point, False)._replace(shocks=marks.shocks))
-        flat, free = layout.flatten(point), of_shocks if self._held else layout.flatten(marks)
+        flat = layout.flatten(point)
+        free = of_shocks if self.blocks[0].held else layout.flatten(marks)
         scales = filled(point, 1.0)._replace(
             sensor=Sensor(self.occupancy.bend**0.5, filled(point.sensor.filter, 1.0)),
             splines=filled(point.splines, self.occupancy.bend**0.5)._replace(log_h=1.0),
         )
-        sizes, here = NUDGE * layout.flatten(scales), self.scored(point)
-        with np.errstate(all="ignore"):
-            linearised = Linearised(point.heavy, here, self.record)
+        sizes = NUDGE * layout.flatten(scales)
 
-        def change(k: int) -> Change:
+        def change(block: Block, linearised: Linearised, k: int) -> Change:
             moved = layout.unflatten(flat + sizes * (np.arange(len(flat)) == k))
             with np.errstate(all="ignore"):
                 if of_shocks[k]:
                     return linearised.of_shocks(moved.heavy)
-                return linearised.of_errors(jax.device_get(self._errors(moved)))
+                return linearised.of_errors(jax.device_get(block.errors(moved)))
+
+        def groups(block: Block) -> Groups:
+            self.tick()
+            with np.errstate(all="ignore"):
+                around = Linearised(point.heavy, block.scored(point), block.record, self.count)
+                changes = threaded_map(partial(change, block, around), np.flatnonzero(free))
+                return around.groups(changes, sizes[free])
 
         with np.errstate(all="ignore"):
-            own = linearised.derivatives(threaded_map(change, np.flatnonzero(free)), sizes[free])
+            own = derivatives_of(joined(threaded_map(groups, self.blocks)))
         rows = np.eye(len(flat))[free]
         return Derivatives(rows.T @ own.information @ rows, own.scores @ rows, own.counts)
 
@@ -265,14 +190,24 @@ class HeavyProblem:
     def _value_and_gradient(
         self, point: Parts, weights: Float[Array, " W"]
     ) -> tuple[float, Float[Array, " N"]]:
-        (value, _), (of_shocks, of_errors) = self._scoring(point)
-        gradient = filled(point, 0.0)
-        if not self._held:
-            shared = _as_shared(point, self.whitener)
-            gradient = _as_own(pulled_back(shared, self._placed[0], of_errors), point)
+        self.tick()
+        blocks, others = self.blocks, np.zeros((len(self.blocks), 1 + CARRIED))
+        errors = list(threaded_map(lambda block: block.errors(point), blocks))
+        if len(blocks) > 1:  # the price of the mismatches ties them together
+            known = (block._replace(held=own) for block, own in zip(blocks, errors, strict=True))
+            each = np.array(list(threaded_map(lambda block: block.scored(point).sums, known)))
+            others = each.sum(axis=0) - each
+
+        def of_block(k: int) -> tuple[float, Array, Array]:
+            return blocks[k].gradient(point, errors[k], others[k], self.count)
+
         prior = local_prior(point, weights, self.occupancy)
-        flat = layout_of(point).flatten(jax.device_get(gradient._replace(shocks=of_shocks)))
-        return float(value) + prior.value, flat + prior.gradient
+        with np.errstate(all="ignore"):
+            cost, sums, gradient = map(
+                sum, zip(*threaded_map(of_block, range(len(blocks))), strict=True)
+            )
+            cost += np.sum(mismatches(sums, self.count) ** 2) / 2
+            return cost / self.count + prior.value, gradient + prior.gradient
 
     def _is_lost(self, point: Parts, _: float) -> bool:
         """Whether the drift is twice as fast as the Kalman filter's substeps were chosen for."""

@@ -14,6 +14,7 @@ from jaxtyping import Float
 from scipy.linalg.lapack import dtbtrs
 
 from .._base.arrays import Array
+from .._base.trees import pick
 from .._costs.heavy import Errors, Record, Scored, mismatches, tamed, unrounded
 from .._model.shocks import CARRIED, WANDERS, HeavyShocks, earlier
 from .moment_problem import BLOCKS, scatter
@@ -32,12 +33,21 @@ class Derivatives(NamedTuple):
     counts: Float[Array, " blocks"]
 
 
-class Linearised:
-    """Around `shocks`, and the samples as they have `scored` them. It works by differences."""
+class Groups(NamedTuple):
+    """Those of several blocks join end to end."""
 
-    def __init__(self, shocks: HeavyShocks, scored: Scored, record: Record) -> None:
+    scores: Float[Array, "groups N"]
+    products: Float[Array, "groups 1+carried"]
+    counts: Float[Array, " groups"]
+    pulls: Float[Array, "blocks N 1+carried"]  # of each parameter, on the sums of the products
+
+
+class Linearised:
+    """Around `shocks`, and a block as they have `scored` it, of a record of `count` samples."""
+
+    def __init__(self, shocks: HeavyShocks, scored: Scored, record: Record, count: float) -> None:
         self.shocks, self.scored, self.seen = shocks, scored, record.scored
-        self.length = 2 ** max(int(np.log2(self.seen.sum() / GROUPS) + 0.5), 0)
+        self.length = 2 ** max(int(np.log2(count / GROUPS) + 0.5), 0)
         self.squares = unrounded(scored.shocks, record.resolution * scored.slopes)
         self.here = self._step(shocks, scored.wanders, self.squares)
         nudged = (scored.wanders + NUDGE * unit[:, None] for unit in np.eye(WANDERS))
@@ -113,18 +123,23 @@ class Linearised:
             row[1:] += np.einsum("jg,gj->g", self.first[0, :, 1:], left[:-1])
         return scores.T
 
-    def derivatives(self, changes: Iterable[Change], sizes: Float[Array, " N"]) -> Derivatives:
+    def groups(self, changes: Iterable[Change], sizes: Float[Array, " N"]) -> Groups:
         """In parameters that made these `changes`, each when it moved by its size."""
         outcomes, pull = map(np.array, zip(*changes, strict=True))
         counts = self._grouped(self.seen).sum(axis=0)
-        count, held, sums = counts.sum(), counts > 0, self.scored.sums
-        products = self._grouped(np.array(self.scored.products)).sum(axis=1)
-        # The mismatches are nearly linear in the sums of the products.
-        nudges = NUDGE * sums[0] * np.eye(len(sums))
-        rates = np.array([mismatches(sums + n, count) - mismatches(sums, count) for n in nudges])
-        pull = np.nan_to_num(pull) / sizes[:, None] @ (rates := rates / nudges[0, 0])
-        scores, counts = np.nan_to_num(self._chained(outcomes)[held]) / sizes, counts[held]
-        information = scatter(scores, counts) + pull @ pull.T / count
-        scores = scores + products.T[held] @ rates @ pull.T
-        firsts = np.unique(np.searchsorted(counts.cumsum(), np.arange(BLOCKS) / BLOCKS * count))
-        return Derivatives(information, *(np.add.reduceat(a, firsts) for a in (scores, counts)))
+        products = self._grouped(np.array(self.scored.products)).sum(axis=1).T
+        own = pick((np.nan_to_num(self._chained(outcomes)) / sizes, products, counts), counts > 0)
+        return Groups(*own, np.nan_to_num(pull)[None] / sizes[:, None])
+
+
+def derivatives_of(groups: Groups) -> Derivatives:
+    scores, products, counts, pulls = groups
+    count, sums = counts.sum(), products.sum(axis=0)
+    # The mismatches are nearly linear in the sums of the products.
+    nudges = NUDGE * sums[0] * np.eye(len(sums))
+    rates = np.array([mismatches(sums + n, count) - mismatches(sums, count) for n in nudges])
+    pull = pulls.sum(axis=0) @ (rates := rates / nudges[0, 0])
+    information = scatter(scores, counts) + pull @ pull.T / count
+    scores = scores + products @ rates @ pull.T
+    firsts = np.unique(np.searchsorted(counts.cumsum(), np.arange(BLOCKS) / BLOCKS * count))
+    return Derivatives(information, *(np.add.reduceat(a, firsts) for a in (scores, counts)))

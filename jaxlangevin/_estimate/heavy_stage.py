@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._base.trees import filled, layout_of, pick, stack, unstack
-from .._costs.heavy import mismatches
 from .._costs.kalman import BROKEN_RATE, Stepping, stepping_for
 from .._costs.prior import FEWEST_WANDERS
 from .._model.mixture import ABSENT
@@ -66,20 +65,23 @@ def _least_gain(problem: HeavyProblem) -> float:
 
 def _best_shocks(problem: HeavyProblem, start: Start) -> tuple[HeavyShocks, float]:
     """The heavy shocks that suit the errors of `start`, and what they gain over normal ones."""
-    (parts, weights), price = start, np.log(problem.count) / 2
+    parts, weights = start
     held = problem.holding(parts._replace(shocks=STEADY))
+
+    def price(shocks: HeavyShocks, of: HeavyProblem) -> float:
+        return np.log(of.count) / 2 * _size(shocks)
 
     def fitted(shocks: HeavyShocks) -> tuple[float, HeavyShocks]:
         first = parts._replace(shocks=shocks.confined(problem.count / FEWEST_WANDERS))
         free = filled(first, False)._replace(shocks=shocks.marks()._replace(carry=False))
         end = pick(held.solve(stack([first]), weights[None], free), 0).parameters
-        return held.scored(end).costs.sum() + price * _size(shocks), end.shocks
+        return held.cost(end) + price(shocks, held), end.shocks
 
     cost, shocks = fitted(STEADY)
     for times in FIRST_WANDERS:
-        if (wider := fitted(_with_times(shocks, times)))[0] < cost - _least_gain(problem) / 3:
+        if (wider := fitted(_with_times(shocks, times)))[0] < cost - _least_gain(held) / 3:
             cost, shocks = wider
-    return shocks, held.gain(parts._replace(shocks=shocks)) - price * _size(shocks)
+    return shocks, problem.gain(parts._replace(shocks=shocks)) - price(shocks, problem)
 
 
 def _joint_minima(
@@ -151,7 +153,7 @@ def wants_another_form(basin: Basin) -> bool:
     """Whether the residuals are coloured, or would be but for their carry."""
     problem = basin.problem
     assert isinstance(problem, HeavyProblem)
-    correlations = mismatches(problem.scored(basin.parts).sums, problem.count)[1:]
+    correlations = problem.mismatches(basin.parts)[1:]
     return is_coloured(basin, 2 * moment_bias(basin)) or np.abs(correlations).max() > 3
 
 
@@ -195,10 +197,10 @@ def pruned(basins: list[Basin], moves: Moves, choices: Choices) -> list[Basin]:
     """Without any part that heavy shocks have left idle. One pass for each shows that."""
     best, problem = basins[0], basins[0].problem
     assert isinstance(problem, HeavyProblem)
-    limit = problem.scored(best.parts).costs.sum() + np.log(problem.count)
+    limit = problem.cost(best.parts) + np.log(problem.count)
     for smaller in moves.smaller(best.parts):
         start = smaller._replace(shocks=best.parts.shocks)
-        if problem.scored(start).costs.sum() < limit:
+        if problem.cost(start) < limit:
             fits_noise = form_of(start, choices).fits_noise
             found = _joint_minima(problem, [(start, best.weights)], fits_noise, choices)
             if found and form_of(found[0].parts, choices).size < form_of(best.parts, choices).size:

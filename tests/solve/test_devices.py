@@ -15,7 +15,7 @@ from jaxlangevin._costs.kalman import Lane, Stepping, System, lane_of
 from jaxlangevin._costs.likelihood import penalised_cost, terms_of
 from jaxlangevin._costs.occupancy import occupancy_of_samples
 from jaxlangevin._costs.whittle import spectral_terms
-from jaxlangevin._estimate.heavy_problem import pulled_back, scoring
+from jaxlangevin._estimate.heavy_blocks import pulled_back, scoring
 from jaxlangevin._estimate.kalman_problem import lane_gradients
 from jaxlangevin._estimate.moment_problem import LIKELIHOOD
 from jaxlangevin._implied.ensemble import advance
@@ -96,7 +96,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
         "ensemble": (advance, (*paths, np.zeros((8, 2, 1, 4)), True)),
         "heavy": (pulled_back, (heavy, linear, errors)),
         "both": (pulled_back, (heavy, filtered, errors)),
-        "shocks": (scoring, (STEADY, errors, record)),
+        "shocks": (scoring, (STEADY, errors, record, np.zeros(3), 20.0)),
         "spectral": (
             run_batch,
             (descent, LIKELIHOOD, wide, wider, (spectral_terms(few, Setup()), 16)),
