@@ -21,6 +21,7 @@ SEGMENT = 2**18
 """Samples in one transform. Each cut is an edge, so slower scales than this are not seen."""
 BANDS = 144
 BLOCK = 2048
+"""Steps whose features are formed at once, and stay in the processor's cache."""
 LONGEST_LAG = 4096
 """In steps. Up to it, the loss of pairs at edges is made up for."""
 LEAST_LEFT = 0.01
@@ -142,26 +143,28 @@ def _mixed(mixing: Float[Array, "bands bands"], products: Float[Array, "bands n 
     return (mixed + (axes * lacking[:, None]) @ axes.swapaxes(1, 2)) * scale
 
 
-def _features(basis: Basis, rows: Float[Array, "n 1+F"]) -> Float[Array, "P n-1"]:
-    """A row for each. They are formed in blocks that stay in the processor's cache."""
-    features = np.empty((noise_features(basis, rows[:2]).shape[1], len(rows) - 1))
-    for first in range(0, len(rows) - 1, BLOCK):
+def _waves(basis: Basis, segment: Segment, size: int, factors: Float[Array, " F"]) -> Array:
+    """The transform of each of `size` features, times the `factors`. Each overwrites its feature."""
+    rows, steps = segment.rows, len(segment.rows) - 1
+    waves = np.empty((size, max(len(factors), steps // 2 + 1)), complex)
+    features = waves.view(float)[:, :steps]
+    for first in range(0, steps, BLOCK):
         block = rows[first : first + BLOCK + 1]
         features[:, first : first + BLOCK] = noise_features(basis, block).T
-    return features
+    for wave, feature in zip(waves := waves[:, : len(factors)], features, strict=True):
+        np.multiply(segment.transform(feature), factors, out=wave)
+    return waves
 
 
 def piece_spectra(basis: Basis, piece: Float[Array, " m"] | Float[Array, "m 1+F"]) -> Spectra:
     segment = Segment(basis, piece.reshape(len(piece), -1))
-    features = _features(basis, segment.rows)
-    products, bands = np.zeros((BANDS, len(features), len(features))), np.zeros((2, BANDS))
+    size = noise_features(basis, segment.rows[:2]).shape[1]
+    products, bands = np.zeros((BANDS, size, size)), np.zeros((2, BANDS))
     if count := len(segment.terms):
         omega = segment.omega
         # Each frequency stands for its negative too.
         weights = np.where((omega > 0) & (omega < np.pi - 1e-9), 2, 1) / segment.length
-        waves, roots = np.empty((len(features), len(omega)), complex), np.sqrt(weights)
-        for wave, row in zip(waves, features, strict=True):
-            np.multiply(segment.transform(row), roots, out=wave)
+        waves = _waves(basis, segment, size, np.sqrt(weights))
         cuts = np.r_[np.searchsorted(omega, EDGES[:-1]), len(omega)]
         for band, own in enumerate(map(slice, cuts[:-1], cuts[1:])):
             parts = waves[:, own].view(float)
