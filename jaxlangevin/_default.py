@@ -342,15 +342,10 @@ def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: b
     if drive and drive.cycles:
         basis = passed[0].grid
         drive = shaped_drive(drive, basis, passed[2], partial(pilot_fit, choices.seed))
-        basis, choices = (
-            basis._replace(rest=drive.rest),
-            _read_choices(options, series.dt, len(drive.rest)),
-        )
+        setting, basis = setting._replace(drive=drive), basis._replace(rest=drive.rest)
+        choices = _read_choices(options, series.dt, len(drive.rest))
         clean, samples = (with_cycles(part, drive) for part in passed[1:])
-        passed, setting = (
-            (moments_on(basis, clean, progress), clean, samples),
-            setting._replace(drive=drive),
-        )
+        passed = moments_on(basis, clean, progress), clean, samples
     # What is saved of the options holds no samples.
     options = options | {"forcing": list(drive.names) or None if drive else None}
     options["cycle"] = [cycle.period for cycle in drive.cycles] or None if drive else None

@@ -17,15 +17,7 @@ from ._analysis.forecasts import Forecast, forecast_of
 from ._analysis.states import Fitted, States, states_of
 from ._analysis.validation import Validation, validation_of
 from ._base.archive import Node, number_at, save_as, size_at, typed_at
-from ._base.errors import (
-    InputError,
-    listed,
-    one_of,
-    option,
-    positive,
-    quoted,
-    whole,
-)
+from ._base.errors import InputError, listed, one_of, option, positive, quoted, whole
 from ._base.spelling import printable
 from ._costs.kalman import Stepping
 from ._estimate.periodogram import Periodogram
@@ -456,29 +448,24 @@ class Fit:
         edges, details = self.source.edges, self.details
         drive, middles = self._setting.drive, (edges[1:] + edges[:-1]) / 2
         drift = self._curves.drift(edges, 0 * drive.rest) if drive else self.drift(edges)
-        slopes, flow = np.diff(drift) / np.diff(edges), 0.0
+        flow, stepping = 0.0, None
         if self._setting.is_circle:
             u = (drift[1:] + drift[:-1]) / 2 / np.sqrt(self.diffusion(middles))
             flow = float(np.average(u, weights=self.source.counts))
-        rate = float(np.sqrt(np.average(slopes**2, weights=self.source.counts)))
-        stepping = None
         if "kalman_substeps" in details:
             stepping = Stepping(int(details["kalman_substeps"]), bool(details["kalman_guided"]))
-        sensor, stride = Sensor(self.noise_sd), self.options.get("stride", 1)
-        curves = self._curves.splines if isinstance(self._curves, ItoCurves) else self._curves
-        noise = self._noise or noise_of(self.theta)
         return Fitted(
-            self.model,
-            curves,
-            noise,
-            sensor,
-            self._blur,
-            self.dt,
-            stride,
-            rate,
-            stepping,
-            self._setting,
-            flow,
+            model=self.model,
+            curves=self._curves.splines if isinstance(self._curves, ItoCurves) else self._curves,
+            noise=self._noise or noise_of(self.theta),
+            sensor=Sensor(self.noise_sd),
+            blur=self._blur,
+            dt=self.dt,
+            stride=self.options.get("stride", 1),
+            rate=self.source.rms_slope(drift),
+            stepping=stepping,
+            setting=self._setting,
+            flow=flow,
         )
 
     def states(self, data: Any, dt: Any = None, *, forcing: Any = None) -> States:
@@ -519,9 +506,8 @@ class Fit:
         Returns:
             The `ensemble` of futures, their `times`, and `quantiles`.
         """
-        return forecast_of(self._fitted, data, dt, forcing, steps, paths, seed)._in(
-            self.source.time_unit
-        )
+        forecast = forecast_of(self._fitted, data, dt, forcing, steps, paths, seed)
+        return forecast._in(self.source.time_unit)
 
     def validate(
         self, data: Any, dt: Any = None, *, forcing: Any = None, lags: Any = (1,), seed: int = 0
@@ -552,6 +538,8 @@ class Fit:
         save_as("fit", self._to_node, reopen, path, self.details.get("package_version"))
 
     def _to_node(self) -> Node:
+        record = self._record
+        tally = record if isinstance(record, Tally) else self._answers.tally(record)
         return {
             "method": self.method,
             "scheme": self.scheme,
@@ -574,11 +562,7 @@ class Fit:
             "sensor_taps": self._blur.taps,
             "shocks": self._shocks and self._shocks._to_node(),
             "setting": self._setting._to_node(),
-            "passages": (
-                self._record
-                if isinstance(self._record, Tally)
-                else self._answers.tally(self._record)
-            )._to_node(),
+            "passages": tally._to_node(),
             "periodogram": self._periodogram and self._periodogram._to_node(),
         }
 
@@ -589,6 +573,7 @@ class Fit:
         one_of("scheme", node["scheme"], SCHEMES)
         if not size_at(node, "theta") and node["method"] != "markov" and not node.get("hidden"):
             raise ValueError("theta = 0 is impossible for an OU noise")
+        periodogram = node.get("periodogram")
         return cls(
             method=node["method"],
             scheme=node["scheme"],
@@ -612,9 +597,7 @@ class Fit:
             _uncertainty=uncertainty._from_node(node["uncertainty"]),
             _noise=noise_from(node["hidden"]) if node.get("hidden") else None,
             _blur=Blur._from_node(node) if "sensor_taps" in node else SHARP,
-            _periodogram=Periodogram._from_node(node["periodogram"])
-            if node.get("periodogram")
-            else None,
+            _periodogram=Periodogram._from_node(periodogram) if periodogram else None,
             _shocks=HeavyShocks._from_node(node["shocks"]) if node.get("shocks") else None,
             _setting=Setting._from_node(node["setting"]) if "setting" in node else PLAIN,
             _record=Tally._from_node(node.get("passages", [])),

@@ -42,7 +42,7 @@ def _data(fit: "Fit") -> str:
         + with_unit(f"{fit.dt:.6g}", source.time_unit),
     ]
     if source.gaps is not None:
-        parts.append(f"{source.gaps:,} gap{'s' * (source.gaps != 1)}")
+        parts.append(counted(source.gaps, "gap"))
     if (source.tracks or 1) > 1:
         parts.append(f"{source.tracks:,} tracks")
     return (f"{source.name}: " if source.name else "") + ", ".join(parts)
@@ -109,19 +109,9 @@ def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
         lines.append(("sensor", sensor))
     if fit.method == "likelihood":
         lines.append(("noise sd", f"{fit.noise_sd:.3g}" if fit.noise_sd else "0 (none fitted)"))
-    lines.append(
-        (
-            "x range",
-            "{:.6g} to {:.6g}".format(*fit.bounds)
-            + f", on a circle of {fit.period or 0:.6g}" * bool(fit.period),
-        )
-    )
-    for other in fit.alternatives:
-        side = "lower" if other.gap >= 0 else "higher"
-        lines.append(
-            (
-                "other minimum",
-                f"theta {duration(other.theta, unit)}, log-likelihood {abs(other.gap):.1f} {side}",
-            )
-        )
+    circle = f", on a circle of {fit.period:.6g}" if fit.period else ""
+    lines.append(("x range", "{:.6g} to {:.6g}".format(*fit.bounds) + circle))
+    for theta, gap in fit.alternatives:
+        likelihood = f"log-likelihood {abs(gap):.1f} {'lower' if gap >= 0 else 'higher'}"
+        lines.append(("other minimum", f"theta {duration(theta, unit)}, {likelihood}"))
     return lines

@@ -38,10 +38,8 @@ def _hidden_noise(samples: Samples, curves: Additive) -> Float[Array, " n"]:
     places, tracks, steps = places_of(samples)
     track = np.bincount(tracks).argmax()
     places, steps = (column[tracks == track][:LONGEST_SEARCHED] for column in (places, steps))
-    x, times = (
-        samples.values[places],
-        (samples.times[places] - samples.times[places[0]]) / samples.dt,
-    )
+    x = samples.values[places]
+    times = (samples.times[places] - samples.times[places[0]]) / samples.dt
     s = samples._drive(int(track), steps) if samples._drive else None
     big_h, _, u, _ = curves.at(np.where(np.isnan(x), curves.knots[0], x), s)
     z = np.diff(big_h + 0 * x) - (u[1:] + u[:-1]) / 2 * np.diff(times)

@@ -124,10 +124,8 @@ def _without_lines(
     shares = np.repeat(is_cut * (1 - around / np.maximum(narrow, 1e-300)), POOLED)[: len(power)]
     if not shares.any():
         return residuals, []
-    clear, share = (
-        fft.irfft(waves * np.sqrt(1 - shares), len(residuals)),
-        shares @ power / power.sum(),
-    )
+    clear = fft.irfft(waves * np.sqrt(1 - shares), len(residuals))
+    share = shares @ power / power.sum()
     if share < 0.01:
         return clear, []
     spans = np.flatnonzero(np.diff(shares > 0.5, prepend=False, append=False)).reshape(-1, 2)

@@ -34,7 +34,7 @@ from .._model.sensor import SHARP, Blur, Sensor
 from .._model.shocks import HeavyShocks, Shocks
 from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, Beside, Lanes, with_beside
-from .._series.series import as_series
+from .._series.series import as_series, at_own_step
 from .._series.views import level_gaps, thinned
 
 SEAM = 1e-3
@@ -69,12 +69,7 @@ class Fitted(NamedTuple):
 
         Data without times have the step of the series that was given to the fit.
         """
-        try:
-            series = as_series(data, dt)
-        except InputError:
-            if dt is not None:
-                raise
-            series = as_series(data, self.dt / self.stride)
+        series = at_own_step(data, self.dt / self.stride) if dt is None else as_series(data, dt)
         for stride in (self.stride, 1):
             if math.isclose(series.dt * stride, self.dt, rel_tol=1e-6):
                 return series, stride
@@ -194,20 +189,11 @@ def _filtered(
     stepping = _stepping(fitted, values, dt, beside)
     system = System(fitted.curves, noise, fitted.sensor, dt, np.bool_(fitted.is_euler), fitted.rate)
     # A fit without the Kalman stage took the filter's gain as fixed.
-    system, scale = (
-        system._replace(shocks=fitted.stepping and fitted.shocks_at(dt), flow=fitted.flow),
-        1,
-    )
+    system = system._replace(shocks=fitted.stepping and fitted.shocks_at(dt), flow=fitted.flow)
     longest = max(stepping.substeps * LOST_RATE / max(fitted.rate * dt, 1e-9), 1)
+    bridge, scale = 0 if stepping.guided else BRIDGE, 1
     while True:
-        lanes = Lanes(
-            values,
-            0 if stepping.guided else BRIDGE,
-            trail=True,
-            scale=scale,
-            beside=beside,
-            longest=longest,
-        )
+        lanes = Lanes(values, bridge, trail=True, scale=scale, beside=beside, longest=longest)
         found, last, is_seamless = _in_lanes(system, stepping, lanes)
         if is_seamless:
             return found, last

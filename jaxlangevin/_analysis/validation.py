@@ -70,10 +70,6 @@ def _values(series: Samples, lag: int) -> np.ndarray:
     return np.concatenate([part[~np.isnan(part)] for part in parts])
 
 
-def _on_a_line(series: Samples) -> Samples:
-    return projected(series) if series.period else series
-
-
 def _correlation(series: Samples, lags: int) -> tuple[np.ndarray, np.ndarray]:
     """`autocorrelation`; of an angle, that of its place in the plane of the circle."""
     if not series.period:
@@ -89,11 +85,8 @@ class Reference:
     def __init__(self, series: Samples, lags: tuple[int, ...], seam: float = 0.0) -> None:
         require_variation(series)
         self.seam, self.series = seam, excerpt(series, parts=8)
-        reach = (
-            ACF_MEMORIES
-            * measure_memory(_on_a_line(self.series if series.period else series)).time
-            / series.dt
-        )
+        memory = measure_memory(projected(self.series) if series.period else series)
+        reach = ACF_MEMORIES * memory.time / series.dt
         series = self.series
         self.length = int(np.clip(series.samples, SHORTEST, SHORTEST if series.uneven else LONGEST))
         self.step = resolution(samples := self._wrapped(_values(series, 0)))

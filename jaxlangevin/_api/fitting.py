@@ -28,7 +28,7 @@ METHODS: dict[str, tuple[Callable[..., Fit], dict[str, Any]]] = {
 }
 
 
-def _require_kind(moments: Moments | BinnedMoments, method: str) -> None:
+def _require_suitable(moments: Moments | BinnedMoments, method: str, dt: Any, regrid: bool) -> None:
     kind = "likelihood" if isinstance(moments, Moments) else "direct"
     if method != kind:
         other = "the series" if method == "markov" else f'compute_moments(..., method="{method}")'
@@ -36,6 +36,10 @@ def _require_kind(moments: Moments | BinnedMoments, method: str) -> None:
             f'these moments are for method="{kind}", not "{method}"; '
             f'pass method="{kind}", or fit {other}'
         )
+    if regrid:
+        raise InputError("moments have fixed bins, bounds and stride; pass them to compute_moments")
+    if dt is not None and not np.isclose(positive("dt", dt), moments.dt, rtol=1e-9, atol=0):
+        raise InputError(f"dt = {dt} contradicts the step of these moments, {moments.dt:g}")
 
 
 def fit(
@@ -113,16 +117,11 @@ def fit(
         )
     stride, seed = whole("stride", stride, 1), whole("seed", seed, 0)
     if is_moments := isinstance(data, Moments | BinnedMoments):
-        _require_kind(data, method)
-    if not is_moments:
-        is_default = method == "likelihood"
-        data = (
-            as_series(data, dt) if is_default else prepare(data, dt, stride, f'method="{method}"')
-        )
-    elif bins is not None or bounds is not None or stride != 1:
-        raise InputError("moments have fixed bins, bounds and stride; pass them to compute_moments")
-    elif dt is not None and not np.isclose(positive("dt", dt), data.dt, rtol=1e-9, atol=0):
-        raise InputError(f"dt = {dt} contradicts the step of these moments, {data.dt:g}")
+        _require_suitable(data, method, dt, bins is not None or bounds is not None or stride != 1)
+    elif method == "likelihood":
+        data = as_series(data, dt)
+    else:
+        data = prepare(data, dt, stride, f'method="{method}"')
     shared = {"scheme": scheme, "bins": bins, "bounds": bounds, "stride": stride, "seed": seed}
     result = estimator(data, shared | defaults | options, progress)
     if is_moments or result.period:

@@ -263,10 +263,8 @@ def sweep(
                 f"{count:,} starts × {len(lambdas):,} lambdas pass the limit of {MOST_STARTS:,}; "
                 "split the sweep"
             )
-        every, weights = (
-            pick(starts, np.arange(count).repeat(len(lambdas))),
-            np.tile(lambdas, count),
-        )
+        every = pick(starts, np.arange(count).repeat(len(lambdas)))
+        weights = np.tile(lambdas, count)
         if cost is None and penalty is None and isinstance(starts, chosen.form):
             result = chosen.solve(every, weights, progress)
         else:

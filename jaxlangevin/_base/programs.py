@@ -11,7 +11,7 @@ import platform
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from threading import Lock
 from typing import Any
@@ -51,8 +51,8 @@ def _read(path: Path) -> Callable | None:
     with suppress(Exception):  # unpickling can raise anything
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
-            given = pickle.loads(content[32:])
-            return serialize_executable.deserialize_and_load(*given, None, jax.devices()[:1])
+            load, given = serialize_executable.deserialize_and_load, pickle.loads(content[32:])
+            return partial(load, execution_devices=jax.devices()[:1])(*given)
     return None
 
 

@@ -123,9 +123,8 @@ def conclude(
         # A filter that is not fitted leaves the trace of a fast drift, so a coarse one is suspect.
         best = choose(candidates := trusted(candidates, COARSE_RATE))
     rivals = _rivals(best, refined or found, candidates)
-    if (
-        refined and not is_heavy and refined is not found
-    ):  # a minimum that the Kalman stage was not given keeps its gap
+    if refined and not is_heavy and refined is not found:
+        # A minimum that the Kalman stage was not given keeps its gap.
         rivals += _rivals(choose(given), (b for b in found if b not in given), [])
     rivals.sort(key=lambda rival: rival.gap)
 

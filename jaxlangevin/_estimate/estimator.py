@@ -193,9 +193,8 @@ class _Estimator:
     @cached_property
     def spectral(self) -> SpectralProblem:
         moments, setup = self.moments, self.choices.setup
-        moments = (
-            moments if self.series is None else with_spectra(moments, self.series, self.progress)
-        )
+        if self.series is not None:
+            moments = with_spectra(moments, self.series, self.progress)
         if self.choices.hidden is None and setup.highest == np.pi:
             setup = setup._replace(highest=filter_edge(moments))
         return SpectralProblem(moments, setup, self.samples)
@@ -293,15 +292,13 @@ class _Estimator:
             if not is_needed(best, self.choices):
                 return None
             if not _wants_kalman(best, source, samples, self.choices):
-                return Stages(
-                    found, basins := settled(basins, self.choices), _unrefined(choose(basins))
-                )
+                basins = settled(basins, self.choices)
+                return Stages(found, basins, _unrefined(choose(basins)))
             if not (refined := heavy_kalman(basins, samples, self.choices, bar.update)):
                 # Under so much noise, normal shocks with the Kalman stage are the smaller fault.
-                is_drowned = best.noise_share > DROWNED and not self.choices.shocks
-                return (
-                    None if is_drowned else Stages(found, settled(basins, self.choices), "failed")
-                )
+                if best.noise_share > DROWNED and not self.choices.shocks:
+                    return None
+                return Stages(found, settled(basins, self.choices), "failed")
         stages = Stages(found, refined, "used", basins[0].parts)
         return stages if is_needed(refined[0], self.choices) else None
 

@@ -135,11 +135,8 @@ def blocks_of(
     count, x = -(-lanes.size // LONGEST_BLOCK), bridged(lanes.values, BRIDGE)
     body = -(-lanes.count // count) * lanes.body
     lead = HINDSIGHT if count > 1 and isinstance(route, Setup) else 0
-    size, flag, in_spans = (
-        _padded(min(body, lanes.size) + lead),
-        np.bool_(euler),
-        occupancy.in_spans(),
-    )
+    size = _padded(min(body, lanes.size) + lead)
+    flag, in_spans = np.bool_(euler), occupancy.in_spans()
 
     def cut(first: int, values: Array, fill: float = 0) -> Array:
         values = values[max(first - lead, 0) : first + body]

@@ -14,7 +14,6 @@ from jaxtyping import Float
 from scipy.linalg.lapack import dtbtrs
 
 from .._base.arrays import Array
-from .._base.trees import pick
 from .._costs.heavy import Errors, Record, Scored, mismatches, tamed, unrounded
 from .._model.shocks import CARRIED, WANDERS, HeavyShocks, earlier
 from .moment_problem import BLOCKS, scatter
@@ -128,8 +127,9 @@ class Linearised:
         outcomes, pull = map(np.array, zip(*changes, strict=True))
         counts = self._grouped(self.seen).sum(axis=0)
         products = self._grouped(np.array(self.scored.products)).sum(axis=1).T
-        own = pick((np.nan_to_num(self._chained(outcomes)) / sizes, products, counts), counts > 0)
-        return Groups(*own, np.nan_to_num(pull)[None] / sizes[:, None])
+        scores, own = np.nan_to_num(self._chained(outcomes)) / sizes, counts > 0
+        pulls = np.nan_to_num(pull)[None] / sizes[:, None]
+        return Groups(scores[own], products[own], counts[own], pulls)
 
 
 def derivatives_of(groups: Groups) -> Derivatives:

@@ -78,10 +78,8 @@ def lanes_within(
     """
     x, beside = with_beside(samples)
     x = blur.undone(x, BRIDGE)
-    spans, inside = (
-        np.where(basis.holds(x, 1), (x - basis.knots[0]) / basis.span, np.nan),
-        basis.holds(x),
-    )
+    spans = np.where(basis.holds(x, 1), (x - basis.knots[0]) / basis.span, np.nan)
+    inside = basis.holds(x)
     lanes = Lanes(spans, 0 if guided else BRIDGE, inside, lead=lead, beside=beside, longest=longest)
     lanes.settle()
     return lanes, occupancy_of_samples(basis, np.where(inside, x, np.nan), beside)

@@ -72,11 +72,8 @@ def ridge_of(basin: Basin, sandwich: Float[Array, "N N"], bias: float) -> Ridge:
     the curves follow θ. Under a noise of several parts, most of that pull is undone instead.
     """
     problem, covariance, centre = basin.problem, basin.covariance, basin.parts
-    layout, axis, free = (
-        layout_of(centre),
-        centre.theta_axis(),
-        centre.free(False, basin.fits_noise),
-    )
+    layout, axis = layout_of(centre), centre.theta_axis()
+    free = centre.free(False, basin.fits_noise)
     with_theta = covariance @ axis
     if not with_theta.any():  # white noise has no θ to move
         return Ridge(stack([centre]), np.zeros(1), centre, covariance, sandwich)

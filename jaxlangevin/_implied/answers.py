@@ -14,7 +14,15 @@ from .counting import Record, Tally, Way
 from .ensemble import BUDGET
 from .formula import Formula, formula_of
 from .passages import Passage, passage_of
-from .stable import StableStates, digits_for, neighbours, noise_made, state_words, states_of
+from .stable import (
+    StableState,
+    StableStates,
+    digits_for,
+    neighbours,
+    noise_made,
+    state_words,
+    states_of,
+)
 from .stationary import Barrier, Stationary
 from .subject import Subject
 
@@ -44,19 +52,19 @@ class Answers:
         return self.stationary.notes + (UNFORCED,) * bool(self.setting.drive)
 
     @cached_property
-    def zeros(self) -> StableStates:
+    def zeros(self) -> list[StableState]:
         """The stable states, without a look at the density."""
-        return StableStates(states_of(self.subject, normal_quantile(0.95)))
+        return states_of(self.subject, normal_quantile(0.95))
 
     @cached_property
     def states(self) -> StableStates:
-        states, subject = self.zeros, self.subject
+        states, subject = StableStates(self.zeros), self.subject
         digits, unit = digits_for(subject, 2e-4), subject.source.time_unit
         words = [state_words(state, digits, unit) for state in states]
         condition = " at zero forcing" * bool(self.setting.drive)
         states._words = tuple(w + condition for w in words or ["none within the fitted range"])
         if not self.setting.drive:
-            states.note = noise_made(subject, list(states))
+            states.note = noise_made(subject, self.zeros)
         return states
 
     @cached_property

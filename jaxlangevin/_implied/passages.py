@@ -72,10 +72,8 @@ def _running(
         seen.append(visits)
         if blocks >= min(due, most):
             seen = [Visits(*map(np.concatenate, zip(*seen, strict=True))).first_of_each()]
-            yield (
-                waits_of(seen[0], np.full(ensemble.size, blocks * BLOCK), way.side),
-                blocks * BLOCK,
-            )
+            steps = blocks * BLOCK
+            yield waits_of(seen[0], np.full(ensemble.size, steps), way.side), steps
             if blocks >= most:
                 return
             due = math.ceil(1.2 * due)
@@ -251,9 +249,8 @@ class Passage:
         if not ((levels >= 0) & (levels < 1)).all():
             raise InputError(f"levels must lie from 0 to below 1; got {levels}")
         (times, hazard), wanted = self._curve, -np.log1p(-levels)
-        return (np.interp(wanted, hazard, times) + np.maximum(wanted - hazard[-1], 0) * self.mean)[
-            ()
-        ]
+        beyond = np.maximum(wanted - hazard[-1], 0) * self.mean
+        return (np.interp(wanted, hazard, times) + beyond)[()]
 
     @property
     def _time_words(self) -> str:

@@ -209,7 +209,7 @@ class StableStates(tuple[StableState, ...]):
         return "\n".join([*self._words, *filter(None, [self.note])])
 
 
-def neighbours(states: StableStates, period: float | None) -> list[tuple[float, float]]:
+def neighbours(states: list[StableState], period: float | None) -> list[tuple[float, float]]:
     """Both ways between each two that are likely to exist. On a circle, one state is its own."""
     x = [state.x for state in states if state.certainty is None or state.certainty >= 0.5]
     if period and len(x) == 1:

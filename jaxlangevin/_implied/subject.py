@@ -68,11 +68,8 @@ class Subject:
     @cached_property
     def bias(self) -> float:
         """Of the curves, as a share: that of the splines, and of the trapezoid rule over a step."""
-        edges = self.source.edges
-        slopes = np.diff(self.equation.curves.drift(edges)) / np.diff(edges)
-        return FLOOR + min(
-            np.average(slopes**2, weights=self.source.counts) * self.dt**2 / 12, 0.02
-        )
+        rate = self.source.rms_slope(self.equation.curves.drift(self.source.edges))
+        return FLOOR + min((rate * self.dt) ** 2 / 12, 0.02)
 
     def folded(self, x: Array) -> Array:
         return on_turn(x, self.inner[0], self.period) if self.period else x

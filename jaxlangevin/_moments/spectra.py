@@ -144,7 +144,7 @@ def _mixed(mixing: Float[Array, "bands bands"], products: Float[Array, "bands n 
 
 
 def _waves(basis: Basis, segment: Segment, size: int, factors: Float[Array, " F"]) -> Array:
-    """The transform of each of `size` features, times the `factors`. Each overwrites its feature."""
+    """The transform of each of `size` features, times the `factors`, in the feature's place."""
     rows, steps = segment.rows, len(segment.rows) - 1
     waves = np.empty((size, max(len(factors), steps // 2 + 1)), complex)
     features = waves.view(float)[:, :steps]

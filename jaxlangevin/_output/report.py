@@ -167,9 +167,8 @@ def _as_flag(name: str, value: Any) -> tuple[str, str]:
         return name, str(value)
     if isinstance(value, bool):
         return f"--{'no-' * (not value)}{flag}", ""
-    return f"--{flag}", ", ".join(map(str, value)) if isinstance(value, list | tuple) else str(
-        value
-    )
+    values = value if isinstance(value, list | tuple) else [value]
+    return f"--{flag}", ", ".join(map(str, values))
 
 
 def report(

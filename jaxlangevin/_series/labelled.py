@@ -148,9 +148,8 @@ def _elapsed(index: pd.Index) -> tuple[float, np.ndarray]:
         elapsed = np.asarray((index - index[0]) / pd.Timedelta(seconds=1), dtype=np.float64)
         if index.dtype.kind == "O":  # a model's calendar
             return (index[0] - index[0].replace(1970, 1, 1, 0, 0, 0, 0)).total_seconds(), elapsed
-        return (
-            index[0].timestamp() if index.dtype.kind == "M" else index[0].total_seconds()
-        ), elapsed
+        first = index[0].timestamp() if index.dtype.kind == "M" else index[0].total_seconds()
+        return first, elapsed
     if index.dtype.kind not in "iuf":
         raise InputError(
             f"the index holds labels such as {quoted(index[0])}, not times; convert it with "

@@ -107,15 +107,20 @@ def as_series(data: Any, dt: Any = None) -> Samples:
     return series
 
 
-def series_beside(data: Any, dt: float) -> Samples:
-    """`data` at their own times if they have any, and else at the step `dt`."""
-    index = getattr(data, "index", None) if is_instance(data, "pandas", "Series") else None
-    if index is not None and index.dtype.kind in "fmM" and index.is_monotonic_increasing:
-        return _timed(data, index)
+def at_own_step(data: Any, otherwise: float) -> Samples:
+    """`data` at their own step if they have one."""
     try:
         return as_series(data)
     except InputError:
-        return as_series(data, dt)
+        return as_series(data, otherwise)
+
+
+def series_beside(data: Any, dt: float) -> Samples:
+    """`data` at their own times, which may be uneven; if they have none, at the step `dt`."""
+    index = getattr(data, "index", None) if is_instance(data, "pandas", "Series") else None
+    if index is not None and index.dtype.kind in "fmM" and index.is_monotonic_increasing:
+        return _timed(data, index)
+    return at_own_step(data, dt)
 
 
 def prepare(data: Any, dt: Any, stride: int, user: str) -> Samples:

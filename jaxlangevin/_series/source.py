@@ -44,6 +44,11 @@ class Source(_Fields, Timed):
     def lacks_data(self, x: Float[Array, " n"]) -> Array:
         return self.counts_near(x) < min(FEW, self.counts_near(self.edges).max())
 
+    def rms_slope(self, values: Float[Array, " B+1"]) -> float:
+        """Over the data, of a curve that has these `values` at the edges."""
+        slopes = np.diff(values) / np.diff(self.edges)
+        return float(np.sqrt(np.average(slopes**2, weights=self.counts)))
+
     def _to_node(self) -> Node:
         return {
             "name": self.name,

@@ -59,9 +59,8 @@ def intervals(track: Track) -> Iterator[tuple[Piece, np.ndarray, int]]:
     last = None
     for piece in track:
         times = piece.times()
-        yield (
-            (piece, np.diff(times), 1) if last is None else (piece, np.diff(times, prepend=last), 0)
-        )
+        spans = np.diff(times) if last is None else np.diff(times, prepend=last)
+        yield piece, spans, int(last is None)
         last = times[-1]
 
 
@@ -121,9 +120,9 @@ def find_step(tracks: list[Track], dt: float | None, axis: Axis) -> tuple[float,
         return step, _check_even(tracks, step, dt is not None, axis)
     except _Uneven as uneven:
         place, fault = uneven.args
-    cures = [f"fit each step with its own length by {axis.uneven}{' and no dt' * bool(dt)}"] * bool(
-        axis.uneven
-    )
+    cures = []
+    if axis.uneven:
+        cures.append(f"fit each step with its own length by {axis.uneven}{' and no dt' * bool(dt)}")
     least = min(spans.min() for _, spans, _ in _all_intervals(tracks) if len(spans))
     finest = simplest(*_mean_step(tracks, least))
     with suppress(_Uneven):

@@ -119,7 +119,7 @@ def run_sharded(
 ) -> Any:
     """`run_batch` with the rows split over `mesh`. No device ever waits for another's loop."""
     split, run = PartitionSpec("starts"), partial(_batch, work, objective, layout)
-    specs = {"in_specs": (split, PartitionSpec()), "out_specs": split}
+    specs: dict[str, Any] = {"in_specs": (split, PartitionSpec()), "out_specs": split}
     return jax.shard_map(run, mesh=mesh, check_vma=False, **specs)(rows, common)
 
 

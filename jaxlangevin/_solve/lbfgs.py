@@ -108,13 +108,12 @@ def advance(
     spent = (state.trials >= MOST_TRIALS) | (~too_short & (-slope * shorter < tolerance / 10))
     ending = jnp.where(-slope < 100 * tolerance, Status.CONVERGED.value, Status.STALLED.value)
     status = jnp.where(spent, ending, Status.STEP_LIMIT.value)
+    status = jnp.where(jnp.isfinite(state.value), status, Status.NOT_FINITE.value)
     searching = state._replace(
         step=jnp.where(too_short, jnp.minimum(4 * state.step, state.longest), shorter),
         longest=jnp.where(too_short, state.longest, shorter),
         trials=state.trials + 1,
-        status=jnp.where(jnp.isfinite(state.value), status, Status.NOT_FINITE.value).astype(
-            "int32"
-        ),
+        status=status.astype("int32"),
     )
 
     point = state.point + state.step * state.direction

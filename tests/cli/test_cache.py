@@ -20,14 +20,17 @@ def folder(scratch, tmp_path, monkeypatch):
     return tmp_path / "cache" / "jaxlangevin" / "compiled"
 
 
-def test_programs_are_kept_in_private_and_a_broken_one_is_dropped(start, folder):
+def test_programs_are_kept_in_private_and_a_broken_one_is_dropped(start, folder, fitted):
     def simulate():
-        return start("simulate", "ou", "-n", 5, "--scheme", "euler").communicate()
+        return start("simulate", "fit.npz", "-n", 5).communicate()
 
+    fitted.save("fit.npz")
     first = simulate()
     assert first[0].count(b"\n") == 6 and not first[1]
     assert {stat.S_IMODE(path.stat().st_mode) for path in (folder, folder.parent)} == {0o700}
     (entry,) = folder.iterdir()
+    written = entry.stat().st_mtime_ns
+    assert simulate() == first and entry.stat().st_mtime_ns == written
     entry.write_bytes(entry.read_bytes()[:100])
     assert simulate() == first
     assert entry.stat().st_size > 100

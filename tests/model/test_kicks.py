@@ -37,7 +37,8 @@ def test_the_variance_is_one_and_the_substeps_of_a_step_share_their_size(substep
 def test_the_filter_turns_its_own_draws_into_independent_normals(x64):
     e = draws(WANDERING, (7001, 1), wanders=np.zeros(2), blocks=9)[:, 0]
     seen = np.ones(len(e), bool)
-    log_variance = np.asarray(jax.jit(type(WANDERING).wanders)(WANDERING, e**2, seen, ~seen)[1])
+    wanders = jax.jit(type(WANDERING).wanders)(WANDERING, e**2, seen, ~seen)[1]
+    log_variance = np.sum(wanders, axis=0) + WANDERING.offset()
     z = WANDERING.as_normal(e * np.exp(-log_variance / 2))
     assert stats.kstest(z, "norm").pvalue > 0.01
     assert abs(np.corrcoef(z[1:] ** 2, z[:-1] ** 2)[0, 1]) < 0.015

@@ -60,6 +60,21 @@ def test_a_wrong_gradient_stalls():
     assert (end.status, end.value) == (Status.STALLED, 6)
 
 
+def test_a_search_is_given_up_only_if_it_has_no_hope():
+    def search(bar):
+        return minimise_streamed(
+            lambda p: (np.cosh(p).sum(), np.sinh(p)),
+            lambda p: np.eye(3),
+            np.array([1.0, -0.5, 0.8]),
+            tolerance=1e-12,
+            is_lost=lambda _, hope: hope > bar,
+        )
+
+    hopeless, hopeful = search(2.5), search(3.01)
+    assert (hopeless.status, hopeful.status) == (Status.STALLED, Status.CONVERGED)
+    assert hopeless.evaluations < hopeful.evaluations and hopeful.value == pytest.approx(3)
+
+
 def test_best_weight_maximises_the_exact_marginal_likelihood():
     count, y = 50.0, np.random.default_rng(1).normal(0, 0.5, 30)  # y ~ N(p, 1/count)
     pilot = np.array([0.01])

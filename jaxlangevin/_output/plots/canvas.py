@@ -43,10 +43,14 @@ def in_time(name: str, typical: float, unit: str | None) -> tuple[float, str]:
     return size, f"{name} ({with_unit('', best).strip()})" if best else name
 
 
+def as_rate(name: str, unit: str | None, power: str = "") -> str:
+    return f"{name},{per(unit, power)}" if unit else name
+
+
 def rate_label(fit: Any, name: str) -> str:
     """Of the "drift" or the "diffusion", which the noise's memory gives a further unit of time."""
     symbol, power = ("D1", "") if name == "drift" else ("D2", "²" if fit.theta else "")
-    return f"{name} {symbol}{',' * bool(fit.source.time_unit)}{per(fit.source.time_unit, power)}"
+    return as_rate(f"{name} {symbol}", fit.source.time_unit, power)
 
 
 def legend(ax: Axes) -> None:

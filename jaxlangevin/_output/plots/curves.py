@@ -7,14 +7,25 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ..._base.errors import InputError
-from ..._base.units import duration, per
+from ..._base.units import duration
 from ..._estimate.uncertainty import normal_quantile
 from ..._model.equation import Model
 from ..._published.bins import BinnedCurves
 from ..._result import Fit
 from ..._series.source import Source
 from ..._summary import cycle_range, known_interval
-from .canvas import DIFFUSION, DRIFT, TRUTH, in_time, label, legend, padded, panels, rate_label
+from .canvas import (
+    DIFFUSION,
+    DRIFT,
+    TRUTH,
+    as_rate,
+    in_time,
+    label,
+    legend,
+    padded,
+    panels,
+    rate_label,
+)
 
 
 def _require(fit: Any, truth: Any) -> None:
@@ -158,7 +169,7 @@ def forcing(fit: Fit, axes: Any = None, *, level: float = 0.95) -> Any:
         ax.plot(x, values, color=DRIFT)
         ax.fill_between(x, *band, color=DRIFT, alpha=0.25, lw=0)
         ax.set(xlim=fit.bounds, ylim=padded(np.append(band[:, ~empty], 0), 0.12))
-        label(ax, fit.source.name or "x", f"response g to {name}{',' * bool(unit)}{per(unit)}")
+        label(ax, fit.source.name or "x", as_rate(f"response g to {name}", unit))
     for k, ax in enumerate(axes[len(drive.names) :]):
         times, push, swell = cycle_range(fit, k)
         size, name = in_time("time after the first sample", times[-1] / 2, unit)
@@ -167,7 +178,7 @@ def forcing(fit: Fit, axes: Any = None, *, level: float = 0.95) -> Any:
             ax.plot(times / size, swell, color=DIFFUSION, lw=1, label="what waxes and wanes")
             legend(ax)
         ax.axhline(0, color="0.8", lw=1, zorder=0)
-        label(ax, name, f"the cycle's part of the drift{',' * bool(unit)}{per(unit)}")
+        label(ax, name, as_rate("the cycle's part of the drift", unit))
     return axes
 
 

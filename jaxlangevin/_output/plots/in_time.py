@@ -8,11 +8,10 @@ from matplotlib.axes import Axes
 from ..._analysis.forecasts import Forecast
 from ..._api.windows import Windows
 from ..._base.errors import InputError
-from ..._base.units import per
 from ..._series.chunks import Samples
-from ..._series.series import as_series
+from ..._series.series import at_own_step
 from ..._series.views import excerpt
-from .canvas import DATA, MODEL, in_time, label, legend, padded, panels, rate_label
+from .canvas import DATA, MODEL, as_rate, in_time, label, legend, padded, panels, rate_label
 
 
 def record(series: Samples, axes: Any) -> None:
@@ -38,6 +37,16 @@ def record(series: Samples, axes: Any) -> None:
     label(axes[1], name, series.name or "x")
 
 
+def _by_window(ax: Axes, result: Windows, values: np.ndarray, ends: Any) -> tuple[np.ndarray, str]:
+    """Dots with bars between their `ends`. Returns the times as drawn, and their label."""
+    size, name = in_time("time", result.times[-1], result.overall.source.time_unit)
+    times, good = result.times / size, result.status == "converged"
+    ax.vlines(times, *ends, color=DATA, alpha=0.4)
+    ax.plot(times, np.where(good, values, np.nan), ".-", color=DATA)
+    ax.plot(times[~good], values[~good], "x", color=DATA)
+    return times, name
+
+
 def windows(result: Windows, axes: Any = None) -> Any:
     """θ with its 95% interval, then D1 and D2 as colour maps over time and x, on three axes.
 
@@ -53,15 +62,11 @@ def windows(result: Windows, axes: Any = None) -> Any:
     if not isinstance(result, Windows):
         raise InputError("this plot takes the result of fit_windows")
     axes, unit = panels(axes, 3), result.overall.source.time_unit
-    size, time_name = in_time("time", result.times[-1], unit)
     own, theta_name = in_time("θ", result.overall.theta, unit)
-    times, theta = result.times / size, result.theta / own
+    theta = result.theta / own
     low, high = np.nanmin(theta) / 3, np.nanmax(theta) * 3
     ends = np.clip([result.theta_low / own, result.theta_high / own], low, high)
-    good = result.status == "converged"
-    axes[0].vlines(times, *ends, color=DATA, alpha=0.4)
-    axes[0].plot(times, np.where(good, theta, np.nan), ".-", color=DATA)
-    axes[0].plot(times[~good], theta[~good], "x", color=DATA)
+    times, time_name = _by_window(axes[0], result, theta, ends)
     axes[0].set_ylim(0, padded(np.append(ends, theta), 0.1)[1])
     label(axes[0], time_name, theta_name)
 
@@ -70,23 +75,15 @@ def windows(result: Windows, axes: Any = None) -> Any:
     # The rare values at the edge of a window's range must not take up the colour scale.
     reach, top = (np.nanquantile(np.abs(values), 0.98) for values in (drift, diffusion))
     maps = (
-        (
-            drift,
-            rate_label(result.overall, "drift"),
-            {"cmap": "coolwarm", "vmin": -reach, "vmax": reach},
-        ),
-        (
-            diffusion,
-            rate_label(result.overall, "diffusion"),
-            {"cmap": "viridis", "vmin": 0, "vmax": top},
-        ),
+        ("drift", drift, {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}),
+        ("diffusion", diffusion, {"cmap": "viridis", "vmin": 0, "vmax": top}),
     )
     half = np.diff(times).min() / 2 if len(times) > 1 else abs(times[0]) or 0.5
     columns = np.append(times - half, times[-1] + half)
     rows = np.append(x, 2 * x[-1] - x[-2]) - (x[1] - x[0]) / 2
-    for ax, (values, name, colours) in zip(axes[1:], maps, strict=True):
+    for ax, (name, values, colours) in zip(axes[1:], maps, strict=True):
         mesh = ax.pcolormesh(columns, rows, values.T, rasterized=True, **colours)
-        ax.figure.colorbar(mesh, ax=ax, label=name)
+        ax.figure.colorbar(mesh, ax=ax, label=rate_label(result.overall, name))
         label(ax, time_name, result.overall.source.name or "x")
     return axes
 
@@ -106,14 +103,10 @@ def recovery(result: Windows, ax: Axes | None = None) -> Axes:
     if np.isnan(rate := result.rate).all():
         raise InputError("no window holds a stable state, so there is no recovery rate to plot")
     axis, unit = panels(ax, 1)[0], result.overall.source.time_unit
-    size, time_name = in_time("time", result.times[-1], unit)
-    times, good = result.times / size, result.status == "converged"
     highs = np.minimum(result.rate_high, 2 * np.nanmax(rate))
-    axis.vlines(times, result.rate_low, highs, color=DATA, alpha=0.4)
-    axis.plot(times, np.where(good, rate, np.nan), ".-", color=DATA)
-    axis.plot(times[~good], rate[~good], "x", color=DATA)
+    time_name = _by_window(axis, result, rate, (result.rate_low, highs))[1]
     axis.set_ylim(0, 1.1 * np.nanmax(highs))
-    label(axis, time_name, f"recovery rate{',' * bool(unit)}{per(unit)}")
+    label(axis, time_name, as_rate("recovery rate", unit))
     return axis
 
 
@@ -121,10 +114,7 @@ def _recent(
     history: Any, step: float, count: int, period: float | None
 ) -> tuple[np.ndarray, np.ndarray, str | None]:
     """Times and values of the last `count` forecast steps of the last track, ending at time 0."""
-    try:
-        series = as_series(history)
-    except InputError:
-        series = as_series(history, step)
+    series = at_own_step(history, step)
     last = np.flatnonzero(~np.isnan(series.values))[-1] + 1
     first = max(last - int(count * step / series.dt) - 1, 0)
     times, values = series.times[first:last], series.values[first:last]
