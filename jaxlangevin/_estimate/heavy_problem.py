@@ -230,6 +230,7 @@ class HeavyProblem:
                 free=marks,
                 reach=start.reach(),
                 each=ROUND,
+                is_stale=lambda old, new: self._apart(old, new) > NEAR,
                 is_lost=self._is_lost,
             )
             return end, own._measured[len(self._measured) :]

@@ -13,7 +13,7 @@ from .batches import Solution, make_limits
 from .lbfgs import State, Status, advance, begin, position, trial
 
 PASS_ROUND, PASS_ROUNDS = 8, 7
-PASS_MEMORY = 24
+PASS_MEMORY = 96
 """Steps that L-BFGS remembers. Beside a pass over the data, they cost nothing."""
 HOPE = 4.0
 """Times the gain that L-BFGS foresees. On the paper's systems a search gains under twice that."""
@@ -36,21 +36,24 @@ def minimise_streamed(
     free: PyTree = None,
     reach: PyTree = None,
     each: int = PASS_ROUND,
+    is_stale: Callable[[PyTree, PyTree], bool] = lambda *_: True,
     is_lost: Callable[[PyTree, float], bool] = lambda *_: False,
 ) -> Solution:
     """Minimise from one start, whitening again after `each` so many evaluations.
 
-    After each step, `is_lost` gets the point and the lowest cost that can still be hoped for. If
-    so, the search ends there, as stalled. A converged value includes the step that was spared.
+    That forgets what the steps have taught, so it waits until the curvature at one point `is_stale`
+    at the other. After each step, `is_lost` gets the point and the lowest cost that can still be
+    hoped for. If so, the search ends there, as stalled. A converged value includes the step that
+    was spared.
     """
     layout = layout_of(start)
     limits = pick(make_limits(layout, 1, free, reach, tolerance), 0)
-    evaluations = 0
+    evaluations, whitened = 0, None
     with jax.enable_x64(True):
         for _ in range(PASS_ROUNDS):
-            state = jax.device_get(
-                _begin(layout.flatten(start), curvature(start), limits, PASS_MEMORY)
-            )
+            if whitened is None or is_stale(whitened, start):
+                given = layout.flatten(start), curvature(start), limits, PASS_MEMORY
+                state, whitened = jax.device_get(_begin(*given)), start
             # A line search that is under way is finished before the next whitening.
             first = evaluations
             while state.status == Status.STEP_LIMIT and (
