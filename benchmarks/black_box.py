@@ -53,17 +53,20 @@ def joined(tracks, gap):
 def black_box(first, second):
     """The log density of each sample of `second`, by AR(10)-GARCH(1,1) with t errors.
 
-    It is given the increments and the last level, since on the levels its optimiser fails.
+    Its optimiser fails on the levels, so it is given the increments and the last level, all scaled.
     """
     x = joined(first + second, 1)
     unit = np.nanstd(np.diff(x))
     rows = sliding_window_view(np.r_[np.full(LAGS, np.nan), x - np.nanmean(x)] / unit, LAGS + 1)
     whole, split = ~np.isnan(rows).any(axis=1), len(joined(first, 1))
     steps = np.diff(rows[whole])
-    model = arch_model(steps[:, -1], np.c_[steps[:, :-1], rows[whole, -2]], "LS", dist="t")
+    past = np.c_[steps[:, :-1], rows[whole, -2]]
+    model = arch_model(steps[:, -1], past / past.std(axis=0), "LS", dist="t")
     with warnings.catch_warnings(action="ignore"):
-        parameters = model.fit(last_obs=whole[:split].sum(), disp="off").params
-    fixed, nu, densities = model.fix(parameters), parameters["nu"], np.full(len(x), np.nan)
+        fit = model.fit(last_obs=whole[:split].sum(), disp="off", options={"maxiter": 2000})
+    if fit.convergence_flag:
+        sys.exit("the black box did not converge, so a comparison would flatter us")
+    fixed, nu, densities = model.fix(fit.params), fit.params["nu"], np.full(len(x), np.nan)
     scale = fixed.conditional_volatility * np.sqrt((nu - 2) / nu)
     densities[whole] = stats.t.logpdf(fixed.resid, nu, scale=scale) - np.log(unit)
     return densities[split + 1 :]
