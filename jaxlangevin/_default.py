@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -34,25 +33,22 @@ from ._analysis.periodic import line_findings
 from ._analysis.residual_checks import heavy_tails, residual_findings
 from ._analysis.series_checks import fault_findings, measure_memory, series_findings
 from ._base.errors import InputError, counted, one_of, option, plain, positive
-from ._costs.kalman import COARSE_RATE
-from ._estimate.basins import Basin, log_thetas
-from ._estimate.comparison import LIKELIER, least_gap
+from ._estimate.candidates import Candidate, log_thetas
+from ._estimate.choices import Choices
 from ._estimate.conclusion import Estimate
 from ._estimate.cycles import anomalies, shaped_drive, with_cycles
-from ._estimate.estimator import FEWEST_WINDOWS, estimate, pilot_fit
+from ._estimate.estimator import estimate, pilot_fit
 from ._estimate.first_pass import far_limits, first_pass, is_bounded
-from ._estimate.heavy_problem import HeavyProblem
-from ._estimate.kalman_problem import KalmanProblem
+from ._estimate.proposal import Data
 from ._estimate.refinement import is_broken
-from ._estimate.search import Choices
 from ._estimate.setting import PLAIN, Setting, setting_of
 from ._estimate.uncertainty import normal_quantile
 from ._implied.counting import UNCOUNTED, record_of
 from ._model.drive import UNDRIVEN, Drive
 from ._model.equation import SCHEMES
 from ._model.mixture import MOST, compact
-from ._model.noise import OrnsteinUhlenbeck, White
-from ._model.sensor import reading_at, setup_of
+from ._model.noise import Noise, OrnsteinUhlenbeck, White
+from ._model.sensor import response_at, sensor_spec_of
 from ._model.shocks import HeavyShocks
 from ._moments.compute import moments_on
 from ._moments.features import NODES
@@ -63,6 +59,7 @@ from ._series.chunks import Samples
 from ._series.lanes import YOUNG
 from ._series.source import source_of
 from ._series.views import excerpt, require_variation, thinned, within
+from ._tuning import COARSE_RATE, FEWEST_WINDOWS, TIE
 
 LIKELIHOOD_OPTIONS = {
     "noise": None,
@@ -76,11 +73,14 @@ LIKELIHOOD_OPTIONS = {
     "period": None,
     "forcing": None,
     "cycle": None,
+    "calibrate": True,
 }
 _STEPS_WITH_NOISE = "Euler steps with measurement noise need the Kalman stage, and the samples"
 
 
-def _read_hidden(hidden: Any) -> tuple[str, ...] | None:
+def _read_hidden(hidden: Any) -> tuple[str, ...] | Noise | None:
+    if isinstance(hidden, Noise):
+        return hidden
     if isinstance(hidden, str) and hidden == "auto":
         return None
     kinds = tuple(hidden) if isinstance(hidden, list | tuple) else (hidden,)
@@ -93,7 +93,7 @@ def _read_hidden(hidden: Any) -> tuple[str, ...] | None:
         raise InputError(
             f'hidden may have at most {counted(MOST[kind], "part")} of the kind "{kind}"'
         )
-    return kinds
+    return White(0.0) if kinds == ("white",) else kinds
 
 
 def _read_choices(options: dict[str, Any], dt: float, forcings: int = 0) -> Choices:
@@ -107,15 +107,25 @@ def _read_choices(options: dict[str, Any], dt: float, forcings: int = 0) -> Choi
         smoothing = np.array([0.0 if np.all(s == 0) else positive("smoothing", s) for s in pair])
         smoothing = smoothing[[0, 1, *[0] * forcings]]  # a response is held as the drift is
     scheme = None if options["scheme"] == "auto" else options["scheme"]
-    start = None if start is None else positive("theta_start", start)
+    start = None if start is None else positive("theta_start", start) / dt
     one_of("kalman", kalman := options["kalman"], (None, True, False))
     kalman = None if kalman is None else bool(kalman)
     hidden = _read_hidden(options["hidden"])
-    setup = setup_of(options["exposure"], options["max_frequency"], dt)
+    sensor_spec = sensor_spec_of(options["exposure"], options["max_frequency"], dt)
     one_of("shocks", options["shocks"], ("auto", "normal", "heavy"))
     shocks = None if options["shocks"] == "auto" else options["shocks"]
+    one_of("calibrate", calibrate := options["calibrate"], (True, False))
     choices = Choices(
-        scheme, noise, smoothing, start, kalman, options["seed"], hidden, setup, shocks
+        scheme,
+        noise,
+        smoothing,
+        start,
+        kalman,
+        options["seed"],
+        hidden,
+        sensor_spec,
+        shocks,
+        bool(calibrate),
     )
     if scheme == "euler" and choices.needs_spectra:
         raise InputError(
@@ -133,10 +143,10 @@ def _require_length(series: Samples) -> None:
         )
 
 
-def _other_theta(best: Basin, rival: Basin) -> float:
+def _other_theta(best: Candidate, rival: Candidate) -> float:
     """The θ of a rival, in steps, that the best has least of."""
-    thetas = np.array([term.theta for term in rival.parts.noise.terms() if term.theta] or [1.0])
-    apart = np.abs(np.subtract.outer(np.log(thetas), log_thetas(best.parts.noise)))
+    thetas = np.array([term.theta for term in rival.params.noise.terms() if term.theta] or [1.0])
+    apart = np.abs(np.subtract.outer(np.log(thetas), log_thetas(best.params.noise)))
     return float(thetas[apart.min(axis=1).argmax()])
 
 
@@ -145,7 +155,7 @@ def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Find
     best, dt, unit, findings = found.best, fit.dt, fit.source.time_unit, []
     if not fit.theta:
         return [], []
-    own = found.uncertainty._replace(ridges=found.uncertainty.ridges[:1])
+    own = found.uncertainty._replace(profiles=found.uncertainty.profiles[:1])
     low, high = own.theta_interval(normal_quantile(0.95))
     if is_white := is_unresolved(best.steps, low / dt):
         x = fit.source.median
@@ -156,12 +166,11 @@ def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Find
         if rival.is_open:
             findings.append(mirror(theta, gap, unit))
         # White noise always has a mirror image, which is worth a word only if it fits better.
-        elif not rival.trusted and gap < (-1 if is_white else 1) * least_gap(LIKELIER):
+        elif not rival.trusted and gap < (-1 if is_white else 1) * TIE:
             findings.append(unresolved_mirror(theta, gap, unit))
     vague = [] if is_white else vague_theta(low, high, unit)
     if fit._noise is not None:
-        spectra = found.moments.spectra
-        record = (float(spectra.bands[0].sum()) if spectra else fit.samples) * dt
+        record, spectra = best.likelihood.count * dt, found.moments.spectra
         runs = fit.source.tracks or (spectra.breaks[0] if spectra else 1)
         parts = [
             p
@@ -172,23 +181,23 @@ def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Find
     return findings, vague
 
 
-def _sampling_findings(found: Estimate, unit: str | None) -> list[Finding]:
-    best, findings = found.best, []
-    if sd := abs(best.parts.sensor.sd):
-        share = sd / np.sqrt(best.problem.occupancy.variance())
+def _sampling_findings(found: Estimate, fit: Fit) -> list[Finding]:
+    best, unit, findings = found.best, fit.source.time_unit, []
+    if sd := abs(best.params.sensor.sd):
+        share = sd / np.sqrt(best.likelihood.quadrature.variance())
         findings.append(measurement_noise(sd * found.moments.grid.span, share, found.kalman))
-    if best.problem.scheme == "continuous" and best.rate > COARSE_RATE:
+    if best.likelihood.scheme == "continuous" and best.rate > COARSE_RATE:
         findings.append(coarse_sampling(best.rate, found.kalman))
     cycles = 1 / (2 * np.pi * float(found.moments.dt))
-    if found.found_edge:
-        findings.append(steep_filter(found.setup.highest * cycles, unit))
-    elif found.has_filter:
-        omega = np.linspace(0, found.setup.highest, 200)
-        log_gains = reading_at(omega, found.setup).log_gain(found.filter)
+    if "max_frequency" in fit.details:
+        findings.append(steep_filter(found.sensor_spec.highest * cycles, unit))
+    elif fit.details["sensor_filter"]:
+        omega = np.linspace(0, found.sensor_spec.highest, 200)
+        log_gains = response_at(omega, found.sensor_spec).log_gain(found.filter)
         findings.append(sensor_filter(omega * cycles, log_gains, unit))
     if found.kalman in ("skipped", "failed") and is_broken(best):
         findings.append(broken_record(found.kalman))
-    if isinstance(best.problem, KalmanProblem) and best.problem.lanes.young > YOUNG:
+    if fit.details.get("kalman_young", 0) > YOUNG:
         findings.append(stubs())
     return findings + coarse_grid(found.moments.histogram[0, ..., 0].sum(axis=1))
 
@@ -208,7 +217,7 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
     shown = projected(samples) if samples.period else samples
     shown = anomalies(shown, drive) if drive else shown
     memory = measure_memory(shown)
-    terms = found.best.parts.noise.terms()
+    terms = found.best.params.noise.terms()
     ringing = max((4 * t.theta + t.period for t in terms if t.kind == "oscillator"), default=0)
     is_forced = bool(drive and drive.names)
     # A rotation and a forcing make waves in the autocorrelation, and a forcing moves the mean.
@@ -225,13 +234,13 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
     )
     rings = any(term.kind == "oscillator" for term in terms) and not is_forced
     if rings or dict(findings).keys() & {"sharp-lines", "oscillation", "correlated-residuals"}:
-        curves = found.parts.splines.curves(moments.grid, 1.0).additive()
+        curves = found.params.splines.curves(moments.grid, 1.0).additive()
         findings += line_findings(
             samples, curves, [cycle.period for cycle in (drive or UNDRIVEN).cycles]
         )
     # Spikes outside an excerpt have entered the moments all the same.
     unseen = is_excerpt and bend_kurtosis(moments) > 5 and "heavy-tails" not in dict(findings)
-    return findings + (tails if unseen and not isinstance(found.parts.shocks, HeavyShocks) else [])
+    return findings + (tails if unseen and not found.params.shocks.is_heavy else [])
 
 
 def _findings(found: Estimate, fit: Fit) -> tuple[Finding, ...]:
@@ -239,7 +248,7 @@ def _findings(found: Estimate, fit: Fit) -> tuple[Finding, ...]:
     which, vague = _theta_findings(found, fit)
     findings += (
         which
-        + _sampling_findings(found, fit.source.time_unit)
+        + _sampling_findings(found, fit)
         + _data_findings(found, is_bounded(fit.options), fit._setting.drive)
     )
     findings += calibration_findings(found.calibration) + vague
@@ -258,7 +267,7 @@ def _notes(series: Samples | None, setting: Setting, options: dict[str, Any]) ->
 def _as_fit(
     found: Estimate, series: Samples | None, options: dict[str, Any], setting: Setting = PLAIN
 ) -> Fit:
-    best, moments, problem = found.best, found.moments, found.best.problem
+    best, moments, spec = found.best, found.moments, found.sensor_spec
     dt, counts = float(moments.dt), np.array(moments.histogram[0, ..., 0]).ravel()
     cells = np.arange(len(moments.knots))
     edges = np.interp(np.arange(len(counts) + 1) / NODES, cells, moments.knots)
@@ -266,28 +275,27 @@ def _as_fit(
         "knots": np.array(moments.knots),
         "smoothing": np.array(best.weights),
     }
-    details |= {"sensor_filter": found.has_filter, "kalman_samples": 0}
-    shocks = found.parts.shocks if isinstance(found.parts.shocks, HeavyShocks) else None
+    found_edge = spec.highest < _read_choices(options, dt).sensor_spec.highest
+    details |= {"sensor_filter": bool(found_edge or np.any(found.filter)), "kalman_samples": 0}
+    shocks = found.params.shocks if isinstance(found.params.shocks, HeavyShocks) else None
     details["shocks"] = "heavy" if shocks else "normal"
     details["uneven"] = bool(series and series.uneven)
-    if found.found_edge:
-        details["max_frequency"] = float(found.setup.highest / (2 * np.pi * dt))
-    if isinstance(problem, KalmanProblem | HeavyProblem) and problem.stepping:
-        details["kalman_samples"] = int(problem.count)
-        details["kalman_substeps"], details["kalman_guided"] = problem.stepping
-    noise, theta = compact(found.parts.noise), float(np.exp(found.parts.log_theta)) * dt
+    if found_edge:
+        details["max_frequency"] = float(spec.highest / (2 * np.pi * dt))
+    details |= best.likelihood.details()
+    noise, theta = compact(found.params.noise), float(np.exp(found.params.log_theta)) * dt
     if isinstance(noise, White):
         noise, theta = White(0.0), 0.0
     else:
         noise = replace(noise, log_theta=np.log(theta))
     fit = Fit(
         method="likelihood",
-        scheme=problem.scheme,
+        scheme=best.likelihood.scheme,
         theta=theta,
-        noise_sd=float(abs(found.parts.sensor.sd) * moments.grid.span),
+        noise_sd=float(abs(found.params.sensor.sd) * moments.grid.span),
         dt=dt,
         alternatives=tuple(
-            Alternative(_other_theta(best, r.basin) * dt, float(r.gap)) for r in found.rivals
+            Alternative(_other_theta(best, r.candidate) * dt, float(r.gap)) for r in found.rivals
         ),
         findings=(),
         source=source_of(
@@ -295,7 +303,8 @@ def _as_fit(
         ),
         options=options,
         details=details,
-        _curves=found.parts.curves(moments.grid, dt),
+        decisions=tuple(found.decisions),
+        _curves=found.params.curves(moments.grid, dt),
         _uncertainty=found.uncertainty,
         _noise=None if isinstance(noise, OrnsteinUhlenbeck) else noise,
         _blur=found.blur,
@@ -323,7 +332,7 @@ def _fit_moments(moments: Moments, options: dict[str, Any]) -> Fit:
             "these moments have no spectra, which this `hidden`, an exposure or a "
             "max_frequency needs; pass the series, or use compute_moments(..., spectra=True)"
         )
-    return _as_fit(estimate(moments, None, None, choices), None, options)
+    return _as_fit(estimate(Data(moments), choices), None, options)
 
 
 def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: bool | None) -> Fit:
@@ -341,13 +350,13 @@ def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: b
     passed, faults, repairs = first_pass(series, whole, options, setting.domain, progress)
     if drive and drive.cycles:
         basis = passed[0].grid
-        drive = shaped_drive(drive, basis, passed[2], partial(pilot_fit, choices.seed))
+        drive = shaped_drive(drive, basis, passed[2], pilot_fit)
         setting, basis = setting._replace(drive=drive), basis._replace(rest=drive.rest)
         choices = _read_choices(options, series.dt, len(drive.rest))
         clean, samples = (with_cycles(part, drive) for part in passed[1:])
-        passed = moments_on(basis, clean, progress), clean, samples
+        passed = Data(moments_on(basis, clean, progress), clean, samples)
     # What is saved of the options holds no samples.
     options = options | {"forcing": list(drive.names) or None if drive else None}
     options["cycle"] = [cycle.period for cycle in drive.cycles] or None if drive else None
-    fit = _as_fit(estimate(*passed, choices, progress), series, options, setting)
+    fit = _as_fit(estimate(passed, choices, progress), series, options, setting)
     return replace(fit, findings=merged([*fault_findings(faults, repairs, whole), *fit.findings]))

@@ -20,12 +20,13 @@ from ._base.archive import Node, number_at, save_as, size_at, typed_at
 from ._base.errors import InputError, listed, one_of, option, positive, quoted, whole
 from ._base.spelling import printable
 from ._costs.kalman import Stepping
+from ._estimate.decisions import Decision
 from ._estimate.periodogram import Periodogram
 from ._estimate.setting import PLAIN, Setting
 from ._estimate.uncertainty import Band, ProfileUncertainty, Uncertainty, normal_quantile
 from ._estimate.variants import Equation, Variants
 from ._implied.answers import Answers
-from ._implied.counting import UNCOUNTED, Record, Tally, record_of
+from ._implied.counting import UNCOUNTED, Tally, Trajectory, record_of
 from ._implied.ensemble import BUDGET
 from ._implied.formula import Formula
 from ._implied.passages import Passage
@@ -71,6 +72,7 @@ class Fit:
         source: What was read: its `name`, `samples`, `gaps`, `tracks`, `notes` and `time_unit`.
         options: The arguments of the call.
         details: What the method chose or measured on the way.
+        decisions: What the default method compared, and by how much each choice was made.
     """
 
     method: str
@@ -90,7 +92,8 @@ class Fit:
     _periodogram: Periodogram | None = None
     _shocks: HeavyShocks | None = None  # unless they are normal
     _setting: Setting = PLAIN
-    _record: Record | Tally = UNCOUNTED  # in which passages are counted
+    _record: Trajectory | Tally = UNCOUNTED  # in which passages are counted
+    decisions: tuple[Decision, ...] = ()
 
     @property
     def samples(self) -> int:
@@ -466,6 +469,7 @@ class Fit:
             stepping=stepping,
             setting=self._setting,
             flow=flow,
+            exposure=self.options.get("exposure") or 0.0,
         )
 
     def states(self, data: Any, dt: Any = None, *, forcing: Any = None) -> States:
@@ -556,6 +560,7 @@ class Fit:
             "source": self.source._to_node(),
             "options": dict(self.options),
             "details": {k: v for k, v in self.details.items() if k != "package_version"},
+            "decisions": [decision._asdict() for decision in self.decisions],
             "curves": self._curves._to_node(),
             "uncertainty": self._uncertainty._to_node(),
             "hidden": self._noise and terms_node(self._noise),
@@ -601,6 +606,7 @@ class Fit:
             _shocks=HeavyShocks._from_node(node["shocks"]) if node.get("shocks") else None,
             _setting=Setting._from_node(node["setting"]) if "setting" in node else PLAIN,
             _record=Tally._from_node(node.get("passages", [])),
+            decisions=tuple(map(Decision._from_node, node.get("decisions", []))),
         )
 
     def __repr__(self) -> str:

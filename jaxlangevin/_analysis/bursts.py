@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._base.units import duration
-from .._estimate.calibration import MISMATCH, Calibration
+from .._estimate.conclusion import Calibration
 from .._model.mixture import is_present
 from .._model.shocks import HeavyShocks
+from .._tuning import MISMATCH
 from .findings import Finding
 
 NEARLY_NORMAL = 30

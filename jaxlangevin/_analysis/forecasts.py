@@ -108,10 +108,12 @@ def forecast_of(
             0 * sd, last.covariance / unit, paths, "ignore", method="eigh"
         )
         if shocks := fitted.shocks_at(step):  # the filter's own doubts are as heavy as its errors
-            wanders, nu = shocks_of(shocks, found, recent)[1], shocks.freedom
-            bursts = Bursts(shocks, step, wanders)
+            log_volatilities, nu = shocks_of(shocks, found, recent).last, shocks.freedom
+            bursts = Bursts(shocks, step, log_volatilities)
             # The Kalman stage's filter has followed the strength itself.
-            strength = 1.0 if fitted.stepping else np.exp((wanders.sum() + shocks.offset()) / 2)
+            strength = (
+                1.0 if fitted.stepping else np.exp((log_volatilities.sum() + shocks.offset()) / 2)
+            )
             draws *= strength * np.sqrt((nu - 2) / rng.chisquare(nu, (paths, 1)))
             sensor = Sensor(sensor.sd * strength)
         state = tuple((last.mean + sd * draws).T)

@@ -10,12 +10,13 @@ from scipy import fft
 from .._base.arrays import Array
 from .._base.errors import option
 from .._base.units import duration
-from .._estimate.setting import FEWEST_STEPS
 from .._model.splines import Additive
+from .._model.steps import CONTINUOUS
 from .._series.angles import seeming_period
 from .._series.beside import places_of
 from .._series.chunks import Samples
 from .._series.spacing import simplest
+from .._tuning import FEWEST_CYCLE_STEPS
 from .findings import Finding
 
 PADDING, LEVEL_BINS, MOST_LINES = 8, 128, 24
@@ -41,8 +42,8 @@ def _hidden_noise(samples: Samples, curves: Additive) -> Float[Array, " n"]:
     x = samples.values[places]
     times = (samples.times[places] - samples.times[places[0]]) / samples.dt
     s = samples._drive(int(track), steps) if samples._drive else None
-    big_h, _, u, _ = curves.at(np.where(np.isnan(x), curves.knots[0], x), s)
-    z = np.diff(big_h + 0 * x) - (u[1:] + u[:-1]) / 2 * np.diff(times)
+    z = CONTINUOUS.along(curves, np.where(np.isnan(x), curves.knots[0], x), s, np.diff(times))[0]
+    z = z + 0 * np.diff(x)
     middles = (times[1:] + times[:-1]) / 2
     if not (known := np.isfinite(z) & (np.diff(steps) == 1) & (middles < LONGEST_SEARCHED)).any():
         return np.zeros(1)
@@ -94,7 +95,7 @@ def line_findings(samples: Samples, curves: Additive, known: Sequence[float]) ->
     order = max(range(1, int(np.clip(turns[0] / 8, 1, 24)) + 1), key=explained)
     period = length / turns[0] * order
     period = simplest(period, period / turns[0] * (1.2 * heights[0] ** -0.5 + 0.5 / PADDING))
-    if period < FEWEST_STEPS * samples.dt:
+    if period < FEWEST_CYCLE_STEPS * samples.dt:
         return []
     message = (
         f"The spectrum has a sharp line, as from a forcing that comes every "

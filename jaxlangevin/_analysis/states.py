@@ -13,11 +13,9 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.programs import Program
 from .._base.threads import threaded_map
-from .._base.trees import pick
+from .._base.trees import pick, stack
 from .._costs.belief import Belief
-from .._costs.heavy import Record, Scored, scored_by
 from .._costs.kalman import (
-    LOST_RATE,
     Lane,
     Smoothed,
     Stepping,
@@ -26,7 +24,7 @@ from .._costs.kalman import (
     run_smoother,
     stepping_for,
 )
-from .._estimate.on_samples import LONG_SHARE
+from .._costs.samples import Flags, Scored, scored_by
 from .._estimate.setting import PLAIN, Setting
 from .._model.equation import Model
 from .._model.noise import Noise
@@ -36,6 +34,7 @@ from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, Beside, Lanes, with_beside
 from .._series.series import as_series, at_own_step
 from .._series.views import level_gaps, thinned
+from .._tuning import LONG_SHARE, LOST_RATE
 
 SEAM = 1e-3
 """In standard deviations: how far two lanes may differ where they meet."""
@@ -55,6 +54,7 @@ class Fitted(NamedTuple):
     stepping: Stepping | None  # of the filter that was fitted, if one was
     setting: Setting = PLAIN
     flow: float = 0.0  # as in `System`
+    exposure: float = 0.0  # the `blur` has it, but at uneven times the filter must
 
     @property
     def is_euler(self) -> bool:
@@ -86,15 +86,15 @@ class Fitted(NamedTuple):
         return series, self.bound_to(series, self.setting.measured(series, forcing))
 
     def bound_to(self, series: Samples, measured: Float[Array, "n measured"]) -> Samples:
-        if series.uneven and (self.is_euler or self.noise is None or self.model._bursts):
-            raise InputError(
-                "a fit with Euler steps, bins or heavy shocks cannot read uneven times"
-            )
+        if series.uneven and (self.is_euler or self.noise is None):
+            raise InputError("a fit with Euler steps or bins holds for even steps only")
         return self.setting.bound(series, measured)
 
     def reading(self, data: Any, dt: Any) -> tuple["Fitted", Samples, int]:
         """`series`, with the stride only if the model needs it, and this fit as it holds there."""
         series, stride = self.series(data, dt)
+        if series.uneven:
+            return self._replace(blur=SHARP), series, 1
         if self.is_euler or self.blur.is_sharp:
             return self, series, stride if self.is_euler else 1
         if math.isclose(series.dt * stride, self.dt, rel_tol=1e-6):
@@ -145,14 +145,15 @@ def smooth_lanes(system: System, lanes: Lane, stepping: Stepping) -> Smoothed:
 
 def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float, beside: Beside) -> Stepping:
     """The filter that was fitted; at another step, the one that a fit would have taken."""
+    exposure = 0.0 if beside.times is None else fitted.exposure / dt
     if fitted.stepping is not None and math.isclose(dt, fitted.dt, rel_tol=1e-6):
-        return fitted.stepping
+        return fitted.stepping._replace(exposure=exposure)
     if beside.times is not None and np.isfinite(spans := np.diff(beside.times)).any():
         dt *= float(np.nanquantile(spans, LONG_SHARE))
     bends = np.diff(values, 2) ** 2
     bend = np.nansum(bends) / max(np.count_nonzero(~np.isnan(bends)), 1)
     share = 6 * fitted.sensor.variance() / bend if bend else float(fitted.sensor.sd > 0)
-    return stepping_for(fitted.rate * dt, share, fitted.is_euler)
+    return stepping_for(fitted.rate * dt, share, fitted.is_euler, exposure)
 
 
 def _in_lanes(system: System, stepping: Stepping, lanes: Lanes) -> tuple[Whitened, Belief, bool]:
@@ -233,18 +234,16 @@ def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> Whitened:
 _score = Program(scored_by)
 
 
-def shocks_of(
-    shocks: HeavyShocks, found: Whitened, values: Float[Array, " n"]
-) -> tuple[Scored, Float[Array, " wanders"]]:
+def shocks_of(shocks: HeavyShocks, found: Whitened, values: Float[Array, " n"]) -> Scored:
     valid = np.flatnonzero(~np.isnan(values))
     fresh = np.diff(valid, prepend=0) > BRIDGE + 1
-    given = found[3:], Record(np.isfinite(found.errors), fresh, level_gaps(values[valid]))
+    given = found[3:], Flags(np.isfinite(found.errors), fresh, level_gaps(values[valid]))
     # Padded in front, so that series of many lengths share a compiled program.
     padding = 2 ** max(len(valid).bit_length(), 10) - len(valid)
-    given = jax.tree.map(lambda column: np.pad(column, (padding, 0)), given)
+    given = jax.tree.map(lambda column: np.pad(column, (padding, 0))[None], given)
     with jax.enable_x64(True):
-        scored, last = jax.device_get(_score(shocks, *given))
-    return pick(scored, slice(padding, None)), last
+        *columns, last = jax.device_get(_score(stack([shocks]), *given))
+    return Scored(*(column[..., 0, padding:] for column in columns), last)  # type: ignore[call-arg]
 
 
 def _columns(fitted: Fitted, found: Whitened, values: Float[Array, " n"], dt: float) -> list[Array]:
@@ -253,7 +252,7 @@ def _columns(fitted: Fitted, found: Whitened, values: Float[Array, " n"], dt: fl
         log_density = Shocks().log_density(found.errors) + np.log(found.slopes)
     columns = found.predicted, found.errors, log_density, np.ones_like(log_density)
     if shocks := fitted.shocks_at(dt):
-        scored = shocks_of(shocks, found, values)[0]
+        scored = shocks_of(shocks, found, values)
         strength, carried = np.exp(scored.log_variance / 2), scored.errors - scored.shocks
         residuals = shocks.as_normal(scored.shocks / strength)
         columns = found.predicted + carried / scored.slopes, residuals, -scored.costs, strength

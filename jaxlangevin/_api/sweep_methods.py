@@ -11,19 +11,15 @@ from .._base.arrays import Array, Scalar
 from .._base.errors import InputError
 from .._base.trees import stack, unstack
 from .._costs.likelihood import cost_offset
-from .._costs.occupancy import occupancy_of_moments
 from .._costs.prior import roughness_parts
-from .._costs.public import Parameters, as_parameters, as_parts, likelihood, roughness
-from .._estimate.estimator import require_windows
-from .._estimate.moment_problem import MomentProblem
-from .._estimate.search import (
-    FIRST_NOISE_SHARE,
-    PILOT_STRENGTH,
-    Choices,
-    descend,
-    pilot_minima,
-    starting_steps,
-)
+from .._costs.public import Parameters, as_parameters, as_params, likelihood, roughness
+from .._costs.quadrature import quadrature_of_moments
+from .._estimate.choices import Choices
+from .._estimate.lag_likelihood import LagLikelihood
+from .._estimate.moves import starting_steps
+from .._estimate.proposal import on_lags, require_windows
+from .._estimate.select import descend
+from .._model.params import Params
 from .._moments.moments import Moments
 from .._published.binned_moments import BinnedMoments
 from .._published.direct_cost import (
@@ -38,7 +34,8 @@ from .._published.direct_cost import (
     spread_of_thetas,
 )
 from .._solve.batches import ROUNDS, Solution
-from .._solve.multistart import Ends, ends_of
+from .._solve.multistart import TOLERANCE, Ends, ends_of
+from .._tuning import FIRST_NOISE_SHARE, PILOT_STRENGTH
 
 Term = Callable[[PyTree, Any], Scalar]
 """A cost or a penalty: (parameters, moments) → one number."""
@@ -52,38 +49,42 @@ class _Likelihood:
     def __init__(self, moments: Moments, scheme: str, noise: bool | None) -> None:
         self.moments, self.scheme, self.noise = moments, scheme, noise
         self.unit, self.usual_lambda = float(moments.dt), PILOT_STRENGTH / moments.count
-        self.occupancy = occupancy_of_moments(moments)
+        self.quadrature = quadrature_of_moments(moments)
         self.penalty: Term = roughness
         self.cost: Term = partial(likelihood, scheme=scheme)
 
     def usual_thetas(self) -> Float[Array, " starts"]:
-        return starting_steps(self.occupancy) * self.unit
+        return starting_steps(self.quadrature) * self.unit
 
     def starts(self, thetas: Float[Array, " starts"]) -> Parameters:
         share = FIRST_NOISE_SHARE * bool(self.noise)
-        return as_parameters(self.occupancy.linear_start(thetas / self.unit, share))
+        return as_parameters(self.quadrature.linear_start(thetas / self.unit, share))
 
     def seeded(self, starts: Parameters) -> Parameters:
         """With some noise where it is to be fitted, since at zero the cost has no slope in it."""
-        some = self.occupancy.sensor_with(FIRST_NOISE_SHARE * bool(self.noise))
+        some = self.quadrature.sensor_with(FIRST_NOISE_SHARE * bool(self.noise))
         return starts._replace(noise=np.where(starts.noise == 0, some.sd, starts.noise))
 
     def free(self, parameters: Parameters, theta: bool) -> Parameters:
-        return as_parameters(as_parts(parameters).free(theta, self.noise is not False))
+        return as_parameters(as_params(parameters).free(theta, self.noise is not False))
 
-    def reach(self, parameters: Parameters) -> Parameters:
-        return as_parameters(as_parts(parameters).reach())
+    def max_step(self, parameters: Parameters) -> Parameters:
+        return as_parameters(as_params(parameters).max_step())
 
     def solve(
         self, starts: Parameters, weights: Float[Array, " starts"], progress: bool | None
     ) -> tuple[Ends, Float[Array, " starts"]]:
-        problem = MomentProblem(self.moments, self.scheme)
-        pairs = np.column_stack([weights, weights])
-        ends = ends_of(
-            descend(problem, as_parts(starts), pairs, self.noise is not False, progress=progress)
-        )
+        own, pairs = LagLikelihood(self.moments, self.scheme), np.column_stack([weights, weights])
+
+        def minimise(points: Params, free: Params, tolerance: float) -> Solution:
+            return own.minimise(
+                points, pairs, free, tolerance, progress=np.any(free.log_theta) and progress
+            )
+
+        ends = ends_of(descend(minimise, as_params(starts), self.noise is not False, TOLERANCE))
         penalty = [
-            roughness_parts(part, self.occupancy).sum() for part in unstack(ends.parameters.splines)
+            roughness_parts(part, self.quadrature).sum()
+            for part in unstack(ends.parameters.splines)
         ]
         cost = ends.cost + cost_offset(self.moments.grid)
         ends = ends._replace(parameters=as_parameters(ends.parameters), cost=cost)
@@ -93,7 +94,7 @@ class _Likelihood:
         return np.abs(parameters.noise) * self.moments.grid.span
 
     def curves(self, parameters: Parameters) -> tuple[Any, float]:
-        curves = as_parts(parameters).splines.curves(self.moments.grid, self.unit)
+        curves = as_params(parameters).splines.curves(self.moments.grid, self.unit)
         return curves, float(np.median(self.moments.knots))
 
 
@@ -121,7 +122,7 @@ class _Direct:
     def free(self, parameters: DirectParameters, theta: bool) -> DirectParameters:
         return DirectParameters(True, True, theta)
 
-    def reach(self, parameters: DirectParameters) -> DirectParameters:
+    def max_step(self, parameters: DirectParameters) -> DirectParameters:
         return DIRECT_REACH
 
     def solve(
@@ -156,6 +157,8 @@ def sweep_method(
     if own_cost and scheme == "auto":  # which scheme a user's cost takes, the data cannot say
         scheme = "continuous"
     if scheme == "auto" or (scheme == "continuous" and noise is None and not own_starts):
-        best = pilot_minima(moments, Choices(None if scheme == "auto" else scheme, noise))[0]
-        scheme, noise = best.problem.scheme, noise if own_starts else best.fits_noise
+        pilot = np.full(2 + moments.grid.forcings, PILOT_STRENGTH / moments.count)
+        choices = Choices(None if scheme == "auto" else scheme, noise, pilot)
+        best = on_lags(moments, None, choices).candidates[0]
+        scheme, noise = best.likelihood.scheme, noise if own_starts else best.spec.fits_noise
     return _Likelihood(moments, scheme, noise)

@@ -173,7 +173,7 @@ def _solve_own(
 
     shares = np.column_stack([np.ones_like(weights), weights])
     objective, tolerance = own_objective(total, starts, shares, moments)
-    reach, evaluations = _change(starts, form, method.reach, lambda _: np.inf), 0
+    max_step, evaluations = _change(starts, form, method.max_step, lambda _: np.inf), 0
     for theta in (False, True) if has_model else (True,):
         ends = minimise(
             objective,
@@ -182,7 +182,7 @@ def _solve_own(
             moments,
             tolerance=tolerance,
             free=_change(starts, form, partial(method.free, theta=theta), lambda _: True),
-            reach=reach,
+            max_step=max_step,
             rounds=ROUNDS if theta else method.held_rounds,
             progress=progress if theta else False,
         )

@@ -15,23 +15,22 @@ from .._base.progress import progress_bar
 from .._base.trees import stack
 from .._costs.likelihood import terms_of
 from .._costs.whittle import spectral_terms
-from .._estimate.comparison import tail_factor
-from .._estimate.estimator import FEWEST_WINDOWS
+from .._estimate.profiles import ThetaProfile
 from .._estimate.side_by_side import Minimum, minima_of
 from .._estimate.uncertainty import (
     ProfileUncertainty,
-    Ridge,
     normal_quantile,
     variants_of,
 )
 from .._implied.stable import recovery_near
 from .._model.basis import Basis
-from .._model.sensor import setup_of
+from .._model.sensor import sensor_spec_of
 from .._moments.compute import moments_on, with_spectra
-from .._moments.moments import Moments
+from .._moments.moments import Moments, tail_factor
 from .._result import Fit
 from .._series.chunks import Chunk, Samples
 from .._series.series import as_series, prepare
+from .._tuning import FEWEST_WINDOWS
 from .fitting import fit
 
 MOST_WINDOWS = 1000
@@ -40,7 +39,7 @@ VOTERS = 5
 
 
 class _Window(NamedTuple):
-    ridges: list[Ridge]  # the chosen minimum, and its mirror image if that fits as well
+    profiles: list[ThetaProfile]  # the chosen minimum, and its mirror image if that fits as well
     curves: Any
     low: float  # of its values, short of the rarest
     median: float
@@ -81,8 +80,8 @@ class Windows:
         rates, known = np.full((3, len(self.times)), np.nan), self.overall._uncertainty
         z = normal_quantile(0.95)
         assert isinstance(known, ProfileUncertainty)
-        for index, (ridges, _, low, median, high) in self._each.items():
-            each = (variants_of(ridge, known.basis, known.dt) for ridge in ridges)
+        for index, (profiles, _, low, median, high) in self._each.items():
+            each = (variants_of(profile, known.basis, known.dt) for profile in profiles)
             found = np.array([recovery_near(v, low, median, high, z) for v in each])
             if not np.isnan(found[0, 0]):
                 rates[:, index] = found[0, 0], np.nanmin(found[:, 1]), np.nanmax(found[:, 2])
@@ -196,18 +195,19 @@ def _moments_by_window(
     return parts
 
 
-def _solve(overall: Fit, ridge: Ridge, windows: list[Moments]) -> list[list[Minimum]]:
+def _solve(overall: Fit, profile: ThetaProfile, windows: list[Moments]) -> list[list[Minimum]]:
     highest = overall.details.get("max_frequency", overall.options["max_frequency"])
-    setup = setup_of(overall.options["exposure"], highest, overall.dt)
+    sensor_spec = sensor_spec_of(overall.options["exposure"], highest, overall.dt)
     terms = stack(
-        spectral_terms(m, setup) if m.spectra else terms_of(m, overall.scheme) for m in windows
+        spectral_terms(m, sensor_spec) if m.spectra else terms_of(m, overall.scheme)
+        for m in windows
     )
     weights = np.tile(overall.details["smoothing"], (len(windows), 1))
     if overall.options["smoothing"] is None:
         # The same prior on the curves as for the whole series, whatever a window's length.
-        weights = weights * (overall.source.counts.sum() / terms.occupancy.count)[:, None]
+        weights = weights * (overall.source.counts.sum() / terms.quadrature.count)[:, None]
     mirrors = overall._noise is None and overall.options["theta_start"] is None
-    return minima_of(ridge, weights, terms, np.array([*map(tail_factor, windows)]), mirrors)
+    return minima_of(profile, weights, terms, np.array([*map(tail_factor, windows)]), mirrors)
 
 
 def _is_plain(result: Fit) -> bool:
@@ -272,22 +272,22 @@ def fit_windows(
         options["hidden"] = "ou"
         overall = fit(series, kalman=False, progress=progress, **options)
     assert isinstance(overall._uncertainty, ProfileUncertainty)
-    basis, ridge = overall._uncertainty.basis, overall._uncertainty.ridges[0]
+    basis, profile = overall._uncertainty.basis, overall._uncertainty.profiles[0]
 
-    is_spectral = ridge.centre.sensor.filter is not None
+    is_spectral = profile.centre.sensor.filter is not None
     parts = _moments_by_window(basis, series, firsts, window, is_spectral, progress)
-    minima = dict(zip(parts, _solve(overall, ridge, list(parts.values())), strict=True))
+    minima = dict(zip(parts, _solve(overall, profile, list(parts.values())), strict=True))
 
     table, status = np.full((4, len(firsts)), np.nan), np.full(len(firsts), "no-data", dtype="U10")
     each, sides = {}, normal_quantile(0.95) * np.array([0, -1, 1])
     for index, found in minima.items():
-        (*_, centre, _, sandwich), status[index] = found[0].ridge, found[0].status
+        (*_, centre, _, sandwich), status[index] = found[0].profile, found[0].status
         error = np.sqrt(centre.theta_axis() @ sandwich @ centre.theta_axis())
         with np.errstate(over="ignore"):
             table[:3, index] = np.exp(centre.log_theta + sides * error) * series.dt
         table[3, index] = abs(centre.sensor.sd) * basis.span
         covered = _covered(parts[index], overall.source.edges)
-        each[index] = _Window([m.ridge for m in found], centre.curves(basis, series.dt), *covered)
+        each[index] = _Window([m.profile for m in found], centre.curves(basis, series.dt), *covered)
     table[:3] *= bool(overall.theta)
     times = (firsts - firsts[0] + (window - 1) / 2) * series.dt
     return Windows(times, table[0], table[1], table[2], table[3], status, overall, each)

@@ -29,6 +29,7 @@ METHODS = {
         "period",
         "forcing",
         "cycle",
+        "calibrate",
     ),
     "direct": ("theta_start",),
     "markov": (),
@@ -137,6 +138,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--smoothing", type=_weights, metavar="L[,L]", help="λ, or one for D1 and one for D2")
     add("--theta-start", type=_positive, metavar="T", help="search only the basin of this θ")
     add("--kalman", action=_SWITCH, help="whether to refine the fit on the raw samples")
+    add("--calibrate", action=_SWITCH, help="whether to match a heavy fit's simulation to the data")
     add("--scheduler", metavar="ADDRESS", help="spread the pass over this Dask cluster")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON, and nothing else")

@@ -47,20 +47,34 @@ class Move(NamedTuple):
     of_tilt: Scalar
 
 
+def _moved(b: Belief, law: StepLaw, move: Move) -> tuple[Array, ...]:
+    """For the end of a `move`: its weights on S, and its covariances with X, S, Ȳ and the fresh
+    part of the last S.
+    """
+    of_rise = move.of_tilt * law.tilt
+    of_s = move.of_mean * law.mean_gain + inner(law.change.T, of_rise)
+    with_x = move.of_x * b.xx + inner(of_s, b.xs)
+    with_s = move.of_x * b.xs + inner(b.ss, of_s)
+    with_mean = move.of_mean * law.mean_variance + inner(of_rise, law.covariance)
+    fresh = move.of_mean * law.covariance + inner(law.end_covariance, of_rise)
+    return of_s, with_x, with_s, with_mean, fresh
+
+
+def covariance_of(b: Belief, law: StepLaw, first: Move, second: Move) -> Scalar:
+    """Of the ends of two moves over the same step."""
+    of_s, (_, with_x, with_s, with_mean, fresh) = _moved(b, law, first)[0], _moved(b, law, second)
+    carried = first.of_x * with_x + inner(of_s, with_s)
+    return carried + first.of_mean * with_mean + first.of_tilt * inner(law.tilt, fresh)
+
+
 def propagate(b: Belief, law: StepLaw, move: Move) -> Belief:
     """The belief one step on."""
-    shift, of_x, of_mean, of_tilt = move
-    of_rise, transition = of_tilt * law.tilt, jnp.eye(len(b.s)) + law.change
-    of_s = of_mean * law.mean_gain + inner(law.change.T, of_rise)
-    fresh_xs = of_mean * law.covariance + inner(law.end_covariance, of_rise)
-    fresh_xx = of_mean * (of_mean * law.mean_variance + inner(of_rise, law.covariance))
-    with_s = of_x * b.xs + inner(b.ss, of_s)
-    carried_xx = of_x * (of_x * b.xx + inner(of_s, b.xs)) + inner(of_s, with_s)
+    (of_s, _, with_s, _, fresh), transition = _moved(b, law, move), jnp.eye(len(b.s)) + law.change
     return Belief(
-        x=b.x + shift + inner(of_s, b.s),
+        x=b.x + move.shift + inner(of_s, b.s),
         s=inner(transition, b.s),
-        xx=carried_xx + fresh_xx + inner(of_rise, fresh_xs),
-        xs=inner(transition, with_s) + fresh_xs,
+        xx=covariance_of(b, law, move, move),
+        xs=inner(transition, with_s) + fresh,
         ss=inner(inner(transition[:, None], b.ss)[:, None], transition) + law.end_covariance,
     )
 
@@ -78,6 +92,16 @@ def observe(
     x, s = b.x + b.xx * gain * error, b.s + b.xs * gain * error
     after = Belief(x, s, b.xx * left, b.xs * left, b.ss - jnp.outer(b.xs, b.xs) * gain)
     return after, error, variance
+
+
+def observe_other(
+    b: Belief, other: Belief, together: Scalar, value: Scalar, noise: Scalar, seen: Bool[Array, ""]
+) -> tuple[Belief, Scalar, Scalar]:
+    """`observe` for a `value` of some `other` quantity than X, with a covariance `together`."""
+    after, error, variance = observe(other, value, noise, seen)
+    gain = jnp.where(seen, together / variance, 0)
+    own = b.x + gain * error, after.s, b.xx - gain * together, b.xs - gain * other.xs, after.ss
+    return Belief(*own), error, variance
 
 
 def first_belief(noise: Noise, rate: Scalar, value: Scalar, u: Scalar, variance: Scalar) -> Belief:

@@ -4,6 +4,7 @@ Both move the noise exactly, so no θ is too short for a step. They differ in wh
 the equation for X.
 """
 
+from collections.abc import Callable
 from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,23 +16,25 @@ from jaxtyping import Bool, Float, PyTree
 
 from .._base.arrays import Array, Scalar, select
 from .._base.trees import pick
-from .._model.noise import Noise
-from .._model.parts import Parts
+from .._model.noise import Noise, StepLaw
+from .._model.params import Params
 from .._model.sensor import Sensor
-from .._model.shocks import WANDERS, HeavyShocks
+from .._model.shocks import VOLATILITIES, HeavyShocks
 from .._model.splines import Forcing
 from .._series.lanes import Batch
-from .belief import Belief, Move, first_belief, inner, observe, propagate
-from .occupancy import Occupancy
+from .._tuning import COARSE_RATE, MOST_FILTER_STEPS
+from .belief import (
+    Belief,
+    Move,
+    covariance_of,
+    first_belief,
+    inner,
+    observe,
+    observe_other,
+    propagate,
+)
+from .quadrature import Quadrature
 
-COARSE_RATE = 0.4
-"""The |D1′|·dt at which one step stops being short: the trapezoid rule's error reaches 1.6%."""
-LOST_RATE = 0.95
-"""The |D1′|·dt at which one step, of that rule or of a filter, stops standing for the equation."""
-BROKEN_RATE = 2.0
-"""That at which the trapezoid rule forgets the sample before."""
-MOST_FILTER_STEPS = 10
-"""Substeps in a sample. A drift that needs more has forgotten the sample before."""
 STEEPEST_GROWTH = 2.0
 """In e-folds a substep. A trial model that repels faster must not overflow."""
 
@@ -41,13 +44,15 @@ class Stepping(NamedTuple):
 
     substeps: int = 1
     guided: bool = False
+    exposure: float = 0.0  # in steps
 
 
-def stepping_for(rate: float, noise_share: float, euler: bool) -> Stepping:
-    """Short substeps for a drift of this |D1′|·dt, guided by the samples unless they are noise."""
+def stepping_for(rate: float, noise_share: float, euler: bool, exposure: float = 0.0) -> Stepping:
+    """Short substeps for a drift of this |D1′|·dt, guided by the samples if they show X itself."""
     if euler or rate <= COARSE_RATE:
-        return Stepping()
-    return Stepping(int(min(np.ceil(rate / COARSE_RATE), MOST_FILTER_STEPS)), noise_share < 0.5)
+        return Stepping(exposure=exposure)
+    substeps = int(min(np.ceil(rate / COARSE_RATE), MOST_FILTER_STEPS))
+    return Stepping(substeps, noise_share < 0.5 and not exposure, exposure)
 
 
 class System(NamedTuple):
@@ -63,12 +68,11 @@ class System(NamedTuple):
     flow: Scalar = 0.0  # the mean of dH/dt round a circle
 
 
-def system_of(parts: Parts, euler: Bool[Array, ""], occupancy: Occupancy) -> System:
-    """With time in steps, and x as the knots of the `occupancy` count it."""
-    curves, rate = parts.splines.curves(occupancy.basis, 1.0), occupancy.recovery(parts.splines)
-    return System(
-        curves, parts.noise, parts.sensor, 1.0, euler, rate, None, occupancy.flow(parts.splines)
-    )
+def system_of(params: Params, euler: Bool[Array, ""], quadrature: Quadrature) -> System:
+    """With time in steps, and x as the knots of the `quadrature` count it."""
+    curves, rate = params.splines.curves(quadrature.basis, 1.0), quadrature.recovery(params.splines)
+    shocks, flow = params.shocks or None, quadrature.flow(params.splines)  # normal ones are empty
+    return System(curves, params.noise, params.sensor, 1.0, euler, rate, shocks, flow)  # type: ignore[arg-type]
 
 
 class Lane(NamedTuple):
@@ -127,13 +131,35 @@ def _growth(k: Scalar) -> Scalar:
     return jnp.where(tiny, 1 + k / 2, jnp.expm1(safe) / safe)
 
 
-class _Predictive:
+class _Filter:
+    """For steps of one `span`, in those of the system, and for kicks of one `power`."""
+
+    def __init__(self, system: System, stepping: Stepping, span: Scalar = 1.0) -> None:
+        self.system, self.substeps, self.power = system, stepping.substeps, None
+        self.keep, self.length = partial(_kept, anchor=system.rate), system.dt * span
+        self.step = self.length / self.substeps
+        self.law = self._law(self.step)
+
+    def _law(self, step: Scalar) -> StepLaw:
+        return self.keep(self.system.noise.law(step))
+
+    def scaled(self, law: StepLaw) -> StepLaw:
+        if self.power is None:
+            return law
+        fresh = "end_covariance", "mean_variance", "covariance"
+        return law._replace(**{name: self.power * getattr(law, name) for name in fresh})
+
+    def stronger(self, power: Scalar) -> Any:
+        (twin := copy(self)).power = power
+        return twin
+
+
+class _Predictive(_Filter):
     """For noisy samples. X moves by the equation linearised over where it is expected to be."""
 
-    def __init__(self, system: System, substeps: int) -> None:
-        self.system, self.substeps, self.step = system, substeps, system.dt / substeps
-        laws = system.noise.euler_law(self.step), system.noise.law(self.step)
-        self.law, self.keep = select(system.euler, *laws), partial(_kept, anchor=system.rate)
+    def _law(self, step: Scalar) -> StepLaw:
+        noise = self.system.noise
+        return self.keep(select(self.system.euler, noise.euler_law(step), noise.law(step)))
 
     def _velocity(self, x: Float[Array, "*n"], s: Forcing) -> tuple[Array, Array]:
         curves = self.system.curves
@@ -144,8 +170,9 @@ class _Predictive:
         u = jnp.divide(*self._velocity(value, to.drive(1.0))) - system.flow
         return first_belief(system.noise, system.rate, value, u, system.sensor.variance())
 
-    def _linearise(self, b: Belief, s: Forcing) -> Move:
-        law, step, keep, euler = self.law, self.step, self.keep, self.system.euler
+    def _linearise(self, b: Belief, s: Forcing, law: StepLaw, step: Scalar) -> tuple[Move, Scalar]:
+        """With the mean of sqrt(D2)."""
+        keep, euler = self.keep, self.system.euler
         here = keep(self._velocity(b.x, s))
         lead = jnp.where(euler, 0, step)  # an Euler step reads the curves at its start
         mean_y, mean_xy = inner(law.mean_gain, b.s), inner(law.mean_gain, b.xs)
@@ -164,20 +191,31 @@ class _Predictive:
         gain = keep(jnp.where(euler, 1, _growth(k)))
         # The covariance of X with Y gives the drift that multiplicative noise induces.
         induced = g_slope * (mean_xy + push * mean_yy / 2)
-        return Move(
+        move = Move(
             shift=gain * (step * (f + induced) - k * move / 2),
             of_x=1 + k * gain,
             of_mean=gain * step * g,
             of_tilt=gain * step**2 * (g_slope * f - f_slope * g),
         )
+        return keep((move, g))
+
+    def _foreseen(self, b: Belief, to: Step) -> Belief:
+        """After all substeps."""
+        law = self.scaled(self.law)
+
+        def substep(k: int, b: Belief) -> Belief:
+            s = to.drive((k + jnp.where(self.system.euler, 0, 0.5)) * self.step / self.length)
+            return self.keep(propagate(b, law, self._linearise(b, s, law, self.step)[0]))
+
+        return jax.lax.fori_loop(0, self.substeps, substep, b)
+
+    def _observed(
+        self, b: Belief, to: Step, seen: Bool[Array, ""]
+    ) -> tuple[Belief, Scalar, Scalar]:
+        return observe(self._foreseen(b, to), to.value, self.system.sensor.variance(), seen)
 
     def sample(self, b: Belief, to: Step, seen: Bool[Array, ""]) -> tuple[Belief, Filtered]:
-        def substep(k: int, b: Belief) -> Belief:
-            s = to.drive((k + jnp.where(self.system.euler, 0, 0.5)) / self.substeps)
-            return self.keep(propagate(b, self.law, self.keep(self._linearise(b, s))))
-
-        b = jax.lax.fori_loop(0, self.substeps, substep, b)
-        b, error, variance = observe(b, to.value, self.system.sensor.variance(), seen)
+        b, error, variance = self._observed(b, to, seen)
         return b, Filtered(error * variance**-0.5, variance**-0.5, error, variance)
 
     def predicted(self, b: Belief, to: Step, seen: Filtered) -> Scalar:
@@ -187,11 +225,53 @@ class _Predictive:
         return b
 
 
+class _Exposed(_Predictive):
+    """For samples that are means of X over the last stretch of each step.
+
+    With s from 0 to 1 over an exposure e, that mean lies about halfway along X's move, less
+    e sqrt(D2) ∫ (s − ½) Y ds. The law's `tilt` foresees that integral. What it leaves has the
+    variance S(√60/e)/(12 e), which is exact for a θ far below e and for one far above.
+    """
+
+    def __init__(self, system: System, stepping: Stepping, span: Scalar = 1.0) -> None:
+        whole, dark = isinstance(span, float) and stepping.exposure >= span, stepping.substeps
+        lit = jnp.minimum(stepping.exposure, span)
+        super().__init__(system, stepping, jnp.maximum(span - lit, 1e-6 * span))
+        self.length, self.exposure = system.dt * span, system.dt * lit
+        self.substeps, self.lit = 0 if whole else dark, self._law(self.exposure)
+        self.unseen = system.noise.spectrum(60**0.5 / self.exposure) * self.exposure / 12
+
+    def first(self, to: Step) -> Belief:
+        """X has moved on from its mean, for half an exposure."""
+        b, (f, g) = super().first(to), self._velocity(to.value, to.drive(1.0))
+        of_s = self.exposure * g * self.lit.mean_gain / 2
+        fresh, xs = (self.exposure * g) ** 2 * self.lit.mean_variance / 3, inner(b.ss, of_s)
+        x = b.x + self.exposure * f / 2 + inner(of_s, b.s)
+        return b._replace(x=x, xx=b.xx + inner(of_s, xs) + fresh, xs=xs)
+
+    def _observed(
+        self, b: Belief, to: Step, seen: Bool[Array, ""]
+    ) -> tuple[Belief, Scalar, Scalar]:
+        b, law = self._foreseen(b, to) if self.substeps else b, self.scaled(self.lit)
+        middle = to.drive(1 - self.exposure / self.length / 2)
+        end, g = self._linearise(b, middle, law, self.exposure)
+        share = 0.5 - (end.of_x - 1) / 12  # the velocity changes with X
+        tilt = share * end.of_tilt - self.exposure * g
+        mean = self.keep(
+            Move(share * end.shift, 1 + share * (end.of_x - 1), share * end.of_mean, tilt)
+        )
+        ahead = propagate(b, law, end), propagate(b, law, mean), covariance_of(b, law, end, mean)
+        unseen = g**2 * self.unseen * (1 if self.power is None else self.power)
+        return observe_other(
+            *self.keep(ahead), to.value, self.system.sensor.variance() + unseen, seen
+        )
+
+
 def _simpson(values: Float[Array, " 2*substeps+1"]) -> Float[Array, " substeps"]:
     return (values[:-1:2] + 4 * values[1::2] + values[2::2]) / 6
 
 
-class _Guided:
+class _Guided(_Filter):
     """For coarse samples without gaps. It works on H(X), along a path that ends on the new sample.
 
     Over a long step a prediction is too vague to linearise along, and the fit stays biased however
@@ -200,9 +280,9 @@ class _Guided:
     with anything less the density is not normalised, and an optimiser will find the excess.
     """
 
-    def __init__(self, system: System, substeps: int) -> None:
-        self.system, self.substeps, self.step = system, substeps, system.dt / substeps
-        self.law, self.curves = system.noise.law(self.step), system.curves.additive()
+    def __init__(self, system: System, stepping: Stepping, span: Scalar = 1.0) -> None:
+        super().__init__(system, stepping, span)
+        self.curves = system.curves.additive()
 
     def first(self, to: Step) -> Belief:
         system, (big_h, h, u, _) = self.system, self.curves.at(to.value, to.drive(1.0))
@@ -216,7 +296,7 @@ class _Guided:
         late, gain = -k / jnp.sqrt(144 + 4 * k**2), _growth(k)
         shift = gain * (rest + k * (b.x - centre) + late * rest_rise)
         move = Move(shift, 1 + k * gain, gain * self.step, gain * self.step * 12 * late)
-        return propagate(b, self.law, move), None
+        return propagate(b, self.scaled(self.law), move), None
 
     def _residual(self, b: Belief, to: Step, value: Scalar) -> tuple[Scalar, Any]:
         noise, dt, step, before = self.system.noise, self.step * self.substeps, self.step, to.before
@@ -255,26 +335,11 @@ class _Guided:
         return Belief(value + (b.x - big_h) / h, b.s, b.xx / h**2, b.xs / h, b.ss)
 
 
-def _make_filter(system: System, stepping: Stepping) -> _Predictive | _Guided:
-    return (_Guided if stepping.guided else _Predictive)(system, stepping.substeps)
-
-
-def _stronger(chosen: _Predictive | _Guided, power: Scalar) -> _Predictive | _Guided:
-    """The same filter for kicks of this variance."""
-    law, scaled = chosen.law, copy(chosen)
-    fresh = "end_covariance", "mean_variance", "covariance"
-    scaled.law = law._replace(**{name: power * getattr(law, name) for name in fresh})
-    return scaled
-
-
-def _over(chosen: _Predictive | _Guided, to: Step) -> _Predictive | _Guided:
-    """The same filter for a step of its own length."""
-    if to.span is None:
-        return chosen
-    own = copy(chosen)
-    own.step = chosen.step * to.span
-    own.law = _kept(chosen.system.noise.law(own.step), chosen.system.rate)
-    return own
+def _filters(system: System, stepping: Stepping) -> Callable[[Step], _Predictive | _Guided]:
+    """The filter for each step. Where all are of one length, it is made once."""
+    kind = _Guided if stepping.guided else _Exposed if stepping.exposure else _Predictive
+    even = kind(system, stepping)
+    return lambda to: even if to.span is None else kind(system, stepping, to.span)
 
 
 def _steps(lane: Lane) -> Step:
@@ -292,33 +357,38 @@ def run_filter(
     Under heavy shocks the filter follows their strength to set its gain, and leaves it in the
     residuals: the shocks then score those of all lanes together.
     """
-    chosen, steps = _make_filter(system, stepping), _steps(lane)
-    firsts, shocks = jax.vmap(chosen.first)(steps), system.shocks
+    over, steps = _filters(system, stepping), _steps(lane)
+    firsts, shocks = (
+        jax.vmap(lambda to: over(to._replace(span=None)).first(to))(steps),
+        system.shocks,
+    )
     offset, rule = (shocks.offset(), shocks.rule()) if shocks else (0.0, None)
 
     @jax.checkpoint  # type: ignore[attr-defined]
     def sample(
         carried: tuple[Belief, list[Scalar]], given: Any
     ) -> tuple[Any, tuple[Filtered, Belief]]:
-        (b, wanders), (to, seen, restart, first, nudge) = carried, given
-        own = _over(chosen, to)
+        (b, log_volatilities), (to, seen, restart, first, nudge) = carried, given
+        own = over(to)
         if rule is None:
             b, filtered = own.sample(b, to, seen)
         else:
-            size = jnp.exp((sum(wanders) + offset) / 2)
+            size = jnp.exp((sum(log_volatilities) + offset) / 2)
             size = size if nudge is None else jax.lax.stop_gradient(size)
-            b, filtered = _stronger(own, size**2).sample(b, to, seen)
-            wanders = [jnp.where(restart, 0, s) for s in rule(wanders, filtered.residual**2, seen)]
+            b, filtered = own.stronger(size**2).sample(b, to, seen)
+            log_volatilities = [
+                jnp.where(restart, 0, s) for s in rule(log_volatilities, filtered.residual**2, seen)
+            ]
             filtered = filtered._replace(
                 residual=size * filtered.residual, slope=size * filtered.slope
             )
         b = select(restart, first, b)
         if nudge is not None:
             b = b._replace(x=b.x + nudge[0], s=b.s + nudge[1:])
-        return (b, wanders), (filtered, b)
+        return (b, log_volatilities), (filtered, b)
 
     given = (steps, ~jnp.isnan(lane.values), lane.restart, firsts, nudges)
-    calm = [0 * steps.value[0]] * WANDERS if shocks else []
+    calm = [0 * steps.value[0]] * VOLATILITIES if shocks else []
     return jax.lax.scan(sample, (pick(firsts, 0), calm), given)[1]
 
 
@@ -341,17 +411,15 @@ def run_smoother(system: System, lane: Lane, stepping: Stepping) -> Smoothed:
         misfit = filtered.error**2 / jax.lax.stop_gradient(filtered.variance)
         return -jnp.sum(jnp.where(lane.restart, 0, misfit)) / 2, (filtered, belief)
 
-    chosen, steps = _make_filter(system, stepping), _steps(lane)
+    over, steps = _filters(system, stepping), _steps(lane)
     still = jnp.zeros((len(lane.values), 1 + len(system.noise.readout())))
     pull, (filtered, belief) = jax.grad(later, has_aux=True)(still)
     mean = belief.mean + inner(belief.covariance, pull[:, None])
     earlier = jax.tree.map(lambda a: jnp.roll(a, 1, axis=0), belief)
-    in_x = partial(jax.vmap(chosen.in_x), value=steps.value)
+    in_x = partial(jax.vmap(over(steps._replace(span=None)).in_x), value=steps.value)
     return Smoothed(
         filtered,
-        jax.vmap(lambda b, to, seen: _over(chosen, to).predicted(b, to, seen))(
-            earlier, steps, filtered
-        ),
+        jax.vmap(lambda b, to, seen: over(to).predicted(b, to, seen))(earlier, steps, filtered),
         in_x(belief),
         in_x(belief._replace(x=mean[:, 0], s=mean[:, 1:])).mean,
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, namespace, select, solve_positive
 from .._base.errors import one_of
@@ -19,11 +19,12 @@ from .._base.trees import in_flat
 from .._model.basis import Basis
 from .._model.equation import SCHEMES
 from .._model.noise import StepLaw
-from .._model.parts import Parts
+from .._model.params import Params
 from .._model.splines import Additive
+from .._model.steps import FirstOrder
 from .._moments.moments import ORDER, Moments
-from .occupancy import Occupancy, occupancy_of_moments
 from .prior import prior, prior_curvature
+from .quadrature import Quadrature, quadrature_of_moments
 from .whittle import SpectralTerms
 
 Filter = tuple[Float[Array, " order+1"], Scalar]
@@ -32,22 +33,22 @@ Filter = tuple[Float[Array, " order+1"], Scalar]
 class Terms(NamedTuple):
     """One scheme's moments as means. Both have the same shapes, so they share one program."""
 
-    euler: Bool[Array, ""]
+    equation: FirstOrder
     products: Float[Array, "order+1 order+1 P P"]
-    occupancy: Occupancy
+    quadrature: Quadrature
 
-    def cost(self, parts: Parts) -> Scalar:
-        return mean_cost(parts, self)
+    def cost(self, params: Params) -> Scalar:
+        return mean_cost(params, self)
 
-    def information(self, parts: Parts) -> Float[Array, "N N"]:
-        return information(parts, self)
+    def information(self, params: Params) -> Float[Array, "N N"]:
+        return information(params, self)
 
 
 def terms_of(moments: Moments, scheme: str) -> Terms:
     one_of("scheme", scheme, SCHEMES)
-    occupancy = occupancy_of_moments(moments, scheme)
-    products = moments.products[SCHEMES.index(scheme)] / occupancy.count
-    return Terms(namespace(moments).asarray(scheme == "euler"), products, occupancy)
+    quadrature = quadrature_of_moments(moments, scheme)
+    products = moments.products[SCHEMES.index(scheme)] / quadrature.count
+    return Terms(FirstOrder(namespace(moments).asarray(scheme == "euler")), products, quadrature)
 
 
 def _covariance_terms() -> Float[Array, "order+1 order+1 order+1"]:
@@ -73,30 +74,30 @@ def _euler_filter(law: StepLaw) -> Filter:
     return taps, law.end_covariance[0, 0] ** 0.5
 
 
-def _filter(parts: Parts, terms: Terms) -> Filter:
-    sensed = parts.sensor.variogram(terms.occupancy.square_slope(parts.splines), ORDER)
-    continuous = _continuous_filter(parts.noise.variogram(ORDER) + sensed)
-    return select(terms.euler, _euler_filter(parts.noise.euler_law(1.0)), continuous)
+def _filter(params: Params, terms: Terms) -> Filter:
+    sensed = params.sensor.variogram(terms.quadrature.square_slope(params.splines), ORDER)
+    continuous = _continuous_filter(params.noise.variogram(ORDER) + sensed)
+    return select(terms.equation.euler, _euler_filter(params.noise.euler_law(1.0)), continuous)
 
 
-def _whitened(parts: Parts, terms: Terms) -> tuple[Float[Array, " order+1"], Float[Array, " P"]]:
+def _whitened(params: Params, terms: Terms) -> tuple[Float[Array, " order+1"], Float[Array, " P"]]:
     """The filter b, and the coefficients c scaled so that Σ_j b_j c·v_j is a standard normal."""
-    taps, sd = _filter(parts, terms)
-    return taps, jnp.concatenate(parts.splines.coefficients()) / sd
+    taps, sd = _filter(params, terms)
+    return taps, jnp.concatenate(params.splines.coefficients()) / sd
 
 
 def _jacobian_rows(terms: Terms) -> Float[Array, "Q P"]:
-    """c → ∂(c·z_i)/∂x_{i+1} at the nodes: h for Euler steps, h − u′/2 for the trapezoid rule."""
-    of_u = jnp.where(terms.euler, 0, -terms.occupancy.u_slope / 2)
-    return jnp.concatenate([terms.occupancy.h, of_u], axis=1)
+    """c → ∂(c·z_i)/∂x_{i+1} at the nodes."""
+    jacobian, h, u_slope = terms.equation.jacobian, terms.quadrature.h, terms.quadrature.u_slope
+    return jnp.concatenate([jacobian(h, 0 * h), jacobian(0 * u_slope, u_slope)], axis=1)
 
 
-def mean_cost(parts: Parts, terms: Terms) -> Scalar:
+def mean_cost(params: Params, terms: Terms) -> Scalar:
     """½ Σ_jk b_j b_k cᵀ G_jk c − Σ_q w_q log(c·J_q): the cost a sample, without its constants.
 
     Only normal shocks reduce to moments.
     """
-    (taps, c), weights = _whitened(parts, terms), terms.occupancy.weights
+    (taps, c), weights = _whitened(params, terms), terms.quadrature.weights
     pairs = terms.products.reshape(len(taps) ** 2, -1) @ jnp.outer(c, c).ravel()
     jacobian = jnp.where(weights > 0, _jacobian_rows(terms) @ c, 1)
     return jnp.outer(taps, taps).ravel() @ pairs / 2 - weights @ jnp.log(jacobian)
@@ -107,15 +108,15 @@ def cost_offset(basis: Basis) -> Scalar:
     return namespace(basis).log(math.sqrt(2 * math.pi) * basis.span)
 
 
-def information(parts: Parts, terms: Terms) -> Float[Array, "N N"]:
+def information(params: Params, terms: Terms) -> Float[Array, "N N"]:
     """The Fisher information a sample about the flat parameters.
 
     It is the Hessian of `mean_cost` less the terms that vanish on average under the model. Unlike
     the Hessian it has no negative direction anywhere, so it can whiten any start.
     """
-    function, flat = in_flat(lambda moved: 2 * (_whitened(moved, terms),), parts)
+    function, flat = in_flat(lambda moved: 2 * (_whitened(moved, terms),), params)
     (d_taps, d_c), (taps, c) = jax.jacfwd(function, has_aux=True)(flat)
-    rows, weights = _jacobian_rows(terms), terms.occupancy.weights
+    rows, weights = _jacobian_rows(terms), terms.quadrature.weights
     rows = rows * (weights**0.5 / jnp.where(weights > 0, rows @ c, 1))[:, None]
     c_c = jnp.tensordot(jnp.outer(taps, taps), terms.products, 2) + rows.T @ rows
     applied = terms.products @ c  # [j, k] is G_jk c
@@ -124,37 +125,36 @@ def information(parts: Parts, terms: Terms) -> Float[Array, "N N"]:
 
 
 def penalised_cost(
-    parts: Parts, weights: Float[Array, " W"], terms: Terms | SpectralTerms
+    params: Params, weights: Float[Array, " W"], terms: Terms | SpectralTerms
 ) -> Scalar:
-    return terms.cost(parts) + prior(parts, weights, terms.occupancy)
+    return terms.cost(params) + prior(params, weights, terms.quadrature)
 
 
 def penalised_curvature(
-    parts: Parts, weights: Float[Array, " W"], terms: Terms | SpectralTerms
+    params: Params, weights: Float[Array, " W"], terms: Terms | SpectralTerms
 ) -> Float[Array, "N N"]:
-    return terms.information(parts) + prior_curvature(parts, weights, terms.occupancy)
+    return terms.information(params) + prior_curvature(params, weights, terms.quadrature)
 
 
 @Program
 def _by_window(
     curves: Additive,
     weights: Float[Array, " order+1"],
-    euler: Bool[Array, ""],
+    equation: FirstOrder,
     rows: Float[Array, "n+order+1 1+F"],
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    x = rows[:, 0]
-    big_h, h, u, u_slope = curves.at(x, rows[:, 1:] if rows.shape[1] > 1 else None)
-    z = jnp.where(euler, h[:-1] * jnp.diff(x) - u[:-1], jnp.diff(big_h) - (u[1:] + u[:-1]) / 2)
+    z, jacobian = equation.along(curves, rows[:, 0], rows[:, 1:] if rows.shape[1] > 1 else None)
     residuals = sum(w * z[ORDER - j : len(z) - j] for j, w in enumerate(weights))
-    return residuals, weights[0] * jnp.where(euler, h[:-1], (h - u_slope / 2)[1:])[ORDER:]
+    return residuals, weights[0] * jacobian[ORDER:]
 
 
 def window_residuals(
-    parts: Parts, terms: Terms, rows: Float[Array, "n+order+1 1+F"]
+    params: Params, terms: Terms, rows: Float[Array, "n+order+1 1+F"]
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """For each window, the residual behind `mean_cost`, and its slope in the last sample."""
-    taps, sd = _filter(parts, terms)
+    taps, sd = _filter(params, terms)
     # From the weights of the differences v to those of z itself.
-    weights = np.r_[1, taps[-1] - 1, taps[1:-1]] if terms.euler else np.diff(taps, prepend=0)
-    curves = parts.splines.curves(terms.occupancy.basis, 1.0).additive()
-    return jax.device_get(_by_window(curves, weights / sd, terms.euler, rows))
+    is_euler = terms.equation.euler
+    weights = np.r_[1, taps[-1] - 1, taps[1:-1]] if is_euler else np.diff(taps, prepend=0)
+    curves = params.splines.curves(terms.quadrature.basis, 1.0).additive()
+    return jax.device_get(_by_window(curves, weights / sd, terms.equation, rows))

@@ -11,13 +11,13 @@ from jaxtyping import Float
 from .._base.arrays import Array, Scalar
 from .._base.errors import InputError
 from .._model.noise import OrnsteinUhlenbeck, part_spectrum
-from .._model.parts import Parts
-from .._model.sensor import Sensor, Setup
+from .._model.params import Params
+from .._model.sensor import Sensor, SensorSpec
 from .._model.splines import Splines
 from .._moments.moments import Moments
 from .likelihood import cost_offset, mean_cost, terms_of
-from .occupancy import occupancy_of_moments
 from .prior import roughness_parts
+from .quadrature import quadrature_of_moments
 from .whittle import spectral_terms
 
 _mean_cost = jax.jit(mean_cost)
@@ -40,13 +40,13 @@ class Parameters(NamedTuple):
     velocity: Float[Array, " K"]
 
 
-def as_parts(parameters: Parameters) -> Parts:
+def as_params(parameters: Parameters) -> Params:
     log_theta, noise, log_h, velocity = parameters
-    return Parts(OrnsteinUhlenbeck(log_theta), Sensor(noise), Splines(log_h, velocity))
+    return Params(OrnsteinUhlenbeck(log_theta), Sensor(noise), Splines(log_h, velocity))
 
 
-def as_parameters(parts: Parts) -> Parameters:
-    return Parameters(parts.log_theta, parts.sensor.sd, *parts.splines[:2])
+def as_parameters(params: Params) -> Parameters:
+    return Parameters(params.log_theta, params.sensor.sd, *params.splines[:2])
 
 
 def initial_parameters(moments: Moments, theta: Float[Array, "*batch"]) -> Parameters:
@@ -62,7 +62,7 @@ def initial_parameters(moments: Moments, theta: Float[Array, "*batch"]) -> Param
     Returns:
         Its `Parameters`.
     """
-    return as_parameters(occupancy_of_moments(moments).linear_start(theta / moments.dt))
+    return as_parameters(quadrature_of_moments(moments).linear_start(theta / moments.dt))
 
 
 def likelihood(parameters: Parameters, moments: Moments, scheme: str = "continuous") -> Scalar:
@@ -76,8 +76,8 @@ def likelihood(parameters: Parameters, moments: Moments, scheme: str = "continuo
     Returns:
         One number; NaN for a drift that repels by more than 2/dt where there are data.
     """
-    parts = as_parts(jax.tree.map(jnp.asarray, parameters))
-    return _mean_cost(parts, terms_of(moments, scheme)) + cost_offset(moments.grid)
+    params = as_params(jax.tree.map(jnp.asarray, parameters))
+    return _mean_cost(params, terms_of(moments, scheme)) + cost_offset(moments.grid)
 
 
 def spectrum(
@@ -121,14 +121,14 @@ def spectral_likelihood(
     """
     if moments.spectra is None:
         raise InputError("these moments have no spectra; use compute_moments(..., spectra=True)")
-    parts, dt = as_parts(jax.tree.map(jnp.asarray, parameters)), moments.dt
+    params, dt = as_params(jax.tree.map(jnp.asarray, parameters)), moments.dt
     highest = jnp.minimum(2 * math.pi * max_frequency * dt, math.pi)
-    terms, hidden = spectral_terms(moments, Setup(exposure / dt, highest)), None
+    terms, hidden = spectral_terms(moments, SensorSpec(exposure / dt, highest)), None
     if spectrum is not None:
-        frequencies = terms.reading.aliases / (2 * math.pi * dt)
+        frequencies = terms.response.aliases / (2 * math.pi * dt)
         values = jnp.broadcast_to(spectrum(frequencies.ravel()), frequencies.size)
         hidden = values.reshape(frequencies.shape) / dt
-    return terms.cost(parts, hidden) + cost_offset(moments.grid)
+    return terms.cost(params, hidden) + cost_offset(moments.grid)
 
 
 def roughness(parameters: Parameters, moments: Moments) -> Scalar:
@@ -141,7 +141,7 @@ def roughness(parameters: Parameters, moments: Moments) -> Scalar:
     Returns:
         One number.
     """
-    return roughness_parts(as_parts(parameters).splines, occupancy_of_moments(moments)).sum()
+    return roughness_parts(as_params(parameters).splines, quadrature_of_moments(moments)).sum()
 
 
 def drift(parameters: Parameters, moments: Moments, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
@@ -155,7 +155,7 @@ def drift(parameters: Parameters, moments: Moments, x: Float[Array, "*n"]) -> Fl
     Returns:
         An array shaped like `x`.
     """
-    return as_parts(parameters).splines.curves(moments.grid, moments.dt).drift(x)
+    return as_params(parameters).splines.curves(moments.grid, moments.dt).drift(x)
 
 
 def diffusion(
@@ -171,4 +171,4 @@ def diffusion(
     Returns:
         An array shaped like `x`.
     """
-    return as_parts(parameters).splines.curves(moments.grid, moments.dt).diffusion(x)
+    return as_params(parameters).splines.curves(moments.grid, moments.dt).diffusion(x)

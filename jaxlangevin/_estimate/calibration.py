@@ -18,32 +18,22 @@ from .._model.basis import locate, powers
 from .._model.equation import functions_of
 from .._model.kicks import Bursts
 from .._model.mixture import compact
-from .._model.parts import Parts
+from .._model.params import Params
 from .._model.sensor import Blur, Sensor
 from .._model.simulation import DivergenceError, Simulator
 from .._model.splines import Splines
 from .._series.chunks import Samples
 from .._series.views import in_one_array
 from .._solve.smoothing import steadied
-from .basins import Basin
+from .._tuning import CALIBRATION_TRIES, MISMATCH, PATH_STEPS, PATHS, VARIANCE_MISMATCH
+from .candidates import Candidate
+from .conclusion import Calibration, Estimate
+from .periodogram import periodogram_of
+from .profiles import moved_by, reordered
 
 QUANTILES = np.r_[0.005, 0.02, np.linspace(0.0625, 0.9375, 15), 0.98, 0.995]
 """Of the record, at which the two distributions are compared."""
-MISMATCH = 0.05
-"""The share of the probability that may lie on the wrong side of any of them."""
-AS_SHARE = MISMATCH / np.log(1.35)
-"""On the logarithm of a variance of increments, so that a factor of 1.35 counts as much."""
-PRICE = 1.0
-"""In log-likelihood a sample, of the sum of the squared mismatches."""
-PATHS, PATH_STEPS, TRIES = 32, 2**14, 12
-
-
-class Calibration(NamedTuple):
-    """The `move` of the flat parameters, its cost in log-likelihood, and the mismatch it leaves."""
-
-    move: Float[Array, " N"]
-    loss: float
-    left: float
+AS_SHARE = MISMATCH / np.log(VARIANCE_MISMATCH)
 
 
 class _Trial(NamedTuple):
@@ -59,10 +49,10 @@ class _Trial(NamedTuple):
         return float(np.abs(self.mismatch).max())
 
 
-def _directions(parts: Parts) -> Float[Array, "P+K N"]:
-    layout, still = layout_of(parts), filled(parts, False)
-    free = still._replace(noise=parts.noise.marks(), splines=Splines(False, True))
-    return np.vstack([parts.level_axis(), np.eye(layout.size)[layout.flatten(free)]])
+def _directions(params: Params) -> Float[Array, "P+K N"]:
+    layout, still = layout_of(params), filled(params, False)
+    free = still._replace(noise=params.noise.free_mask(), splines=Splines(False, True))
+    return np.vstack([params.level_axis(), np.eye(layout.size)[layout.flatten(free)]])
 
 
 def _variogram(samples: Samples) -> tuple[Int[Array, " L"], Float[Array, " L"]]:
@@ -76,12 +66,12 @@ def _variogram(samples: Samples) -> tuple[Int[Array, " L"], Float[Array, " L"]]:
     return np.array(list(found), dtype=int), np.array(list(found.values()))
 
 
-def _linear_variogram(parts: Parts, rate: float, lags: Float[Array, " L"]) -> Float[Array, " L"]:
+def _linear_variogram(params: Params, rate: float, lags: Float[Array, " L"]) -> Float[Array, " L"]:
     """Its logarithm, roughly and up to a constant, for a linear drift of this `rate`."""
     omega = np.geomspace(1e-8, 100, 400)
-    power = omega * parts.noise.spectrum(omega) / (rate**2 + omega**2)
+    power = omega * params.noise.spectrum(omega) / (rate**2 + omega**2)
     return (
-        np.log((1 / (1 + 4 / np.outer(lags, omega) ** 2)) @ power) - 2 * parts.splines.log_h.mean()
+        np.log((1 / (1 + 4 / np.outer(lags, omega) ** 2)) @ power) - 2 * params.splines.log_h.mean()
     )
 
 
@@ -101,26 +91,31 @@ def _in_transit(samples: Samples) -> float:
 class _Comparer:
     """Holds simulations of `start`, moved this way or that, against the `samples`."""
 
-    def __init__(self, basin: Basin, start: Parts, samples: Samples, blur: Blur) -> None:
-        self.basin, self.start, self.blur, self.directions = basin, start, blur, _directions(start)
-        self.basis, values = basin.problem.occupancy.basis, in_one_array(samples)
+    def __init__(self, candidate: Candidate, start: Params, samples: Samples, blur: Blur) -> None:
+        self.candidate, self.start, self.blur, self.directions = (
+            candidate,
+            start,
+            blur,
+            _directions(start),
+        )
+        self.basis, values = candidate.likelihood.quadrature.basis, in_one_array(samples)
         self.values, (self.lags, self.variogram) = values[~np.isnan(values)], _variogram(samples)
         self.firsts = np.quantile(self.values, (np.arange(PATHS) + 0.5) / PATHS)
         self.levels = np.quantile(self.values, QUANTILES)
 
-    def moved(self, move: Float[Array, " P+K"]) -> Parts:
+    def moved(self, move: Float[Array, " P+K"]) -> Params:
         layout = layout_of(self.start)
         return layout.unflatten(layout.flatten(self.start) + move @ self.directions)
 
-    def _paths(self, parts: Parts) -> Float[Array, "paths steps"]:
+    def _paths(self, params: Params) -> Float[Array, "paths steps"]:
         """With the same random numbers every time, so that trials differ by their models alone."""
-        noise, rng = compact(parts.noise), np.random.default_rng(0)
-        is_euler = self.basin.problem.scheme == "euler"
+        noise, rng = compact(params.noise), np.random.default_rng(0)
+        is_euler = self.candidate.likelihood.scheme == "euler"
         hidden = rng.normal(0, 0.5**0.5, (len(noise.readout()), PATHS))
         state = (self.firsts, *hidden)
-        functions = functions_of(parts.splines.curves(self.basis, 1.0))
-        simulator = Simulator(functions, noise, is_euler, state, Bursts(parts.heavy, 1.0))
-        substeps = 1 if is_euler else int(np.clip(np.ceil(self.basin.rate / 0.2), 2, 16))
+        functions = functions_of(params.splines.curves(self.basis, 1.0))
+        simulator = Simulator(functions, noise, is_euler, state, Bursts(params.shocks, 1.0))
+        substeps = 1 if is_euler else int(np.clip(np.ceil(self.candidate.rate / 0.2), 1, 16))
         return simulator.run(state, PATH_STEPS, 1.0, substeps, rng, hidden=False)[0].T
 
     def _log_density_slopes(self, splines: Splines, x: Float[Array, " n"]) -> Float[Array, "1+K n"]:
@@ -142,24 +137,24 @@ class _Comparer:
         That density says how the values answer, and a linear model how the lags follow them.
         """
         move, _, x, features = trial
-        parts, lags = self.moved(move), np.r_[self.lags, np.inf]
-        rate = float(self.basin.problem.occupancy.recovery(parts.splines))
-        here, nudges = _linear_variogram(parts, rate, lags), 1e-3 * np.eye(len(move))
-        nudged = map(self.moved, move + nudges[: -len(parts.splines.velocity)])
+        params, lags = self.moved(move), np.r_[self.lags, np.inf]
+        rate = float(self.candidate.likelihood.quadrature.recovery(params.splines))
+        here, nudges = _linear_variogram(params, rate, lags), 1e-3 * np.eye(len(move))
+        nudged = map(self.moved, move + nudges[: -len(params.splines.velocity)])
         of_noise = 1e3 * np.array([_linear_variogram(p, rate, lags) - here for p in nudged]).T
-        of_rate = 1e3 * (here - _linear_variogram(parts, rate * 1.001, lags))
+        of_rate = 1e3 * (here - _linear_variogram(params, rate * 1.001, lags))
         centred = features - features.mean(axis=1, keepdims=True)
-        slopes = centred @ self._log_density_slopes(parts.splines, x).T / len(x)
+        slopes = centred @ self._log_density_slopes(params.splines, x).T / len(x)
         of_values = np.c_[np.outer(slopes[:-1, 0], of_noise[-1]), of_rate[-1] * slopes[:-1, 1:]]
         return np.r_[of_values, AS_SHARE * np.c_[of_noise, np.outer(of_rate, slopes[-1, 1:])][:-1]]
 
     def trial(self, move: Float[Array, " P+K"]) -> _Trial | None:
         """None if the paths diverge."""
         try:
-            paths = self._paths(parts := self.moved(move))
+            paths = self._paths(params := self.moved(move))
         except DivergenceError:
             return None
-        noisy = Sensor(parts.sensor.sd * self.basis.span).record(paths, np.random.default_rng(1))
+        noisy = Sensor(params.sensor.sd * self.basis.span).record(paths, np.random.default_rng(1))
         seen = self.blur.applied(noisy)
         variogram = [np.var(seen[:, lag::3] - seen[:, :-lag:3]) for lag in self.lags]
         x, seen = paths[:, ::8].ravel(), seen[:, ::8].ravel()
@@ -170,15 +165,20 @@ class _Comparer:
         return _Trial(move, mismatch, x, features)
 
 
-def calibration_of(basin: Basin, start: Parts, samples: Samples, blur: Blur) -> Calibration | None:
-    """From `start`, which is near the `basin`'s minimum. None if nothing is to be mended.
+def _calibration_of(
+    candidate: Candidate, start: Params, samples: Samples, blur: Blur
+) -> Calibration | None:
+    """From `start`, which is near the `candidate`'s minimum. None if nothing is to be mended.
 
     Tracks that were set off out of balance, and bounds that cut off much, do not show the
     distribution of the long run. The theory behind the moves is that of an unforced line.
     """
-    if not basin.problem.occupancy.basis.is_plain:
+    if not candidate.likelihood.quadrature.basis.is_plain:
         return None
-    comparer, knots = _Comparer(basin, start, samples, blur), basin.problem.occupancy.basis.knots
+    comparer, knots = (
+        _Comparer(candidate, start, samples, blur),
+        candidate.likelihood.quadrature.basis.knots,
+    )
     if np.mean((comparer.values < knots[0]) | (comparer.values > knots[-1])) > MISMATCH / 2:
         return None
     directions, stride = comparer.directions, 0.7
@@ -187,21 +187,21 @@ def calibration_of(basin: Basin, start: Parts, samples: Samples, blur: Blur) -> 
         return None
     # Where the likelihood is flat in the noise, a move by a factor of e still counts for a little.
     timid = 1e-3 * (np.arange(len(directions)) < len(directions) - len(start.splines.velocity))
-    curvature = steadied(directions @ basin.curvature @ directions.T)
+    curvature = steadied(directions @ candidate.curvature @ directions.T)
     metric = curvature + np.diag(timid)
 
     def cost(trial: _Trial) -> float:
-        return float(trial.move @ metric @ trial.move / 2 + PRICE * trial.mismatch @ trial.mismatch)
+        return float(trial.move @ metric @ trial.move / 2 + trial.mismatch @ trial.mismatch)
 
     def step_from(trial: _Trial) -> Float[Array, " P+K"]:
-        pull = 2 * PRICE * (response := comparer.response(trial)).T
+        pull = 2 * (response := comparer.response(trial)).T
         step = np.linalg.solve(
             metric + pull @ response, metric @ trial.move + pull @ trial.mismatch
         )
         return step / max(np.abs(step[timid > 0]).max(), 1)
 
     step = step_from(best)
-    for _ in range(TRIES):
+    for _ in range(CALIBRATION_TRIES):
         trial = comparer.trial(best.move - stride * step)
         if trial is None or not (gain := cost(best) - cost(trial)) > 0:
             stride /= 2
@@ -210,5 +210,22 @@ def calibration_of(basin: Basin, start: Parts, samples: Samples, blur: Blur) -> 
         if best.worst < MISMATCH / 2 or gain < stride * cost(best) / 30:
             break
         step = step_from(best)
-    loss = best.move @ curvature @ best.move / 2 * basin.problem.count
+    loss = best.move @ curvature @ best.move / 2 * candidate.likelihood.count
     return Calibration(best.move @ directions, float(loss), best.worst)
+
+
+def calibrated(found: Estimate) -> Estimate:
+    """`found`, moved if its shocks are heavy and its simulation strays. Its bands span the move."""
+    if not found.params.shocks.is_heavy or found.samples is None:
+        return found
+    if not (calibration := _calibration_of(found.best, found.params, found.samples, found.blur)):
+        return found
+    first, *others = found.uncertainty.profiles
+    first = reordered(moved_by(first, calibration.move))
+    pointwise = found.best.likelihood.pointwise(first.centre)
+    return found._replace(
+        uncertainty=found.uncertainty._replace(profiles=(first, *others)),
+        calibration=calibration,
+        pointwise=pointwise,
+        periodogram=pointwise and periodogram_of(pointwise.residuals),
+    )

@@ -15,22 +15,15 @@ from jaxtyping import Float, Int
 from .._base.arrays import Array
 from .._model.basis import Basis
 from .._model.drive import SHAPES, Cycle, Drive, Swell
-from .._model.parts import Parts
+from .._model.params import Params
+from .._model.steps import CONTINUOUS
 from .._series.beside import true_times
 from .._series.chunks import Chunk, Samples
 from .._series.lanes import BRIDGE, with_beside
 from .._series.views import in_one_array, mapped
-from .basins import Basin
-from .comparison import CHANCE
-from .setting import FEWEST_STEPS
+from .._tuning import CHANCE, FEWEST_CYCLE_STEPS, HARMONIC_PRICE, LEAST_ECHO, SWELL_HARMONICS
 
 MOST_HARMONICS, PHASES, ROUNDS, GROUPS_OF_TURNS = 256, 2**13, 3, 16
-HARMONIC_PRICE = 3.0
-"""In χ² of two degrees of freedom. A false harmonic costs little, and steps have many weak ones."""
-SWELL_HARMONICS = (8, 16, 32, 64)
-"""Those tried for a swell. With fewer, a size for each turn would take much of the noise."""
-LEAST_ECHO = 0.05
-"""The harmonics' correlation from turn to turn, below which a swell is not worth a forcing."""
 
 
 def _harmonics(phases: Int[Array, " n"], values: Float[Array, "k n"], count: int) -> np.ndarray:
@@ -97,9 +90,9 @@ def _swell(
     return 2 * sizes @ waves / (seen @ sizes**2) / gain, Swell(first, sizes, memory)
 
 
-def _reshaped(drive: Drive, parts: Parts, basis: Basis, samples: Samples) -> Drive:
-    """After a pilot fit with these `parts`."""
-    (x, beside), curves = with_beside(samples), parts.splines.curves(basis, 1.0)
+def _reshaped(drive: Drive, params: Params, basis: Basis, samples: Samples) -> Drive:
+    """After a pilot fit with these `params`."""
+    (x, beside), curves = with_beside(samples), params.splines.curves(basis, 1.0)
     times = in_one_array(mapped(samples, partial(_times_of, drive.origin, samples)), BRIDGE + 1)
     spans = np.diff(times) / samples.dt
     known = basis.holds(x[:-1]) & basis.holds(x[1:], 1) & (spans < 2.5)
@@ -108,13 +101,13 @@ def _reshaped(drive: Drive, parts: Parts, basis: Basis, samples: Samples) -> Dri
     for first, end in pairwise(firsts):
         s[:, first + SHAPES : end] = 0  # a swell is sought anew
     (big_h, h, u, _), own = curves.additive().at(x, s), curves.additive().at(x)[2]
-    left = (np.diff(big_h)[known] / spans[known]) - (u[1:] + u[:-1])[known] / 2
-    own, middles = (own[1:] + own[:-1])[known] / 2, (times[1:] + times[:-1])[known] / 2
+    left = CONTINUOUS.rise(big_h, None)[known] / spans[known] + CONTINUOUS.push(u)[known]
+    own, middles = -CONTINUOUS.push(own)[known], (times[1:] + times[:-1])[known] / 2
     sizes = (curves.responses(x[:-1][known]) * h[:-1][known, None]).mean(axis=0)
     track = np.cumsum(np.isnan(times))[1:][known]
     cycles = []
     for (period, shapes, _), first in zip(drive.cycles, firsts, strict=False):
-        count = int(min(period / samples.dt / FEWEST_STEPS, MOST_HARMONICS))
+        count = int(min(period / samples.dt / FEWEST_CYCLE_STEPS, MOST_HARMONICS))
         turns, phases = np.divmod(np.floor(middles / period * PHASES).astype(np.int64), PHASES)
         lacking, traded = _harmonics(phases, np.array([left, own]), count)
         left = left - left.mean() - Cycle(period, lacking[None]).at(middles)[0]
@@ -157,12 +150,12 @@ def with_cycles(series: Samples, drive: Drive) -> Samples:
 
 
 def shaped_drive(
-    drive: Drive, basis: Basis, samples: Samples, pilot: Callable[[Basis, Samples], Basin]
+    drive: Drive, basis: Basis, samples: Samples, pilot: Callable[[Basis, Samples], Params]
 ) -> Drive:
     """`pilot` makes a quick fit to driven samples in memory."""
     for _ in range(ROUNDS):
         own, samples = basis._replace(rest=drive.rest), with_cycles(samples, drive)
-        before, drive = drive, _reshaped(drive, pilot(own, samples).parts, own, samples)
+        before, drive = drive, _reshaped(drive, pilot(own, samples), own, samples)
         if all(cycle.amplitudes.shape[1] == 1 for cycle in before.cycles + drive.cycles):
             break
     return drive
@@ -176,7 +169,7 @@ def anomalies(samples: Samples, drive: Drive) -> Samples:
         x, times = in_one_array(samples), in_one_array(mapped(samples, times_of))
         x, times = x[~np.isnan(x)] - np.nanmean(x), times[~np.isnan(x)]
         rows = [x, x * swell.at(cycle.turns(times))] if swell else [x]
-        count = int(min(2 * shapes.shape[1] + 2, period / samples.dt / FEWEST_STEPS))
+        count = int(min(2 * shapes.shape[1] + 2, period / samples.dt / FEWEST_CYCLE_STEPS))
         waves = _harmonics(
             (times / period % 1 * PHASES).astype(int) % PHASES, np.array(rows), count
         )

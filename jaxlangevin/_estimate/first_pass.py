@@ -9,17 +9,12 @@ import numpy as np
 from .._base.errors import InputError, interval
 from .._moments.compute import moments_on
 from .._moments.knots import Domain, choose_basis
-from .._moments.moments import Moments, bend_kurtosis
+from .._moments.moments import Moments, bend_kurtosis, tail_factor
 from .._series.chunks import Samples
 from .._series.faults import SPIKE, Faults, Repairs, faults_of, repaired
 from .._series.views import excerpt
-from .comparison import tail_factor
-from .estimator import FEWEST_WINDOWS, require_windows
-
-Passed = tuple[Moments, Samples, Samples]
-"""Moments, the series behind them, and some or all of it in memory."""
-HEAVY_KNOTS = 1.5
-"""The `tail_factor` of a kurtosis of 4, from which the knots allow for heavy shocks."""
+from .._tuning import FEWEST_WINDOWS, HEAVY_KNOTS
+from .proposal import Data, require_windows
 
 
 def _occupied(series: Samples, bounds: Any) -> tuple[float, float] | None:
@@ -47,7 +42,7 @@ def _passed(
     options: dict[str, Any],
     domain: Domain,
     progress: bool | None,
-) -> Passed:
+) -> Data:
     where = samples, options["bins"], _occupied(series, options["bounds"])
     moments = moments_on(choose_basis(*where, False, domain), series, progress)
     if (
@@ -56,7 +51,7 @@ def _passed(
         and tail_factor(moments) > HEAVY_KNOTS
     ):
         moments = moments_on(choose_basis(*where, True, domain), series, progress)
-    return moments, series, samples
+    return Data(moments, series, samples)
 
 
 def _beyond_excerpt(faults: Faults, moments: Moments, samples: Samples) -> Faults:
@@ -73,7 +68,7 @@ def first_pass(
     options: dict[str, Any],
     domain: Domain,
     progress: bool | None,
-) -> tuple[Passed, Faults, Repairs | None]:
+) -> tuple[Data, Faults, Repairs | None]:
     """`samples` are the excerpt of `series`. Under normal shocks, faults are found and left."""
     passed, faults = _passed(series, samples, options, domain, progress), faults_of(samples)
     moments = passed[0]

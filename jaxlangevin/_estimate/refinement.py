@@ -1,295 +1,286 @@
-"""The Kalman stage: maximum likelihood on the raw samples, started from the moment fit.
+"""The search on the samples, from the few candidates of the moments that may win.
 
-It costs some twenty times as much, so it runs only when it matters: when the moment fit's
-estimated bias is a fair share of its standard error, or when gaps cost it half of the samples.
+It runs under heavy shocks, which have no moments, and where the moments' bias matters.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from .._base.arrays import Array
-from .._base.trees import filled, layout_of, pick, stack, unstack
-from .._costs.kalman import COARSE_RATE, LOST_RATE, MOST_FILTER_STEPS, Stepping, stepping_for
-from .._model.mixture import compact
-from .._model.parts import Parts
-from .._model.sensor import Blur, Sensor
+from .._base.trees import filled, layout_of
+from .._costs.kalman import stepping_for
+from .._model.noise import OrnsteinUhlenbeck
+from .._model.params import Params
+from .._model.sensor import FILTER_TERMS, SHARP, Sensor, SensorSpec
+from .._model.shocks import HeavyShocks, Shocks
 from .._model.splines import Splines
-from .._moments.compute import moments_on
-from .._moments.moments import Moments
 from .._series.chunks import Samples
 from .._series.lanes import LEAD
-from .._series.views import in_one_array, thinned
-from .._solve.lbfgs import Status
-from .basins import Basin, basins_at, smoothed
-from .comparison import (
-    BEYOND_DOUBT,
-    FAR_LIKELIER,
-    are_euler_steps,
-    beats,
-    could_be_euler,
-    exceeds_scheme_error,
-    trapezoid_bias,
-    trusted,
+from .._tuning import (
+    COARSE_RATE,
+    CONTENDING,
+    FAIR_SHARE,
+    FILTER_ORDERS,
+    LONG_SHARE,
+    LOST_RATE,
+    MOST_CONTENDERS,
 )
-from .heavy_problem import HeavyProblem
-from .kalman_problem import KalmanProblem, lanes_within
-from .search import Choices, search
-from .spectral_problem import SpectralProblem
+from .candidates import Candidate, in_one_basin
+from .choices import Choices, Spec, spec_of
+from .decisions import Decision
+from .euler import shows_steps, try_euler
+from .gridding import pace_of
+from .heavy import shocks_for
+from .likelihood import Bias, trapezoid_bias
+from .moves import Moves, with_filter
+from .proposal import Proposal, required
+from .residuals import seems_heavy, unexplained
+from .sample_likelihood import SampleLikelihood
+from .select import Selection, contenders, select
+from .whitening import Plan, lanes_within, whitening_of
 
-FAIR_SHARE = 0.5
-"""A bias of this many standard errors adds an eighth to the RMS error."""
-DROWNED = 2 / 3
-"""The `noise_share` above which the moments can lose a basin, or prefer the wrong one."""
+MOST_ROUNDS = 3
+"""Each fits the samples, and then asks whether the filter, the shocks and the noise still suit."""
+FILTERS_BIAS = trapezoid_bias(COARSE_RATE)
 
 
-Start = tuple[Parts, Float[Array, "2"]]
-"""A point, and the penalty weights that go with it."""
+class Outcome(NamedTuple):
+    """`kalman` is "used", "failed", "needless" or, if it would have mattered, "skipped".
 
-
-def noise_bias(basin: Basin) -> float:
-    """The relative error of a moment fit, which reads the curves at the noisy samples.
-
-    On the paper's systems it is at most a third of the noise's variance over the signal's.
+    `sensed` has the sensor's filter, which the Kalman stage undoes and does not fit.
     """
-    return basin.noise_share / max(1 - basin.noise_share, 1e-3) / 3
+
+    found: Selection
+    kalman: str
+    sensed: Candidate | None
 
 
-def moment_bias(basin: Basin) -> float:
-    """How far measurement noise and coarse steps colour the residuals even under the right noise.
-
-    That is about the bias in θ for the steps, and a thirtieth of it for the noise.
-    """
-    return trapezoid_bias(basin.rate) + noise_bias(basin) / 30
-
-
-def _memory(basin: Basin) -> float:
-    """The longest θ of the noise, in steps."""
-    return max(term.theta for term in basin.parts.noise.terms())
-
-
-def lead_for(basin: Basin) -> int:
-    """The samples that a lane must run through before it knows this noise."""
-    return LEAD * 2 ** int(np.clip(np.log2(_memory(basin) / LEAD + 1e-3), 0, 3))
-
-
-def break_bias(basin: Basin) -> float:
-    """The relative error that gaps and the ends of tracks may leave in a fit to spectral moments.
-
-    It goes with the share of the samples that are interpolated, and with that within a memory of
-    an edge. The factors are measured, on the systems of the benchmark.
-    """
-    problem = basin.problem.source if isinstance(basin.problem, HeavyProblem) else basin.problem
-    if not isinstance(problem, SpectralProblem):
-        return 0.0
-    memory = max(_memory(basin), 1 / problem.occupancy.recovery(basin.parts.splines))
-    return float(2 * problem.unsound + (1 / problem.run - 1 / problem.count) * memory / 2)
-
-
-def is_broken(basin: Basin) -> bool:
-    """Whether that error is more than the filters' own."""
-    return break_bias(basin) > trapezoid_bias(COARSE_RATE)
-
-
-def _standard_error(basin: Basin) -> float:
+def _standard_error(candidate: Candidate) -> float:
     """The smaller relative error of θ and of the drift, since the bias falls on both."""
-    parts, occupancy = basin.parts, basin.problem.occupancy
-    still = filled(parts, 0.0)
-    rows = layout_of(parts).flatten(still._replace(splines=Splines(0.0, occupancy.u)))
-    of_drift = occupancy.weights @ ((rows @ basin.covariance) * rows).sum(axis=1)
-    size = occupancy.weights @ (occupancy.u @ parts.splines.velocity) ** 2
-    of_theta = parts.theta_axis() @ basin.covariance @ parts.theta_axis()
+    params, quadrature = candidate.params, candidate.likelihood.quadrature
+    rows = layout_of(params).flatten(
+        filled(params, 0.0)._replace(splines=Splines(0.0, quadrature.u))
+    )
+    of_drift = quadrature.weights @ ((rows @ candidate.covariance) * rows).sum(axis=1)
+    size = quadrature.weights @ (quadrature.u @ params.splines.velocity) ** 2
+    of_theta = params.theta_axis() @ candidate.covariance @ params.theta_axis()
     return float(np.sqrt(min(of_theta or np.inf, of_drift / max(size, 1e-300))))
 
 
-def is_biased(basin: Basin) -> bool:
-    """Whether a moment fit has a bias that matters, and that a filter would remove.
+def is_biased(candidate: Candidate) -> bool:
+    """Whether it has a bias that matters, and that the Kalman filter would remove.
 
-    Less than the trapezoid rule leaves at short steps never counts: the filters err by as much,
-    and a long, clean record would always pay for the stage.
+    Less than the filter's own never counts, or a long, clean record would always pay for it. And
+    substeps cannot help where the noise's memory is far below the samples' own step.
     """
-    bias = noise_bias(basin) + break_bias(basin)
-    # Substeps cannot help where the noise's memory is far below the samples' own step.
-    if basin.problem.scheme == "continuous" and basin.steps > 0.5:
-        bias += trapezoid_bias(basin.rate)
-    return bias > max(FAIR_SHARE * _standard_error(basin), trapezoid_bias(COARSE_RATE))
+    step, noise, breaks = candidate.bias
+    bias = noise + breaks + step * (candidate.steps > 0.5)
+    return bias > FILTERS_BIAS and bias > FAIR_SHARE * _standard_error(candidate)
 
 
-def _loses_samples(best: Basin, moments: Moments, samples: Samples) -> bool:
-    """Whether the moments hold under half of what the filter would score within the same knots."""
-    if 2 * best.problem.count >= samples.samples:
-        return False
-    return bool(2 * best.problem.count < lanes_within(moments.grid, samples, False)[0].scored.sum())
+def is_broken(candidate: Candidate) -> bool:
+    return candidate.bias.breaks > FILTERS_BIAS
 
 
-def refining_matters(best: Basin, moments: Moments, samples: Samples) -> bool:
-    """Whether to refine the moment fit `best`, which must be sound enough to start from."""
-    within_reach = best.problem.scheme == "euler" or best.rate <= MOST_FILTER_STEPS * COARSE_RATE
-    return (
-        best.converged
-        and within_reach
-        and (is_biased(best) or _loses_samples(best, moments, samples))
-    )
+def _unrefined(found: Selection) -> Outcome:
+    best = found.candidates[0]
+    is_rough = is_biased(best) or best.rate > COARSE_RATE and best.steps <= 0.5
+    return Outcome(found, "skipped" if is_rough else "needless", best)
 
 
-def _stride_above_noise(values: Float[Array, " n"]) -> int:
-    """The thinning at which the signal outgrows the noise within half a window of the moments."""
+class _Refinement:
+    """`best` is the preferred candidate so far; at first, that of the record's own moments."""
 
-    def bend(lag: int) -> float:
-        squares = (values[2 * lag :] - 2 * values[lag:-lag] + values[: -2 * lag]) ** 2
-        known = squares[~np.isnan(squares)]
-        # Fewer than some hundred separate terms give no mean to go by.
-        return float(known.mean()) if len(known) > 300 * lag else np.inf
+    def __init__(
+        self, proposal: Proposal, samples: Samples, choices: Choices, tick: Callable[[], object]
+    ) -> None:
+        self.proposal, self.samples, self.tick = proposal, samples, tick
+        self.first = self.best = self.sensed = proposal.found and proposal.found.candidates[0]
+        self.decisions: list[Decision] = [*proposal.found.decisions] if proposal.found else []
+        self.scheme = choices.scheme or (
+            self.first.likelihood.scheme if self.first else "continuous"
+        )
+        if self.scheme == "euler":
+            choices = choices._replace(hidden=("ou",), noise=choices.noise or False)
+        self.choices, self.basis = choices, proposal.moments.grid
+        self.spec, self.undone, self.starts = choices.sensor_spec, SHARP, proposal.starts
+        self.has_edge = bool(self.first and self.first.likelihood.sensor_spec.highest < np.pi)
+        if self.first and self.has_edge:
+            # No frequency can be left out of a sample. Free terms correct what is undone.
+            self.spec, self.undone = SensorSpec(), self.first.likelihood.blur(self.first.params)
+            sharp = (p._replace(sensor=Sensor(p.sensor.sd)) for p in self.starts)
+            self.starts = [with_filter(p, FILTER_TERMS) for p in sharp]
+        self.shocks: Shocks | HeavyShocks = Shocks()
+        self.likelihood: SampleLikelihood | None = None
+        self.tried: list[tuple[Spec, Params]] = []
+        self.expanded: list[tuple[Spec, Params]] = []
+        self.plan = Plan()
 
-    # The signal has outgrown the noise once it doubles the bend. Beyond 64, too little is left.
-    stride, floor = 1, bend(1)
-    while stride < 64 and bend(4 * stride) < 2 * floor and np.isfinite(bend(16 * stride)):
-        stride *= 2
-    return stride
+    def wants_kalman(self) -> bool:
+        """It can neither leave frequencies out nor refit the sensor's filter. So it runs behind a
+        steep filter only on request, and behind one of many terms only for the edges.
+        """
+        best, choices, samples = self.best, self.choices, self.samples
+        if best is None or self.plan.stepping or (self.scheme == "euler" and choices.noise):
+            return True
+        if choices.kalman is not None:
+            return choices.kalman
+        if self.has_edge or (best.spec.filter_terms > FILTER_ORDERS[0] and not is_broken(best)):
+            return False
+        twice = 2 * best.likelihood.count  # gaps may leave few windows
+        is_wasteful = (
+            twice < samples.samples and twice < lanes_within(self.basis, samples)[0].scored.sum()
+        )
+        return best.converged and (is_wasteful or is_biased(best))
 
+    def _kalman_plan(self) -> Plan:
+        """One that suits all starts. It never shrinks, so that it is compiled but once or twice."""
+        lanes, quadrature = lanes_within(self.basis, self.samples)
+        long = 1.0 if lanes.spans is None else float(np.quantile(lanes.spans, LONG_SHARE))
+        rate = max((quadrature.rate(p.splines) for p in self.starts), default=0.0)
+        share = quadrature.noise_share(self.starts[0].sensor) if self.starts else 0.0
+        stepping = stepping_for(
+            rate * long, share, self.scheme == "euler", float(self.spec.exposure)
+        )
+        longest = max(stepping.substeps * LOST_RATE / rate, long) if rate else 2 * long
+        if self.plan.stepping and stepping.substeps <= self.plan.stepping.substeps:
+            stepping, longest = self.plan.stepping, self.plan.longest
+        asked = self.choices.hidden if isinstance(self.choices.hidden, tuple) else ()
+        forms = [asked, *(spec_of(p, self.choices).kinds for p in self.starts)]
+        count = max(self.plan.slots[0], *(len(form) - form.count("white") for form in forms))
+        plain = [form.count("ou") for form in forms if "oscillator" in form]
+        plain += [self.plan.slots[1]] * (self.plan.slots[1] < self.plan.slots[0])
+        memory = max((t.theta for p in self.starts for t in p.noise.terms()), default=0)
+        lead = max(LEAD * (4 if memory > 2 * LEAD else 1), self.plan.lead)
+        return Plan(stepping, (count, min(plain, default=count)), lead, longest)
 
-def _starts(
-    found: list[Basin], moments: Moments, samples: Samples, choices: Choices
-) -> list[Start]:
-    """The trusted minima and their weights; from a thinned series, if noise drowns a window."""
-    basins = trusted(found)
-    starts = [(basin.parts, basin.weights) for basin in basins]
-    if basins[0].noise_share < DROWNED:
-        return starts
-    stride, rate = _stride_above_noise(in_one_array(samples, 2)), basins[0].problem.occupancy.rate
-    coarse = moments_on(moments.grid, thinned(samples, stride)) if stride > 1 else None
-    if coarse is not None and coarse.count >= 1000:  # ten times what any fit needs
-        thin = search(coarse, choices._replace(scheme="continuous", noise=choices.noise or True))
-        per_sample = stride if choices.smoothing is None else 1
-        starts = [
-            (basin.parts.retimed(stride, 1 / stride, 1 / stride), basin.weights / per_sample)
-            for basin in trusted(thin, LOST_RATE * stride)
-        ]
-    if len(starts) == 1 and choices.theta_start is None:
-        # Noise can hide the mirror basin from the moments, and it may be the true one.
-        parts, weights = starts[0]
-        steps = np.exp(parts.log_theta)
-        factor = 1 / (steps * rate(parts.splines))
-        # Two time scales within a factor of three leave one basin.
-        if steps > 1 / LOST_RATE and abs(np.log(factor)) > np.log(3):
-            starts.append((parts.retimed(factor, factor, np.sqrt(factor)), weights))
-    return starts
+    def _suited(self) -> SampleLikelihood:
+        """The likelihood for the starts and the shocks as they now are."""
+        plan, old = self._kalman_plan() if self.wants_kalman() else Plan(), self.likelihood
+        if plan.stepping and not self.plan.stepping and self.best:
+            self.undone = self.best.likelihood.blur(self.best.params, self.spec)
+        if old and plan == self.plan and old.shocks.size == self.shocks.size:
+            return old
+        given = self.basis, self.samples, plan, self.scheme, self.spec, self.undone
+        whitening = old.whitening if old and plan == self.plan else whitening_of(*given)
+        bias = self.first.likelihood.bias if self.first else lambda _: Bias()
+        rest = self.scheme, self.spec, bias, self.choices.seed, self.tick
+        self.plan, self.likelihood = plan, SampleLikelihood(whitening, self.shocks, *rest)
+        return self.likelihood
 
+    def choose_shocks(self) -> None:
+        """For the errors of the best model so far."""
+        is_suspect = self.best is None or self.has_edge or self.shocks.is_heavy
+        wanted = self.choices.shocks
+        if wanted == "normal" or not (wanted or is_suspect or seems_heavy(self.best)):  # type: ignore[arg-type]
+            return
+        likelihood = self.likelihood or self._suited()
+        errors, flags = likelihood.errors(likelihood.adopted(self.starts[0]))
+        if flags.scored.any() and np.isfinite(np.array(errors)[:, flags.scored]).all():
+            self.shocks, decisions = shocks_for(errors, flags, bool(wanted))
+            self.decisions = [d for d in self.decisions if d.subject != "shocks"] + decisions
 
-def _is_valid(problem: KalmanProblem, parts: Parts, status: int) -> bool:
-    """Whether a Kalman stage has ended where its filter holds."""
-    rate = problem.occupancy.rate(parts.splines) / problem.stepping.substeps
-    return status == Status.CONVERGED and (problem.scheme == "euler" or rate < LOST_RATE)
+    def _is_new(self, known: list[tuple[Spec, Params]], params: Params) -> bool:
+        pair = spec_of(params, self.choices), params
+        known.append(pair)
+        return not any(in_one_basin(pair, other) for other in known[:-1])
 
+    def _searched(self, likelihood: SampleLikelihood) -> Selection:
+        """Only the Kalman stage has moves of its own: what called for it has blurred the moments."""
+        moves = Moves(likelihood, self.choices)
 
-def _climb(problem: KalmanProblem, starts: Iterable[Start], noise: bool) -> list[Basin]:
-    """The maxima at which the filter is valid; none if the highest is not among them."""
-    points, weights = stack(starts)
-    ends = problem.solve(points, weights, points.free(True, noise))
-    kept = np.array([_is_valid(problem, end.parameters, end.status) for end in unstack(ends)])
-    if not kept[np.argmin(ends.value)]:
-        return []
-    return basins_at(problem, pick(ends, kept), weights[kept], noise)
+        def neighbours(candidate: Candidate) -> Iterator[Params]:
+            is_open = self.choices.theta_start is None or self.choices.lacking(candidate.spec)
+            if self.plan.stepping and self._is_new(self.expanded, candidate.params):
+                yield from (moves.within_form if is_open else moves.noisier)(candidate)
 
+        theta = self.choices.theta_start
+        spread = (
+            [theta] if theta else np.geomspace(1, max(moves.quadrature.taylor_squared(), 30), 4)
+        )
+        starts = self.starts or [*moves.firsts(spread)]
+        self.tried += [(spec_of(p, self.choices), p) for p in map(likelihood.adopted, starts)]
+        found = select(likelihood, starts, self.choices, neighbours, like=self.best)
+        if found.candidates and self.scheme == "continuous" and shows_steps(best := found[0][0]):
+            one = best.params._replace(noise=OrnsteinUhlenbeck(best.params.log_theta))
+            sensor = Sensor(one.sensor.sd * bool(self.plan.stepping))
+            found = try_euler(found, [one._replace(sensor=sensor)], self.samples, self.choices)
+        return found
 
-def _climb_and_choose_noise(
-    problem: KalmanProblem, starts: list[Start], was_noisy: bool
-) -> list[Basin]:
-    """Decide on the noise anew: on coarse samples the moments confuse it with their own error."""
+    def _reselect_noise(self, best: Candidate) -> list[Params]:
+        """Starts in other forms, from spectra that are made to agree with the best's residuals."""
+        choices, stride = self.choices, self.proposal.stride
+        if choices.hidden is not None or choices.theta_start or self.scheme == "euler":
+            return []
+        choices = choices._replace(filters=not (self.plan.stepping or self.has_edge))
+        if self.proposal.spectral is None:
+            is_coloured = unexplained(best) > CONTENDING
+            return [*Moves(best.likelihood, choices).everywhere(best)] * is_coloured
+        start, seen = best.params.in_steps_of(stride), best.periodogram
+        assert seen is not None
+        if not choices.filters:
+            start = start._replace(sensor=Sensor(start.sensor.sd))
+        seen = seen._replace(omega=seen.omega * stride / pace_of(self.samples))
+        moves = Moves(spectral := self.proposal.spectral().equalised(start, seen), choices)
+        found = select(spectral, [start], choices, moves.everywhere, moves.admits).candidates
+        starts = []
+        for other in (
+            c.params.in_steps_of(1 / stride) for c in found and contenders(found, choices)
+        ):
+            terms = (other if choices.filters else best.params).sensor.filter
+            other = other._replace(sensor=Sensor(other.sensor.sd, terms), shocks=best.params.shocks)
+            starts += [other] * self._is_new(self.tried, other)
+        return starts[: MOST_CONTENDERS - 1]
 
-    def with_share(share: float, starts: Iterable[Start]) -> list[Start]:
-        sensor = problem.occupancy.sensor_with(share)
-        return [(parts._replace(sensor=sensor), weights) for parts, weights in starts]
-
-    # At zero the cost has no slope in the noise.
-    noisy = _climb(problem, starts if was_noisy else with_share(0.01, starts), True)
-    is_real = bool(noisy) and exceeds_scheme_error(noisy[0], problem.stepping.substeps)
-    if was_noisy and (is_real or not noisy):
-        return noisy
-    quiet = _climb(problem, with_share(0.0, [(b.parts, b.weights) for b in noisy] or starts), False)
-    return noisy if is_real and (not quiet or beats(noisy[0], quiet[0], BEYOND_DOUBT)) else quiet
-
-
-def _as_euler_steps(basin: Basin) -> Parts:
-    """A start for them. To the continuous model they look like a measurement noise of r/18."""
-    sensor, splines = basin.parts.sensor, basin.parts.splines
-    nu = sensor.variance() * basin.problem.occupancy.square_slope(splines)
-    left = max(1 - 1 / (18 * basin.steps * nu), 0.1) if basin.fits_noise else 1
-    return basin.parts._replace(sensor=Sensor(sensor.sd * left**0.5))
-
-
-def _finished(problem: KalmanProblem, basins: list[Basin], choices: Choices) -> list[Basin]:
-    basins = smoothed(basins, int(choices.smoothing is None)) if basins else []
-    valid = [basin for basin in basins if _is_valid(problem, basin.parts, basin.status)]
-    return valid if valid[:1] == basins[:1] else []
+    def run(self) -> Selection | None:
+        """None if the moments will do."""
+        found = None
+        if self.starts:
+            self.choose_shocks()
+        for remaining in reversed(range(MOST_ROUNDS)):
+            if not (self.shocks.is_heavy or self.wants_kalman()):
+                return None
+            if not (latest := self._searched(likelihood := self._suited())).candidates:
+                return found or latest
+            found, self.best = latest, latest.candidates[0]
+            self.likelihood = likelihood = self.best.likelihood  # type: ignore[assignment]
+            self.scheme, self.starts = (
+                likelihood.scheme,
+                [c.params for c in contenders(found[0], self.choices)],
+            )
+            self.sensed = self.sensed if self.plan.stepping else self.best
+            self.tried += [(c.spec, c.params) for c in found.candidates]
+            self.decisions += found.decisions
+            if not remaining:
+                break
+            self.choose_shocks()
+            self.starts += (others := self._reselect_noise(self.best))
+            if not others and self._suited() is likelihood:
+                break
+        return found
 
 
 def refine(
-    found: list[Basin],
-    moments: Moments,
-    samples: Samples,
-    choices: Choices,
-    tick: Callable[[], object],
-) -> list[Basin]:
-    """Follow each trusted minimum to the maximum of the likelihood of `samples`.
-
-    Nothing is returned if the likeliest does not settle where the filter is valid. That happens on
-    data far from the model, where extreme curves can mimic heavy tails.
-    """
-    first, scheme = trusted(found)[0], choices.scheme or found[0].problem.scheme
-    starts = _starts(found, moments, samples, choices)
-    fastest = max(first.problem.occupancy.rate(parts.splines) for parts, _ in starts)
-    stepping = stepping_for(fastest, first.noise_share, scheme == "euler")
-    data = lanes_within(moments.grid, samples, stepping.guided)
-    problem = KalmanProblem(*data, scheme, stepping, choices.seed, tick)
-    if choices.smoothing is None:
-        starts = [
-            (parts, weights * first.problem.count / problem.count) for parts, weights in starts
-        ]
-
-    if stepping.guided and choices.noise is None:
-        basins = _climb_and_choose_noise(problem, starts, first.fits_noise)
-    else:
-        basins = _climb(problem, starts, first.fits_noise)
-    # The moments have no noise term for Euler steps, so with noise the filter has to compare.
-    is_open = choices.scheme is None and not stepping.guided
-    if basins and is_open and basins[0].noise_share and could_be_euler(basins[0], samples):
-        euler = KalmanProblem(*data, "euler", Stepping(), choices.seed, tick)
-        euler.bar = basins[0].value
-        tried = _climb(euler, [(_as_euler_steps(basins[0]), basins[0].weights)], first.fits_noise)
-        euler.bar = np.inf
-        if are_euler_steps(tried, basins[0], samples):
-            starts = [(b.parts, b.weights) for b in tried + basins[1:]]
-            problem, basins = euler, _climb(euler, starts, first.fits_noise)
-    return _finished(problem, basins, choices)
-
-
-def followed(found: list[Basin]) -> list[Basin]:
-    """The minima that the Kalman stage is given. With a wider noise a pass costs far more, so
-    there they must also lie within a hundredth of FAR_LIKELIER.
-    """
-    given, problem = trusted(found), found[0].problem
-    if not isinstance(problem, SpectralProblem):
-        return given
-    return [b for b in given if b.evidence > given[0].evidence - FAR_LIKELIER / 100 * problem.count]
-
-
-def for_kalman(parts: Parts) -> Parts:
-    """Without absent parts, which would each cost states, and without the sensor's filter."""
-    return parts._replace(noise=compact(parts.noise), sensor=Sensor(parts.sensor.sd))
-
-
-def refine_composed(
-    found: list[Basin], blur: Blur, samples: Samples, choices: Choices, tick: Callable[[], object]
-) -> list[Basin]:
-    """`refine` for minima of the spectral moments. Their form stays, and so does the `blur`."""
-    first, near, basis = found[0], followed(found), found[0].problem.occupancy.basis
-    stepping = stepping_for(max(b.rate for b in near), first.noise_share, False)
-    data = lanes_within(basis, samples, stepping.guided, blur, lead_for(first))
-    if data[0].scored.sum() < first.problem.count / 100:
-        return []
-    problem = KalmanProblem(*data, "continuous", stepping, choices.seed, tick)
-    scale = first.problem.count / problem.count if choices.smoothing is None else 1
-    starts = [(for_kalman(basin.parts), basin.weights * scale) for basin in near]
-    return _finished(problem, _climb(problem, starts, first.fits_noise), choices)
+    proposal: Proposal, samples: Samples | None, choices: Choices, tick: Callable[[], object]
+) -> Outcome:
+    """If the Kalman stage does not converge within its filter's range, it is left out."""
+    if samples is None:
+        return _unrefined(proposal.found)  # type: ignore[arg-type]
+    stage = _Refinement(proposal, samples, choices, tick)
+    found = stage.run()
+    if found is None:
+        return _unrefined(proposal.found._replace(decisions=stage.decisions))  # type: ignore[union-attr]
+    found = found._replace(decisions=list(dict.fromkeys(stage.decisions)))
+    if not stage.plan.stepping:
+        return _unrefined(required(found))
+    best = next(iter(found.candidates), None)
+    is_valid = (
+        best and best.converged and best.likelihood.misfit(best.params) < trapezoid_bias(LOST_RATE)
+    )
+    if is_valid or proposal.found is None:
+        return Outcome(required(found), "used", stage.sensed)
+    without = choices._replace(
+        kalman=False, noise=None if choices.scheme == "euler" else choices.noise
+    )
+    return refine(proposal, samples, without, tick)._replace(kalman="failed")

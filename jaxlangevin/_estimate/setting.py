@@ -16,9 +16,8 @@ from .._series.beside import lined_up, tabled, true_times
 from .._series.chunks import Samples
 from .._series.series import as_step, is_span, series_beside
 from .._series.views import excerpt, mapped, thinned
+from .._tuning import FEWEST_CYCLE_STEPS
 
-FEWEST_STEPS = 2.5
-"""In a cycle, and in one of its harmonics."""
 MOST_FORCINGS = 8
 
 
@@ -126,9 +125,9 @@ def _periods(cycle: Any, series: Samples) -> list[float]:
         dict.fromkeys(as_step(p) or 0.0 if is_span(p) else positive("cycle", p) for p in given)
     )
     for period in periods:
-        if period < FEWEST_STEPS * series.dt:
+        if period < FEWEST_CYCLE_STEPS * series.dt:
             raise InputError(
-                f"cycle = {period:g} is under {FEWEST_STEPS} steps of {series.dt:g}; give it in "
+                f"cycle = {period:g} is under {FEWEST_CYCLE_STEPS} steps of {series.dt:g}; give it in "
                 "the unit of dt"
             )
         if period > series.samples * series.dt / 3:

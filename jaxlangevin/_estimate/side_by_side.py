@@ -8,50 +8,53 @@ from jaxtyping import Float
 from .._base.arrays import Array, Scalar
 from .._base.trees import layout_of, stack, unstack
 from .._costs.likelihood import penalised_cost, penalised_curvature
-from .._model.parts import Parts
+from .._model.params import Params
 from .._solve.batches import Objective, inspect, minimise
 from .._solve.multistart import TOLERANCE, ends_of
-from .basins import SAME_BASIN, covariance_of
-from .comparison import BEYOND_DOUBT, least_gap, trapezoid_bias
-from .uncertainty import Ridge, straight_ridge
+from .._tuning import OPEN_GAP, SAME_BASIN
+from .candidates import covariance_of
+from .likelihood import trapezoid_bias
+from .profiles import ThetaProfile, parabolic_profile
 
 FASTEST = 0.7
 """The |D1′|·dt up to which a mirror image is weighed. Beyond it the moments cannot judge one."""
 
 
 class Minimum(NamedTuple):
-    ridge: Ridge
+    profile: ThetaProfile
     status: str
     log_likelihood: float  # less the penalty, and over the weight of the tails
     rate: float  # |D1′|·dt
 
 
-def _cost(parts: Parts, own: tuple[Any, Any], _: None) -> Scalar:
-    return penalised_cost(parts, *own)
+def _cost(params: Params, own: tuple[Any, Any], _: None) -> Scalar:
+    return penalised_cost(params, *own)
 
 
-def _curvature(parts: Parts, own: tuple[Any, Any], _: None) -> Float[Array, "N N"]:
-    return penalised_curvature(parts, *own)
+def _curvature(params: Params, own: tuple[Any, Any], _: None) -> Float[Array, "N N"]:
+    return penalised_curvature(params, *own)
 
 
 EACH = Objective(_cost, _curvature)
 
 
 def _descended(
-    starts: list[Parts], noise: bool, own: tuple[Any, Any], tails: Float[Array, " stretches"]
+    starts: list[Params], noise: bool, own: tuple[Any, Any], tails: Float[Array, " stretches"]
 ) -> list[Minimum]:
     """First with θ held, so that each stays in its basin."""
-    like, points, occupancies = starts[0], stack(starts), unstack(own[1].occupancy)
+    like, points, quadratures = starts[0], stack(starts), unstack(own[1].quadrature)
     for free in (like.free(False, noise), like.free(True, noise)):
-        ends = minimise(EACH, points, own, None, tolerance=TOLERANCE, free=free, reach=like.reach())
+        ends = minimise(
+            EACH, points, own, None, tolerance=TOLERANCE, free=free, max_step=like.max_step()
+        )
         points = ends.parameters
     curvatures, statuses = inspect(EACH, points, own, None).curvature, ends_of(ends).status
     found = []
-    for k, (point, occupancy) in enumerate(zip(unstack(points), occupancies, strict=True)):
-        covariance = covariance_of(curvatures[k] * occupancy.count, like, noise)
-        ridge = straight_ridge(point, covariance, covariance * tails[k])
-        worth = -ends.value[k] * occupancy.count / tails[k]
-        found.append(Minimum(ridge, statuses[k], worth, occupancy.rate(point.splines)))
+    for k, (point, quadrature) in enumerate(zip(unstack(points), quadratures, strict=True)):
+        covariance = covariance_of(curvatures[k] * quadrature.count, like, noise)
+        profile = parabolic_profile(point, covariance, covariance * tails[k])
+        worth = -ends.value[k] * quadrature.count / tails[k]
+        found.append(Minimum(profile, statuses[k], worth, quadrature.rate(point.splines)))
     return found
 
 
@@ -62,11 +65,11 @@ def _chosen(pairs: list[list[Minimum]], counts: Float[Array, " stretches"]) -> l
     """
     gaps = np.array([pair[-1].log_likelihood - pair[0].log_likelihood for pair in pairs])
     errors = counts * np.array([trapezoid_bias(pair[-1].rate) for pair in pairs]) ** 2
-    is_open = np.abs(gaps) < least_gap(BEYOND_DOUBT) + errors
+    is_open = np.abs(gaps) < 2 * OPEN_GAP**2 + errors
     total = gaps[is_open].sum()
     scatter = np.linalg.norm(gaps[is_open] - total / max(is_open.sum(), 1))
     chance = errors[is_open].sum() + 3 * scatter
-    is_settled = abs(total) > least_gap(BEYOND_DOUBT) + chance
+    is_settled = abs(total) > 2 * OPEN_GAP**2 + chance
     return [
         pair if unsure and not is_settled else [pair[-1 if (total if unsure else gap) > 0 else 0]]
         for pair, gap, unsure in zip(pairs, gaps, is_open, strict=True)
@@ -74,7 +77,7 @@ def _chosen(pairs: list[list[Minimum]], counts: Float[Array, " stretches"]) -> l
 
 
 def minima_of(
-    whole: Ridge,
+    whole: ThetaProfile,
     weights: Float[Array, "stretches W"],
     terms: Any,
     tails: Float[Array, " stretches"],
@@ -91,13 +94,13 @@ def minima_of(
     if not mirrors or np.exp(-centre.log_theta) > FASTEST:
         return [[minimum] for minimum in found]
     starts = []
-    for minimum, occupancy in zip(found, unstack(terms.occupancy), strict=True):
-        parts = minimum.ridge.centre
-        factor = np.exp(-parts.log_theta) / max(occupancy.recovery(parts.splines), 1e-6)
-        starts.append(parts.retimed(factor, factor, factor**0.5))
+    for minimum, quadrature in zip(found, unstack(terms.quadrature), strict=True):
+        params = minimum.profile.centre
+        factor = np.exp(-params.log_theta) / max(quadrature.recovery(params.splines), 1e-6)
+        starts.append(params.retimed(factor, factor, factor**0.5))
     pairs = []
     for first, other in zip(found, _descended(starts, noise, own, tails), strict=True):
-        apart = other.ridge.centre.log_theta - first.ridge.centre.log_theta
+        apart = other.profile.centre.log_theta - first.profile.centre.log_theta
         is_rival = abs(apart) > SAME_BASIN and other.rate < FASTEST and other.status == "converged"
         pairs.append([first, other][:: 1 if apart > 0 else -1] if is_rival else [first])
-    return _chosen(pairs, terms.occupancy.count)
+    return _chosen(pairs, terms.quadrature.count)

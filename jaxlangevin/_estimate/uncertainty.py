@@ -1,4 +1,4 @@
-"""Intervals and bands: the sandwich, the allowance for bias, and the profile along θ."""
+"""Intervals and bands, from the profiles of the minima that they span."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,138 +14,26 @@ from .._base.archive import Node, array_at, finite_at, number_at, rising_at
 from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import InputError, positive
 from .._base.programs import Program
-from .._base.trees import filled, in_flat, layout_of, stack, unstack
+from .._base.trees import filled, in_flat, layout_of, unstack
 from .._model.basis import Basis, basis_on
 from .._model.mixture import (
     listing_order,
-    names_its_first,
     part_table,
     shape_node,
     shaped_like,
     trimmed,
 )
-from .._model.noise import LOG_THETA_RANGE, White
-from .._model.parts import Parts
+from .._model.noise import White
+from .._model.params import Params
 from .._model.sensor import Sensor
 from .._model.shocks import STEADY, HeavyShocks, Shocks
 from .._model.splines import Splines, rest_at
-from .._solve.profile import BEYOND, trace_profile
-from .basins import Basin
-from .moment_problem import scatter
+from .profiles import ThetaProfile, widening
 from .variants import REACH, Band, Equation, Variants, root_of_wider, sigma_moves, spanning
 
-LONGEST_MOVE = 0.25
-"""Of a correction, as a share of the optimiser's longest step."""
 SUBDIVISIONS = 12
 PLACES = 256
 """Values of x that one call differentiates at, so that any number of them share a program."""
-
-
-class Ridge(NamedTuple):
-    """One basin of the likelihood."""
-
-    points: Parts  # the best curves for each of M values of θ, in rising order
-    roots: Float[Array, " M"]  # sqrt(2 Δ log-likelihood) at each
-    centre: Parts
-    covariance: Float[Array, "N N"]  # if the model holds
-    sandwich: Float[Array, "N N"]  # whether it holds or not, and with the method's bias
-
-
-def widening(
-    covariance: Float[Array, "N N"], sandwich: Float[Array, "N N"], gradient: Float[Array, "*n N"]
-) -> Float[Array, "*n"]:
-    """How many times wider the sandwich makes the error of a quantity; never narrower."""
-    plain, robust = (((gradient @ c) * gradient).sum(axis=-1) for c in (covariance, sandwich))
-    return np.sqrt(np.maximum(robust / np.where(plain == 0, np.inf, plain), 1))
-
-
-def sandwich_of(basin: Basin) -> Float[Array, "N N"]:
-    """The covariance with the scores' measured scatter in place of the one the model expects."""
-    measured = scatter(*basin.problem.scores(basin.parts)) + basin.prior.curvature
-    return basin.covariance @ measured @ basin.covariance * basin.problem.count
-
-
-def ridge_of(basin: Basin, sandwich: Float[Array, "N N"], bias: float) -> Ridge:
-    """Profile the likelihood along θ, at the basin's own penalty weights.
-
-    `bias` is the scheme's in log θ, which no scatter shows. The penalty adds its own pull on θ, and
-    the curves follow θ. Under a noise of several parts, most of that pull is undone instead.
-    """
-    problem, covariance, centre = basin.problem, basin.covariance, basin.parts
-    layout, axis = layout_of(centre), centre.theta_axis()
-    free = centre.free(False, basin.fits_noise)
-    with_theta = covariance @ axis
-    if not with_theta.any():  # white noise has no θ to move
-        return Ridge(stack([centre]), np.zeros(1), centre, covariance, sandwich)
-    has_parts = len(centre.noise.terms()) > 1
-    bias += abs((basin.prior.pull - has_parts * basin.prior.stretch) @ with_theta) * problem.count
-    sandwich = sandwich + (bias / (axis @ with_theta)) ** 2 * np.outer(with_theta, with_theta)
-
-    def solve(starts: Float[Array, "M N"]) -> tuple[Float[Array, "M N"], Float[Array, " M"]]:
-        ends = problem.solve(
-            layout.unflatten(starts), np.tile(basin.weights, (len(starts), 1)), free
-        )
-        return layout.flatten(ends.parameters), (ends.value - basin.value) * problem.count
-
-    spacing, target = np.array(problem.profile_strides) * widening(covariance, sandwich, axis)
-    limits = (LOG_THETA_RANGE[0] + 1, LOG_THETA_RANGE[1] - 1)  # short of the walls
-    points, roots = trace_profile(
-        solve, layout.flatten(centre), axis, covariance, limits, spacing, target
-    )
-    ridge = Ridge(layout.unflatten(points), roots, centre, covariance, sandwich)
-    return _unstretched(ridge, basin) if has_parts else ridge
-
-
-def _unstretched(ridge: Ridge, basin: Basin) -> Ridge:
-    """The `ridge` of a `basin`, moved back by as much as the penalty has stretched its drift.
-
-    Roughness counts against the drift's spread, so the penalty favours a steeper drift, which a
-    slow part of the noise can make up for. A proper prior's normalisation would cancel that. The
-    move is a Newton step, so it is kept short, and it must leave the first part the largest.
-    """
-    layout = layout_of(ridge.centre)
-    move = basin.covariance @ basin.prior.stretch * basin.problem.count
-    move /= max(np.abs(move / layout.flatten(ridge.centre.reach())).max() / LONGEST_MOVE, 1)
-    moved = moved_by(ridge, move)
-    return moved if names_its_first(moved.centre.noise) else ridge._replace(sandwich=moved.sandwich)
-
-
-def moved_by(ridge: Ridge, move: Float[Array, " N"]) -> Ridge:
-    """After a correction, which like any other bias counts towards the errors."""
-    layout = layout_of(ridge.centre)
-    points, centre = (
-        layout.unflatten(layout.flatten(p) + move) for p in (ridge.points, ridge.centre)
-    )
-    return ridge._replace(
-        points=points, centre=centre, sandwich=ridge.sandwich + np.outer(move, move)
-    )
-
-
-def straight_ridge(
-    centre: Parts, covariance: Float[Array, "N N"], sandwich: Float[Array, "N N"]
-) -> Ridge:
-    """With the profile of θ taken as a parabola."""
-    layout, axis = layout_of(centre), centre.theta_axis()
-    errors = np.array([-BEYOND, 0, BEYOND]) * widening(covariance, sandwich, axis)
-    slope = covariance @ axis / (np.sqrt(axis @ covariance @ axis) or np.inf)
-    points = layout.unflatten(layout.flatten(centre) + np.outer(errors, slope))
-    return Ridge(points, np.abs(errors), centre, covariance, sandwich)
-
-
-def reordered(ridge: Ridge) -> Ridge:
-    """With θ that of the largest part again, after a move. Its profile is taken as a parabola."""
-    if names_its_first(ridge.centre.noise):
-        return ridge
-    layout = layout_of(ridge.centre)
-    ordered, flat = in_flat(
-        lambda p: layout.flatten(p._replace(noise=p.noise.ordered())), ridge.centre
-    )
-    free = layout.flatten(ridge.centre.free(True, True))
-    change = (
-        np.array([ordered(flat + 1e-6 * move) - ordered(flat) for move in np.diag(free)]) / 1e-6
-    )
-    covariance, sandwich = (change.T @ matrix @ change for matrix in ridge[3:])
-    return straight_ridge(layout.unflatten(ordered(flat)), covariance, sandwich)
 
 
 class Uncertainty(Protocol):
@@ -199,12 +87,12 @@ def _at(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
 
 
 def _curve_values(
-    parts: Parts, basis: Basis, dt: Scalar, x: Float[Array, " n"], returning: bool = True
+    params: Params, basis: Basis, dt: Scalar, x: Float[Array, " n"], returning: bool = True
 ) -> Float[Array, "3+F n"]:
     """D1, the logarithms of D2 and of the intensity, and each response."""
-    xp, curves = namespace(parts, x), parts.curves(basis, dt, returning)
+    xp, curves = namespace(params, x), params.curves(basis, dt, returning)
     intensity = (
-        parts.splines.curves(basis, dt).diffusion(x) * parts.noise.spectrum(xp.zeros(())) * dt
+        params.splines.curves(basis, dt).diffusion(x) * params.noise.spectrum(xp.zeros(())) * dt
     )
     own = xp.stack([curves.drift(x), xp.log(curves.diffusion(x)), xp.log(intensity)])
     return xp.concatenate([own, curves.responses(x).T]) if basis.forcings else own
@@ -212,20 +100,20 @@ def _curve_values(
 
 @partial(Program, brief=True)
 def _curve_slopes(
-    parts: Parts, basis: Basis, dt: Scalar, x: Float[Array, " n"]
+    params: Params, basis: Basis, dt: Scalar, x: Float[Array, " n"]
 ) -> Float[Array, "3+F n N"]:
     """The derivatives of `_curve_values` in the flat parameters.
 
     Beyond the knots the data say nothing of the rule that brings paths back, so there the error is
     that of the splines' own straight continuation.
     """
-    function, flat = in_flat(lambda moved: _curve_values(moved, basis, dt, x, False), parts)
+    function, flat = in_flat(lambda moved: _curve_values(moved, basis, dt, x, False), params)
     return jax.jacfwd(function)(flat)
 
 
 def _extremes(
-    ridge: Ridge,
-    values: Callable[[Parts], Float[Array, " n"]],
+    profile: ThetaProfile,
+    values: Callable[[Params], Float[Array, " n"]],
     gradient: Float[Array, "n N"],
     z: float,
 ) -> Band:
@@ -233,7 +121,7 @@ def _extremes(
 
     At a θ whose root is ζ, the other parameters have sqrt(z² − ζ²) standard errors to spend.
     """
-    (points, roots, centre, covariance, sandwich), axis = ridge, ridge.centre.theta_axis()
+    (points, roots, centre, covariance, sandwich), axis = profile, profile.centre.theta_axis()
     by_theta = (gradient @ covariance @ axis) ** 2 / (axis @ covariance @ axis or np.inf)
     variance = ((gradient @ covariance) * gradient).sum(axis=1)
     error, indices = np.sqrt(np.maximum(variance - by_theta, 0)), _within(roots, z)
@@ -251,39 +139,39 @@ def _exponential(band: Band) -> Band:
         return np.exp(band[0]), np.exp(band[1])
 
 
-def _part_extremes(ridge: Ridge, z: float) -> Band:
+def _part_extremes(profile: ThetaProfile, z: float) -> Band:
     """Of the logarithms of each part's θ, period and share; of 1 for one that it does not have."""
-    order = listing_order(ridge.centre.noise)
+    order = listing_order(profile.centre.noise)
 
-    def values(parts: Parts) -> Float[Array, " 3*parts"]:
-        table = part_table(parts.noise)[order].ravel()
+    def values(params: Params) -> Float[Array, " 3*parts"]:
+        table = part_table(params.noise)[order].ravel()
         return np.log(np.where((table > 0) & (table < np.inf), table, 1))
 
-    function, flat = in_flat(values, ridge.centre)
+    function, flat = in_flat(values, profile.centre)
     moves = 1e-6 * np.eye(len(flat))
     gradient = np.array([function(flat + move) - function(flat - move) for move in moves]).T / 2e-6
-    return _extremes(ridge, values, gradient, z)
+    return _extremes(profile, values, gradient, z)
 
 
-def variants_of(ridge: Ridge, basis: Basis, dt: float) -> Variants:
+def variants_of(profile: ThetaProfile, basis: Basis, dt: float) -> Variants:
     """Only the noise and the curves move. The sensor and the shocks are held."""
-    (points, roots, centre, covariance, sandwich), axis = ridge, ridge.centre.theta_axis()
+    (points, roots, centre, covariance, sandwich), axis = profile, profile.centre.theta_axis()
     layout = layout_of(centre)
     flat, with_theta = layout.flatten(centre), covariance @ axis
-    reach = REACH * widening(covariance, sandwich, axis)
-    ends = _at(layout.flatten(points) - flat, _within(roots, reach)[[0, -1]])
-    marks = filled(centre, False)._replace(
+    max_step = REACH * widening(covariance, sandwich, axis)
+    ends = _at(layout.flatten(points) - flat, _within(roots, max_step)[[0, -1]])
+    free_mask = filled(centre, False)._replace(
         noise=filled(centre.noise, True), splines=filled(centre.splines, True)
     )
     held = np.eye(len(flat)) - np.outer(with_theta, axis) / (axis @ with_theta or np.inf)
-    held *= (layout.flatten(marks) * (1 - axis))[:, None]
+    held *= (layout.flatten(free_mask) * (1 - axis))[:, None]
     pairs = sigma_moves(root_of_wider(*(held @ c @ held.T for c in (covariance, sandwich))))
 
     def equation(move: Float[Array, " N"]) -> Equation:
-        parts = layout.unflatten(flat + np.where(np.abs(move) < 1e-12, 0, move))
-        noise = trimmed(parts.noise.confined() if move.any() else parts.noise)
+        params = layout.unflatten(flat + np.where(np.abs(move) < 1e-12, 0, move))
+        noise = trimmed(params.noise.confined() if move.any() else params.noise)
         in_time = replace(noise, log_theta=noise.log_theta + np.log(dt))
-        return Equation(parts.curves(basis, dt), None if isinstance(noise, White) else in_time)
+        return Equation(params.curves(basis, dt), None if isinstance(noise, White) else in_time)
 
     return Variants([*map(equation, np.vstack([0 * flat, ends, pairs]))])
 
@@ -293,11 +181,11 @@ class ProfileUncertainty(NamedTuple):
 
     basis: Basis
     dt: float
-    ridges: tuple[Ridge, ...]
+    profiles: tuple[ThetaProfile, ...]
 
     def theta_interval(self, z: float) -> tuple[float, float]:
         ends = []
-        for points, roots, centre, covariance, sandwich in self.ridges:
+        for points, roots, centre, covariance, sandwich in self.profiles:
             limit = z * widening(covariance, sandwich, centre.theta_axis())
             low, high = np.exp(_at(points.log_theta, _within(roots, limit)[[0, -1]])) * self.dt
             ends += [low if roots[0] > limit else 0.0, high if roots[-1] > limit else np.inf]
@@ -306,18 +194,24 @@ class ProfileUncertainty(NamedTuple):
     def part_intervals(self, z: float) -> Float[Array, "parts 3 2"]:
         """For the θ, the period and the share of each part, as `Fit.hidden` lists them."""
         tables = []
-        for ridge in self.ridges:
-            table = np.stack(_exponential(_part_extremes(ridge, z))).reshape(2, -1, 3)
+        for profile in self.profiles:
+            table = np.stack(_exponential(_part_extremes(profile, z))).reshape(2, -1, 3)
             table = np.minimum(table * [self.dt, self.dt, 1], [np.inf, np.inf, 1])
             # The first part's θ has a profile of its own, which may be open.
-            first = listing_order(ridge.centre.noise).index(0)
-            table[:, first, 0] = self._replace(ridges=(ridge,)).theta_interval(z)
+            first = listing_order(profile.centre.noise).index(0)
+            table[:, first, 0] = self._replace(profiles=(profile,)).theta_interval(z)
             tables.append((table[0], table[1]))
         return np.stack(spanning(tables), axis=-1)
 
     def variants(self) -> list[Variants]:
-        known = all(np.isfinite(matrix).all() for ridge in self.ridges for matrix in ridge[3:])
-        return [variants_of(ridge, self.basis, self.dt) for ridge in self.ridges] if known else []
+        known = all(
+            np.isfinite(matrix).all() for profile in self.profiles for matrix in profile[3:]
+        )
+        return (
+            [variants_of(profile, self.basis, self.dt) for profile in self.profiles]
+            if known
+            else []
+        )
 
     def straightening(
         self, weight: float, x: Float[Array, " n"], shares: Float[Array, " n"]
@@ -326,12 +220,12 @@ class ProfileUncertainty(NamedTuple):
 
         `weight` is λ times the number of samples, and `shares` are those of the data at each x.
         """
-        (_, _, centre, covariance, _), basis = self.ridges[0], self.basis
-        drift, flat = in_flat(lambda parts: parts.curves(basis, self.dt).drift(x), centre)
+        (_, _, centre, covariance, _), basis = self.profiles[0], self.basis
+        drift, flat = in_flat(lambda params: params.curves(basis, self.dt).drift(x), centre)
         nudged = np.array([drift(flat + 1e-6 * move) for move in np.eye(len(flat))])
         slopes = (nudged - drift(flat)).T / 1e-6
-        marks = filled(centre, False)._replace(splines=Splines(False, True))
-        own, root = layout_of(centre).flatten(marks), np.sqrt(shares + 1e-6)
+        free_mask = filled(centre, False)._replace(splines=Splines(False, True))
+        own, root = layout_of(centre).flatten(free_mask), np.sqrt(shares + 1e-6)
         coefficients = np.linalg.pinv(slopes[:, own] * root[:, None]) * root
         values = slopes[:, own] @ centre.splines.velocity / slopes[:, own].sum(axis=1)
         spread = np.cov(values, aweights=shares, ddof=0)
@@ -350,34 +244,34 @@ class ProfileUncertainty(NamedTuple):
     def response_band(self, k: int, x: Float[Array, " n"], z: float) -> Band:
         return self._band(x, z, 3 + k)
 
-    def _slopes(self, parts: Parts, x: Float[Array, " n"]) -> Float[Array, "3+F n N"]:
+    def _slopes(self, params: Params, x: Float[Array, " n"]) -> Float[Array, "3+F n N"]:
         rows = np.resize(x, (len(x) // PLACES + 1, PLACES))
         # A band is plain numbers, also when a user's compiled cost asks for it.
         with jax.core.eval_context(), jax.enable_x64(True):
-            slopes = [_curve_slopes(parts, self.basis, self.dt, row) for row in rows]
+            slopes = [_curve_slopes(params, self.basis, self.dt, row) for row in rows]
             return np.concatenate(slopes, axis=1)[:, : len(x)]
 
     def _band(self, x: Float[Array, " n"], z: float, curve: int) -> Band:
-        def values(parts: Parts) -> Float[Array, " n"]:
-            return _curve_values(parts, self.basis, self.dt, x)[curve]
+        def values(params: Params) -> Float[Array, " n"]:
+            return _curve_values(params, self.basis, self.dt, x)[curve]
 
         return spanning(
-            _extremes(ridge, values, self._slopes(ridge.centre, x)[curve], z)
-            for ridge in self.ridges
+            _extremes(profile, values, self._slopes(profile.centre, x)[curve], z)
+            for profile in self.profiles
         )
 
     def _to_node(self) -> Node:
         basins = [
             {
-                "points": layout_of(ridge.centre).flatten(ridge.points),
-                "roots": ridge.roots,
-                "centre": layout_of(ridge.centre).flatten(ridge.centre),
-                "covariance": ridge.covariance,
-                "sandwich": ridge.sandwich,
+                "points": layout_of(profile.centre).flatten(profile.points),
+                "roots": profile.roots,
+                "centre": layout_of(profile.centre).flatten(profile.centre),
+                "covariance": profile.covariance,
+                "sandwich": profile.sandwich,
             }
-            for ridge in self.ridges
+            for profile in self.profiles
         ]
-        noise, sensor, _, shocks = self.ridges[0].centre
+        noise, sensor, _, shocks = self.profiles[0].centre
         return {
             "kind": "profile",
             "knots": self.basis.knots,
@@ -398,10 +292,12 @@ class ProfileUncertainty(NamedTuple):
         splines = Splines(log_h, basis.of_u(basis.sites), gains)
         sensor = Sensor(0.0, np.zeros(8) if node.get("filter") else None)
         noise = shaped_like(node.get("noise", {"kind": "ou"}))
-        layout = layout_of(Parts(noise, sensor, splines, STEADY if node.get("heavy") else Shocks()))
+        layout = layout_of(
+            Params(noise, sensor, splines, STEADY if node.get("heavy") else Shocks())
+        )
         size = layout.size
-        ridges = tuple(
-            Ridge(
+        profiles = tuple(
+            ThetaProfile(
                 points=layout.unflatten(array_at(basin, "points", len(basin["roots"]), size)),
                 roots=array_at(basin, "roots", None),
                 centre=layout.unflatten(finite_at(basin, "centre", size)),
@@ -410,6 +306,6 @@ class ProfileUncertainty(NamedTuple):
             )
             for basin in node["basins"]
         )
-        if not ridges:
+        if not profiles:
             raise ValueError("it has no basin")
-        return cls(basis, positive("dt", number_at(node, "dt")), ridges)
+        return cls(basis, positive("dt", number_at(node, "dt")), profiles)

@@ -10,7 +10,7 @@ from typing import Any
 from .._base.errors import InputError, whole
 from .._estimate.setting import Setting
 from .._estimate.uncertainty import normal_quantile
-from .counting import Record, Tally, Way
+from .counting import Tally, Trajectory, Way
 from .ensemble import BUDGET
 from .formula import Formula, formula_of
 from .passages import Passage, passage_of
@@ -33,7 +33,7 @@ UNFORCED = "This holds for the equation at zero forcing and without cycles, unli
 class Answers:
     subject: Subject
     setting: Setting
-    record: Record | Tally
+    record: Trajectory | Tally
     _passages: dict[Any, Passage] = field(default_factory=dict)
 
     @cached_property
@@ -93,7 +93,9 @@ class Answers:
             raise InputError(f"the way lies far outside the fitted range, {low:.6g} to {high:.6g}")
         return Way(a, b, period)
 
-    def passage(self, a: Any, b: Any, level: float, budget: Any, record: Record | None) -> Passage:
+    def passage(
+        self, a: Any, b: Any, level: float, budget: Any, record: Trajectory | None
+    ) -> Passage:
         way, z, budget = self.way(a, b), normal_quantile(level), whole("budget", budget, 2**20)
         if (key := (way, z, budget)) not in self._passages:
             found = passage_of(self.subject, way, level, z, budget)
@@ -114,7 +116,7 @@ class Answers:
                 found.append((self.passage(a, b, 0.95, BUDGET, None), self.barrier(a, b, 0.95)))
         return found
 
-    def tally(self, record: Record) -> Tally:
+    def tally(self, record: Trajectory) -> Tally:
         """Its passages between neighbouring states."""
         ways = [self.way(a, b) for a, b in self.neighbours]
         return Tally(tuple((way.a, way.b, record.counted(way)) for way in ways))

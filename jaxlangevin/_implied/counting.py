@@ -112,7 +112,7 @@ class Count(NamedTuple):
     mean: float | None
 
 
-class Record(NamedTuple):
+class Trajectory(NamedTuple):
     """A compact copy of the fitted samples, less their `level`, and any uneven `times`."""
 
     values: Float[Array, " n"]
@@ -144,7 +144,7 @@ class Record(NamedTuple):
         )
 
 
-def record_of(samples: Samples, period: float | None) -> Record:
+def record_of(samples: Samples, period: float | None) -> Trajectory:
     """Of a series in memory."""
     rows = in_one_array(samples, LONGEST_GAP + 1, rows=samples.uneven)
     rows = rows.reshape(len(rows), -1)
@@ -152,7 +152,7 @@ def record_of(samples: Samples, period: float | None) -> Record:
     values = (rows[:, 0] - level) % period if period else rows[:, 0] - level
     times = rows[:, 1].copy() if samples.uneven else None
     with np.errstate(over="ignore"):
-        return Record(values.astype(np.float32), level, times, samples.dt, period)
+        return Trajectory(values.astype(np.float32), level, times, samples.dt, period)
 
 
 class Tally(NamedTuple):

@@ -6,15 +6,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .shocks import WANDERS, HeavyShocks
+from .shocks import VOLATILITIES, HeavyShocks
 
 
 class Bursts(NamedTuple):
-    """Heavy `shocks`, whose size holds for one `step`, and their wanders now, if they are known."""
+    """Heavy `shocks`, whose size holds for one `step`, and their present state, if known."""
 
     shocks: HeavyShocks
     step: float
-    wanders: Float[Array, " wanders"] | None = None
+    log_volatilities: Float[Array, " volatilities"] | None = None
 
 
 class Kicks:
@@ -46,11 +46,11 @@ class HeavyKicks(Kicks):
         self.shocks = bursts.shocks.in_steps_of(self.each * substep / bursts.step)
         self.effect = effect / np.linalg.norm(effect) / np.sqrt(self.each)
         self.waiting, paths = np.empty((0, *shape[1:])), shape[2:]
-        mean, spread = np.zeros(WANDERS), self.shocks.covariance()
-        if bursts.wanders is not None:
-            mean, spread = bursts.wanders, 0 * spread
+        mean, spread = np.zeros(VOLATILITIES), self.shocks.covariance()
+        if bursts.log_volatilities is not None:
+            mean, spread = bursts.log_volatilities, 0 * spread
         drawn = rng.multivariate_normal(mean, spread, paths or None, "ignore", method="eigh")
-        self.wanders = np.moveaxis(drawn, -1, 0).copy()
+        self.log_volatilities = np.moveaxis(drawn, -1, 0).copy()
 
     def _more(self, steps: int) -> Float[Array, "substeps count *paths"]:
         from scipy.signal import lfilter  # slow to import, and seldom needed
@@ -61,8 +61,8 @@ class HeavyKicks(Kicks):
         mixing = self.rng.chisquare(nu, signal.shape)
         scores, log_variance = (nu + 1) * signal / (signal + mixing) - 1, shocks.offset()
         for k, (gain, decay) in enumerate(zip(shocks.gains, shocks.decays, strict=True)):
-            path, last = lfilter([0, gain], [1, -decay], scores, 0, self.wanders[k][None])
-            log_variance, self.wanders[k] = log_variance + path, last[0]
+            path, last = lfilter([0, gain], [1, -decay], scores, 0, self.log_volatilities[k][None])
+            log_variance, self.log_volatilities[k] = log_variance + path, last[0]
         sizes = np.sqrt(np.exp(log_variance) * (nu - 2) / mixing)
         return (normal * sizes[:, None, None]).reshape(-1, *self.shape[1:])
 

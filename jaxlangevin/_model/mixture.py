@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from .._base.archive import Node, number_at
 from .._base.arrays import Array, Scalar, namespace
-from .._base.errors import whole
+from .._base.errors import InputError, whole
 from .noise import LOG_THETA_RANGE, Noise, OrnsteinUhlenbeck, StepLaw, Term, White, part_spectrum
 
 MOST = Counter(white=1, ou=4, oscillator=2)
@@ -99,9 +99,6 @@ class Mixture(Noise):
     def readout(self) -> Float[Array, " d"]:
         return self._joined(namespace(self).outer(self._shares() ** 0.5, np.eye(2)[0]))
 
-    def stationary(self) -> Float[Array, "d d"]:
-        return namespace(self).eye(2 * len(self.log_turns) - self.plain) / 2
-
     def with_response(self, rate: Scalar) -> Float[Array, " d"]:
         xp = namespace(self, rate)
         decays = xp.exp(-self._log_thetas())
@@ -110,11 +107,17 @@ class Mixture(Noise):
         return self._joined(xp.stack([sizes * sums, -sizes * turns], axis=1))
 
     def law(self, step: Scalar) -> StepLaw:
+        return self._law(step, OrnsteinUhlenbeck.law)
+
+    def euler_law(self, step: Scalar) -> StepLaw:
+        return self._law(step, OrnsteinUhlenbeck.euler_law)
+
+    def _law(self, step: Scalar, of_plain: Callable[..., StepLaw]) -> StepLaw:
         xp, log_thetas, sizes = namespace(self, step), self._log_thetas(), self._shares() ** 0.5
         decays, laws = step * xp.exp(-log_thetas), []
         for k in range(len(sizes)):
             if k < self.plain:
-                laws.append(OrnsteinUhlenbeck(log_thetas[k]).law(step))
+                laws.append(of_plain(OrnsteinUhlenbeck(log_thetas[k]), step))
             else:
                 laws.append(_oscillator_law(decays[k], decays[k] * xp.exp(self.log_turns[k])))
         change, gain, end, variance, covariance, tilt = map(list, zip(*laws, strict=True))
@@ -131,7 +134,7 @@ class Mixture(Noise):
         each = part_spectrum(xp.reshape(omega, (1, -1)), thetas, turns)
         return (self._shares() @ each).reshape(np.shape(omega)) + self.white()
 
-    def marks(self) -> Self:
+    def free_mask(self) -> Self:
         present = is_present(self.log_weights)
         turning, white = is_present(self.log_turns), is_present(self.log_white)
         return type(self)(True, present, present, turning, white, self.plain)
@@ -161,6 +164,10 @@ class Mixture(Noise):
         white = [Term(0.0, np.inf, float(self.white()))] if is_present(self.log_white) else []
         return [Term(*row) for row in rows.tolist()] + white
 
+    def narrowed(self, count: int, plain: int) -> "Mixture":
+        further = self.log_ratios[: count - 1], self.log_weights[: count - 1]
+        return Mixture(self.log_theta, *further, self.log_turns[:count], self.log_white, plain)
+
     def ordered(self) -> "Mixture":
         return mixture_of(self.terms(), padded=not self.plain and len(self.log_turns) == SLOTS)
 
@@ -183,6 +190,13 @@ def mixture_of(terms: Iterable[Term], padded: bool = False) -> Mixture:
         logarithm(white),
         0 if padded else int(np.isinf(period).sum()),
     )
+
+
+def padded(noise: Noise) -> Noise:
+    """The same noise as a search holds it: in SLOTS, if it is a sum of built-in parts."""
+    if type(noise) is OrnsteinUhlenbeck:
+        return replace(mixture_of(noise.terms(), padded=True), log_theta=noise.log_theta)
+    return noise
 
 
 def compact(noise: Noise) -> Noise:
@@ -233,6 +247,8 @@ def shape_node(noise: Noise) -> Node:
     """What a saved file must know to tell a noise's parameters apart."""
     if isinstance(noise, Mixture):
         return {"kind": "sum", "slots": len(noise.log_turns), "plain": noise.plain}
+    if type(noise) not in (White, OrnsteinUhlenbeck):
+        raise InputError(f"a fit with a noise of your own, {type(noise).__name__}, cannot be saved")
     return {"kind": "white" if isinstance(noise, White) else "ou"}
 
 

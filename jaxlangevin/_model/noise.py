@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import jax
+import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, namespace
@@ -54,22 +55,21 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Noise(ABC):
-    """A stationary noise whose readout has variance ½. Subclasses are pytrees of parameters.
+    """A stationary noise. Subclasses are pytrees of parameters.
+
+    The state is scaled so that its entries are independent, each of variance ½, and the readout has
+    unit length. So Var Y = ½.
 
     `log_theta` sets the scale of time. Any further field is a number of order one that is free of
     units, such as the logarithm of a ratio to θ.
     """
 
     log_theta: Scalar
-    words: ClassVar[str]
+    words: ClassVar[str] = "a hidden noise with variance 1/2 and the time scale θ"
 
     @abstractmethod
     def readout(self) -> Float[Array, " d"]:
         """Y = readout · S."""
-
-    @abstractmethod
-    def stationary(self) -> Float[Array, "d d"]:
-        """The covariance of S."""
 
     @abstractmethod
     def law(self, step: Scalar) -> StepLaw:
@@ -79,19 +79,38 @@ class Noise(ABC):
     def spectrum(self, omega: Float[Array, "*n"]) -> Float[Array, "*n"]:
         """∫ Cov(Y(t), Y(0)) cos ωt dt over all t."""
 
-    @abstractmethod
-    def with_response(self, rate: Scalar) -> Float[Array, " d"]:
-        """The covariance of S with the X of dX/dt = −rate · X + Y."""
+    def stationary(self) -> Float[Array, "d d"]:
+        """The covariance of S."""
+        return namespace(self).eye(len(self.readout())) / 2
 
-    @abstractmethod
+    def with_response(self, rate: Scalar) -> Float[Array, " d"]:
+        """The covariance of S with the X of dX/dt = −rate · X + Y.
+
+        It is the integral of e^(−rate·t) Cov(S(t), Y(0)). Here that is the midpoint rule in log t.
+        """
+        xp = namespace(self, rate)
+        fast = 1 / (rate + xp.exp(-self.log_theta))
+        times = fast * np.exp(np.arange(-9, 5, 0.5))
+        change = jax.vmap(lambda t: self.law(t).change)(times) if xp is not np else None
+        change = np.array([self.law(t).change for t in times]) if change is None else change
+        weights = times * xp.exp(-rate * times) / 2
+        return (
+            weights.sum() * self.readout() + xp.tensordot(weights, change, 1) @ self.readout()
+        ) / 2
+
     def terms(self) -> list[Term]:
-        """Its parts, the one with `log_theta` first."""
+        """Its parts, the one with `log_theta` first. By default it is listed as one."""
+        return [Term(math.exp(self.log_theta), math.inf, 1.0)]
+
+    def narrowed(self, count: int, plain: int) -> "Noise":
+        """With a state for the first `count` parts only, the first `plain` of which do not turn."""
+        return self
 
     def white(self) -> Scalar:
         """The spectrum of the white part."""
         return 0.0
 
-    def marks(self) -> Self:
+    def free_mask(self) -> Self:
         """True for each parameter that a fit may move."""
         return filled(self, True)
 
@@ -154,17 +173,11 @@ class OrnsteinUhlenbeck(Noise):
     def readout(self) -> Float[Array, "1"]:
         return namespace(self).ones_like(self.log_theta)[None]
 
-    def stationary(self) -> Float[Array, "1 1"]:
-        return self.readout()[None] / 2
-
     def spectrum(self, omega: Float[Array, "*n"]) -> Float[Array, "*n"]:
         return part_spectrum(omega, namespace(self, omega).exp(self.log_theta), 0.0)
 
     def with_response(self, rate: Scalar) -> Float[Array, "1"]:
         return self.readout() / (2 * (rate + namespace(self).exp(-self.log_theta)))
-
-    def terms(self) -> list[Term]:
-        return [Term(math.exp(self.log_theta), math.inf, 1.0)]
 
     def law(self, step: Scalar) -> StepLaw:
         """Every entry keeps its relative precision as r → 0 and r → ∞."""
@@ -197,9 +210,6 @@ class White(Noise):
     def readout(self) -> Float[Array, "0"]:
         return namespace(self).zeros(0)
 
-    def stationary(self) -> Float[Array, "0 0"]:
-        return namespace(self).zeros((0, 0))
-
     def white(self) -> Scalar:
         return namespace(self).exp(self.log_theta)
 
@@ -212,7 +222,7 @@ class White(Noise):
     def terms(self) -> list[Term]:
         return [Term(0.0, math.inf, float(self.white()))]
 
-    def marks(self) -> Self:
+    def free_mask(self) -> Self:
         return filled(self, False)
 
     def law(self, step: Scalar) -> StepLaw:

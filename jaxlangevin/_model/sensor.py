@@ -21,8 +21,8 @@ NEAR_ALIASES, FAR_ALIASES = np.arange(-2, 2), np.r_[-24:-2, 2:24]
 class Sensor(NamedTuple):
     """What is fitted of a sensor: a short filter, and then white normal noise on each sample.
 
-    `sd` is in the unit of x, and its sign means nothing. `filter` weights the `Reading.shapes`; a
-    term that is exactly zero is held there.
+    `sd` is in the unit of x, and its sign means nothing. `filter` weights the shapes of a
+    `SensorResponse`; a term that is exactly zero is held there.
     """
 
     sd: Scalar
@@ -42,14 +42,17 @@ class Sensor(NamedTuple):
         return x + self.sd * rng.standard_normal(x.shape) if self.sd else x
 
 
-class Setup(NamedTuple):
+class SensorSpec(NamedTuple):
     """What the user knows of a sensor: its exposure, and the ω above which it filters."""
 
     exposure: Scalar = 0.0
     highest: Scalar = np.pi
 
 
-def setup_of(exposure: Any, max_frequency: Any, dt: float) -> Setup:
+SHARP_SENSOR = SensorSpec()
+
+
+def sensor_spec_of(exposure: Any, max_frequency: Any, dt: float) -> SensorSpec:
     """From the options of those names, in the unit of `dt`. Either may be None."""
     share = (
         0.0 if exposure is None or np.all(exposure == 0) else positive("exposure", exposure) / dt
@@ -59,17 +62,17 @@ def setup_of(exposure: Any, max_frequency: Any, dt: float) -> Setup:
             f"exposure = {exposure:g} is longer than the step, {dt:g}; give it in the unit of dt"
         )
     if max_frequency is None:
-        return Setup(min(share, 1.0))
+        return SensorSpec(min(share, 1.0))
     nyquist = 1 / (2 * dt)
     if positive("max_frequency", max_frequency) < nyquist / 50:
         raise InputError(
             f"max_frequency = {max_frequency:g} leaves next to nothing below the Nyquist "
             f"frequency, {nyquist:g}; give it in cycles a unit of dt, or use a `stride`"
         )
-    return Setup(min(share, 1.0), np.pi * min(float(max_frequency) / nyquist, 1.0))
+    return SensorSpec(min(share, 1.0), np.pi * min(float(max_frequency) / nyquist, 1.0))
 
 
-class Reading(NamedTuple):
+class SensorResponse(NamedTuple):
     """How Y's spectrum becomes that of its means from one sample to the next, at B frequencies."""
 
     omega: Float[Array, " B"]
@@ -91,7 +94,9 @@ class Reading(NamedTuple):
         return self.shapes[..., 0] * terms[0] ** 2 + self.shapes[..., 1:] @ terms[1:]
 
 
-def reading_at(omega: Float[Array, " B"], setup: Setup, folded: float = 0.5) -> Reading:
+def response_at(
+    omega: Float[Array, " B"], sensor_spec: SensorSpec, folded: float = 0.5
+) -> SensorResponse:
     """A step and an exposure each multiply the spectrum by a sinc², before it folds.
 
     A filter with an edge stops the folding if it comes before the sampling, and not if it comes
@@ -101,26 +106,28 @@ def reading_at(omega: Float[Array, " B"], setup: Setup, folded: float = 0.5) -> 
     that falls as ω⁻². A filter's first shape is cos ω − 1, as of any short average. The others are
     cosines over the upper frequencies alone, so that they cannot stand in for a θ that is resolved.
     """
-    xp = namespace(omega, setup)
+    xp = namespace(omega, sensor_spec)
 
     def images(numbers: np.ndarray) -> tuple[Array, Array]:
         turns = omega[None] / (2 * np.pi) + xp.asarray(numbers[:, None], dtype=omega.dtype)
-        return 2 * np.pi * xp.abs(turns), (xp.sinc(turns) * xp.sinc(setup.exposure * turns)) ** 2
+        return 2 * np.pi * xp.abs(turns), (
+            xp.sinc(turns) * xp.sinc(sensor_spec.exposure * turns)
+        ) ** 2
 
     (near, weights), (far, rest) = images(NEAR_ALIASES), images(FAR_ALIASES)
     rise = xp.sin(omega / 2) ** 2
-    lump = xp.maximum(1 - 2 * setup.exposure * rise / 3 - weights.sum(axis=0), 1e-30)
+    lump = xp.maximum(1 - 2 * sensor_spec.exposure * rise / 3 - weights.sum(axis=0), 1e-30)
     place = xp.sqrt(lump / xp.maximum((rest / far**2).sum(axis=0), lump * 1e-4))
-    flat = xp.where(setup.highest < np.pi, 2 * FLAT, FLAT)
-    place_in_range = xp.clip((omega / setup.highest - flat) / (1 - flat), 0, 1)
+    flat = xp.where(sensor_spec.highest < np.pi, 2 * FLAT, FLAT)
+    place_in_range = xp.clip((omega / sensor_spec.highest - flat) / (1 - flat), 0, 1)
     orders = xp.arange(1, FILTER_TERMS, dtype=omega.dtype)
     waves = xp.cos(xp.outer(np.pi * place_in_range, orders)) - 1
-    gentle = -2 * xp.minimum(rise / xp.sin(setup.highest / 2) ** 2, 1)
+    gentle = -2 * xp.minimum(rise / xp.sin(sensor_spec.highest / 2) ** 2, 1)
     shapes = xp.concatenate([gentle[:, None], waves], axis=1)
     aliases = xp.concatenate([near, xp.maximum(place, 4 * np.pi)[None]])
-    is_whole = xp.asarray([*(NEAR_ALIASES == 0), False]) | (setup.highest >= np.pi)
+    is_whole = xp.asarray([*(NEAR_ALIASES == 0), False]) | (sensor_spec.highest >= np.pi)
     weights = xp.concatenate([weights, lump[None]]) * xp.where(is_whole, 1, folded)[:, None]
-    return Reading(omega, aliases, weights, shapes)
+    return SensorResponse(omega, aliases, weights, shapes)
 
 
 class Blur(NamedTuple):

@@ -8,9 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy import special
 
 from .._base.archive import Node, array_at, number_at
@@ -20,9 +19,9 @@ from .mixture import ABSENT, is_present
 FREEDOM = (2.5, 60.0)
 """With fewer degrees a variance means little. With more, one wild sample would raise the strength
 for a long time, and the law is as good as normal."""
-WANDERS, CARRIED = 2, 2
+VOLATILITIES, CARRIED = 2, 2
 MOST_GAIN = 0.3
-"""Of a wander. From 0.5 on, nearly normal shocks would have no variance."""
+"""Of a log volatility. From 0.5 on, nearly normal shocks would have no variance."""
 MOST_CARRY = 0.04
 """About what the heaviest shocks need. More would hide a noise of the wrong form."""
 
@@ -35,10 +34,21 @@ def earlier(values: Float[Array, " n"], lag: int) -> Float[Array, " n"]:
 class Shocks(NamedTuple):
     """Standard normal shocks, which have no parameter."""
 
+    @property
+    def is_heavy(self) -> bool:
+        return False
+
+    @property
+    def size(self) -> int:
+        return 0
+
     def log_density(self, residuals: Float[Array, "*n"]) -> Float[Array, "*n"]:
         return -(residuals**2 + math.log(2 * math.pi)) / 2
 
-    def marks(self) -> "Shocks":
+    def as_normal(self, shocks: Float[Array, " n"]) -> Float[Array, " n"]:
+        return shocks
+
+    def free_mask(self) -> "Shocks":
         return self
 
     def confined(self, longest: Scalar) -> "Shocks":
@@ -48,7 +58,7 @@ class Shocks(NamedTuple):
 class HeavyShocks(NamedTuple):
     """Student's t with ν degrees of freedom, whose log variance is a constant plus Σ_k s_k.
 
-    Each wander s_k decays, and follows the score of the last shock t, as in Harvey's Beta-t-EGARCH:
+    Each log volatility s_k decays, and follows the score of the last shock t, as in Harvey's Beta-t-EGARCH:
 
         s_k ← φ_k s_k + κ_k ((ν + 1) t²/(ν + t²) − 1)
 
@@ -60,9 +70,18 @@ class HeavyShocks(NamedTuple):
     """
 
     tail: Scalar  # the logit of where 1/ν lies within its range
-    log_times: Float[Array, " wanders"]  # −1/log φ
-    log_gains: Float[Array, " wanders"]  # κ; ABSENT for a wander that there is not
+    log_times: Float[Array, " volatilities"]  # −1/log φ
+    log_gains: Float[Array, " volatilities"]  # κ; ABSENT for one that there is not
     carry: Float[Array, " carried"]  # sets the `shares`
+
+    @property
+    def is_heavy(self) -> bool:
+        return True
+
+    @property
+    def size(self) -> int:
+        """The number of parameters, but for the carry."""
+        return 1 + 2 * int(is_present(self.log_gains).sum())
 
     @property
     def freedom(self) -> Scalar:
@@ -70,11 +89,11 @@ class HeavyShocks(NamedTuple):
         return 1 / (share / FREEDOM[0] + (1 - share) / FREEDOM[1])
 
     @property
-    def decays(self) -> Float[Array, " wanders"]:
+    def decays(self) -> Float[Array, " volatilities"]:
         return namespace(self).exp(-namespace(self).exp(-self.log_times))
 
     @property
-    def gains(self) -> Float[Array, " wanders"]:
+    def gains(self) -> Float[Array, " volatilities"]:
         return namespace(self).exp(self.log_gains)
 
     @property
@@ -82,36 +101,32 @@ class HeavyShocks(NamedTuple):
         """Of each of the last errors, in the median of the next."""
         return MOST_CARRY * namespace(self).tanh(self.carry)
 
-    def less_carry(self, errors: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The shocks behind these successive `errors`."""
-        return errors - sum(share * earlier(errors, 1 + k) for k, share in enumerate(self.shares))
-
-    def covariance(self) -> Float[Array, "wanders wanders"]:
-        """Of the wanders."""
+    def covariance(self) -> Float[Array, "volatilities volatilities"]:
+        """Of the log volatilities."""
         xp, nu = namespace(self), self.freedom
         together = xp.outer(self.gains, self.gains) / (1 - xp.outer(self.decays, self.decays))
         return 2 * nu / (nu + 3) * together
 
     def offset(self) -> Scalar:
-        """The constant that makes the variance one, from three cumulants of the wanders' sum."""
+        """The constant that makes the variance one, from three cumulants of the sum of the s_k."""
         xp, nu = namespace(self), self.freedom
         gains, decays = (xp.outer(a, xp.outer(a, a)) for a in (self.gains, self.decays))
         third = 8 * nu * (nu - 1) / ((nu + 3) * (nu + 5)) * (gains / (1 - decays)).sum()
         return -self.covariance().sum() / 2 - third / 6
 
     def in_steps_of(self, length: float) -> "HeavyShocks":
-        """With time counted in steps of this `length`. The wanders keep their times and sizes."""
+        """With time counted in steps of this `length`. The s_k keep their times and sizes."""
         moved = self._replace(log_times=self.log_times - math.log(length))
         log_gains = self.log_gains + np.log((1 - moved.decays**2) / (1 - self.decays**2)) / 2
         log_gains = np.minimum(log_gains, np.maximum(self.log_gains, math.log(MOST_GAIN)))
         return moved._replace(log_gains=np.where(is_present(self.log_gains), log_gains, ABSENT))
 
-    def marks(self) -> "HeavyShocks":
+    def free_mask(self) -> "HeavyShocks":
         """True for each parameter that a fit may move."""
         return HeavyShocks(True, is_present(self.log_gains), is_present(self.log_gains), True)
 
     def confined(self, longest: Scalar) -> "HeavyShocks":
-        """The nearest that a search may visit, with no wander slower than `longest`."""
+        """The nearest that a search may visit, with no s_k slower than `longest`."""
         xp = namespace(self, longest)
         gains = xp.clip(self.log_gains, -12, math.log(MOST_GAIN))
         return HeavyShocks(
@@ -122,39 +137,21 @@ class HeavyShocks(NamedTuple):
         )
 
     def rule(self) -> Callable[[list[Scalar], Scalar, Scalar], list[Scalar]]:
-        """From the wanders, a squared shock of unit variance and whether it was seen, to the next.
+        """From the s_k, a squared shock of unit variance and whether it was seen, to the next.
 
         Its constants are scalars, which keeps a compiled loop small and fast.
         """
         xp, nu = namespace(self), self.freedom
         pairs = list(zip(self.decays, self.gains, strict=True))
 
-        def advanced(wanders: list[Scalar], square: Scalar, seen: Scalar) -> list[Scalar]:
+        def advanced(log_volatilities: list[Scalar], square: Scalar, seen: Scalar) -> list[Scalar]:
             score = xp.where(seen, (nu + 1) * square / (nu - 2 + square) - 1, 0)
             return [
-                decay * s + gain * score for s, (decay, gain) in zip(wanders, pairs, strict=True)
+                decay * s + gain * score
+                for s, (decay, gain) in zip(log_volatilities, pairs, strict=True)
             ]
 
         return advanced
-
-    def wanders(
-        self, squares: Float[Array, " n"], seen: Bool[Array, " n"], fresh: Bool[Array, " n"]
-    ) -> tuple[Float[Array, " wanders"], list[Float[Array, " n"]]]:
-        """Those after the last shock, and those that each of the `squares` meets.
-
-        They begin anew where `fresh` is set.
-        """
-        offset, rule = self.offset(), self.rule()
-
-        @jax.checkpoint  # type: ignore[attr-defined]
-        def step(state: list[Scalar], given: tuple[Scalar, ...]) -> tuple[list[Scalar], ...]:
-            square, seen, fresh = given
-            state = [jnp.where(fresh, 0, s) for s in state]
-            return rule(state, square * jnp.exp(-sum(state)), seen), state
-
-        given = squares * jnp.exp(-offset), seen, fresh
-        last, met = jax.lax.scan(step, [0 * offset] * WANDERS, given)
-        return jnp.stack(last), met
 
     def log_density(
         self, squares: Float[Array, "*n"], log_variance: Float[Array, "*n"]
@@ -176,7 +173,7 @@ class HeavyShocks(NamedTuple):
 
     @classmethod
     def _from_node(cls, node: Node) -> "HeavyShocks":
-        times, gains = (array_at(node, key, WANDERS) for key in ("log_times", "log_gains"))
+        times, gains = (array_at(node, key, VOLATILITIES) for key in ("log_times", "log_gains"))
         shocks = cls(number_at(node, "tail"), times, gains, array_at(node, "carry", CARRIED))
         if not np.abs(np.r_[shocks.tail, shocks.log_times, shocks.carry]).max() < 30 or not all(
             shocks.gains < 1
@@ -185,5 +182,5 @@ class HeavyShocks(NamedTuple):
         return shocks
 
 
-STEADY = HeavyShocks(0.0, np.zeros(WANDERS), np.full(WANDERS, ABSENT), np.zeros(CARRIED))
+STEADY = HeavyShocks(0.0, np.zeros(VOLATILITIES), np.full(VOLATILITIES, ABSENT), np.zeros(CARRIED))
 """Heavy tails of a strength that does not wander."""

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from .._model.basis import DERIVATIVE, Basis
+from .._model.steps import FirstOrder
 from .._series.chunks import Samples
 from .dense import DENSE_PIECE, dense_sums
 from .kernel import (
@@ -69,12 +70,14 @@ def _slot_pairs(basis: Basis, sums: Sums) -> np.ndarray:
 
 def _slot_weights() -> list[tuple[np.ndarray, np.ndarray]]:
     """For each scheme, how the slots add up to the h and to the u part of each v_j of `Moments`."""
-    new, old = np.eye(ORDER + 1, len(SLOTS)), np.eye(ORDER + 1, len(SLOTS), 1)
-    differences = np.eye(ORDER + 1) - np.eye(ORDER + 1, k=1)
-    places, slots = np.zeros((ORDER + 1, 2)), np.eye(len(SLOTS))
-    places[0], places[-1] = (1, -1), (0, 1)
-    continuous = differences @ (new - old), -differences @ (new + old) / 2
-    return [continuous, (places @ slots[WINDOW:], -places @ slots[1:3])]
+    differences, stepped = np.eye(ORDER + 1) - np.eye(ORDER + 1, k=1), np.zeros((ORDER + 1,) * 2)
+    stepped[0, :2], stepped[-1, 1] = (1, -1), 1
+    weights = []
+    for euler, v in ((False, differences), (True, stepped)):
+        # The slots count back from the newest sample, and only two have a tangent.
+        of_h, of_tangent, of_u = (w[::-1, ::-1] for w in FirstOrder(euler).on_unit_curves(WINDOW))
+        weights.append((v @ np.c_[of_h, of_tangent[:, 1:3]], v @ np.pad(of_u, ((0, 0), (0, 2)))))
+    return weights
 
 
 def _reached(lags: LagSums) -> np.ndarray:

@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._model.basis import DERIVATIVE, Basis, locate, powers, turns_of
+from .._model.steps import FirstOrder
 
 NODES = 16
 """Histogram nodes in a cell."""
@@ -26,16 +27,16 @@ def _cubics_at(basis: Basis, x: Float[Array, " n"], slopes: bool = False) -> Flo
 def noise_features(basis: Basis, rows: Float[Array, "n 1+F"], euler: bool = False) -> Array:
     """z for each step between `rows` of a sample and its forcings; c·z is the hidden noise."""
     x = rows[:, 0]
+    equation, tangent = FirstOrder(euler), None
     turns, folded = (0 * x, x) if basis.ring is None else turns_of(basis.knots, x)
-    pushes = basis.of_u(values := _cubics_at(basis, folded))
+    u = basis.of_u(values := _cubics_at(basis, folded))
     if euler or basis.forcings:
-        h = _cubics_at(basis, folded, slopes=True) @ basis.integral
-        pushes = np.hstack([pushes, *(h * s[:, None] for s in rows[:, 1:].T)])
-        if euler:
-            return np.hstack([h[:-1] * np.diff(x)[:, None] / basis.span, -pushes[:-1]])
-    rises = np.diff(values, axis=0)
-    rises[:, -1] += np.diff(turns)  # the last coefficient of H is its gain over the knots
-    return np.hstack([rises @ basis.integral, (pushes[1:] + pushes[:-1]) * -0.5])
+        slopes = _cubics_at(basis, folded, slopes=True)
+        u = np.hstack([u, *(slopes @ basis.integral * s[:, None] for s in rows[:, 1:].T)])
+        tangent = slopes[:-1] * np.diff(x)[:, None] / basis.span
+    pushes = equation.push(u)
+    values[:, -1] += turns - turns[0]  # the last coefficient of H is its gain over the knots
+    return np.hstack([equation.rise(values, tangent) @ basis.integral, pushes])
 
 
 def node_sums(

@@ -115,6 +115,11 @@ class Moments:
         )
 
 
+def tail_factor(moments: Moments) -> float:
+    """By how much heavy tails raise the variance of a squared residual, as far as moments tell."""
+    return max((bend_kurtosis(moments) - 1) / 2, 1.0)
+
+
 def bend_kurtosis(moments: Moments) -> float:
     """The kurtosis of the second difference within a cell: all that the moments know of tails."""
     count, _, squares, fourths = moments.histogram[1].sum(axis=1).T

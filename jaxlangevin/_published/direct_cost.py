@@ -237,7 +237,7 @@ def solve_direct(
         (wide, design),
         tolerance=DIRECT_TOLERANCE,
         free=_Moved(True, *(columns.any(axis=0) for columns in design)),
-        reach=_Moved(**DIRECT_REACH._asdict()),
+        max_step=_Moved(**DIRECT_REACH._asdict()),
         progress=progress,
     )
     with np.errstate(all="ignore"):

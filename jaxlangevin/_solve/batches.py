@@ -165,14 +165,14 @@ class _Batches:
         return joined(self.map(one, groups))
 
 
-def make_limits(layout: Layout, count: int, free: Any, reach: Any, tolerance: Any) -> Limits:
-    """`free` and `reach` are trees of marks, or None for all and for no limit."""
+def make_limits(layout: Layout, count: int, free: Any, max_step: Any, tolerance: Any) -> Limits:
+    """`free` and `max_step` are trees of marks, or None for all and for no limit."""
 
     def rows(tree: PyTree, default: Any) -> Array:
         flat = np.full(layout.size, default) if tree is None else layout.flatten(tree)
         return np.broadcast_to(flat.astype(type(default)), (count, layout.size))
 
-    return Limits(rows(free, True), rows(reach, np.inf), np.broadcast_to(tolerance, count) * 1.0)
+    return Limits(rows(free, True), rows(max_step, np.inf), np.broadcast_to(tolerance, count) * 1.0)
 
 
 def _by_hessians(
@@ -181,7 +181,7 @@ def _by_hessians(
     """A round for a cost that has no `curvature`."""
     (points, own, limits), every = rows, np.arange(len(rows[0]))
     # Where a Hessian is nearly flat, its step can land far away on a plateau.
-    limits = limits._replace(reach=np.fmin(limits.reach, np.fmax(np.abs(points) / 2, 1)))
+    limits = limits._replace(max_step=np.fmin(limits.max_step, np.fmax(np.abs(points) / 2, 1)))
     curvatures = hessians.run((points, own, limits.free), every)
     return descents.run((points, own, limits, curvatures), every, ROUND)
 
@@ -194,18 +194,18 @@ def minimise(
     *,
     tolerance: Float[Array, "*starts"],
     free: PyTree = None,
-    reach: PyTree = None,
+    max_step: PyTree = None,
     rounds: int = ROUNDS,
     progress: bool | None = False,
 ) -> Solution:
     """Minimise from each start. The leaves of `starts` and of `own` have one row for each.
 
-    `free`, `reach` and `tolerance` are those of `Limits`; the first two are trees like one start.
+    `free`, `max_step` and `tolerance` are those of `Limits`; the first two are trees like one start.
     """
     layout = layout_of(starts, batched=True)
     points = layout.flatten(starts).astype(float)
     count = len(points)
-    limits = make_limits(layout, count, free, reach, tolerance)
+    limits = make_limits(layout, count, free, max_step, tolerance)
     descents = _Batches(descent, objective, layout, count, shared)
     found = Solution(points, np.full(count, np.inf), np.empty(count, int), np.zeros(count, int))
     active, rows = np.arange(count), (points, own, limits)

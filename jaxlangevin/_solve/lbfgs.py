@@ -35,7 +35,7 @@ class Limits(NamedTuple):
     """Which parameters move, how far in one step, and the gain in cost that is not worth a step."""
 
     free: Bool[Array, " N"]
-    reach: Float[Array, " N"]
+    max_step: Float[Array, " N"]
     tolerance: Float[Array, ""]
 
 
@@ -121,7 +121,7 @@ def advance(
     preconditioner = _preconditioner(len(state.memory.weights_memory))
     memory = select(new_slope > slope, state.memory, preconditioner.init(point))
     ascent, memory = preconditioner.update(gradient, memory, point)
-    longest = 1 / jnp.maximum(jnp.max(jnp.abs(state.basis @ ascent) / limits.reach), 1e-6)
+    longest = 1 / jnp.maximum(jnp.max(jnp.abs(state.basis @ ascent) / limits.max_step), 1e-6)
     settled = jnp.abs(gradient @ ascent) < 2 * tolerance
     moved = state._replace(
         point=point,

@@ -11,7 +11,7 @@ import jaxlangevin as jl
 from jaxlangevin._base.trees import layout_of, stack
 from jaxlangevin._costs.kalman import Lane, Stepping, System, run_smoother
 from jaxlangevin._costs.likelihood import information, terms_of
-from jaxlangevin._costs.public import as_parts
+from jaxlangevin._costs.public import as_params
 from jaxlangevin._estimate.kalman_problem import KalmanProblem, lanes_within
 from jaxlangevin._model.basis import basis_on
 from jaxlangevin._model.noise import OrnsteinUhlenbeck
@@ -106,7 +106,7 @@ def test_gradient_matches_finite_differences(bistable_series, bistable_moments):
     x = noisy(bistable_series[:3000], 0.03)
     x[::97] = x[500:520] = np.nan
     problem = problem_on(x, bistable_moments)
-    point = as_parts(random_parameters(bistable_moments, 0, noise=0.006))
+    point = as_params(random_parameters(bistable_moments, 0, noise=0.006))
     layout, gradient = layout_of(point), problem.scores(point)[0].sum(axis=0)
     for direction in np.random.default_rng(0).standard_normal((3, layout.size)):
         ends = (layout.unflatten(layout.flatten(point) + s * direction) for s in (1e-8, -1e-8))
@@ -115,7 +115,7 @@ def test_gradient_matches_finite_differences(bistable_series, bistable_moments):
 
 
 def test_sampled_information_agrees_with_the_moments(bistable_series, bistable_moments):
-    best = as_parts(jax.tree.map(lambda a: a[0, 0], jl.sweep(bistable_moments, [1.0]).parameters))
+    best = as_params(jax.tree.map(lambda a: a[0, 0], jl.sweep(bistable_moments, [1.0]).parameters))
     problem = problem_on(bistable_series, bistable_moments)
     sampled = problem.curvature(stack([best]), np.zeros((1, 2)), final=True)[0]
     # The two schemes see the finest wiggles of the curves differently, so compare smooth ones.

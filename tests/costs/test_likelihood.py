@@ -7,7 +7,7 @@ from reference import random_parameters, sample_by_sample
 import jaxlangevin as jl
 from jaxlangevin._base.trees import in_flat
 from jaxlangevin._costs.likelihood import information, mean_cost, terms_of, window_residuals
-from jaxlangevin._costs.public import as_parts
+from jaxlangevin._costs.public import as_params
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -57,7 +57,7 @@ def test_roughness_is_zero_for_a_linear_model_and_free_of_scale(bistable_moments
 
 def test_information_is_the_hessian_at_the_minimum(bistable_moments):
     ends = jl.sweep(bistable_moments, [1.0], [0.0]).parameters
-    best = as_parts(jax.tree.map(lambda a: a[0, 0], ends))
+    best = as_params(jax.tree.map(lambda a: a[0, 0], ends))
     terms = terms_of(bistable_moments, "continuous")
     cost, flat = in_flat(lambda parts: mean_cost(parts, terms), best)
     hessian = jax.jit(jax.hessian(cost))(flat)
@@ -73,7 +73,7 @@ def test_residuals_match_the_plain_computation(bistable_series, scheme):
     moments = jl.compute_moments(x, 0.1, bounds=(-3, 3))
     parameters = random_parameters(moments, 4)
     expected = sample_by_sample(parameters, moments.knots, [x], scheme)
-    found = window_residuals(as_parts(parameters), terms_of(moments, scheme), x[:, None])
+    found = window_residuals(as_params(parameters), terms_of(moments, scheme), x[:, None])
     np.testing.assert_allclose(found, expected, atol=1e-8)
 
 

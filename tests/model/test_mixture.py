@@ -14,7 +14,7 @@ from jaxlangevin._costs.kalman import Lane, Stepping, System, run_filter
 from jaxlangevin._model.basis import basis_on
 from jaxlangevin._model.mixture import compact, mixture_of
 from jaxlangevin._model.noise import OrnsteinUhlenbeck, Term
-from jaxlangevin._model.sensor import Blur, Sensor, Setup, blur_of, bridged, reading_at
+from jaxlangevin._model.sensor import Blur, Sensor, SensorSpec, blur_of, bridged, response_at
 from jaxlangevin._model.splines import Splines
 
 WHITE = 0.4
@@ -69,13 +69,13 @@ def test_the_spectrum_and_the_response_are_those_of_the_linear_system():
 
 @pytest.mark.parametrize("exposure", [0, 0.5, 1])
 def test_an_exposure_blurs_white_noise_into_one_lag(exposure):
-    found = reading_at(OMEGA, Setup(exposure)).log_spectrum(np.ones((5, 6)), 0.0, None)
+    found = response_at(OMEGA, SensorSpec(exposure)).log_spectrum(np.ones((5, 6)), 0.0, None)
     assert_allclose(np.exp(found), 1 - exposure / 3 + exposure / 3 * np.cos(OMEGA))
 
 
 @pytest.mark.parametrize("theta", [0.05, 0.5, 20])
 def test_the_aliases_sum_to_the_spectrum_of_the_means(theta):
-    r, k, reading = 1 / theta, np.arange(1, 2000), reading_at(OMEGA, Setup())
+    r, k, reading = 1 / theta, np.arange(1, 2000), response_at(OMEGA, SensorSpec())
     later = ((1 - np.exp(-r)) / r) ** 2 * np.exp(-(k - 1) * r)
     wanted = (r - 1 + np.exp(-r)) / r**2 + np.cos(np.outer(OMEGA, k)) @ later
     hidden = OrnsteinUhlenbeck(np.log(theta)).spectrum(reading.aliases)

@@ -13,7 +13,7 @@ from jaxlangevin._base.trees import layout_of
 from jaxlangevin._costs.heavy import OMEGA, KalmanWhitener, LinearWhitener, Record
 from jaxlangevin._costs.kalman import Lane, Stepping, System, lane_of
 from jaxlangevin._costs.likelihood import penalised_cost, terms_of
-from jaxlangevin._costs.occupancy import occupancy_of_samples
+from jaxlangevin._costs.quadrature import quadrature_of_samples
 from jaxlangevin._costs.whittle import spectral_terms
 from jaxlangevin._estimate.heavy_blocks import pulled_back, scoring
 from jaxlangevin._estimate.kalman_problem import lane_gradients
@@ -22,7 +22,7 @@ from jaxlangevin._implied.ensemble import advance
 from jaxlangevin._model.basis import basis_on
 from jaxlangevin._model.mixture import compact, mixture_of
 from jaxlangevin._model.noise import Term
-from jaxlangevin._model.sensor import Sensor, Setup, reading_at
+from jaxlangevin._model.sensor import Sensor, SensorSpec, response_at
 from jaxlangevin._model.shocks import STEADY
 from jaxlangevin._moments.kernel import BLOCK, OVERLAP, lag_sums
 from jaxlangevin._series.lanes import Beside, Lanes
@@ -65,14 +65,14 @@ def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
 def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
     terms, basis = terms_of(bistable_moments, "continuous"), bistable_moments.grid
     parts, lanes = (
-        terms.occupancy.linear_start(9.0),
+        terms.quadrature.linear_start(9.0),
         Lane(np.zeros((4, 20)), np.zeros((4, 20), bool)),
     )
     layout = layout_of(parts)
     limits = make_limits(layout, 8, None, None, 0)
     rows, own = (np.zeros((8, layout.size)), np.zeros((8, 2))), Objective(penalised_cost)
     units = np.zeros((8, layout.size, layout.size))
-    weighted = (parts, False, terms.occupancy, lanes, np.zeros((4, 3, 20)))
+    weighted = (parts, False, terms.quadrature, lanes, np.zeros((4, 3, 20)))
     system = System(parts.splines.curves(basis, 1.0), parts.noise, parts.sensor, 1.0, False, 1.0)
     noise = mixture_of([Term(2, np.inf, 1), Term(9, 5, 1), Term(0, np.inf, 1)], padded=True)
     wide = layout_of(parts._replace(noise=noise, sensor=Sensor(0.0, np.zeros(8))))
@@ -81,15 +81,15 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
     heavy, record = parts._replace(shocks=STEADY), Record(*2 * [np.ones(20, bool)], np.zeros(20))
     errors = np.ones(20), np.ones(20)
     linear = LinearWhitener(
-        np.zeros(20), record.fresh, False, reading_at(OMEGA, Setup()), terms.occupancy
+        np.zeros(20), record.fresh, False, response_at(OMEGA, SensorSpec()), terms.quadrature
     )
-    filtered = KalmanWhitener(lanes, np.arange(20), False, terms.occupancy, Stepping())
+    filtered = KalmanWhitener(lanes, np.arange(20), False, terms.quadrature, Stepping())
     ring = basis_on(np.linspace(0, 1, 9), circle=True, rest=np.zeros(1))
     x = np.linspace(0, 3, 80) ** 2
     beside = Beside(np.arange(80.0) ** 1.1, np.sin(x)[:, None])
-    occupancy = occupancy_of_samples(ring, x, beside)
+    quadrature = quadrature_of_samples(ring, x, beside)
     driven = lane_of(Lanes(x, beside=beside).batch(np.arange(1)))
-    outside = (occupancy.linear_start(9.0), False, occupancy, driven)
+    outside = (quadrature.linear_start(9.0), False, quadrature, driven)
     paths = np.zeros((3, 1024, 2)), np.zeros((2, 3, 3, 1)), (np.zeros((3, 4)),) * 2
     function, arguments = {
         "outside": (lane_gradients, (*outside, np.zeros((1, 3, driven[0].shape[1])), Stepping())),
@@ -99,7 +99,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
         "shocks": (scoring, (STEADY, errors, record, np.zeros(3), 20.0)),
         "spectral": (
             run_batch,
-            (descent, LIKELIHOOD, wide, wider, (spectral_terms(few, Setup()), 16)),
+            (descent, LIKELIHOOD, wide, wider, (spectral_terms(few, SensorSpec()), 16)),
         ),
         "sum": (lane_gradients, (parts._replace(noise=compact(noise)), *weighted[1:], Stepping())),
         "pass": (lag_sums, (basis.knots, np.zeros(OVERLAP + BLOCK), np.ones(BLOCK, bool), 1)),

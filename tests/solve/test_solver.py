@@ -48,7 +48,7 @@ def test_whitening_solves_an_ill_conditioned_quadratic_at_once():
         np.zeros(6),
         tolerance=1e-12,
         free=np.ones(6, bool),
-        reach=np.full(6, np.inf),
+        max_step=np.full(6, np.inf),
     )
     assert (end.status, end.evaluations <= 4) == (Status.CONVERGED, True)
     np.testing.assert_allclose(end.parameters, 1, atol=1e-5)

@@ -10,7 +10,7 @@ from ..._base.errors import InputError
 from ..._base.units import duration, per
 from ..._estimate.periodogram import Periodogram, periodogram_of
 from ..._model.mixture import listing_order
-from ..._model.sensor import Setup, reading_at
+from ..._model.sensor import SensorSpec, response_at
 from ..._result import Fit
 from ..._series.views import excerpt, thinned
 from .canvas import DATA, MODEL, label, legend, panels
@@ -25,7 +25,7 @@ def _sensed(fit: Fit, omega: np.ndarray) -> np.ndarray:
         decay = fit.dt / fit.theta
         plain = fit.dt * decay / np.abs(1 - (1 - decay) * np.exp(1j * omega)) ** 2
     else:
-        reading = reading_at(omega, Setup())
+        reading = response_at(omega, SensorSpec())
         plain = (reading.weights * fit._hidden.spectrum(reading.aliases / fit.dt)).sum(axis=0)
     slope = np.average(1 / fit.diffusion((edges[1:] + edges[:-1]) / 2), weights=fit.source.counts)
     plain = plain + fitted.sensor.variance() * slope / fit.dt * 4 * np.sin(omega / 2) ** 2

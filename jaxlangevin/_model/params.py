@@ -16,7 +16,7 @@ from .shocks import HeavyShocks, Shocks
 from .splines import ItoCurves, SplineCurves, Splines, ito_curves
 
 
-class Parts(NamedTuple):
+class Params(NamedTuple):
     """A model on a `Basis`, with time in steps and x in spans of the knots.
 
     Saved fits hold these leaves flat and in this order.
@@ -31,26 +31,26 @@ class Parts(NamedTuple):
     def log_theta(self) -> Scalar:
         return self.noise.log_theta
 
-    @property
-    def heavy(self) -> HeavyShocks:
-        """The shocks, where they are known to be heavy."""
-        assert isinstance(self.shocks, HeavyShocks)
-        return self.shocks
-
-    def at_log_theta(self, log_theta: Scalar) -> "Parts":
+    def at_log_theta(self, log_theta: Scalar) -> "Params":
         return self._replace(noise=replace(self.noise, log_theta=log_theta))
 
-    def retimed(self, theta: float, drift: float, amplitude: float) -> "Parts":
+    def retimed(self, theta: float, drift: float, amplitude: float) -> "Params":
         """With θ, D1 and sqrt(D2) multiplied by these factors."""
         splines = jax.tree.map(lambda part: part * drift, self.splines)
         splines = splines._replace(log_h=self.splines.log_h - np.log(amplitude))
         return self.at_log_theta(self.log_theta + np.log(theta))._replace(splines=splines)
 
-    def free(self, theta: bool, sensor: bool) -> "Parts":
+    def in_steps_of(self, length: float) -> "Params":
+        """The same equation, with time counted in steps of this `length`."""
+        return self.retimed(1 / length, length, length)
+
+    def free(self, theta: bool, sensor: bool) -> "Params":
         """A mark on each parameter that may move."""
-        noise, terms = self.noise.marks(), jax.tree.map(lambda a: a != 0, self.sensor.filter)
-        marks = Parts(noise, Sensor(sensor, terms), filled(self.splines, True), self.shocks.marks())
-        return marks.at_log_theta(theta and noise.log_theta)
+        noise, terms = self.noise.free_mask(), jax.tree.map(lambda a: a != 0, self.sensor.filter)
+        free_mask = Params(
+            noise, Sensor(sensor, terms), filled(self.splines, True), self.shocks.free_mask()
+        )
+        return free_mask.at_log_theta(theta and noise.log_theta)
 
     def curves(self, basis: Basis, dt: Scalar, returning: bool = True) -> SplineCurves | ItoCurves:
         """D1 and D2 at sampling step `dt`; under white noise alone, those of the Markov model."""
@@ -59,7 +59,7 @@ class Parts(NamedTuple):
             ito_curves(curves, self.noise.white() * dt) if isinstance(self.noise, White) else curves
         )
 
-    def reach(self) -> "Parts":
+    def max_step(self) -> "Params":
         """The longest move in one step: logarithms by about one, so that no start leaps a basin."""
         sensor = Sensor(np.inf, filled(self.sensor.filter, 0.7))
         splines = filled(self.splines, np.inf)._replace(log_h=2.0)

@@ -13,7 +13,7 @@ from .._base.arrays import Array, Scalar, namespace
 from .._model.basis import Basis
 from .._model.equation import SCHEMES
 from .._model.noise import OrnsteinUhlenbeck
-from .._model.parts import Parts
+from .._model.params import Params
 from .._model.sensor import Sensor
 from .._model.splines import Splines
 from .._moments.features import node_sums
@@ -21,7 +21,7 @@ from .._moments.moments import ORDER, Moments
 from .._series.lanes import Beside
 
 
-class Occupancy(NamedTuple):
+class Quadrature(NamedTuple):
     """A histogram of Q nodes with the basis laid out at each, and two rough scales of motion."""
 
     basis: Basis
@@ -34,7 +34,7 @@ class Occupancy(NamedTuple):
     bend: Scalar  # the mean square of the second difference
     speed: Scalar  # the mean square of the increment, free of measurement noise
 
-    def in_spans(self) -> "Occupancy":
+    def in_spans(self) -> "Quadrature":
         """With the knots running from 0 to 1."""
         knots = (self.basis.knots - self.basis.knots[0]) / self.basis.span
         return self._replace(basis=self.basis._replace(knots=knots))
@@ -101,7 +101,7 @@ class Occupancy(NamedTuple):
         self,
         steps: Float[Array, "*batch"],
         noise_share: float = 0.0,
-    ) -> Parts:
+    ) -> Params:
         """The linear model with θ = `steps` that roughly has the scales of the series."""
         xp, size = namespace(self, steps), self.h.shape[1]
         steps = xp.asarray(steps, dtype=self.weights.dtype)
@@ -115,7 +115,7 @@ class Occupancy(NamedTuple):
             else None,
         )
         sensor = jax.tree.map(lambda a: a * xp.ones_like(steps), self.sensor_with(noise_share))
-        return Parts(OrnsteinUhlenbeck(xp.log(steps)), sensor, splines)
+        return Params(OrnsteinUhlenbeck(xp.log(steps)), sensor, splines)
 
 
 def _occupancy(
@@ -125,7 +125,7 @@ def _occupancy(
     short: Scalar,
     long: Scalar,
     lag: int = ORDER + 1,
-) -> Occupancy:
+) -> Quadrature:
     """From `node_sums`, and the mean squares of the increments over one step and over `lag`."""
     xp, counts = namespace(basis, sums), sums[..., 0]
     means = sums[..., 1:] / xp.maximum(counts, 1)[..., None]
@@ -136,12 +136,12 @@ def _occupancy(
     # Measurement noise adds the same to both. The floor is for a series that is nothing else.
     speed = xp.maximum((long - short) / (lag**2 - 1), 1e-3 * short / ORDER**2)
     weights, h, x = counts.ravel() / counts.sum(), slope @ basis.integral, values @ basis.sites
-    return Occupancy(basis, counts.sum(), weights, h, basis.of_u(values), u_slope, x, bend, speed)
+    return Quadrature(basis, counts.sum(), weights, h, basis.of_u(values), u_slope, x, bend, speed)
 
 
-def occupancy_of_moments(
+def quadrature_of_moments(
     moments: Moments, scheme: str = "continuous", spectra: bool = False
-) -> Occupancy:
+) -> Quadrature:
     """The histogram is of the samples at which `scheme`, or the `spectra`, take the Jacobian."""
     xp, size = namespace(moments), moments.grid.integral.shape[1]
     histogram = moments.histogram[SCHEMES.index(scheme)]
@@ -158,7 +158,7 @@ def occupancy_of_moments(
     return _occupancy(moments.grid, sums, *squares)
 
 
-def occupancy_of_samples(basis: Basis, x: Float[Array, " n"], beside: Beside) -> Occupancy:
+def quadrature_of_samples(basis: Basis, x: Float[Array, " n"], beside: Beside) -> Quadrature:
     """`x` is in the user's units, and NaN at gaps."""
     known = ~np.isnan(x)
     sums = node_sums(basis, x[known], *([] if beside.drive is None else beside.drive[known].T))

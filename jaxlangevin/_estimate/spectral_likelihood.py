@@ -1,5 +1,6 @@
 """The likelihood over spectral moments, for any noise and any sensor."""
 
+from copy import copy
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,11 +10,21 @@ from scipy import fft
 from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._base.trees import joined, pick, stack
-from .._costs.heavy import whitening
-from .._costs.kalman import BROKEN_RATE
-from .._costs.whittle import SpectralTerms, spectral_terms
-from .._model.parts import Parts
-from .._model.sensor import Blur, Sensor, Setup, blur_of, reading_at
+from .._costs.whiteners import whitening
+from .._costs.whittle import SpectralTerms, sensor_log_gain, spectral_terms
+from .._model.mixture import padded
+from .._model.params import Params
+from .._model.sensor import (
+    FILTER_TERMS,
+    SHARP_SENSOR,
+    Blur,
+    Sensor,
+    SensorSpec,
+    blur_of,
+    response_at,
+)
+from .._model.shocks import Shocks
+from .._model.steps import CONTINUOUS
 from .._moments.compute import with_spectra
 from .._moments.features import NODES
 from .._moments.moments import Moments
@@ -22,11 +33,11 @@ from .._series.chunks import Samples
 from .._series.lanes import BRIDGE
 from .._series.views import pieces
 from .._solve.batches import inspect
-from .moment_problem import LIKELIHOOD, MomentProblem, Pointwise, Problem
+from .._tuning import BRIDGE_BIAS, DEEP_FALL, EDGE_BIAS
+from .lag_likelihood import LIKELIHOOD, LagLikelihood
+from .likelihood import Bias, Pointwise
 from .periodogram import Periodogram
 
-DEEP = 20
-"""A full exposure lowers the power at the Nyquist frequency less than half as much."""
 SPOILT = 8
 """Residuals at the start of a run, which the edge spoils most, and are left out."""
 
@@ -37,9 +48,9 @@ def _levels(terms: SpectralTerms, c: Float[Array, " P"]) -> Float[Array, " B"]:
 
 def _increments(terms: SpectralTerms) -> Float[Array, " B"]:
     """Their spectrum, which is that of z for H(x) = x and u = 0."""
-    occupancy = terms.occupancy
+    quadrature = terms.quadrature
     return _levels(
-        terms, np.r_[np.ones(occupancy.h.shape[1]), np.zeros(occupancy.u_slope.shape[1])]
+        terms, np.r_[np.ones(quadrature.h.shape[1]), np.zeros(quadrature.u_slope.shape[1])]
     )
 
 
@@ -47,8 +58,8 @@ def _least_smoothing(terms: SpectralTerms) -> float:
     """Of log h. A wiggle that x crosses within a step or two would push power into the bands that
     are left out, where it costs nothing. This weight makes up for what they would have charged.
     """
-    (share, cotangent), occupancy = terms.left_out(), terms.occupancy
-    width = occupancy.weights @ np.repeat(occupancy.basis.widths, NODES)
+    (share, cotangent), quadrature = terms.left_out(), terms.quadrature
+    width = quadrature.weights @ np.repeat(quadrature.basis.widths, NODES)
     step = np.nansum((terms.shares * _increments(terms))[terms.counted]) / (1 - share)
     return float(share * cotangent / 32 * (step / width**2) ** 2)
 
@@ -57,74 +68,111 @@ def filter_edge(moments: Moments) -> float:
     """The ω below a steep filter in the sensor, if the series has passed one; otherwise π.
 
     No noise makes the increments' spectrum fall faster than ω⁻² for more than a peak's flank. Here,
-    within the last two octaves, it must fall DEEP times further than that.
+    within the last two octaves, it must fall DEEP_FALL times further than that.
     """
-    terms = spectral_terms(moments, Setup())
-    omega = terms.reading.omega
+    terms = spectral_terms(moments, SensorSpec())
+    omega = terms.response.omega
     level = _increments(terms) * np.sin(omega / 2) ** 2
     octaves = (level[(omega > top / 2) & (omega <= top)] for top in omega[omega > np.pi / 4])
     held = max(np.quantile(octave, 0.25) for octave in octaves)
-    if not level[-2:].min() < held / DEEP:
+    if not level[-2:].min() < held / DEEP_FALL:
         return np.pi
     return max(0.8 * omega[level > held / 2][-1], np.pi / 4)
 
 
-class SpectralProblem(MomentProblem):
+class SpectralLikelihood(LagLikelihood):
     """`moments` must have their spectra.
 
     `run` is the mean length of an unbroken run, and `unsound` the share of the samples that were
     interpolated or lie beyond the knots.
     """
 
-    lost_rate = BROKEN_RATE  # the search has already kept to the drifts that it trusts
+    name = "spectra"
 
-    def __init__(self, moments: Moments, setup: Setup, samples: Samples | None = None) -> None:
-        self.setup = setup
+    def __init__(
+        self, moments: Moments, sensor_spec: SensorSpec, samples: Samples | None = None
+    ) -> None:
+        self.sensor_spec, self.has_edge = sensor_spec, bool(sensor_spec.highest < np.pi)
         super().__init__(moments, "continuous", samples)
         assert moments.spectra is not None
         runs, unsound = moments.spectra.breaks
         self.run, self.unsound = float(self.count / runs), float(unsound / self.count)
-        self.least_weights = _least_smoothing(self.terms) * np.eye(self.occupancy.penalties)[1]
+        self.least_weights = _least_smoothing(self.terms) * np.eye(self.quadrature.penalties)[1]
+
+    def under(self, scheme: str) -> None:
+        return None
+
+    def adopted(self, params: Params) -> Params:
+        """All sums of parts, and all filters, share one compiled program."""
+        terms = np.zeros(FILTER_TERMS) if params.sensor.filter is None else params.sensor.filter
+        return Params(
+            padded(params.noise), Sensor(params.sensor.sd, terms), params.splines, Shocks()
+        )
+
+    def equalised(self, point: Params, seen: Periodogram) -> "SpectralLikelihood":
+        """Scaled, band by band, to leave at `point` the residual spectrum that the samples leave.
+
+        That takes out what loud stretches, edges and interpolation have done to the moments.
+        """
+        own, seen = self.periodogram(self.adopted(point)).pooled(4), seen.pooled(4)
+        omega, twin = self.terms.response.omega, copy(self)
+        factors = np.interp(omega, seen.omega, seen.ratios) / np.interp(
+            omega, own.omega, own.ratios
+        )
+        twin.terms = self.terms._replace(products=self.terms.products * factors[:, None, None])
+        twin.dispersion, twin.unsound, twin.samples = 1.0, 0.0, None
+        return twin
+
+    def misfit(self, point: Params) -> float:
+        return super().misfit(point) + self.unsound / 2
+
+    def bias(self, point: Params) -> Bias:
+        slowest = max(term.theta for term in point.noise.terms())
+        memory = max(slowest, 1 / self.quadrature.recovery(point.splines))
+        at_edges = EDGE_BIAS * (1 / self.run - 1 / self.count) * memory
+        return super().bias(point)._replace(breaks=float(BRIDGE_BIAS * self.unsound + at_edges))
 
     def terms_of(self, moments: Moments) -> SpectralTerms:
-        return spectral_terms(moments, self.setup)
+        return spectral_terms(moments, self.sensor_spec)
 
     def moments_of(self, series: Samples) -> Moments:
         return with_spectra(super().moments_of(series), series)
 
     def curvature(
-        self, points: Parts, weights: Float[Array, "M W"], final: bool
+        self, points: Params, weights: Float[Array, "M W"], final: bool
     ) -> Float[Array, "M N N"]:
         terms = self.terms._replace(exact=np.asarray(final))
         return inspect(LIKELIHOOD, points, weights, terms).curvature
 
-    def folding_pull(self, point: Parts) -> Float[Array, " N"]:
-        """By how much the summed cost's gradient would change if all aliases passed the filter."""
-        whole = self.terms._replace(reading=reading_at(self.terms.reading.omega, self.setup, 1.0))
-        at_point = partial(
-            inspect, LIKELIHOOD, stack([point]), np.zeros((1, self.occupancy.penalties))
+    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:
+        """By how much the minimum would move if all aliases passed a steep filter."""
+        whole = self.terms._replace(
+            response=response_at(self.terms.response.omega, self.sensor_spec, 1.0)
         )
-        return self.count * (at_point(whole).gradient - at_point(self.terms).gradient)[0]
+        at_point = partial(
+            inspect, LIKELIHOOD, stack([point]), np.zeros((1, self.quadrature.penalties))
+        )
+        pull = (at_point(whole).gradient - at_point(self.terms).gradient)[0]
+        return self.count * covariance @ pull
 
-    def measured(self, point: Parts) -> Float[Array, " B"]:
+    def measured(self, point: Params) -> Float[Array, " B"]:
         """The spectrum of Y's means that the data show under these curves; NaN in empty bands."""
         return _levels(self.terms, np.concatenate(point.splines.coefficients()))
 
-    def periodogram(self, point: Parts) -> Periodogram:
+    def periodogram(self, point: Params) -> Periodogram:
         terms, held = self.terms, self.terms.shares > 0
         ratios = self.measured(point) / np.exp(terms.log_spectrum(point))
         ratios = np.where(terms.counted, ratios, 1)
-        return pick(Periodogram(terms.reading.omega, ratios, terms.shares * self.count), held)
+        return pick(Periodogram(terms.response.omega, ratios, terms.shares * self.count), held)
 
-    def blur(self, point: Parts) -> Blur:
+    def blur(self, point: Params, beyond: SensorSpec = SHARP_SENSOR) -> Blur:
         """In the bands that do not count, the sensor's gain follows the increments of x."""
-        omega, counted = self.terms.reading.omega, self.terms.counted
-        seen, increments = self.terms.log_spectrum(point), np.log(_increments(self.terms))
+        omega, counted = self.terms.response.omega, self.terms.counted
+        increments = np.log(_increments(self.terms))
         seam = np.nanmean((np.log(self.measured(point)) - increments)[counted][-4:])
-        seen = np.where(counted | np.isnan(increments), seen, increments + seam)
-        sharp = self.terms._replace(reading=reading_at(omega, Setup()))
-        plain = sharp.log_spectrum(point._replace(sensor=Sensor(point.sensor.sd)))
-        return blur_of(omega, seen - plain)
+        lacking = np.nan_to_num(increments + seam - self.terms.log_spectrum(point)) * ~counted
+        gain = sensor_log_gain(point, omega, self.sensor_spec, beyond, self.quadrature)
+        return blur_of(omega, gain + lacking)
 
     @cached_property
     def _segments(self) -> list[Segment]:
@@ -132,7 +180,7 @@ class SpectralProblem(MomentProblem):
         cut = pieces(self.samples, SEGMENT, 2, BRIDGE + 1, rows=True)
         return [s for piece in cut if len((s := Segment(self.moments.grid, piece)).terms)]
 
-    def pointwise(self, point: Parts) -> Pointwise | None:
+    def pointwise(self, point: Params) -> Pointwise | None:
         """Bands that do not count are filled with the same white noise for every model."""
         if self.samples is None:
             return None
@@ -142,8 +190,8 @@ class SpectralProblem(MomentProblem):
 
         def of_segment(segment: Segment) -> Pointwise:
             (big_h, h, u, u_slope), length = curves.at(segment.x, segment.drive), segment.length
-            on_grid = np.interp(segment.omega, terms.reading.omega[counted], log_s[counted])
-            waves = segment.transform(np.diff(big_h) - (u[1:] + u[:-1]) / 2)
+            on_grid = np.interp(segment.omega, terms.response.omega[counted], log_s[counted])
+            waves = segment.transform(CONTINUOUS.rise(big_h, None) + CONTINUOUS.push(u))
             waves *= whitening(on_grid, length)
             if not counted.all():
                 filling = fft.rfft(np.random.default_rng(0).standard_normal(length))
@@ -158,8 +206,3 @@ class SpectralProblem(MomentProblem):
             return Pointwise(e[kept], costs[kept], segment.x[newest][kept])
 
         return joined(threaded_map(of_segment, self._segments))
-
-
-def has_edge(problem: Problem) -> bool:
-    """Whether it leaves the highest frequencies out."""
-    return isinstance(problem, SpectralProblem) and bool(problem.setup.highest < np.pi)

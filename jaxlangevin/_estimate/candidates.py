@@ -1,0 +1,162 @@
+"""The minima of a likelihood, each with its smoothing and its marginal likelihood."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._base.trees import filled, layout_of, stack, unstack
+from .._costs.prior import LocalPrior, local_prior
+from .._model.noise import Noise
+from .._model.params import Params
+from .._model.splines import Splines
+from .._solve.batches import Solution
+from .._solve.lbfgs import Status
+from .._solve.smoothing import Quadratic, best_weights, occam_penalty, steadied
+from .._tuning import SAME_BASIN
+from .choices import Spec
+from .likelihood import Bias, Likelihood, Pointwise
+from .periodogram import Periodogram, periodogram_of
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """Where a start ended on a `likelihood`, at the penalty `weights`."""
+
+    likelihood: Likelihood
+    params: Params
+    spec: Spec
+    weights: Float[Array, " W"]
+    value: float
+    status: int
+    curvature: Float[Array, "N N"]
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.status == Status.CONVERGED)
+
+    @property
+    def steps(self) -> float:
+        """θ/dt."""
+        return float(np.exp(self.params.log_theta))
+
+    @cached_property
+    def rate(self) -> float:
+        return self.likelihood.quadrature.rate(self.params.splines)
+
+    @property
+    def noise_share(self) -> float:
+        return self.likelihood.quadrature.noise_share(self.params.sensor)
+
+    @cached_property
+    def bias(self) -> Bias:
+        return self.likelihood.bias(self.params)
+
+    @cached_property
+    def pointwise(self) -> Pointwise | None:
+        return self.likelihood.pointwise(self.params)
+
+    @cached_property
+    def periodogram(self) -> Periodogram | None:
+        """Of its residuals, if they are at hand."""
+        if self.pointwise is None:
+            return self.likelihood.periodogram(self.params)
+        return periodogram_of(self.pointwise.residuals)
+
+    @cached_property
+    def prior(self) -> LocalPrior:
+        return local_prior(self.params, self.weights, self.likelihood.quadrature)
+
+    @cached_property
+    def covariance(self) -> Float[Array, "N N"]:
+        (final,) = self.likelihood.curvature(stack([self.params]), self.weights[None], True)
+        return covariance_of(final * self.likelihood.count, self.params, self.spec.fits_noise)
+
+    @cached_property
+    def quadratic(self) -> Quadratic:
+        """The cost in the splines' coefficients, with the rest held."""
+        mask = filled(self.params, False)._replace(splines=filled(self.params.splines, True))
+        moving = layout_of(self.params).flatten(mask)
+        slopes = [slope[:, moving] for slope in self.prior.bend_slopes]
+        curvature = self.curvature[np.ix_(moving, moving)]
+        return Quadratic(curvature, self.prior.bends, slopes, self.weights, self.likelihood.count)
+
+    @cached_property
+    def evidence(self) -> float:
+        """The log marginal likelihood, up to a constant of the data."""
+        return -self.likelihood.count * self.value - occam_penalty(self.quadratic)
+
+
+def covariance_of(
+    information: Float[Array, "N N"], params: Params, fits_noise: bool
+) -> Float[Array, "N N"]:
+    """The inverse of the penalised information, zero for a parameter that was not fitted."""
+    free = np.ix_(*2 * [layout_of(params).flatten(params.free(True, fits_noise))])
+    curvature = steadied(information[free])
+    scale = np.outer(*2 * [np.diag(curvature) ** -0.5])
+    covariance = np.zeros_like(information)
+    covariance[free] = np.linalg.inv(curvature * scale) * scale
+    return covariance
+
+
+def log_thetas(noise: Noise) -> Float[Array, " n"]:
+    """The logarithms of its parts' θ, in rising order. At both extremes the likelihood is flat."""
+    return np.log(np.clip(sorted(term.theta for term in noise.terms()), 0.1, 1e5))
+
+
+def in_one_basin(a: tuple[Spec, Params], b: tuple[Spec, Params]) -> bool:
+    if a[0] != b[0]:
+        return False
+    return bool(np.abs(log_thetas(a[1].noise) - log_thetas(b[1].noise)).max() <= SAME_BASIN)
+
+
+def candidates_at(
+    likelihood: Likelihood, ends: Iterable[tuple[Solution, Spec, Float[Array, " W"]]]
+) -> list[Candidate]:
+    """From each end, with its form and its weights. One whose curvature is not finite is none."""
+    if not (ends := list(ends)):
+        return []
+    points = [end.parameters._replace(noise=end.parameters.noise.ordered()) for end, *_ in ends]
+    curvatures = likelihood.curvature(stack(points), np.array([end[2] for end in ends]), False)
+    return [
+        Candidate(likelihood, point, spec, weights, float(end.value), int(end.status), curvature)
+        for point, (end, spec, weights), curvature in zip(points, ends, curvatures, strict=True)
+        if np.isfinite(curvature).all()
+    ]
+
+
+def _reweighted(candidate: Candidate) -> tuple[Float[Array, " W"], Params]:
+    """Better weights, and a start for them.
+
+    Left where it was, a rough curve under a heavier penalty can slide into another basin.
+    """
+    weights, move = best_weights(candidate.quadratic, candidate.likelihood.least_weights)
+    old = candidate.params.splines
+    move = layout_of(old).unflatten(move)
+    change = np.clip(move.log_h, -1, 1)  # where data are few, the quadratic is no guide
+    # The quadratic holds for u, which is `velocity` times the geometric mean of h.
+    velocity = (old.velocity * (1 + move.log_h.mean()) + move.velocity) * np.exp(-change.mean())
+    gains = None if old.gains is None else old.gains + move.gains
+    return weights, candidate.params._replace(splines=Splines(old.log_h + change, velocity, gains))
+
+
+def polish(candidates: list[Candidate], reweigh: bool) -> list[Candidate]:
+    """Follow each to its very end; with `reweigh`, twice, each time at its likeliest weights."""
+    likelihood, noisy = candidates[0].likelihood, np.array([c.spec.fits_noise for c in candidates])
+    tolerance = likelihood.tolerances[1] / likelihood.count
+    for _ in range(1 + reweigh):
+        weights, points = stack((c.weights, c.params) for c in candidates)
+        weights, starts = stack(map(_reweighted, candidates)) if reweigh else (weights, points)
+        ends = likelihood.minimise(starts, weights, points.free(True, noisy), tolerance)
+        if reweigh and (ends.status == Status.NOT_FINITE).any():
+            ends = likelihood.minimise(points, weights, points.free(True, noisy), tolerance)
+        moved = (
+            # A minimum that does not survive its new weights keeps the old ones.
+            candidates_at(likelihood, [(end, old.spec, own)] * int(end.status == Status.CONVERGED))
+            for old, end, own in zip(candidates, unstack(ends), weights, strict=True)
+        )
+        candidates = [(new or [old])[0] for new, old in zip(moved, candidates, strict=True)]
+    return candidates

@@ -1,0 +1,50 @@
+"""The test for Euler steps.
+
+No measurement is Euler data, but a white part in Y, rounding and much noise each bring one nearer
+to them than to the continuous model. So a lead is not enough: the steps must also explain the data.
+"""
+
+from collections.abc import Iterable
+
+from .._model.params import Params
+from .._series.chunks import Samples
+from .._series.views import tied_share
+from .._tuning import EULER_SLACK, FEWEST_EULER_STEPS, LOST_RATE, MOST_TIES, OPEN_GAP
+from .candidates import Candidate
+from .choices import Choices
+from .decisions import between
+from .residuals import lead, unexplained
+from .select import Selection, select
+
+
+def shows_steps(candidate: Candidate) -> bool:
+    """Whether it has one coloured part, and the sampling resolves both that and the drift."""
+    coloured = [kind for kind in candidate.spec.kinds if kind != "white"]
+    return (
+        coloured == ["ou"] and candidate.steps > FEWEST_EULER_STEPS and candidate.rate < LOST_RATE
+    )
+
+
+def try_euler(
+    found: Selection, starts: Iterable[Params], samples: Samples | None, choices: Choices
+) -> Selection:
+    """Euler steps from these `starts`, if they beat the best that was `found` beyond doubt."""
+    rival = found.candidates[0]
+    if choices.scheme or choices.needs_spectra or not (steps := rival.likelihood.under("euler")):
+        return found
+    tried = select(steps, starts, choices, like=rival, bar=rival.value)
+    if not tried.candidates:
+        return found
+    best, likeliest = tried.candidates[0], max(found.candidates, key=lambda c: c.evidence)
+    gain = best.evidence - likeliest.evidence
+    own_error = EULER_SLACK * best.params.sensor.variance() / steps.quadrature.variance()
+    if (
+        gain > 0
+        and best.converged
+        and shows_steps(best)
+        and (samples is None or tied_share(samples) < MOST_TIES)
+        and lead(best, likeliest, own_error * steps.count) > OPEN_GAP
+        and unexplained(best) < EULER_SLACK * gain
+    ):
+        return Selection(tried.candidates, [between(best, rival), *tried.decisions])
+    return found._replace(decisions=[*found.decisions, between(rival, best)])

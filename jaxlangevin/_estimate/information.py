@@ -1,0 +1,87 @@
+"""The Fisher information of the samples, as the scatter of their scores.
+
+Forward derivatives give each sample's score, and suit a whitener that has no loop. Through a Kalman
+filter they cost ten to twenty times a backward pass. There, a backward pass under random signs
+gives for each lane a random vector whose covariance is that same scatter.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._base.arrays import Array
+from .._base.threads import threaded_map
+from .._base.trees import joined
+from .._costs.samples import DIRECTIONS, Block, block_gradients, block_tangents
+from .._model.params import Params
+from .._model.shocks import CARRIED
+from .._series.lanes import BODY
+from .._tuning import DRAWS
+
+
+class Measured(NamedTuple):
+    """The first two are a sample."""
+
+    information: Float[Array, "N N"]
+    pull: Float[Array, "N held"]  # the gradient of each product of the errors
+    scores: Float[Array, "groups N"] | None  # in runs of BODY entries; only if it was `final`
+
+
+def weights_for(params: Params, block: Block) -> tuple[Array, Array, Array]:
+    """Those of `block_gradients`, all zero."""
+    probes, held = (1, 1 + CARRIED) if params.shocks.is_heavy else (2, 0)
+    return np.zeros(()), np.zeros((probes, *block.flags.scored.shape)), np.zeros(held)
+
+
+def _count(blocks: list[Block]) -> int:
+    return sum(block.flags.scored.sum() for block in blocks)
+
+
+def by_tangents(
+    params: Params, blocks: list[Block], free: Bool[Array, " N"], final: bool, seed: int
+) -> Measured:
+    """Unless it is `final`, a few blocks do."""
+    blocks = blocks if final else blocks[:: -(-len(blocks) // 4)]
+    rows = np.eye(len(free))[free]
+    batches = np.pad(rows, ((0, -len(rows) % DIRECTIONS), (0, 0))).reshape(
+        -1, DIRECTIONS, len(free)
+    )
+    information, pull, scores = 0.0, 0.0, []
+    for block in blocks:
+        each = threaded_map(
+            lambda d, b=block: jax.device_get(block_tangents(params, b, d)), batches
+        )  # type: ignore[misc]
+        probes, costs, products = (part[: len(rows)] for part in joined(each))
+        probes = probes.reshape(len(rows), -1)
+        information, pull = information + probes @ probes.T, pull + products
+        scores.append(costs.reshape(len(rows), -1, BODY).sum(axis=2).T @ rows)
+    information, pull = rows.T @ information @ rows, rows.T @ pull
+    count = _count(blocks)
+    return Measured(information / count, pull / count, np.concatenate(scores) if final else None)
+
+
+def by_random_signs(
+    params: Params, blocks: list[Block], free: Bool[Array, " N"], final: bool, seed: int
+) -> Measured:
+    """Every lane is drawn equally often."""
+    rounds = -(-DRAWS[final] // sum(block.flags.scored.any(axis=1).sum() for block in blocks))
+    zeros = weights_for(params, blocks[0])
+
+    def gradients(given: tuple[Block, tuple]) -> Float[Array, "lanes N"]:
+        return np.asarray(block_gradients(params, *given)[0])
+
+    def drawn(k: int) -> Float[Array, "N N"]:
+        signs = 2.0 * np.random.default_rng([seed, k]).integers(0, 2, zeros[1].shape, np.int8) - 1
+        draws = gradients((blocks[k % len(blocks)], (zeros[0], signs, zeros[2])))
+        return draws.T @ draws
+
+    information = sum(threaded_map(drawn, range(rounds * len(blocks)))) / rounds / _count(blocks)
+    some, pull, scores = blocks[:: -(-len(blocks) // 2)], np.zeros((len(free), len(zeros[2]))), None
+    for k, unit in enumerate(np.eye(len(zeros[2]))):
+        each = threaded_map(gradients, ((block, (*zeros[:2], unit)) for block in some))
+        pull[:, k] = joined(each).sum(axis=0) / _count(some)
+    if final:
+        scores = joined(threaded_map(gradients, ((b, (np.ones(()), *zeros[1:])) for b in blocks)))
+    return Measured(information, pull, scores)

@@ -1,0 +1,117 @@
+"""What the search asks of a likelihood, be it of moments or of samples."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._costs.quadrature import Quadrature
+from .._model.params import Params
+from .._model.sensor import SHARP, SHARP_SENSOR, Blur, SensorSpec
+from .._solve.batches import Solution
+from .._tuning import NOISE_BIAS, STEP_BIAS
+from .periodogram import Periodogram, periodogram_of
+
+
+class Pointwise(NamedTuple):
+    """For each sample that a likelihood scores, in order."""
+
+    residuals: Float[Array, " n"]
+    costs: Float[Array, " n"]  # −log p, up to a constant of the likelihood
+    values: Float[Array, " n"]
+    errors: Float[Array, " n"] | None = None  # the residuals before heavy shocks made them normal
+
+
+class Bias(NamedTuple):
+    """The relative errors that a likelihood's approximations leave in a fit."""
+
+    step: float = 0.0  # of the trapezoid rule
+    noise: float = 0.0  # from reading the curves at noisy samples
+    breaks: float = 0.0  # from gaps and the ends of tracks
+
+
+def trapezoid_bias(rate: float) -> float:
+    return STEP_BIAS * rate**2
+
+
+def scatter(sums: Float[Array, "blocks N"], counts: Float[Array, " blocks"]) -> Float[Array, "N N"]:
+    """The covariance a sample of a quantity, from its `sums` over blocks of `counts` samples."""
+    finite = np.isfinite(sums).all(axis=1)
+    sums, counts = sums[finite], counts[finite]
+    centred = sums - np.outer(counts / counts.sum(), sums.sum(axis=0))
+    return centred.T @ centred * len(counts) / max(len(counts) - 1, 1) / max(counts.sum(), 1)
+
+
+class Likelihood(ABC):
+    """A penalised negative log-likelihood a sample. `points` and `weights` have a row for each."""
+
+    name: str
+    scheme: str
+    quadrature: Quadrature
+    count: float
+    tolerances: tuple[float, float]  # in log-likelihood: while searching, and for what is reported
+    profile_strides: tuple[float, float]  # the spacing and the last root that a profile is given
+    sensor_spec = SensorSpec()
+    least_weights: Float[Array, "*W"] = 0.0  # of the roughness, below which the cost misleads
+    dispersion = 1.0  # by how much heavy tails that it does not know of inflate a chance gain
+
+    @abstractmethod
+    def adopted(self, params: Params) -> Params:
+        """The same model, with the leaves that this likelihood reads."""
+
+    @abstractmethod
+    def minimise(
+        self,
+        starts: Params,
+        weights: Float[Array, "M W"],
+        free: Params,
+        tolerance: float,
+        bar: float = np.inf,
+    ) -> Solution:
+        """`tolerance` is a sample. A start that has no hope of a cost below `bar` may stall."""
+
+    @abstractmethod
+    def curvature(
+        self, points: Params, weights: Float[Array, "M W"], final: bool
+    ) -> Float[Array, "M N N"]:
+        """The information with the prior's curvature; `final` if intervals will rest on it."""
+
+    @abstractmethod
+    def pointwise(self, point: Params) -> Pointwise | None:
+        """None if the samples are not at hand."""
+
+    @abstractmethod
+    def scores(self, point: Params) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
+        """The gradient of the summed cost in each of some long blocks, and their sizes."""
+
+    def under(self, scheme: str) -> "Likelihood | None":
+        """That of the same terms under another scheme, if it has one."""
+        return None
+
+    def periodogram(self, point: Params) -> Periodogram | None:
+        """The data's spectrum over the model's."""
+        found = self.pointwise(point)
+        return found and periodogram_of(found.residuals)
+
+    def misfit(self, point: Params) -> float:
+        """The relative error of its own spectrum, which further parameters could fit."""
+        return trapezoid_bias(self.quadrature.rate(point.splines))
+
+    def bias(self, point: Params) -> Bias:
+        share, rate = self.quadrature.noise_share(point.sensor), self.quadrature.rate(point.splines)
+        step = trapezoid_bias(rate) if self.scheme == "continuous" else 0.0
+        return Bias(step, NOISE_BIAS * share / max(1 - share, 1e-3))
+
+    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:
+        """A move of the parameters that its own assumptions leave open."""
+        return np.zeros(len(covariance))
+
+    def blur(self, point: Params, beyond: SensorSpec = SHARP_SENSOR) -> Blur:
+        """What the sensor does to the samples, `beyond` one of that kind and but for its noise."""
+        return SHARP
+
+    def details(self) -> dict[str, Any]:
+        """What a fit records of it."""
+        return {}

@@ -1,0 +1,234 @@
+"""Starts: the first ones, and those that lead from a candidate to its neighbours.
+
+With the noise held, the cost is convex in the curves. So a start is no more than a guess at the
+noise. Time is counted in steps.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import nnls
+
+from .._base.arrays import Array
+from .._base.trees import pick
+from .._costs.quadrature import Quadrature
+from .._costs.whittle import log_spectrum_of
+from .._model.mixture import MOST, TURNS, mixture_of
+from .._model.noise import Noise, Term
+from .._model.params import Params
+from .._model.sensor import FILTER_TERMS, FLAT, Sensor, response_at
+from .._model.splines import Splines
+from .._moments.spectra import EDGES, SEGMENT
+from .._tuning import (
+    FASTER_DRIFTS,
+    FILTER_ORDERS,
+    FIRST_FILTER_TERM,
+    FIRST_NOISE_SHARE,
+    LOST_RATE,
+    PART_STARTS,
+    PEAK_STARTS,
+    THETA_STARTS,
+)
+from .candidates import Candidate
+from .choices import Choices
+from .likelihood import Likelihood
+
+OMEGA, WHITE = (EDGES[1:] + EDGES[:-1]) / 2, Term(0.0, np.inf, 1.0)
+
+
+def starting_steps(quadrature: Quadrature) -> Float[Array, " starts"]:
+    """θ/dt from half a step to the mirror image of one step, which is well above L."""
+    least = 16.0 if quadrature.basis.is_plain else 100.0  # a rotation or a forcing adds speed
+    return np.geomspace(0.5, max(quadrature.taylor_squared(), least), THETA_STARTS)
+
+
+def with_filter(params: Params, order: int) -> Params:
+    """With so many terms of the sensor's filter set free."""
+    terms = np.array(
+        np.zeros(FILTER_TERMS) if params.sensor.filter is None else params.sensor.filter
+    )
+    terms[0] = max(abs(terms[0]), FIRST_FILTER_TERM)
+    terms = np.where(terms == 0, 1e-3, terms) * (np.arange(len(terms)) < order)
+    return params._replace(sensor=Sensor(params.sensor.sd, terms))
+
+
+def _matching(term: Term, other: Noise | Term, omega: float) -> Term:
+    """`term`, with the spectrum of the `other` at this frequency."""
+    at = np.array(omega)
+    return term._replace(weight=float(term.weight * other.spectrum(at) / term.spectrum(at)))
+
+
+def _weighted(terms: list[Term], target: Float[Array, " B"]) -> list[Term]:
+    """With the weights that come nearest to the `target` spectrum, and let none vanish."""
+    rows = np.array([term._replace(weight=1.0).spectrum(OMEGA) / target for term in terms])
+    sizes = rows.max(axis=1)
+    shares = nnls((rows / sizes[:, None]).T, np.ones(len(target)), maxiter=1000)[0]
+    weights = np.maximum(shares, 0.05) / sizes
+    return [term._replace(weight=weight) for term, weight in zip(terms, weights, strict=True)]
+
+
+class Moves:
+    """Starts for a `likelihood`, within what the `choices` leave open."""
+
+    def __init__(self, likelihood: Likelihood, choices: Choices) -> None:
+        self.quadrature, self.choices = likelihood.quadrature, choices
+        self.response = response_at(OMEGA, sensor_spec := likelihood.sensor_spec)
+        self.shares = np.diff(EDGES) * (sensor_spec.highest > OMEGA)
+        self.fastest = np.pi / sensor_spec.highest
+        self.filtered = 2 * self.fastest / FLAT  # the period below which a filter can have a shape
+        self.slowest = float(np.clip(likelihood.count / 100, 8 * self.fastest, SEGMENT / 100))
+
+    def _under(self, noise: Noise | Iterable[Term], like: Params) -> Params:
+        """`like` under another noise, scaled so that the shocks keep their size."""
+        noise = noise if isinstance(noise, Noise) else mixture_of(noise, padded=True).confined()
+        new, old = (
+            log_spectrum_of(Params(own, Sensor(0.0), like.splines), self.response, self.quadrature)
+            for own in (noise, like.noise)
+        )
+        log_h = like.splines.log_h + np.average(new - old, weights=self.shares) / 2
+        return like._replace(noise=noise, splines=like.splines._replace(log_h=log_h))
+
+    def _with_noise(self, params: Params, share: float) -> Params:
+        sd = self.quadrature.sensor_with(share).sd
+        return params._replace(sensor=params.sensor._replace(sd=sd))
+
+    def firsts(self, steps: Iterable[float] | None = None) -> Iterator[Params]:
+        """Linear models with one coloured part, or with the caller's noise, at each time scale."""
+        hidden, noise = self.choices.hidden or ("ou",), self.choices.noise
+        for theta in starting_steps(self.quadrature) if steps is None else steps:
+            for noisy in (False, True) if noise is None else (bool(noise),):
+                start = self.quadrature.linear_start(theta, FIRST_NOISE_SHARE * noisy)
+                if isinstance(noise, float):
+                    start = start._replace(sensor=Sensor(noise / self.quadrature.basis.span))
+                if isinstance(hidden, Noise):
+                    own = np.log(theta) if hidden.free_mask().log_theta else hidden.log_theta
+                    yield self._under(replace(hidden, log_theta=own), start)
+                elif "ou" in hidden:
+                    yield start
+                else:
+                    yield self._under([Term(theta, 2 * theta + 2, 1.0)], start)
+
+    def _peaks(self, candidate: Candidate) -> Iterator[float]:
+        """Frequencies, well apart, at which the data most exceed the model."""
+        found, window = candidate.likelihood.periodogram(candidate.params), [1, 2, 3, 2, 1]
+        assert found is not None
+        excess = np.convolve((found.ratios - 1) * found.counts, window, "same")
+        scores = excess / np.sqrt(np.convolve(found.counts, window, "same") + 30)
+        for _ in range(PEAK_STARTS):
+            yield max(found.omega[band := int(np.argmax(scores))], 1 / self.slowest)
+            scores[max(band - 6, 0) : band + 7] = -np.inf
+
+    def _rates(self, splines: Splines) -> Float[Array, " n"]:
+        """That within the drift's wells, and if it differs, that of the drift's regression on x."""
+        quadrature, (h, u) = self.quadrature, splines.coefficients()
+        nodes = pick((quadrature.weights, quadrature.h, quadrature.u), quadrature.weights > 0)
+        x = -nodes[2] @ quadrature.restoring()
+        drift = (nodes[2] @ u[: len(splines.velocity)]) / (nodes[1] @ h)
+        slope = np.polyfit(x, drift, 1, w=nodes[0] ** 0.5)[0]
+        rates = np.clip([quadrature.rate(splines), abs(slope)], 0.1 / self.slowest, 2 * LOST_RATE)
+        return rates[: 1 + (abs(np.log(rates[0] / rates[1])) > 0.5)]
+
+    def _at_rate(self, params: Params, terms: list[Term], old: float, new: float) -> Params:
+        """With these `terms` under a drift of a `new` rate, weighted to keep the spectrum of X.
+
+        For a linear drift of rate k, that is Y's over k² + ω².
+        """
+        target = params.noise.spectrum(OMEGA) * (new**2 + OMEGA**2) / (old**2 + OMEGA**2)
+        linear = params.splines._replace(velocity=self.quadrature.restoring() * min(new, 1))
+        return self._under(_weighted(terms, target), params._replace(splines=linear))
+
+    def additions(self, candidate: Candidate, kind: str) -> Iterator[Params]:
+        """With one more part, which doubles the spectrum at its own frequency.
+
+        An OU part may also take over the drift's time scale, and leave the drift a faster one.
+        """
+        params, terms = candidate.params, candidate.params.noise.terms()
+        if kind == "white":
+            new = [(WHITE, np.pi / self.fastest)]
+        elif kind == "ou":
+            thetas = np.geomspace(self.fastest, self.slowest, PART_STARTS)
+            new = [(Term(theta, np.inf, 1.0), 1 / theta) for theta in thetas]
+        else:
+            new = [(Term(4 / w, 2 * np.pi / w, 1.0), w) for w in self._peaks(candidate)]
+        for term, omega in new:
+            yield self._under([*terms, _matching(term, params.noise, omega)], params)
+        for rate in self._rates(params.splines) if kind == "ou" else ():
+            for faster in FASTER_DRIFTS:
+                slow = Term(1 / rate, np.inf, 1.0)
+                yield self._at_rate(params, [*terms, slow], rate, faster * rate)
+
+    def exchanges(self, candidate: Candidate) -> Iterator[Params]:
+        """With the drift's time scale traded for that of an OU part."""
+        params, terms = candidate.params, candidate.params.noise.terms()
+        for rate in () if isinstance(self.choices.hidden, Noise) else self._rates(params.splines):
+            for k, term in enumerate(terms):
+                if term.kind == "ou" and term.theta > 1 / LOST_RATE:
+                    traded = [*terms[:k], term._replace(theta=1 / rate), *terms[k + 1 :]]
+                    yield self._at_rate(params, traded, rate, 1 / term.theta)
+
+    def noisier(self, candidate: Candidate) -> Iterator[Params]:
+        """With measurement noise if it has none, and without if it has."""
+        if self.choices.noise is None:
+            yield self._with_noise(
+                candidate.params, FIRST_NOISE_SHARE * (not candidate.spec.fits_noise)
+            )
+
+    def _filters(self, candidate: Candidate) -> Iterator[Params]:
+        """With a filter of another order. One of many terms takes the place of fast oscillators."""
+        params, terms = candidate.params, candidate.params.noise.terms()
+        slow = [term for term in terms if term.period >= self.filtered]
+        for order in {0, *FILTER_ORDERS} - {candidate.spec.filter_terms}:
+            is_short = order <= FILTER_ORDERS[0] or len(slow) == len(terms)
+            yield with_filter(params if is_short else self._under(slow, params), order)
+
+    def _simpler(self, candidate: Candidate) -> Iterator[Params]:
+        """With one part less, or with a simpler one for a part, the noise or the filter."""
+        params, spec, terms = candidate.params, candidate.spec, candidate.params.noise.terms()
+        room = MOST - Counter(spec.kinds)
+        for k, term in enumerate(terms):
+            rest = terms[:k] + terms[k + 1 :]
+            if term.kind == "oscillator" and room["ou"]:
+                theta = 1 / (1 / term.theta + 2 * np.pi / term.period)
+                yield self._under([*rest, Term(theta, np.inf, term.weight)], params)
+            if any(other.kind == "ou" for other in rest):  # an OU part always stays
+                yield self._under(rest, params)
+                if term.kind == "ou" and term.theta < 2 * self.fastest and room["white"]:
+                    yield self._under([*rest, _matching(WHITE, term, 0)], params)
+        plainer = [*self.noisier(candidate)] * spec.fits_noise
+        plainer += [with_filter(params, 0)] * (bool(spec.filter_terms) and self.choices.filters)
+        for plain in plainer:
+            for kind in filter(room.__getitem__, ("white", "ou")):
+                yield next(self.additions(replace(candidate, params=plain), kind))
+
+    def within_form(self, candidate: Candidate) -> Iterator[Params]:
+        """The moves that keep the parts of the noise, or add one that was asked for."""
+        if lacking := self.choices.lacking(candidate.spec):
+            yield from self.additions(candidate, lacking[0])
+            return
+        yield from self.exchanges(candidate)
+        yield from self.noisier(candidate)
+
+    def everywhere(self, candidate: Candidate) -> Iterator[Params]:
+        """All moves."""
+        yield from self.within_form(candidate)
+        if self.choices.hidden is None:
+            for kind in MOST - Counter(candidate.spec.kinds):
+                yield from self.additions(candidate, kind)
+            yield from self._filters(candidate) if self.choices.filters else ()
+            yield from self._simpler(candidate)
+
+    def admits(self, params: Params) -> bool:
+        """Whether each oscillator that the data chose can be believed to be one.
+
+        One that hardly turns is an OU part. Among a filter's frequencies, a broad peak is a filter;
+        and beside a filter of many terms any peak is one, since the two would grow to cancel.
+        """
+        is_filtered = np.count_nonzero(params.sensor.filter) > FILTER_ORDERS[0]
+        return self.choices.hidden is not None or not any(
+            (period < self.filtered and (is_filtered or theta < period))
+            or 2 * np.pi * theta < TURNS[0] * period < np.inf
+            for theta, period, _ in params.noise.terms()
+        )

@@ -1,0 +1,130 @@
+"""The errors of one minimum: the sandwich, the allowance for bias, and the profile along θ."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._base.trees import in_flat, layout_of, stack
+from .._model.mixture import names_its_first
+from .._model.noise import LOG_THETA_RANGE
+from .._model.params import Params
+from .._solve.profile import BEYOND, trace_profile
+from .._tuning import LONGEST_CORRECTION
+from .candidates import Candidate
+from .likelihood import scatter
+
+
+class ThetaProfile(NamedTuple):
+    """One basin of the likelihood."""
+
+    points: Params  # the best curves for each of M values of θ, in rising order
+    roots: Float[Array, " M"]  # sqrt(2 Δ log-likelihood) at each
+    centre: Params
+    covariance: Float[Array, "N N"]  # if the model holds
+    sandwich: Float[Array, "N N"]  # whether it holds or not, and with the method's bias
+
+
+def widening(
+    covariance: Float[Array, "N N"], sandwich: Float[Array, "N N"], gradient: Float[Array, "*n N"]
+) -> Float[Array, "*n"]:
+    """How many times wider the sandwich makes the error of a quantity; never narrower."""
+    plain, robust = (((gradient @ c) * gradient).sum(axis=-1) for c in (covariance, sandwich))
+    return np.sqrt(np.maximum(robust / np.where(plain == 0, np.inf, plain), 1))
+
+
+def sandwich_of(candidate: Candidate) -> Float[Array, "N N"]:
+    """The covariance with the scores' measured scatter in place of the one the model expects."""
+    measured = scatter(*candidate.likelihood.scores(candidate.params)) + candidate.prior.curvature
+    return candidate.covariance @ measured @ candidate.covariance * candidate.likelihood.count
+
+
+def profile_of(candidate: Candidate, sandwich: Float[Array, "N N"], bias: float) -> ThetaProfile:
+    """Profile the likelihood along θ, at the basin's own penalty weights.
+
+    `bias` is the scheme's in log θ, which no scatter shows. The penalty adds its own pull on θ, and
+    the curves follow θ. Under a noise of several parts, most of that pull is undone instead.
+    """
+    likelihood, covariance, centre = candidate.likelihood, candidate.covariance, candidate.params
+    layout, axis = layout_of(centre), centre.theta_axis()
+    free = centre.free(False, candidate.spec.fits_noise)
+    with_theta = covariance @ axis
+    if not with_theta.any():  # white noise has no θ to move
+        return ThetaProfile(stack([centre]), np.zeros(1), centre, covariance, sandwich)
+    has_parts = len(centre.noise.terms()) > 1
+    bias += (
+        abs((candidate.prior.pull - has_parts * candidate.prior.stretch) @ with_theta)
+        * likelihood.count
+    )
+    sandwich = sandwich + (bias / (axis @ with_theta)) ** 2 * np.outer(with_theta, with_theta)
+
+    def solve(starts: Float[Array, "M N"]) -> tuple[Float[Array, "M N"], Float[Array, " M"]]:
+        weights = np.tile(candidate.weights, (len(starts), 1))
+        tolerance = likelihood.tolerances[0] / 2 / likelihood.count  # beside a loss of 2
+        ends = likelihood.minimise(layout.unflatten(starts), weights, free, tolerance)
+        return layout.flatten(ends.parameters), (ends.value - candidate.value) * likelihood.count
+
+    spacing, target = np.array(likelihood.profile_strides) * widening(covariance, sandwich, axis)
+    limits = (LOG_THETA_RANGE[0] + 1, LOG_THETA_RANGE[1] - 1)  # short of the walls
+    points, roots = trace_profile(
+        solve, layout.flatten(centre), axis, covariance, limits, spacing, target
+    )
+    profile = ThetaProfile(layout.unflatten(points), roots, centre, covariance, sandwich)
+    return _unstretched(profile, candidate) if has_parts else profile
+
+
+def _unstretched(profile: ThetaProfile, candidate: Candidate) -> ThetaProfile:
+    """The `profile` of a `candidate`, moved back by as much as the penalty has stretched its drift.
+
+    Roughness counts against the drift's spread, so the penalty favours a steeper drift, which a
+    slow part of the noise can make up for. A proper prior's normalisation would cancel that. The
+    move is a Newton step, so it is kept short, and it must leave the first part the largest.
+    """
+    layout = layout_of(profile.centre)
+    move = candidate.covariance @ candidate.prior.stretch * candidate.likelihood.count
+    move /= max(
+        np.abs(move / layout.flatten(profile.centre.max_step())).max() / LONGEST_CORRECTION, 1
+    )
+    moved = moved_by(profile, move)
+    return (
+        moved if names_its_first(moved.centre.noise) else profile._replace(sandwich=moved.sandwich)
+    )
+
+
+def moved_by(profile: ThetaProfile, move: Float[Array, " N"]) -> ThetaProfile:
+    """After a correction, which like any other bias counts towards the errors."""
+    layout = layout_of(profile.centre)
+    points, centre = (
+        layout.unflatten(layout.flatten(p) + move) for p in (profile.points, profile.centre)
+    )
+    return profile._replace(
+        points=points, centre=centre, sandwich=profile.sandwich + np.outer(move, move)
+    )
+
+
+def parabolic_profile(
+    centre: Params, covariance: Float[Array, "N N"], sandwich: Float[Array, "N N"]
+) -> ThetaProfile:
+    """With the profile of θ taken as a parabola."""
+    layout, axis = layout_of(centre), centre.theta_axis()
+    errors = np.array([-BEYOND, 0, BEYOND]) * widening(covariance, sandwich, axis)
+    slope = covariance @ axis / (np.sqrt(axis @ covariance @ axis) or np.inf)
+    points = layout.unflatten(layout.flatten(centre) + np.outer(errors, slope))
+    return ThetaProfile(points, np.abs(errors), centre, covariance, sandwich)
+
+
+def reordered(profile: ThetaProfile) -> ThetaProfile:
+    """With θ that of the largest part again, after a move. Its profile is taken as a parabola."""
+    if names_its_first(profile.centre.noise):
+        return profile
+    layout = layout_of(profile.centre)
+    ordered, flat = in_flat(
+        lambda p: layout.flatten(p._replace(noise=p.noise.ordered())), profile.centre
+    )
+    free = layout.flatten(profile.centre.free(True, True))
+    change = (
+        np.array([ordered(flat + 1e-6 * move) - ordered(flat) for move in np.diag(free)]) / 1e-6
+    )
+    covariance, sandwich = (change.T @ matrix @ change for matrix in profile[3:])
+    return parabolic_profile(layout.unflatten(ordered(flat)), covariance, sandwich)

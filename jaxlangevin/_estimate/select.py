@@ -1,0 +1,171 @@
+"""The search, for any likelihood: from starts to ranked candidates, by one rule of preference."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._base.arrays import Array
+from .._base.trees import filled, stack, unstack
+from .._model.params import Params
+from .._solve.batches import Solution
+from .._solve.lbfgs import Status
+from .._tuning import CONTENDING, HELD_TOLERANCE, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
+from .candidates import Candidate, candidates_at, in_one_basin, log_thetas, polish
+from .choices import Choices, Spec, spec_of
+from .decisions import Decision, between
+from .likelihood import Likelihood
+
+MOST_ROUNDS = 12
+"""More than the parts, the noise and the orders of the filter together."""
+KEPT = 8
+"""Of the ends of one round, those that become candidates."""
+
+
+class Selection(NamedTuple):
+    """`candidates` begin with the preferred one. There are none if no start was finite."""
+
+    candidates: list[Candidate]
+    decisions: list[Decision]
+
+
+def price_of(likelihood: Likelihood, spec: Spec, params: Params) -> float:
+    """A parameter may gain by chance, or by fitting the likelihood's own error.
+
+    That error grows with the drift's rate, so a drift that acts within a step must win by far.
+    """
+    of_error = likelihood.count * likelihood.misfit(params) ** 2 / 2
+    return spec.size * max(PRICE * likelihood.dispersion, of_error)
+
+
+def score(candidate: Candidate) -> float:
+    return candidate.evidence - price_of(candidate.likelihood, candidate.spec, candidate.params)
+
+
+def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]:
+    """The rule of preference: the highest score; and in a tie within its form, the fastest noise.
+
+    Before that come a model that has all the parts asked for, and a search that converged. One that
+    did not may be running away along a direction that a handful of samples leave free.
+    """
+    order = sorted(
+        candidates, key=lambda c: (len(choices.lacking(c.spec)), not c.converged, -score(c))
+    )
+    kept: list[Candidate] = []
+    for c in order:
+        if not any(in_one_basin((c.spec, c.params), (k.spec, k.params)) for k in kept):
+            kept.append(c)
+    if not kept:
+        return []
+    top, least = kept[0], score(kept[0]) - TIE * kept[0].likelihood.dispersion
+    tied = (c for c in kept if c.spec == top.spec and c.converged and score(c) > least)
+    first = min(tied, key=lambda c: log_thetas(c.params.noise).sum(), default=top)
+    return [first, *(c for c in kept if c is not first and c.converged >= first.converged)]
+
+
+def contenders(candidates: list[Candidate], choices: Choices) -> list[Candidate]:
+    """Of ranked candidates, those that may yet win. A larger one must earn half of its price."""
+    best = candidates[0]
+
+    def contends(other: Candidate) -> bool:
+        if (more := other.spec.size - best.spec.size) > 0:
+            return other.evidence - best.evidence > more * PRICE / 2
+        is_near = score(best) - score(other) < CONTENDING * best.likelihood.dispersion
+        return is_near and not choices.lacking(other.spec)
+
+    return [best, *filter(contends, candidates[1:])][:MOST_CONTENDERS]
+
+
+def descend(
+    minimise: Callable[..., Solution], starts: Params, noisy: Bool[Array, "*M"], tolerance: float
+) -> Solution:
+    """Fit the curves with the noise held, then free it. So a start ends in the basin it began in.
+
+    `minimise` takes starts, a mask of what is free, and a tolerance.
+    """
+    held = starts.free(False, noisy)._replace(noise=filled(starts.noise, False))
+    first = minimise(starts, held, HELD_TOLERANCE)
+    ends = minimise(first.parameters, starts.free(True, noisy), tolerance)
+    return ends._replace(evaluations=ends.evaluations + first.evaluations)
+
+
+def _minima(
+    likelihood: Likelihood,
+    starts: Iterable[Params],
+    weights: Float[Array, " W"],
+    choices: Choices,
+    admits: Callable[[Params], bool],
+    bar: float = np.inf,
+) -> list[Candidate]:
+    """The best few that one batch of `starts` leads to."""
+    if not (starts := [likelihood.adopted(start) for start in starts]):
+        return []
+    specs, rows = [spec_of(s, choices) for s in starts], np.tile(weights, (len(starts), 1))
+
+    def minimise(points: Params, free: Params, tolerance: float) -> Solution:
+        is_held = not np.any(free.log_theta)
+        return likelihood.minimise(points, rows, free, tolerance, np.inf if is_held else bar)
+
+    noisy, tolerance = np.array([s.fits_noise for s in specs]), likelihood.tolerances[0]
+    ends = descend(minimise, stack(starts), noisy, tolerance / likelihood.count)
+
+    def order(pair: tuple[Solution, Spec]) -> tuple[bool, float]:
+        price = price_of(likelihood, pair[1], pair[0].parameters)
+        return pair[0].status != Status.CONVERGED, likelihood.count * pair[0].value + price
+
+    pairs = zip(unstack(ends), specs, strict=True)
+    kept: list[tuple[Solution, Spec]] = []
+    with np.errstate(all="ignore"):
+        sound = [
+            pair for pair in pairs if np.isfinite(pair[0].value) and admits(pair[0].parameters)
+        ]
+        for end, spec in sorted(sound, key=order):
+            is_new = not any(
+                in_one_basin((spec, end.parameters), (s, e.parameters)) for e, s in kept
+            )
+            if is_new and (not kept or end.status == Status.CONVERGED):
+                kept.append((end, spec))
+    return candidates_at(likelihood, ((*pair, weights) for pair in kept[:KEPT]))
+
+
+def select(
+    likelihood: Likelihood,
+    starts: Iterable[Params],
+    choices: Choices,
+    moves: Callable[[Candidate], Iterable[Params]] = lambda _: (),
+    admits: Callable[[Params], bool] = lambda _: True,
+    like: Candidate | None = None,
+    bar: float = np.inf,
+) -> Selection:
+    """Minimise from the `starts`, and then from the `moves` of the best, for as long as that gains.
+
+    All are compared under one smoothing: that of `like`, or next to none. Those that may win, and
+    the other basins of the best, then each get their own. Ends that are not admitted do not count,
+    and the search is given up unless a start comes near the cost `bar`.
+    """
+    strength = like.weights * like.likelihood.count if like else PILOT_STRENGTH
+    weights = np.full(likelihood.quadrature.penalties, strength) / likelihood.count
+    weights = np.maximum(weights, likelihood.least_weights)
+    weights = weights if choices.smoothing is None else choices.smoothing
+    pool = ranked(_minima(likelihood, starts, weights, choices, admits, bar), choices)
+    pool = [c for c in pool if c.value < bar + CONTENDING / likelihood.count]
+    for _ in range(MOST_ROUNDS * bool(pool)):
+        best = pool[0]
+        bar = np.inf if choices.lacking(best.spec) else best.value + CONTENDING / likelihood.count
+        pool = ranked(
+            pool + _minima(likelihood, moves(best), weights, choices, admits, bar), choices
+        )
+        if pool[0].spec == best.spec and score(pool[0]) < score(best) + 1:
+            break
+    if not pool or choices.lacking(pool[0].spec):
+        return Selection([], [])
+    basins = [c for c in pool if c.spec == pool[0].spec][:MOST_CONTENDERS]
+    finalists = list(dict.fromkeys(contenders(pool, choices) + basins))
+    found = ranked(polish(finalists, choices.smoothing is None), choices)
+    others = {c.spec: c for c in pool[::-1] if not choices.lacking(c.spec)}
+    for c in finalists:
+        others.pop(c.spec, None)
+    anchor = next(c for c in finalists if c.spec == found[0].spec)
+    decisions = [between(found[0], c) for c in found[1:]]
+    return Selection(found, decisions + [between(anchor, c) for c in [*others.values()][::-1]])

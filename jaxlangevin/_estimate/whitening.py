@@ -1,0 +1,126 @@
+"""Samples cut into blocks for a whitener. Blocks bound the memory, and run side by side.
+
+Each block's filter reads the samples before it, but its strength begins anew.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._base.arrays import Array
+from .._costs.kalman import Stepping, lane_of
+from .._costs.quadrature import Quadrature, quadrature_of_samples
+from .._costs.samples import Block, Flags
+from .._costs.whiteners import FILTER_TAPS, OMEGA, SEGMENT, KalmanWhitener, SpectralWhitener
+from .._model.basis import Basis
+from .._model.sensor import SHARP, Blur, SensorSpec, bridged, response_at
+from .._model.steps import FirstOrder
+from .._moments.moments import WINDOW
+from .._series.chunks import Samples
+from .._series.lanes import BRIDGE, LEAD, Lanes, with_beside
+from .._series.views import in_one_array, level_gaps
+from .information import Measured, by_random_signs, by_tangents
+
+MOST_SEGMENTS = 3
+CPU_LANES, ACCELERATOR_LANES = 32, 1024
+"""Side by side in one block."""
+
+
+class Plan(NamedTuple):
+    """How samples are to be whitened: by the Kalman filter under a `stepping`, else by spectrum."""
+
+    stepping: Stepping | None = None
+    slots: tuple[int, int] = (1, 1)  # as in `Noise.narrowed`
+    lead: int = LEAD
+    longest: float = np.inf  # the step after which the Kalman filter begins anew
+
+
+class Whitening(NamedTuple):
+    """The blocks of a record, without the blur that was `undone`, and what goes with them."""
+
+    plan: Plan
+    blocks: list[Block]
+    lanes: Lanes
+    scored: Bool[Array, " n"]  # of the entries of the `lanes`
+    quadrature: Quadrature
+    undone: Blur
+    measure: Callable[..., Measured]
+
+
+def lanes_within(
+    basis: Basis,
+    samples: Samples,
+    plan: Plan = Plan(),
+    blur: Blur = SHARP,  # noqa: B008
+) -> tuple[Lanes, Quadrature]:
+    """The samples in spans from the first knot, selected as for the moments, and where they lie.
+
+    A sample is scored if those before it lie within the knots, wherever it lies itself, since
+    selecting on the outcome would bias the fit. One more than a span outside is a gap.
+    """
+    x, beside = with_beside(samples)
+    x, bridge = blur.undone(x, BRIDGE), 0 if plan.stepping and plan.stepping.guided else BRIDGE
+    spans = np.where(basis.holds(x, 1), (x - basis.knots[0]) / basis.span, np.nan)
+    inside = basis.holds(x)
+    lanes = Lanes(spans, bridge, inside, lead=plan.lead, beside=beside, longest=plan.longest)
+    lanes.settle()
+    return lanes, quadrature_of_samples(basis, np.where(inside, x, np.nan), beside)
+
+
+def _by_kalman(lanes: Lanes, flags: Flags, plan: Plan, *shared: Any) -> Iterator[Block]:
+    assert plan.stepping is not None
+    width = CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES
+    for first in range(0, lanes.count, width):
+        batch = lanes.batch(first + np.arange(width))
+        place = batch.place[:, lanes.lead :]
+        own = Flags(*(np.where(place >= 0, flag[place], flag.dtype.type(0)) for flag in flags))
+        equation, quadrature = shared
+        statics = plan.stepping, plan.slots, lanes.lead
+        yield Block(KalmanWhitener(lane_of(batch), equation, quadrature, *statics), own)
+
+
+def _by_spectrum(lanes: Lanes, flags: Flags, spec: SensorSpec, *shared: Any) -> Iterator[Block]:
+    count = -(-lanes.size // (MOST_SEGMENTS * SEGMENT))
+    body, lead = -(-lanes.size // (count * SEGMENT)) * SEGMENT, FILTER_TAPS + 1
+    (equation, quadrature), response = shared, response_at(OMEGA, spec)
+
+    def cut(values: Array, first: int, lead: int = 0) -> Array:
+        part, front = values[max(first - lead, 0) : first + body], max(lead - first, 0)
+        return np.pad(part, [(front, lead + body - front - len(part))] + [(0, 0)] * (part.ndim - 1))
+
+    x = bridged(lanes.values, BRIDGE)
+    for first in range(0, lanes.size, body):
+        drive = None if lanes.drive is None else cut(lanes.drive, first, lead)
+        own = cut(x, first, lead), cut(~lanes.restart, first, lead)
+        whitener = SpectralWhitener(*own, equation, response, quadrature, drive)
+        yield Block(whitener, Flags(*(cut(flag, first)[None] for flag in flags)))
+
+
+def _in_whole_windows(lanes: Lanes) -> Bool[Array, " n"]:
+    """The spectrum's filter wants a window of true samples."""
+    order, absent = np.arange(lanes.size), np.isnan(lanes.values)
+    age = order - np.maximum.accumulate(np.where(lanes.restart, order, 0))
+    return lanes.scored & (age >= WINDOW - 1) & ~np.roll(absent, 1) & ~np.roll(absent, 2)
+
+
+def whitening_of(
+    basis: Basis, samples: Samples, plan: Plan, scheme: str, spec: SensorSpec, undone: Blur
+) -> Whitening:
+    lanes, quadrature = lanes_within(basis, samples, plan, undone)
+    rounding: Float[Array, " n"] = np.zeros(lanes.size)
+    rounding[lanes.slots] = level_gaps(in_one_array(samples, BRIDGE + 1))[lanes.origin]
+    scored = lanes.scored if plan.stepping else _in_whole_windows(lanes)
+    flags = Flags(scored, lanes.restart, rounding * undone.taps[0] / basis.span)
+    shared = FirstOrder(np.bool_(scheme == "euler")), quadrature.in_spans()
+    if plan.stepping:
+        blocks, measure = _by_kalman(lanes, flags, plan, *shared), by_random_signs
+    else:
+        blocks, measure = _by_spectrum(lanes, flags, spec, *shared), by_tangents
+    with jax.enable_x64(True):
+        kept = [
+            b._replace(whitener=jax.device_put(b.whitener)) for b in blocks if b.flags.scored.any()
+        ]
+    return Whitening(plan, kept, lanes, scored, quadrature, undone, measure)

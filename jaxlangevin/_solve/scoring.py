@@ -1,0 +1,108 @@
+"""Fisher scoring from the host, for a cost whose every evaluation passes over the data."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .batches import Solution
+from .lbfgs import SUFFICIENT_DECREASE, Limits, Status
+from .smoothing import steadied
+
+MOST_EVALUATIONS, MOST_HALVINGS = 80, 6
+HOPE, PATIENCE = 4.0, 3
+"""After so many steps, a search is not expected to gain more than HOPE times what it foresees."""
+
+
+class Evaluation(NamedTuple):
+    value: float
+    gradient: Float[Array, " N"]
+    curvature: Float[Array, "N N"]  # of the terms that are known in closed form, such as a prior
+
+
+def _step(
+    curvature: Float[Array, "N N"], gradient: Float[Array, " N"], longest: Float[Array, " N"]
+) -> Float[Array, " N"]:
+    """Newton's, with each parameter that would move too far damped until it does not."""
+    curvature = steadied(curvature)
+    scale, damping = np.diag(curvature) ** -0.5, np.zeros(len(gradient))
+    for _ in range(30):
+        inverse = np.linalg.inv((curvature + np.diag(damping)) * np.outer(scale, scale))
+        step = -scale * (inverse @ (scale * gradient))
+        if (excess := np.abs(step) / longest).max() <= 1.1:
+            break
+        damping += np.maximum(excess - 1, 0) / (np.diag(inverse) * scale**2)
+    return step / max(excess.max() / 1.1, 1)
+
+
+def _secant(
+    matrix: Float[Array, "N N"], step: Float[Array, " N"], rise: Float[Array, " N"]
+) -> Float[Array, "N N"]:
+    """The BFGS update, with Powell's damping, which keeps the `matrix` positive."""
+    foreseen = matrix @ step
+    expected, seen = step @ foreseen, step @ rise
+    if not expected > 0:
+        return matrix
+    if seen < expected / 5:
+        rise = foreseen + (rise - foreseen) * 0.8 * expected / (expected - seen)
+    return matrix - np.outer(foreseen, foreseen) / expected + np.outer(rise, rise) / (step @ rise)
+
+
+def minimise_by_scoring(
+    evaluate: Callable[[Float[Array, " N"]], Evaluation],
+    information: Callable[[Float[Array, " N"]], Float[Array, "N N"]],
+    start: Float[Array, " N"],
+    limits: Limits,
+    is_lost: Callable[[Float[Array, " N"], float], bool] = lambda *_: False,
+) -> Solution:
+    """Minimise from one start. A converged value includes the step that was spared.
+
+    The `information` may be the same array as at an earlier point. For as long as it is, the steps
+    correct it by their secants. `is_lost` gets each point and the lowest cost that can still be
+    hoped for; if so, the search ends there, as stalled.
+    """
+    point, here, free = start, evaluate(start), np.ix_(limits.free, limits.free)
+    evaluations, steps, measured = 1, 0, None
+
+    def is_finite(evaluation: Evaluation) -> bool:
+        return bool(np.isfinite(evaluation.value) and np.isfinite(evaluation.gradient).all())
+
+    def ended(status: Status, spared: float = 0.0) -> Solution:
+        return Solution(point, float(here.value - spared), int(status), evaluations)
+
+    if not is_finite(here):
+        return Solution(point, np.inf, int(Status.NOT_FINITE), evaluations)
+    while evaluations < MOST_EVALUATIONS:
+        if (latest := information(point)) is not measured:
+            measured, matrix = latest, latest[free]
+        gradient, step = here.gradient[limits.free], np.zeros(len(point))
+        curvature = matrix + here.curvature[free]
+        if not np.isfinite(curvature).all():
+            return ended(Status.STALLED)
+        step[limits.free] = _step(curvature, gradient, limits.max_step[limits.free])
+        foreseen = -here.gradient @ step / 2
+        if foreseen < limits.tolerance:
+            return ended(Status.CONVERGED, max(foreseen, 0))
+        if is_lost(point, here.value - HOPE * foreseen if steps >= PATIENCE else -np.inf):
+            return ended(Status.STALLED)
+        for _ in range(MOST_HALVINGS):
+            there, evaluations, slope = (
+                evaluate(point + step),
+                evaluations + 1,
+                here.gradient @ step,
+            )
+            rise = there.value - here.value if is_finite(there) else np.inf
+            if rise <= SUFFICIENT_DECREASE * slope:
+                break
+            # To the lowest point of the parabola through what is known.
+            step = step * np.clip(-slope / (2 * (rise - slope)), 0.1, 0.5)
+            if -here.gradient @ step < limits.tolerance / 4:
+                break
+        if not rise <= 0:  # a kink can hide the last sliver of a descent that is all but finished
+            return ended(Status.CONVERGED if foreseen < 100 * limits.tolerance else Status.STALLED)
+        change = there.gradient - here.gradient - there.curvature @ step
+        matrix = _secant(matrix, step[limits.free], change[limits.free])
+        point, here, steps = point + step, there, steps + 1
+    return ended(Status.STEP_LIMIT)

@@ -1,0 +1,126 @@
+"""Every tuned number of the default estimator, with its reason.
+
+Gaps and tolerances are in log-likelihood, and a rate is |D1′|·dt. Sizes of batches, which change no
+result, stand beside the code that they serve.
+"""
+
+# Choosing between models
+
+PRICE = 4.0
+"""Of a parameter. An idle one gains as much in about one record of 300."""
+TIE = 4.5
+"""The gap within which a faster noise is preferred: a likelihood ratio of about 100."""
+OPEN_GAP = 2.0
+"""In standard errors. Intervals span a minimum that is no further behind."""
+CONTENDING = 32.0
+"""A candidate that is further behind does not win under other smoothing or another likelihood."""
+MOST_CONTENDERS = 3
+"""Each costs a fit on the samples. Three hold θ, its mirror image and one other form."""
+SAME_BASIN = 0.15
+"""In log θ. Starts that meet in one minimum end far closer, and mirror images this close merge."""
+TRIFLING_GAIN = 0.003
+"""A sample, of heavy shocks: that of a kurtosis of 3.4, or of a strength that wanders by 5%."""
+CHANCE, TRIFLE = 4.0, 1.2
+"""A variance is off if it lies so many standard errors beyond this factor, at which an interval is
+10% too narrow. Some twenty variances are tried, hence the many standard errors."""
+BLOCKS = 48
+"""A record is cut into so many to measure a scatter: that gives it to 10%, and leaves them long."""
+FEWEST_WINDOWS = 100
+"""Some three for each parameter. Without windows, twice as many scored samples are asked for."""
+
+# Euler steps
+
+FEWEST_EULER_STEPS = 1.5
+"""In a θ. At one step Euler's Y is white, and so mimics any series without memory."""
+MOST_TIES = 0.1
+"""The share of samples equal to the one before, above which rounding is no longer white noise."""
+EULER_SLACK = 0.05
+"""Of the noise's share of the variance, the filters' own error a sample; and of what Euler steps
+gain, the share that the splines' error may leave in the residuals."""
+
+# Starts
+
+THETA_STARTS, PART_STARTS, PEAK_STARTS = 8, 4, 3
+"""Time scales of the first part, and of a further one; and frequencies of an oscillator."""
+FASTER_DRIFTS = (2.0, 5.0)
+"""Factors on the drift's rate, where a slow part is tried in the place of its relaxation."""
+PILOT_STRENGTH = 2.0
+"""λ times the number of samples while minima are sought: just enough to hold empty cells."""
+FIRST_NOISE_SHARE, FIRST_FILTER_TERM = 0.3, 0.2
+"""Where measurement noise and a filter are set free. At zero the cost has no slope in them."""
+FILTER_ORDERS = (2, 4, 8)
+"""The numbers of terms that a sensor's filter may have."""
+VOLATILITY_STARTS = ((30.0,), (8.0, 300.0))
+"""The times, in steps, from which one log volatility and two are sought."""
+HELD_TOLERANCE = 1e-4
+"""A sample. The curves only have to come near before the noise is freed."""
+MOMENT_TOLERANCES = (0.02, 1e-6)
+"""While searching, and for what is reported. Evaluations of moments cost next to nothing."""
+SAMPLE_TOLERANCES = (0.2, 0.02)
+"""The same on the samples. The second moves no parameter by over a fifth of its standard error."""
+DRAWS = (256, 1024)
+"""Of lanes under random signs, for an information that guides steps, and one that gives errors."""
+NEAR = (0.02, 0.002)
+"""A sample, the divergence between two models within which those two are kept."""
+
+# The bias of the moments, and the range of the filters
+
+STEP_BIAS, NOISE_BIAS, BRIDGE_BIAS, EDGE_BIAS = 0.1, 1 / 3, 2.0, 0.5
+"""The relative error of a moment fit, as measured on the benchmarks' systems, over: the squared
+rate; the noise's variance over the signal's, in second differences; the share of samples that are
+interpolated; and the share within a memory of an edge."""
+FAIR_SHARE = 0.5
+"""A bias of this many standard errors adds an eighth to the RMS error."""
+COARSE_RATE = 0.4
+"""That at which one step stops being short: the trapezoid rule errs by 1.6%, as the filters do."""
+LOST_RATE = 0.95
+"""That at which one step, of that rule or of a filter, stops standing for the equation."""
+MOST_FILTER_STEPS = 10
+"""Substeps in a sample. A drift that needs more has forgotten the sample before."""
+LONG_SHARE = 0.95
+"""Of uneven intervals, the share for which the filter's substeps are short."""
+DEEP_FALL = 20
+"""Of the spectrum, behind a steep filter. A full exposure lowers it less than half as much."""
+HEAVY_KNOTS = 1.5
+"""The `tail_factor` of a kurtosis of 4, from which the knots allow for heavy shocks."""
+
+# The prior
+
+LOG_H_RANGE = 8.0
+"""A wall keeps log h this near its mean; in empty cells it would run on until sums cancel."""
+WALL = 1e-3
+"""Against a cost a sample this stops a start that drifts on a flat, and no other."""
+FEWEST_VOLATILITY_TIMES = 30
+"""Times that the strength must have had to wander. A slower one would not average out."""
+LONGEST_CORRECTION = 0.25
+"""Of the move that undoes the penalty's pull, as a share of the optimiser's longest step."""
+
+# Heavy shocks
+
+VARIANCE_TOLERANCE = 0.02
+"""By how much the model's variance may differ from the record's, at the price of a ½. Left free it
+would rest on the far tail of the strength, which no record shows."""
+CORRELATION_TOLERANCE = 2.0
+"""The same of the errors' correlations, times sqrt(N): about their error under heavy shocks."""
+WILDEST = 30.0
+"""In foreseen standard deviations. An error beyond it counts as no more towards the variance."""
+
+# Calibration
+
+MISMATCH = 0.05
+"""The share of the probability that a simulation may have on the wrong side of a quantile."""
+VARIANCE_MISMATCH = 1.35
+"""The factor on a variance of increments that counts as much."""
+PATHS, PATH_STEPS, CALIBRATION_TRIES = 64, 2**13, 8
+"""Simulations of this size show those mismatches to about a fifth."""
+
+# Cycles
+
+FEWEST_CYCLE_STEPS = 2.5
+"""In a cycle, and in one of its harmonics: a little above Nyquist's two."""
+HARMONIC_PRICE = 3.0
+"""In χ² of two degrees of freedom. A false harmonic costs little, and steps have many weak ones."""
+SWELL_HARMONICS = (8, 16, 32, 64)
+"""Those tried for a swell. With fewer, a size for each turn would take much of the noise."""
+LEAST_ECHO = 0.05
+"""The harmonics' correlation from turn to turn, below which a swell is not worth a forcing."""
