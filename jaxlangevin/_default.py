@@ -1,7 +1,6 @@
 """The default method: its options, the estimator, and the findings that describe the result."""
 
 import math
-from collections import Counter
 from dataclasses import replace
 from typing import Any
 
@@ -32,27 +31,25 @@ from ._analysis.findings import (
 from ._analysis.periodic import line_findings
 from ._analysis.residual_checks import heavy_tails, residual_findings
 from ._analysis.series_checks import fault_findings, measure_memory, series_findings
-from ._base.errors import InputError, counted, one_of, option, plain, positive
+from ._base.errors import InputError, option
 from ._estimate.candidates import Candidate, log_thetas
-from ._estimate.choices import Choices
+from ._estimate.choices import read_choices
 from ._estimate.conclusion import Estimate
-from ._estimate.cycles import anomalies, shaped_drive, with_cycles
-from ._estimate.estimator import estimate, pilot_fit
-from ._estimate.first_pass import far_limits, first_pass, is_bounded
+from ._estimate.cycles import anomalies
+from ._estimate.estimator import estimate
+from ._estimate.first_pass import far_limits, first_pass, is_bounded, with_shaped_cycles
 from ._estimate.proposal import Data
 from ._estimate.refinement import is_broken
-from ._estimate.setting import PLAIN, Setting, setting_of
 from ._estimate.uncertainty import normal_quantile
 from ._implied.counting import UNCOUNTED, record_of
 from ._model.drive import UNDRIVEN, Drive
-from ._model.equation import SCHEMES
-from ._model.mixture import MOST, compact
-from ._model.noise import Noise, OrnsteinUhlenbeck, White
-from ._model.sensor import response_at, sensor_spec_of
+from ._model.mixture import compact
+from ._model.noise import OrnsteinUhlenbeck, White
+from ._model.sensor import response_at
 from ._model.shocks import HeavyShocks
-from ._moments.compute import moments_on
 from ._moments.features import NODES
 from ._moments.moments import WINDOW, Moments, bend_kurtosis
+from ._moments.setting import Setting, setting_of
 from ._result import Alternative, Fit
 from ._series.angles import projected
 from ._series.chunks import Samples
@@ -76,63 +73,6 @@ LIKELIHOOD_OPTIONS = {
     "calibrate": True,
 }
 _STEPS_WITH_NOISE = "Euler steps with measurement noise need the Kalman stage, and the samples"
-
-
-def _read_hidden(hidden: Any) -> tuple[str, ...] | Noise | None:
-    if isinstance(hidden, Noise):
-        return hidden
-    if isinstance(hidden, str) and hidden == "auto":
-        return None
-    kinds = tuple(hidden) if isinstance(hidden, list | tuple) else (hidden,)
-    if not kinds or not all(isinstance(kind, str) and kind in MOST for kind in kinds):
-        raise InputError(
-            'hidden must be "auto", one of "white", "ou" and "oscillator", or a list of those '
-            f"three; got {plain(repr(hidden))}"
-        )
-    for kind in Counter(kinds) - MOST:
-        raise InputError(
-            f'hidden may have at most {counted(MOST[kind], "part")} of the kind "{kind}"'
-        )
-    return White(0.0) if kinds == ("white",) else kinds
-
-
-def _read_choices(options: dict[str, Any], dt: float, forcings: int = 0) -> Choices:
-    one_of("scheme", options["scheme"], ("auto", *SCHEMES))
-    noise, smoothing, start = options["noise"], options["smoothing"], options["theta_start"]
-    if noise is not None:
-        is_flag = isinstance(noise, bool | np.bool_) or (np.ndim(noise) == 0 and noise == 0)
-        noise = bool(noise) if is_flag else positive("noise", noise)
-    if smoothing is not None:
-        pair = smoothing if np.shape(smoothing) == (2,) else (smoothing, smoothing)
-        smoothing = np.array([0.0 if np.all(s == 0) else positive("smoothing", s) for s in pair])
-        smoothing = smoothing[[0, 1, *[0] * forcings]]  # a response is held as the drift is
-    scheme = None if options["scheme"] == "auto" else options["scheme"]
-    start = None if start is None else positive("theta_start", start) / dt
-    one_of("kalman", kalman := options["kalman"], (None, True, False))
-    kalman = None if kalman is None else bool(kalman)
-    hidden = _read_hidden(options["hidden"])
-    sensor_spec = sensor_spec_of(options["exposure"], options["max_frequency"], dt)
-    one_of("shocks", options["shocks"], ("auto", "normal", "heavy"))
-    shocks = None if options["shocks"] == "auto" else options["shocks"]
-    one_of("calibrate", calibrate := options["calibrate"], (True, False))
-    choices = Choices(
-        scheme,
-        noise,
-        smoothing,
-        start,
-        kalman,
-        options["seed"],
-        hidden,
-        sensor_spec,
-        shocks,
-        bool(calibrate),
-    )
-    if scheme == "euler" and choices.needs_spectra:
-        raise InputError(
-            "Euler steps have one OU noise, and no exposure or max_frequency; "
-            'use scheme="continuous"'
-        )
-    return choices
 
 
 def _require_length(series: Samples) -> None:
@@ -257,7 +197,7 @@ def _findings(found: Estimate, fit: Fit) -> tuple[Finding, ...]:
 
 def _notes(series: Samples | None, setting: Setting, options: dict[str, Any]) -> tuple[str, ...]:
     notes = []
-    if setting.period and options["period"] is None:
+    if series and setting.period and options["period"] is None:
         notes.append(f"The file declares an angle; {option('period', False)} fits it as a line.")
     if series and options["cycle"] and series.tracks > 1 and series._starts is None:
         notes.append("The tracks have no times, so each was taken to begin at the same phase.")
@@ -265,8 +205,12 @@ def _notes(series: Samples | None, setting: Setting, options: dict[str, Any]) ->
 
 
 def _as_fit(
-    found: Estimate, series: Samples | None, options: dict[str, Any], setting: Setting = PLAIN
+    found: Estimate, series: Samples | None, options: dict[str, Any], setting: Setting
 ) -> Fit:
+    # What is saved of the options holds no samples.
+    drive = setting.drive or UNDRIVEN
+    cycles = [cycle.period for cycle in drive.cycles]
+    options = options | {"forcing": list(drive.names) or None, "cycle": cycles or None}
     best, moments, spec = found.best, found.moments, found.sensor_spec
     dt, counts = float(moments.dt), np.array(moments.histogram[0, ..., 0]).ravel()
     cells = np.arange(len(moments.knots))
@@ -275,7 +219,7 @@ def _as_fit(
         "knots": np.array(moments.knots),
         "smoothing": np.array(best.weights),
     }
-    found_edge = spec.highest < _read_choices(options, dt).sensor_spec.highest
+    found_edge = spec.highest < read_choices(options, dt).sensor_spec.highest
     details |= {"sensor_filter": bool(found_edge or np.any(found.filter)), "kalman_samples": 0}
     shocks = found.params.shocks if isinstance(found.params.shocks, HeavyShocks) else None
     details["shocks"] = "heavy" if shocks else "normal"
@@ -317,10 +261,10 @@ def _as_fit(
 
 
 def _fit_moments(moments: Moments, options: dict[str, Any]) -> Fit:
-    choices = _read_choices(options, float(moments.dt))
+    choices = read_choices(options, float(moments.dt), moments.grid.forcings)
     for name in ("period", "forcing", "cycle"):
         if options[name] is not None and options[name] is not False:
-            raise InputError(f"{name} needs the samples; pass the series, not its moments")
+            raise InputError(f"moments have a fixed {name}; pass it to compute_moments")
     if choices.scheme == "euler" and choices.noise:
         raise InputError(_STEPS_WITH_NOISE)
     if choices.kalman:
@@ -332,7 +276,7 @@ def _fit_moments(moments: Moments, options: dict[str, Any]) -> Fit:
             "these moments have no spectra, which this `hidden`, an exposure or a "
             "max_frequency needs; pass the series, or use compute_moments(..., spectra=True)"
         )
-    return _as_fit(estimate(Data(moments), choices), None, options)
+    return _as_fit(estimate(Data(moments), choices), None, options, moments._setting)
 
 
 def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: bool | None) -> Fit:
@@ -340,23 +284,15 @@ def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: b
     if isinstance(data, Moments):
         return _fit_moments(data, options)
     setting, measured = setting_of(data, options, options["stride"])
-    series, drive = thinned(setting.bound(data, measured), options["stride"]), setting.drive
-    choices = _read_choices(options, series.dt, len(drive.rest) if drive else 0)
+    series = thinned(setting.bound(data, measured), options["stride"])
+    choices = read_choices(options, series.dt)
     if choices.scheme == "euler" and choices.noise and choices.kalman is False:
         raise InputError(_STEPS_WITH_NOISE)
     _require_length(series)
     require_variation(series)
     whole = excerpt(series)
     passed, faults, repairs = first_pass(series, whole, options, setting.domain, progress)
-    if drive and drive.cycles:
-        basis = passed[0].grid
-        drive = shaped_drive(drive, basis, passed[2], pilot_fit)
-        setting, basis = setting._replace(drive=drive), basis._replace(rest=drive.rest)
-        choices = _read_choices(options, series.dt, len(drive.rest))
-        clean, samples = (with_cycles(part, drive) for part in passed[1:])
-        passed = Data(moments_on(basis, clean, progress), clean, samples)
-    # What is saved of the options holds no samples.
-    options = options | {"forcing": list(drive.names) or None if drive else None}
-    options["cycle"] = [cycle.period for cycle in drive.cycles] or None if drive else None
+    passed, setting = with_shaped_cycles(passed, setting, progress)
+    choices = read_choices(options, series.dt, passed.moments.grid.forcings)
     fit = _as_fit(estimate(passed, choices, progress), series, options, setting)
     return replace(fit, findings=merged([*fault_findings(faults, repairs, whole), *fit.findings]))

@@ -17,12 +17,11 @@ from ._analysis.forecasts import Forecast, forecast_of
 from ._analysis.states import Fitted, States, states_of
 from ._analysis.validation import Validation, validation_of
 from ._base.archive import Node, number_at, save_as, size_at, typed_at
-from ._base.errors import InputError, listed, one_of, option, positive, quoted, whole
+from ._base.errors import InputError, one_of, option, positive, whole
 from ._base.spelling import printable
 from ._costs.kalman import Stepping
 from ._estimate.decisions import Decision
 from ._estimate.periodogram import Periodogram
-from ._estimate.setting import PLAIN, Setting
 from ._estimate.uncertainty import Band, ProfileUncertainty, Uncertainty, normal_quantile
 from ._estimate.variants import Equation, Variants
 from ._implied.answers import Answers
@@ -41,6 +40,7 @@ from ._model.noise import Noise, White
 from ._model.sensor import SHARP, Blur, Sensor
 from ._model.shocks import HeavyShocks
 from ._model.splines import ItoCurves
+from ._moments.setting import PLAIN, Setting
 from ._series.source import Source
 from ._series.views import excerpt
 from ._summary import summary_rows
@@ -147,15 +147,6 @@ class Fit:
         """
         return self.diffusion(x) * self._hidden.spectrum(np.zeros(()))
 
-    def _forcing(self, name: str) -> tuple[int, float]:
-        """The place of a measured forcing, and its scale."""
-        drive = self._setting.drive or UNDRIVEN
-        if name not in drive.names:
-            raise InputError(
-                f"this fit has no forcing {quoted(name)}; it has: {listed(drive.names) or 'none'}"
-            )
-        return drive.names.index(name), drive.scales[drive.names.index(name)]
-
     def response(self, name: str, x: Any) -> np.ndarray:
         """The response g: what one unit of a measured forcing adds to dX/dt.
 
@@ -166,7 +157,7 @@ class Fit:
         Returns:
             An array shaped like `x`.
         """
-        k, scale = self._forcing(name)
+        k, scale = (self._setting.drive or UNDRIVEN).place_of(name)
         return self._curves.responses(self._setting.placed(x))[..., k][()] / scale
 
     def response_band(self, name: str, x: Any, level: float = 0.95) -> Band:
@@ -180,7 +171,7 @@ class Fit:
         Returns:
             (low, high), each shaped like `x`. The band holds for each x alone.
         """
-        k, scale = self._forcing(name)
+        k, scale = (self._setting.drive or UNDRIVEN).place_of(name)
         assert isinstance(self._uncertainty, ProfileUncertainty)
         low, high = _band(
             partial(self._uncertainty.response_band, k), self._setting.placed(x), level
@@ -560,7 +551,7 @@ class Fit:
             "source": self.source._to_node(),
             "options": dict(self.options),
             "details": {k: v for k, v in self.details.items() if k != "package_version"},
-            "decisions": [decision._asdict() for decision in self.decisions],
+            "decisions": [decision._to_node() for decision in self.decisions],
             "curves": self._curves._to_node(),
             "uncertainty": self._uncertainty._to_node(),
             "hidden": self._noise and terms_node(self._noise),

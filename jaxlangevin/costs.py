@@ -2,8 +2,8 @@
 
 They follow the dtype of their input; work inside `jax.enable_x64(True)` for full precision.
 `likelihood` and `roughness` are the default method's, for one OU noise. `spectral_likelihood` takes
-any noise, such as a sum of `spectrum`s. `drift` and `diffusion` turn their `Parameters` into the
-data's units, for a prior or a plot.
+any noise, such as a sum of `spectrum`s. `drift`, `diffusion` and `response` turn their `Parameters`
+into the data's units, for a prior or a plot.
 
 `direct` and `direct_l2` are the published cost and its L² term. They take `DirectParameters` and
 the moments of `compute_moments(..., method="direct")`; `direct_zero` solves `direct` for any θ.
@@ -15,6 +15,7 @@ from ._costs.public import (
     drift,
     initial_parameters,
     likelihood,
+    response,
     roughness,
     spectral_likelihood,
     spectrum,
@@ -31,6 +32,7 @@ __all__ = [
     "drift",
     "initial_parameters",
     "likelihood",
+    "response",
     "roughness",
     "spectral_likelihood",
     "spectrum",

@@ -25,11 +25,11 @@ from .._costs.kalman import (
     stepping_for,
 )
 from .._costs.samples import Flags, Scored, scored_by
-from .._estimate.setting import PLAIN, Setting
 from .._model.equation import Model
 from .._model.noise import Noise
 from .._model.sensor import SHARP, Blur, Sensor
 from .._model.shocks import HeavyShocks, Shocks
+from .._moments.setting import PLAIN, Setting
 from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, Beside, Lanes, with_beside
 from .._series.series import as_series, at_own_step

@@ -9,15 +9,19 @@ import numpy as np
 from .._analysis.periodic import wrapped_findings
 from .._base.errors import InputError, one_of, positive, whole
 from .._default import LIKELIHOOD_OPTIONS, fit_likelihood
+from .._estimate.first_pass import with_shaped_cycles
+from .._estimate.proposal import Data
 from .._implied.counting import record_of
 from .._moments.compute import moments_on, with_spectra
 from .._moments.knots import choose_basis
 from .._moments.moments import Moments
+from .._moments.setting import Held, even_setting
 from .._published.binned_moments import BinnedMoments, binned_moments
 from .._published.bins import choose_edges
 from .._published.direct import DIRECT_OPTIONS, fit_direct
 from .._published.markov import MARKOV_OPTIONS, fit_markov
 from .._result import Fit
+from .._series.chunks import Samples
 from .._series.series import as_series, prepare
 from .._series.views import excerpt
 
@@ -93,6 +97,7 @@ def fit(
     - `smoothing`: λ, or a pair for the drift and the diffusion.
     - `theta_start`: search only the basin in which this θ lies.
     - `kalman`: whether to refine the fit on the raw samples.
+    - `calibrate`: whether a fit with heavy shocks is moved until its simulation matches the record.
 
     `method="direct"` is the published method, and `"markov"` the classical estimate for white
     noise. Both use 20 `bins` (at most 200), of equal width unless `spacing="count"`. Further:
@@ -132,6 +137,30 @@ def fit(
     return replace(result, findings=(*wrapped_findings(samples), *result.findings))
 
 
+def _moments_of(
+    data: Samples,
+    bins: Any,
+    bounds: Any,
+    stride: int,
+    spectra: bool,
+    options: dict[str, Any],
+    progress: bool | None,
+) -> Moments:
+    setting, series = even_setting(
+        data, options | {"bins": bins, "bounds": bounds}, stride, "compute_moments"
+    )
+    moments = moments_on(
+        choose_basis(series, bins, bounds, False, setting.domain), series, progress
+    )
+    if setting.drive and setting.drive.cycles:
+        shaped, setting = with_shaped_cycles(
+            Data(moments, series, excerpt(series)), setting, progress
+        )
+        moments, series = shaped.moments, shaped.series or series
+    moments = replace(moments, _held=Held(setting))
+    return with_spectra(moments, series, progress) if spectra else moments
+
+
 @overload
 def compute_moments(
     data: Any, dt: Any = None, *, method: Literal["likelihood"] = ..., **options: Any
@@ -154,6 +183,9 @@ def compute_moments(  # type: ignore[misc]
     spacing: str | None = None,
     spectra: bool = False,
     stride: int = 1,
+    period: Any = None,
+    forcing: Any = None,
+    cycle: Any = None,
     progress: bool | None = None,
 ) -> Moments | BinnedMoments:
     """Reduce a series to its moment arrays, in one pass.
@@ -168,6 +200,9 @@ def compute_moments(  # type: ignore[misc]
         spacing: For "direct", bins of equal "width" or equal "count".
         spectra: Also compute the spectral moments, which any noise but one OU needs.
         stride: Keep every so-many-th step.
+        period: That of an angle, as for `fit`. Edges in `bins` must then span one turn.
+        forcing: Measured series by name, as for `fit`.
+        cycle: The period of a forcing of unknown shape, or several. Pilot fits find the shapes.
         progress: Show a progress bar. By default, only for long work on a terminal.
 
     Returns:
@@ -184,9 +219,13 @@ def compute_moments(  # type: ignore[misc]
     one_of("spectra", spectra, (False, True))
     if method == "direct" and spectra:
         raise InputError('`spectra` belong to method="likelihood"')
-    series = prepare(data, dt, stride, "compute_moments")
+    options = {"period": period, "forcing": forcing, "cycle": cycle}
     if method == "likelihood":
-        moments = moments_on(choose_basis(series, bins, bounds), series, progress)
-        return with_spectra(moments, series, progress) if spectra else moments
+        return _moments_of(as_series(data, dt), bins, bounds, stride, spectra, options, progress)
+    for name in (
+        name for name, given in options.items() if given is not None and given is not False
+    ):
+        raise InputError(f'`{name}` belongs to method="likelihood"')
+    series = prepare(data, dt, stride, "compute_moments")
     edges = choose_edges(series, bins, bounds, "width" if spacing is None else spacing)
     return binned_moments(edges, series, progress)

@@ -10,12 +10,12 @@ from jaxtyping import Float, PyTree
 from .._base.arrays import Array, Scalar
 from .._base.errors import InputError
 from .._base.trees import stack, unstack
-from .._costs.likelihood import cost_offset
+from .._costs.likelihood import cost_offset, terms_of
 from .._costs.prior import roughness_parts
 from .._costs.public import Parameters, as_parameters, as_params, likelihood, roughness
 from .._costs.quadrature import quadrature_of_moments
 from .._estimate.choices import Choices
-from .._estimate.lag_likelihood import LagLikelihood
+from .._estimate.lag_likelihood import LIKELIHOOD, LagLikelihood
 from .._estimate.moves import starting_steps
 from .._estimate.proposal import on_lags, require_windows
 from .._estimate.select import descend
@@ -33,7 +33,7 @@ from .._published.direct_cost import (
     solve_direct,
     spread_of_thetas,
 )
-from .._solve.batches import ROUNDS, Solution
+from .._solve.batches import ROUNDS, Local, Solution, inspect
 from .._solve.multistart import TOLERANCE, Ends, ends_of
 from .._tuning import FIRST_NOISE_SHARE, PILOT_STRENGTH
 
@@ -49,7 +49,7 @@ class _Likelihood:
     def __init__(self, moments: Moments, scheme: str, noise: bool | None) -> None:
         self.moments, self.scheme, self.noise = moments, scheme, noise
         self.unit, self.usual_lambda = float(moments.dt), PILOT_STRENGTH / moments.count
-        self.quadrature = quadrature_of_moments(moments)
+        self.quadrature, self.drive = quadrature_of_moments(moments), moments._setting.drive
         self.penalty: Term = roughness
         self.cost: Term = partial(likelihood, scheme=scheme)
 
@@ -71,10 +71,18 @@ class _Likelihood:
     def max_step(self, parameters: Parameters) -> Parameters:
         return as_parameters(as_params(parameters).max_step())
 
+    def _each(self, weights: Float[Array, " starts"]) -> Float[Array, "starts W"]:
+        return np.repeat(weights[:, None], self.quadrature.penalties, axis=1)
+
+    def around(self, points: Parameters, weights: Float[Array, " starts"]) -> Local:
+        """The usual cost's gradient and information at these points."""
+        terms = terms_of(self.moments, self.scheme)
+        return inspect(LIKELIHOOD, as_params(points), self._each(weights), terms)
+
     def solve(
         self, starts: Parameters, weights: Float[Array, " starts"], progress: bool | None
     ) -> tuple[Ends, Float[Array, " starts"]]:
-        own, pairs = LagLikelihood(self.moments, self.scheme), np.column_stack([weights, weights])
+        own, pairs = LagLikelihood(self.moments, self.scheme), self._each(weights)
 
         def minimise(points: Params, free: Params, tolerance: float) -> Solution:
             return own.minimise(
@@ -102,6 +110,7 @@ class _Direct:
     """The same of the published method. Its cost is flat in θ, so θ is held to the very end."""
 
     form, held_rounds, scheme, unit, usual_lambda = DirectParameters, ROUNDS, "euler", 1.0, 0.0
+    around, drive = None, None
 
     def __init__(self, moments: BinnedMoments) -> None:
         self.moments = moments

@@ -16,7 +16,7 @@ from .._base.trees import layout_of, pick
 from .._model.equation import SCHEMES, Model, model_of
 from .._moments.moments import Moments
 from .._published.binned_moments import BinnedMoments
-from .._solve.batches import ROUNDS, inspect, minimise
+from .._solve.batches import ROUNDS, Objective, Solution, inspect, minimise
 from .._solve.multistart import (
     MOST_STARTS,
     Ends,
@@ -72,7 +72,9 @@ class Sweep:
             raise InputError("that start was not finite, so it has no model")
         parameters = _model_in(self.parameters, self._method.form, "a model")
         curves, middle = self._method.curves(pick(parameters, (start, weight)))
-        return model_of(curves, self.theta[start, weight], self.scheme, middle)
+        return model_of(
+            curves, self.theta[start, weight], self.scheme, middle, drive=self._method.drive
+        )
 
     def __repr__(self) -> str:
         names, counts = np.unique(self.status, return_counts=True)
@@ -145,6 +147,36 @@ def _given_starts(
     return _change(starts, form, method.seeded)
 
 
+def _is_near_usual(
+    method: SweepMethod, objective: Objective, starts: PyTree, shares: Float[Array, "starts 2"]
+) -> bool:
+    """Whether a cost slopes as the usual one does at some starts, whose information then serves."""
+    if method.around is None:
+        return False
+    some, own = pick((starts, shares), slice(None, None, -(-len(shares) // 8)))
+    usual = method.around(some, own[:, 1])
+    apart = inspect(objective, some, own, method.moments).gradient - usual.gradient
+    scales = np.diagonal(usual.curvature, axis1=1, axis2=2) ** -0.5
+    sizes = (np.linalg.norm(slope * scales, axis=1) for slope in (4 * apart, usual.gradient))
+    return bool(np.all(np.less(*sizes)))
+
+
+def _confirmed(
+    ends: Solution, weights: Float[Array, " starts"], solve: Callable[..., Solution]
+) -> Solution:
+    """A start has converged only if the cost's own Hessian agrees. One serves all that met."""
+    keys = np.c_[weights, ends.parameters.log_theta.round(2), ends.value.round(8), ends.status]
+    _, firsts, groups = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    again = solve(pick(ends.parameters, firsts), firsts)
+    is_sound = (again.status == ends.status[firsts]) & (again.value > ends.value[firsts] - 1e-9)
+    if len(rows := np.flatnonzero(~is_sound[groups.ravel()])):
+        again = solve(pick(ends.parameters, rows), rows)
+        again = again._replace(evaluations=again.evaluations + ends.evaluations[rows])
+        for whole, part in zip(jax.tree.leaves(ends), jax.tree.leaves(again), strict=True):
+            whole[rows] = part
+    return ends
+
+
 def _solve_own(
     method: SweepMethod,
     cost: Term | None,
@@ -173,21 +205,25 @@ def _solve_own(
 
     shares = np.column_stack([np.ones_like(weights), weights])
     objective, tolerance = own_objective(total, starts, shares, moments)
-    max_step, evaluations = _change(starts, form, method.max_step, lambda _: np.inf), 0
+    max_step = _change(starts, form, method.max_step, lambda _: np.inf)
+
+    def solve(points: PyTree, rows: Any, theta: bool, **options: Any) -> Solution:
+        free = _change(points, form, partial(method.free, theta=theta), lambda _: True)
+        options |= {"tolerance": tolerance[rows], "free": free, "max_step": max_step}
+        options["rounds"] = ROUNDS if theta else method.held_rounds
+        return minimise(objective, points, shares[rows], moments, **options)
+
+    every, stand_in = np.arange(len(weights)), None
+    if isinstance(starts, form) and _is_near_usual(method, objective, starts, shares):
+        stand_in = lambda points, own: method.around(points, own[:, 1]).curvature  # type: ignore[misc]  # noqa: E731
+    evaluations = 0
     for theta in (False, True) if has_model else (True,):
-        ends = minimise(
-            objective,
-            starts,
-            shares,
-            moments,
-            tolerance=tolerance,
-            free=_change(starts, form, partial(method.free, theta=theta), lambda _: True),
-            max_step=max_step,
-            rounds=ROUNDS if theta else method.held_rounds,
-            progress=progress if theta else False,
-        )
+        ends = solve(starts, every, theta, stand_in=stand_in, progress=theta and progress)
         starts, evaluations = ends.parameters, evaluations + ends.evaluations
-    found = ends_of(ends._replace(evaluations=evaluations))
+    ends = ends._replace(evaluations=evaluations)
+    if stand_in is not None:
+        ends = _confirmed(ends, weights, partial(solve, theta=True))
+    found, starts = ends_of(ends), ends.parameters
     alone = inspect(objective, starts, np.broadcast_to([0.0, 1.0], shares.shape), moments).value
     return found, np.where(np.isnan(found.cost), np.nan, alone)
 
@@ -210,7 +246,7 @@ def sweep(
     All starts run in one compiled program, and one that fails spoils no other.
 
     Args:
-        moments: From `compute_moments`, for either method.
+        moments: From `compute_moments`, for either method, with any period, forcing or cycle.
         thetas: The θ of each start, which is the linear model with that θ unless `starts` are
             given. By default they spread from about a step to beyond the correlation length.
         lambdas: The weights. By default there is one, zero or barely above.

@@ -1,9 +1,9 @@
 """A fit in each of a row of moving windows, for a series whose equation changes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,10 @@ from .._base.progress import progress_bar
 from .._base.trees import stack
 from .._costs.likelihood import terms_of
 from .._costs.whittle import spectral_terms
+from .._estimate.choices import read_choices, spec_of
+from .._estimate.cycles import with_cycles
 from .._estimate.profiles import ThetaProfile
+from .._estimate.proposal import Data, propose
 from .._estimate.side_by_side import Minimum, minima_of
 from .._estimate.uncertainty import (
     ProfileUncertainty,
@@ -24,12 +27,15 @@ from .._estimate.uncertainty import (
 )
 from .._implied.stable import recovery_near
 from .._model.basis import Basis
+from .._model.drive import UNDRIVEN
 from .._model.sensor import sensor_spec_of
 from .._moments.compute import moments_on, with_spectra
 from .._moments.moments import Moments, tail_factor
+from .._moments.setting import even_setting
 from .._result import Fit
-from .._series.chunks import Chunk, Samples
-from .._series.series import as_series, prepare
+from .._series.chunks import Samples
+from .._series.series import as_series
+from .._series.views import from_rows, in_rows
 from .._tuning import FEWEST_WINDOWS
 from .fitting import fit
 
@@ -77,9 +83,8 @@ class Windows:
 
     @cached_property
     def _rates(self) -> Float[Array, "3 windows"]:
-        rates, known = np.full((3, len(self.times)), np.nan), self.overall._uncertainty
+        rates, known = np.full((3, len(self.times)), np.nan), _errors_of(self.overall)
         z = normal_quantile(0.95)
-        assert isinstance(known, ProfileUncertainty)
         for index, (profiles, _, low, median, high) in self._each.items():
             each = (variants_of(profile, known.basis, known.dt) for profile in profiles)
             found = np.array([recovery_near(v, low, median, high, z) for v in each])
@@ -111,7 +116,7 @@ class Windows:
         Returns:
             A row for each window; NaN outside the values that the window holds.
         """
-        return self._evaluate("drift", x)
+        return self._evaluate(lambda curves, x: curves.drift(x), x)
 
     def diffusion(self, x: Any) -> np.ndarray:
         """D2 in each window.
@@ -122,13 +127,26 @@ class Windows:
         Returns:
             A row for each window, laid out as by `drift`.
         """
-        return self._evaluate("diffusion", x)
+        return self._evaluate(lambda curves, x: curves.diffusion(x), x)
 
-    def _evaluate(self, name: str, x: Any) -> np.ndarray:
-        x = np.asarray(x, dtype=float)
+    def response(self, name: str, x: Any) -> np.ndarray:
+        """The response g to a measured forcing, in each window.
+
+        Args:
+            name: That of the forcing.
+            x: Values of X: a number, or an array of any shape.
+
+        Returns:
+            A row for each window, laid out as by `drift`.
+        """
+        k, scale = (self.overall._setting.drive or UNDRIVEN).place_of(name)
+        return self._evaluate(lambda curves, x: curves.responses(x)[..., k] / scale, x)
+
+    def _evaluate(self, curve: Callable[[Any, np.ndarray], np.ndarray], x: Any) -> np.ndarray:
+        x = _errors_of(self.overall).basis.folded(self.overall._setting.placed(x))
         values = np.full((len(self.times), *x.shape), np.nan)
         for index, (_, curves, low, _, high) in self._each.items():
-            values[index] = np.where((x >= low) & (x <= high), getattr(curves, name)(x), np.nan)
+            values[index] = np.where((x >= low) & (x <= high), curve(curves, x), np.nan)
         return values
 
     def __repr__(self) -> str:
@@ -136,19 +154,19 @@ class Windows:
         return f"Windows({len(self.times)} windows, theta from {low:.4g} to {high:.4g})"
 
 
-def _cut(series: Samples, firsts: np.ndarray, length: int) -> Iterator[np.ndarray]:
-    """The values from each of the steps `firsts` on, in one reading of the series."""
+def _cut(series: Samples, firsts: np.ndarray, length: int) -> Iterator[Float[Array, "n 1+F"]]:
+    """The values and any forcings from each of the steps `firsts` on, in one reading."""
     chunks = series._chunks()
-    held: list[Chunk] = []
+    held: list[tuple[int, np.ndarray]] = []
     for first in firsts:
-        held = [chunk for chunk in held if chunk.start + len(chunk.values) > first]
-        while not held or held[-1].start + len(held[-1].values) < first + length:
+        while not held or held[-1][0] + len(held[-1][1]) < first + length:
             if (chunk := next(chunks, None)) is None:
                 break
-            held.append(chunk)
-        window = np.full(length, np.nan)
-        for values, start, _ in held:
-            part = values[max(first - start, 0) : max(first + length - start, 0)]
+            held = [(start, rows) for start, rows in held if start + len(rows) > first]
+            held.append((chunk.start, in_rows(series, chunk)))
+        window = np.full((length, held[-1][1].shape[1]), np.nan)
+        for start, rows in held:
+            part = rows[max(first - start, 0) : max(first + length - start, 0)]
             window[max(start - first, 0) :][: len(part)] = part
         yield window
 
@@ -170,6 +188,8 @@ def _covered(moments: Moments, edges: np.ndarray) -> tuple[float, float, float]:
     """The lowest, the median and the highest of a window's values, short of the rarest."""
     share = np.cumsum([0, *moments.histogram[0, ..., 0].ravel()]) / moments.count
     low, high = edges[np.argmax(share > 1e-3) - 1], edges[np.argmax(share >= 1 - 1e-3)]
+    if moments.grid.ring is not None:  # a median would depend on the seam
+        return low, float(edges[np.argmax(np.diff(share) / np.diff(edges))]), high
     return low, float(np.interp(0.5, share, edges)), high
 
 
@@ -184,9 +204,9 @@ def _moments_by_window(
     """The moments of each window that holds enough samples, by its number."""
     parts = {}
     with progress_bar("windows", progress, len(firsts), "windows") as bar:
-        for index, values in enumerate(_cut(series, firsts, window)):
-            if np.fmax.reduce(values) > np.fmin.reduce(values):
-                moments = moments_on(basis, part := as_series(values, series.dt))
+        for index, rows in enumerate(_cut(series, firsts, window)):
+            if np.fmax.reduce(rows[:, 0]) > np.fmin.reduce(rows[:, 0]):
+                moments = moments_on(basis, part := from_rows(rows))
                 if moments.count >= max(FEWEST_WINDOWS, window / 20):
                     parts[index] = with_spectra(moments, part) if spectra else moments
             bar.update()
@@ -214,14 +234,20 @@ def _is_plain(result: Fit) -> bool:
     return result._noise is None and not result.details["sensor_filter"]
 
 
-def _one_ou_each(series: Samples, firsts: np.ndarray, window: int, options: dict[str, Any]) -> bool:
+def _one_ou_each(overall: Fit, series: Samples, firsts: np.ndarray, window: int) -> bool:
     """Whether most of a few windows need no more. A θ that changes looks like several at once."""
-    votes = []
-    for values in _cut(series, firsts[:: -(-len(firsts) // VOTERS)], window):
+    basis, votes = _errors_of(overall).basis, []
+    choices = read_choices(overall.options, overall.dt, basis.forcings)
+    for rows in _cut(series, firsts[:: -(-len(firsts) // VOTERS)], window):
         with suppress(InputError):  # a window may hold too little
-            alone = fit(values, series.dt, kalman=False, progress=False, **options)
-            votes.append(_is_plain(alone))
+            data = Data(moments_on(basis, part := from_rows(rows)), part, part)
+            votes.append(spec_of(propose(data, choices).starts[0], choices).is_plain)
     return 2 * sum(votes) >= len(votes)
+
+
+def _errors_of(overall: Fit) -> ProfileUncertainty:
+    assert isinstance(overall._uncertainty, ProfileUncertainty)
+    return overall._uncertainty
 
 
 def fit_windows(
@@ -246,8 +272,8 @@ def fit_windows(
         step: From one window to the next, in those steps; by default half a window.
         stride: Keep every so-many-th step.
         progress: Show a progress bar. By default, only for long work on a terminal.
-        **options: Those of the default `fit`, but for `kalman`, `shocks`, `period`, `forcing` and
-            `cycle`.
+        **options: Those of the default `fit`, but for `kalman` and `shocks`. A cycle has one shape
+            for all windows, and its strength is fitted in each.
 
     Returns:
         Arrays with an entry for each window.
@@ -258,21 +284,20 @@ def fit_windows(
         raise InputError(f"fit_windows fits moments by likelihood, and takes no `{fixed.pop()}`")
     if options.setdefault("shocks", "normal") != "normal":
         raise InputError("fit_windows fits moments, which hold only normal `shocks`; leave it out")
-    for name in ("period", "forcing", "cycle"):
-        if options.get(name) is not None and options[name] is not False:
-            raise InputError(f"fit_windows takes no `{name}`; fit each window with `fit`")
-    series = prepare(data, dt, stride, "fit_windows")
-    firsts = _firsts(series, window, step)
-    overall = fit(series, kalman=False, progress=progress, **options)
-    if (
-        not _is_plain(overall)
-        and overall.options["hidden"] == "auto"
-        and _one_ou_each(series, firsts, window, options)
-    ):
-        options["hidden"] = "ou"
-        overall = fit(series, kalman=False, progress=progress, **options)
-    assert isinstance(overall._uncertainty, ProfileUncertainty)
-    basis, profile = overall._uncertainty.basis, overall._uncertainty.profiles[0]
+    data, unset = (
+        as_series(data, dt),
+        dict.fromkeys(("period", "forcing", "cycle", "bins", "bounds")),
+    )
+    setting, series = even_setting(data, unset | options, stride, "fit_windows")
+    firsts, options["period"] = _firsts(series, window, step), setting.period or False
+    whole_fit = partial(fit, data, kalman=False, stride=stride, progress=progress, **options)
+    overall = whole_fit()
+    series = with_cycles(series, drive) if (drive := overall._setting.drive) else series
+    is_open = overall.options["hidden"] == "auto" and not _is_plain(overall)
+    if is_open and _one_ou_each(overall, series, firsts, window):
+        overall = whole_fit(hidden="ou")
+        series = with_cycles(series, drive) if (drive := overall._setting.drive) else series
+    basis, profile = _errors_of(overall).basis, _errors_of(overall).profiles[0]
 
     is_spectral = profile.centre.sensor.filter is not None
     parts = _moments_by_window(basis, series, firsts, window, is_spectral, progress)

@@ -87,7 +87,8 @@ class Program:
         return jax.jit(self.function, static_argnums=self.static, compiler_options=options)
 
     def __call__(self, *arguments: Any) -> Any:
-        if self.folder is None:
+        # A kept program is loaded onto the first device.
+        if self.folder is None or jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
             return self.jitted(*arguments)
         fixed = tuple(arguments[k] for k in self.static)
         free = tuple(given for k, given in enumerate(arguments) if k not in self.static)

@@ -6,15 +6,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Array, Scalar
+from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import InputError
+from .._model.drive import UNDRIVEN
 from .._model.noise import OrnsteinUhlenbeck, part_spectrum
 from .._model.params import Params
 from .._model.sensor import Sensor, SensorSpec
-from .._model.splines import Splines
+from .._model.splines import SplineCurves, Splines
 from .._moments.moments import Moments
+from .._series.angles import on_turn
 from .likelihood import cost_offset, mean_cost, terms_of
 from .prior import roughness_parts
 from .quadrature import quadrature_of_moments
@@ -32,6 +35,8 @@ class Parameters(NamedTuple):
         noise: The measurement noise's standard deviation over the span of the knots, up to sign.
         log_h: The logarithms of the B-spline coefficients of h = 1/sqrt(D2).
         velocity: Those of u = D1 h, over the geometric mean of h's; for constant D2, the drift.
+            For each forcing or shape of a cycle there follow as many as `log_h` has: those of g h,
+            each over that of h.
     """
 
     log_theta: Scalar
@@ -42,11 +47,32 @@ class Parameters(NamedTuple):
 
 def as_params(parameters: Parameters) -> Params:
     log_theta, noise, log_h, velocity = parameters
-    return Params(OrnsteinUhlenbeck(log_theta), Sensor(noise), Splines(log_h, velocity))
+    size, gains = np.shape(log_h)[-1], None
+    if forcings := np.shape(velocity)[-1] // size - 1:
+        velocity, gains = velocity[..., : -forcings * size], velocity[..., -forcings * size :]
+        gains = gains.reshape(*gains.shape[:-1], forcings, size)
+    return Params(OrnsteinUhlenbeck(log_theta), Sensor(noise), Splines(log_h, velocity, gains))
 
 
 def as_parameters(params: Params) -> Parameters:
-    return Parameters(params.log_theta, params.sensor.sd, *params.splines[:2])
+    """Of a model, or of a tree of one number for each leaf."""
+    log_h, velocity, gains = params.splines
+    if np.ndim(gains):
+        velocity = namespace(params).concatenate(
+            [velocity, gains.reshape(*gains.shape[:-2], -1)], -1
+        )  # type: ignore[union-attr]
+    return Parameters(params.log_theta, params.sensor.sd, log_h, velocity)
+
+
+def _curves(parameters: Parameters, moments: Moments, x: Array) -> tuple[SplineCurves, Array]:
+    """With where they are to be read for `x`."""
+    curves, setting = (
+        as_params(parameters).splines.curves(moments.grid, moments.dt),
+        moments._setting,
+    )
+    if setting.cut is None or setting.period is None:
+        return curves, x
+    return curves, on_turn(namespace(x).asarray(x), setting.cut, setting.period)
 
 
 def initial_parameters(moments: Moments, theta: Float[Array, "*batch"]) -> Parameters:
@@ -155,7 +181,7 @@ def drift(parameters: Parameters, moments: Moments, x: Float[Array, "*n"]) -> Fl
     Returns:
         An array shaped like `x`.
     """
-    return as_params(parameters).splines.curves(moments.grid, moments.dt).drift(x)
+    return SplineCurves.drift(*_curves(parameters, moments, x))
 
 
 def diffusion(
@@ -171,4 +197,22 @@ def diffusion(
     Returns:
         An array shaped like `x`.
     """
-    return as_params(parameters).splines.curves(moments.grid, moments.dt).diffusion(x)
+    return SplineCurves.diffusion(*_curves(parameters, moments, x))
+
+
+def response(
+    parameters: Parameters, moments: Moments, name: str, x: Float[Array, "*n"]
+) -> Float[Array, "*n"]:
+    """The response g of some parameters: what one unit of a measured forcing adds to dX/dt.
+
+    Args:
+        parameters: The model, as `Parameters`.
+        moments: From `compute_moments(..., forcing=...)`.
+        name: That of the forcing.
+        x: Values of X: a number, or an array of any shape.
+
+    Returns:
+        An array shaped like `x`.
+    """
+    k, scale = (moments._setting.drive or UNDRIVEN).place_of(name)
+    return SplineCurves.responses(*_curves(parameters, moments, x))[..., k] / scale

@@ -1,17 +1,20 @@
 """What the caller has settled, and which of the things left open a model has."""
 
 from collections import Counter
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._base.errors import counted
+from .._base.errors import InputError, counted, one_of, plain, positive
 from .._base.trees import layout_of
-from .._model.noise import Noise
+from .._model.equation import SCHEMES
+from .._model.mixture import MOST
+from .._model.noise import Noise, White
 from .._model.params import Params
-from .._model.sensor import SensorSpec
+from .._model.sensor import SensorSpec, sensor_spec_of
 
 
 class Choices(NamedTuple):
@@ -64,3 +67,60 @@ def spec_of(params: Params, choices: Choices) -> Spec:
     terms = 0 if params.sensor.filter is None else int(np.count_nonzero(params.sensor.filter))
     of_noise = int(layout_of(params.noise).flatten(params.noise.free_mask()).sum())
     return Spec(kinds, fits_noise, terms, 1 + of_noise + 2 * fits_noise + terms)
+
+
+def _read_hidden(hidden: Any) -> tuple[str, ...] | Noise | None:
+    if isinstance(hidden, Noise):
+        return hidden
+    if isinstance(hidden, str) and hidden == "auto":
+        return None
+    kinds = tuple(hidden) if isinstance(hidden, list | tuple) else (hidden,)
+    if not kinds or not all(isinstance(kind, str) and kind in MOST for kind in kinds):
+        raise InputError(
+            'hidden must be "auto", one of "white", "ou" and "oscillator", or a list of those '
+            f"three; got {plain(repr(hidden))}"
+        )
+    for kind in Counter(kinds) - MOST:
+        raise InputError(
+            f'hidden may have at most {counted(MOST[kind], "part")} of the kind "{kind}"'
+        )
+    return White(0.0) if kinds == ("white",) else kinds
+
+
+def read_choices(options: Mapping[str, Any], dt: float, forcings: int = 0) -> Choices:
+    one_of("scheme", options["scheme"], ("auto", *SCHEMES))
+    noise, smoothing, start = options["noise"], options["smoothing"], options["theta_start"]
+    if noise is not None:
+        is_flag = isinstance(noise, bool | np.bool_) or (np.ndim(noise) == 0 and noise == 0)
+        noise = bool(noise) if is_flag else positive("noise", noise)
+    if smoothing is not None:
+        pair = smoothing if np.shape(smoothing) == (2,) else (smoothing, smoothing)
+        smoothing = np.array([0.0 if np.all(s == 0) else positive("smoothing", s) for s in pair])
+        smoothing = smoothing[[0, 1, *[0] * forcings]]  # a response is held as the drift is
+    scheme = None if options["scheme"] == "auto" else options["scheme"]
+    start = None if start is None else positive("theta_start", start) / dt
+    one_of("kalman", kalman := options["kalman"], (None, True, False))
+    kalman = None if kalman is None else bool(kalman)
+    hidden = _read_hidden(options["hidden"])
+    sensor_spec = sensor_spec_of(options["exposure"], options["max_frequency"], dt)
+    one_of("shocks", options["shocks"], ("auto", "normal", "heavy"))
+    shocks = None if options["shocks"] == "auto" else options["shocks"]
+    one_of("calibrate", calibrate := options["calibrate"], (True, False))
+    choices = Choices(
+        scheme,
+        noise,
+        smoothing,
+        start,
+        kalman,
+        options["seed"],
+        hidden,
+        sensor_spec,
+        shocks,
+        bool(calibrate),
+    )
+    if scheme == "euler" and choices.needs_spectra:
+        raise InputError(
+            "Euler steps have one OU noise, and no exposure or max_frequency; "
+            'use scheme="continuous"'
+        )
+    return choices

@@ -28,9 +28,14 @@ class Decision(NamedTuple):
     error: float
     on: str
 
+    def _to_node(self) -> Node:
+        return dict(zip(("subject", "chosen", "other", "gap", "error", "on"), self, strict=True))
+
     @classmethod
     def _from_node(cls, node: Node) -> "Decision":
-        subject, chosen, other, on = (typed_at(node, k, str) for k in (*cls._fields[:3], "on"))
+        subject, chosen, other, on = (
+            typed_at(node, k, str) for k in ("subject", "chosen", "other", "on")
+        )
         return cls(subject, chosen, other, number_at(node, "gap"), number_at(node, "error"), on)
 
 

@@ -10,10 +10,13 @@ from .._base.errors import InputError, interval
 from .._moments.compute import moments_on
 from .._moments.knots import Domain, choose_basis
 from .._moments.moments import Moments, bend_kurtosis, tail_factor
+from .._moments.setting import Setting
 from .._series.chunks import Samples
 from .._series.faults import SPIKE, Faults, Repairs, faults_of, repaired
 from .._series.views import excerpt
 from .._tuning import FEWEST_WINDOWS, HEAVY_KNOTS
+from .cycles import shaped_drive, with_cycles
+from .estimator import pilot_fit
 from .proposal import Data, require_windows
 
 
@@ -60,6 +63,17 @@ def _beyond_excerpt(faults: Faults, moments: Moments, samples: Samples) -> Fault
         return faults
     is_spiked = bend_kurtosis(moments) > 1.2 * bend_kurtosis(moments_on(moments.grid, samples))
     return faults._replace(jump=2 * SPIKE) if is_spiked else faults
+
+
+def with_shaped_cycles(data: Data, setting: Setting, progress: bool | None) -> tuple[Data, Setting]:
+    """Anew, once pilot fits have found the shapes of any cycles."""
+    if not setting.drive or not setting.drive.cycles:
+        return data, setting
+    assert data.series is not None and data.samples is not None
+    drive = shaped_drive(setting.drive, data.moments.grid, data.samples, pilot_fit)
+    series, samples = with_cycles(data.series, drive), with_cycles(data.samples, drive)
+    moments = moments_on(data.moments.grid._replace(rest=drive.rest), series, progress)
+    return Data(moments, series, samples), setting._replace(drive=drive)
 
 
 def first_pass(

@@ -138,7 +138,7 @@ def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal
     spectral = cache(lambda: spectral_of(samples)) if samples or moments.spectra else None
     plain = Selection([], []) if choices.needs_spectra else on_lags(moments, samples, choices)
     is_euler = choices.scheme == "euler" or any(c.likelihood.scheme == "euler" for c in plain[0])
-    if spectral is None or choices.hidden == ("ou",) and plain.candidates or is_euler:
+    if spectral is None or (choices.hidden == ("ou",) and plain.candidates) or is_euler:
         return proposal(plain)
     wider = _on_spectra(spectral(), [c.params for c in plain.candidates], choices)
     is_plain = not wider.candidates or wider.candidates[0].spec.is_plain

@@ -85,7 +85,7 @@ def is_broken(candidate: Candidate) -> bool:
 
 def _unrefined(found: Selection) -> Outcome:
     best = found.candidates[0]
-    is_rough = is_biased(best) or best.rate > COARSE_RATE and best.steps <= 0.5
+    is_rough = is_biased(best) or (best.rate > COARSE_RATE and best.steps <= 0.5)
     return Outcome(found, "skipped" if is_rough else "needless", best)
 
 

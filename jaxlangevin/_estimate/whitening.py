@@ -38,6 +38,9 @@ class Plan(NamedTuple):
     longest: float = np.inf  # the step after which the Kalman filter begins anew
 
 
+BY_SPECTRUM = Plan()
+
+
 class Whitening(NamedTuple):
     """The blocks of a record, without the blur that was `undone`, and what goes with them."""
 
@@ -53,8 +56,8 @@ class Whitening(NamedTuple):
 def lanes_within(
     basis: Basis,
     samples: Samples,
-    plan: Plan = Plan(),
-    blur: Blur = SHARP,  # noqa: B008
+    plan: Plan = BY_SPECTRUM,
+    blur: Blur = SHARP,
 ) -> tuple[Lanes, Quadrature]:
     """The samples in spans from the first knot, selected as for the moments, and where they lie.
 

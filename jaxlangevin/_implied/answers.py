@@ -8,8 +8,8 @@ from numbers import Real
 from typing import Any
 
 from .._base.errors import InputError, whole
-from .._estimate.setting import Setting
 from .._estimate.uncertainty import normal_quantile
+from .._moments.setting import Setting
 from .counting import Tally, Trajectory, Way
 from .ensemble import BUDGET
 from .formula import Formula, formula_of

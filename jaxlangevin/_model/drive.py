@@ -144,6 +144,14 @@ class Drive(NamedTuple):
 
         return forcings
 
+    def place_of(self, name: str) -> tuple[int, float]:
+        """That of a measured forcing, and its scale."""
+        if name not in self.names:
+            raise InputError(
+                f"this fit has no forcing {quoted(name)}; it has: {listed(self.names) or 'none'}"
+            )
+        return self.names.index(name), self.scales[self.names.index(name)]
+
     def ordered(self, forcing: Any) -> list[Any]:
         """The entries of a caller's mapping, which must be those that were fitted."""
         given = named_forcings(forcing)

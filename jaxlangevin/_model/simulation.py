@@ -4,7 +4,7 @@ import math
 import operator
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -29,6 +29,8 @@ PathState = tuple[Float[Array, "*paths"], ...]
 """X, then each entry of the noise's state. Kept apart, they stay scalars in the compiled loop."""
 
 BLOCK_VALUES = 2**15
+WIDE = 256
+"""The paths from which a simulation runs on an accelerator, if there is one."""
 PILOT_STEPS, PILOT_WORK = 2048, 2**19
 """A pilot path's samples, and the most substeps that it may take in all: about a second."""
 MANY_SUBSTEPS, MOST_SUBSTEPS = 256, 4096
@@ -171,6 +173,14 @@ def _key_of(functions: list[Partial], x: Float[Array, "*paths"]) -> Fingerprint 
         return None
 
 
+def _device_for(paths: int) -> AbstractContextManager:
+    """A few paths are one long chain of scalar steps, which any CPU runs faster than a GPU."""
+    if paths < WIDE and jax.default_backend() != "cpu":
+        with suppress(RuntimeError):  # JAX may have been told to leave the CPU out
+            return jax.default_device(jax.local_devices(backend="cpu")[0])
+    return nullcontext()
+
+
 class Simulator:
     """Paths that begin at states shaped like `state`. No `noise` is white noise in Itô's sense."""
 
@@ -218,7 +228,8 @@ class Simulator:
         if self.bursts is not None:
             kicks = HeavyKicks(rng, kicks.shape, self.bursts, dt / substeps, effect)
         shocks = kicks.draw()
-        with jax.enable_x64(True), progress_bar("simulating", progress, n, "steps") as bar:
+        device = _device_for(math.prod(paths))
+        with jax.enable_x64(True), device, progress_bar("simulating", progress, n, "steps") as bar:
             for first in range(0, (n - 1) * substeps + 1, block):
                 middles = (first + np.arange(block) + 0.5 * (not self.euler)) * dt / substeps
                 forcings = self.driver(begin + middles) if self.driver else None

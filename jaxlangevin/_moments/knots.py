@@ -89,7 +89,9 @@ def _knots_from_data(values: np.ndarray, bins: int | None, is_heavy: bool) -> np
 def _knots_round(values: np.ndarray, bins: Any, seam: float, period: float) -> np.ndarray:
     """Once round from the `seam`, halfway between equal widths and equal counts."""
     if np.ndim(bins):
-        raise InputError("with a period, bins must be a count; the cells go round the whole circle")
+        if np.size(bins) < 5:
+            raise InputError("with a period, bins must be a count, or at least 5 edges")
+        return np.asarray(_given_knots(bins, None))
     turns = np.sort((values - seam) / period % 1)
     levels = _levels(np.round(turns, 9), 0, 1)
     cells = min(CELLS, levels // 2) if bins is None else whole("bins", bins, 4, MOST_CELLS)

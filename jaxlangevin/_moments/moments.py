@@ -1,6 +1,6 @@
 """The moment arrays: all that the likelihood needs to know of a series."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from os import PathLike
 from typing import Any
 
@@ -12,6 +12,8 @@ from .._base.archive import Node, finite_at, number_at, rising_at, save_as, size
 from .._base.arrays import Array, Scalar
 from .._base.errors import InputError, positive
 from .._model.basis import Basis, basis_on
+from .._model.splines import rest_at
+from .setting import PLAIN, Held, Setting
 from .spectra import Spectra, add_spectra
 
 ORDER = 6
@@ -40,6 +42,12 @@ class Moments:
     histogram: Float[Array, "2 C nodes 4"]
     spectra: Spectra | None = None  # for a noise other than one OU; a sum has them if both had
     drive: Float[Array, "C nodes F"] | None = None  # the sums of any forcings, as in `histogram[0]`
+    _held: Held = field(default=Held(PLAIN), metadata={"static": True})
+
+    @property
+    def _setting(self) -> Setting:
+        """The `period`, `forcing` and `cycle` with which they were computed."""
+        return self._held.setting
 
     @property
     def knots(self) -> Float[Array, " C+1"]:
@@ -59,6 +67,11 @@ class Moments:
                 "these moments are on different grids; compute both with the same `bounds`, "
                 "or the second with `bins=first.knots`"
             )
+        if self._held != other._held:
+            raise InputError(
+                "these moments differ in their period, or in the scales of their forcings and the "
+                "shapes of their cycles; compute them in one call, from a list of tracks"
+            )
         if not np.isclose(self.dt, other.dt, rtol=1e-9, atol=0):
             raise InputError(f"these moments have different steps: {self.dt:g} and {other.dt:g}")
         return replace(
@@ -67,6 +80,7 @@ class Moments:
             samples=self.samples + other.samples,
             products=self.products + other.products,
             histogram=self.histogram + other.histogram,
+            drive=None if self.drive is None else self.drive + other.drive,
         )
 
     def __radd__(self, other: Any) -> "Moments":
@@ -87,6 +101,10 @@ class Moments:
             "dt": np.asarray(self.dt)[()],
             "samples": np.asarray(self.samples)[()],
             "knots": self.knots,
+            "circle": self.grid.ring is not None,
+            "rest": self.grid.rest,
+            "setting": self._setting._to_node(),
+            "drive": self.drive,
             "products": self.products,
             "histogram": self.histogram,
             "spectra": None if self.spectra is None else self.spectra._to_node(),
@@ -94,15 +112,23 @@ class Moments:
 
     @classmethod
     def _from_node(cls, node: Node) -> "Moments":
-        knots = rising_at(node, "knots")
-        cells = len(knots) - 1
+        grid = basis_on(rising_at(node, "knots"), bool(node.get("circle")), rest_at(node))
+        cells, of_h = len(grid.widths), grid.integral.shape[1]
+        size = of_h * (1 + grid.forcings) + len(grid.of_u(grid.sites))
+        setting = Setting._from_node(node["setting"]) if "setting" in node else PLAIN
+        if (len(setting.drive.rest) if setting.drive else 0) != grid.forcings:
+            raise ValueError("its forcings do not match its sums")
         return cls(
-            grid=basis_on(knots),
+            grid=grid,
             dt=np.float64(positive("dt", number_at(node, "dt"))),
             samples=np.float64(size_at(node, "samples")),
-            products=finite_at(node, "products", 2, 7, 7, 2 * cells + 5, 2 * cells + 5),
+            products=finite_at(node, "products", 2, 7, 7, size, size),
             histogram=finite_at(node, "histogram", 2, cells, 16, 4),
-            spectra=Spectra._from_node(node["spectra"], cells) if node.get("spectra") else None,
+            spectra=Spectra._from_node(node["spectra"], cells, size)
+            if node.get("spectra")
+            else None,
+            drive=finite_at(node, "drive", cells, 16, grid.forcings) if grid.forcings else None,
+            _held=Held(setting),
         )
 
     def __repr__(self) -> str:

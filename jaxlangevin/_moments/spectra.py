@@ -53,9 +53,9 @@ class Spectra(NamedTuple):
         return sums | {"histogram": self.histogram, "breaks": self.breaks}
 
     @classmethod
-    def _from_node(cls, node: Node, cells: int) -> "Spectra":
+    def _from_node(cls, node: Node, cells: int, size: int) -> "Spectra":
         return cls(
-            array_at(node, "products", 144, 2 * cells + 5, 2 * cells + 5),
+            array_at(node, "products", 144, size, size),
             array_at(node, "bands", 2, 144),
             array_at(node, "histogram", cells, 16, 2),
             array_at(node, "breaks", 2),

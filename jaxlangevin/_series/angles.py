@@ -38,7 +38,7 @@ def unwrapped(series: Samples, period: float) -> Samples:
 
 def on_turn(x: np.ndarray, cut: float, period: float) -> np.ndarray:
     """The same angles, within the turn that begins at `cut`."""
-    return x - period * np.floor((x - cut) / period)
+    return x - period * ((x - cut) // period)
 
 
 def untouched_angle(samples: Samples, period: float) -> float | None:

@@ -175,15 +175,13 @@ def make_limits(layout: Layout, count: int, free: Any, max_step: Any, tolerance:
     return Limits(rows(free, True), rows(max_step, np.inf), np.broadcast_to(tolerance, count) * 1.0)
 
 
-def _by_hessians(
-    descents: _Batches, hessians: _Batches, rows: tuple[Float[Array, "n N"], Any, Limits]
+def _whitened_by(
+    curvatures: Callable[[Any], Float[Array, "n N N"]],
+    descents: _Batches,
+    rows: tuple[Float[Array, "n N"], Any, Limits],
 ) -> Solution:
     """A round for a cost that has no `curvature`."""
-    (points, own, limits), every = rows, np.arange(len(rows[0]))
-    # Where a Hessian is nearly flat, its step can land far away on a plateau.
-    limits = limits._replace(max_step=np.fmin(limits.max_step, np.fmax(np.abs(points) / 2, 1)))
-    curvatures = hessians.run((points, own, limits.free), every)
-    return descents.run((points, own, limits, curvatures), every, ROUND)
+    return descents.run((*rows, curvatures(rows)), np.arange(len(rows[0])), ROUND)
 
 
 def minimise(
@@ -196,11 +194,13 @@ def minimise(
     free: PyTree = None,
     max_step: PyTree = None,
     rounds: int = ROUNDS,
+    stand_in: Callable[[PyTree, Any], Float[Array, "n N N"]] | None = None,
     progress: bool | None = False,
 ) -> Solution:
     """Minimise from each start. The leaves of `starts` and of `own` have one row for each.
 
-    `free`, `max_step` and `tolerance` are those of `Limits`; the first two are trees like one start.
+    `free`, `max_step` and `tolerance` are those of `Limits`; the first two are trees like one
+    start. A `stand_in` gives curvatures for some points and their `own`, in place of Hessians.
     """
     layout = layout_of(starts, batched=True)
     points = layout.flatten(starts).astype(float)
@@ -209,18 +209,28 @@ def minimise(
     descents = _Batches(descent, objective, layout, count, shared)
     found = Solution(points, np.full(count, np.inf), np.empty(count, int), np.zeros(count, int))
     active, rows = np.arange(count), (points, own, limits)
+    by_hessians = objective.curvature is None and stand_in is None
+    hessians = _Batches(hessian, objective, layout, count, shared) if by_hessians else None
+
+    def curvatures(some: tuple[Array, Any, Limits]) -> Float[Array, "n N N"]:
+        if hessians is None:
+            return stand_in(layout.unflatten(some[0]), some[1])  # type: ignore[misc]
+        return hessians.run((*some[:2], some[2].free), np.arange(len(some[0])))
+
     with progress_bar("sweep", progress, count, "starts") as bar:
         for _ in range(rounds):
+            if by_hessians:  # where one is nearly flat, its step can land far away on a plateau
+                longest = np.fmin(limits.max_step, np.fmax(np.abs(points) / 2, 1))
+                rows = points, own, limits._replace(max_step=longest)
             if objective.curvature is None:
-                hessians = _Batches(hessian, objective, layout, count, shared)
                 groups = np.array_split(active, -(-len(active) // MOST_HESSIANS))
-                ended = joined(_by_hessians(descents, hessians, pick(rows, g)) for g in groups)
+                ended = joined(_whitened_by(curvatures, descents, pick(rows, g)) for g in groups)
             else:
                 ended = descents.run((*rows, None), active, ROUND)
             # A whole round from a fresh whitening that gains nothing ends a start as well.
             status, before = ended.status, found.value[active]
             status[(status == Status.STEP_LIMIT) & (ended.value >= before)] = Status.STALLED
-            if objective.curvature is None:
+            if by_hessians:
                 # A Hessian from afar can make a slope look spent, so a fresh one must agree.
                 done = np.flatnonzero(status == Status.CONVERGED)
                 least = np.maximum(limits.tolerance[active], ROUNDING * np.abs(ended.value))[done]

@@ -3,20 +3,21 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._base.archive import Node, finite_at, number_at
 from .._base.arrays import Array
-from .._base.errors import InputError, positive, quoted
+from .._base.errors import InputError, positive, quoted, whole
 from .._model.drive import SHAPES, UNDRIVEN, Cycle, Drive, named_forcings
-from .._moments.knots import Domain
 from .._series.angles import is_wrapped, on_turn, untouched_angle, unwrapped
 from .._series.beside import lined_up, tabled, true_times
 from .._series.chunks import Samples
 from .._series.series import as_step, is_span, series_beside
 from .._series.views import excerpt, mapped, thinned
 from .._tuning import FEWEST_CYCLE_STEPS
+from .knots import Domain
 
 MOST_FORCINGS = 8
 
@@ -98,6 +99,20 @@ class Setting(NamedTuple):
 PLAIN = Setting()
 
 
+class Held:
+    """A `Setting` as a static part of a pytree, which must compare and hash by its content."""
+
+    def __init__(self, setting: Setting) -> None:
+        leaves = jax.tree.leaves(setting._replace(wrapped=False)._to_node())
+        self.setting, self._key = setting, tuple(np.asarray(leaf).tobytes() for leaf in leaves)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Held) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+
 def _table(series: Samples, forcings: dict[str, Any], ahead: int = 0) -> Float[Array, "n measured"]:
     columns = []
     for name, data in forcings.items():
@@ -153,9 +168,13 @@ def setting_of(
         seam = period / 2 * round((series.low + series.high) / period - 1) if wrapped else 0.0
         if wrapped and series.low >= 0 and series.high <= period:
             seam = 0.0
-        setting = Setting(
-            period, seam + 0.0, wrapped, None, untouched_angle(excerpt(series), period)
-        )
+        if np.ndim(edges := options["bins"]) == 1 and len(edges) > 4:
+            if not np.isclose(edges[-1] - edges[0], period, rtol=1e-9):
+                raise InputError("with a period, bins must be a count, or edges that span one turn")
+            seam, cut = float(edges[0]), None
+        else:
+            cut = untouched_angle(excerpt(series), period)
+        setting = Setting(period, seam + 0.0, wrapped, None, cut)
     periods = _periods(options["cycle"], thinned(series, stride))
     if not (forcings or periods):
         return setting, measured
@@ -178,3 +197,18 @@ def setting_of(
     cycles = tuple(Cycle(p, np.sqrt(2) * np.array([[1], [1j]])) for p in periods)
     origin = 0.0 if series._starts is None else float(series._starts[0])
     return setting._replace(drive=Drive(tuple(forcings), means, scales, cycles, origin)), measured
+
+
+def even_setting(
+    series: Samples, options: Mapping[str, Any], stride: int, user: str
+) -> tuple[Setting, Samples]:
+    """For a `user` of moments, with the series as that setting reads it.
+
+    A range or edges that the caller has fixed lie on a line, whatever period a file declares.
+    """
+    if series.uneven:
+        raise InputError(f"{user} cannot take uneven times, which have no moments; `fit` can")
+    if options["period"] is None and (options["bounds"] is not None or np.ndim(options["bins"])):
+        options = {**options, "period": False}
+    setting, measured = setting_of(series, options, stride := whole("stride", stride, 1))
+    return setting, thinned(setting.bound(series, measured), stride)
