@@ -80,10 +80,7 @@ def gap(seed):
     starts = stack(map(likelihood.adopted, (best.params, start)))
     weights = np.tile(best.weights, (2, 1))
 
-    def minimise(points, free, tolerance):
-        return likelihood.minimise(points, weights, free, tolerance)
-
-    ends = descend(minimise, starts, starts.sensor.sd != 0, 0.05 / likelihood.count)
+    ends = descend(likelihood, starts, weights, starts.sensor.sd != 0, 0.05 / likelihood.count)
     return (ends.value[0] - ends.value[1]) * likelihood.count
 
 

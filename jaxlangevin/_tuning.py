@@ -52,12 +52,10 @@ FILTER_ORDERS = (2, 4, 8)
 """The numbers of terms that a sensor's filter may have."""
 VOLATILITY_STARTS = ((30.0,), (8.0, 300.0))
 """The times, in steps, from which one log volatility and two are sought."""
-HELD_TOLERANCE = 1e-4
-"""A sample. The curves only have to come near before the noise is freed."""
-MOMENT_TOLERANCES = (0.02, 1e-6)
-"""While searching, and for what is reported. Evaluations of moments cost next to nothing."""
-SAMPLE_TOLERANCES = (0.2, 0.02)
-"""The same on the samples. The second moves no parameter by over a fifth of its standard error."""
+MOMENT_TOLERANCES = (1e-4, 0.02, 1e-6)
+"""A sample, while the noise is held; in all, while searching; and for what is reported."""
+SAMPLE_TOLERANCES = (1e-2, 0.3, 0.05)
+"""The same, where each step is dear. The last moves a parameter by under a third of its error."""
 DRAWS = (256, 1024)
 """Of lanes under random signs, for an information that guides steps, and one that gives errors."""
 NEAR = (0.02, 0.002)
@@ -69,6 +67,8 @@ STEP_BIAS, NOISE_BIAS, BRIDGE_BIAS, EDGE_BIAS = 0.1, 1 / 3, 2.0, 0.5
 """The relative error of a moment fit, as measured on the benchmarks' systems, over: the squared
 rate; the noise's variance over the signal's, in second differences; the share of samples that are
 interpolated; and the share within a memory of an edge."""
+MAX_NOISE_SHARE = 2 / 3
+"""Of the second differences' variance. With more noise, the moments can lose a basin."""
 FAIR_SHARE = 0.5
 """A bias of this many standard errors adds an eighth to the RMS error."""
 COARSE_RATE = 0.4
@@ -77,8 +77,10 @@ LOST_RATE = 0.95
 """That at which one step, of that rule or of a filter, stops standing for the equation."""
 MOST_FILTER_STEPS = 10
 """Substeps in a sample. A drift that needs more has forgotten the sample before."""
-LONG_SHARE = 0.95
-"""Of uneven intervals, the share for which the filter's substeps are short."""
+FIT_LEAD = 128
+"""Samples before each lane, from which its filter learns a slow noise. It adds half to the work."""
+COPY_HIGHEST = 1.0
+"""In radians a step. Above it, an interpolated copy shows the pattern of the sampling."""
 DEEP_FALL = 20
 """Of the spectrum, behind a steep filter. A full exposure lowers it less than half as much."""
 HEAVY_KNOTS = 1.5

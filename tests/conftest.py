@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 # Tests run in several processes, and BLAS threads in each would only fight over the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -10,6 +11,7 @@ import jax
 import pytest
 
 import jaxlangevin as jl
+from jaxlangevin._base.programs import Program
 
 # Some users work with this setting, and it turns a slip in a shape into an error.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -27,6 +29,8 @@ def programs(tmp_path_factory):
     folder = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "programs")
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    Program.folder = Path(folder) / "whole"  # which also spares their tracing
+    Program.folder.mkdir(parents=True, exist_ok=True)
     return folder
 
 

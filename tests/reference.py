@@ -1,11 +1,13 @@
 """Slow, plain computations that the tests hold the package against."""
 
+import jax
 import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import expm, solve_continuous_lyapunov, solve_toeplitz
 from scipy.signal import lfilter
 
 import jaxlangevin as jl
+from jaxlangevin._costs.kalman import Lane, run_smoother
 
 ORDER = 6
 
@@ -31,6 +33,14 @@ def relative_errors(fit, model, x):
     pairs = (fit.drift(at), model.drift(at)), (fit.diffusion(at), model.diffusion(at))
     curves = [np.linalg.norm(mine - true) / np.linalg.norm(true) for mine, true in pairs]
     return np.array([abs(fit.theta / model.theta - 1), *curves])
+
+
+def smoothed(system, x, stepping, spans=None):
+    """What the package's smoother makes of one track."""
+    lane = Lane(x[None], np.arange(len(x))[None] == 0, None if spans is None else spans[None])
+    quick = {"xla_backend_optimization_level": 0}
+    found = jax.jit(lambda: run_smoother(system, lane, stepping), compiler_options=quick)()
+    return jax.tree.map(lambda a: np.asarray(a)[0], found)
 
 
 def codes(fit):

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +15,6 @@ from .._base.threads import threaded_map
 from .._base.trees import pick, stack
 from .._costs.belief import Belief
 from .._costs.kalman import (
-    Lane,
-    Smoothed,
     Stepping,
     System,
     lane_of,
@@ -31,10 +28,10 @@ from .._model.sensor import SHARP, Blur, Sensor
 from .._model.shocks import HeavyShocks, Shocks
 from .._moments.setting import PLAIN, Setting
 from .._series.chunks import Samples
-from .._series.lanes import BRIDGE, Beside, Lanes, with_beside
+from .._series.lanes import BRIDGE, Beside, Lanes, rms_span, with_beside
 from .._series.series import as_series, at_own_step
 from .._series.views import level_gaps, thinned
-from .._tuning import LONG_SHARE, LOST_RATE
+from .._tuning import LOST_RATE
 
 SEAM = 1e-3
 """In standard deviations: how far two lanes may differ where they meet."""
@@ -138,9 +135,7 @@ class Whitened(NamedTuple):
     slopes: Float[Array, " n"]
 
 
-@partial(Program, static=[2])
-def smooth_lanes(system: System, lanes: Lane, stepping: Stepping) -> Smoothed:
-    return jax.vmap(lambda lane: run_smoother(system, lane, stepping))(lanes)
+smooth_lanes = Program(run_smoother, static=[2])
 
 
 def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float, beside: Beside) -> Stepping:
@@ -148,8 +143,7 @@ def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float, beside: Bes
     exposure = 0.0 if beside.times is None else fitted.exposure / dt
     if fitted.stepping is not None and math.isclose(dt, fitted.dt, rel_tol=1e-6):
         return fitted.stepping._replace(exposure=exposure)
-    if beside.times is not None and np.isfinite(spans := np.diff(beside.times)).any():
-        dt *= float(np.nanquantile(spans, LONG_SHARE))
+    dt *= rms_span(None if beside.times is None else np.diff(beside.times))
     bends = np.diff(values, 2) ** 2
     bend = np.nansum(bends) / max(np.count_nonzero(~np.isnan(bends)), 1)
     share = 6 * fitted.sensor.variance() / bend if bend else float(fitted.sensor.sd > 0)

@@ -19,7 +19,6 @@ from .._estimate.lag_likelihood import LIKELIHOOD, LagLikelihood
 from .._estimate.moves import starting_steps
 from .._estimate.proposal import on_lags, require_windows
 from .._estimate.select import descend
-from .._model.params import Params
 from .._moments.moments import Moments
 from .._published.binned_moments import BinnedMoments
 from .._published.direct_cost import (
@@ -83,13 +82,8 @@ class _Likelihood:
         self, starts: Parameters, weights: Float[Array, " starts"], progress: bool | None
     ) -> tuple[Ends, Float[Array, " starts"]]:
         own, pairs = LagLikelihood(self.moments, self.scheme), self._each(weights)
-
-        def minimise(points: Params, free: Params, tolerance: float) -> Solution:
-            return own.minimise(
-                points, pairs, free, tolerance, progress=np.any(free.log_theta) and progress
-            )
-
-        ends = ends_of(descend(minimise, as_params(starts), self.noise is not False, TOLERANCE))
+        noisy = self.noise is not False
+        ends = ends_of(descend(own, as_params(starts), pairs, noisy, TOLERANCE, progress=progress))
         penalty = [
             roughness_parts(part, self.quadrature).sum()
             for part in unstack(ends.parameters.splines)

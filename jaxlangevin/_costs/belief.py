@@ -1,7 +1,7 @@
-"""The linear-Gaussian steps that both Kalman filters take, on X and the noise's state S.
+"""The linear-Gaussian steps that all Kalman filters take, on X and the noise's state S.
 
-Products are sums of elementwise terms. For many small matrices side by side XLA fuses those, and
-calls a slow routine for each `@`.
+Lanes lie on a last axis, and products are sums of elementwise terms over the first. XLA then runs
+each operation across the lanes, where it would call a slow routine for each small `@`.
 """
 
 from typing import NamedTuple
@@ -12,20 +12,22 @@ from jaxtyping import Bool, Float
 from .._base.arrays import Array, Scalar, namespace
 from .._model.noise import Noise, StepLaw
 
+Each = Float[Array, "*lanes"]
 
-def inner(a: Float[Array, "*n d"], b: Float[Array, "*n d"]) -> Float[Array, "*n"]:
-    """A matrix or a vector, times a vector."""
-    return jnp.multiply(*jnp.broadcast_arrays(a, b)).sum(axis=-1)
+
+def inner(a: Float[Array, "d *n"], b: Float[Array, "d *n"]) -> Float[Array, "*n"]:
+    """Aᵀ b, for a matrix or a vector."""
+    return jnp.multiply(*jnp.broadcast_arrays(a, b[:, None] if a.ndim > b.ndim else b)).sum(axis=0)
 
 
 class Belief(NamedTuple):
-    """The normal law of (X, S), in blocks."""
+    """The normal law of (X, S), in blocks. Outside a filter, any other axes come first."""
 
-    x: Scalar
-    s: Float[Array, " d"]
-    xx: Scalar
-    xs: Float[Array, " d"]
-    ss: Float[Array, "d d"]
+    x: Each
+    s: Float[Array, "d *lanes"]
+    xx: Each
+    xs: Float[Array, "d *lanes"]
+    ss: Float[Array, "d d *lanes"]
 
     @property
     def mean(self) -> Float[Array, "*n 1+d"]:
@@ -41,47 +43,82 @@ class Belief(NamedTuple):
 class Move(NamedTuple):
     """X_end = X + shift + (of_x − 1)(X − E[X]) + of_mean Ȳ + of_tilt · tilt · (S_end − S)."""
 
-    shift: Scalar
-    of_x: Scalar
-    of_mean: Scalar
-    of_tilt: Scalar
+    shift: Each
+    of_x: Each
+    of_mean: Each
+    of_tilt: Each
 
 
-def _moved(b: Belief, law: StepLaw, move: Move) -> tuple[Array, ...]:
-    """For the end of a `move`: its weights on S, and its covariances with X, S, Ȳ and the fresh
-    part of the last S.
+class Transition(NamedTuple):
+    """A `StepLaw` as the filters read it, with R = tilt · (S_end − S). The last six are of the
+    kicks within the step, and scale with their strength.
     """
-    of_rise = move.of_tilt * law.tilt
-    of_s = move.of_mean * law.mean_gain + inner(law.change.T, of_rise)
-    with_x = move.of_x * b.xx + inner(of_s, b.xs)
-    with_s = move.of_x * b.xs + inner(b.ss, of_s)
-    with_mean = move.of_mean * law.mean_variance + inner(of_rise, law.covariance)
-    fresh = move.of_mean * law.covariance + inner(law.end_covariance, of_rise)
-    return of_s, with_x, with_s, with_mean, fresh
+
+    keeps: Float[Array, "d d *lanes"]  # E[S_end] = keepsᵀ S
+    mean_gain: Float[Array, "d *lanes"]
+    tilt_gain: Float[Array, "d *lanes"]  # E[R] = tilt_gain · S
+    end_end: Float[Array, "d d *lanes"]
+    mean_end: Float[Array, "d *lanes"]
+    tilt_end: Float[Array, "d *lanes"]
+    mean_mean: Each
+    mean_tilt: Each
+    tilt_tilt: Each
+
+    def stronger(self, power: Each) -> "Transition":
+        return Transition(*self[:3], *(power * part for part in self[3:]))
 
 
-def covariance_of(b: Belief, law: StepLaw, first: Move, second: Move) -> Scalar:
+def transition_of(law: StepLaw) -> Transition:
+    """Each entry of the `law` may have further axes."""
+    tilt_end, size = inner(law.end_covariance, law.tilt), len(law.tilt)
+    identity = jnp.eye(size).reshape(size, size, *[1] * (law.tilt.ndim - 1))
+    return Transition(
+        identity + law.change.swapaxes(0, 1),
+        law.mean_gain,
+        inner(law.change, law.tilt),
+        law.end_covariance,
+        law.covariance,
+        tilt_end,
+        law.mean_variance,
+        inner(law.covariance, law.tilt),
+        inner(tilt_end, law.tilt),
+    )
+
+
+def _of_s(law: Transition, move: Move) -> Float[Array, "d *lanes"]:
+    return move.of_mean * law.mean_gain + move.of_tilt * law.tilt_gain
+
+
+def _with_s(b: Belief, law: Transition, move: Move) -> Float[Array, "d *lanes"]:
+    """The covariance of a move's end with S at its start."""
+    return move.of_x * b.xs + inner(b.ss, _of_s(law, move))
+
+
+def covariance_of(b: Belief, law: Transition, one: Move, other: Move) -> Each:
     """Of the ends of two moves over the same step."""
-    of_s, (_, with_x, with_s, with_mean, fresh) = _moved(b, law, first)[0], _moved(b, law, second)
-    carried = first.of_x * with_x + inner(of_s, with_s)
-    return carried + first.of_mean * with_mean + first.of_tilt * inner(law.tilt, fresh)
+    with_x = other.of_x * b.xx + inner(_of_s(law, other), b.xs)
+    with_mean = other.of_mean * law.mean_mean + other.of_tilt * law.mean_tilt
+    with_tilt = other.of_mean * law.mean_tilt + other.of_tilt * law.tilt_tilt
+    carried = one.of_x * with_x + inner(_of_s(law, one), _with_s(b, law, other))
+    return carried + one.of_mean * with_mean + one.of_tilt * with_tilt
 
 
-def propagate(b: Belief, law: StepLaw, move: Move) -> Belief:
+def propagate(b: Belief, law: Transition, move: Move) -> Belief:
     """The belief one step on."""
-    (of_s, _, with_s, _, fresh), transition = _moved(b, law, move), jnp.eye(len(b.s)) + law.change
+    fresh = move.of_mean * law.mean_end + move.of_tilt * law.tilt_end
+    half = inner(b.ss[:, :, None], law.keeps[:, None])
     return Belief(
-        x=b.x + move.shift + inner(of_s, b.s),
-        s=inner(transition, b.s),
+        x=b.x + move.shift + inner(_of_s(law, move), b.s),
+        s=inner(law.keeps, b.s),
         xx=covariance_of(b, law, move, move),
-        xs=inner(transition, with_s) + fresh,
-        ss=inner(inner(transition[:, None], b.ss)[:, None], transition) + law.end_covariance,
+        xs=inner(law.keeps, _with_s(b, law, move)) + fresh,
+        ss=inner(law.keeps[:, :, None], half[:, None]) + law.end_end,
     )
 
 
 def observe(
-    b: Belief, value: Scalar, noise: Scalar, seen: Bool[Array, ""]
-) -> tuple[Belief, Scalar, Scalar]:
+    b: Belief, value: Each, noise: Each, seen: Bool[Array, "*lanes"]
+) -> tuple[Belief, Each, Each]:
     """The belief after `value`, which is X plus white noise of variance `noise`, if `seen`.
 
     With it come the error of the prediction, and the variance foreseen for that.
@@ -90,13 +127,13 @@ def observe(
     gain = jnp.where(seen, 1 / variance, 0)
     left = jnp.where(seen, noise * gain, 1)
     x, s = b.x + b.xx * gain * error, b.s + b.xs * gain * error
-    after = Belief(x, s, b.xx * left, b.xs * left, b.ss - jnp.outer(b.xs, b.xs) * gain)
+    after = Belief(x, s, b.xx * left, b.xs * left, b.ss - b.xs[:, None] * b.xs[None] * gain)
     return after, error, variance
 
 
 def observe_other(
-    b: Belief, other: Belief, together: Scalar, value: Scalar, noise: Scalar, seen: Bool[Array, ""]
-) -> tuple[Belief, Scalar, Scalar]:
+    b: Belief, other: Belief, together: Each, value: Each, noise: Each, seen: Bool[Array, "*lanes"]
+) -> tuple[Belief, Each, Each]:
     """`observe` for a `value` of some `other` quantity than X, with a covariance `together`."""
     after, error, variance = observe(other, value, noise, seen)
     gain = jnp.where(seen, together / variance, 0)
@@ -104,15 +141,12 @@ def observe_other(
     return Belief(*own), error, variance
 
 
-def first_belief(noise: Noise, rate: Scalar, value: Scalar, u: Scalar, variance: Scalar) -> Belief:
-    """The belief where a track begins, with u = D1/sqrt(D2) there.
+def given_x(noise: Noise, rate: Scalar) -> tuple[Float[Array, " d"], Float[Array, "d d"]]:
+    """In a stationary state, S given X: its mean for each unit of u, and its covariance.
 
-    In a stationary state E[dH/dt | X] = 0, which makes E[Y | X] = −u. The parts of Y share that as
-    they would under a linear drift of this `rate`. The clip keeps a wild first sample from spoiling
-    the rest.
+    There E[dH/dt | X] = 0, which makes E[Y | X] = −u. The parts of Y share that as they would under
+    a linear drift of this `rate`.
     """
-    with_x, zero = noise.with_response(rate), jnp.zeros_like(value)
+    with_x = noise.with_response(rate)
     with_y = inner(with_x, noise.readout()) + noise.white() / 2
-    spread = noise.stationary() - jnp.outer(with_x, with_x) * rate / with_y
-    mean = jnp.clip(-u * with_x / with_y, -3, 3)
-    return Belief(value, mean, zero + variance, zero * with_x, zero + spread)
+    return -with_x / with_y, noise.stationary() - jnp.outer(with_x, with_x) * rate / with_y

@@ -1,42 +1,24 @@
-"""The likelihood of raw samples: two Kalman filters, and the smoother of either.
+"""A Kalman filter along lanes of samples: its errors with their gradient, and its smoother."""
 
-Both move the noise exactly, so no θ is too short for a step. They differ in where they linearise
-the equation for X.
-"""
-
-from collections.abc import Callable
-from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, PyTree
+from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, Scalar, select
 from .._base.trees import pick
-from .._model.noise import Noise, StepLaw
+from .._model.noise import Noise
 from .._model.params import Params
 from .._model.sensor import Sensor
 from .._model.shocks import VOLATILITIES, HeavyShocks
-from .._model.splines import Forcing
 from .._series.lanes import Batch
 from .._tuning import COARSE_RATE, MOST_FILTER_STEPS
-from .belief import (
-    Belief,
-    Move,
-    covariance_of,
-    first_belief,
-    inner,
-    observe,
-    observe_other,
-    propagate,
-)
+from .belief import Belief, given_x, transition_of
+from .filters import Constants, Exposed, Filtered, Guided, Laws, Predictive, Shifts, Step
 from .quadrature import Quadrature
-
-STEEPEST_GROWTH = 2.0
-"""In e-folds a substep. A trial model that repels faster must not overflow."""
 
 
 class Stepping(NamedTuple):
@@ -45,6 +27,10 @@ class Stepping(NamedTuple):
     substeps: int = 1
     guided: bool = False
     exposure: float = 0.0  # in steps
+
+    @property
+    def kind(self) -> Any:
+        return Guided if self.guided else Exposed if self.exposure else Predictive
 
 
 def stepping_for(rate: float, noise_share: float, euler: bool, exposure: float = 0.0) -> Stepping:
@@ -78,348 +64,210 @@ def system_of(params: Params, euler: Bool[Array, ""], quadrature: Quadrature) ->
 class Lane(NamedTuple):
     """Samples, NaN where one is missing; the filter begins anew where `restart` is set."""
 
-    values: Float[Array, " n"]
-    restart: Bool[Array, " n"]
-    spans: Float[Array, " n"] | None = None  # since the sample before, in steps; None if all are 1
-    drive: Float[Array, "n F"] | None = None
+    values: Float[Array, "lanes n"]
+    restart: Bool[Array, "lanes n"]
+    spans: Float[Array, "lanes n"] | None = None  # since the sample before, in steps; None if 1
+    drive: Float[Array, "lanes n F"] | None = None
 
 
 def lane_of(batch: Batch) -> Lane:
     return Lane(batch.values, batch.restart, batch.spans, batch.drive)
 
 
-class Step(NamedTuple):
-    """From one sample to the next: both, its length in steps, and the forcings at both ends."""
+class _Run(NamedTuple):
+    """All that the loop reads, with the lanes on a last axis and any steps on the first."""
 
-    before: Scalar
-    value: Scalar
-    span: Scalar | None
-    drives: Float[Array, "2 F"] | None
-
-    def drive(self, share: Float[Array, "*n"]) -> Float[Array, "*n F"] | None:
-        """At these shares of the way."""
-        if self.drives is None:
-            return None
-        share = jnp.asarray(share)[..., None]
-        start, end = (jnp.expand_dims(s, range(share.ndim - 1)) for s in self.drives)
-        return start + share * (end - start)
+    constants: Constants
+    even: Laws
+    uneven: Laws | None
+    steps: Step
+    restart: Bool[Array, "n lanes"]
+    shocks: tuple[HeavyShocks, Float[Array, " lanes"]] | None  # with their offset
 
 
-class Filtered(NamedTuple):
-    """What a filter makes of each sample. Its density is that of the residual, times the slope."""
+def _laws(system: System, stepping: Stepping, span: Scalar) -> Laws:
+    """What the tilt leaves of ∫ (s − ½) Y ds over an exposure e has the variance S(√60/e)/(12 e).
 
-    residual: Float[Array, " n"]
-    slope: Float[Array, " n"]  # of the residual in the sample
-    error: Float[Array, " n"]  # of the prediction, in the filter's own coordinate
-    variance: Float[Array, " n"]  # foreseen for that
-
-
-def _kept(tree: PyTree, anchor: Scalar) -> PyTree:
-    """`tree`, computed once and stored. `anchor` is any number unknown at compile time, not NaN.
-
-    XLA recomputes cheap operations in every kernel that uses them, which in the backward pass of
-    a long formula halves the speed. It never recomputes a division, here by one.
+    That is exact for a θ far below e, and for one far above.
     """
-    one = jnp.where(jnp.isnan(anchor), 2.0, 1.0)
-    return jax.tree.map(lambda leaf: leaf / one, tree)
+    noise, length = system.noise, system.dt * span
+    if not stepping.exposure:
+        law = noise.law(substep := length / stepping.substeps)
+        is_stepped = isinstance(span, float) and not stepping.guided
+        law = select(system.euler, noise.euler_law(substep), law) if is_stepped else law
+        return Laws(length, substep, law)  # type: ignore[arg-type]
+    exposure = jnp.minimum(system.dt * stepping.exposure, length)
+    substep = jnp.maximum(length - exposure, 1e-6 * length) / stepping.substeps
+    dark, lit = (noise.law(time) for time in (substep, exposure))
+    return Laws(
+        length, substep, dark, exposure, lit, noise.spectrum(60**0.5 / exposure) * exposure / 12
+    )
 
 
-def _growth(k: Scalar) -> Scalar:
-    """(e^k − 1)/k."""
-    tiny = jnp.abs(k) < 1e-6
-    safe = jnp.where(tiny, 1, k)
-    return jnp.where(tiny, 1 + k / 2, jnp.expm1(safe) / safe)
+def _in_transitions(laws: Any) -> Laws:
+    """The same `_laws`, once their lanes lie last."""
+    return laws._replace(dark=transition_of(laws.dark), lit=laws.lit and transition_of(laws.lit))
 
 
-class _Filter:
-    """For steps of one `span`, in those of the system, and for kicks of one `power`."""
-
-    def __init__(self, system: System, stepping: Stepping, span: Scalar = 1.0) -> None:
-        self.system, self.substeps, self.power = system, stepping.substeps, None
-        self.keep, self.length = partial(_kept, anchor=system.rate), system.dt * span
-        self.step = self.length / self.substeps
-        self.law = self._law(self.step)
-
-    def _law(self, step: Scalar) -> StepLaw:
-        return self.keep(self.system.noise.law(step))
-
-    def scaled(self, law: StepLaw) -> StepLaw:
-        if self.power is None:
-            return law
-        fresh = "end_covariance", "mean_variance", "covariance"
-        return law._replace(**{name: self.power * getattr(law, name) for name in fresh})
-
-    def stronger(self, power: Scalar) -> Any:
-        (twin := copy(self)).power = power
-        return twin
+def _substeps(stepping: Stepping, run: _Run) -> int:
+    """Those before any exposure. There are none if it fills every step."""
+    return stepping.substeps * (stepping.exposure < 1 or run.uneven is not None)
 
 
-class _Predictive(_Filter):
-    """For noisy samples. X moves by the equation linearised over where it is expected to be."""
+def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _Run:
+    """Each lane has its own of the `copies`, but all read the same `curves`."""
 
-    def _law(self, step: Scalar) -> StepLaw:
-        noise = self.system.noise
-        return self.keep(select(self.system.euler, noise.euler_law(step), noise.law(step)))
+    def of_lane(system: System) -> Any:
+        noise, shocks = system.noise, system.shocks
+        own = system.sensor.variance(), system.flow, noise.log_theta, noise.readout()
+        heavy = shocks and (shocks, shocks.offset())
+        return (*own, given_x(noise, system.rate)), _laws(system, stepping, 1.0), heavy
 
-    def _velocity(self, x: Float[Array, "*n"], s: Forcing) -> tuple[Array, Array]:
-        curves = self.system.curves
-        return curves.drift(x) if s is None else curves.drift(x, s), jnp.sqrt(curves.diffusion(x))
+    def at_spans(spans: Float[Array, "lanes n"]) -> Laws:
+        along = jax.vmap(lambda system, span: _laws(system, stepping, span), (None, 0), -1)
+        laws = _in_transitions(jax.vmap(along, out_axes=-1)(copies, spans))
+        return jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), laws)
 
-    def first(self, to: Step) -> Belief:
-        system, value = self.system, to.value
-        u = jnp.divide(*self._velocity(value, to.drive(1.0))) - system.flow
-        return first_belief(system.noise, system.rate, value, u, system.sensor.variance())
-
-    def _linearise(self, b: Belief, s: Forcing, law: StepLaw, step: Scalar) -> tuple[Move, Scalar]:
-        """With the mean of sqrt(D2)."""
-        keep, euler = self.keep, self.system.euler
-        here = keep(self._velocity(b.x, s))
-        lead = jnp.where(euler, 0, step)  # an Euler step reads the curves at its start
-        mean_y, mean_xy = inner(law.mean_gain, b.s), inner(law.mean_gain, b.xs)
-        mean_yy = inner(law.mean_gain, inner(b.ss, law.mean_gain)) + law.mean_variance
-        move, push = lead * (here[0] + here[1] * mean_y), lead * here[1]
-        centre = b.x + move / 2
-        spread = jnp.abs(b.xx + push * mean_xy + push**2 * mean_yy / 3) + move**2 / 12
-
-        # Three-point Gauss-Hermite: the means and slopes of D1 and sqrt(D2) over that spread.
-        reach = jnp.sqrt(3 * spread + (1e-4 * step * here[1]) ** 2)
-        sampled = keep(self._velocity(keep(jnp.stack([centre - reach, centre, centre + reach])), s))
-        f, g = keep([(v[0] + 4 * v[1] + v[2]) / 6 for v in sampled])
-        f_slope, g_slope = keep([(v[2] - v[0]) / (2 * reach) for v in sampled])
-
-        k = keep(jnp.minimum(step * (f_slope + g_slope * mean_y), STEEPEST_GROWTH))
-        gain = keep(jnp.where(euler, 1, _growth(k)))
-        # The covariance of X with Y gives the drift that multiplicative noise induces.
-        induced = g_slope * (mean_xy + push * mean_yy / 2)
-        move = Move(
-            shift=gain * (step * (f + induced) - k * move / 2),
-            of_x=1 + k * gain,
-            of_mean=gain * step * g,
-            of_tilt=gain * step**2 * (g_slope * f - f_slope * g),
-        )
-        return keep((move, g))
-
-    def _foreseen(self, b: Belief, to: Step) -> Belief:
-        """After all substeps."""
-        law = self.scaled(self.law)
-
-        def substep(k: int, b: Belief) -> Belief:
-            s = to.drive((k + jnp.where(self.system.euler, 0, 0.5)) * self.step / self.length)
-            return self.keep(propagate(b, law, self._linearise(b, s, law, self.step)[0]))
-
-        return jax.lax.fori_loop(0, self.substeps, substep, b)
-
-    def _observed(
-        self, b: Belief, to: Step, seen: Bool[Array, ""]
-    ) -> tuple[Belief, Scalar, Scalar]:
-        return observe(self._foreseen(b, to), to.value, self.system.sensor.variance(), seen)
-
-    def sample(self, b: Belief, to: Step, seen: Bool[Array, ""]) -> tuple[Belief, Filtered]:
-        b, error, variance = self._observed(b, to, seen)
-        return b, Filtered(error * variance**-0.5, variance**-0.5, error, variance)
-
-    def predicted(self, b: Belief, to: Step, seen: Filtered) -> Scalar:
-        return to.value - seen.error
-
-    def in_x(self, b: Belief, value: Scalar) -> Belief:
-        return b
-
-
-class _Exposed(_Predictive):
-    """For samples that are means of X over the last stretch of each step.
-
-    With s from 0 to 1 over an exposure e, that mean lies about halfway along X's move, less
-    e sqrt(D2) ∫ (s − ½) Y ds. The law's `tilt` foresees that integral. What it leaves has the
-    variance S(√60/e)/(12 e), which is exact for a θ far below e and for one far above.
-    """
-
-    def __init__(self, system: System, stepping: Stepping, span: Scalar = 1.0) -> None:
-        whole, dark = isinstance(span, float) and stepping.exposure >= span, stepping.substeps
-        lit = jnp.minimum(stepping.exposure, span)
-        super().__init__(system, stepping, jnp.maximum(span - lit, 1e-6 * span))
-        self.length, self.exposure = system.dt * span, system.dt * lit
-        self.substeps, self.lit = 0 if whole else dark, self._law(self.exposure)
-        self.unseen = system.noise.spectrum(60**0.5 / self.exposure) * self.exposure / 12
-
-    def first(self, to: Step) -> Belief:
-        """X has moved on from its mean, for half an exposure."""
-        b, (f, g) = super().first(to), self._velocity(to.value, to.drive(1.0))
-        of_s = self.exposure * g * self.lit.mean_gain / 2
-        fresh, xs = (self.exposure * g) ** 2 * self.lit.mean_variance / 3, inner(b.ss, of_s)
-        x = b.x + self.exposure * f / 2 + inner(of_s, b.s)
-        return b._replace(x=x, xx=b.xx + inner(of_s, xs) + fresh, xs=xs)
-
-    def _observed(
-        self, b: Belief, to: Step, seen: Bool[Array, ""]
-    ) -> tuple[Belief, Scalar, Scalar]:
-        b, law = self._foreseen(b, to) if self.substeps else b, self.scaled(self.lit)
-        middle = to.drive(1 - self.exposure / self.length / 2)
-        end, g = self._linearise(b, middle, law, self.exposure)
-        share = 0.5 - (end.of_x - 1) / 12  # the velocity changes with X
-        tilt = share * end.of_tilt - self.exposure * g
-        mean = self.keep(
-            Move(share * end.shift, 1 + share * (end.of_x - 1), share * end.of_mean, tilt)
-        )
-        ahead = propagate(b, law, end), propagate(b, law, mean), covariance_of(b, law, end, mean)
-        unseen = g**2 * self.unseen * (1 if self.power is None else self.power)
-        return observe_other(
-            *self.keep(ahead), to.value, self.system.sensor.variance() + unseen, seen
-        )
-
-
-def _simpson(values: Float[Array, " 2*substeps+1"]) -> Float[Array, " substeps"]:
-    return (values[:-1:2] + 4 * values[1::2] + values[2::2]) / 6
-
-
-class _Guided(_Filter):
-    """For coarse samples without gaps. It works on H(X), along a path that ends on the new sample.
-
-    Over a long step a prediction is too vague to linearise along, and the fit stays biased however
-    many substeps are taken. The new sample says much better where X went. The residual is then a
-    nonlinear function of that sample, and its density takes the exact derivative of that function:
-    with anything less the density is not normalised, and an optimiser will find the excess.
-    """
-
-    def __init__(self, system: System, stepping: Stepping, span: Scalar = 1.0) -> None:
-        super().__init__(system, stepping, span)
-        self.curves = system.curves.additive()
-
-    def first(self, to: Step) -> Belief:
-        system, (big_h, h, u, _) = self.system, self.curves.at(to.value, to.drive(1.0))
-        return first_belief(
-            system.noise, system.rate, big_h, u - system.flow, system.sensor.variance(h)
-        )
-
-    def _substep(self, b: Belief, given: Any) -> tuple[Belief, None]:
-        k, centre, rest, rest_rise = given
-        # Where in the substep, from its middle, the forcing that survives to its end has acted.
-        late, gain = -k / jnp.sqrt(144 + 4 * k**2), _growth(k)
-        shift = gain * (rest + k * (b.x - centre) + late * rest_rise)
-        move = Move(shift, 1 + k * gain, gain * self.step, gain * self.step * 12 * late)
-        return propagate(b, self.scaled(self.law), move), None
-
-    def _residual(self, b: Belief, to: Step, value: Scalar) -> tuple[Scalar, Any]:
-        noise, dt, step, before = self.system.noise, self.step * self.substeps, self.step, to.before
-        s = jnp.linspace(0, 1, 2 * self.substeps + 1)
-        _, h, u, u_slope = self.curves.at(before, to.drive(0.0))
-        # The velocity at the start bows the path, for as long as it is remembered.
-        bow = dt * (u + inner(noise.readout(), b.s)) / h - (value - before)
-        forgetting = dt**2 * (jnp.exp(-2 * noise.log_theta) + (u_slope / h) ** 2) / 20
-        path = before + (value - before) * s + bow * s * (1 - s) * (1 - s / 2) / (1 + forgetting)
-        big_h, h, u, u_slope = self.curves.at(path, to.drive(s))
-        k = jnp.minimum(step * _simpson(u_slope / h), STEEPEST_GROWTH)
-        rest_rise = step * jnp.diff(u[::2]) - k * jnp.diff(big_h[::2])
-        b = jax.lax.scan(self._substep, b, (k, _simpson(big_h), step * _simpson(u), rest_rise))[0]
-        b, error, variance = observe(b, big_h[-1], self.system.sensor.variance(h[-1]), True)
-        return error * variance**-0.5, (b, error, variance, h[-1])
-
-    def sample(self, b: Belief, to: Step, seen: Bool[Array, ""]) -> tuple[Belief, Filtered]:
-        residual, slope, (b, error, variance, h) = jax.jvp(
-            partial(self._residual, b, to), (to.value,), (jnp.ones_like(to.value),), has_aux=True
-        )
-        # A wild sample can fold the map back on itself; it must not end the whole fit.
-        return b, Filtered(residual, jnp.maximum(slope, 0.05 * h * variance**-0.5), error, variance)
-
-    def predicted(self, b: Belief, to: Step, seen: Filtered) -> Scalar:
-        """The median, whose residual is zero. Newton's method finds it without the sample."""
-
-        def improve(_: int, guess: Scalar) -> Scalar:
-            tried = self.sample(b, to._replace(value=guess), True)[1]
-            # Steps of a few standard deviations cannot leap out of the range of the curves.
-            return guess - jnp.clip(tried.residual, -3, 3) / tried.slope
-
-        return jax.lax.fori_loop(0, 6, improve, to.before)
-
-    def in_x(self, b: Belief, value: Scalar) -> Belief:
-        big_h, h, *_ = self.curves.at(value)
-        return Belief(value + (b.x - big_h) / h, b.s, b.xx / h**2, b.xs / h, b.ss)
-
-
-def _filters(system: System, stepping: Stepping) -> Callable[[Step], _Predictive | _Guided]:
-    """The filter for each step. Where all are of one length, it is made once."""
-    kind = _Guided if stepping.guided else _Exposed if stepping.exposure else _Predictive
-    even = kind(system, stepping)
-    return lambda to: even if to.span is None else kind(system, stepping, to.span)
-
-
-def _steps(lane: Lane) -> Step:
-    """That to each sample, free of NaN."""
-    values, drive = jnp.nan_to_num(lane.values), lane.drive
+    own, even, shocks = jax.vmap(of_lane, out_axes=-1)(copies)
+    values, restart = jnp.nan_to_num(lanes.values).T, lanes.restart.T
+    drive = None if lanes.drive is None else lanes.drive.swapaxes(0, 1)
     drives = None if drive is None else jnp.stack([jnp.roll(drive, 1, axis=0), drive], axis=1)
-    return Step(jnp.where(lane.restart, values, jnp.roll(values, 1)), values, lane.spans, drives)
+    before = jnp.where(restart, values, jnp.roll(values, 1, axis=0))
+    steps = Step(before, values, ~jnp.isnan(lanes.values).T, drives)
+    uneven = None if lanes.spans is None else at_spans(lanes.spans)
+    return _Run(Constants(curves, copies.euler[0], *own), _in_transitions(even), uneven, steps, restart, shocks)
 
 
-def run_filter(
-    system: System, lane: Lane, stepping: Stepping, nudges: Float[Array, "n 1+d"] | None = None
-) -> tuple[Filtered, Belief]:
-    """What each sample shows, and the belief after it. `nudges` shift that belief's mean.
+def _filtered(
+    stepping: Stepping,
+    run: _Run,
+    shifts: tuple[Shifts, Shifts] = (None, None),
+    nudges: Float[Array, "n 1+d lanes"] | None = None,
+) -> tuple[Filtered, Belief, Array]:
+    """What each sample shows, the belief after it, and where the curves were read on the way.
 
+    `shifts` are for the curves at the samples, and on the way; `nudges` shift the belief's mean.
     Under heavy shocks the filter follows their strength to set its gain, and leaves it in the
     residuals: the shocks then score those of all lanes together.
     """
-    over, steps = _filters(system, stepping), _steps(lane)
-    firsts, shocks = (
-        jax.vmap(lambda to: over(to._replace(span=None)).first(to))(steps),
-        system.shocks,
-    )
-    offset, rule = (shocks.offset(), shocks.rule()) if shocks else (0.0, None)
+    make = partial(stepping.kind, run.constants, substeps=_substeps(stepping, run))
+    rule = run.shocks and run.shocks[0].rule()
 
     @jax.checkpoint  # type: ignore[attr-defined]
-    def sample(
-        carried: tuple[Belief, list[Scalar]], given: Any
-    ) -> tuple[Any, tuple[Filtered, Belief]]:
-        (b, log_volatilities), (to, seen, restart, first, nudge) = carried, given
-        own = over(to)
-        if rule is None:
-            b, filtered = own.sample(b, to, seen)
+    def sample(carried: tuple[Belief, list[Array]], given: Any) -> tuple[Any, Any]:
+        (b, log_volatilities), (to, restart, laws, (at_sample, on_way), nudge) = carried, given
+        if run.shocks is None or rule is None:
+            b, filtered, points = make(laws or run.even).sample(b, to, on_way)
         else:
-            size = jnp.exp((sum(log_volatilities) + offset) / 2)
+            size = jnp.exp((sum(log_volatilities) + run.shocks[1]) / 2)
             size = size if nudge is None else jax.lax.stop_gradient(size)
-            b, filtered = own.stronger(size**2).sample(b, to, seen)
-            log_volatilities = [
-                jnp.where(restart, 0, s) for s in rule(log_volatilities, filtered.residual**2, seen)
-            ]
-            filtered = filtered._replace(
-                residual=size * filtered.residual, slope=size * filtered.slope
-            )
-        b = select(restart, first, b)
+            b, filtered, points = make((laws or run.even).stronger(size**2)).sample(b, to, on_way)
+            after = rule(log_volatilities, filtered.residual**2, to.seen)
+            log_volatilities = [jnp.where(restart, 0, s) for s in after]
+            filtered = Filtered(size * filtered.residual, size * filtered.slope, *filtered[2:])
+        b = select(restart, make(run.even).first(to, at_sample), b)
         if nudge is not None:
             b = b._replace(x=b.x + nudge[0], s=b.s + nudge[1:])
-        return (b, log_volatilities), (filtered, b)
+        return (b, log_volatilities), (filtered, b, points)
 
-    given = (steps, ~jnp.isnan(lane.values), lane.restart, firsts, nudges)
-    calm = [0 * steps.value[0]] * VOLATILITIES if shocks else []
-    return jax.lax.scan(sample, (pick(firsts, 0), calm), given)[1]
+    of_u, spread = run.constants.given_x  # every lane begins with a restart
+    zero, given = 0 * run.constants.flow, (run.steps, run.restart, run.uneven, shifts, nudges)
+    start = Belief(run.steps.value[0], 0 * of_u, zero, 0 * of_u, spread)
+    return jax.lax.scan(
+        sample, jax.lax.stop_gradient((start, [zero] * VOLATILITIES * bool(rule))), given
+    )[1]
+
+
+def _with_rank_promotion(function: Any) -> Any:
+    """The filters broadcast over the lanes, whatever the user's setting."""
+    return jax.numpy_rank_promotion("allow")(function)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _errors(stepping: Stepping, tables: Float[Array, "lanes C columns"], run: _Run) -> Any:
+    """The residuals and their slopes. The lanes' `tables` of the curves are all that of the `run`.
+
+    Their gradient is collected where the curves are read, and summed by cell once the loop is over.
+    Within the loop, that sum would take most of the time.
+    """
+    return _filtered(stepping, run)[0][:2]
+
+
+def _errors_forward(stepping: Stepping, tables: Array, run: _Run) -> Any:
+    def errors(run: _Run, shifts: tuple[Shifts, Shifts]) -> Any:
+        curves = run.constants.curves
+        curves = curves._replace(
+            **jax.lax.stop_gradient({"knots": curves.knots, "table": curves.table})
+        )
+        steps, constants = jax.lax.stop_gradient(run.steps), run.constants._replace(curves=curves)
+        filtered, _, points = _filtered(
+            stepping, run._replace(constants=constants, steps=steps), shifts
+        )
+        return filtered[:2], [curves.cells(x) for x in (steps.value, points)]
+
+    (count, lanes), points = run.restart.shape, stepping.kind.points(_substeps(stepping, run))
+    zeros = tuple(jnp.zeros((count, *shape, lanes, tables.shape[2])) for shape in ((), points))
+    found, pull_back, cells = jax.vjp(errors, run, zeros, has_aux=True)
+    return found, (pull_back, tables, cells)
+
+
+@_with_rank_promotion
+def _errors_backward(stepping: Stepping, kept: Any, weights: Any) -> Any:
+    pull_back, tables, cells = kept
+    (of_run, of_shifts), sums = pull_back(weights), jnp.zeros_like(tables)
+    for cell, rows in zip(cells, of_shifts, strict=True):
+        sums = sums.at[jnp.arange(len(tables)), cell].add(rows, mode="promise_in_bounds")
+    return sums, of_run
+
+
+_errors.defvjp(_with_rank_promotion(_errors_forward), _errors_backward)
+
+
+@_with_rank_promotion
+def filter_errors(copies: System, lanes: Lane, stepping: Stepping) -> tuple[Array, Array]:
+    """The residual of each sample, and its slope. Each lane has its own copy of the system."""
+    each = jax.vmap(stepping.kind.curves_of)(copies.curves)
+    curves = pick(each, 0).with_ends_of(jax.tree.map(jnp.transpose, each))
+    residuals, slopes = _errors(stepping, each.table, _prepared(copies, curves, lanes, stepping))
+    return residuals.T, slopes.T
 
 
 class Smoothed(NamedTuple):
-    """In the units of x."""
+    """In the units of x, with the lanes on the first axis and their samples on the second."""
 
     filtered: Filtered
-    predicted: Float[Array, " n"]
+    predicted: Float[Array, "lanes n"]
     belief: Belief  # after each sample
-    mean: Float[Array, "n 1+d"]  # of (X, S), given the whole lane
+    mean: Float[Array, "lanes n 1+d"]  # of (X, S), given the whole lane
 
 
-def run_smoother(system: System, lane: Lane, stepping: Stepping) -> Smoothed:
+@_with_rank_promotion
+def run_smoother(system: System, lanes: Lane, stepping: Stepping) -> Smoothed:
     """The smoothed mean is the filtered one plus the covariance times the gradient of the later
     samples' log-likelihood in that mean, so reverse-mode differentiation is the backward pass.
     """
+    count, bare = len(lanes.values), system._replace(curves=None)
+    copies = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *jnp.shape(a))), bare)
+    run = _prepared(copies, stepping.kind.curves_of(system.curves), lanes, stepping)
 
-    def later(nudges: Float[Array, "n 1+d"]) -> tuple[Scalar, tuple[Filtered, Belief]]:
-        filtered, belief = run_filter(system, lane, stepping, nudges)
+    def later(nudges: Float[Array, "n 1+d lanes"]) -> tuple[Scalar, tuple[Filtered, Belief]]:
+        filtered, belief, _ = _filtered(stepping, run, nudges=nudges)
         misfit = filtered.error**2 / jax.lax.stop_gradient(filtered.variance)
-        return -jnp.sum(jnp.where(lane.restart, 0, misfit)) / 2, (filtered, belief)
+        return -jnp.sum(jnp.where(run.restart, 0, misfit)) / 2, (filtered, belief)
 
-    over, steps = _filters(system, stepping), _steps(lane)
-    still = jnp.zeros((len(lane.values), 1 + len(system.noise.readout())))
+    def of_step(
+        pull: Array, b: Belief, earlier: Belief, seen: Filtered, to: Step, laws: Any
+    ) -> Any:
+        own = stepping.kind(run.constants, laws or run.even, _substeps(stepping, run))
+        x = b.x + b.xx * pull[0] + (b.xs * pull[1:]).sum(axis=0)
+        mean = own.in_x(
+            b._replace(x=x, s=b.s + b.xs * pull[0] + (b.ss * pull[1:]).sum(axis=1)), to.value
+        )
+        means = jnp.concatenate([mean.x[None], mean.s])
+        return Smoothed(seen, own.predicted(earlier, to, seen), own.in_x(b, to.value), means)
+
+    still = jnp.zeros((len(run.restart), 1 + len(run.constants.readout), count))
     pull, (filtered, belief) = jax.grad(later, has_aux=True)(still)
-    mean = belief.mean + inner(belief.covariance, pull[:, None])
     earlier = jax.tree.map(lambda a: jnp.roll(a, 1, axis=0), belief)
-    in_x = partial(jax.vmap(over(steps._replace(span=None)).in_x), value=steps.value)
-    return Smoothed(
-        filtered,
-        jax.vmap(lambda b, to, seen: over(to).predicted(b, to, seen))(earlier, steps, filtered),
-        in_x(belief),
-        in_x(belief._replace(x=mean[:, 0], s=mean[:, 1:])).mean,
-    )
+    found = jax.vmap(of_step)(pull, belief, earlier, filtered, run.steps, run.uneven)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)

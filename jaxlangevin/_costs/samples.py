@@ -115,13 +115,14 @@ def block_gradients(
 ) -> tuple[Float[Array, "groups N"], Scored]:
     """By group, the gradient of the costs, the probes and the products under these `weights`.
 
-    There is one for all costs, one for each probe of each sample, and one for each product.
+    There is one for all costs, one for each probe of each sample, and one for each product in
+    each group.
     """
 
     def total(copies: Params) -> tuple[Scalar, Scored]:
         scored = _scored(copies, block)
-        sums = scored.costs, weights[1] * scored.probes, scored.products.sum(axis=(1, 2))
-        return weights[0] * sums[0].sum() + sums[1].sum() + weights[2] @ sums[2], scored
+        sums = scored.costs, weights[1] * scored.probes, weights[2] * scored.products.sum(axis=2)
+        return weights[0] * sums[0].sum() + sums[1].sum() + sums[2].sum(), scored
 
     gradients, scored = jax.grad(total, has_aux=True)(_copies(params, block.flags))
     return layout_of(params).flatten(gradients), scored

@@ -5,7 +5,7 @@ and each group reads its own copy of the parameters. So one backward pass gives 
 """
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from .._base.trees import pick
 from .._model.params import Params
 from .._model.sensor import SensorResponse
 from .._model.steps import FirstOrder
-from .kalman import Lane, Stepping, run_filter, system_of
+from .kalman import Lane, Stepping, System, filter_errors, system_of
 from .quadrature import Quadrature
 from .whittle import log_spectrum_of
 
@@ -43,9 +43,7 @@ def whitening(log_spectrum: Float[Array, " F"], length: int) -> Array:
     return xp.exp(-xp.fft.rfft(xp.fft.irfft(log_spectrum, length) * causal))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class SpectralWhitener:
+class SpectralWhitener(NamedTuple):
     """The moments' own model: the hidden noise over each step, filtered by its spectrum.
 
     It has one group, of whole SEGMENTs, which FILTER_TAPS + 1 samples lead.
@@ -94,10 +92,9 @@ class KalmanWhitener:
     lead: int = field(metadata={"static": True})
 
     def errors(self, copies: Params) -> Errors:
-        def of_lane(params: Params, lane: Lane) -> Errors:
+        def of_lane(params: Params) -> System:
             params = params._replace(noise=params.noise.narrowed(*self.slots))
-            system = system_of(params, self.equation.euler, self.quadrature)
-            filtered = run_filter(system, lane, self.stepping)[0]
-            return filtered.residual[self.lead :], filtered.slope[self.lead :]
+            return system_of(params, self.equation.euler, self.quadrature)
 
-        return jax.vmap(of_lane)(copies, self.lanes)
+        errors, slopes = filter_errors(jax.vmap(of_lane)(copies), self.lanes, self.stepping)
+        return errors[:, self.lead :], slopes[:, self.lead :]

@@ -146,7 +146,7 @@ def _reweighted(candidate: Candidate) -> tuple[Float[Array, " W"], Params]:
 def polish(candidates: list[Candidate], reweigh: bool) -> list[Candidate]:
     """Follow each to its very end; with `reweigh`, twice, each time at its likeliest weights."""
     likelihood, noisy = candidates[0].likelihood, np.array([c.spec.fits_noise for c in candidates])
-    tolerance = likelihood.tolerances[1] / likelihood.count
+    tolerance = likelihood.tolerances.final / likelihood.count
     for _ in range(1 + reweigh):
         weights, points = stack((c.weights, c.params) for c in candidates)
         weights, starts = stack(map(_reweighted, candidates)) if reweigh else (weights, points)

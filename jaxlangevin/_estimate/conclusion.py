@@ -87,7 +87,7 @@ def _profile(candidate: Candidate, kalman: str, holds: bool) -> ThetaProfile:
 
 
 def conclude(outcome: Outcome, proposal: Proposal, samples: Samples | None) -> Estimate:
-    ((best, *others), decisions), kalman, sensed = outcome
+    ((best, *others), decisions, larger), kalman, sensed = outcome
     lost = max(LOST_RATE, best.rate)
     rivals = [
         Rival(c, best.evidence - c.evidence, lead(best, c), c.rate <= lost)
@@ -96,7 +96,7 @@ def conclude(outcome: Outcome, proposal: Proposal, samples: Samples | None) -> E
     ]
     # No record follows the rule for the strength exactly, so heavy shocks get measured errors.
     holds = not (best.params.shocks.is_heavy or departs(best))
-    spanned = [best, *(rival.candidate for rival in rivals if rival.is_open)]
+    spanned = [best, *(rival.candidate for rival in rivals if rival.is_open), *larger]
     moments, profiles = proposal.moments, tuple(_profile(c, kalman, holds) for c in spanned)
     first = proposal.found.candidates[0] if proposal.found else best
     return Estimate(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._series.chunks import Samples
-from .._series.lanes import BRIDGE, with_beside
+from .._series.lanes import BRIDGE, usual_spans, with_beside
 from .._series.views import from_rows
 
 
@@ -24,8 +24,7 @@ def _times(samples: Samples) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def pace_of(samples: Samples) -> float:
     """The mean number of steps from one sample to the next, but for long pauses."""
     _, spans, begins = _times(samples)
-    spans = spans[~begins] if not begins.all() else np.ones(1)
-    return float(spans[spans <= np.quantile(spans, 0.99)].mean())
+    return float(usual_spans(spans[~begins]).mean())
 
 
 def gridded(samples: Samples, stride: int) -> Samples:

@@ -54,7 +54,7 @@ def _fitted(
         return Evaluation(value + WALL * beyond @ beyond, gradient + 2 * WALL * beyond, walls)
 
     free = layout.flatten((start.free_mask()._replace(carry=False), True))
-    limits = Limits(free, np.ones(layout.size), SAMPLE_TOLERANCES[0] / count)
+    limits = Limits(free, np.ones(layout.size), SAMPLE_TOLERANCES[1] / count)
     first = layout.flatten((start.confined(slowest), 0.0))
     end = minimise_by_scoring(evaluate, lambda _: information[-1], first, limits)
     return layout.unflatten(end.parameters)[0], end.value * count

@@ -5,11 +5,12 @@ filter they cost ten to twenty times a backward pass. There, a backward pass und
 gives for each lane a random vector whose covariance is that same scatter.
 """
 
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import Array
 from .._base.threads import threaded_map
@@ -31,8 +32,9 @@ class Measured(NamedTuple):
 
 def weights_for(params: Params, block: Block) -> tuple[Array, Array, Array]:
     """Those of `block_gradients`, all zero."""
+    shape = block.flags.scored.shape
     probes, held = (1, 1 + CARRIED) if params.shocks.is_heavy else (2, 0)
-    return np.zeros(()), np.zeros((probes, *block.flags.scored.shape)), np.zeros(held)
+    return np.zeros(()), np.zeros((probes, *shape)), np.zeros((held, shape[0]))
 
 
 def _count(blocks: list[Block]) -> int:
@@ -63,25 +65,38 @@ def by_tangents(
 
 
 def by_random_signs(
-    params: Params, blocks: list[Block], free: Bool[Array, " N"], final: bool, seed: int
+    blocks_of: Callable[[Int[Array, " n"]], Iterable[Block]],
+    lanes: int,
+    params: Params,
+    blocks: list[Block],
+    free: Bool[Array, " N"],
+    final: bool,
+    seed: int,
 ) -> Measured:
-    """Every lane is drawn equally often."""
-    rounds = -(-DRAWS[final] // sum(block.flags.scored.any(axis=1).sum() for block in blocks))
-    zeros = weights_for(params, blocks[0])
+    """`blocks_of` lays out any of so many `lanes`. Each is drawn equally often."""
+    zeros, rounds = weights_for(params, blocks[0]), -(-DRAWS[final] // lanes)
+    held, width = zeros[2].shape
 
     def gradients(given: tuple[Block, tuple]) -> Float[Array, "lanes N"]:
-        return np.asarray(block_gradients(params, *given)[0])
+        with jax.enable_x64(True):
+            return np.asarray(block_gradients(params, *given)[0])
 
-    def drawn(k: int) -> Float[Array, "N N"]:
-        signs = 2.0 * np.random.default_rng([seed, k]).integers(0, 2, zeros[1].shape, np.int8) - 1
-        draws = gradients((blocks[k % len(blocks)], (zeros[0], signs, zeros[2])))
+    def drawn(given: tuple[int, Block]) -> Float[Array, "N N"]:
+        signs = np.random.default_rng([seed, given[0]]).integers(0, 2, zeros[1].shape, np.int8)
+        draws = gradients((given[1], (zeros[0], 2.0 * signs - 1, zeros[2])))
         return draws.T @ draws
 
-    information = sum(threaded_map(drawn, range(rounds * len(blocks)))) / rounds / _count(blocks)
-    some, pull, scores = blocks[:: -(-len(blocks) // 2)], np.zeros((len(free), len(zeros[2]))), None
-    for k, unit in enumerate(np.eye(len(zeros[2]))):
-        each = threaded_map(gradients, ((block, (*zeros[:2], unit)) for block in some))
-        pull[:, k] = joined(each).sum(axis=0) / _count(some)
+    each = threaded_map(drawn, enumerate(blocks_of(np.tile(np.arange(lanes), rounds))))
+    information, pull, scores = (
+        sum(each) / rounds / _count(blocks),
+        np.zeros((len(free), held)),
+        None,
+    )
+    if held:  # some lanes, each once for each product
+        some = np.unique(np.linspace(0, lanes - 1, width // held).astype(int))
+        which = np.arange(width) // len(some) == np.arange(held)[:, None]
+        (block,) = blocks_of(np.tile(some, held))
+        pull = (which @ gradients((block, (*zeros[:2], 1.0 * which)))).T * held / _count([block])
     if final:
         scores = joined(threaded_map(gradients, ((b, (np.ones(()), *zeros[1:])) for b in blocks)))
     return Measured(information, pull, scores)

@@ -27,7 +27,7 @@ from .._series.lanes import BRIDGE
 from .._series.views import from_rows, in_one_array, pieces
 from .._solve.batches import Objective, Solution, inspect, minimise
 from .._tuning import BLOCKS, MOMENT_TOLERANCES
-from .likelihood import Likelihood, Pointwise
+from .likelihood import Likelihood, Pointwise, Tolerances
 
 LIKELIHOOD = Objective(penalised_cost, penalised_curvature)
 
@@ -35,7 +35,7 @@ LIKELIHOOD = Objective(penalised_cost, penalised_curvature)
 class LagLikelihood(Likelihood):
     """`samples` are some or all of the series behind the moments. Starts run in vmapped batches."""
 
-    name, tolerances, profile_strides = "moments", MOMENT_TOLERANCES, (1.2, 3.3)
+    name, tolerances, profile_strides = "moments", Tolerances(*MOMENT_TOLERANCES), (1.2, 3.3)
 
     def __init__(self, moments: Moments, scheme: str, samples: Samples | None = None) -> None:
         self.moments, self.scheme, self.samples = moments, scheme, samples

@@ -24,6 +24,14 @@ class Pointwise(NamedTuple):
     errors: Float[Array, " n"] | None = None  # the residuals before heavy shocks made them normal
 
 
+class Tolerances(NamedTuple):
+    """Gains that are not worth a step."""
+
+    held: float  # a sample, while the curves come near and the noise is held
+    search: float
+    final: float
+
+
 class Bias(NamedTuple):
     """The relative errors that a likelihood's approximations leave in a fit."""
 
@@ -51,7 +59,7 @@ class Likelihood(ABC):
     scheme: str
     quadrature: Quadrature
     count: float
-    tolerances: tuple[float, float]  # in log-likelihood: while searching, and for what is reported
+    tolerances: Tolerances
     profile_strides: tuple[float, float]  # the spacing and the last root that a profile is given
     sensor_spec = SensorSpec()
     least_weights: Float[Array, "*W"] = 0.0  # of the roughness, below which the cost misleads

@@ -203,17 +203,13 @@ class Moves:
             for kind in filter(room.__getitem__, ("white", "ou")):
                 yield next(self.additions(replace(candidate, params=plain), kind))
 
-    def within_form(self, candidate: Candidate) -> Iterator[Params]:
-        """The moves that keep the parts of the noise, or add one that was asked for."""
+    def everywhere(self, candidate: Candidate) -> Iterator[Params]:
+        """All moves; but first, those that add what was asked for."""
         if lacking := self.choices.lacking(candidate.spec):
             yield from self.additions(candidate, lacking[0])
             return
         yield from self.exchanges(candidate)
         yield from self.noisier(candidate)
-
-    def everywhere(self, candidate: Candidate) -> Iterator[Params]:
-        """All moves."""
-        yield from self.within_form(candidate)
         if self.choices.hidden is None:
             for kind in MOST - Counter(candidate.spec.kinds):
                 yield from self.additions(candidate, kind)

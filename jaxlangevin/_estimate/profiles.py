@@ -61,7 +61,7 @@ def profile_of(candidate: Candidate, sandwich: Float[Array, "N N"], bias: float)
 
     def solve(starts: Float[Array, "M N"]) -> tuple[Float[Array, "M N"], Float[Array, " M"]]:
         weights = np.tile(candidate.weights, (len(starts), 1))
-        tolerance = likelihood.tolerances[0] / 2 / likelihood.count  # beside a loss of 2
+        tolerance = likelihood.tolerances.search / 2 / likelihood.count  # beside a loss of 2
         ends = likelihood.minimise(layout.unflatten(starts), weights, free, tolerance)
         return layout.flatten(ends.parameters), (ends.value - candidate.value) * likelihood.count
 

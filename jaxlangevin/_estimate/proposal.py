@@ -17,13 +17,13 @@ from .._moments.features import node_sums
 from .._moments.moments import WINDOW, Moments
 from .._series.chunks import Samples
 from .._series.views import in_one_array
-from .._tuning import FEWEST_WINDOWS
+from .._tuning import COPY_HIGHEST, FILTER_ORDERS, FEWEST_WINDOWS, MOST_CONTENDERS
 from .candidates import Candidate, log_thetas
 from .choices import Choices
 from .euler import try_euler
 from .gridding import gridded, pace_of
 from .lag_likelihood import LagLikelihood
-from .moves import Moves
+from .moves import Moves, with_filter
 from .select import Selection, contenders, select
 from .spectral_likelihood import SpectralLikelihood, filter_edge
 from .whitening import lanes_within
@@ -118,7 +118,7 @@ def _on_spectra(
         return np.abs(log_thetas(candidate.params.noise) - np.log(choices.theta_start)).min()  # type: ignore[arg-type]
 
     basins = (c for c in found.candidates if c.spec == found.candidates[0].spec)
-    return found._replace(candidates=[min(basins, key=distance)])
+    return Selection([min(basins, key=distance)], found.decisions)
 
 
 def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal:
@@ -133,7 +133,8 @@ def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal
         return SpectralLikelihood(own, spec, samples)
 
     def proposal(found: Selection) -> Proposal:
-        return Proposal(moments, found, [c.params for c in contenders(found[0], choices)], spectral)
+        near = dict.fromkeys([*contenders(found.candidates, choices), *found.larger])
+        return Proposal(moments, found, [c.params for c in near][:MOST_CONTENDERS], spectral)
 
     spectral = cache(lambda: spectral_of(samples)) if samples or moments.spectra else None
     plain = Selection([], []) if choices.needs_spectra else on_lags(moments, samples, choices)
@@ -144,7 +145,7 @@ def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal
     is_plain = not wider.candidates or wider.candidates[0].spec.is_plain
     if plain.candidates and is_plain and not spectral().has_edge:
         forms = [decision for decision in wider.decisions if decision.subject == "noise"]
-        return proposal(plain._replace(decisions=plain.decisions + forms))
+        return proposal(Selection(plain.candidates, plain.decisions + forms, wider.larger))
     if series and samples and series.samples > samples.samples:  # the rest of a long series
         wider = _on_spectra(spectral_of(series), [c.params for c in wider.candidates], choices)
     return proposal(required(wider))
@@ -166,7 +167,7 @@ def _refuse_without_windows(choices: Choices, samples: Samples) -> None:
 
 
 def _without_windows(moments: Moments, samples: Samples, choices: Choices) -> Proposal:
-    """Interpolation spoils the upper half of the copy's spectrum, which is therefore left out."""
+    """Interpolation acts on the copy as a sensor's filter would, and spoils its upper spectrum."""
     _refuse_without_windows(choices, samples)
     basis, x = moments.grid, in_one_array(samples)
     x, wanted = x[basis.holds(x)], f"{2 * FEWEST_WINDOWS} samples that follow two others"
@@ -180,11 +181,12 @@ def _without_windows(moments: Moments, samples: Samples, choices: Choices) -> Pr
     copy = gridded(samples, stride := round(pace_of(samples)))
     if (own := moments_on(basis, copy)).count < max(FEWEST_WINDOWS, copy.samples / 4):
         return Proposal(counted, None, [])
-    spec = SensorSpec(choices.sensor_spec.exposure / stride, np.pi / 2)
+    spec = SensorSpec(choices.sensor_spec.exposure / stride, COPY_HIGHEST)
     spectral = SpectralLikelihood(with_spectra(own, copy), spec)
     theta = choices.theta_start and choices.theta_start / stride
     choices = choices._replace(theta_start=theta, filters=False)
-    found = _on_spectra(spectral, [], choices).candidates
+    firsts = [with_filter(start, FILTER_ORDERS[0]) for start in Moves(spectral, choices).firsts()]
+    found = _on_spectra(spectral, firsts, choices).candidates
     starts = [c.params.in_steps_of(1 / stride) for c in found and contenders(found, choices)]
     return Proposal(counted, None, starts, lambda: spectral, stride)
 

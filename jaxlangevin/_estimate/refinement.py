@@ -16,14 +16,14 @@ from .._model.sensor import FILTER_TERMS, SHARP, Sensor, SensorSpec
 from .._model.shocks import HeavyShocks, Shocks
 from .._model.splines import Splines
 from .._series.chunks import Samples
-from .._series.lanes import LEAD
+from .._series.lanes import rms_span
 from .._tuning import (
     COARSE_RATE,
     CONTENDING,
     FAIR_SHARE,
     FILTER_ORDERS,
-    LONG_SHARE,
     LOST_RATE,
+    MAX_NOISE_SHARE,
     MOST_CONTENDERS,
 )
 from .candidates import Candidate, in_one_basin
@@ -114,7 +114,7 @@ class _Refinement:
         self.shocks: Shocks | HeavyShocks = Shocks()
         self.likelihood: SampleLikelihood | None = None
         self.tried: list[tuple[Spec, Params]] = []
-        self.expanded: list[tuple[Spec, Params]] = []
+        self.expanded: set[Spec] = set()
         self.plan = Plan()
 
     def wants_kalman(self) -> bool:
@@ -137,23 +137,29 @@ class _Refinement:
     def _kalman_plan(self) -> Plan:
         """One that suits all starts. It never shrinks, so that it is compiled but once or twice."""
         lanes, quadrature = lanes_within(self.basis, self.samples)
-        long = 1.0 if lanes.spans is None else float(np.quantile(lanes.spans, LONG_SHARE))
+        long = rms_span(lanes.spans)
         rate = max((quadrature.rate(p.splines) for p in self.starts), default=0.0)
         share = quadrature.noise_share(self.starts[0].sensor) if self.starts else 0.0
         stepping = stepping_for(
             rate * long, share, self.scheme == "euler", float(self.spec.exposure)
         )
-        longest = max(stepping.substeps * LOST_RATE / rate, long) if rate else 2 * long
+        longest = max(stepping.substeps * LOST_RATE / rate, long) if rate else 4 * long
         if self.plan.stepping and stepping.substeps <= self.plan.stepping.substeps:
             stepping, longest = self.plan.stepping, self.plan.longest
-        asked = self.choices.hidden if isinstance(self.choices.hidden, tuple) else ()
-        forms = [asked, *(spec_of(p, self.choices).kinds for p in self.starts)]
-        count = max(self.plan.slots[0], *(len(form) - form.count("white") for form in forms))
-        plain = [form.count("ou") for form in forms if "oscillator" in form]
-        plain += [self.plan.slots[1]] * (self.plan.slots[1] < self.plan.slots[0])
-        memory = max((t.theta for p in self.starts for t in p.noise.terms()), default=0)
-        lead = max(LEAD * (4 if memory > 2 * LEAD else 1), self.plan.lead)
-        return Plan(stepping, (count, min(plain, default=count)), lead, longest)
+        return Plan(stepping, self._slots(self.starts), longest)
+
+    def _slots(self, starts: list[Params]) -> tuple[int, int]:
+        """A state for each part of these, of those asked for, and of the present plan."""
+        hidden, (count, plain) = self.choices.hidden, self.plan.slots
+        forms = [("ou",) * plain + ("oscillator",) * (count - plain)]
+        forms += [spec_of(start, self.choices).kinds for start in starts]
+        forms += [hidden] if isinstance(hidden, tuple) else []
+        if self.first is None and hidden is None:  # a copy may well have missed a part
+            forms.append(("ou", "oscillator"))
+        count = max(len(form) - form.count("white") for form in forms)
+        return count, min(
+            (form.count("ou") for form in forms if "oscillator" in form), default=count
+        )
 
     def _suited(self) -> SampleLikelihood:
         """The likelihood for the starts and the shocks as they now are."""
@@ -190,10 +196,19 @@ class _Refinement:
         """Only the Kalman stage has moves of its own: what called for it has blurred the moments."""
         moves = Moves(likelihood, self.choices)
 
+        is_blind = self.first is None  # or else, what its bias has hidden from the moments:
+        may_hide_noise = is_blind or self.first.rate > COARSE_RATE  # type: ignore[union-attr]
+        may_hide_basin = is_blind or self.first.noise_share > MAX_NOISE_SHARE  # type: ignore[union-attr]
+
         def neighbours(candidate: Candidate) -> Iterator[Params]:
-            is_open = self.choices.theta_start is None or self.choices.lacking(candidate.spec)
-            if self.plan.stepping and self._is_new(self.expanded, candidate.params):
-                yield from (moves.within_form if is_open else moves.noisier)(candidate)
+            if lacking := self.choices.lacking(candidate.spec):
+                yield from moves.additions(candidate, lacking[0])
+            elif self.plan.stepping and candidate.spec not in self.expanded:
+                self.expanded.add(candidate.spec)
+                is_alone = sum(spec == candidate.spec for spec, _ in self.tried) < 2
+                if may_hide_basin and is_alone and not self.choices.theta_start:
+                    yield from moves.exchanges(candidate)
+                yield from moves.noisier(candidate) if may_hide_noise else ()
 
         theta = self.choices.theta_start
         spread = (
@@ -202,7 +217,9 @@ class _Refinement:
         starts = self.starts or [*moves.firsts(spread)]
         self.tried += [(spec_of(p, self.choices), p) for p in map(likelihood.adopted, starts)]
         found = select(likelihood, starts, self.choices, neighbours, like=self.best)
-        if found.candidates and self.scheme == "continuous" and shows_steps(best := found[0][0]):
+        best = next(iter(found.candidates), None)
+        was_hidden = best and (is_blind or best.params.sensor.sd or self.shocks.is_heavy)
+        if best and was_hidden and self.scheme == "continuous" and shows_steps(best):
             one = best.params._replace(noise=OrnsteinUhlenbeck(best.params.log_theta))
             sensor = Sensor(one.sensor.sd * bool(self.plan.stepping))
             found = try_euler(found, [one._replace(sensor=sensor)], self.samples, self.choices)
@@ -231,6 +248,8 @@ class _Refinement:
             terms = (other if choices.filters else best.params).sensor.filter
             other = other._replace(sensor=Sensor(other.sensor.sd, terms), shocks=best.params.shocks)
             starts += [other] * self._is_new(self.tried, other)
+        if self.plan.stepping and found[0].spec.size <= best.spec.size:  # not worth a new filter
+            starts = [p for p in starts if self._slots([p]) == self.plan.slots]
         return starts[: MOST_CONTENDERS - 1]
 
     def run(self) -> Selection | None:

@@ -1,7 +1,6 @@
 """The likelihood of the raw samples, for any whitener and any shocks, minimised by scoring."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,27 +11,26 @@ from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._base.trees import joined, layout_of, pick, stack, unstack
 from .._costs.prior import local_prior
-from .._costs.samples import Block, Flags, Scored, block_errors, block_gradients, mismatches
+from .._costs.samples import Flags, Scored, block_errors, block_gradients, mismatches
 from .._costs.whiteners import OMEGA, Errors
 from .._costs.whittle import sensor_log_gain
 from .._model.mixture import padded
 from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, SHARP_SENSOR, Blur, Sensor, SensorSpec, blur_of
 from .._model.shocks import HeavyShocks, Shocks
-from .._model.steps import FirstOrder
-from .._series.lanes import BODY
+from .._series.lanes import BODY, rms_span
 from .._solve.batches import Solution, make_limits
 from .._solve.scoring import Evaluation, minimise_by_scoring
 from .._tuning import (
     BLOCKS,
-    LONG_SHARE,
+    CONTENDING,
     LOST_RATE,
     NEAR,
     SAMPLE_TOLERANCES,
     VARIANCE_TOLERANCE,
 )
 from .information import Measured, weights_for
-from .likelihood import Bias, Likelihood, Pointwise, trapezoid_bias
+from .likelihood import Bias, Likelihood, Pointwise, Tolerances, trapezoid_bias
 from .whitening import Whitening
 
 
@@ -65,7 +63,7 @@ class SampleLikelihood(Likelihood):
     Under heavy shocks the cost has the price of the `mismatches` in it.
     """
 
-    name, tolerances = "samples", SAMPLE_TOLERANCES
+    name, tolerances = "samples", Tolerances(*SAMPLE_TOLERANCES)
     profile_strides = (2.0, 1.5)  # a point costs several passes, and the profile is near a parabola
 
     def __init__(
@@ -81,9 +79,8 @@ class SampleLikelihood(Likelihood):
         self.whitening, self.shocks, self.scheme = whitening, shocks, scheme
         self.sensor_spec, self._bias, self.seed, self.tick = sensor_spec, bias, seed, tick
         self.quadrature, self.count = whitening.quadrature, float(whitening.scored.sum())
-        self.stepping, spans = whitening.plan.stepping, whitening.lanes.spans
-        long = 1.0 if spans is None else float(np.quantile(spans, LONG_SHARE))
-        self.substep = long / (self.stepping.substeps if self.stepping else 1)
+        self.stepping, span = whitening.plan.stepping, rms_span(whitening.lanes.spans)
+        self.substep = span / (self.stepping.substeps if self.stepping else 1)
         self._latest: _Pass | None = None
         self._known: list[_Information] = []
 
@@ -91,12 +88,7 @@ class SampleLikelihood(Likelihood):
         """Euler steps are even, and the Kalman filter takes them whole."""
         if self.substep != 1 or self.whitening.lanes.spans is not None:
             return None
-        own = FirstOrder(np.bool_(scheme == "euler"))
-
-        def changed(block: Block) -> Block:
-            return block._replace(whitener=replace(block.whitener, equation=own))  # type: ignore[type-var]
-
-        whitening = self.whitening._replace(blocks=[*map(changed, self.whitening.blocks)])
+        whitening = self.whitening.again(scheme=scheme)
         rest = self.sensor_spec, self._bias, self.seed, self.tick
         return SampleLikelihood(whitening, self.shocks, scheme, *rest)
 
@@ -122,14 +114,15 @@ class SampleLikelihood(Likelihood):
         if self._latest is None or not np.array_equal(self._latest.point, layout.flatten(point)):
             self.tick()
             point, (_, probes, none) = self.adopted(point), weights_for(point, blocks[0])
-            weights = np.ones(()), probes, none if multipliers is None else multipliers
+            multipliers = np.zeros(len(none)) if multipliers is None else multipliers
+            weights = np.ones(()), probes, none + multipliers[:, None]
             each = threaded_map(
                 lambda b: jax.device_get(block_gradients(point, b, weights)), blocks
             )
             gradients, scored = zip(*each, strict=True)
             with np.errstate(all="ignore"):
                 gradient = np.concatenate(gradients).sum(axis=0)
-            self._latest = _Pass(layout.flatten(point), weights[2], gradient, list(scored))
+            self._latest = _Pass(layout.flatten(point), multipliers, gradient, list(scored))
         return self._latest
 
     def _information(self, point: Params, final: bool = False) -> _Information:
@@ -210,6 +203,8 @@ class SampleLikelihood(Likelihood):
         for k, start in enumerate(unstack(starts)):
             given = self._evaluator(start, weights[k]), information, layout.flatten(start)
             ends.append(minimise_by_scoring(*given, pick(limits, k), is_lost))
+            if np.any(free.log_theta):
+                bar = min(bar, ends[-1].value + CONTENDING / self.count)
         found = stack(ends)
         return found._replace(parameters=layout.unflatten(found.parameters))
 

@@ -1,7 +1,7 @@
 """The search, for any likelihood: from starts to ranked candidates, by one rule of preference."""
 
-from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -11,7 +11,7 @@ from .._base.trees import filled, stack, unstack
 from .._model.params import Params
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
-from .._tuning import CONTENDING, HELD_TOLERANCE, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
+from .._tuning import CONTENDING, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
 from .candidates import Candidate, candidates_at, in_one_basin, log_thetas, polish
 from .choices import Choices, Spec, spec_of
 from .decisions import Decision, between
@@ -24,10 +24,14 @@ KEPT = 8
 
 
 class Selection(NamedTuple):
-    """`candidates` begin with the preferred one. There are none if no start was finite."""
+    """`candidates` begin with the preferred one. There are none if no start was finite.
+
+    `larger` are the best of other forms that gained something, but not their price.
+    """
 
     candidates: list[Candidate]
     decisions: list[Decision]
+    larger: Sequence[Candidate] = ()
 
 
 def price_of(likelihood: Likelihood, spec: Spec, params: Params) -> float:
@@ -78,15 +82,18 @@ def contenders(candidates: list[Candidate], choices: Choices) -> list[Candidate]
 
 
 def descend(
-    minimise: Callable[..., Solution], starts: Params, noisy: Bool[Array, "*M"], tolerance: float
+    likelihood: Likelihood,
+    starts: Params,
+    weights: Float[Array, "M W"],
+    noisy: Bool[Array, "*M"],
+    tolerance: float,
+    **options: Any,
 ) -> Solution:
-    """Fit the curves with the noise held, then free it. So a start ends in the basin it began in.
-
-    `minimise` takes starts, a mask of what is free, and a tolerance.
-    """
+    """Fit the curves with the noise held, then free it. So a start ends in the basin it began in."""
     held = starts.free(False, noisy)._replace(noise=filled(starts.noise, False))
-    first = minimise(starts, held, HELD_TOLERANCE)
-    ends = minimise(first.parameters, starts.free(True, noisy), tolerance)
+    first = likelihood.minimise(starts, weights, held, likelihood.tolerances.held)
+    free = starts.free(True, noisy)
+    ends = likelihood.minimise(first.parameters, weights, free, tolerance, **options)
     return ends._replace(evaluations=ends.evaluations + first.evaluations)
 
 
@@ -103,12 +110,8 @@ def _minima(
         return []
     specs, rows = [spec_of(s, choices) for s in starts], np.tile(weights, (len(starts), 1))
 
-    def minimise(points: Params, free: Params, tolerance: float) -> Solution:
-        is_held = not np.any(free.log_theta)
-        return likelihood.minimise(points, rows, free, tolerance, np.inf if is_held else bar)
-
-    noisy, tolerance = np.array([s.fits_noise for s in specs]), likelihood.tolerances[0]
-    ends = descend(minimise, stack(starts), noisy, tolerance / likelihood.count)
+    noisy, tolerance = np.array([s.fits_noise for s in specs]), likelihood.tolerances.search
+    ends = descend(likelihood, stack(starts), rows, noisy, tolerance / likelihood.count, bar=bar)
 
     def order(pair: tuple[Solution, Spec]) -> tuple[bool, float]:
         price = price_of(likelihood, pair[1], pair[0].parameters)
@@ -168,4 +171,6 @@ def select(
         others.pop(c.spec, None)
     anchor = next(c for c in finalists if c.spec == found[0].spec)
     decisions = [between(found[0], c) for c in found[1:]]
-    return Selection(found, decisions + [between(anchor, c) for c in [*others.values()][::-1]])
+    decisions += [between(anchor, c) for c in [*others.values()][::-1]]
+    larger = [c for c in contenders(found, choices) if len(c.spec.kinds) > len(found[0].spec.kinds)]
+    return Selection(found, decisions, larger)

@@ -26,7 +26,7 @@ from .._model.mixture import (
 from .._model.noise import White
 from .._model.params import Params
 from .._model.sensor import Sensor
-from .._model.shocks import STEADY, HeavyShocks, Shocks
+from .._model.shocks import STEADY, Shocks
 from .._model.splines import Splines, rest_at
 from .profiles import ThetaProfile, widening
 from .variants import REACH, Band, Equation, Variants, root_of_wider, sigma_moves, spanning
@@ -176,6 +176,31 @@ def variants_of(profile: ThetaProfile, basis: Basis, dt: float) -> Variants:
     return Variants([*map(equation, np.vstack([0 * flat, ends, pairs]))])
 
 
+def _form_node(params: Params) -> Node:
+    has_filter = params.sensor.filter is not None
+    return {
+        "noise": shape_node(params.noise),
+        "filter": has_filter,
+        "heavy": params.shocks.is_heavy,
+    }
+
+
+def _profile_from(node: Node, basis: Basis) -> ThetaProfile:
+    log_h = np.zeros(basis.integral.shape[1])
+    gains = np.zeros((basis.forcings, len(log_h))) if basis.forcings else None
+    splines = Splines(log_h, basis.of_u(basis.sites), gains)
+    sensor = Sensor(0.0, np.zeros(8) if node.get("filter") else None)
+    noise = shaped_like(node.get("noise", {"kind": "ou"}))
+    layout = layout_of(Params(noise, sensor, splines, STEADY if node.get("heavy") else Shocks()))
+    return ThetaProfile(
+        points=layout.unflatten(array_at(node, "points", len(node["roots"]), layout.size)),
+        roots=array_at(node, "roots", None),
+        centre=layout.unflatten(finite_at(node, "centre", layout.size)),
+        covariance=array_at(node, "covariance", layout.size, layout.size),
+        sandwich=array_at(node, "sandwich", layout.size, layout.size),
+    )
+
+
 class ProfileUncertainty(NamedTuple):
     """The fitted basin first, then any that fits about as well. Results span them all."""
 
@@ -193,8 +218,8 @@ class ProfileUncertainty(NamedTuple):
 
     def part_intervals(self, z: float) -> Float[Array, "parts 3 2"]:
         """For the θ, the period and the share of each part, as `Fit.hidden` lists them."""
-        tables = []
-        for profile in self.profiles:
+        tables, kinds = [], [sorted(t.kind for t in p.centre.noise.terms()) for p in self.profiles]
+        for profile in (p for p, own in zip(self.profiles, kinds, strict=True) if own == kinds[0]):
             table = np.stack(_exponential(_part_extremes(profile, z))).reshape(2, -1, 3)
             table = np.minimum(table * [self.dt, self.dt, 1], [np.inf, np.inf, 1])
             # The first part's θ has a profile of its own, which may be open.
@@ -268,44 +293,24 @@ class ProfileUncertainty(NamedTuple):
                 "centre": layout_of(profile.centre).flatten(profile.centre),
                 "covariance": profile.covariance,
                 "sandwich": profile.sandwich,
+                **_form_node(profile.centre),
             }
             for profile in self.profiles
         ]
-        noise, sensor, _, shocks = self.profiles[0].centre
         return {
             "kind": "profile",
             "knots": self.basis.knots,
             "circle": self.basis.ring is not None,
             "rest": self.basis.rest,
             "dt": self.dt,
-            "noise": shape_node(noise),
-            "filter": sensor.filter is not None,
-            "heavy": isinstance(shocks, HeavyShocks),
             "basins": basins,
         }
 
     @classmethod
     def _from_node(cls, node: Node) -> "ProfileUncertainty":
         basis = basis_on(rising_at(node, "knots"), bool(node.get("circle")), rest_at(node))
-        log_h = np.zeros(basis.integral.shape[1])
-        gains = np.zeros((basis.forcings, len(log_h))) if basis.forcings else None
-        splines = Splines(log_h, basis.of_u(basis.sites), gains)
-        sensor = Sensor(0.0, np.zeros(8) if node.get("filter") else None)
-        noise = shaped_like(node.get("noise", {"kind": "ou"}))
-        layout = layout_of(
-            Params(noise, sensor, splines, STEADY if node.get("heavy") else Shocks())
-        )
-        size = layout.size
-        profiles = tuple(
-            ThetaProfile(
-                points=layout.unflatten(array_at(basin, "points", len(basin["roots"]), size)),
-                roots=array_at(basin, "roots", None),
-                centre=layout.unflatten(finite_at(basin, "centre", size)),
-                covariance=array_at(basin, "covariance", size, size),
-                sandwich=array_at(basin, "sandwich", size, size),
-            )
-            for basin in node["basins"]
-        )
+        # Before format version 5, all basins had one form, which stood beside them.
+        profiles = tuple(_profile_from(node | basin, basis) for basin in node["basins"])
         if not profiles:
             raise ValueError("it has no basin")
         return cls(basis, positive("dt", number_at(node, "dt")), profiles)

@@ -4,11 +4,12 @@ Each block's filter reads the samples before it, but its strength begins anew.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import Array
 from .._costs.kalman import Stepping, lane_of
@@ -20,12 +21,13 @@ from .._model.sensor import SHARP, Blur, SensorSpec, bridged, response_at
 from .._model.steps import FirstOrder
 from .._moments.moments import WINDOW
 from .._series.chunks import Samples
-from .._series.lanes import BRIDGE, LEAD, Lanes, with_beside
+from .._series.lanes import BRIDGE, Lanes, with_beside
 from .._series.views import in_one_array, level_gaps
+from .._tuning import FIT_LEAD
 from .information import Measured, by_random_signs, by_tangents
 
 MOST_SEGMENTS = 3
-CPU_LANES, ACCELERATOR_LANES = 32, 1024
+CPU_LANES, ACCELERATOR_LANES = 128, 1024
 """Side by side in one block."""
 
 
@@ -34,7 +36,6 @@ class Plan(NamedTuple):
 
     stepping: Stepping | None = None
     slots: tuple[int, int] = (1, 1)  # as in `Noise.narrowed`
-    lead: int = LEAD
     longest: float = np.inf  # the step after which the Kalman filter begins anew
 
 
@@ -51,6 +52,7 @@ class Whitening(NamedTuple):
     quadrature: Quadrature
     undone: Blur
     measure: Callable[..., Measured]
+    again: Callable[..., "Whitening"]  # for another `scheme`
 
 
 def lanes_within(
@@ -68,24 +70,26 @@ def lanes_within(
     x, bridge = blur.undone(x, BRIDGE), 0 if plan.stepping and plan.stepping.guided else BRIDGE
     spans = np.where(basis.holds(x, 1), (x - basis.knots[0]) / basis.span, np.nan)
     inside = basis.holds(x)
-    lanes = Lanes(spans, bridge, inside, lead=plan.lead, beside=beside, longest=plan.longest)
+    lanes = Lanes(spans, bridge, inside, lead=FIT_LEAD, beside=beside, longest=plan.longest)
     lanes.settle()
     return lanes, quadrature_of_samples(basis, np.where(inside, x, np.nan), beside)
 
 
-def _by_kalman(lanes: Lanes, flags: Flags, plan: Plan, *shared: Any) -> Iterator[Block]:
+def _by_kalman(
+    lanes: Lanes, flags: Flags, plan: Plan, shared: Any, chosen: Int[Array, " n"]
+) -> Iterator[Block]:
+    """The `chosen` lanes."""
     assert plan.stepping is not None
-    width = CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES
-    for first in range(0, lanes.count, width):
-        batch = lanes.batch(first + np.arange(width))
-        place = batch.place[:, lanes.lead :]
+    width, statics = CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES, plan[:2]
+    for numbers in np.pad(
+        chosen, (0, -len(chosen) % width), constant_values=lanes.count + 1
+    ).reshape(-1, width):
+        place = (batch := lanes.batch(numbers)).place[:, lanes.lead :]
         own = Flags(*(np.where(place >= 0, flag[place], flag.dtype.type(0)) for flag in flags))
-        equation, quadrature = shared
-        statics = plan.stepping, plan.slots, lanes.lead
-        yield Block(KalmanWhitener(lane_of(batch), equation, quadrature, *statics), own)
+        yield Block(KalmanWhitener(lane_of(batch), *shared, *statics, lanes.lead), own)  # type: ignore[call-arg]
 
 
-def _by_spectrum(lanes: Lanes, flags: Flags, spec: SensorSpec, *shared: Any) -> Iterator[Block]:
+def _by_spectrum(lanes: Lanes, flags: Flags, spec: SensorSpec, shared: Any) -> Iterator[Block]:
     count = -(-lanes.size // (MOST_SEGMENTS * SEGMENT))
     body, lead = -(-lanes.size // (count * SEGMENT)) * SEGMENT, FILTER_TAPS + 1
     (equation, quadrature), response = shared, response_at(OMEGA, spec)
@@ -119,11 +123,16 @@ def whitening_of(
     flags = Flags(scored, lanes.restart, rounding * undone.taps[0] / basis.span)
     shared = FirstOrder(np.bool_(scheme == "euler")), quadrature.in_spans()
     if plan.stepping:
-        blocks, measure = _by_kalman(lanes, flags, plan, *shared), by_random_signs
+        blocks_of = partial(_by_kalman, lanes, flags, plan, shared)
+        blocks, measure = (
+            blocks_of(np.arange(lanes.count)),
+            partial(by_random_signs, blocks_of, lanes.count),
+        )
     else:
-        blocks, measure = _by_spectrum(lanes, flags, spec, *shared), by_tangents
+        blocks, measure = _by_spectrum(lanes, flags, spec, shared), by_tangents  # type: ignore[assignment]
     with jax.enable_x64(True):
         kept = [
             b._replace(whitener=jax.device_put(b.whitener)) for b in blocks if b.flags.scored.any()
         ]
-    return Whitening(plan, kept, lanes, scored, quadrature, undone, measure)
+    again = partial(whitening_of, basis, samples, plan, spec=spec, undone=undone)
+    return Whitening(plan, kept, lanes, scored, quadrature, undone, measure, again)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._base.archive import Node, finite_at, rising_at
 from .._base.arrays import Array, Scalar, namespace
@@ -35,13 +35,22 @@ class Additive(NamedTuple):
     table: Float[Array, "C 8+3*F"]  # polynomials in the place within a cell: H, u, then each w
     turn: Scalar | None = None  # on a circle: what H gains each time round
 
-    def at(self, x: Float[Array, "*n"], s: Forcing = None) -> list[Float[Array, "*n"]]:
-        """H, h, u and u′. Given the forcings `s`, u includes them."""
+    def cells(self, x: Float[Array, "*n"]) -> Int[Array, "*n"]:
+        return locate(self.knots, x if self.turn is None else turns_of(self.knots, x)[1])[0]
+
+    def with_ends_of(self, other: "Additive") -> "Additive":
+        return self._replace(turn=other.turn)
+
+    def at(
+        self, x: Float[Array, "*n"], s: Forcing = None, shifts: Array | None = None
+    ) -> list[Float[Array, "*n"]]:
+        """H, h, u and u′. Given the forcings `s`, u includes them. `shifts` add to the table."""
         xp = namespace(self, x)
         turns, x = (0, x) if self.turn is None else turns_of(self.knots, x)
         cell, place = locate(self.knots, x)
         t, width = xp.clip(place, 0, 1), xp.diff(self.knots)[cell]
         rows, values = xp.asarray(self.table)[cell], []
+        rows = rows if shifts is None else rows + shifts
         for first in (0, 4):
             a, b, c, d = (rows[..., first + k] for k in range(4))
             slope = b + t * (2 * c + 3 * t * d)
@@ -74,8 +83,18 @@ class SplineCurves(NamedTuple):
         cell, place = locate(self.knots, turns_of(self.knots, x)[1] if self.tails is None else x)
         return cell, place, xp.asarray(self.table)[cell]
 
-    def _values(self, x: Float[Array, "*n"], s: Forcing = None) -> tuple[Array, Array]:
+    def cells(self, x: Float[Array, "*n"]) -> Int[Array, "*n"]:
+        return self._rows(x)[0]
+
+    def with_ends_of(self, other: "SplineCurves") -> "SplineCurves":
+        return self._replace(tails=other.tails)
+
+    def values(
+        self, x: Float[Array, "*n"], s: Forcing = None, shifts: Array | None = None
+    ) -> tuple[Array, Array]:
+        """h and u. `shifts` add to the table."""
         xp, (_, place, rows) = namespace(self, x), self._rows(x)
+        rows = rows if shifts is None else rows + shifts
         t, c = xp.clip(place, 0.0, 1.0), xp.moveaxis(rows, -1, 0)
         u = c[3] + t * (c[4] + t * (c[5] + t * c[6]))
         if self.tails is not None:
@@ -86,17 +105,17 @@ class SplineCurves(NamedTuple):
 
     def drift(self, x: Float[Array, "*n"], s: Forcing = None) -> Float[Array, "*n"]:
         """Under the forcings `s`; by default, at rest."""
-        h, u = self._values(x, s)
+        h, u = self.values(x, s)
         return u / h
 
     def diffusion(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
-        return self._values(x)[0] ** -2
+        return self.values(x)[0] ** -2
 
     def responses(self, x: Float[Array, "*n"]) -> Float[Array, "*n F"]:
         """Each g, to the standardised forcing."""
         _, place, rows = self._rows(x)
         w = _responses(rows[..., 7:], namespace(place).clip(place, 0.0, 1.0))[0]
-        return w / self._values(x)[0][..., None]
+        return w / self.values(x)[0][..., None]
 
     def additive(self) -> Additive:
         xp, h, others = namespace(self), self.table[:, :3], self.table[:, 3:]
@@ -132,7 +151,7 @@ class ItoCurves(NamedTuple):
 
     def drift(self, x: Float[Array, "*n"], s: Forcing = None) -> Float[Array, "*n"]:
         """Stratonovich's, plus D2′/4."""
-        xp, (h, u) = namespace(self, x), self.splines._values(x, s)
+        xp, (h, u) = namespace(self, x), self.splines.values(x, s)
         cell, place, rows = self.splines._rows(x)
         slope = (rows[..., 1] + 2 * place * rows[..., 2]) / xp.diff(self.splines.knots)[cell]
         return u / h - xp.where((place < 0) | (place > 1), 0, slope) / (2 * h**3)

@@ -55,6 +55,18 @@ def split_rows(series: Samples, rows: Float[Array, "n _"]) -> tuple[Float[Array,
     return rows[:, 0], Beside(times, rows[:, first:] if series._drive else None)
 
 
+def usual_spans(spans: Float[Array, " n"] | None) -> Float[Array, " m"]:
+    """The steps between samples, without the rare long pauses; 1 where there are none."""
+    if spans is None or not len(spans := spans[np.isfinite(spans)]):
+        return np.ones(1)
+    return spans[spans <= np.quantile(spans, 0.99)]
+
+
+def rms_span(spans: Float[Array, " n"] | None) -> float:
+    """The error of a filter's step grows as the square of its length."""
+    return float(np.sqrt(np.mean(usual_spans(spans) ** 2)))
+
+
 class Lanes:
     """`values`, in which tracks lie more than BRIDGE NaN apart, with gaps over `bridge` cut out.
 

@@ -130,6 +130,9 @@ def test_a_system_that_relaxes_faster_when_agitated_is_still_simulated_right():
         x[i] = np.exp(-pace[i]) * x[i - 1] + kick
     fit = jl.fit(x, 1.0, hidden="ou")
     assert "calibrated" in codes(fit)
+    likeliest = jl.fit(x, 1.0, hidden="ou", calibrate=False)
+    assert "calibrated" not in codes(likeliest)
+    assert likeliest.simulate(8000, paths=32).var() > 1.3 * x.var()
     paths = fit.simulate(8000, paths=32)
     assert paths.var() == pytest.approx(x.var(), rel=0.3)
     assert stats.ks_2samp(paths.ravel(), x).statistic < 0.06

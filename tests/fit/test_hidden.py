@@ -77,6 +77,15 @@ def test_two_ou_parts_are_found_and_work_everywhere(x, fit, tmp_path):
     assert_allclose(windows.drift(1.4), WELLS.drift(1.4), rtol=0.2)
 
 
+def test_the_decisions_say_what_was_compared(fit, bistable_fit, tmp_path):
+    plain = next(d for d in fit.decisions if d.on == "spectra" and d.other.startswith("ou ("))
+    assert plain.chosen.startswith("ou + ou") and plain.gap > 5 * plain.error > 0
+    (scheme,) = (d for d in bistable_fit.decisions if d.subject == "scheme")
+    assert (scheme.chosen, scheme.other, scheme.gap > 100) == ("continuous", "euler", True)
+    fit.save(tmp_path / "fit.npz")
+    assert jl.load(tmp_path / "fit.npz").decisions == fit.decisions
+
+
 def test_gaps_tracks_and_moments(x):
     gappy = np.where(np.random.default_rng(0).random(N) < 0.02, np.nan, x)
     tracks = list(gappy.reshape(-1, 300))
@@ -102,10 +111,8 @@ def test_a_white_part_and_ringing():
         slow.period_interval()
 
 
-def test_one_ou_noise_does_not_pay_for_spectra(bistable_series, monkeypatch):
-    monkeypatch.setattr("jaxlangevin._estimate.estimator.with_spectra", None)
-    fit = jl.fit(bistable_series, 0.1)
-    (part,) = fit.hidden
+def test_where_one_ou_noise_wins_the_fit_is_that_of_the_paper(bistable_series, bistable_fit):
+    (part,) = (fit := bistable_fit).hidden
     assert (part.kind, part.share, part.period) == ("ou", 1, None)
     assert_allclose([part.theta, *part.theta_interval()], [fit.theta, *fit.theta_interval()])
     assert fit.theta == jl.fit(bistable_series, 0.1, hidden="ou").theta

@@ -6,15 +6,24 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import driven_paths
+from reference import (
+    SUBSTEPS,
+    WELLS,
+    codes,
+    coloured,
+    driven_paths,
+    in_wells,
+    relative_errors,
+    smoothed,
+)
 
 import jaxlangevin as jl
-from jaxlangevin._costs.kalman import Lane, Stepping, System, run_filter
+from jaxlangevin._costs.kalman import Stepping, System
 from jaxlangevin._model.noise import OrnsteinUhlenbeck
 from jaxlangevin._model.sensor import Sensor
 
 THETA, LINE = 0.5, np.linspace(-0.6, 0.6, 7)
-PLAIN = {"hidden": "ou", "noise": False, "bins": 6}
+PLAIN = {"hidden": "ou", "noise": False, "shocks": "normal"}
 
 
 def paths(samples, count, dt):
@@ -70,8 +79,7 @@ def test_the_likelihood_is_that_of_the_linear_system_at_those_times(uneven, x64)
 
     x, t = uneven.values[:40], uneven.times[:40]
     system = System(Linear, OrnsteinUhlenbeck(np.log(THETA)), Sensor(0.0), 1.0, False, 0.7)
-    lane = Lane(x, np.arange(40) == 0, np.diff(t, prepend=-1))
-    found = run_filter(system, lane, Stepping(4))[0].residual
+    found = smoothed(system, x, Stepping(4), np.diff(t, prepend=-1)).filtered.residual
     lags = np.abs(np.subtract.outer(t, t))
     covariance = (2 * np.exp(-0.7 * lags) - 0.7 * np.exp(-2 * lags)) / (2 * 0.7 * (4 - 0.7**2))
     assert_allclose(found[1:], np.linalg.solve(np.linalg.cholesky(covariance), x)[1:], atol=0.02)
@@ -81,6 +89,18 @@ def test_an_uneven_record_is_smoothed_forecast_and_validated(uneven, fit):
     assert np.nanstd(fit.states(uneven).residuals) == pytest.approx(1, abs=0.03)
     assert abs(fit.forecast(uneven, 2).ensemble[:, 0].mean() - uneven.values[-1]) < 0.15
     assert max(fit.validate(uneven).distances.values()) < 0.08
+
+
+def test_the_default_fits_uneven_times_with_heavy_shocks_and_an_exposure():
+    rng, steps = np.random.default_rng(0), 45_000 * SUBSTEPS
+    sizes = np.repeat(np.sqrt(2 / rng.chisquare(4, 15_000)), 3 * SUBSTEPS)
+    path = in_wells(coloured(rng, steps, 10 * SUBSTEPS, sizes=sizes))
+    means = np.convolve(path, np.r_[0.5, np.ones(SUBSTEPS - 1), 0.5] / SUBSTEPS, "valid")
+    picks = np.cumsum(rng.integers(SUBSTEPS, 4 * SUBSTEPS, 17_000))
+    fit = jl.fit(jl.Series(means[picks], times=picks / SUBSTEPS), exposure=1.0)
+    assert (fit.details["shocks"], [part.kind for part in fit.hidden]) == ("heavy", ["ou"])
+    assert relative_errors(fit, jl.Model(WELLS.drift, WELLS.diffusion, 10.0), path).max() < 0.15
+    assert not codes(fit) and len(fit.stable_states) == 2
 
 
 def test_tracks_of_six_samples():
@@ -95,8 +115,8 @@ def test_tracks_of_six_samples():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda s: jl.fit(s, shocks="heavy"), 'shocks="heavy" cannot be combined with uneven'),
-        (lambda s: jl.fit(s, exposure=0.01), "exposure cannot"),
+        (lambda s: jl.fit(s, max_frequency=1.0), "max_frequency cannot .* no spectrum"),
+        (lambda s: jl.fit(s, scheme="euler"), "its steps are even"),
         (lambda s: jl.fit(s, method="markov"), 'method="markov" cannot take uneven'),
         (lambda s: jl.fit_windows(s, window=500), "fit_windows cannot"),
         (jl.compute_moments, "compute_moments cannot"),

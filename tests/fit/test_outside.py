@@ -1,5 +1,6 @@
 """Angles, forcings and cycles, on paths from an integrator that shares no code with the package."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -212,6 +213,45 @@ def test_steps_that_wax_and_wane():
     assert abs(np.corrcoef(swell.sizes, sizes)[0, 1]) > 0.9
     echoes = [np.corrcoef(y[100:], y[:-100])[0, 1] for y in (x, fit.simulate(100_000))]
     assert echoes[1] == pytest.approx(echoes[0], abs=0.1)
+
+
+def test_moments_of_angles_add_and_are_swept(angles, angle_fit):
+    x = list(np.degrees(angles) % 360)
+    first = jl.compute_moments(x[:10], DT, period=360, bins=angle_fit.details["knots"])
+    moments = first + jl.compute_moments(x[10:], DT, period=360, bins=first.knots)
+    fit, model = jl.fit(moments), jl.sweep(moments, [THETA]).model(0)
+    assert (fit.period, fit.theta) == (360, pytest.approx(angle_fit.theta, rel=1e-3))
+    assert_allclose(np.radians(model.drift(np.degrees(ROUND) - 720)), tilted(ROUND), atol=0.15)
+    with pytest.raises(jl.InputError, match="differ in their period"):
+        first + jl.compute_moments(x[10:], DT, bins=first.knots)
+
+
+def test_forced_moments_are_saved_fitted_and_swept(pushed, tmp_path):
+    x, t = pushed
+    jl.compute_moments(x, DT, forcing={"wind": 10 + 2 * push(t)}, bins=8).save(tmp_path / "m.npz")
+    moments = jl.load(tmp_path / "m.npz")
+    assert_allclose(jl.fit(moments).response("wind", LINE), response(LINE) / 2, rtol=0.08)
+    ends = jl.sweep(moments, [THETA], [1e-3])
+    best = jax.tree.map(lambda a: a[0, 0], ends.parameters)
+    assert_allclose(jl.costs.response(best, moments, "wind", LINE), response(LINE) / 2, rtol=0.1)
+    assert ends.model(0).simulate(9, DT, forcing={"wind": np.full(9, 10.0)}).shape == (9,)
+    cyclic = jl.fit(jl.compute_moments(x, DT, cycle=7.5, bins=8))
+    assert_allclose(
+        cyclic.cycle(t[:75], 0.0),
+        response(0) * push(t[:75] + cyclic._setting.drive.origin),
+        atol=0.1,
+    )
+
+
+def test_windows_follow_a_response_that_changes_and_an_angle(pushed, angles):
+    (x, t), options = pushed, {"window": 45_000, "step": 45_000, **PLAIN}
+    s = push(t) * np.where(t < t.mean(), 1, 2)  # so the response halves
+    windows = jl.fit_windows(x, DT, forcing={"wind": s}, **options)
+    assert_allclose(windows.response("wind", 0.0), [0.8, 0.4], rtol=0.1)
+    assert_allclose(jl.fit_windows(x, DT, cycle=7.5, **options).theta, THETA, rtol=0.15)
+    joined = np.where(np.arange(3000) < 5, np.nan, angles % TURN).ravel()
+    turning = jl.fit_windows(joined, DT, period=TURN, **options)
+    assert_allclose(turning.drift(ROUND[1:-1] - TURN), [tilted(ROUND[1:-1])] * 2, atol=0.2)
 
 
 def test_all_is_saved_and_drawn(angle_fit, forced_fit, cycle_fit, tmp_path):

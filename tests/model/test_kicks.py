@@ -5,14 +5,16 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxlangevin._base.trees import stack
+from jaxlangevin._costs.volatility import log_volatilities
 from jaxlangevin._model.kicks import Bursts, HeavyKicks
 from jaxlangevin._model.shocks import STEADY
 
 WANDERING = STEADY._replace(tail=-1.0, log_times=np.log([5, 80]), log_gains=np.log([0.1, 0.05]))
 
 
-def draws(shocks, shape, substep=1.0, log_volatilities=None, blocks=1):
-    bursts = Bursts(shocks, 1.0, log_volatilities)
+def draws(shocks, shape, substep=1.0, state=None, blocks=1):
+    bursts = Bursts(shocks, 1.0, state)
     kicks = HeavyKicks(np.random.default_rng(0), shape, bursts, substep, np.eye(shape[1])[0])
     return np.concatenate([kicks.draw() for _ in range(blocks)])
 
@@ -35,10 +37,12 @@ def test_the_variance_is_one_and_the_substeps_of_a_step_share_their_size(substep
 
 
 def test_the_filter_turns_its_own_draws_into_independent_normals(x64):
-    e = draws(WANDERING, (7001, 1), log_volatilities=np.zeros(2), blocks=9)[:, 0]
+    e = draws(WANDERING, (7001, 1), state=np.zeros(2), blocks=9)[:62_976, 0]
     seen = np.ones(len(e), bool)
-    log_volatilities = jax.jit(type(WANDERING).log_volatilities)(WANDERING, e**2, seen, ~seen)[1]
-    log_variance = np.sum(log_volatilities, axis=0) + WANDERING.offset()
+    met = jax.jit(log_volatilities)(
+        stack([WANDERING]), e[None] ** 2 * np.exp(-WANDERING.offset()), seen[None], ~seen[None]
+    )[1]
+    log_variance = np.asarray(met[0]) + WANDERING.offset()
     z = WANDERING.as_normal(e * np.exp(-log_variance / 2))
     assert stats.kstest(z, "norm").pvalue > 0.01
     assert abs(np.corrcoef(z[1:] ** 2, z[:-1] ** 2)[0, 1]) < 0.015

@@ -1,16 +1,16 @@
 """A sum of noises and a sensor, against matrix exponentials and closed forms."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from reference import smoothed
 from scipy.integrate import quad_vec
 from scipy.linalg import block_diag, expm, solve_continuous_lyapunov, toeplitz
 from scipy.signal import lfilter
 from scipy.stats import multivariate_normal
 
 import jaxlangevin as jl
-from jaxlangevin._costs.kalman import Lane, Stepping, System, run_filter
+from jaxlangevin._costs.kalman import Stepping, System
 from jaxlangevin._model.basis import basis_on
 from jaxlangevin._model.mixture import compact, mixture_of
 from jaxlangevin._model.noise import OrnsteinUhlenbeck, Term
@@ -98,11 +98,8 @@ def test_the_filters_give_the_exact_likelihood_from_the_first_sample_on(guided, 
     x = np.linalg.cholesky(covariance) @ np.random.default_rng(0).standard_normal(100)
     basis = basis_on(np.linspace(-10, 10, 5))
     curves = Splines(np.full(6, np.log(20)), (0.5 - basis.sites) / 3).curves(basis, 1.0)
-    system, lane = (
-        System(curves, NOISE, Sensor(0.05), 1.0, False, 1 / 3),
-        Lane(x, np.arange(100) == 0),
-    )
-    found = jax.jit(run_filter, static_argnums=2)(system, lane, Stepping(3, guided))[0]
+    system = System(curves, NOISE, Sensor(0.05), 1.0, False, 1 / 3)
+    found = smoothed(system, x, Stepping(3, guided)).filtered
     terms = np.log(found.slope) - (found.residual**2 + np.log(2 * np.pi)) / 2
     first, whole = (multivariate_normal(cov=covariance[:n, :n]).logpdf(x[:n]) for n in (1, 100))
     assert float(terms[1:].sum()) == pytest.approx(whole - first, abs=0.05)

@@ -10,22 +10,21 @@ import pytest
 import jaxlangevin as jl
 from jaxlangevin._analysis.states import smooth_lanes
 from jaxlangevin._base.trees import layout_of
-from jaxlangevin._costs.heavy import OMEGA, KalmanWhitener, LinearWhitener, Record
-from jaxlangevin._costs.kalman import Lane, Stepping, System, lane_of
+from jaxlangevin._costs.kalman import Lane, Stepping, System
 from jaxlangevin._costs.likelihood import penalised_cost, terms_of
-from jaxlangevin._costs.quadrature import quadrature_of_samples
+from jaxlangevin._costs.samples import block_gradients, block_tangents, shock_scores
 from jaxlangevin._costs.whittle import spectral_terms
-from jaxlangevin._estimate.heavy_blocks import pulled_back, scoring
-from jaxlangevin._estimate.kalman_problem import lane_gradients
-from jaxlangevin._estimate.moment_problem import LIKELIHOOD
+from jaxlangevin._estimate.information import weights_for
+from jaxlangevin._estimate.lag_likelihood import LIKELIHOOD
+from jaxlangevin._estimate.whitening import Plan, whitening_of
 from jaxlangevin._implied.ensemble import advance
 from jaxlangevin._model.basis import basis_on
-from jaxlangevin._model.mixture import compact, mixture_of
+from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import Term
-from jaxlangevin._model.sensor import Sensor, SensorSpec, response_at
+from jaxlangevin._model.sensor import SHARP, Sensor, SensorSpec
 from jaxlangevin._model.shocks import STEADY
+from jaxlangevin._model.simulation import _device_for
 from jaxlangevin._moments.kernel import BLOCK, OVERLAP, lag_sums
-from jaxlangevin._series.lanes import Beside, Lanes
 from jaxlangevin._solve.batches import Objective, descent, hessian, make_limits, run_batch
 
 SHARDED = """
@@ -58,8 +57,8 @@ def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
 @pytest.mark.parametrize(
     "program",
     [
-        *("pass", "sweep", "own cost", "kalman", "guided", "states", "spectral", "sum", "heavy"),
-        *("both", "shocks", "outside", "ensemble", "hessian"),
+        *("pass", "sweep", "own cost", "hessian", "spectral", "states", "ensemble"),
+        *("guided", "exposed", "outside", "heavy", "tangents", "shocks"),
     ],
 )
 def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
@@ -72,51 +71,63 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
     limits = make_limits(layout, 8, None, None, 0)
     rows, own = (np.zeros((8, layout.size)), np.zeros((8, 2))), Objective(penalised_cost)
     units = np.zeros((8, layout.size, layout.size))
-    weighted = (parts, False, terms.quadrature, lanes, np.zeros((4, 3, 20)))
     system = System(parts.splines.curves(basis, 1.0), parts.noise, parts.sensor, 1.0, False, 1.0)
     noise = mixture_of([Term(2, np.inf, 1), Term(9, 5, 1), Term(0, np.inf, 1)], padded=True)
     wide = layout_of(parts._replace(noise=noise, sensor=Sensor(0.0, np.zeros(8))))
     few = jl.compute_moments(np.sin(np.arange(200)), 1, bins=basis.knots, spectra=True)
     wider = (np.zeros((8, wide.size)), rows[1], make_limits(wide, 8, None, None, 0), None)
-    heavy, record = parts._replace(shocks=STEADY), Record(*2 * [np.ones(20, bool)], np.zeros(20))
-    errors = np.ones(20), np.ones(20)
-    linear = LinearWhitener(
-        np.zeros(20), record.fresh, False, response_at(OMEGA, SensorSpec()), terms.quadrature
-    )
-    filtered = KalmanWhitener(lanes, np.arange(20), False, terms.quadrature, Stepping())
-    ring = basis_on(np.linspace(0, 1, 9), circle=True, rest=np.zeros(1))
-    x = np.linspace(0, 3, 80) ** 2
-    beside = Beside(np.arange(80.0) ** 1.1, np.sin(x)[:, None])
-    quadrature = quadrature_of_samples(ring, x, beside)
-    driven = lane_of(Lanes(x, beside=beside).batch(np.arange(1)))
-    outside = (quadrature.linear_start(9.0), False, quadrature, driven)
+    x, heavy = np.linspace(0, 3, 80) ** 2, parts._replace(shocks=STEADY)
+
+    def on_samples(point, stepping, series=None, basis=basis):
+        given = series or jl.Series(np.sin(x), 1.0), Plan(stepping), "continuous", SensorSpec()
+        block = whitening_of(basis, *given, SHARP).blocks[0]
+        return point, block, weights_for(point, block)
+
+    ring, driven = basis_on(np.linspace(0, 1, 9), True, np.zeros(1)), jl.Series(x, times=x**0.6)
+    driven._drive = lambda _, steps: np.sin(steps)[:, None]
+    _, outside, weights = on_samples(parts, Stepping(), driven, ring)
+    _, block, _ = spectrum = on_samples(heavy, None)
     paths = np.zeros((3, 1024, 2)), np.zeros((2, 3, 3, 1)), (np.zeros((3, 4)),) * 2
     function, arguments = {
-        "outside": (lane_gradients, (*outside, np.zeros((1, 3, driven[0].shape[1])), Stepping())),
+        "outside": (
+            block_gradients,
+            (outside.whitener.quadrature.linear_start(9.0), outside, weights),
+        ),
         "ensemble": (advance, (*paths, np.zeros((8, 2, 1, 4)), True)),
-        "heavy": (pulled_back, (heavy, linear, errors)),
-        "both": (pulled_back, (heavy, filtered, errors)),
-        "shocks": (scoring, (STEADY, errors, record, np.zeros(3), 20.0)),
+        "heavy": (block_gradients, spectrum),
+        "tangents": (block_tangents, (heavy, block, np.eye(2, layout_of(heavy).size))),
+        "shocks": (shock_scores, ((STEADY, 0.0), 2 * (1.0 * block.flags.scored,), block.flags)),
         "spectral": (
             run_batch,
             (descent, LIKELIHOOD, wide, wider, (spectral_terms(few, SensorSpec()), 16)),
         ),
-        "sum": (lane_gradients, (parts._replace(noise=compact(noise)), *weighted[1:], Stepping())),
         "pass": (lag_sums, (basis.knots, np.zeros(OVERLAP + BLOCK), np.ones(BLOCK, bool), 1)),
         "sweep": (run_batch, (descent, LIKELIHOOD, layout, (*rows, limits, None), (terms, 16))),
         "own cost": (run_batch, (descent, own, layout, (*rows, limits, units), (terms, 16))),
         "hessian": (run_batch, (hessian, own, layout, (*rows, limits.free), (terms, 0))),
-        "kalman": (lane_gradients, (*weighted, Stepping(2, False))),
-        "guided": (lane_gradients, (*weighted, Stepping(2, True))),
+        "guided": (block_gradients, on_samples(parts, Stepping(2, True))),
+        "exposed": (
+            block_gradients,
+            on_samples(heavy._replace(noise=noise), Stepping(1, False, 0.5)),
+        ),
         "states": (smooth_lanes, (system, lanes, Stepping(2, True))),
     }[program]
     exported = jax.export.export(function.jitted, platforms=["cuda"])(*arguments)
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",)
-    assert ("stablehlo.fft" if program == "heavy" else "stablehlo.while") in text
+    assert "stablehlo.while" in text and ("stablehlo.fft" in text) == (
+        program in ("heavy", "tangents")
+    )
     calls = re.findall(r"custom_call @([\w.]+)", text)
     assert not [name for name in calls if "callback" in name or "lapack" in name]
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
+
+
+def test_a_single_path_is_simulated_on_the_cpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    for paths, device in ((1, jax.devices("cpu")[0]), (1000, None)):
+        with _device_for(paths):
+            assert jax.config.jax_default_device == device
 
 
 def test_the_library_changes_no_global_setting():

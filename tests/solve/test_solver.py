@@ -4,10 +4,10 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from jaxlangevin._solve.batches import Objective, minimise
-from jaxlangevin._solve.lbfgs import Status
+from jaxlangevin._solve.lbfgs import Limits, Status
 from jaxlangevin._solve.profile import trace_profile
+from jaxlangevin._solve.scoring import Evaluation, minimise_by_scoring
 from jaxlangevin._solve.smoothing import STRENGTHS, Quadratic, best_weights, occam_penalty
-from jaxlangevin._solve.streamed import minimise_streamed
 
 
 def valley(p, target, _):
@@ -39,36 +39,42 @@ def test_held_parameters_stay_and_the_limit_is_reported():
     assert cut.value[0] < 24.2
 
 
-def test_whitening_solves_an_ill_conditioned_quadratic_at_once():
+def scored(cost, information, start, max_step=np.inf, **options):
+    def evaluate(p):
+        return Evaluation(*cost(p), 0 * information)
+
+    limits = Limits(np.ones(len(start), bool), np.full(len(start), max_step), 1e-12)
+    return minimise_by_scoring(evaluate, lambda _: information, start, limits, **options)
+
+
+def test_scoring_solves_an_ill_conditioned_quadratic_at_once():
     rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((6, 6)))[0]
     matrix = rotation @ np.diag(np.geomspace(1, 1e7, 6)) @ rotation.T
-    end = minimise_streamed(
-        lambda p: ((p - 1) @ matrix @ (p - 1) / 2, matrix @ (p - 1)),
-        lambda p: matrix,
-        np.zeros(6),
-        tolerance=1e-12,
-        free=np.ones(6, bool),
-        max_step=np.full(6, np.inf),
-    )
+    end = scored(lambda p: ((p - 1) @ matrix @ (p - 1) / 2, matrix @ (p - 1)), matrix, np.zeros(6))
     assert (end.status, end.evaluations <= 4) == (Status.CONVERGED, True)
     np.testing.assert_allclose(end.parameters, 1, atol=1e-5)
 
 
+def test_a_flat_direction_does_not_hold_back_the_others():
+    visited, sizes = [], np.array([1e-6, 1.0])
+
+    def cost(p):
+        visited.append(p)
+        return sizes @ (p - [5, 0.5]) ** 2 / 2, sizes * (p - [5, 0.5])
+
+    assert scored(cost, np.diag(sizes), np.zeros(2), 1.0).status == Status.CONVERGED
+    np.testing.assert_allclose(visited[1], [1, 0.5], rtol=0.11)
+
+
 def test_a_wrong_gradient_stalls():
-    options = {"tolerance": 1e-12, "free": np.ones(6, bool), "reach": np.full(6, np.inf)}
-    end = minimise_streamed(lambda p: (p @ p, -p), lambda p: np.eye(6), np.ones(6), **options)
+    end = scored(lambda p: (p @ p, -p), np.eye(6), np.ones(6))
     assert (end.status, end.value) == (Status.STALLED, 6)
 
 
 def test_a_search_is_given_up_only_if_it_has_no_hope():
     def search(bar):
-        return minimise_streamed(
-            lambda p: (np.cosh(p).sum(), np.sinh(p)),
-            lambda p: np.eye(3),
-            np.array([1.0, -0.5, 0.8]),
-            tolerance=1e-12,
-            is_lost=lambda _, hope: hope > bar,
-        )
+        given = lambda p: (np.cosh(p).sum(), np.sinh(p)), np.eye(3), np.array([1.0, -0.5, 0.8])
+        return scored(*given, is_lost=lambda _, hope: hope > bar)
 
     hopeless, hopeful = search(2.5), search(3.01)
     assert (hopeless.status, hopeful.status) == (Status.STALLED, Status.CONVERGED)

@@ -1,0 +1,311 @@
+"""One sample of each Kalman filter, for all lanes at once.
+
+All move the noise exactly, so no θ is too short for a step. They differ in where they linearise the
+equation for X, and in what a sample shows.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float, PyTree
+
+from .._base.arrays import Array
+from .._model.splines import Forcing
+from .belief import (
+    Belief,
+    Each,
+    Move,
+    Transition,
+    covariance_of,
+    inner,
+    observe,
+    observe_other,
+    propagate,
+)
+
+STEEPEST_GROWTH = 2.0
+"""In e-folds a substep. A trial model that repels faster must not overflow."""
+
+Shifts = Float[Array, "*points lanes columns"] | None
+"""Zeros on the polynomials of the curves wherever they are read, which collect their gradient."""
+
+
+class Constants(NamedTuple):
+    """What holds all along each lane."""
+
+    curves: Any
+    euler: Bool[Array, ""]
+    variance: Each  # of the measurement noise
+    flow: Each
+    log_theta: Each
+    readout: Float[Array, "d lanes"]
+    given_x: tuple[Float[Array, "d lanes"], Float[Array, "d d lanes"]]
+
+
+class Laws(NamedTuple):
+    """Those of a step of one `length`: of each substep, and of any exposure that ends it."""
+
+    length: Each
+    substep: Each
+    dark: Transition
+    exposure: Each | None = None
+    lit: Transition | None = None
+    unseen: Each | None = None  # the variance that the exposure adds, for a D2 of 1
+
+    def stronger(self, power: Each) -> "Laws":
+        if self.lit is None or self.unseen is None:
+            return self._replace(dark=self.dark.stronger(power))
+        scaled = self.dark.stronger(power), self.exposure, self.lit.stronger(power)
+        return Laws(self.length, self.substep, *scaled, self.unseen * power)
+
+
+class Step(NamedTuple):
+    """From one sample to the next: both, whether it was `seen`, and the forcings at both ends."""
+
+    before: Each
+    value: Each
+    seen: Bool[Array, " lanes"]
+    drives: Float[Array, "2 lanes F"] | None
+
+    def drive(self, share: Float[Array, "*n"]) -> Forcing:
+        """At these shares of the way."""
+        if self.drives is None:
+            return None
+        return self.drives[0] + jnp.asarray(share)[..., None] * (self.drives[1] - self.drives[0])
+
+
+class Filtered(NamedTuple):
+    """What a filter makes of each sample. Its density is that of the residual, times the slope."""
+
+    residual: Float[Array, "*n"]
+    slope: Float[Array, "*n"]  # of the residual in the sample
+    error: Float[Array, "*n"]  # of the prediction, in the filter's own coordinate
+    variance: Float[Array, "*n"]  # foreseen for that
+
+
+def _growth(k: Each) -> Each:
+    """(e^k − 1)/k."""
+    tiny = jnp.abs(k) < 1e-6
+    safe = jnp.where(tiny, 1, k)
+    return jnp.where(tiny, 1 + k / 2, jnp.expm1(safe) / safe)
+
+
+def _part(shifts: Shifts, index: Any) -> Shifts:
+    return None if shifts is None else shifts[index]
+
+
+class _Filter:
+    """`sample` gives the belief after a sample, what it showed, and where the curves were read."""
+
+    def __init__(self, constants: Constants, laws: Laws, substeps: int) -> None:
+        self.constants, self.laws, self.substeps = constants, laws, substeps
+        self.one = jnp.where(jnp.isnan(constants.flow), 2.0, 1.0)
+
+    def keep(self, tree: PyTree) -> PyTree:
+        """`tree`, computed once and stored.
+
+        XLA recomputes cheap operations in every kernel that uses them, which in the backward pass
+        of a long formula halves the speed. It never recomputes a division, here by one.
+        """
+        return jax.tree.map(lambda leaf: leaf / self.one, tree)
+
+    def _first(self, value: Each, u: Each, variance: Each) -> Belief:
+        """Where a track begins. The clip keeps a wild first sample from spoiling the rest."""
+        of_u, spread = self.constants.given_x
+        mean = jnp.clip((u - self.constants.flow) * of_u, -3, 3)
+        return Belief(value, mean, variance, 0 * of_u, spread)
+
+
+class Predictive(_Filter):
+    """For noisy samples. X moves by the equation linearised over where it is expected to be."""
+
+    @staticmethod
+    def curves_of(curves: Any) -> Any:
+        return curves
+
+    @staticmethod
+    def points(substeps: int) -> tuple[int, ...]:
+        return substeps, 4
+
+    def _velocity(
+        self, x: Float[Array, "*n"], s: Forcing, shifts: Shifts = None
+    ) -> tuple[Array, Array]:
+        """D1 and sqrt(D2)."""
+        curves = self.constants.curves
+        if shifts is not None:
+            h, u = curves.values(x, s, shifts)
+            return u / h, 1 / h
+        return curves.drift(x) if s is None else curves.drift(x, s), jnp.sqrt(curves.diffusion(x))
+
+    def first(self, to: Step, shifts: Shifts) -> Belief:
+        u = jnp.divide(*self._velocity(to.value, to.drive(1.0), shifts))
+        return self._first(to.value, u, self.constants.variance)
+
+    def _linearise(
+        self, b: Belief, s: Forcing, law: Transition, step: Each, shifts: Shifts
+    ) -> tuple[Move, Each, Float[Array, "4 lanes"]]:
+        """With the mean of sqrt(D2)."""
+        keep, euler = self.keep, self.constants.euler
+        here = keep(self._velocity(b.x, s, _part(shifts, 0)))
+        lead = jnp.where(euler, 0, step)  # an Euler step reads the curves at its start
+        mean_y, mean_xy = keep((inner(law.mean_gain, b.s), inner(law.mean_gain, b.xs)))
+        mean_yy = keep(inner(law.mean_gain, inner(b.ss, law.mean_gain)) + law.mean_mean)
+        move, push = lead * (here[0] + here[1] * mean_y), lead * here[1]
+        spread = jnp.abs(b.xx + push * mean_xy + push**2 * mean_yy / 3) + move**2 / 12
+
+        # Three-point Gauss-Hermite: the means and slopes of D1 and sqrt(D2) over that spread.
+        reach = jnp.sqrt(3 * spread + (1e-4 * step * here[1]) ** 2)
+        nodes = keep(b.x + move / 2 + jnp.arange(-1, 2)[:, None] * reach)
+        sampled = keep(self._velocity(nodes, s, _part(shifts, slice(1, None))))
+        f, g = keep([(v[0] + 4 * v[1] + v[2]) / 6 for v in sampled])
+        f_slope, g_slope = keep([(v[2] - v[0]) / (2 * reach) for v in sampled])
+
+        k = keep(jnp.minimum(step * (f_slope + g_slope * mean_y), STEEPEST_GROWTH))
+        gain = keep(jnp.where(euler, 1, _growth(k)))
+        # The covariance of X with Y gives the drift that multiplicative noise induces.
+        induced = g_slope * (mean_xy + push * mean_yy / 2)
+        linear = Move(
+            shift=gain * (step * (f + induced) - k * move / 2),
+            of_x=1 + k * gain,
+            of_mean=gain * step * g,
+            of_tilt=gain * step**2 * (g_slope * f - f_slope * g),
+        )
+        return keep(linear), g, jnp.concatenate([b.x[None], nodes])
+
+    def _foreseen(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Array]:
+        """After all substeps."""
+        laws, middle = self.laws, jnp.where(self.constants.euler, 0, 0.5)
+
+        def substep(b: Belief, given: tuple[Array, Shifts]) -> tuple[Belief, Array]:
+            s = to.drive((given[0] + middle) * laws.substep / laws.length)
+            move, _, points = self._linearise(b, s, laws.dark, laws.substep, given[1])
+            return self.keep(propagate(b, laws.dark, move)), points
+
+        return jax.lax.scan(
+            substep, b, (jnp.arange(self.substeps), shifts), unroll=self.substeps < 2
+        )
+
+    def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
+        b, points = self._foreseen(b, to, shifts)
+        b, error, variance = observe(b, to.value, self.constants.variance, to.seen)
+        return b, Filtered(error * variance**-0.5, variance**-0.5, error, variance), points
+
+    def predicted(self, b: Belief, to: Step, seen: Filtered) -> Each:
+        return to.value - seen.error
+
+    def in_x(self, b: Belief, value: Each) -> Belief:
+        return b
+
+
+class Exposed(Predictive):
+    """For samples that are means of X over the last stretch of each step.
+
+    With s from 0 to 1 over an exposure e, that mean lies about halfway along X's move, less
+    e sqrt(D2) ∫ (s − ½) Y ds. The law's tilt foresees that integral, and leaves what is `unseen`.
+    """
+
+    @staticmethod
+    def points(substeps: int) -> tuple[int, ...]:
+        return substeps + 1, 4
+
+    def first(self, to: Step, shifts: Shifts) -> Belief:
+        """X has moved on from its mean, for half an exposure."""
+        _, _, _, exposure, lit, _ = self.laws
+        assert exposure is not None and lit is not None
+        b, (f, g) = super().first(to, shifts), self._velocity(to.value, to.drive(1.0), shifts)
+        of_s = exposure * g * lit.mean_gain / 2
+        fresh, xs = (exposure * g) ** 2 * lit.mean_mean / 3, inner(b.ss, of_s)
+        x = b.x + exposure * f / 2 + inner(of_s, b.s)
+        return b._replace(x=x, xx=b.xx + inner(of_s, xs) + fresh, xs=xs)
+
+    def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
+        (length, _, _, exposure, law, unseen), before = self.laws, []
+        assert exposure is not None and law is not None
+        if self.substeps:
+            b, *before = self._foreseen(b, to, _part(shifts, slice(-1)))
+        s = to.drive(1 - exposure / length / 2)
+        end, g, points = self._linearise(b, s, law, exposure, _part(shifts, -1))
+        share = 0.5 - (end.of_x - 1) / 12  # the velocity changes with X
+        halfway = share * end.shift, 1 + share * (end.of_x - 1), share * end.of_mean
+        mean = self.keep(Move(*halfway, share * end.of_tilt - exposure * g))
+        ahead = propagate(b, law, end), propagate(b, law, mean), covariance_of(b, law, end, mean)
+        noise = self.constants.variance + g**2 * unseen
+        b, error, variance = observe_other(*self.keep(ahead), to.value, noise, to.seen)
+        filtered = Filtered(error * variance**-0.5, variance**-0.5, error, variance)
+        return b, filtered, jnp.concatenate([*before, points[None]])
+
+
+def _simpson(values: Float[Array, "2*substeps+1 lanes"]) -> Float[Array, "substeps lanes"]:
+    return (values[:-1:2] + 4 * values[1::2] + values[2::2]) / 6
+
+
+class Guided(_Filter):
+    """For coarse samples without gaps. It works on H(X), along a path that ends on the new sample.
+
+    Over a long step a prediction is too vague to linearise along, and the fit stays biased however
+    many substeps are taken. The new sample says much better where X went. The residual is then a
+    nonlinear function of that sample, and its density takes the exact derivative of that function:
+    with anything less the density is not normalised, and an optimiser will find the excess.
+    """
+
+    @staticmethod
+    def curves_of(curves: Any) -> Any:
+        return curves.additive()
+
+    @staticmethod
+    def points(substeps: int) -> tuple[int, ...]:
+        return (2 * substeps + 1,)
+
+    def first(self, to: Step, shifts: Shifts) -> Belief:
+        big_h, h, u, _ = self.constants.curves.at(to.value, to.drive(1.0), shifts)
+        return self._first(big_h, u, self.constants.variance * h**2)
+
+    def _substep(self, b: Belief, given: Any) -> tuple[Belief, None]:
+        (k, centre, rest, rest_rise), step = given, self.laws.substep
+        # Where in the substep, from its middle, the forcing that survives to its end has acted.
+        late, gain = -k / jnp.sqrt(144 + 4 * k**2), _growth(k)
+        shift = gain * (rest + k * (b.x - centre) + late * rest_rise)
+        move = Move(shift, 1 + k * gain, gain * step, gain * step * 12 * late)
+        return propagate(b, self.laws.dark, move), None
+
+    def _residual(self, b: Belief, to: Step, shifts: Shifts, value: Each) -> tuple[Each, Any]:
+        own, (dt, step, *_), before = self.constants, self.laws, to.before
+        s = jnp.linspace(0, 1, 2 * self.substeps + 1)[:, None]
+        _, h, u, u_slope = own.curves.at(before, to.drive(0.0), _part(shifts, 0))
+        # The velocity at the start bows the path, for as long as it is remembered.
+        bow = dt * (u + inner(own.readout, b.s)) / h - (value - before)
+        forgetting = dt**2 * (jnp.exp(-2 * own.log_theta) + (u_slope / h) ** 2) / 20
+        path = before + (value - before) * s + bow * s * (1 - s) * (1 - s / 2) / (1 + forgetting)
+        big_h, h, u, u_slope = own.curves.at(path, to.drive(s), shifts)
+        k = jnp.minimum(step * _simpson(u_slope / h), STEEPEST_GROWTH)
+        rest_rise = step * jnp.diff(u[::2], axis=0) - k * jnp.diff(big_h[::2], axis=0)
+        b = jax.lax.scan(self._substep, b, (k, _simpson(big_h), step * _simpson(u), rest_rise))[0]
+        b, error, variance = observe(b, big_h[-1], own.variance * h[-1] ** 2, True)
+        return error * variance**-0.5, (b, error, variance, h[-1], path)
+
+    def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
+        residual, slope, (b, error, variance, h, path) = jax.jvp(
+            partial(self._residual, b, to, shifts),
+            (to.value,),
+            (jnp.ones_like(to.value),),
+            has_aux=True,
+        )
+        # A wild sample can fold the map back on itself; it must not end the whole fit.
+        slope = jnp.maximum(slope, 0.05 * h * variance**-0.5)
+        return b, Filtered(residual, slope, error, variance), path
+
+    def predicted(self, b: Belief, to: Step, seen: Filtered) -> Each:
+        """The median, whose residual is zero. Newton's method finds it without the sample."""
+
+        def improve(_: int, guess: Each) -> Each:
+            tried = self.sample(b, to._replace(value=guess), None)[1]
+            # Steps of a few standard deviations cannot leap out of the range of the curves.
+            return guess - jnp.clip(tried.residual, -3, 3) / tried.slope
+
+        return jax.lax.fori_loop(0, 6, improve, to.before)
+
+    def in_x(self, b: Belief, value: Each) -> Belief:
+        big_h, h, *_ = self.constants.curves.at(value)
+        return Belief(value + (b.x - big_h) / h, b.s, b.xx / h**2, b.xs / h, b.ss)
