@@ -6,11 +6,10 @@ other track, and scored on the rest. docs/accuracy.md says where the records com
 
 import argparse
 import sys
-import warnings
 from pathlib import Path
 
 import numpy as np
-from arch import arch_model
+import peers
 from common import Table
 from numpy.lib.stride_tricks import sliding_window_view
 from scheme import records
@@ -19,7 +18,7 @@ from scipy import stats
 import jaxlangevin as jl
 
 TARGETS = ("grid frequency", "sonic, Uz", "sonic, h2o", "buoy wind")
-LAGS, SKIPPED = 10, 40
+SKIPPED = 40
 PAST, SIMULATED = 2000, 2**15
 
 
@@ -51,25 +50,9 @@ def joined(tracks, gap):
 
 
 def black_box(first, second):
-    """The log density of each sample of `second`, by AR(10)-GARCH(1,1) with t errors.
-
-    Its optimiser fails on the levels, so it is given the increments and the last level, all scaled.
-    """
-    x = joined(first + second, 1)
-    unit = np.nanstd(np.diff(x))
-    rows = sliding_window_view(np.r_[np.full(LAGS, np.nan), x - np.nanmean(x)] / unit, LAGS + 1)
-    whole, split = ~np.isnan(rows).any(axis=1), len(joined(first, 1))
-    steps = np.diff(rows[whole])
-    past = np.c_[steps[:, :-1], rows[whole, -2]]
-    model = arch_model(steps[:, -1], past / past.std(axis=0), "LS", dist="t")
-    with warnings.catch_warnings(action="ignore"):
-        fit = model.fit(last_obs=whole[:split].sum(), disp="off", options={"maxiter": 2000})
-    if fit.convergence_flag:
-        sys.exit("the black box did not converge, so a comparison would flatter us")
-    fixed, nu, densities = model.fix(fit.params), fit.params["nu"], np.full(len(x), np.nan)
-    scale = fixed.conditional_volatility * np.sqrt((nu - 2) / nu)
-    densities[whole] = stats.t.logpdf(fixed.resid, nu, scale=scale) - np.log(unit)
-    return densities[split + 1 :]
+    """The log density of each sample of `second`."""
+    split = len(joined(first, 1))
+    return peers.ar_garch(joined(first + second, 1), split)()[split + 1 :]
 
 
 def increments(tracks, lag):
@@ -118,6 +101,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("names", nargs="*", help="only the records whose names hold one of these")
+    parser.add_argument("--no-forecasts", action="store_true", help="they take most of the time")
     args = parser.parse_args()
     columns = "variance of increments", "KS 4", "KS 32", "KS values", "held, 1 step %", "10 steps %"
     table = Table("record", "log-likelihood", "over arch", *columns, "KS values, both halves")
@@ -145,7 +129,9 @@ def main():
         )
         for distance, limit in zip(distances, (0.07, 0.07, 0.08), strict=True):
             cells.append(table.against(distance, is_free or distance < limit, "{:.3f}"))
-        for share in 100 * held_by_forecasts(fit, second, 150 if is_free else 500):
+        cells += ["", ""] * args.no_forecasts
+        origins = 150 if is_free else 500
+        for share in () if args.no_forecasts else 100 * held_by_forecasts(fit, second, origins):
             cells.append(table.against(share, is_free or 86 <= share <= 94, "{:.0f}"))
         table.row(name, *cells, f"{match(tracks, simulated)[1][-1]:.3f}")
     return int(table.missed)

@@ -1,7 +1,11 @@
 """Other tools, through their public interfaces. They need the `benchmark` extra."""
 
+import warnings
+
 import jax
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import stats
 from scipy.optimize import minimize_scalar
 
 
@@ -62,12 +66,29 @@ def numba_simulator():
     return simulate
 
 
-def ar_garch(x):
-    """AR(10)-GARCH(1,1) with t errors, on the increments and the last level."""
+def ar_garch(x, fitted=None):
+    """AR(10)-GARCH(1,1) with t errors, fitted to the first so many samples.
+
+    Its optimiser fails on the levels, so it is given the increments and the last level, all scaled.
+    What it returns is a function that gives the log density of each sample.
+    """
     from arch import arch_model
 
-    rows = np.lib.stride_tricks.sliding_window_view((x - np.nanmean(x)) / np.nanstd(np.diff(x)), 11)
-    rows = rows[~np.isnan(rows).any(axis=1)]
-    steps = np.diff(rows)
-    model = arch_model(steps[:, -1], np.c_[steps[:, :-1], rows[:, -2]], "LS", dist="t")
-    return model.fit(disp="off", show_warning=False)
+    unit, lags = np.nanstd(np.diff(x)), 10
+    rows = sliding_window_view(np.r_[np.full(lags, np.nan), x - np.nanmean(x)] / unit, lags + 1)
+    whole = ~np.isnan(rows).any(axis=1)
+    steps = np.diff(rows[whole])
+    past = np.c_[steps[:, :-1], rows[whole, -2]]
+    model = arch_model(steps[:, -1], past / past.std(axis=0), "LS", dist="t")
+    with warnings.catch_warnings(action="ignore"):
+        fit = model.fit(last_obs=whole[:fitted].sum(), disp="off", options={"maxiter": 2000})
+    if fit.convergence_flag:
+        raise RuntimeError("the black box did not converge, so a comparison would flatter us")
+
+    def log_densities():
+        fixed, nu, densities = model.fix(fit.params), fit.params["nu"], np.full(len(x), np.nan)
+        scale = fixed.conditional_volatility * np.sqrt((nu - 2) / nu)
+        densities[whole] = stats.t.logpdf(fixed.resid, nu, scale=scale) - np.log(unit)
+        return densities
+
+    return log_densities

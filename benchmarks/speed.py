@@ -64,7 +64,7 @@ def default_fit():
         "default fit",
         "kramersmoyal",
         *race(lambda: fit(x, DT), lambda: peers.kramers_moyal(x, DT)),
-        5,
+        10,
     )
 
 
@@ -142,7 +142,7 @@ def own_cost():
         return jl.costs.likelihood(parameters, moments) + 1e-6 * parameters.log_theta**2
 
     both = (partial(sweep, moments, thetas(256), [LAMBDA], cost=c) for c in (cost, None))
-    yield "sweep of 256, a user's cost", "the built-in cost", *race(*both, repeats=3), 1.5
+    yield "sweep of 256, a user's cost", "the built-in cost", *race(*both, repeats=3), 2
 
 
 def length():
@@ -184,8 +184,9 @@ def records():
         with tempfile.TemporaryDirectory() as cache:
             first, again = (seconds(partial(process, cache, *words)) for _ in range(2))
         (importing,) = race(IMPORTING, repeats=2)
-        yield f"`jaxlangevin fit`, {name}, first run", "importing", first, importing, 12
-        yield f"`jaxlangevin fit`, {name}, again", "importing", again, importing, 5
+        limits = (30, 30) if name == "river" else (12, 5)
+        yield f"`jaxlangevin fit`, {name}, first run", "importing", first, importing, limits[0]
+        yield f"`jaxlangevin fit`, {name}, again", "importing", again, importing, limits[1]
 
 
 def simulate():

@@ -135,7 +135,14 @@ def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _
     before = jnp.where(restart, values, jnp.roll(values, 1, axis=0))
     steps = Step(before, values, ~jnp.isnan(lanes.values).T, drives)
     uneven = None if lanes.spans is None else at_spans(lanes.spans)
-    return _Run(Constants(curves, copies.euler[0], *own), _in_transitions(even), uneven, steps, restart, shocks)
+    return _Run(
+        Constants(curves, copies.euler[0], *own),
+        _in_transitions(even),
+        uneven,
+        steps,
+        restart,
+        shocks,
+    )
 
 
 def _filtered(

@@ -17,7 +17,7 @@ from .._moments.features import node_sums
 from .._moments.moments import WINDOW, Moments
 from .._series.chunks import Samples
 from .._series.views import in_one_array
-from .._tuning import COPY_HIGHEST, FILTER_ORDERS, FEWEST_WINDOWS, MOST_CONTENDERS
+from .._tuning import COPY_HIGHEST, FEWEST_WINDOWS, FILTER_ORDERS, MOST_CONTENDERS
 from .candidates import Candidate, log_thetas
 from .choices import Choices
 from .euler import try_euler

@@ -135,10 +135,14 @@ class _Refinement:
         return best.converged and (is_wasteful or is_biased(best))
 
     def _kalman_plan(self) -> Plan:
-        """One that suits all starts. It never shrinks, so that it is compiled but once or twice."""
+        """One that suits the first start, and has the others within its range.
+
+        It never shrinks, so that it is compiled but once or twice.
+        """
         lanes, quadrature = lanes_within(self.basis, self.samples)
         long = rms_span(lanes.spans)
-        rate = max((quadrature.rate(p.splines) for p in self.starts), default=0.0)
+        first, *others = [quadrature.rate(p.splines) for p in self.starts] or [0.0]
+        rate = max([first, *(other * COARSE_RATE / LOST_RATE for other in others)])
         share = quadrature.noise_share(self.starts[0].sensor) if self.starts else 0.0
         stepping = stepping_for(
             rate * long, share, self.scheme == "euler", float(self.spec.exposure)
@@ -193,7 +197,7 @@ class _Refinement:
         return not any(in_one_basin(pair, other) for other in known[:-1])
 
     def _searched(self, likelihood: SampleLikelihood) -> Selection:
-        """Only the Kalman stage has moves of its own: what called for it has blurred the moments."""
+        """Only the Kalman stage has moves of its own, since its cause has blurred the moments."""
         moves = Moves(likelihood, self.choices)
 
         is_blind = self.first is None  # or else, what its bias has hidden from the moments:
@@ -208,7 +212,8 @@ class _Refinement:
                 is_alone = sum(spec == candidate.spec for spec, _ in self.tried) < 2
                 if may_hide_basin and is_alone and not self.choices.theta_start:
                     yield from moves.exchanges(candidate)
-                yield from moves.noisier(candidate) if may_hide_noise else ()
+                for start in moves.noisier(candidate) if may_hide_noise else ():
+                    yield from [start] * (spec_of(start, self.choices) not in self.expanded)
 
         theta = self.choices.theta_start
         spread = (

@@ -89,7 +89,7 @@ def descend(
     tolerance: float,
     **options: Any,
 ) -> Solution:
-    """Fit the curves with the noise held, then free it. So a start ends in the basin it began in."""
+    """Fit the curves with the noise held, then free it. So a start stays in its basin."""
     held = starts.free(False, noisy)._replace(noise=filled(starts.noise, False))
     first = likelihood.minimise(starts, weights, held, likelihood.tolerances.held)
     free = starts.free(True, noisy)

@@ -58,7 +58,8 @@ class Shocks(NamedTuple):
 class HeavyShocks(NamedTuple):
     """Student's t with ν degrees of freedom, whose log variance is a constant plus Σ_k s_k.
 
-    Each log volatility s_k decays, and follows the score of the last shock t, as in Harvey's Beta-t-EGARCH:
+    Each log volatility s_k decays, and follows the score of the last shock t, as in Harvey's
+    Beta-t-EGARCH:
 
         s_k ← φ_k s_k + κ_k ((ν + 1) t²/(ν + t²) − 1)
 

@@ -142,8 +142,8 @@ def _periods(cycle: Any, series: Samples) -> list[float]:
     for period in periods:
         if period < FEWEST_CYCLE_STEPS * series.dt:
             raise InputError(
-                f"cycle = {period:g} is under {FEWEST_CYCLE_STEPS} steps of {series.dt:g}; give it in "
-                "the unit of dt"
+                f"cycle = {period:g} is under {FEWEST_CYCLE_STEPS} steps of {series.dt:g}; "
+                "give it in the unit of dt"
             )
         if period > series.samples * series.dt / 3:
             raise InputError(
