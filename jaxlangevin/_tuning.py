@@ -48,6 +48,8 @@ PILOT_STRENGTH = 2.0
 """λ times the number of samples while minima are sought: just enough to hold empty cells."""
 FIRST_NOISE_SHARE, FIRST_FILTER_TERM = 0.3, 0.2
 """Where measurement noise and a filter are set free. At zero the cost has no slope in them."""
+NOISE_SHARES = (0.1, 0.3, 0.6, 0.9)
+"""Of the second differences' variance; those tried where no moments show the sensor's noise."""
 FILTER_ORDERS = (2, 4, 8)
 """The numbers of terms that a sensor's filter may have."""
 VOLATILITY_STARTS = ((30.0,), (8.0, 300.0))

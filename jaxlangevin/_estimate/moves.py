@@ -28,6 +28,7 @@ from .._tuning import (
     FIRST_FILTER_TERM,
     FIRST_NOISE_SHARE,
     LOST_RATE,
+    NOISE_SHARES,
     PART_STARTS,
     PEAK_STARTS,
     THETA_STARTS,
@@ -168,6 +169,12 @@ class Moves:
                 if term.kind == "ou" and term.theta > 1 / LOST_RATE:
                     traded = [*terms[:k], term._replace(theta=1 / rate), *terms[k + 1 :]]
                     yield self._at_rate(params, traded, rate, 1 / term.theta)
+
+    def noises(self, params: Params) -> Iterator[Params]:
+        """As they are, and with each of several amounts of measurement noise."""
+        yield params
+        for share in () if isinstance(self.choices.noise, float) else NOISE_SHARES:
+            yield self._with_noise(params, share)
 
     def noisier(self, candidate: Candidate) -> Iterator[Params]:
         """With measurement noise if it has none, and without if it has."""

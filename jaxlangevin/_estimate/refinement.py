@@ -159,7 +159,7 @@ class _Refinement:
         forms += [spec_of(start, self.choices).kinds for start in starts]
         forms += [hidden] if isinstance(hidden, tuple) else []
         if self.first is None and hidden is None:  # a copy may well have missed a part
-            forms.append(("ou", "oscillator"))
+            forms.append(("ou", "ou"))
         count = max(len(form) - form.count("white") for form in forms)
         return count, min(
             (form.count("ou") for form in forms if "oscillator" in form), default=count
@@ -178,6 +178,18 @@ class _Refinement:
         rest = self.scheme, self.spec, bias, self.choices.seed, self.tick
         self.plan, self.likelihood = plan, SampleLikelihood(whitening, self.shocks, *rest)
         return self.likelihood
+
+    def _with_likeliest_noise(self, start: Params) -> Params:
+        """A copy cannot show the sensor's noise, which at the shortest steps is all there is."""
+        likelihood = self.likelihood or self._suited()
+
+        def cost(params: Params) -> float:
+            errors, flags = likelihood.errors(likelihood.adopted(params))
+            e, slopes = (np.asarray(part)[flags.scored] for part in errors)
+            with np.errstate(all="ignore"):
+                return np.nan_to_num(np.log(np.mean(e**2)) / 2 - np.log(slopes).mean(), nan=np.inf)
+
+        return min(Moves(likelihood, self.choices).noises(start), key=cost)
 
     def choose_shocks(self) -> None:
         """For the errors of the best model so far."""
@@ -260,6 +272,8 @@ class _Refinement:
     def run(self) -> Selection | None:
         """None if the moments will do."""
         found = None
+        if self.starts and self.first is None and self.choices.noise is not False:
+            self.starts = [*map(self._with_likeliest_noise, self.starts)]
         if self.starts:
             self.choose_shocks()
         for remaining in reversed(range(MOST_ROUNDS)):

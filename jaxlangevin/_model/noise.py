@@ -81,7 +81,8 @@ class Noise(ABC):
 
     def stationary(self) -> Float[Array, "d d"]:
         """The covariance of S."""
-        return namespace(self).eye(len(self.readout())) / 2
+        xp = namespace(self)
+        return xp.eye(len(self.readout()), dtype=xp.asarray(self.log_theta).dtype) / 2
 
     def with_response(self, rate: Scalar) -> Float[Array, " d"]:
         """The covariance of S with the X of dX/dt = −rate · X + Y.
