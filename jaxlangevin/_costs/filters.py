@@ -221,7 +221,8 @@ class Exposed(Predictive):
         return b._replace(x=x, xx=b.xx + inner(of_s, xs) + fresh, xs=xs)
 
     def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
-        (length, _, _, exposure, law, unseen), before = self.laws, []
+        length, _, _, exposure, law, unseen = self.laws
+        before: list[Array] = []
         assert exposure is not None and law is not None
         if self.substeps:
             b, *before = self._foreseen(b, to, _part(shifts, slice(-1)))
@@ -232,7 +233,8 @@ class Exposed(Predictive):
         mean = self.keep(Move(*halfway, share * end.of_tilt - exposure * g))
         ahead = propagate(b, law, end), propagate(b, law, mean), covariance_of(b, law, end, mean)
         noise = self.constants.variance + g**2 * unseen
-        b, error, variance = observe_other(*self.keep(ahead), to.value, noise, to.seen)
+        moved, seen, between = self.keep(ahead)
+        b, error, variance = observe_other(moved, seen, between, to.value, noise, to.seen)
         filtered = Filtered(error * variance**-0.5, variance**-0.5, error, variance)
         return b, filtered, jnp.concatenate([*before, points[None]])
 

@@ -99,9 +99,8 @@ def _laws(system: System, stepping: Stepping, span: Scalar) -> Laws:
     exposure = jnp.minimum(system.dt * stepping.exposure, length)
     substep = jnp.maximum(length - exposure, 1e-6 * length) / stepping.substeps
     dark, lit = (noise.law(time) for time in (substep, exposure))
-    return Laws(
-        length, substep, dark, exposure, lit, noise.spectrum(60**0.5 / exposure) * exposure / 12
-    )
+    unseen = noise.spectrum(60**0.5 / exposure) * exposure / 12
+    return Laws(length, substep, dark, exposure, lit, unseen)  # type: ignore[arg-type]
 
 
 def _in_transitions(laws: Any) -> Laws:

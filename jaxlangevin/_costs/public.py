@@ -57,10 +57,9 @@ def as_params(parameters: Parameters) -> Params:
 def as_parameters(params: Params) -> Parameters:
     """Of a model, or of a tree of one number for each leaf."""
     log_h, velocity, gains = params.splines
-    if np.ndim(gains):
-        velocity = namespace(params).concatenate(
-            [velocity, gains.reshape(*gains.shape[:-2], -1)], -1
-        )  # type: ignore[union-attr]
+    if gains is not None and np.ndim(gains):
+        in_a_row = gains.reshape(*gains.shape[:-2], -1)
+        velocity = namespace(params).concatenate([velocity, in_a_row], -1)
     return Parameters(params.log_theta, params.sensor.sd, log_h, velocity)
 
 

@@ -20,6 +20,7 @@ from .._model.kicks import Bursts
 from .._model.mixture import compact
 from .._model.params import Params
 from .._model.sensor import Blur, Sensor
+from .._model.shocks import HeavyShocks
 from .._model.simulation import DivergenceError, Simulator
 from .._model.splines import Splines
 from .._series.chunks import Samples
@@ -109,6 +110,7 @@ class _Comparer:
 
     def _paths(self, params: Params) -> Float[Array, "paths steps"]:
         """With the same random numbers every time, so that trials differ by their models alone."""
+        assert isinstance(params.shocks, HeavyShocks)
         noise, rng = compact(params.noise), np.random.default_rng(0)
         is_euler = self.candidate.likelihood.scheme == "euler"
         hidden = rng.normal(0, 0.5**0.5, (len(noise.readout()), PATHS))

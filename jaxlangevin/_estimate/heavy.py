@@ -76,13 +76,13 @@ def shocks_for(
     steady = _fitted(STEADY, stretches, count, slowest)
     starts = (_with_times(steady[0], times) for times in VOLATILITY_STARTS)
     costs = [steady, *(_fitted(start, stretches, count, slowest) for start in starts)]
-    everything = [(Shocks(), normal), *costs][required:]
+    everything: list[tuple[Shocks | HeavyShocks, float]] = [(Shocks(), normal), *costs]
 
     def priced(pair: tuple[Shocks | HeavyShocks, float]) -> float:
         # A long record shows every trifle. The first step away from normal is the dearest.
         trifles = pair[0].is_heavy + pair[0].size // 2 / 3
         return pair[1] + PRICE * pair[0].size + TRIFLING_GAIN * count * trifles
 
-    (best, least), *others = sorted(everything, key=priced)
+    (best, least), *others = sorted(everything[required:], key=priced)
     said = _in_words(best)
     return best, [decision("shocks", said, _in_words(s), c - least, "samples") for s, c in others]

@@ -6,6 +6,7 @@ gives for each lane a random vector whose covariance is that same scatter.
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -50,11 +51,13 @@ def by_tangents(
     batches = np.pad(rows, ((0, -len(rows) % DIRECTIONS), (0, 0))).reshape(
         -1, DIRECTIONS, len(free)
     )
-    information, pull, scores = 0.0, 0.0, []
+
+    def tangents(block: Block, directions: Float[Array, "K N"]) -> tuple:
+        return jax.device_get(block_tangents(params, block, directions))
+
+    information, pull, scores = np.zeros((len(rows), len(rows))), np.zeros((len(rows), 1)), []
     for block in blocks:
-        each = threaded_map(
-            lambda d, b=block: jax.device_get(block_tangents(params, b, d)), batches
-        )  # type: ignore[misc]
+        each = threaded_map(partial(tangents, block), batches)
         probes, costs, products = (part[: len(rows)] for part in joined(each))
         probes = probes.reshape(len(rows), -1)
         information, pull = information + probes @ probes.T, pull + products

@@ -65,7 +65,7 @@ class LagLikelihood(Likelihood):
         bar: float = np.inf,
         progress: bool | None = False,
     ) -> Solution:
-        limits = {"tolerance": tolerance, "free": free, "max_step": starts.max_step()}
+        limits: dict = {"tolerance": tolerance, "free": free, "max_step": starts.max_step()}
         return minimise(LIKELIHOOD, starts, weights, self.terms, progress=progress, **limits)
 
     def curvature(

@@ -7,6 +7,7 @@ noise. Time is counted in steps.
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import combinations
 
 import numpy as np
 from jaxtyping import Float
@@ -34,7 +35,7 @@ from .._tuning import (
     THETA_STARTS,
 )
 from .candidates import Candidate
-from .choices import Choices
+from .choices import Choices, spec_of
 from .likelihood import Likelihood
 
 OMEGA, WHITE = (EDGES[1:] + EDGES[:-1]) / 2, Term(0.0, np.inf, 1.0)
@@ -227,11 +228,20 @@ class Moves:
         """Whether each oscillator that the data chose can be believed to be one.
 
         One that hardly turns is an OU part. Among a filter's frequencies, a broad peak is a filter;
-        and beside a filter of many terms any peak is one, since the two would grow to cancel.
+        and beside a filter of many terms any peak is one, since the two would grow to cancel. Two
+        peaks that overlap in the bands are one, whose shape the bands have blurred.
         """
-        is_filtered = np.count_nonzero(params.sensor.filter) > FILTER_ORDERS[0]
-        return self.choices.hidden is not None or not any(
+        if self.choices.hidden is not None:
+            return True
+        is_filtered = spec_of(params, self.choices).filter_terms > FILTER_ORDERS[0]
+        peaks = [term for term in params.noise.terms() if term.kind == "oscillator"]
+        for pair in combinations(peaks, 2):
+            low, high = sorted(2 * np.pi / term.period for term in pair)
+            band = np.interp(low, OMEGA, np.diff(EDGES))
+            if high - low < band + sum(1 / term.theta for term in pair):
+                return False
+        return not any(
             (period < self.filtered and (is_filtered or theta < period))
-            or 2 * np.pi * theta < TURNS[0] * period < np.inf
-            for theta, period, _ in params.noise.terms()
+            or 2 * np.pi * theta < TURNS[0] * period
+            for theta, period, _ in peaks
         )

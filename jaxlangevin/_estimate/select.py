@@ -40,7 +40,7 @@ def price_of(likelihood: Likelihood, spec: Spec, params: Params) -> float:
     That error grows with the drift's rate, so a drift that acts within a step must win by far.
     """
     of_error = likelihood.count * likelihood.misfit(params) ** 2 / 2
-    return spec.size * max(PRICE * likelihood.dispersion, of_error)
+    return (spec.size - 1) * max(PRICE * likelihood.dispersion, of_error)  # D2's level is free
 
 
 def score(candidate: Candidate) -> float:

@@ -84,7 +84,9 @@ def test_an_exposure_matches_the_gaussian_process_of_the_means(theta, exposure):
     residuals, slopes = (column[seen][2:] for column in found.filtered[:2])
     np.testing.assert_allclose(residuals, np.linalg.solve(root, x[seen])[2:], atol=0.08)
     first, *later = slopes * np.diag(root)[2:]  # the law at the start is only roughly right
-    assert first == pytest.approx(1, abs=0.06) and later == pytest.approx(len(later) * [1], abs=0.03)
+    assert first == pytest.approx(1, abs=0.06) and later == pytest.approx(
+        len(later) * [1], abs=0.03
+    )
 
 
 def test_guided_filter_and_smoother_match_the_gaussian_process():

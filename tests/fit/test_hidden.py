@@ -78,7 +78,8 @@ def test_two_ou_parts_are_found_and_work_everywhere(x, fit, tmp_path):
 
 
 def test_the_decisions_say_what_was_compared(fit, bistable_fit, tmp_path):
-    plain = next(d for d in fit.decisions if d.on == "spectra" and d.other.startswith("ou ("))
+    others = {d.other.split(" (")[0]: d for d in fit.decisions if d.on == "spectra"}
+    plain = next(d for form, d in others.items() if form.count("ou") == 1)
     assert plain.chosen.startswith("ou + ou") and plain.gap > 5 * plain.error > 0
     (scheme,) = (d for d in bistable_fit.decisions if d.subject == "scheme")
     assert (scheme.chosen, scheme.other, scheme.gap > 100) == ("continuous", "euler", True)
