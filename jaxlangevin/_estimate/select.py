@@ -62,7 +62,12 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
             kept.append(c)
     if not kept:
         return []
-    top, least = kept[0], score(kept[0]) - TIE * kept[0].likelihood.dispersion
+    # One OU noise, with or without the sensor's, stays unless the data reject it.
+    plain = (c for c in kept if c.spec.is_plain and c.converged and not choices.lacking(c.spec))
+    top = next(plain, kept[0])
+    is_close = score(top) > score(kept[0]) - 2 * PRICE
+    top = top if is_close and top.evidence > kept[0].evidence - PRICE else kept[0]
+    least = score(top) - TIE * top.likelihood.dispersion
     tied = (c for c in kept if c.spec == top.spec and c.converged and score(c) > least)
     first = min(tied, key=lambda c: log_thetas(c.params.noise).sum(), default=top)
     return [first, *(c for c in kept if c is not first and c.converged >= first.converged)]

@@ -17,6 +17,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="moves the cache
 def folder(scratch, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.delenv(cache.SWITCH)
+    monkeypatch.setattr(Program, "folder", None)
     return tmp_path / "cache" / "jaxlangevin" / "compiled"
 
 

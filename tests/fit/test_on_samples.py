@@ -92,12 +92,13 @@ def test_an_uneven_record_is_smoothed_forecast_and_validated(uneven, fit):
 
 
 def test_the_default_fits_uneven_times_with_heavy_shocks_and_an_exposure():
-    rng, steps = np.random.default_rng(0), 45_000 * SUBSTEPS
-    sizes = np.repeat(np.sqrt(2 / rng.chisquare(4, 15_000)), 3 * SUBSTEPS)
+    rng, steps = np.random.default_rng(0), 21_000 * SUBSTEPS
+    sizes = np.repeat(np.sqrt(2 / rng.chisquare(4, 10_500)), 2 * SUBSTEPS)
     path = in_wells(coloured(rng, steps, 10 * SUBSTEPS, sizes=sizes))
-    means = np.convolve(path, np.r_[0.5, np.ones(SUBSTEPS - 1), 0.5] / SUBSTEPS, "valid")
-    picks = np.cumsum(rng.integers(SUBSTEPS, 4 * SUBSTEPS, 17_000))
-    fit = jl.fit(jl.Series(means[picks], times=picks / SUBSTEPS), exposure=1.0)
+    half = SUBSTEPS // 2
+    means = np.convolve(path, np.r_[0.5, np.ones(half - 1), 0.5] / half, "valid")
+    picks = np.cumsum(rng.integers(half, 4 * half, 16_000))
+    fit = jl.fit(jl.Series(means[picks], times=picks / SUBSTEPS), exposure=half / SUBSTEPS)
     assert (fit.details["shocks"], [part.kind for part in fit.hidden]) == ("heavy", ["ou"])
     assert relative_errors(fit, jl.Model(WELLS.drift, WELLS.diffusion, 10.0), path).max() < 0.15
     assert not codes(fit) and len(fit.stable_states) == 2

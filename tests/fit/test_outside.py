@@ -231,7 +231,7 @@ def test_forced_moments_are_saved_fitted_and_swept(pushed, tmp_path):
     jl.compute_moments(x, DT, forcing={"wind": 10 + 2 * push(t)}, bins=8).save(tmp_path / "m.npz")
     moments = jl.load(tmp_path / "m.npz")
     assert_allclose(jl.fit(moments).response("wind", LINE), response(LINE) / 2, rtol=0.08)
-    ends = jl.sweep(moments, [THETA], [1e-3])
+    ends = jl.sweep(moments, [THETA], [1e-5])
     best = jax.tree.map(lambda a: a[0, 0], ends.parameters)
     assert_allclose(jl.costs.response(best, moments, "wind", LINE), response(LINE) / 2, rtol=0.1)
     assert ends.model(0).simulate(9, DT, forcing={"wind": np.full(9, 10.0)}).shape == (9,)

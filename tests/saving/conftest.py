@@ -13,7 +13,9 @@ def x():
 
 @pytest.fixture(scope="session")
 def fitted(x):
-    return jl.fit(jl.Series(x, 0.1, name='θ <b> "ü"'), seed=2**70, smoothing=(1, np.float32(2)))
+    return jl.fit(
+        jl.Series(x, 0.1, name='θ <b> "ü"'), seed=2**70, smoothing=(1, np.float32(2)), hidden="ou"
+    )
 
 
 @pytest.fixture
