@@ -36,15 +36,18 @@ def try_euler(
     if not tried.candidates:
         return found
     best, likeliest = tried.candidates[0], max(found.candidates, key=lambda c: c.evidence)
-    gain = best.evidence - likeliest.evidence
+    is_likelier = best.converged and best.evidence > likeliest.evidence
+    if is_likelier and not likeliest.spec.is_plain:
+        # A white part mimics the steps, so their lead is taken over one OU noise.
+        plain = select(rival.likelihood, [best.params], choices, like=rival).candidates
+        likeliest = next(iter(plain), likeliest)
     own_error = EULER_SLACK * best.params.sensor.variance() / steps.quadrature.variance()
     if (
-        gain > 0
-        and best.converged
+        is_likelier
         and shows_steps(best)
         and (samples is None or tied_share(samples) < MOST_TIES)
         and lead(best, likeliest, own_error * steps.count) > OPEN_GAP
-        and unexplained(best) < EULER_SLACK * gain
+        and unexplained(best) < EULER_SLACK * (best.evidence - likeliest.evidence)
     ):
         return Selection(tried.candidates, [between(best, rival), *tried.decisions])
     return found._replace(decisions=[*found.decisions, between(rival, best)])

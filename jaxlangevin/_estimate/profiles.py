@@ -48,6 +48,7 @@ def profile_of(candidate: Candidate, sandwich: Float[Array, "N N"], bias: float)
     """
     likelihood, covariance, centre = candidate.likelihood, candidate.covariance, candidate.params
     layout, axis = layout_of(centre), centre.theta_axis()
+    centre = layout.unflatten(layout.flatten(centre))  # with the leaves that loading gives
     free = centre.free(False, candidate.spec.fits_noise)
     with_theta = covariance @ axis
     if not with_theta.any():  # white noise has no θ to move
