@@ -150,14 +150,15 @@ def select(
 
     All are compared under one smoothing: that of `like`, or next to none. Those that may win, and
     the other basins of the best, then each get their own. Ends that are not admitted do not count,
-    and the search is given up unless a start comes near the cost `bar`.
+    and the search ends with its first round unless a start comes near the cost `bar`.
     """
     strength = like.weights * like.likelihood.count if like else PILOT_STRENGTH
     weights = np.full(likelihood.quadrature.penalties, strength) / likelihood.count
     weights = np.maximum(weights, likelihood.least_weights)
     weights = weights if choices.smoothing is None else choices.smoothing
     pool = ranked(_minima(likelihood, starts, weights, choices, admits, bar), choices)
-    pool = [c for c in pool if c.value < bar + CONTENDING / likelihood.count]
+    if pool and min(c.value for c in pool) > bar + CONTENDING / likelihood.count:
+        return Selection(pool[:1], [])
     for _ in range(MOST_ROUNDS * bool(pool)):
         best = pool[0]
         bar = np.inf if choices.lacking(best.spec) else best.value + CONTENDING / likelihood.count
