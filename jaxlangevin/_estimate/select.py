@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from .._base.arrays import Array
 from .._base.trees import filled, stack, unstack
 from .._model.params import Params
+from .._model.sensor import SHARP_SENSOR
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
 from .._tuning import CONTENDING, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
@@ -62,9 +63,10 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
             kept.append(c)
     if not kept:
         return []
-    # One OU noise, with or without the sensor's, stays unless the data reject it.
+    # One OU noise, with or without the sensor's, stays unless the data reject it. Behind an
+    # exposure or a steep filter the lags were never fitted, so there it has no such claim.
     plain = (c for c in kept if c.spec.is_plain and c.converged and not choices.lacking(c.spec))
-    top = next(plain, kept[0])
+    top = next(plain, kept[0]) if kept[0].likelihood.sensor_spec == SHARP_SENSOR else kept[0]
     is_close = score(top) > score(kept[0]) - 2 * PRICE
     top = top if is_close and top.evidence > kept[0].evidence - PRICE else kept[0]
     least = score(top) - TIE * top.likelihood.dispersion
