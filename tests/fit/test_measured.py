@@ -30,7 +30,7 @@ def test_grid_frequency():
 def test_the_gas_analysers_filter():
     series = jl.read(DATA / "sonic-1245.dat", column="h2o")
     fit, papers = jl.fit(series), jl.fit(series, hidden="ou", shocks="normal", kalman=False)
-    assert "correlated-residuals" in codes(papers) and len(fit.hidden) > 1
+    assert "correlated-residuals" in codes(papers) - codes(fit)
     assert "sensor-filter" in codes(fit)
     later = jl.read(DATA / "sonic-1300.dat", column="h2o")
     assert np.nanmean(fit.states(later).log_density) > 1.75  # as AR(10)-GARCH(1,1)-t scores
