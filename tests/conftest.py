@@ -17,8 +17,15 @@ from jaxlangevin._base.programs import Program
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests marked as slow")
+
+
+def pytest_collection_modifyitems(config, items):
     """The notebooks go first; left to the end, they would keep one worker busy alone."""
+    if not config.getoption("--slow"):
+        for item in filter(lambda item: item.get_closest_marker("slow"), items):
+            item.add_marker(pytest.mark.skip(reason="slow; --slow runs it"))
     items.sort(key=lambda item: item.path.name != "test_notebooks.py")
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.lax import rsqrt
 from jaxtyping import Bool, Float, PyTree
 
 from .._base.arrays import Array
@@ -190,7 +191,7 @@ class Predictive(_Filter):
     def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
         b, points = self._foreseen(b, to, shifts)
         b, error, variance = observe(b, to.value, self.constants.variance, to.seen)
-        return b, Filtered(error * variance**-0.5, variance**-0.5, error, variance), points
+        return b, Filtered(error * rsqrt(variance), rsqrt(variance), error, variance), points
 
     def predicted(self, b: Belief, to: Step, seen: Filtered) -> Each:
         return to.value - seen.error
@@ -235,7 +236,7 @@ class Exposed(Predictive):
         noise = self.constants.variance + g**2 * unseen
         moved, seen, between = self.keep(ahead)
         b, error, variance = observe_other(moved, seen, between, to.value, noise, to.seen)
-        filtered = Filtered(error * variance**-0.5, variance**-0.5, error, variance)
+        filtered = Filtered(error * rsqrt(variance), rsqrt(variance), error, variance)
         return b, filtered, jnp.concatenate([*before, points[None]])
 
 
@@ -285,7 +286,7 @@ class Guided(_Filter):
         rest_rise = step * jnp.diff(u[::2], axis=0) - k * jnp.diff(big_h[::2], axis=0)
         b = jax.lax.scan(self._substep, b, (k, _simpson(big_h), step * _simpson(u), rest_rise))[0]
         b, error, variance = observe(b, big_h[-1], own.variance * h[-1] ** 2, True)
-        return error * variance**-0.5, (b, error, variance, h[-1], path)
+        return error * rsqrt(variance), (b, error, variance, h[-1], path)
 
     def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
         residual, slope, (b, error, variance, h, path) = jax.jvp(
@@ -295,7 +296,7 @@ class Guided(_Filter):
             has_aux=True,
         )
         # A wild sample can fold the map back on itself; it must not end the whole fit.
-        slope = jnp.maximum(slope, 0.05 * h * variance**-0.5)
+        slope = jnp.maximum(slope, 0.05 * h * rsqrt(variance))
         return b, Filtered(residual, slope, error, variance), path
 
     def predicted(self, b: Belief, to: Step, seen: Filtered) -> Each:

@@ -18,8 +18,8 @@ from .._tuning import CORRELATION_TOLERANCE, VARIANCE_TOLERANCE, WILDEST
 from .volatility import log_volatilities
 from .whiteners import Errors, Whitener
 
-DIRECTIONS = 16
-"""Parameters that one forward pass differentiates in."""
+RUN = 64
+"""Samples whose scores are summed, before they are gathered into long blocks."""
 
 
 class Flags(NamedTuple):
@@ -36,12 +36,12 @@ class Block(NamedTuple):
 
 
 class Scored(NamedTuple):
-    """For each sample. The first three are zero where it is not scored."""
+    """For each sample, or summed over each RUN of them. What is not scored adds nothing."""
 
     costs: Float[Array, "groups n"]  # −log p
     # The scatter of their gradients, under independent random signs, is the Fisher information.
     probes: Float[Array, "probes groups n"]
-    products: Float[Array, "held groups n"]  # whose means are held to those of the model
+    products: Float[Array, "held groups runs"]  # whose means are held to those of the model
     errors: Float[Array, "groups n"]
     slopes: Float[Array, "groups n"]
     shocks: Float[Array, "groups n"]  # the errors less their carry
@@ -59,6 +59,10 @@ def _earlier(values: Float[Array, "groups n"], lag: int) -> Float[Array, "groups
     return earlier(values.ravel(), lag).reshape(values.shape)
 
 
+def in_runs(values: Float[Array, "*groups n"]) -> Float[Array, "*groups runs"]:
+    return values.reshape(*values.shape[:-1], values.shape[-1] // RUN, RUN).sum(axis=-1)
+
+
 def scored_by(shocks: Shocks | HeavyShocks, errors: Errors, flags: Flags) -> Scored:
     """Each group has its own copy of the `shocks`."""
     e, slope = jnp.where(flags.scored, errors[0], 0), jnp.where(flags.scored, errors[1], 1)
@@ -66,7 +70,7 @@ def scored_by(shocks: Shocks | HeavyShocks, errors: Errors, flags: Flags) -> Sco
     if not shocks.is_heavy:
         costs = jnp.where(flags.scored, -Shocks().log_density(e) - log_slope, 0)
         probes = jnp.stack([e, log_slope])
-        return Scored(costs, probes, probes[:0], e, slope, e, 0 * e, jnp.zeros(0))
+        return Scored(costs, probes, in_runs(probes[:0]), e, slope, e, 0 * e, jnp.zeros(0))
     assert isinstance(shocks, HeavyShocks)
     shares, offset = shocks.shares, jax.vmap(HeavyShocks.offset)(shocks)[:, None]
     left = e - sum(shares[:, k, None] * _earlier(e, 1 + k) for k in range(CARRIED))
@@ -76,7 +80,7 @@ def scored_by(shocks: Shocks | HeavyShocks, errors: Errors, flags: Flags) -> Sco
     costs = jnp.where(flags.scored, -density - log_slope, 0)
     wildest = WILDEST * jnp.exp(log_variance / 2)
     tame = jnp.clip(e, -wildest, wildest)
-    products = jnp.stack([tame * _earlier(tame, lag) for lag in range(1 + CARRIED)])
+    products = jnp.stack([in_runs(tame * _earlier(tame, lag)) for lag in range(1 + CARRIED)])
     return Scored(costs, costs[None], products, e, slope, left, log_variance, last)
 
 
@@ -129,17 +133,27 @@ def block_gradients(
 
 
 @Program
-def block_tangents(
-    params: Params, block: Block, directions: Float[Array, "K N"]
-) -> tuple[Float[Array, "K probes groups n"], Float[Array, "K groups n"], Float[Array, "K held"]]:
-    """Along each direction, the derivatives of the probes, the costs and the summed products."""
+def block_scatter(
+    params: Params, block: Block, free: Bool[Array, " N"]
+) -> tuple[Float[Array, "N N"], Float[Array, "N runs"], Float[Array, "N held"]]:
+    """In the `free` parameters: the scatter of the probes' gradients, the scores, and the gradient
+    of each product. One parameter is taken at a time, so that the work stays in the cache.
+    """
     layout = layout_of(params)
 
     def terms(flat: Float[Array, " N"]) -> tuple[Array, Array, Array]:
         scored = _scored(_copies(layout.unflatten(flat), block.flags), block)
-        return scored.probes, scored.costs, scored.products.sum(axis=(1, 2))
+        return scored.probes.ravel(), in_runs(scored.costs.ravel()), scored.products.sum((1, 2))
 
-    return jax.vmap(lambda d: jax.jvp(terms, (layout.flatten(params),), (d,))[1])(directions)
+    like, along = jax.linearize(terms, layout.flatten(params))
+    order, zeros = jnp.argsort(~free), [jnp.zeros((len(free), len(part))) for part in like]
+
+    def fill(k: Array, rows: list[Array]) -> list[Array]:
+        slopes = along(jax.nn.one_hot(order[k], len(free)))
+        return [part.at[order[k]].set(row) for part, row in zip(rows, slopes, strict=True)]
+
+    probes, scores, pull = jax.lax.fori_loop(0, free.sum(), fill, zeros)
+    return probes @ probes.T, scores, pull
 
 
 @Program

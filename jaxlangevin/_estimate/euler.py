@@ -18,11 +18,10 @@ from .select import Selection, select
 
 
 def shows_steps(candidate: Candidate) -> bool:
-    """Whether it has one coloured part, and the sampling resolves both that and the drift."""
+    """Whether one coloured part makes most of a step, and both it and the drift are resolved."""
     coloured = [kind for kind in candidate.spec.kinds if kind != "white"]
-    return (
-        coloured == ["ou"] and candidate.steps > FEWEST_EULER_STEPS and candidate.rate < LOST_RATE
-    )
+    is_resolved = candidate.steps > FEWEST_EULER_STEPS and candidate.rate < LOST_RATE
+    return coloured == ["ou"] and candidate.params.noise.white() < 1 / 2 and is_resolved
 
 
 def try_euler(

@@ -6,7 +6,6 @@ gives for each lane a random vector whose covariance is that same scatter.
 """
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,10 +15,9 @@ from jaxtyping import Bool, Float, Int
 from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._base.trees import joined
-from .._costs.samples import DIRECTIONS, Block, block_gradients, block_tangents
+from .._costs.samples import Block, block_gradients, block_scatter
 from .._model.params import Params
 from .._model.shocks import CARRIED
-from .._series.lanes import BODY
 from .._tuning import DRAWS
 
 
@@ -28,7 +26,7 @@ class Measured(NamedTuple):
 
     information: Float[Array, "N N"]
     pull: Float[Array, "N held"]  # the gradient of each product of the errors
-    scores: Float[Array, "groups N"] | None  # in runs of BODY entries; only if it was `final`
+    scores: Float[Array, "groups N"] | None  # in runs of equal length; only if it is fit for errors
 
 
 def weights_for(params: Params, block: Block) -> tuple[Array, Array, Array]:
@@ -45,26 +43,12 @@ def _count(blocks: list[Block]) -> int:
 def by_tangents(
     params: Params, blocks: list[Block], free: Bool[Array, " N"], final: bool, seed: int
 ) -> Measured:
-    """Unless it is `final`, a few blocks do."""
-    blocks = blocks if final else blocks[:: -(-len(blocks) // 4)]
-    rows = np.eye(len(free))[free]
-    batches = np.pad(rows, ((0, -len(rows) % DIRECTIONS), (0, 0))).reshape(
-        -1, DIRECTIONS, len(free)
-    )
-
-    def tangents(block: Block, directions: Float[Array, "K N"]) -> tuple:
-        return jax.device_get(block_tangents(params, block, directions))
-
-    information, pull, scores = np.zeros((len(rows), len(rows))), np.zeros((len(rows), 1)), []
-    for block in blocks:
-        each = threaded_map(partial(tangents, block), batches)
-        probes, costs, products = (part[: len(rows)] for part in joined(each))
-        probes = probes.reshape(len(rows), -1)
-        information, pull = information + probes @ probes.T, pull + products
-        scores.append(costs.reshape(len(rows), -1, BODY).sum(axis=2).T @ rows)
-    information, pull = rows.T @ information @ rows, rows.T @ pull
-    count = _count(blocks)
-    return Measured(information / count, pull / count, np.concatenate(scores) if final else None)
+    """Unless it is `final`, two blocks do."""
+    some = blocks if final else blocks[:: -(-len(blocks) // 2)]
+    each = threaded_map(lambda b: jax.device_get(block_scatter(params, b, free)), some)
+    (scatters, scores, pulls), count = zip(*each, strict=True), _count(some)
+    whole = np.hstack(scores).T if len(some) == len(blocks) else None
+    return Measured(sum(scatters) / count, sum(pulls) / count, whole)
 
 
 def by_random_signs(

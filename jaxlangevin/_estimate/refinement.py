@@ -115,7 +115,7 @@ class _Refinement:
         self.likelihood: SampleLikelihood | None = None
         self.tried: list[tuple[Spec, Params]] = []
         self.expanded: set[Spec] = set()
-        self.plan = Plan()
+        self.plan, self.may_be_stepped = Plan(), self.scheme == "continuous"
 
     def wants_kalman(self) -> bool:
         """It can neither leave frequencies out nor refit the sensor's filter. So it runs behind a
@@ -236,7 +236,8 @@ class _Refinement:
         found = select(likelihood, starts, self.choices, neighbours, like=self.best)
         best = next(iter(found.candidates), None)
         was_hidden = best and (is_blind or best.params.sensor.sd or self.shocks.is_heavy)
-        if best and was_hidden and self.scheme == "continuous" and shows_steps(best):
+        if best and was_hidden and self.may_be_stepped and shows_steps(best):
+            self.may_be_stepped = False  # the test is made once
             one = best.params._replace(noise=OrnsteinUhlenbeck(best.params.log_theta))
             sensor = Sensor(one.sensor.sd * bool(self.plan.stepping))
             found = try_euler(found, [one._replace(sensor=sensor)], self.samples, self.choices)

@@ -11,14 +11,14 @@ from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._base.trees import joined, layout_of, pick, stack, unstack
 from .._costs.prior import local_prior
-from .._costs.samples import Flags, Scored, block_errors, block_gradients, mismatches
+from .._costs.samples import RUN, Flags, Scored, block_errors, block_gradients, mismatches
 from .._costs.whiteners import OMEGA, Errors
 from .._costs.whittle import sensor_log_gain
 from .._model.mixture import padded
 from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, SHARP_SENSOR, Blur, Sensor, SensorSpec, blur_of
 from .._model.shocks import HeavyShocks, Shocks
-from .._series.lanes import BODY, rms_span
+from .._series.lanes import rms_span
 from .._solve.batches import Solution, make_limits
 from .._solve.scoring import Evaluation, minimise_by_scoring
 from .._tuning import (
@@ -126,11 +126,11 @@ class SampleLikelihood(Likelihood):
         return self._latest
 
     def _information(self, point: Params, final: bool = False) -> _Information:
-        """That of a point nearby, if one has been measured."""
+        """That of a point nearby, if one has been measured in all that is free here."""
         layout = layout_of(point)
         flat, free = layout.flatten(point), layout.flatten(point.free(True, bool(point.sensor.sd)))
         for known in self._known[::-1]:
-            if np.array_equal(known.free, free) and (known.measured.scores is not None) >= final:
+            if np.all(known.free >= free) and (known.measured.scores is not None) >= final:
                 move = flat - known.point
                 is_short = np.all(np.abs(move) <= 2 * layout.flatten(point.max_step()))
                 if is_short and move @ known.matrix @ move / 2 < NEAR[final]:
@@ -175,7 +175,8 @@ class SampleLikelihood(Likelihood):
                 if value < least:
                     least, multipliers = value, off @ slopes
                     pull = self._information(point).measured.pull
-                    gradient = gradient + pull @ (multipliers - found.multipliers)
+                if pull is not None:
+                    gradient = gradient + pull @ (off @ slopes - found.multipliers)
             return Evaluation(value, gradient + prior.gradient, prior.curvature)
 
         return evaluate
@@ -223,11 +224,11 @@ class SampleLikelihood(Likelihood):
         """A block's products also move the mismatches, and through their price the parameters."""
         measured, found = self._information(point, True).measured, self._pass(point)
         slopes = mismatches(found.sums, self.count)[1]
-        counts = np.concatenate(
-            [b.flags.scored.reshape(-1, BODY).sum(1) for b in self.whitening.blocks]
-        )
+        scored = np.concatenate([b.flags.scored.ravel() for b in self.whitening.blocks])
+        counts = scored.reshape(len(measured.scores), -1).sum(axis=1)  # type: ignore[arg-type]
         products = np.concatenate([own.products for own in found.scored], axis=1)
-        products = products.reshape(len(slopes), len(counts), BODY).sum(axis=2)
+        runs = len(scored) // RUN // len(counts)
+        products = products.reshape(len(slopes), len(counts), runs).sum(axis=2)
         scores = measured.scores + (measured.pull @ slopes.T @ slopes @ products).T * self.count
         firsts = np.unique(
             np.searchsorted(counts.cumsum(), np.arange(BLOCKS) / BLOCKS * self.count)

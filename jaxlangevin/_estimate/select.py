@@ -16,7 +16,7 @@ from .._tuning import CONTENDING, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
 from .candidates import Candidate, candidates_at, in_one_basin, log_thetas, polish
 from .choices import Choices, Spec, spec_of
 from .decisions import Decision, between
-from .likelihood import Likelihood
+from .likelihood import Likelihood, trapezoid_bias
 
 MOST_ROUNDS = 12
 """More than the parts, the noise and the orders of the filter together."""
@@ -76,12 +76,17 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
 
 
 def contenders(candidates: list[Candidate], choices: Choices) -> list[Candidate]:
-    """Of ranked candidates, those that may yet win. A larger one must earn half of its price."""
+    """Of ranked candidates, those that may yet win.
+
+    A larger one must earn half of its price, not counting the share that gaps add to it.
+    """
     best = candidates[0]
 
     def contends(other: Candidate) -> bool:
         if (more := other.spec.size - best.spec.size) > 0:
-            return other.evidence - best.evidence > more * PRICE / 2
+            error = min(other.likelihood.misfit(other.params), trapezoid_bias(other.rate))
+            price = max(PRICE, other.likelihood.count * error**2 / 2)
+            return other.evidence - best.evidence > more * price / 2
         is_near = score(best) - score(other) < CONTENDING * best.likelihood.dispersion
         return is_near and not choices.lacking(other.spec)
 

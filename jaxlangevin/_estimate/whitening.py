@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 from .._base.arrays import Array
 from .._costs.kalman import Stepping, lane_of
 from .._costs.quadrature import Quadrature, quadrature_of_samples
-from .._costs.samples import Block, Flags
+from .._costs.samples import RUN, Block, Flags
 from .._costs.whiteners import FILTER_TAPS, OMEGA, SEGMENT, KalmanWhitener, SpectralWhitener
 from .._model.basis import Basis
 from .._model.sensor import SHARP, Blur, SensorSpec, bridged, response_at
@@ -55,6 +55,10 @@ class Whitening(NamedTuple):
     again: Callable[..., "Whitening"]  # for another `scheme`
 
 
+def _width() -> int:
+    return CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES
+
+
 def lanes_within(
     basis: Basis,
     samples: Samples,
@@ -72,6 +76,8 @@ def lanes_within(
     inside = basis.holds(x)
     lanes = Lanes(spans, bridge, inside, lead=FIT_LEAD, beside=beside, longest=plan.longest)
     lanes.settle()
+    if lanes.size <= RUN * _width():  # it would leave most of a block empty
+        lanes.shorten(RUN)
     return lanes, quadrature_of_samples(basis, np.where(inside, x, np.nan), beside)
 
 
@@ -80,7 +86,7 @@ def _by_kalman(
 ) -> Iterator[Block]:
     """The `chosen` lanes."""
     assert plan.stepping is not None
-    width, statics = CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES, plan[:2]
+    width, statics = _width(), plan[:2]
     for numbers in np.pad(
         chosen, (0, -len(chosen) % width), constant_values=lanes.count + 1
     ).reshape(-1, width):

@@ -125,6 +125,11 @@ class Lanes:
         if YOUNG < self.young < 0.6:
             self.scored[self._youngest] = False
 
+    def shorten(self, body: int) -> None:
+        """Let each lane answer for so many entries."""
+        self.length, self.body = self.length - self.body + body, body
+        self.count = -(-self.size // body)
+
     def batch(self, lanes: np.ndarray) -> Batch:
         """The lanes of these numbers; a number past the last gives a lane that scores nothing."""
         offset = np.arange(self.length) - self.lead

@@ -11,7 +11,7 @@ from .batches import Solution
 from .lbfgs import SUFFICIENT_DECREASE, Limits, Status
 from .smoothing import steadied
 
-MOST_EVALUATIONS, MOST_HALVINGS = 80, 6
+MOST_EVALUATIONS, MOST_FAILURES = 80, 6
 HOPE, PATIENCE = 4.0, 3
 """After so many steps, a search is not expected to gain more than HOPE times what it foresees."""
 
@@ -60,11 +60,13 @@ def minimise_by_scoring(
     """Minimise from one start. A converged value includes the step that was spared.
 
     The `information` may be the same array as at an earlier point. For as long as it is, the steps
-    correct it by their secants. `is_lost` gets each point and the lowest cost that can still be
+    correct it by their secants. So does a step that fails: the information misses the curvature of a
+    parameter near zero that enters squared, and merely shortening the step would hold up all others.
+    `is_lost` gets each point and the lowest cost that can still be
     hoped for; if so, the search ends there, as stalled.
     """
     point, here, free = start, evaluate(start), np.ix_(limits.free, limits.free)
-    evaluations, steps, measured = 1, 0, None
+    evaluations, steps, failures, boldest, measured = 1, 0, 0, np.inf, None
 
     def is_finite(evaluation: Evaluation) -> bool:
         return bool(np.isfinite(evaluation.value) and np.isfinite(evaluation.gradient).all())
@@ -87,22 +89,18 @@ def minimise_by_scoring(
             return ended(Status.CONVERGED, max(foreseen, 0))
         if is_lost(point, here.value - HOPE * foreseen if steps >= PATIENCE else -np.inf):
             return ended(Status.STALLED)
-        for _ in range(MOST_HALVINGS):
-            there, evaluations, slope = (
-                evaluate(point + step),
-                evaluations + 1,
-                here.gradient @ step,
-            )
-            rise = there.value - here.value if is_finite(there) else np.inf
-            if rise <= SUFFICIENT_DECREASE * slope:
-                break
-            # To the lowest point of the parabola through what is known.
-            step = step * np.clip(-slope / (2 * (rise - slope)), 0.1, 0.5)
-            if -here.gradient @ step < limits.tolerance / 4:
-                break
-        if not rise <= 0:  # a kink can hide the last sliver of a descent that is all but finished
+        step *= min(boldest / foreseen, 1)
+        there, evaluations, slope = evaluate(point + step), evaluations + 1, here.gradient @ step
+        rise = there.value - here.value if is_finite(there) else np.inf
+        if is_finite(there):
+            change = there.gradient - here.gradient - there.curvature @ step
+            matrix = _secant(matrix, step[limits.free], change[limits.free])
+        if rise <= SUFFICIENT_DECREASE * slope:
+            point, here, steps = point + step, there, steps + 1
+            boldest, failures = np.inf, 0
+            continue
+        boldest = -slope / (4 if np.isfinite(rise) else 20)
+        if (failures := failures + 1) == MOST_FAILURES or boldest < limits.tolerance / 8:
+            # A kink can hide the last sliver of a descent that is all but finished.
             return ended(Status.CONVERGED if foreseen < 100 * limits.tolerance else Status.STALLED)
-        change = there.gradient - here.gradient - there.curvature @ step
-        matrix = _secant(matrix, step[limits.free], change[limits.free])
-        point, here, steps = point + step, there, steps + 1
     return ended(Status.STEP_LIMIT)

@@ -21,6 +21,7 @@ def folder(scratch, tmp_path, monkeypatch):
     return tmp_path / "cache" / "jaxlangevin" / "compiled"
 
 
+@pytest.mark.slow
 def test_programs_are_kept_in_private_and_a_broken_one_is_dropped(start, folder, fitted):
     def simulate():
         return start("simulate", "fit.npz", "-n", 5).communicate()
@@ -73,6 +74,7 @@ def test_the_oldest_entries_go_first(tmp_path):
     assert sorted(os.listdir(tmp_path)) == ["middle-cache", "new-cache", "notes"]
 
 
+@pytest.mark.slow
 def test_the_library_changes_no_setting(folder):
     code = (
         "import jax; before = dict(jax.config.values); import jaxlangevin as jl;"

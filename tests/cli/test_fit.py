@@ -67,6 +67,7 @@ def test_flags_become_options(run, data, fitted, monkeypatch, flags, options):
     assert calls == [options | {"progress": None}]
 
 
+@pytest.mark.slow
 def test_saved_moments_are_added_and_fitted(run, x):
     parts = [jl.compute_moments(half, 0.1, bounds=(-1.7, 1.7)) for half in x.reshape(2, -1)]
     for part, name in zip(parts, "ab", strict=True):
@@ -98,6 +99,7 @@ def test_data_that_cannot_be_fitted_leave_nothing_behind(refused, rows, cause):
     assert not Path("results").exists()
 
 
+@pytest.mark.slow
 def test_a_forcing_goes_from_its_column_to_the_report_and_a_simulation(run, refused):
     t = np.arange(20_000) / 10
     x = driven_paths(lambda x, t: 0.8 * np.sin(t) - x, lambda x: 1 + 0 * x, 0.5, len(t), 1)[0]

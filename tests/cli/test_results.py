@@ -61,6 +61,7 @@ def test_the_three_files_agree_with_what_is_printed(run, data):
         assert imread(io.BytesIO(image)).std() > 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "width"), [("--method markov", 7), ("--method direct --theta-start 1", 3)]
 )
@@ -73,6 +74,7 @@ def test_a_binned_method_has_a_row_for_each_bin(run, data, flags, width):
     assert "`" not in page.text and "need you" in page.text
 
 
+@pytest.mark.slow
 def test_earlier_results_stay_unless_told(run, refused, data):
     Path("out").mkdir()
     for name in ("curves.csv", "notes.txt"):
@@ -83,6 +85,7 @@ def test_earlier_results_stay_unless_told(run, refused, data):
     assert (len(curves("out")), Path("out/notes.txt").read_text()) == (201, "earlier")
 
 
+@pytest.mark.slow
 def test_names_stay_text(run, x):
     name, file = "=1+1<b>$\\nope{$&amp", "$a&lt;$.csv"
     Path(file).write_text("\n".join([name, *map(repr, x.tolist())]))
@@ -93,6 +96,7 @@ def test_names_stay_text(run, x):
     assert "=" not in Path("out/curves.csv").read_text()
 
 
+@pytest.mark.slow
 def test_failing_figures_do_not_cost_the_result(run, data, monkeypatch):
     def diverge(*_, **__):
         raise jl.DivergenceError("the simulated path diverged")
@@ -105,6 +109,7 @@ def test_failing_figures_do_not_cost_the_result(run, data, monkeypatch):
         assert "path diverged" in text and "ZeroDivisionError" in text
 
 
+@pytest.mark.slow
 def test_a_full_disk_still_prints_the_result(run, data, fitted, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -123,6 +128,7 @@ def test_an_input_is_never_replaced(refused, data, fitted):
     assert Path("curves.csv").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_known_unit_of_time_is_spoken(run, x, fitted):
     np.save("x.npy", x)
     done = run("fit", "x.npy", "--dt", "4.2", "--time-unit", "day", "--out", "out", "--json")

@@ -89,6 +89,7 @@ def test_an_exposure_matches_the_gaussian_process_of_the_means(theta, exposure):
     )
 
 
+@pytest.mark.slow
 def test_guided_filter_and_smoother_match_the_gaussian_process():
     basis, x = basis_on(np.linspace(-2, 2, 5)), linear_model(0.4, 1.0).simulate(140, 0.5)
     curves = Splines(np.full(6, np.log(8)), (0.5 - basis.sites) / 0.8).curves(basis, 0.5)

@@ -53,6 +53,7 @@ def test_the_volatilities_in_lanes_are_those_of_the_whole_recursion():
     np.testing.assert_allclose(slope.ravel(), change / 2e-6, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plan", "shocks"), [(KALMAN, Shocks()), (KALMAN, HEAVY), (SPECTRUM, HEAVY)]
 )
@@ -89,6 +90,7 @@ def test_sampled_information_agrees_with_the_moments(bistable_series, bistable_m
     np.testing.assert_allclose(found, exact, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_blocks_change_only_the_strength_after_a_cut(
     bistable_series, bistable_moments, monkeypatch
 ):

@@ -79,6 +79,7 @@ def test_tight_bounds_do_not_bias_the_inside(bistable_series):
     assert relative_errors(fit, BISTABLE, np.linspace(-1, 1, 50)).max() < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [(-3, 3), (-6, 2), (-1.9, 5)])
 @pytest.mark.parametrize("samples", [14_000, 200_000])
 def test_empty_cells_do_no_harm(bistable_series, samples, bounds):

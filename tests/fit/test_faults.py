@@ -72,6 +72,7 @@ def test_spikes_outside_the_excerpt_are_found(bistable_series, bistable_fit, mon
     assert fit.theta == pytest.approx(bistable_fit.theta, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_clipped_sensor_is_told_the_bounds_that_avoid_it(bistable_series):
     x = np.clip(bistable_series, -1.25, 1.25)
     for options in ({}, {"shocks": "normal", "hidden": "ou", "kalman": False}):

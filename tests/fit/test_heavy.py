@@ -105,6 +105,7 @@ def test_ties_are_not_rewarded(bursts):
     assert np.nanmax(fit.states(held).log_density) < -np.log(0.01)
 
 
+@pytest.mark.slow
 def test_students_shocks_and_gaps():
     rng = np.random.default_rng(1)
     x = shaken(np.sqrt(2 / rng.chisquare(4, N)), rng)
@@ -122,6 +123,7 @@ def test_the_sensors_noise_does_not_wander(bursts):
     assert relative_errors(fit, bursts[2].model, x).max() < 0.08
 
 
+@pytest.mark.slow
 def test_a_system_that_relaxes_faster_when_agitated_is_still_simulated_right():
     """It is outside the model, whose likeliest drift is that of the quiet stretches."""
     rng, x = np.random.default_rng(2), np.zeros(N)
@@ -138,6 +140,7 @@ def test_a_system_that_relaxes_faster_when_agitated_is_still_simulated_right():
     assert stats.ks_2samp(paths.ravel(), x).statistic < 0.06
 
 
+@pytest.mark.slow
 def test_normal_shocks_stay_unless_heavy_ones_are_asked_for(bistable_fit):
     assert bistable_fit.details["shocks"] == "normal" and "shocks" not in str(bistable_fit)
     x = shaken(np.ones(N), np.random.default_rng(3))

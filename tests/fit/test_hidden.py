@@ -35,6 +35,7 @@ def fit(x):
     return jl.fit(x, 1.0)
 
 
+@pytest.mark.slow
 def test_two_ou_parts_are_found_and_work_everywhere(x, fit, tmp_path):
     assert (kinds(fit), fit.findings) == (["ou", "ou"], ())
     for part, theta, share in zip(fit.hidden, (3, 60), (0.6, 0.4), strict=True):
@@ -87,6 +88,7 @@ def test_the_decisions_say_what_was_compared(fit, bistable_fit, tmp_path):
     assert jl.load(tmp_path / "fit.npz").decisions == fit.decisions
 
 
+@pytest.mark.slow
 def test_gaps_tracks_and_moments(x):
     gappy = np.where(np.random.default_rng(0).random(N) < 0.02, np.nan, x)
     tracks = list(gappy.reshape(-1, 300))
@@ -120,6 +122,7 @@ def test_where_one_ou_noise_wins_the_fit_is_that_of_the_paper(bistable_series, b
     assert_allclose(fit.intensity(AT), fit.theta * fit.diffusion(AT))
 
 
+@pytest.mark.slow
 def test_a_camera_that_films_white_noise(tmp_path):
     path, dt = driven(N, [], white=2.0), 0.01
     x = lfilter(np.r_[0.5, np.ones(SUBSTEPS - 1), 0.5] / SUBSTEPS, 1, path)[SUBSTEPS::SUBSTEPS]
@@ -154,6 +157,7 @@ def test_a_camera_that_films_white_noise(tmp_path):
         assert np.nanstd(fit.states(x[:40_000:4], 4 * dt).residuals) == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("max_frequency", [0.25, None])
 def test_an_optical_trap_behind_a_steep_filter(max_frequency):
     rng = np.random.default_rng(0)
@@ -180,6 +184,7 @@ def test_an_echo_is_outside_the_family_and_said_to_be():
     assert "do not trust" in dict(jl.fit(x, 1.0, kalman=False).findings)["correlated-residuals"]
 
 
+@pytest.mark.slow
 def test_hum_is_a_line_and_a_slow_part_a_trend(x):
     hum = x + 0.015 * np.sin(np.arange(N) * 2 * np.pi / 3.3)
     assert (

@@ -12,6 +12,7 @@ DATA = Path(__file__).parents[3] / "shared" / "data"
 pytestmark = pytest.mark.skipif(not DATA.is_dir(), reason="the measured series are not here")
 
 
+@pytest.mark.slow
 def test_grid_frequency():
     series = jl.read(DATA / "grid-frequency.csv", column="frequency")
     fit = jl.fit(series, shocks="normal")  # the benchmark has the default, which is slower
@@ -27,6 +28,7 @@ def test_grid_frequency():
     assert np.diff(x).std() == pytest.approx(np.nanstd(np.diff(series.values)), rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_gas_analysers_filter():
     series = jl.read(DATA / "sonic-1245.dat", column="h2o")
     fit, papers = jl.fit(series), jl.fit(series, hidden="ou", shocks="normal", kalman=False)
@@ -37,6 +39,7 @@ def test_the_gas_analysers_filter():
     assert fit.simulate(8000, paths=32).std() == pytest.approx(series.values.std(), rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
     [

@@ -33,12 +33,14 @@ def test_kalman_stage_mends_what_noise_does_to_the_moments(record, fit):
     assert "only roughly" in rough.findings[0].message
 
 
+@pytest.mark.slow
 def test_forced_kalman_stage_agrees_with_the_moments_on_clean_data(bistable_series, bistable_fit):
     refined = jl.fit(bistable_series, 0.1, kalman=True)
     assert refined.details["kalman_samples"] > 199_000
     np.testing.assert_allclose(refined.theta_interval(), bistable_fit.theta_interval(), rtol=0.015)
 
 
+@pytest.mark.slow
 def test_coarse_sampling():
     x = BISTABLE.simulate(100_000, 0.5, seed=7)
     fit = jl.fit(x, 0.5)
@@ -47,6 +49,7 @@ def test_coarse_sampling():
     assert relative_errors(jl.fit(x, 0.5, kalman=False, hidden="ou"), BISTABLE, x).max() > 0.09
 
 
+@pytest.mark.slow
 def test_states_and_forecasts_of_coarse_samples_use_the_filter_that_was_fitted(tmp_path):
     x = BISTABLE.simulate(30_000, 1.0, seed=7)
     jl.fit(x, 1.0, hidden="ou").save(tmp_path / "fit.npz")
@@ -71,6 +74,7 @@ def test_a_trace_of_noise_needs_no_kalman_stage(bistable_series):
     assert fit.theta_interval()[0] < 1 < fit.theta_interval()[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (-2, 2), (-1.1, 1.1)])
 def test_many_gaps_call_for_the_kalman_stage(bistable_series, bounds):
     x = np.where(np.random.default_rng(0).random(60_000) < 0.3, np.nan, bistable_series[:60_000])
@@ -84,6 +88,7 @@ def test_tight_bounds_alone_do_not(bistable_series):
     assert jl.fit(bistable_series, 0.1, bounds=(0, 1.1)).details["kalman_samples"] == 0
 
 
+@pytest.mark.slow
 def test_noise_that_drowns_many_steps():
     x = linear_model(4.0, 0.5).simulate(150_000, 0.005, seed=8)
     fit = jl.fit(noisy(x, 0.05), 0.005)
@@ -95,6 +100,7 @@ def test_noise_that_drowns_many_steps():
     np.testing.assert_allclose(whole.residuals[3000:], later.residuals[2900:], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_basin_that_noise_hides_from_the_moments_is_still_tried():
     fit = jl.fit(noisy(jl.examples.multiplicative.simulate(60_000, 0.1), 0.2), 0.1)
     thetas = sorted([fit.theta, *(other.theta for other in fit.alternatives)])
@@ -140,6 +146,7 @@ def test_an_euler_fit_with_a_stride_takes_its_own_data():
         fit.states(x, 0.03)
 
 
+@pytest.mark.slow
 def test_forecasts_are_calibrated(record, fit):
     measured, inside = record[2], []
     for end in range(6000, 96_000, 600):

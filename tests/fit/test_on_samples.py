@@ -40,8 +40,17 @@ def uneven():
 
 
 @pytest.fixture(scope="module")
-def fit(uneven):
-    return jl.fit(uneven, **PLAIN, theta_start=0.3)
+def wells():
+    """A path, and samples of it at random times."""
+    rng = np.random.default_rng(1)
+    path = in_wells(coloured(rng, 16_000 * SUBSTEPS, 10 * SUBSTEPS))
+    picks = np.cumsum(rng.integers(SUBSTEPS // 2, 3 * SUBSTEPS, 8000))
+    return path, jl.Series(path[picks], times=picks / SUBSTEPS)
+
+
+@pytest.fixture(scope="module")
+def fit(wells):
+    return jl.fit(wells[1])
 
 
 def test_times_are_kept():
@@ -66,11 +75,20 @@ def test_a_file_is_told_of_uneven(tmp_path):
     assert_array_equal(series.values, np.sin(t)[::-1])
 
 
-def test_each_step_has_its_own_length(fit):
+def test_the_default_fits_uneven_times(wells, fit):
+    low, high = fit.theta_interval(0.99)
+    assert low < 10 < high < 2 * low
+    assert relative_errors(fit, jl.Model(WELLS.drift, WELLS.diffusion, 10.0), wells[0]).max() < 0.2
+    assert (fit.details["shocks"], [part.kind for part in fit.hidden]) == ("normal", ["ou"])
+    assert "uneven" in str(fit)
+
+
+@pytest.mark.slow
+def test_each_step_has_its_own_length(uneven):
+    fit = jl.fit(uneven, **PLAIN, theta_start=0.3)
     low, high = fit.theta_interval(0.99)
     assert low < THETA < high < 2 * low
     assert_allclose(fit.intensity(LINE), THETA, rtol=0.25)
-    assert "uneven" in str(fit)
 
 
 def test_the_likelihood_is_that_of_the_linear_system_at_those_times(uneven, x64):
@@ -85,12 +103,14 @@ def test_the_likelihood_is_that_of_the_linear_system_at_those_times(uneven, x64)
     assert_allclose(found[1:], np.linalg.solve(np.linalg.cholesky(covariance), x)[1:], atol=0.02)
 
 
-def test_an_uneven_record_is_smoothed_forecast_and_validated(uneven, fit):
+def test_an_uneven_record_is_smoothed_forecast_and_validated(wells, fit):
+    uneven = wells[1]
     assert np.nanstd(fit.states(uneven).residuals) == pytest.approx(1, abs=0.03)
     assert abs(fit.forecast(uneven, 2).ensemble[:, 0].mean() - uneven.values[-1]) < 0.15
     assert max(fit.validate(uneven).distances.values()) < 0.08
 
 
+@pytest.mark.slow
 def test_the_default_fits_uneven_times_with_heavy_shocks_and_an_exposure():
     rng, steps = np.random.default_rng(0), 21_000 * SUBSTEPS
     sizes = np.repeat(np.sqrt(2 / rng.chisquare(4, 10_500)), 2 * SUBSTEPS)

@@ -93,6 +93,7 @@ def test_features_on_a_circle_give_the_noise_that_the_curves_leave():
     assert_allclose(found, rise - (u[1:] + u[:-1]) / 2, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_tilted_washboard_in_degrees(angle_fit):
     at = np.degrees(ROUND)
     assert (angle_fit.bounds, angle_fit.findings) == ((0, 360), ())
@@ -109,6 +110,7 @@ def test_neither_wrapping_nor_the_origin_matters(angles, angle_fit):
     assert np.ptp(turned.simulate(2000)) > 720
 
 
+@pytest.mark.slow
 def test_an_angle_is_simulated_forecast_and_validated(angles, angle_fit):
     x = np.degrees(angles) % 360
     path = angle_fit.simulate(50_000)
@@ -157,6 +159,7 @@ def test_a_measured_forcing(forced_fit):
     assert_allclose(forced_fit.drift(LINE), -LINE - 5 * response(LINE), rtol=0.08)  # at no wind
 
 
+@pytest.mark.slow
 def test_a_forced_fit_follows_the_forcing_it_is_given(pushed, forced_fit):
     x, t = (column[:3000] for column in pushed)
     wind = {"wind": 10 + 2 * push(t)}
@@ -178,6 +181,7 @@ def test_a_forced_fit_follows_the_forcing_it_is_given(pushed, forced_fit):
         forced_fit.forecast(x, 5, forcing=wind)
 
 
+@pytest.mark.slow
 def test_a_cycle_of_unknown_shape(cycle_fit):
     t = np.linspace(0, 7.5, 40)
     assert cycle_fit.theta == pytest.approx(THETA, rel=0.08)
@@ -187,6 +191,7 @@ def test_a_cycle_of_unknown_shape(cycle_fit):
         assert_allclose(cycle_fit.cycle(t, x), response(x) * push(t + 0.5), atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_phase_follows_the_times_of_other_data(pushed, cycle_fit):
     later = pd.Series(pushed[0], 750.0 + pushed[1])[3033:6000]
     right, wrong = (np.nanmean(cycle_fit.states(d).log_density) for d in (later, later.to_numpy()))
@@ -201,6 +206,7 @@ def test_a_sharp_line_names_its_cycle(pushed):
     assert "cycle=7.5 " in dict(fit.findings)["sharp-lines"]
 
 
+@pytest.mark.slow
 def test_steps_that_wax_and_wane():
     sizes = np.sqrt(2) * np.sin(np.arange(200) * TURN / 20)
 
@@ -243,6 +249,7 @@ def test_forced_moments_are_saved_fitted_and_swept(pushed, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_windows_follow_a_response_that_changes_and_an_angle(pushed, angles):
     (x, t), options = pushed, {"window": 45_000, "step": 45_000, **PLAIN}
     s = push(t) * np.where(t < t.mean(), 1, 2)  # so the response halves
@@ -254,6 +261,7 @@ def test_windows_follow_a_response_that_changes_and_an_angle(pushed, angles):
     assert_allclose(turning.drift(ROUND[1:-1] - TURN), [tilted(ROUND[1:-1])] * 2, atol=0.2)
 
 
+@pytest.mark.slow
 def test_all_is_saved_and_drawn(angle_fit, forced_fit, cycle_fit, tmp_path):
     for fit in (angle_fit, forced_fit, cycle_fit):
         fit.save(tmp_path / "fit.npz")

@@ -31,6 +31,7 @@ def test_the_public_cost_gives_the_usual_sweep(moments):
     assert own.evaluations.max() < 100
 
 
+@pytest.mark.slow
 def test_a_cost_with_parameters_of_its_own(moments):
     x = np.linspace(-0.4, 0.4, 9)
 
@@ -56,6 +57,7 @@ def test_a_penalty_gives_the_flat_published_cost_its_theta(series):
     np.testing.assert_allclose(found.parameters.drift[0, 1], zero.drift, rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["likelihood", "direct"])
 def test_starts_come_alone_in_a_list_or_stacked_and_a_sweep_pickles(series, method):
     moments = jl.compute_moments(series, 0.1, method=method)

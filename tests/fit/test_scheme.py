@@ -10,6 +10,7 @@ import jaxlangevin as jl
 BISTABLE = jl.examples.bistable
 
 
+@pytest.mark.slow
 def test_much_noise_does_not_make_euler_steps():
     x = BISTABLE.simulate(300_000, 0.1, seed=1)
     fit = jl.fit(noisy(x, 0.1, seed=1), 0.1)
@@ -17,6 +18,7 @@ def test_much_noise_does_not_make_euler_steps():
     assert relative_errors(fit, BISTABLE, x).max() < 0.1
 
 
+@pytest.mark.slow
 def test_rounding_does_not_make_euler_steps():
     x = BISTABLE.simulate(100_000, 0.1, seed=2)
     fit = jl.fit(np.round(10 * x), 0.1)
@@ -25,6 +27,7 @@ def test_rounding_does_not_make_euler_steps():
     assert fit.diffusion(10.0) == pytest.approx(110, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("white", [0.25, 0.4])
 def test_a_white_part_in_the_noise_does_not_make_euler_steps(white):
     kicks = np.random.default_rng(0).standard_normal((2, 20 * 60_000))
@@ -51,6 +54,7 @@ def test_the_papers_examples_are_euler_steps(name):
     assert jl.fit(x, dt).scheme == jl.fit(jl.compute_moments(x, dt)).scheme == "euler"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.01, 0.03])
 def test_euler_steps_with_noise(share):
     x = BISTABLE.simulate(150_000, 0.1, seed=9, scheme="euler")

@@ -8,6 +8,7 @@ import jaxlangevin as jl
 BISTABLE = jl.examples.bistable
 
 
+@pytest.mark.slow
 def test_intervals_and_bands_have_the_size_of_the_scatter():
     paths, at = BISTABLE.simulate(30_000, 0.1, seed=5, paths=40), np.array([-1.0, 0.3])
     fits = [jl.fit(x, 0.1, scheme="continuous", noise=False) for x in paths]
@@ -30,6 +31,7 @@ def test_levels_nest_and_bands_widen_beyond_the_data(bistable_fit):
         bistable_fit.theta_interval(95)
 
 
+@pytest.mark.slow
 def test_errors_widen_to_the_scatter_when_the_noise_comes_in_bursts():
     def fit(seed, strong):
         rng = np.random.default_rng(seed)

@@ -40,6 +40,7 @@ def pieced(models):
     return np.concatenate([m.simulate(60_000, 0.1, seed) for seed, m in enumerate(models)])
 
 
+@pytest.mark.slow
 def test_a_reddening_noise_leaves_the_recovery_rate():
     """The fit to the whole takes the mirror image here, in which the rate would fall fourfold."""
     x = pieced(jl.Model(lambda x: -0.5 * x, lambda x: 1.0, t) for t in (0.2, 0.3, 0.5, 0.8))
@@ -50,6 +51,7 @@ def test_a_reddening_noise_leaves_the_recovery_rate():
     assert (windows.rate_high > 0.9 / windows.theta).all()
 
 
+@pytest.mark.slow
 def test_a_well_that_flattens():
     depths = np.array([1.0, 0.85, 0.7, 0.5])
     x = pieced(jl.Model(lambda x, a=a: a * x - x**3, lambda x: 0.5, 0.4) for a in depths)

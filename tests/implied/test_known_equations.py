@@ -92,6 +92,7 @@ def test_a_linear_system_under_a_sum_of_noises_is_normal():
     assert (np.diff(found, 2) > 0).all()
 
 
+@pytest.mark.slow
 def test_wells_that_never_exchange_are_not_weighed_in_silence():
     deep = subject(lambda x: x - x**3, lambda x: 0.05 + 0 * x, OrnsteinUhlenbeck(0.0), spread=0.4)
     found = Stationary(deep)

@@ -117,6 +117,7 @@ def test_states_that_the_noise_makes():
     assert "peaks at -0." in fit.stable_states.note and "noise makes" in " ".join(str(fit).split())
 
 
+@pytest.mark.slow
 def test_an_angle_in_degrees():
     x = driven_paths(lambda x, t: 0.6 - np.sin(x), lambda x: 2 + 0 * x, 0.5, 4000, 30)
     fit = jl.fit(list(np.degrees(x) % 360), 0.1, period=360, hidden="ou", noise=False)

@@ -27,6 +27,7 @@ def test_the_density_and_the_ranks_are_students():
     np.testing.assert_allclose(WANDERING.as_normal(e / 3**0.5), stats.norm.ppf(law.cdf(e)), 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("substep", [1, 1 / 3])
 def test_the_variance_is_one_and_the_substeps_of_a_step_share_their_size(substep):
     kicks = draws(WANDERING, (1000, 2, 500), substep, blocks=3)

@@ -63,6 +63,7 @@ def test_it_is_fitted(x, fit):
     assert np.searchsorted(fit.theta_interval(0.999), 30) == 1 and "stable state" in str(fit)
 
 
+@pytest.mark.slow
 def test_it_is_simulated_and_filtered(x, fit, tmp_path):
     paths = fit.simulate(10_000, paths=8)
     for lag in (1, 10):

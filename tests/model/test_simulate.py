@@ -86,6 +86,7 @@ def test_a_function_is_read_anew_when_its_variables_have_changed(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("low", "high", "power"), [(0.02, 1, 3), (0.6, 0.9, 1)])
 def test_a_clipped_sensor_is_simulated_or_refused_at_once(low, high, power):
     wind = lfilter([0.25], [1, -0.97], np.random.default_rng(0).standard_normal(20_000))

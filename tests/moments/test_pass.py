@@ -74,6 +74,7 @@ def test_stride_is_slicing(bistable_series):
     assert_same(jl.compute_moments(x, 0.1, stride=3), jl.compute_moments(x[::3], 0.1 * 3))
 
 
+@pytest.mark.slow
 def test_a_new_length_compiles_nothing(bistable_series, bistable_fit, compilations):
     for length in (5_003, 131_073, 177_777):
         jl.compute_moments(bistable_series[:length], 0.1)

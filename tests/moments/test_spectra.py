@@ -79,6 +79,7 @@ def test_dask_gives_the_same(bistable_series):
     assert wanted.breaks.tolist() == [2, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [1, -1])
 def test_the_ends_of_tracks_are_made_up_for(bistable_series, moments, order, x64):
     tracks = list(bistable_series.reshape(-1, 100))[::order]
@@ -88,6 +89,7 @@ def test_the_ends_of_tracks_are_made_up_for(bistable_series, moments, order, x64
     assert np.linalg.norm(slopes[0] - slopes[1]) < 0.05 * np.linalg.norm(slopes[1])
 
 
+@pytest.mark.slow
 def test_a_sweep_fits_a_spectrum_of_the_users_own():
     x = driven(100_000, [(1, 20)], white=1.0)[::SUBSTEPS]
     moments = jl.compute_moments(x, 1.0, bins=6, spectra=True)

@@ -12,6 +12,7 @@ def codes(fit):
     return [finding.code for finding in fit.findings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", jl.examples.SYSTEMS)
 def test_the_five_systems_without_a_hint(simulated, curve_errors, name):
     (x, dt), truth = simulated(name), jl.examples.SYSTEMS[name]
@@ -71,6 +72,7 @@ def test_moments_give_the_fit_of_their_series_and_no_interval(short):
             call()
 
 
+@pytest.mark.slow
 def test_findings_on_data_that_the_method_does_not_suit(short, bistable_series):
     noisy = short + 0.03 * np.random.default_rng(0).standard_normal(len(short))
     assert "measurement noise" in repr(direct(noisy, theta_start=1.0).findings)

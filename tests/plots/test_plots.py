@@ -93,6 +93,7 @@ def test_forecast_follows_its_history(series):
     np.testing.assert_allclose(line(ax, "median")[1], np.median(future.ensemble, axis=0))
 
 
+@pytest.mark.slow
 def test_windows_leave_a_gap_blank(bistable_series):
     x = bistable_series[:80_000].copy()
     x[20_000:40_000] = np.nan
@@ -113,6 +114,7 @@ def test_refusals(direct):
             call()
 
 
+@pytest.mark.slow
 def test_pyplot_is_imported_only_for_new_axes():
     script = """
 import sys, numpy as np, jaxlangevin as jl

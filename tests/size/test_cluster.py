@@ -51,6 +51,7 @@ def busy_workers(client, before):
     return sum(count > before[worker] for worker, count in tasks_done(client).items())
 
 
+@pytest.mark.slow
 def test_a_dask_array_gives_the_moments_of_one_process(client, x, assert_same, monkeypatch):
     monkeypatch.setattr(views, "EXCERPT", 2**18)
     before = tasks_done(client)
@@ -65,6 +66,7 @@ def test_a_dask_array_gives_the_fit_of_one_process(client, x):
     assert (got.samples, got.source.gaps) == (wanted.samples, wanted.source.gaps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["likelihood", "markov"])
 def test_the_command_sends_a_text_file_to_the_workers(client, x, method, tmp_path, capsys):
     path = tmp_path / "x.csv"
@@ -79,6 +81,7 @@ def test_the_command_sends_a_text_file_to_the_workers(client, x, method, tmp_pat
     assert all(got[key] == wanted[key] for key in ("samples", "bounds", "findings"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["array", "sent"])
 def test_a_worker_that_dies_midway_changes_nothing(
     client, x, route, tmp_path, assert_same, monkeypatch

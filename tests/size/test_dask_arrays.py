@@ -32,6 +32,7 @@ def short_excerpt(monkeypatch):
     monkeypatch.setattr(views, "EXCERPT", 2**18)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stride", [1, 3])
 @pytest.mark.parametrize("cuts", CUTS.values(), ids=CUTS)
 def test_blocks_change_neither_knots_nor_moments(x, cuts, stride, short_excerpt, assert_same):

@@ -12,7 +12,7 @@ from jaxlangevin._analysis.states import smooth_lanes
 from jaxlangevin._base.trees import layout_of
 from jaxlangevin._costs.kalman import Lane, Stepping, System
 from jaxlangevin._costs.likelihood import penalised_cost, terms_of
-from jaxlangevin._costs.samples import block_gradients, block_tangents, shock_scores
+from jaxlangevin._costs.samples import block_gradients, block_scatter, shock_scores
 from jaxlangevin._costs.whittle import spectral_terms
 from jaxlangevin._estimate.information import weights_for
 from jaxlangevin._estimate.lag_likelihood import LIKELIHOOD
@@ -46,6 +46,7 @@ np.save(sys.argv[2], starts.cost)
 """
 
 
+@pytest.mark.slow
 def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
     bistable_moments.save(tmp_path / "moments.npz")
     command = [sys.executable, "-c", SHARDED, tmp_path / "moments.npz", tmp_path / "cost.npy"]
@@ -54,11 +55,12 @@ def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "cost.npy"), alone.cost, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "program",
     [
         *("pass", "sweep", "own cost", "hessian", "spectral", "states", "ensemble"),
-        *("guided", "exposed", "outside", "heavy", "tangents", "shocks"),
+        *("guided", "exposed", "outside", "heavy", "scatter", "shocks"),
     ],
 )
 def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
@@ -95,7 +97,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
         ),
         "ensemble": (advance, (*paths, np.zeros((8, 2, 1, 4)), True)),
         "heavy": (block_gradients, spectrum),
-        "tangents": (block_tangents, (heavy, block, np.eye(2, layout_of(heavy).size))),
+        "scatter": (block_scatter, (heavy, block, np.ones(layout_of(heavy).size, bool))),
         "shocks": (shock_scores, ((STEADY, 0.0), 2 * (1.0 * block.flags.scored,), block.flags)),
         "spectral": (
             run_batch,
@@ -130,6 +132,7 @@ def test_a_single_path_is_simulated_on_the_cpu(monkeypatch):
             assert jax.config.jax_default_device == device
 
 
+@pytest.mark.slow
 def test_the_library_changes_no_global_setting():
     script = (
         "import jax; before = dict(jax.config.values); import jaxlangevin as jl;"

@@ -39,6 +39,7 @@ def test_a_cost_without_a_minimum_is_not_called_converged():
     assert jl.multistart(lambda x: -x, [1.0]).status[0] != "converged"
 
 
+@pytest.mark.slow
 def test_a_cost_compiles_anew_only_when_what_it_reads_has_changed(compilations):
     target = np.zeros(2)
 
@@ -51,6 +52,7 @@ def test_a_cost_compiles_anew_only_when_what_it_reads_has_changed(compilations):
         assert compilations.count("jit(_batch)") == programs
 
 
+@pytest.mark.slow
 def test_a_cost_that_calls_lapack_runs_many_batches():
     def cost(p):
         return jnp.linalg.slogdet(jnp.eye(12) + jnp.outer(p - 1, p - 1))[1]
