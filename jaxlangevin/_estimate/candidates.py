@@ -1,5 +1,6 @@
 """The minima of a likelihood, each with its smoothing and its marginal likelihood."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -107,10 +108,18 @@ def log_thetas(noise: Noise) -> Float[Array, " n"]:
     return np.log(np.clip(sorted(term.theta for term in noise.terms()), 0.1, 1e5))
 
 
-def in_one_basin(a: tuple[Spec, Params], b: tuple[Spec, Params]) -> bool:
-    if a[0] != b[0]:
-        return False
-    return bool(np.abs(log_thetas(a[1].noise) - log_thetas(b[1].noise)).max() <= SAME_BASIN)
+class Basins:
+    """Those that a search has met."""
+
+    def __init__(self) -> None:
+        self.places: dict[Spec, list[Float[Array, " n"]]] = defaultdict(list)
+
+    def add(self, spec: Spec, params: Params) -> bool:
+        """Whether it is new."""
+        known, place = self.places[spec], log_thetas(params.noise)
+        is_new = all(np.abs(place - other).max() > SAME_BASIN for other in known)
+        known += [place] * is_new
+        return is_new
 
 
 def candidates_at(

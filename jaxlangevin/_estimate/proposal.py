@@ -128,7 +128,7 @@ def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal
     def spectral_of(source: Samples | None) -> SpectralLikelihood:
         own = moments if source is None else with_spectra(moments, source, progress)
         spec = choices.sensor_spec
-        if choices.hidden is None and spec.highest == np.pi:
+        if choices.hidden is None and not spec.has_edge:
             spec = spec._replace(highest=filter_edge(own))
         return SpectralLikelihood(own, spec, samples)
 
@@ -143,7 +143,7 @@ def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal
         return proposal(plain)
     wider = _on_spectra(spectral(), [c.params for c in plain.candidates], choices)
     is_plain = not wider.candidates or wider.candidates[0].spec.is_plain
-    if plain.candidates and is_plain and not spectral().has_edge:
+    if plain.candidates and is_plain and not spectral().sensor_spec.has_edge:
         forms = [decision for decision in wider.decisions if decision.subject == "noise"]
         return proposal(Selection(plain.candidates, plain.decisions + forms, wider.larger))
     if series and samples and series.samples > samples.samples:  # the rest of a long series
@@ -155,7 +155,7 @@ def _refuse_without_windows(choices: Choices, samples: Samples) -> None:
     whom = "uneven times" if samples.uneven else f"runs of fewer than {WINDOW} consecutive samples"
     for name, is_given, reason in (
         ("kalman=False", choices.kalman is False, "which have no moments"),
-        ("max_frequency", choices.sensor_spec.highest < np.pi, "which have no spectrum to cut"),
+        ("max_frequency", choices.sensor_spec.has_edge, "which have no spectrum to cut"),
         (
             'scheme="euler"',
             choices.scheme == "euler" and samples.uneven,

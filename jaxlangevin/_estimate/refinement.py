@@ -4,19 +4,21 @@ It runs under heavy shocks, which have no moments, and where the moments' bias m
 """
 
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.trees import filled, layout_of
 from .._costs.kalman import stepping_for
+from .._costs.quadrature import Quadrature
 from .._model.noise import OrnsteinUhlenbeck
 from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, SHARP, Sensor, SensorSpec
 from .._model.shocks import HeavyShocks, Shocks
 from .._model.splines import Splines
 from .._series.chunks import Samples
-from .._series.lanes import rms_span
+from .._series.lanes import Lanes, rms_span
 from .._tuning import (
     COARSE_RATE,
     CONTENDING,
@@ -26,7 +28,7 @@ from .._tuning import (
     MAX_NOISE_SHARE,
     MOST_CONTENDERS,
 )
-from .candidates import Candidate, in_one_basin
+from .candidates import Basins, Candidate
 from .choices import Choices, Spec, spec_of
 from .decisions import Decision
 from .euler import shows_steps, try_euler
@@ -105,7 +107,7 @@ class _Refinement:
             choices = choices._replace(hidden=("ou",), noise=choices.noise or False)
         self.choices, self.basis = choices, proposal.moments.grid
         self.spec, self.undone, self.starts = choices.sensor_spec, SHARP, proposal.starts
-        self.has_edge = bool(self.first and self.first.likelihood.sensor_spec.highest < np.pi)
+        self.has_edge = bool(self.first and self.first.likelihood.sensor_spec.has_edge)
         if self.first and self.has_edge:
             # No frequency can be left out of a sample. Free terms correct what is undone.
             self.spec, self.undone = SensorSpec(), self.first.likelihood.blur(self.first.params)
@@ -113,9 +115,13 @@ class _Refinement:
             self.starts = [with_filter(p, FILTER_TERMS) for p in sharp]
         self.shocks: Shocks | HeavyShocks = Shocks()
         self.likelihood: SampleLikelihood | None = None
-        self.tried: list[tuple[Spec, Params]] = []
+        self.tried = Basins()
         self.expanded: set[Spec] = set()
         self.plan, self.may_be_stepped = Plan(), self.scheme == "continuous"
+
+    @cached_property
+    def _lanes(self) -> tuple[Lanes, Quadrature]:
+        return lanes_within(self.basis, self.samples)
 
     def wants_kalman(self) -> bool:
         """It can neither leave frequencies out nor refit the sensor's filter. So it runs behind a
@@ -129,9 +135,7 @@ class _Refinement:
         if self.has_edge or (best.spec.filter_terms > FILTER_ORDERS[0] and not is_broken(best)):
             return False
         twice = 2 * best.likelihood.count  # gaps may leave few windows
-        is_wasteful = (
-            twice < samples.samples and twice < lanes_within(self.basis, samples)[0].scored.sum()
-        )
+        is_wasteful = twice < samples.samples and twice < self._lanes[0].scored.sum()
         return best.converged and (is_wasteful or is_biased(best))
 
     def _kalman_plan(self) -> Plan:
@@ -139,7 +143,7 @@ class _Refinement:
 
         It never shrinks, so that it is compiled but once or twice.
         """
-        lanes, quadrature = lanes_within(self.basis, self.samples)
+        lanes, quadrature = self._lanes
         long = rms_span(lanes.spans)
         first, *others = [quadrature.rate(p.splines) for p in self.starts] or [0.0]
         rate = max([first, *(other * COARSE_RATE / LOST_RATE for other in others)])
@@ -203,10 +207,8 @@ class _Refinement:
             self.shocks, decisions = shocks_for(errors, flags, bool(wanted))
             self.decisions = [d for d in self.decisions if d.subject != "shocks"] + decisions
 
-    def _is_new(self, known: list[tuple[Spec, Params]], params: Params) -> bool:
-        pair = spec_of(params, self.choices), params
-        known.append(pair)
-        return not any(in_one_basin(pair, other) for other in known[:-1])
+    def _is_new(self, params: Params) -> bool:
+        return self.tried.add(spec_of(params, self.choices), params)
 
     def _searched(self, likelihood: SampleLikelihood) -> Selection:
         """Only the Kalman stage has moves of its own, since its cause has blurred the moments."""
@@ -221,7 +223,7 @@ class _Refinement:
                 yield from moves.additions(candidate, lacking[0])
             elif self.plan.stepping and candidate.spec not in self.expanded:
                 self.expanded.add(candidate.spec)
-                is_alone = sum(spec == candidate.spec for spec, _ in self.tried) < 2
+                is_alone = len(self.tried.places[candidate.spec]) < 2
                 if may_hide_basin and is_alone and not self.choices.theta_start:
                     yield from moves.exchanges(candidate)
                 for start in moves.noisier(candidate) if may_hide_noise else ():
@@ -232,7 +234,8 @@ class _Refinement:
             [theta] if theta else np.geomspace(1, max(moves.quadrature.taylor_squared(), 30), 4)
         )
         starts = self.starts or [*moves.firsts(spread)]
-        self.tried += [(spec_of(p, self.choices), p) for p in map(likelihood.adopted, starts)]
+        for start in starts:
+            self._is_new(likelihood.adopted(start))
         found = select(likelihood, starts, self.choices, neighbours, like=self.best)
         best = next(iter(found.candidates), None)
         was_hidden = best and (is_blind or best.params.sensor.sd or self.shocks.is_heavy)
@@ -265,7 +268,7 @@ class _Refinement:
         ):
             terms = (other if choices.filters else best.params).sensor.filter
             other = other._replace(sensor=Sensor(other.sensor.sd, terms), shocks=best.params.shocks)
-            starts += [other] * self._is_new(self.tried, other)
+            starts += [other] * self._is_new(other)
         if self.plan.stepping and found[0].spec.size <= best.spec.size:  # not worth a new filter
             starts = [p for p in starts if self._slots([p]) == self.plan.slots]
         return starts[: MOST_CONTENDERS - 1]
@@ -289,7 +292,8 @@ class _Refinement:
                 [c.params for c in contenders(found[0], self.choices)],
             )
             self.sensed = self.sensed if self.plan.stepping else self.best
-            self.tried += [(c.spec, c.params) for c in found.candidates]
+            for candidate in found.candidates:
+                self.tried.add(candidate.spec, candidate.params)
             self.decisions += found.decisions
             if not remaining:
                 break

@@ -13,7 +13,7 @@ from .._model.sensor import SHARP_SENSOR
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
 from .._tuning import CONTENDING, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
-from .candidates import Candidate, candidates_at, in_one_basin, log_thetas, polish
+from .candidates import Basins, Candidate, candidates_at, log_thetas, polish
 from .choices import Choices, Spec, spec_of
 from .decisions import Decision, between
 from .likelihood import Likelihood, trapezoid_bias
@@ -57,11 +57,8 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
     order = sorted(
         candidates, key=lambda c: (len(choices.lacking(c.spec)), not c.converged, -score(c))
     )
-    kept: list[Candidate] = []
-    for c in order:
-        if not any(in_one_basin((c.spec, c.params), (k.spec, k.params)) for k in kept):
-            kept.append(c)
-    if not kept:
+    basins = Basins()
+    if not (kept := [c for c in order if basins.add(c.spec, c.params)]):
         return []
     # One OU noise, with or without the sensor's, stays unless the data reject it. Behind an
     # exposure or a steep filter the lags were never fitted, so there it has no such claim.
@@ -125,23 +122,16 @@ def _minima(
     noisy, tolerance = np.array([s.fits_noise for s in specs]), likelihood.tolerances.search
     ends = descend(likelihood, stack(starts), rows, noisy, tolerance / likelihood.count, bar=bar)
 
-    def order(pair: tuple[Solution, Spec]) -> tuple[bool, float]:
-        price = price_of(likelihood, pair[1], pair[0].parameters)
-        return pair[0].status != Status.CONVERGED, likelihood.count * pair[0].value + price
+    def priced(pair: tuple[Solution, Spec]) -> float:
+        return likelihood.count * pair[0].value + price_of(likelihood, pair[1], pair[0].parameters)
 
-    pairs = zip(unstack(ends), specs, strict=True)
-    kept: list[tuple[Solution, Spec]] = []
+    pairs, basins = zip(unstack(ends), specs, strict=True), Basins()
     with np.errstate(all="ignore"):
-        sound = [
-            pair for pair in pairs if np.isfinite(pair[0].value) and admits(pair[0].parameters)
-        ]
-        for end, spec in sorted(sound, key=order):
-            is_new = not any(
-                in_one_basin((spec, end.parameters), (s, e.parameters)) for e, s in kept
-            )
-            if is_new and (not kept or end.status == Status.CONVERGED):
-                kept.append((end, spec))
-    return candidates_at(likelihood, ((*pair, weights) for pair in kept[:KEPT]))
+        finite = (pair for pair in pairs if np.isfinite(pair[0].value))
+        sound = sorted((pair for pair in finite if admits(pair[0].parameters)), key=priced)
+    ended = [pair for pair in sound if pair[0].status == Status.CONVERGED] or sound[:1]
+    kept = [(end, spec, weights) for end, spec in ended if basins.add(spec, end.parameters)]
+    return candidates_at(likelihood, kept[:KEPT])
 
 
 def select(

@@ -92,7 +92,7 @@ class SpectralLikelihood(LagLikelihood):
     def __init__(
         self, moments: Moments, sensor_spec: SensorSpec, samples: Samples | None = None
     ) -> None:
-        self.sensor_spec, self.has_edge = sensor_spec, bool(sensor_spec.highest < np.pi)
+        self.sensor_spec = sensor_spec
         super().__init__(moments, "continuous", samples)
         assert moments.spectra is not None
         runs, unsound = moments.spectra.breaks

@@ -246,9 +246,7 @@ class ProfileUncertainty(NamedTuple):
         `weight` is λ times the number of samples, and `shares` are those of the data at each x.
         """
         (_, _, centre, covariance, _), basis = self.profiles[0], self.basis
-        drift, flat = in_flat(lambda params: params.curves(basis, self.dt).drift(x), centre)
-        nudged = np.array([drift(flat + 1e-6 * move) for move in np.eye(len(flat))])
-        slopes = (nudged - drift(flat)).T / 1e-6
+        slopes = self._slopes(centre, x)[0]
         free_mask = filled(centre, False)._replace(splines=Splines(False, True))
         own, root = layout_of(centre).flatten(free_mask), np.sqrt(shares + 1e-6)
         coefficients = np.linalg.pinv(slopes[:, own] * root[:, None]) * root

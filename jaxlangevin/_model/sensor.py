@@ -48,6 +48,10 @@ class SensorSpec(NamedTuple):
     exposure: Scalar = 0.0
     highest: Scalar = np.pi
 
+    @property
+    def has_edge(self) -> bool:
+        return bool(self.highest < np.pi)
+
 
 SHARP_SENSOR = SensorSpec()
 

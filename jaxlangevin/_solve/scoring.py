@@ -60,10 +60,11 @@ def minimise_by_scoring(
     """Minimise from one start. A converged value includes the step that was spared.
 
     The `information` may be the same array as at an earlier point. For as long as it is, the steps
-    correct it by their secants. So does a step that fails: the information misses the curvature of a
-    parameter near zero that enters squared, and merely shortening the step would hold up all others.
-    `is_lost` gets each point and the lowest cost that can still be
-    hoped for; if so, the search ends there, as stalled.
+    correct it by their secants. So does a step that fails: the information misses the curvature in
+    a parameter near zero that enters squared, and a shorter step would hold up all the others.
+
+    `is_lost` gets each point and the lowest cost that can still be hoped for; if so, the search
+    ends there, as stalled.
     """
     point, here, free = start, evaluate(start), np.ix_(limits.free, limits.free)
     evaluations, steps, failures, boldest, measured = 1, 0, 0, np.inf, None

@@ -67,6 +67,7 @@ def test_filter_and_smoother_match_the_gaussian_process(theta, dt, substeps):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("theta", "exposure"), [(0.03, 1.0), (0.5, 1.0), (0.1, 0.5)])
 def test_an_exposure_matches_the_gaussian_process_of_the_means(theta, exposure):
     dt, count = 0.1, 100

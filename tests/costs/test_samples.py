@@ -77,6 +77,7 @@ def test_the_gradient_and_the_scores_are_the_slope_of_the_cost(
         assert (ahead - behind) / 2e-8 == pytest.approx(gradient @ direction, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_sampled_information_agrees_with_the_moments(bistable_series, bistable_moments):
     best = as_params(jax.tree.map(lambda a: a[0, 0], jl.sweep(bistable_moments, [1.0]).parameters))
     own = likelihood_of(bistable_series, bistable_moments, KALMAN, Shocks())

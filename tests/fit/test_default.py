@@ -64,6 +64,7 @@ def test_every_form_of_data_gives_the_same_fit(bistable_series, bistable_moments
         assert jl.fit(data).theta == pytest.approx(bistable_fit.theta, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_gaps_and_shuffled_tracks(bistable_series):
     rng = np.random.default_rng(0)
     holed = np.where(rng.random(len(bistable_series)) < 0.02, np.nan, bistable_series)
@@ -89,6 +90,7 @@ def test_empty_cells_do_no_harm(bistable_series, samples, bounds):
     assert np.isfinite(fit.drift_band(np.linspace(*bounds, 20))).all()
 
 
+@pytest.mark.slow
 def test_smoothing_is_not_misled_by_a_nearly_empty_cell(bistable_series):
     x = bistable_series[:14_000]
     for beyond in (3, 5, 9):  # about so many samples lie in the last cell that has any

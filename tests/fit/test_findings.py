@@ -108,6 +108,7 @@ def test_a_filter_leaves_correlated_residuals():
     assert "correlated" in message(through(0.6, 0.7, 0.95), "correlated-residuals")
 
 
+@pytest.mark.slow
 def test_coarse_rounding():
     x = through(0.9, 0.99)
     assert "equal the one before" in message(np.round(5 * x / x.std()), "rounded")

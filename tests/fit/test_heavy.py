@@ -45,6 +45,7 @@ def test_a_wandering_strength_no_longer_bends_the_curves(bursts):
     assert [part.kind for part in fit.hidden] == ["ou"]
 
 
+@pytest.mark.slow
 def test_the_summary_says_how_heavy_how_strong_and_how_slow(bursts):
     table = json.loads(json.dumps(as_json(fit := bursts[2]), allow_nan=False))["shocks"]
     (wander,) = table["wanders"]
@@ -54,6 +55,7 @@ def test_the_summary_says_how_heavy_how_strong_and_how_slow(bursts):
     assert f"factor of {np.exp(wander['log_sd']):.2f} over times of {wander['time']:.3g}" in words
 
 
+@pytest.mark.slow
 def test_states_give_the_strength_and_normal_residuals(bursts, bistable_fit, bistable_series):
     x, sizes, fit = bursts
     states = fit.states(x)
@@ -81,6 +83,7 @@ def test_a_simulation_has_the_tails_and_the_variance(bursts):
     assert max(fit.validate(x).distances.values()) < 0.1
 
 
+@pytest.mark.slow
 def test_forecasts_widen_with_the_strength(bursts):
     x, _, fit = bursts
     states = fit.states(x)
@@ -115,6 +118,7 @@ def test_students_shocks_and_gaps():
     assert not codes(fit)
 
 
+@pytest.mark.slow
 def test_the_sensors_noise_does_not_wander(bursts):
     x = bursts[0]
     fit = jl.fit(noisy(x, 0.01), 1.0, hidden="ou")

@@ -178,6 +178,7 @@ def test_a_short_filter_is_fitted_and_leaves_theta_alone(bistable_series):
     assert relative_errors(fit, jl.examples.bistable, bistable_series).max() < 0.07
 
 
+@pytest.mark.slow
 def test_an_echo_is_outside_the_family_and_said_to_be():
     y = coloured(np.random.default_rng(0), 40_000 * SUBSTEPS, 3 * SUBSTEPS)
     x = in_wells((y + 0.7 * np.roll(y, 60 * SUBSTEPS)) / 1.22)[::SUBSTEPS]

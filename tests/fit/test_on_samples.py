@@ -84,11 +84,14 @@ def test_the_default_fits_uneven_times(wells, fit):
 
 
 @pytest.mark.slow
-def test_each_step_has_its_own_length(uneven):
+def test_each_step_has_its_own_length_in_the_fit_and_all_that_follows(uneven):
     fit = jl.fit(uneven, **PLAIN, theta_start=0.3)
     low, high = fit.theta_interval(0.99)
     assert low < THETA < high < 2 * low
     assert_allclose(fit.intensity(LINE), THETA, rtol=0.25)
+    assert np.nanstd(fit.states(uneven).residuals) == pytest.approx(1, abs=0.03)
+    assert abs(fit.forecast(uneven, 2).ensemble[:, 0].mean() - uneven.values[-1]) < 0.15
+    assert max(fit.validate(uneven).distances.values()) < 0.08
 
 
 def test_the_likelihood_is_that_of_the_linear_system_at_those_times(uneven, x64):
@@ -101,13 +104,6 @@ def test_the_likelihood_is_that_of_the_linear_system_at_those_times(uneven, x64)
     lags = np.abs(np.subtract.outer(t, t))
     covariance = (2 * np.exp(-0.7 * lags) - 0.7 * np.exp(-2 * lags)) / (2 * 0.7 * (4 - 0.7**2))
     assert_allclose(found[1:], np.linalg.solve(np.linalg.cholesky(covariance), x)[1:], atol=0.02)
-
-
-def test_an_uneven_record_is_smoothed_forecast_and_validated(wells, fit):
-    uneven = wells[1]
-    assert np.nanstd(fit.states(uneven).residuals) == pytest.approx(1, abs=0.03)
-    assert abs(fit.forecast(uneven, 2).ensemble[:, 0].mean() - uneven.values[-1]) < 0.15
-    assert max(fit.validate(uneven).distances.values()) < 0.08
 
 
 @pytest.mark.slow

@@ -93,7 +93,6 @@ def test_features_on_a_circle_give_the_noise_that_the_curves_leave():
     assert_allclose(found, rise - (u[1:] + u[:-1]) / 2, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_a_tilted_washboard_in_degrees(angle_fit):
     at = np.degrees(ROUND)
     assert (angle_fit.bounds, angle_fit.findings) == ((0, 360), ())
@@ -232,6 +231,7 @@ def test_moments_of_angles_add_and_are_swept(angles, angle_fit):
         first + jl.compute_moments(x[10:], DT, bins=first.knots)
 
 
+@pytest.mark.slow
 def test_forced_moments_are_saved_fitted_and_swept(pushed, tmp_path):
     x, t = pushed
     jl.compute_moments(x, DT, forcing={"wind": 10 + 2 * push(t)}, bins=8).save(tmp_path / "m.npz")

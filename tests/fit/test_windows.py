@@ -6,6 +6,7 @@ import jaxlangevin as jl
 BISTABLE = jl.examples.bistable
 
 
+@pytest.mark.slow
 def test_windows_follow_a_change_and_skip_a_gap():
     later = jl.Model(BISTABLE.drift, lambda x: 2 * BISTABLE.diffusion(x), 0.4)
     first = BISTABLE.simulate(80_000, 0.05)

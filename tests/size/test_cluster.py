@@ -59,6 +59,7 @@ def test_a_dask_array_gives_the_moments_of_one_process(client, x, assert_same, m
     assert busy_workers(client, before) == 2
 
 
+@pytest.mark.slow
 def test_a_dask_array_gives_the_fit_of_one_process(client, x):
     got, wanted = (jl.fit(data, 0.1) for data in (da.from_array(x, 90_001), x))
     assert got.theta == pytest.approx(wanted.theta, rel=1e-5)
