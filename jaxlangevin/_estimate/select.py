@@ -12,7 +12,7 @@ from .._model.params import Params
 from .._model.sensor import SHARP_SENSOR
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
-from .._tuning import CONTENDING, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
+from .._tuning import COARSE_RATE, CONTENDING, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
 from .candidates import Basins, Candidate, candidates_at, log_thetas, polish
 from .choices import Choices, Spec, spec_of
 from .decisions import Decision, between
@@ -35,17 +35,35 @@ class Selection(NamedTuple):
     larger: Sequence[Candidate] = ()
 
 
-def price_of(likelihood: Likelihood, spec: Spec, params: Params) -> float:
-    """A parameter may gain by chance, or by fitting the likelihood's own error.
+def price_of(likelihood: Likelihood, spec: Spec, params: Params, rivals_error: float = 0) -> float:
+    """A parameter may gain by chance, and by fitting the likelihood's own error.
 
     That error grows with the drift's rate, so a drift that acts within a step must win by far.
     """
-    of_error = likelihood.count * likelihood.misfit(params) ** 2 / 2
-    return (spec.size - 1) * max(PRICE * likelihood.dispersion, of_error)  # D2's level is free
+    own, rivals = likelihood.count * np.square([likelihood.misfit(params), rivals_error]) / 2
+    return (spec.size - 1) * max(PRICE * likelihood.dispersion + rivals, own)  # D2's level is free
 
 
-def score(candidate: Candidate) -> float:
-    return candidate.evidence - price_of(candidate.likelihood, candidate.spec, candidate.params)
+def score(candidate: Candidate, rivals_error: float = 0) -> float:
+    price = price_of(candidate.likelihood, candidate.spec, candidate.params, rivals_error)
+    return candidate.evidence - price
+
+
+def _step_error(candidate: Candidate) -> float:
+    """Its likelihood's own error, without the share that gaps add."""
+    return min(candidate.likelihood.misfit(candidate.params), trapezoid_bias(candidate.rate))
+
+
+def _simplest(best: Candidate, others: list[Candidate]) -> Candidate:
+    """A smaller model stays if the `best` may have gained by fitting the error that it leaves.
+
+    A further part can take over some of the drift's rate, and with it some of that error. Where
+    the steps are coarse, the samples decide.
+    """
+    for smaller in (c for c in others if c.spec.size < best.spec.size):
+        error = min(_step_error(smaller), trapezoid_bias(COARSE_RATE))
+        return _simplest(smaller, others) if score(smaller, error) > score(best, error) else best
+    return best
 
 
 def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]:
@@ -62,10 +80,11 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
         return []
     # One OU noise, with or without the sensor's, stays unless the data reject it. Behind an
     # exposure or a steep filter the lags were never fitted, so there it has no such claim.
-    plain = (c for c in kept if c.spec.is_plain and c.converged and not choices.lacking(c.spec))
-    top = next(plain, kept[0]) if kept[0].likelihood.sensor_spec == SHARP_SENSOR else kept[0]
-    is_close = score(top) > score(kept[0]) - 2 * PRICE
-    top = top if is_close and top.evidence > kept[0].evidence - PRICE else kept[0]
+    whole = [c for c in kept if c.converged and not choices.lacking(c.spec)]
+    best, is_sharp = _simplest(kept[0], whole), kept[0].likelihood.sensor_spec == SHARP_SENSOR
+    top = next((c for c in whole if c.spec.is_plain and is_sharp), best)
+    is_close = score(top) > score(best) - 2 * PRICE
+    top = top if is_close and top.evidence > best.evidence - PRICE else best
     least = score(top) - TIE * top.likelihood.dispersion
     tied = (c for c in kept if c.spec == top.spec and c.converged and score(c) > least)
     first = min(tied, key=lambda c: log_thetas(c.params.noise).sum(), default=top)
@@ -81,8 +100,8 @@ def contenders(candidates: list[Candidate], choices: Choices) -> list[Candidate]
 
     def contends(other: Candidate) -> bool:
         if (more := other.spec.size - best.spec.size) > 0:
-            error = min(other.likelihood.misfit(other.params), trapezoid_bias(other.rate))
-            price = max(PRICE, other.likelihood.count * error**2 / 2)
+            error = max(_step_error(other), min(_step_error(best), trapezoid_bias(COARSE_RATE)))
+            price = PRICE + other.likelihood.count * error**2 / 2
             return other.evidence - best.evidence > more * price / 2
         is_near = score(best) - score(other) < CONTENDING * best.likelihood.dispersion
         return is_near and not choices.lacking(other.spec)

@@ -213,3 +213,10 @@ def test_hum_is_a_line_and_a_slow_part_a_trend(x):
 def test_bad_options_are_refused_by_name(options, cause):
     with pytest.raises(jl.InputError, match=cause):
         jl.fit(np.random.default_rng(0).standard_normal(500), 1.0, **options)
+
+
+def test_a_long_record_gets_no_part_that_only_fits_the_error_of_the_steps():
+    model = jl.examples.multiplicative
+    fit = jl.fit(x := model.simulate(10**6, 0.1, seed=1), 0.1)
+    assert [part.kind for part in fit.hidden] == ["ou"]
+    assert relative_errors(fit, model, x).max() < 0.03
