@@ -39,7 +39,6 @@ from ._estimate.cycles import anomalies
 from ._estimate.estimator import estimate
 from ._estimate.first_pass import far_limits, first_pass, is_bounded, with_shaped_cycles
 from ._estimate.proposal import Data
-from ._estimate.refinement import is_broken
 from ._estimate.uncertainty import normal_quantile
 from ._implied.counting import UNCOUNTED, record_of
 from ._model.drive import UNDRIVEN, Drive
@@ -135,7 +134,7 @@ def _sampling_findings(found: Estimate, fit: Fit) -> list[Finding]:
         omega = np.linspace(0, found.sensor_spec.highest, 200)
         log_gains = response_at(omega, found.sensor_spec).log_gain(found.filter)
         findings.append(sensor_filter(omega * cycles, log_gains, unit))
-    if found.kalman in ("skipped", "failed") and is_broken(best):
+    if found.kalman in ("skipped", "failed") and best.is_broken:
         findings.append(broken_record(found.kalman))
     if fit.details.get("kalman_young", 0) > YOUNG:
         findings.append(stubs())

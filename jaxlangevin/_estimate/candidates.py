@@ -19,7 +19,7 @@ from .._solve.lbfgs import Status
 from .._solve.smoothing import Quadratic, best_weights, occam_penalty, steadied
 from .._tuning import SAME_BASIN
 from .choices import Spec
-from .likelihood import Bias, Likelihood, Pointwise
+from .likelihood import FILTERS_BIAS, Bias, Likelihood, Pointwise
 from .periodogram import Periodogram, periodogram_of
 
 
@@ -55,6 +55,11 @@ class Candidate:
     @cached_property
     def bias(self) -> Bias:
         return self.likelihood.bias(self.params)
+
+    @property
+    def is_broken(self) -> bool:
+        """Whether gaps and the ends of tracks have biased it."""
+        return self.bias.breaks > FILTERS_BIAS
 
     @cached_property
     def pointwise(self) -> Pointwise | None:

@@ -11,7 +11,7 @@ from .._costs.quadrature import Quadrature
 from .._model.params import Params
 from .._model.sensor import SHARP, SHARP_SENSOR, Blur, SensorSpec
 from .._solve.batches import Solution
-from .._tuning import NOISE_BIAS, STEP_BIAS
+from .._tuning import COARSE_RATE, NOISE_BIAS, STEP_BIAS
 from .periodogram import Periodogram, periodogram_of
 
 
@@ -42,6 +42,9 @@ class Bias(NamedTuple):
 
 def trapezoid_bias(rate: float) -> float:
     return STEP_BIAS * rate**2
+
+
+FILTERS_BIAS = trapezoid_bias(COARSE_RATE)
 
 
 def scatter(sums: Float[Array, "blocks N"], counts: Float[Array, " blocks"]) -> Float[Array, "N N"]:

@@ -121,6 +121,10 @@ def _on_spectra(
     return Selection([min(basins, key=distance)], found.decisions)
 
 
+def _is_plain(found: Selection) -> bool:
+    return not found.candidates or found.candidates[0].spec.is_plain
+
+
 def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal:
     """One OU noise is fitted to the lags, which gaps and the ends of tracks leave exact."""
     moments, series, samples = data
@@ -141,9 +145,14 @@ def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal
     is_euler = choices.scheme == "euler" or any(c.likelihood.scheme == "euler" for c in plain[0])
     if spectral is None or (choices.hidden == ("ou",) and plain.candidates) or is_euler:
         return proposal(plain)
-    wider = _on_spectra(spectral(), [c.params for c in plain.candidates], choices)
-    is_plain = not wider.candidates or wider.candidates[0].spec.is_plain
-    if plain.candidates and is_plain and not spectral().sensor_spec.has_edge:
+    wider = _on_spectra(spectral(), starts := [c.params for c in plain.candidates], choices)
+    is_open = bool(plain.candidates) and not spectral().sensor_spec.has_edge
+    if is_open and samples and not _is_plain(wider) and wider.candidates[0].is_broken:
+        # Edges and interpolation make parts of their own, which the lags' residuals lack.
+        seen = plain.candidates[0].periodogram
+        again = _on_spectra(spectral().equalised(starts[0], seen, 1), starts, choices)  # type: ignore[arg-type]
+        wider = again if _is_plain(again) else wider
+    if is_open and _is_plain(wider):
         forms = [decision for decision in wider.decisions if decision.subject == "noise"]
         return proposal(Selection(plain.candidates, plain.decisions + forms, wider.larger))
     if series and samples and series.samples > samples.samples:  # the rest of a long series

@@ -34,7 +34,7 @@ from .decisions import Decision
 from .euler import shows_steps, try_euler
 from .gridding import pace_of
 from .heavy import shocks_for
-from .likelihood import Bias, trapezoid_bias
+from .likelihood import FILTERS_BIAS, Bias, trapezoid_bias
 from .moves import Moves, with_filter
 from .proposal import Proposal, required
 from .residuals import seems_heavy, unexplained
@@ -44,7 +44,6 @@ from .whitening import Plan, lanes_within, whitening_of
 
 MOST_ROUNDS = 3
 """Each fits the samples, and then asks whether the filter, the shocks and the noise still suit."""
-FILTERS_BIAS = trapezoid_bias(COARSE_RATE)
 
 
 class Outcome(NamedTuple):
@@ -79,10 +78,6 @@ def is_biased(candidate: Candidate) -> bool:
     step, noise, breaks = candidate.bias
     bias = noise + breaks + step * (candidate.steps > 0.5)
     return bias > FILTERS_BIAS and bias > FAIR_SHARE * _standard_error(candidate)
-
-
-def is_broken(candidate: Candidate) -> bool:
-    return candidate.bias.breaks > FILTERS_BIAS
 
 
 def _unrefined(found: Selection) -> Outcome:
@@ -132,7 +127,7 @@ class _Refinement:
             return True
         if choices.kalman is not None:
             return choices.kalman
-        if self.has_edge or (best.spec.filter_terms > FILTER_ORDERS[0] and not is_broken(best)):
+        if self.has_edge or (best.spec.filter_terms > FILTER_ORDERS[0] and not best.is_broken):
             return False
         twice = 2 * best.likelihood.count  # gaps may leave few windows
         is_wasteful = twice < samples.samples and twice < self._lanes[0].scored.sum()

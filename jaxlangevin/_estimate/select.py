@@ -12,11 +12,11 @@ from .._model.params import Params
 from .._model.sensor import SHARP_SENSOR
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
-from .._tuning import COARSE_RATE, CONTENDING, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
+from .._tuning import CONTENDING, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
 from .candidates import Basins, Candidate, candidates_at, log_thetas, polish
 from .choices import Choices, Spec, spec_of
 from .decisions import Decision, between
-from .likelihood import Likelihood, trapezoid_bias
+from .likelihood import FILTERS_BIAS, Likelihood, trapezoid_bias
 
 MOST_ROUNDS = 12
 """More than the parts, the noise and the orders of the filter together."""
@@ -61,7 +61,7 @@ def _simplest(best: Candidate, others: list[Candidate]) -> Candidate:
     the steps are coarse, the samples decide.
     """
     for smaller in (c for c in others if c.spec.size < best.spec.size):
-        error = min(_step_error(smaller), trapezoid_bias(COARSE_RATE))
+        error = min(_step_error(smaller), FILTERS_BIAS)
         return _simplest(smaller, others) if score(smaller, error) > score(best, error) else best
     return best
 
@@ -100,7 +100,7 @@ def contenders(candidates: list[Candidate], choices: Choices) -> list[Candidate]
 
     def contends(other: Candidate) -> bool:
         if (more := other.spec.size - best.spec.size) > 0:
-            error = max(_step_error(other), min(_step_error(best), trapezoid_bias(COARSE_RATE)))
+            error = max(_step_error(other), min(_step_error(best), FILTERS_BIAS))
             price = PRICE + other.likelihood.count * error**2 / 2
             return other.evidence - best.evidence > more * price / 2
         is_near = score(best) - score(other) < CONTENDING * best.likelihood.dispersion

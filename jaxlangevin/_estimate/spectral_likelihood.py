@@ -109,12 +109,12 @@ class SpectralLikelihood(LagLikelihood):
             padded(params.noise), Sensor(params.sensor.sd, terms), params.splines, Shocks()
         )
 
-    def equalised(self, point: Params, seen: Periodogram) -> "SpectralLikelihood":
-        """Scaled, band by band, to leave at `point` the residual spectrum that the samples leave.
+    def equalised(self, point: Params, seen: Periodogram, bands: int = 4) -> "SpectralLikelihood":
+        """Scaled, so many `bands` at a time, to leave at `point` the residual spectrum `seen`.
 
         That takes out what loud stretches, edges and interpolation have done to the moments.
         """
-        own, seen = self.periodogram(self.adopted(point)).pooled(4), seen.pooled(4)
+        own, seen = self.periodogram(self.adopted(point)).pooled(bands), seen.pooled(bands)
         omega, twin = self.terms.response.omega, copy(self)
         factors = np.interp(omega, seen.omega, seen.ratios) / np.interp(
             omega, own.omega, own.ratios

@@ -220,3 +220,11 @@ def test_a_long_record_gets_no_part_that_only_fits_the_error_of_the_steps():
     fit = jl.fit(x := model.simulate(10**6, 0.1, seed=1), 0.1)
     assert [part.kind for part in fit.hidden] == ["ou"]
     assert relative_errors(fit, model, x).max() < 0.03
+
+
+def test_the_ends_of_short_tracks_make_no_parts():
+    model, rng = jl.examples.multiplicative, np.random.default_rng(0)
+    x = model.simulate(400_000, 0.1, seed=2)
+    fit = jl.fit(list(rng.permutation(x.reshape(-1, 100))), 0.1)
+    assert ([part.kind for part in fit.hidden], fit.details["kalman_samples"]) == (["ou"], 0)
+    assert relative_errors(fit, model, x).max() < 0.05
