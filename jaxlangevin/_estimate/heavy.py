@@ -69,10 +69,10 @@ def shocks_for(
     rows = jax.tree.map(
         lambda a: np.pad(a[:size], (0, -size % STRETCH)).reshape(-1, 1, STRETCH), (errors, flags)
     )
-    (z, slopes), flags = rows = pick(rows, slice(None, None, -(-len(rows[0][0]) // MOST_STRETCHES)))
-    stretches, seen = [pick(rows, k) for k in range(len(z))], flags.scored
-    count, squares = seen.sum(), unrounded(z[seen], flags.resolution[seen] * slopes[seen])
-    normal = count * np.log(2 * np.pi * np.e * squares.mean()) / 2 - np.log(slopes[seen]).sum()
+    (e, slopes), flags = rows = pick(rows, slice(None, None, -(-len(rows[0][0]) // MOST_STRETCHES)))
+    stretches, seen = [pick(rows, k) for k in range(len(e))], flags.scored
+    count, squares = seen.sum(), unrounded(e[seen], flags.resolution[seen] * slopes[seen])
+    normal = count * (1 + np.log(2 * np.pi * squares.mean())) / 2 - np.log(slopes[seen]).sum()
     steady = _fitted(STEADY, stretches, count, slowest)
     starts = (_with_times(steady[0], times) for times in VOLATILITY_STARTS)
     costs = [steady, *(_fitted(start, stretches, count, slowest) for start in starts)]
