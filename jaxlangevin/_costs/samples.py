@@ -19,7 +19,7 @@ from .volatility import log_volatilities
 from .whiteners import Errors, Whitener
 
 RUN = 64
-"""Samples whose scores are summed, before they are gathered into long blocks."""
+"""Samples whose scores are summed before they go into long blocks. No lane answers for fewer."""
 
 
 class Flags(NamedTuple):

@@ -202,9 +202,6 @@ class _Refinement:
             self.shocks, decisions = shocks_for(errors, flags, bool(wanted))
             self.decisions = [d for d in self.decisions if d.subject != "shocks"] + decisions
 
-    def _is_new(self, params: Params) -> bool:
-        return self.tried.add(spec_of(params, self.choices), params)
-
     def _searched(self, likelihood: SampleLikelihood) -> Selection:
         """Only the Kalman stage has moves of its own, since its cause has blurred the moments."""
         moves = Moves(likelihood, self.choices)
@@ -229,8 +226,8 @@ class _Refinement:
             [theta] if theta else np.geomspace(1, max(moves.quadrature.taylor_squared(), 30), 4)
         )
         starts = self.starts or [*moves.firsts(spread)]
-        for start in starts:
-            self._is_new(likelihood.adopted(start))
+        for start in map(likelihood.adopted, starts):
+            self.tried.add(spec_of(start, self.choices), start)
         found = select(likelihood, starts, self.choices, neighbours, like=self.best)
         best = next(iter(found.candidates), None)
         was_hidden = best and (is_blind or best.params.sensor.sd or self.shocks.is_heavy)
@@ -263,7 +260,8 @@ class _Refinement:
         ):
             terms = (other if choices.filters else best.params).sensor.filter
             other = other._replace(sensor=Sensor(other.sensor.sd, terms), shocks=best.params.shocks)
-            starts += [other] * self._is_new(other)
+            if self.tried.add(spec_of(other, self.choices), other):
+                starts.append(other)
         if self.plan.stepping and found[0].spec.size <= best.spec.size:  # not worth a new filter
             starts = [p for p in starts if self._slots([p]) == self.plan.slots]
         return starts[: MOST_CONTENDERS - 1]

@@ -54,16 +54,21 @@ def _step_error(candidate: Candidate) -> float:
     return min(candidate.likelihood.misfit(candidate.params), trapezoid_bias(candidate.rate))
 
 
-def _simplest(best: Candidate, others: list[Candidate]) -> Candidate:
-    """A smaller model stays if the `best` may have gained by fitting the error that it leaves.
+def _charged_error(smaller: Candidate) -> float:
+    """What larger models pay for of its error. Where the steps are coarse, the samples decide."""
+    return min(_step_error(smaller), FILTERS_BIAS)
 
-    A further part can take over some of the drift's rate, and with it some of that error. Where
-    the steps are coarse, the samples decide.
+
+def _simplest(best: Candidate, others: list[Candidate]) -> Candidate:
+    """The first smaller model stays if the `best` may have gained by fitting its error.
+
+    A further part can take over some of the drift's rate, and with it some of that error.
     """
-    for smaller in (c for c in others if c.spec.size < best.spec.size):
-        error = min(_step_error(smaller), FILTERS_BIAS)
-        return _simplest(smaller, others) if score(smaller, error) > score(best, error) else best
-    return best
+    smaller = next((c for c in others if c.spec.size < best.spec.size), None)
+    if smaller is None:
+        return best
+    error = _charged_error(smaller)
+    return _simplest(smaller, others) if score(smaller, error) > score(best, error) else best
 
 
 def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]:
@@ -100,7 +105,7 @@ def contenders(candidates: list[Candidate], choices: Choices) -> list[Candidate]
 
     def contends(other: Candidate) -> bool:
         if (more := other.spec.size - best.spec.size) > 0:
-            error = max(_step_error(other), min(_step_error(best), FILTERS_BIAS))
+            error = max(_step_error(other), _charged_error(best))
             price = PRICE + other.likelihood.count * error**2 / 2
             return other.evidence - best.evidence > more * price / 2
         is_near = score(best) - score(other) < CONTENDING * best.likelihood.dispersion

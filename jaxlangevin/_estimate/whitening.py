@@ -77,7 +77,7 @@ def lanes_within(
     lanes = Lanes(spans, bridge, inside, lead=FIT_LEAD, beside=beside, longest=plan.longest)
     lanes.settle()
     if lanes.size <= RUN * _width():  # it would leave most of a block empty
-        lanes.shorten(RUN)
+        lanes.body = RUN
     return lanes, quadrature_of_samples(basis, np.where(inside, x, np.nan), beside)
 
 

@@ -112,8 +112,15 @@ class Lanes:
         self.scored[self.slots] = scored
         self._youngest = self.slots[scored & (age == SETTLING)]
         self.body, self.lead, self.width = BODY * scale, lead * scale, max(LANES // scale, 1)
-        self.count = -(-self.size // self.body)
-        self.length = self.lead + self.body + self.lead * trail
+        self.trail = self.lead * trail
+
+    @property
+    def count(self) -> int:
+        return -(-self.size // self.body)
+
+    @property
+    def length(self) -> int:
+        return self.lead + self.body + self.trail
 
     @property
     def young(self) -> float:
@@ -124,11 +131,6 @@ class Lanes:
         """In very short tracks, condition on one sample more, if that leaves enough to score."""
         if YOUNG < self.young < 0.6:
             self.scored[self._youngest] = False
-
-    def shorten(self, body: int) -> None:
-        """Let each lane answer for so many entries."""
-        self.length, self.body = self.length - self.body + body, body
-        self.count = -(-self.size // body)
 
     def batch(self, lanes: np.ndarray) -> Batch:
         """The lanes of these numbers; a number past the last gives a lane that scores nothing."""
