@@ -29,9 +29,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=10**6)
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--paper", action="store_true", help="only the paper's systems")
     args = parser.parse_args()
+    systems = PAPER if args.paper else PAPER | OTHERS
     table = Table("system", "data", "θ %", "D1 %", "D2 %", "target", "right scheme")
-    for name, (model, dt) in (PAPER | OTHERS).items():
+    for name, (model, dt) in systems.items():
         limits = (15, 15, 15) if name == "ou" else (3, 6, 3) if name in PAPER else (5, 8, 5)
         for form in list(FORMS)[: 2 if name in PAPER else None]:
             (scheme, spoil), found, right = FORMS[form], [], 0

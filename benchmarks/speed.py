@@ -78,7 +78,11 @@ def black_box():
     for name in ("grid", "h2o") if FOLDER else ():
         files, flags = RECORDS[name]
         x = jl.read([FOLDER / file for file in files.split()], flags.split()[1])
-        times = race(partial(fit, x), partial(peers.ar_garch, x.values), repeats=1)
+        try:
+            times = race(partial(fit, x), partial(peers.ar_garch, x.values), repeats=1)
+        except RuntimeError as error:
+            NOTES.append(f"No row for {name}: {error}")
+            continue
         yield f"default fit, {name}", "arch, AR(10)-GARCH(1,1)-t", *times, 2
 
 

@@ -10,6 +10,7 @@ from ._analysis.bursts import calibration_findings
 from ._analysis.components import parts_of, unresolved_parts
 from ._analysis.findings import (
     Finding,
+    assumed_noise,
     broken_record,
     coarse_grid,
     coarse_sampling,
@@ -19,16 +20,18 @@ from ._analysis.findings import (
     measurement_noise,
     merged,
     mirror,
+    no_errors,
     not_converged,
     out_of_range,
     sensor_filter,
+    shared_kicks,
     steep_filter,
     stubs,
     unresolved_mirror,
     vague_theta,
     white_noise,
 )
-from ._analysis.periodic import line_findings
+from ._analysis.periodic import line_findings, slow_cycle_findings
 from ._analysis.residual_checks import heavy_tails, residual_findings
 from ._analysis.series_checks import fault_findings, measure_memory, series_findings
 from ._base.errors import InputError, option
@@ -49,6 +52,7 @@ from ._model.shocks import HeavyShocks
 from ._moments.features import NODES
 from ._moments.moments import WINDOW, Moments, bend_kurtosis
 from ._moments.setting import Setting, setting_of
+from ._moments.timing import impulses
 from ._result import Alternative, Fit
 from ._series.angles import projected
 from ._series.chunks import Samples
@@ -92,6 +96,8 @@ def _other_theta(best: Candidate, rival: Candidate) -> float:
 def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Finding]]:
     """About which θ holds, and about how well it and the other parts are known."""
     best, dt, unit, findings = found.best, fit.dt, fit.source.time_unit, []
+    if not found.uncertainty.has_errors:
+        return [no_errors()], []
     if not fit.theta:
         return [], []
     own = found.uncertainty._replace(profiles=found.uncertainty.profiles[:1])
@@ -105,9 +111,12 @@ def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Find
         if rival.is_open:
             findings.append(mirror(theta, gap, unit))
         # White noise always has a mirror image, which is worth a word only if it fits better.
-        elif not rival.trusted and gap < (-1 if is_white else 1) * TIE:
+        elif not rival.is_resolved and gap < (-1 if is_white else 1) * TIE:
             findings.append(unresolved_mirror(theta, gap, unit))
-    vague = [] if is_white else vague_theta(low, high, unit)
+    # The intervals allow for a vague θ, so it is a warning only if it leaves D1 open too.
+    places = fit.source.quantiles(np.linspace(0.02, 0.98, 25))
+    is_narrow = bool(np.ptp(fit.drift_band(places), axis=0).mean() < 2 * fit.drift(places).std())
+    vague = [] if is_white else vague_theta(low, high, unit, is_narrow)
     if fit._noise is not None:
         record, spectra = best.likelihood.count * dt, found.moments.spectra
         runs = fit.source.tracks or (spectra.breaks[0] if spectra else 1)
@@ -116,7 +125,7 @@ def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Find
             for p in parts_of(fit._noise, own)
             if not (is_white and math.isclose(p.theta, fit.theta))
         ]
-        vague += unresolved_parts(parts, dt, unit, record / max(runs, 1), record)
+        vague += unresolved_parts(parts, dt, unit, record / max(runs, 1), record, is_narrow)
     return findings, vague
 
 
@@ -172,11 +181,14 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
         samples.time_unit,
     )
     rings = any(term.kind == "oscillator" for term in terms) and not is_forced
+    lines = []
     if rings or dict(findings).keys() & {"sharp-lines", "oscillation", "correlated-residuals"}:
         curves = found.params.splines.curves(moments.grid, 1.0).additive()
-        findings += line_findings(
-            samples, curves, [cycle.period for cycle in (drive or UNDRIVEN).cycles]
-        )
+        lines = line_findings(samples, curves, drive or UNDRIVEN)
+    findings += lines or ([] if samples.period or is_forced else slow_cycle_findings(shown))
+    if drive and drive.names:
+        pairs = zip(drive.names, impulses(samples, len(drive.names)), strict=False)
+        findings += [shared_kicks(name) for name, impulse in pairs if impulse.shares_kicks]
     # Spikes outside an excerpt have entered the moments all the same.
     unseen = is_excerpt and bend_kurtosis(moments) > 5 and "heavy-tails" not in dict(findings)
     return findings + (tails if unseen and not found.params.shocks.is_heavy else [])
@@ -191,6 +203,7 @@ def _findings(found: Estimate, fit: Fit) -> tuple[Finding, ...]:
         + _data_findings(found, is_bounded(fit.options), fit._setting.drive)
     )
     findings += calibration_findings(found.calibration) + vague
+    findings += [assumed_noise()] * found.assumes_noise
     return merged(findings + ([kalman_failed()] if found.kalman == "failed" else []))
 
 

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from html import escape
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from ._analysis.findings import Finding
 from ._analysis.forecasts import Forecast, forecast_of
 from ._analysis.states import Fitted, States, states_of
 from ._analysis.validation import Validation, validation_of
+from ._analysis.verdict import Verdict, verdict_of
 from ._base.archive import Node, number_at, save_as, size_at, typed_at
 from ._base.errors import InputError, one_of, option, positive, whole
 from ._base.spelling import printable
@@ -43,7 +43,7 @@ from ._model.splines import ItoCurves
 from ._moments.setting import PLAIN, Setting
 from ._series.source import Source
 from ._series.views import excerpt
-from ._summary import summary_rows
+from ._summary import whole_summary
 
 
 class Alternative(NamedTuple):
@@ -57,8 +57,8 @@ class Alternative(NamedTuple):
 class Fit:
     """A fitted model, with what is known of its errors.
 
-    Everything is in the units of the data. Print it for a summary, and read its `findings` before
-    its numbers.
+    Everything is in the units of the data. Print it for a summary, and read its `verdict` and
+    its `findings` before its numbers.
 
     Attributes:
         method: "likelihood", "direct" or "markov".
@@ -94,6 +94,16 @@ class Fit:
     _setting: Setting = PLAIN
     _record: Trajectory | Tally = UNCOUNTED  # in which passages are counted
     decisions: tuple[Decision, ...] = ()
+
+    @property
+    def verdict(self) -> Verdict:
+        """One sentence on whether the fit can be relied on. Its `trusted` says so as a flag."""
+        return verdict_of(self.findings)
+
+    @property
+    def _is_white(self) -> bool:
+        """Whether θ is too short to resolve, so that the intensity stands in for D2."""
+        return bool(self.theta) and "white-noise" in dict(self.findings)
 
     @property
     def samples(self) -> int:
@@ -326,14 +336,15 @@ class Fit:
             self.options.get("seed", 0),
             straightening,
         )
-        return Answers(subject, self._setting, self._record)
+        return Answers(subject, self._setting, self._record, self.findings)
 
     @property
     def stable_states(self) -> StableStates:
         """The stable zeros of D1 within the fitted range, by rising x.
 
-        Each has its `x` and its recovery `rate`, a 95% interval for both, and a `certainty`. The
-        tuple's `note` says if the density has its peaks elsewhere.
+        Each has its `x` and its recovery `rate`, a 95% interval for both, and a `certainty`, which
+        allows for the passages between them. The tuple's `note` says if the density has its peaks
+        elsewhere.
         """
         return self._answers.states
 
@@ -601,22 +612,16 @@ class Fit:
         )
 
     def __repr__(self) -> str:
-        findings = [("finding", f"[{code}] {message}") for code, message in self.findings]
-        return "\n".join(
-            textwrap.fill(text, 99, initial_indent=f"{label:<15}", subsequent_indent=" " * 15)
-            for label, text in summary_rows(self) + (findings or [("findings", "none")])
-        )
+        fill = partial(textwrap.fill, width=99, subsequent_indent=" " * 15, break_on_hyphens=False)
+        return "\n".join(fill(b, initial_indent=f"{a:<15}") for a, b in whole_summary(self))
 
     def __str__(self) -> str:
         return printable(repr(self))
 
     def _repr_html_(self) -> str:
-        cell = 'style="text-align:left;vertical-align:top"'
-        lines = [*summary_rows(self), *(self.findings or [("findings", "none")])]
-        body = (
-            f"<tr><th {cell}>{escape(a)}</th><td {cell}>{escape(b)}</td></tr>" for a, b in lines
-        )
-        return f"<table>{''.join(body)}</table>"
+        from ._output.notebook import as_html  # matplotlib loads only when something is drawn
+
+        return as_html(self)
 
 
 def _warn(notes: tuple[str, ...]) -> None:

@@ -1,18 +1,22 @@
 """A fit in words: the rows of its summary."""
 
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ._analysis.bursts import shocks_in_words
-from ._analysis.components import in_words
+from ._analysis.components import doubt_of, in_words
 from ._base.errors import InputError, counted, plain
-from ._base.units import duration, durations, per, with_unit
+from ._base.units import duration, durations, rate, with_unit
+from ._estimate.uncertainty import ProfileUncertainty
 from ._model.drive import SHAPES, UNDRIVEN
 from ._model.mixture import Mixture
 
 if TYPE_CHECKING:
     from ._result import Fit
+
+HOLDS = {1: "until the next", -1: "since the last"}
 
 
 def known_interval(fit: "Fit") -> tuple[float, float] | None:
@@ -23,15 +27,41 @@ def known_interval(fit: "Fit") -> tuple[float, float] | None:
         return None
 
 
+def unresolved(fit: "Fit") -> list[tuple[str, ...]]:
+    """For each hidden part, the quantities that get no interval in print."""
+    record = fit.samples * fit.dt
+    found = []
+    for part in fit.hidden:
+        doubt = fit._noise and doubt_of(part, fit.dt, record / (fit.source.tracks or 1), record)
+        is_white = fit._is_white and bool(np.isclose(part.theta, fit.theta, atol=0))
+        found.append(("theta", "share") if is_white else doubt.unresolved if doubt else ())
+    return found
+
+
+def is_resolved(fit: "Fit") -> bool:
+    """Of the fit's θ."""
+    own = (np.isclose(part.theta, fit.theta, atol=0) for part in fit.hidden)
+    return not any(a and "theta" in b for a, b in zip(own, unresolved(fit), strict=True))
+
+
 def _theta(fit: "Fit") -> str:
     if not fit.theta:
         return "0 (white noise is assumed)"
     text = duration(fit.theta, unit := fit.source.time_unit)
+    if not is_resolved(fit):
+        return f"not resolved; best value {text}"
     if interval := known_interval(fit):
         text += f"  (95%: {durations(*interval, unit, fit.theta, 4)})"
-    if any(finding.code == "white-noise" for finding in fit.findings):
-        return f"not resolved; best value {text}"
     return text
+
+
+def _other_forms(fit: "Fit") -> list[tuple[str, str]]:
+    """The noises with other parts that the bands span."""
+    if not isinstance(errors := fit._uncertainty, ProfileUncertainty) or not errors.has_errors:
+        return []
+    own, *others = (sorted(t.kind for t in p.centre.noise.terms()) for p in errors.profiles)
+    forms = dict.fromkeys(" + ".join(kinds) for kinds in others if kinds != own)
+    return [("other noise", f"{form} fits about as well; the bands span it") for form in forms]
 
 
 def _data(fit: "Fit") -> str:
@@ -53,7 +83,7 @@ def _sensor(fit: "Fit") -> str:
     if exposure := known.get("exposure"):
         said.append(f"exposure {duration(exposure, unit)}")
     if highest := known.get("max_frequency"):
-        said.append(f"max frequency {highest:.4g}{per(unit)}")
+        said.append(f"max frequency {rate(highest, unit, 4)}")
     return ", ".join(said + ["a short filter, fitted"] * fit.details.get("sensor_filter", False))
 
 
@@ -72,11 +102,12 @@ def cycle_range(fit: "Fit", k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 def _outside(fit: "Fit") -> list[tuple[str, str]]:
     drive, x, rows = fit._setting.drive or UNDRIVEN, fit.source.median, []
     unit = fit.source.time_unit
-    for name in drive.names:
-        band = "{:.4g} to {:.4g}".format(*fit.response_band(name, x))
-        rows.append(
-            ("forcing", f"{plain(name)}: g = {fit.response(name, x):.4g} ({band}) at x = {x:.4g}")
-        )
+    for name, hold in zip(drive.names, drive.holds or [0] * len(drive.names), strict=True):
+        said = f"{plain(name)}: g = {fit.response(name, x):.4g}"
+        with suppress(InputError):
+            said += " ({:.4g} to {:.4g})".format(*fit.response_band(name, x))
+        held = f"; held {HOLDS[hold]} sample" if hold else ""
+        rows.append(("forcing", f"{said} at x = {x:.4g}{held}"))
     for k, cycle in enumerate(drive.cycles):
         _, push, swell = cycle_range(fit, k)
         said = f"{duration(cycle.period, unit)}, {counted(cycle.harmonics, 'harmonic')}"
@@ -96,12 +127,13 @@ def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
     if used := fit.details.get("kalman_samples"):
         method += f", Kalman stage on {used:,} samples"
     states = fit.stable_states
-    lines = [("stable state", words) for words in states._words]
+    lines = [*states._rows]
     lines += [("density", states.note)] if states.note else []
     lines += [("data", _data(fit)), *(("note", note) for note in fit.source.notes)]
     lines += [("method", method), ("theta", _theta(fit))]
     if isinstance(fit._noise, Mixture):
-        lines += [("hidden part", in_words(part, unit)) for part in fit.hidden]
+        pairs = zip(fit.hidden, unresolved(fit), strict=True)
+        lines += [("hidden part", in_words(part, unit, vague)) for part, vague in pairs]
     if fit._shocks:
         lines.append(("shocks", shocks_in_words(fit._shocks, fit.dt, unit)))
     lines += _outside(fit)
@@ -114,4 +146,13 @@ def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
     for theta, gap in fit.alternatives:
         likelihood = f"log-likelihood {abs(gap):.1f} {'lower' if gap >= 0 else 'higher'}"
         lines.append(("other minimum", f"theta {duration(theta, unit)}, {likelihood}"))
-    return lines
+    return lines + _other_forms(fit)
+
+
+def whole_summary(fit: "Fit") -> list[tuple[str, str]]:
+    """The verdict, the findings that need the user, the numbers, and the findings that do not."""
+    rows = {False: [], True: []}  # type: ignore[var-annotated]
+    for finding in fit.findings:
+        rows[finding.handled].append(("finding", f"[{finding.code}] {finding.message}"))
+    last = rows[True] if fit.findings else [("findings", "none")]
+    return [("verdict", fit.verdict), *rows[False], *summary_rows(fit), *last]

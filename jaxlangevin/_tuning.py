@@ -10,10 +10,14 @@ PRICE = 4.0
 """Of a parameter. An idle one gains as much in about one record of 300."""
 TIE = 4.5
 """The gap within which a faster noise is preferred: a likelihood ratio of about 100."""
+BETTER = 0.5
+"""The gain from which a model without a further parameter fits better: one unit of χ²."""
 OPEN_GAP = 2.0
 """In standard errors. Intervals span a minimum that is no further behind."""
 CONTENDING = 32.0
 """A candidate that is further behind does not win under other smoothing or another likelihood."""
+FLAT_ERROR = 5.0
+"""The standard error of log D2 beyond which a fit has no errors: eight decades within its band."""
 MOST_CONTENDERS = 3
 """Each costs a fit on the samples. Three hold θ, its mirror image and one other form."""
 SAME_BASIN = 0.15

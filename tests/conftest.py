@@ -11,6 +11,7 @@ import jax
 import pytest
 
 import jaxlangevin as jl
+from jaxlangevin._base import programs as kept
 from jaxlangevin._base.programs import Program
 
 # Some users work with this setting, and it turns a slip in a shape into an error.
@@ -29,6 +30,17 @@ def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: item.path.name != "test_notebooks.py")
 
 
+def keep_only_fresh_programs():
+    """One that came from JAX's cache has no code to write. The command never uses both caches."""
+    hits, read, write = [], kept._read, kept._write
+    jax.monitoring.register_event_listener(
+        lambda e, **_: e.endswith("cache_hits") and hits.append(e)
+    )
+
+    kept._read = lambda path: hits.clear() or read(path)
+    kept._write = lambda path, compiled: hits or write(path, compiled)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def programs(tmp_path_factory):
     """The folder in which all processes of one run keep their compiled programs for each other."""
@@ -38,6 +50,7 @@ def programs(tmp_path_factory):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     Program.folder = Path(folder) / "whole"  # which also spares their tracing
     Program.folder.mkdir(parents=True, exist_ok=True)
+    keep_only_fresh_programs()
     return folder
 
 

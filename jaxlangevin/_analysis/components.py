@@ -1,10 +1,11 @@
 """The parts of a fitted noise: as users read them, in words, and what is doubtful about each."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -105,50 +106,67 @@ def known_intervals(part: HiddenPart) -> dict[str, Interval]:
     return intervals
 
 
-def in_words(part: HiddenPart, unit: str | None) -> str:
-    said = []
-    for quantity, (low, high) in known_intervals(part).items():
-        value = getattr(part, quantity)
-        if quantity != "share":
-            said.append(f"{quantity} {duration(value, unit)} ({durations(low, high, unit, value)})")
-        else:
-            whole = "intensity" if part.kind == "white" else "variance"
-            limits = f" ({low:.1%} to {high:.1%})" if low < 1 else ""
-            said.append(f"{value:.1%} of the {whole}{limits}")
-    return f"{'OU' if part.kind == 'ou' else part.kind}: {', '.join(said)}"
+class Doubt(NamedTuple):
+    """About a part, in words; and the quantities of it that are `unresolved`."""
+
+    words: str
+    unresolved: tuple[str, ...] = ()
 
 
-def _doubt(part: HiddenPart, dt: float, unit: str | None, run: float, record: float) -> str | None:
-    if part.theta > min(run, record / FEWEST_CYCLES):
-        return (
+def doubt_of(part: HiddenPart, dt: float, run: float, record: float) -> Doubt | None:
+    """`run` is the mean duration of a track, and `record` that of all together."""
+    if not part.theta:
+        return None
+    is_slow = part.theta > min(run, record / FEWEST_CYCLES)
+    if part.period and part.period > np.pi * part.theta:
+        return Doubt("dies away before it has turned, so its period means little", ("period",))
+    if part.period and (is_slow or 2 * np.pi * part.theta / part.period > TURNS[1] / 2):
+        words = "is a line too sharp to measure, such as a cycle that drives the system"
+        return Doubt(words, ("theta",))
+    if is_slow:
+        words = (
             "is too slow for these data to measure, and acts as a trend. Its θ and its share are "
             "not to be reported, and the level of D2 and the intensity depend on both"
         )
-    if part.period and part.period > np.pi * part.theta:
-        return "dies away before it has turned, so its period means little"
-    if part.period and 2 * np.pi * part.theta / part.period > TURNS[1] / 2:
-        return "is a line too sharp to measure, such as a cycle that drives the system"
+        return Doubt(words, ("theta", "share"))
     if part.theta < UNRESOLVED_STEPS * dt:
-        return "is not clearly slower than a step. It may be white noise, or the sensor's averaging"
-    low, high = part.theta_interval()
-    return (
-        f"has a θ anywhere from {durations(low, high, unit, part.theta)}"
-        if high > 3 * low
-        else None
-    )
+        words = "is not clearly slower than a step. It may be white, or the sensor's averaging"
+        return Doubt(words, ("theta", "share"))
+    return None
+
+
+def in_words(part: HiddenPart, unit: str | None, unresolved: Collection[str] = ()) -> str:
+    said, intervals = [], known_intervals(part)
+    for quantity in QUANTITIES:
+        if not (value := getattr(part, quantity)):
+            continue
+        ends = None if quantity in unresolved else intervals.get(quantity)
+        if quantity != "share":
+            words = f"{quantity} {duration(value, unit)}"
+            words += f" ({durations(*ends, unit, value)})" if ends else ""
+        else:
+            words = f"{value:.1%} of the {'intensity' if part.kind == 'white' else 'variance'}"
+            words += " ({:.1%} to {:.1%})".format(*ends) if ends and ends[0] < 1 else ""
+        said.append(words + " (not resolved)" * (quantity in unresolved))
+    return f"{'OU' if part.kind == 'ou' else part.kind}: {', '.join(said)}"
 
 
 def unresolved_parts(
-    parts: Iterable[HiddenPart], dt: float, unit: str | None, run: float, record: float
+    parts: Iterable[HiddenPart],
+    dt: float,
+    unit: str | None,
+    run: float,
+    record: float,
+    is_narrow: bool,
 ) -> list[Finding]:
-    """`run` is the mean duration of a track, and `record` that of all together."""
+    """A part that is only vague needs nothing more if the drift's band `is_narrow` all the same."""
     findings = []
-    for part in parts:
-        if part.theta and (doubt := _doubt(part, dt, unit, run, record)):
-            name = (
-                f"oscillator of period {duration(part.period, unit)}"
-                if part.period
-                else f"OU part with θ = {duration(part.theta, unit)}"
-            )
-            findings.append(Finding("unresolved-part", f"The {name} {doubt}."))
+    for part in (part for part in parts if part.theta):
+        name = f"OU part with θ = {duration(part.theta, unit)}"
+        name = f"oscillator of period {duration(part.period, unit)}" if part.period else name
+        if doubt := doubt_of(part, dt, run, record):
+            findings.append(Finding("unresolved-part", f"The {name} {doubt.words}."))
+        elif (ends := part.theta_interval())[1] > 3 * ends[0]:
+            message = f"The {name} has a θ anywhere from {durations(*ends, unit, part.theta)}."
+            findings.append(Finding("unresolved-part", message)._handled(is_narrow))
     return findings

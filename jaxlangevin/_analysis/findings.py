@@ -4,14 +4,23 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._base.errors import option
-from .._base.units import duration, durations, per
+from .._base.errors import option, quoted
+from .._base.units import duration, durations, rate
 
 FEWEST_SAMPLES = 1000
 UNRESOLVED_STEPS = 1.1
 """Euler steps of white noise have θ = dt exactly, so the line lies a little above one step."""
 MENDED = ("used", "needless")
 """What may have become of the Kalman stage, for a fault that it mends to count as handled."""
+CONDITIONS = {
+    "white-noise": "report the intensity, not θ or D2",
+    "assumed-noise": "D1 rests on the noise having no further slow part",
+}
+"""The findings that say how to read a fit, and nothing against it."""
+_SENSOR_ADVICE = (
+    f"If you know where the sensor's band ends, give {option('max_frequency')}. If you know how "
+    f"long it averages, give {option('exposure')}."
+)
 
 
 class _Said(NamedTuple):
@@ -29,6 +38,11 @@ class Finding(_Said):
     """
 
     handled: bool = False
+
+    @property
+    def _is_warning(self) -> bool:
+        """Whether it keeps the verdict from being trusted."""
+        return not self.handled and self.code not in CONDITIONS
 
     def _handled(self, is_handled: bool = True) -> Self:
         self.handled = bool(is_handled)
@@ -49,8 +63,8 @@ def white_noise(
         "resolved; it may be the sensor's averaging. Do not report θ or D2. Report D1 "
         f"(Stratonovich) and `intensity`, here about {intensity:.4g} "
         f"(95%: {low:.4g} to {high:.4g}) at x = {x:.4g}. "
-        f"{option('hidden', 'white')} fits the Markov model; if the sensor averages, give "
-        f"{option('exposure')} as well."
+        f"{option('hidden', 'white')} fits the Markov model. If the sensor averages, give "
+        f"{option('exposure')}."
     )
     return Finding("white-noise", message)
 
@@ -61,10 +75,9 @@ def sensor_filter(frequencies: np.ndarray, log_gains: np.ndarray, unit: str | No
     edge = frequencies[np.argmax(sizes > min(0.1, sizes[most] / 2))]
     message = (
         "The spectrum at high frequencies calls for a filter in the sensor, so a short one was "
-        f"fitted. It sets in near the frequency {edge:.3g}{per(unit)}, and multiplies the power by "
-        f"{np.exp(log_gains[most]):.2g} at {frequencies[most]:.3g}{per(unit)}. "
-        "Parts of the noise that fast cannot be told from it. If you know the sensor, "
-        f"give {option('exposure')} or {option('max_frequency')}."
+        f"fitted. It sets in near the frequency {rate(edge, unit)}, and multiplies the power by "
+        f"{np.exp(log_gains[most]):.2g} at {rate(frequencies[most], unit)}. "
+        f"Parts of the noise that fast cannot be told from it. {_SENSOR_ADVICE}"
     )
     return Finding("sensor-filter", message)._handled()
 
@@ -72,8 +85,7 @@ def sensor_filter(frequencies: np.ndarray, log_gains: np.ndarray, unit: str | No
 def steep_filter(edge: float, unit: str | None) -> Finding:
     message = (
         "The spectrum ends in a fall that no noise can make, as behind a filter in the sensor. So "
-        f"frequencies above {edge:.3g}{per(unit)} were left out. If "
-        f"you know the sensor, give {option('max_frequency')}, and any {option('exposure')}."
+        f"frequencies above {rate(edge, unit)} were left out. {_SENSOR_ADVICE}"
     )
     return Finding("sensor-filter", message)._handled()
 
@@ -142,13 +154,13 @@ def measurement_noise(noise_sd: float, share: float, kalman: str) -> Finding:
     return Finding("measurement-noise", message)._handled(kalman in MENDED and share <= 0.2)
 
 
-def coarse_sampling(rate: float, kalman: str) -> Finding:
+def coarse_sampling(step: float, kalman: str) -> Finding:
     cure = "Faster sampling would be safer."
-    if rate >= 2:
+    if step >= 2:
         cure = "It is too fast for these samples to show: sample faster before trusting D1 or D2."
-    seen = f"The drift acts within a step or two (|D1′|·dt is {rate:.2g})."
+    seen = f"The drift acts within a step or two (|D1′|·dt is {step:.2g})."
     return Finding("coarse-sampling", f"{seen} {_allowance(kalman)} {cure}")._handled(
-        kalman in MENDED and rate < 2
+        kalman in MENDED and step < 2
     )
 
 
@@ -160,14 +172,41 @@ def kalman_failed() -> Finding:
     return Finding("not-converged", message)
 
 
-def vague_theta(low: float, high: float, unit: str | None) -> list[Finding]:
+def assumed_noise() -> Finding:
+    message = (
+        "A faster drift under a slower noise fits these data just as well, so D1 and its band hold "
+        f"only if the noise has no further slow part, which {option('hidden')} lets you state."
+    )
+    return Finding("assumed-noise", message)
+
+
+def no_errors() -> Finding:
+    message = (
+        "The likelihood is flat in some direction at this minimum, so there are no intervals or "
+        "bands, and the values may be far off. Fit a longer record, or a simpler model. "
+        f"{option('hidden')} names the parts of the noise."
+    )
+    return Finding("no-errors", message)
+
+
+def shared_kicks(name: str) -> Finding:
+    message = (
+        f"The series and the forcing {quoted(name)} jump together, by more than any response "
+        "within a step could explain. They share their kicks, or the forcing follows the series. "
+        "So its g is no response, and D1 is biased with it; fit without that forcing."
+    )
+    return Finding("shared-kicks", message)
+
+
+def vague_theta(low: float, high: float, unit: str | None, is_narrow: bool) -> list[Finding]:
+    """It needs nothing more if the drift's band `is_narrow` all the same."""
     if high < 3 * low:
         return []
     message = (
         f"The data place θ only from {durations(low, high, unit, low)}, and D1 and D2 move with "
         "it. Report the intervals, not the values, or fit a longer record."
     )
-    return [Finding("few-data", message)]
+    return [Finding("few-data", message)._handled(is_narrow)]
 
 
 def few_samples(samples: int) -> list[Finding]:

@@ -1,17 +1,18 @@
 """Findings that name the option for what goes round: `period` for an angle, and `cycle`."""
 
-from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
 from jaxtyping import Float
 from scipy import fft
+from scipy.special import fdtrc
 
 from .._base.arrays import Array
 from .._base.errors import option
 from .._base.units import duration
+from .._model.drive import Drive, Held
 from .._model.splines import Additive
-from .._model.steps import CONTINUOUS
+from .._model.steps import FirstOrder
 from .._series.angles import seeming_period
 from .._series.beside import places_of
 from .._series.chunks import Samples
@@ -21,6 +22,10 @@ from .findings import Finding
 
 PADDING, LEVEL_BINS, MOST_LINES = 8, 128, 24
 LONGEST_SEARCHED = 2**19
+FEWEST_TURNS, MOST_TURNS = 4.0, 128
+LEAST_SHARE, FALSE_CYCLE = 0.05, 1e-5
+"""Of the variance, that a slow cycle must hold; and its chance at one frequency. Some hundred
+are tried, so a record without a cycle gets one about twice in a thousand."""
 
 
 def wrapped_findings(samples: Samples) -> list[Finding]:
@@ -34,7 +39,7 @@ def wrapped_findings(samples: Samples) -> list[Finding]:
     return [Finding("wrapped", message)]
 
 
-def _hidden_noise(samples: Samples, curves: Additive) -> Float[Array, " n"]:
+def _hidden_noise(samples: Samples, curves: Additive, held: Held) -> Float[Array, " n"]:
     """Over each step of the longest track. A rotation makes lines in x, but none in this."""
     places, tracks, steps = places_of(samples)
     track = np.bincount(tracks).argmax()
@@ -42,8 +47,8 @@ def _hidden_noise(samples: Samples, curves: Additive) -> Float[Array, " n"]:
     x = samples.values[places]
     times = (samples.times[places] - samples.times[places[0]]) / samples.dt
     s = samples._drive(int(track), steps) if samples._drive else None
-    z = CONTINUOUS.along(curves, np.where(np.isnan(x), curves.knots[0], x), s, np.diff(times))[0]
-    z = z + 0 * np.diff(x)
+    filled = np.where(np.isnan(x), curves.knots[0], x)
+    z = FirstOrder(held=held).along(curves, filled, s, np.diff(times))[0] + 0 * np.diff(x)
     middles = (times[1:] + times[:-1]) / 2
     if not (known := np.isfinite(z) & (np.diff(steps) == 1) & (middles < LONGEST_SEARCHED)).any():
         return np.zeros(1)
@@ -72,16 +77,16 @@ def _lines(steps: Float[Array, " n"]) -> tuple[Float[Array, " k"], Float[Array, 
     return tuple(np.reshape(lines, (-1, 2)).T)  # type: ignore[return-value]
 
 
-def line_findings(samples: Samples, curves: Additive, known: Sequence[float]) -> list[Finding]:
-    """The period that has most of the sharp lines as its harmonics, but for those `known`."""
-    if len(steps := _hidden_noise(samples, curves)) < 4 * LEVEL_BINS:
+def line_findings(samples: Samples, curves: Additive, drive: Drive) -> list[Finding]:
+    """The period that has most of the sharp lines as its harmonics, but for the `drive`'s own."""
+    if len(steps := _hidden_noise(samples, curves, drive.held)) < 4 * LEVEL_BINS:
         return []
     (turns, heights), length = _lines(steps), len(steps) * samples.dt
 
     def off(fundamental: float) -> np.ndarray:
         return np.abs(turns - fundamental * np.rint(turns / fundamental))
 
-    for period in known:
+    for period, *_ in drive.cycles:
         turns, heights = (column[off(length / period) > 1] for column in (turns, heights))
     if not len(turns):
         return []
@@ -97,9 +102,63 @@ def line_findings(samples: Samples, curves: Additive, known: Sequence[float]) ->
     period = simplest(period, period / turns[0] * (1.2 * heights[0] ** -0.5 + 0.5 / PADDING))
     if period < FEWEST_CYCLE_STEPS * samples.dt:
         return []
+    return [_cycle(period, samples.time_unit, "The spectrum has a sharp line")]
+
+
+def _cycle(period: float, unit: str | None, seen: str, caution: str = "") -> Finding:
     message = (
-        f"The spectrum has a sharp line, as from a forcing that comes every "
-        f"{duration(period, samples.time_unit)}. If it is one, fit with "
-        f"{option('cycle', float(f'{period:.9g}'))}."
+        f"{seen}, as from a forcing that comes every {duration(period, unit)}. {caution}If it is "
+        f"one, fit with {option('cycle', float(f'{period:.9g}'))}."
     )
-    return [Finding("sharp-lines", message)]
+    return Finding("sharp-lines", message)
+
+
+def _levels(samples: Samples) -> tuple[Float[Array, " n"], float]:
+    """The means of the longest track over equal times, and its length.
+
+    There are none if gaps would hide or fake a cycle.
+    """
+    places, tracks, _ = places_of(samples)
+    places = places[(tracks == np.bincount(tracks).argmax()) & ~np.isnan(samples.values[places])]
+    if len(places) < 8 * FEWEST_TURNS:
+        return np.zeros(0), 0.0
+    x, times = samples.values[places], samples.times[places] - samples.times[places[0]]
+    size, length = min(len(x) // 2, 8 * MOST_TURNS), times[-1] + samples.dt
+    bins = (times * size / length).astype(int)
+    counts, sums = np.bincount(bins), np.bincount(bins, x - x.mean())
+    if len(known := np.flatnonzero(counts)) < 0.7 * size:
+        return np.zeros(0), 0.0
+    return np.interp(np.arange(size), known, sums[known] / counts[known]), length
+
+
+def slow_cycle_findings(samples: Samples) -> list[Finding]:
+    """A cycle of few turns, which the drift or the noise may have soaked up. So x itself is asked.
+
+    A sinusoid's power is held against that which it leaves at the frequencies around it, by an F
+    test. A red spectrum raises their mean, and so errs on the safe side.
+    """
+    x, length = _levels(samples)
+    if len(x) < 4 * FEWEST_TURNS:
+        return []
+    t = np.linspace(-0.5, 0.5, len(x), endpoint=False)
+    x = x - np.polyval(np.polyfit(t, x, 1), t)
+
+    def left_by(turns: float) -> Float[Array, " n"]:
+        design = np.c_[t**0, t, np.cos(2 * np.pi * turns * t), np.sin(2 * np.pi * turns * t)]
+        return x - design @ np.linalg.lstsq(design, x, rcond=None)[0]
+
+    lowest, highest = int(PADDING * FEWEST_TURNS), PADDING * len(x) // 4
+    peak = lowest + np.abs(fft.rfft(x, PADDING * len(x)))[lowest:highest].argmax()
+    turns = min((peak + np.linspace(-2, 2, 65)) / PADDING, key=lambda k: left_by(k).var())
+    left, reach = left_by(turns), np.clip(turns / 2, 4, 8)
+    share, power = 1 - left.var() / (x.var() or 1), np.abs(fft.rfft(left)) ** 2
+    near = power[1:][np.abs(np.arange(1, len(power)) - turns) <= reach]
+    # Fitting the sinusoid has emptied about one frequency and a half.
+    freedom, line = 2 * len(near) - 3, share * x.var() * len(x) ** 2 / 2
+    ratio = line / (2 * near.sum() / freedom + 1e-300)
+    if share < LEAST_SHARE or fdtrc(2, freedom, ratio) > FALSE_CYCLE:
+        return []
+    period = simplest(length / turns, length / turns**2 * ratio**-0.5)
+    seen = f"The series rises and falls {turns:.0f} times in a steady beat"
+    caution = "The fit may have made that into states, or into a slow noise. "
+    return [_cycle(period, samples.time_unit, seen, caution)]

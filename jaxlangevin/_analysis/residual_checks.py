@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
+from scipy.special import bdtrc
 
 from .._base.units import duration
 from .._estimate.periodogram import periodogram_of
@@ -23,6 +24,8 @@ NEAR, FAR = (0.03, 4.5), (0.05, 5.5)
 and as the largest of thousands beyond. 0.05 is a ripple of a tenth in the spectrum."""
 FACTOR = 1.5
 """By which the power in a band, or over a time, must be off to be reported."""
+LEAST_SKEW = 0.5
+"""Under a D2 that varies, an exposure or a linearised filter leaves a fraction of this."""
 POOLED = 16
 LINE_SAMPLES = 2**18
 """Enough for such a correlation at any lag, and for a line with a trifle of the variance."""
@@ -58,6 +61,25 @@ def _outliers(residuals: np.ndarray, values: np.ndarray, wild: np.ndarray) -> li
         "jumps bias θ and D2; find them with `fit.states`, and if they are faults, set them to NaN."
     )
     return [Finding("outliers", message)]
+
+
+def _skewed(residuals: np.ndarray) -> list[Finding]:
+    """Whether the largest have one sign, by three to one. Heavy tails leave the signs fair."""
+    if abs(np.mean(residuals**3)) < LEAST_SKEW * np.mean(residuals**2) ** 1.5:
+        return []
+    signs = np.sign(residuals[np.argsort(-np.abs(residuals))[: len(residuals) // 10]])
+    count = max(12, len(residuals) // 1000)
+    while count <= len(signs):
+        up = int(np.sum(signs[:count] > 0))
+        if (most := max(up, count - up)) > 0.75 * count and bdtrc(most - 1, count, 0.5) < 3e-4:
+            message = (
+                f"Of the {count:,} largest shocks, {most:,} go {'up' if most == up else 'down'}. "
+                "The model's go both ways alike, so its simulations, density, barriers and "
+                "passage times do not hold, and D1 may have taken up the jumps' mean."
+            )
+            return [Finding("skewed", message)]
+        count += count // 2
+    return []
 
 
 def _changing(residuals: np.ndarray, errors: np.ndarray) -> list[Finding]:
@@ -225,7 +247,8 @@ def residual_findings(
     shows in both. The ranks alone are correlated if quiet stretches are smoother than loud ones.
     """
     wild = _wild(residuals)
-    if findings := _outliers(residuals, values, wild):
+    findings = _skewed(residuals if errors is None else errors) + _outliers(residuals, values, wild)
+    if wild.any():
         clear = np.convolve(wild, np.ones(2 * LAGS + 1), "same") == 0
         residuals, errors = residuals[clear], None if errors is None else errors[clear]
     if len(residuals) < 4 * LAGS or not residuals.any():

@@ -60,9 +60,8 @@ def _oscillation(memory: Memory, ringing: float, unit: str | None) -> list[Findi
         cure = option("cycle", simplest(lag := known[at] * memory.step, memory.step + lag / 200))
     message = (
         f"The autocorrelation {verb} to {acf[at]:.2f} at lag "
-        f"{duration(known[at] * memory.step, unit, 5)}, which this model cannot do. If a cycle "
-        f"drives the system, give its exact period, as in {cure}; otherwise it may need a model "
-        "with inertia."
+        f"{duration(known[at] * memory.step, unit, 5)}, which this model cannot do. The system "
+        f"may have inertia. If a cycle drives it, give the exact period, as in {cure}."
     )
     return [Finding("oscillation", message)]
 
@@ -85,7 +84,7 @@ def series_findings(
     if stuck > 0.5:
         message = (
             f"{stuck:.0%} of the samples equal the one before: the series is rounded more coarsely "
-            "than it moves, or is held between readings. Fit it with a `stride`."
+            "than it moves, or is held between readings. Fit it with a larger `stride`."
         )
         findings.append(Finding("rounded", message))
     means = shifting_means(values)

@@ -22,6 +22,7 @@ from .._costs.kalman import (
     stepping_for,
 )
 from .._costs.samples import Flags, Scored, scored_by
+from .._model.drive import UNDRIVEN
 from .._model.equation import Model
 from .._model.noise import Noise
 from .._model.sensor import SHARP, Blur, Sensor
@@ -185,6 +186,7 @@ def _filtered(
     system = System(fitted.curves, noise, fitted.sensor, dt, np.bool_(fitted.is_euler), fitted.rate)
     # A fit without the Kalman stage took the filter's gain as fixed.
     system = system._replace(shocks=fitted.stepping and fitted.shocks_at(dt), flow=fitted.flow)
+    system = system._replace(held=(fitted.setting.drive or UNDRIVEN).held)
     longest = max(stepping.substeps * LOST_RATE / max(fitted.rate * dt, 1e-9), 1)
     bridge, scale = 0 if stepping.guided else BRIDGE, 1
     while True:

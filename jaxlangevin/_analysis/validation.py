@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.errors import InputError, whole
 from .._base.units import Timed
-from .._model.drive import Drive
+from .._model.drive import Drive, between
 from .._model.equation import Model
 from .._model.sensor import SHARP, Blur, Sensor
 from .._series.angles import on_turn, projected
@@ -119,10 +119,12 @@ class Reference:
             spans = np.where(spans > 0, np.minimum(spans, 3 * np.nanquantile(spans, 0.99)), 1)
             at, fine = np.cumsum(spans) - spans[0], FINER
         grid, given = np.arange(int(at[-1] * fine) + 2) / fine, None
-        if forcings is not None:  # the cycles too go in as measured, to keep their phases
-            given = {str(k): np.interp(grid, at, s[rows]) for k, s in enumerate(forcings.T)}
-            zeros = np.zeros(len(given))
-            model = replace(model, _drive=Drive(tuple(given), zeros, zeros + 1, (), 0.0))
+        if drive and forcings is not None:  # the cycles too go in as measured, to keep their phases
+            places, holds = np.interp(grid, at, np.arange(len(at))), drive.held
+            columns = between(forcings[rows], places, holds).T
+            given, zeros = {str(k): s for k, s in enumerate(columns)}, np.zeros(len(columns))
+            own = Drive(tuple(given), zeros, zeros + 1, (), 0.0, () if holds is None else (*holds,))
+            model = replace(model, _drive=own)
         path = model.simulate(len(grid), dt / fine, seed, forcing=given, progress=progress)
         return np.interp(at, grid, path)
 

@@ -6,7 +6,6 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from .._analysis.periodic import wrapped_findings
 from .._base.errors import InputError, one_of, positive, whole
 from .._default import LIKELIHOOD_OPTIONS, fit_likelihood
 from .._estimate.first_pass import with_shaped_cycles
@@ -23,7 +22,8 @@ from .._published.markov import MARKOV_OPTIONS, fit_markov
 from .._result import Fit
 from .._series.chunks import Samples
 from .._series.series import as_series, prepare
-from .._series.views import excerpt
+from .._series.views import excerpt, thinned
+from .review import reviewed
 
 METHODS: dict[str, tuple[Callable[..., Fit], dict[str, Any]]] = {
     "likelihood": (fit_likelihood, LIKELIHOOD_OPTIONS),
@@ -129,12 +129,12 @@ def fit(
         data = prepare(data, dt, stride, f'method="{method}"')
     shared = {"scheme": scheme, "bins": bins, "bounds": bounds, "stride": stride, "seed": seed}
     result = estimator(data, shared | defaults | options, progress)
-    if is_moments or result.period:
-        return result
-    samples = excerpt(data)
+    if is_moments:
+        return reviewed(result, None)
+    samples = excerpt(thinned(data, stride) if method == "likelihood" else data)
     if method != "likelihood":
         result = replace(result, _record=record_of(samples, None))
-    return replace(result, findings=(*wrapped_findings(samples), *result.findings))
+    return reviewed(result, samples)
 
 
 def _moments_of(

@@ -8,6 +8,7 @@ from itertools import chain, islice
 from typing import TypeVar
 
 import jax
+import numpy as np
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -31,10 +32,10 @@ def threaded_map(function: Callable[[Item], Result], items: Iterable[Item]) -> I
         return
     threads = min(os.cpu_count() or 1, MOST_THREADS)
     # Settings such as the default device belong to the caller's thread.
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device, on_errors = jax.config.jax_default_device, np.geterr()  # type: ignore[attr-defined]
 
     def call_on_device(item: Item) -> Result:
-        with jax.default_device(device), jax.enable_x64(True):
+        with jax.default_device(device), jax.enable_x64(True), np.errstate(**on_errors):
             return function(item)
 
     with ThreadPoolExecutor(threads) as pool:

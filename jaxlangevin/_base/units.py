@@ -86,6 +86,12 @@ def durations(low: float, high: float, unit: str | None, like: float, digits: in
     return with_unit(f"{low / size:.{digits}g} to {high / size:.{digits}g}", best)
 
 
+def rate(value: float, unit: str | None, digits: int = 3) -> str:
+    """Such as "2 per day" for a rate or a frequency of 2.3e-5 a second."""
+    size, best = readable(1 / value if value else 0.0, unit)
+    return f"{value * size:.{digits}g}{per(best)}"
+
+
 def per(unit: str | None, power: str = "") -> str:
     """What follows a rate or a frequency."""
     return f" per {unit}{power}" if unit else ""

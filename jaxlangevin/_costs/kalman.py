@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, Scalar, select
 from .._base.trees import pick
+from .._model.drive import Held, step_ends
 from .._model.noise import Noise
 from .._model.params import Params
 from .._model.sensor import Sensor
@@ -52,13 +53,15 @@ class System(NamedTuple):
     rate: Scalar  # a typical |D1′|
     shocks: HeavyShocks | None = None  # whose strength scales the noise, but not the sensor's
     flow: Scalar = 0.0  # the mean of dH/dt round a circle
+    held: Held = None
 
 
 def system_of(params: Params, euler: Bool[Array, ""], quadrature: Quadrature) -> System:
     """With time in steps, and x as the knots of the `quadrature` count it."""
     curves, rate = params.splines.curves(quadrature.basis, 1.0), quadrature.recovery(params.splines)
     shocks, flow = params.shocks or None, quadrature.flow(params.splines)  # normal ones are empty
-    return System(curves, params.noise, params.sensor, 1.0, euler, rate, shocks, flow)  # type: ignore[arg-type]
+    rest = rate, shocks, flow, quadrature.basis.held
+    return System(curves, params.noise, params.sensor, 1.0, euler, *rest)  # type: ignore[arg-type]
 
 
 class Lane(NamedTuple):
@@ -129,8 +132,10 @@ def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _
 
     own, even, shocks = jax.vmap(of_lane, out_axes=-1)(copies)
     values, restart = jnp.nan_to_num(lanes.values).T, lanes.restart.T
-    drive = None if lanes.drive is None else lanes.drive.swapaxes(0, 1)
-    drives = None if drive is None else jnp.stack([jnp.roll(drive, 1, axis=0), drive], axis=1)
+    drives = None if lanes.drive is None else lanes.drive.swapaxes(0, 1)
+    if drives is not None:
+        earlier = jnp.where(restart[..., None], drives, jnp.roll(drives, 1, axis=0))
+        drives = jnp.stack(step_ends(earlier, drives, copies.held), axis=1)
     before = jnp.where(restart, values, jnp.roll(values, 1, axis=0))
     steps = Step(before, values, ~jnp.isnan(lanes.values).T, drives)
     uneven = None if lanes.spans is None else at_spans(lanes.spans)

@@ -48,7 +48,8 @@ def terms_of(moments: Moments, scheme: str) -> Terms:
     one_of("scheme", scheme, SCHEMES)
     quadrature = quadrature_of_moments(moments, scheme)
     products = moments.products[SCHEMES.index(scheme)] / quadrature.count
-    return Terms(FirstOrder(namespace(moments).asarray(scheme == "euler")), products, quadrature)
+    equation = FirstOrder(namespace(moments).asarray(scheme == "euler"), moments.grid.held)
+    return Terms(equation, products, quadrature)
 
 
 def _covariance_terms() -> Float[Array, "order+1 order+1 order+1"]:

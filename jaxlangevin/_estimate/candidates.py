@@ -81,6 +81,19 @@ class Candidate:
         (final,) = self.likelihood.curvature(stack([self.params]), self.weights[None], True)
         return covariance_of(final * self.likelihood.count, self.params, self.spec.fits_noise)
 
+    def drift_error(self, covariance: Float[Array, "N N"]) -> float:
+        """The RMS standard error of its `velocity`, over the samples."""
+        nodes, still = self.likelihood.quadrature, filled(self.params, 0.0)
+        rows = layout_of(self.params).flatten(still._replace(splines=Splines(0.0, nodes.u)))
+        return float(np.sqrt(nodes.weights @ ((rows @ covariance) * rows).sum(axis=1)))
+
+    def errors_from(self, other: "Candidate") -> float:
+        """How far the `other`'s drift lies from this one's, in standard errors."""
+        nodes, information = self.likelihood.quadrature, self.curvature * self.likelihood.count
+        change = nodes.u @ (other.params.splines.velocity - self.params.splines.velocity)
+        error = self.drift_error(covariance_of(information, self.params, self.spec.fits_noise))
+        return float(np.sqrt(nodes.weights @ change**2) / error)
+
     @cached_property
     def quadratic(self) -> Quadratic:
         """The cost in the splines' coefficients, with the rest held."""
@@ -172,5 +185,8 @@ def polish(candidates: list[Candidate], reweigh: bool) -> list[Candidate]:
             candidates_at(likelihood, [(end, old.spec, own)] * int(end.status == Status.CONVERGED))
             for old, end, own in zip(candidates, unstack(ends), weights, strict=True)
         )
-        candidates = [(new or [old])[0] for new, old in zip(moved, candidates, strict=True)]
+        earlier = candidates
+        candidates = [(new or [old])[0] for new, old in zip(moved, earlier, strict=True)]
+        if candidates == earlier:  # another try would only fail alike
+            break
     return candidates

@@ -54,6 +54,10 @@ class Spec(NamedTuple):
     def is_plain(self) -> bool:
         return self.kinds == ("ou",) and not self.filter_terms
 
+    @property
+    def is_sum(self) -> bool:
+        return len(self.kinds) > 1
+
     def __str__(self) -> str:
         noise = ["measurement noise"] * self.fits_noise
         terms = [f"a filter of {counted(self.filter_terms, 'term')}"] * bool(self.filter_terms)

@@ -1,5 +1,6 @@
 """From the candidates of the last search to an estimate, with its errors."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from .._model.params import Params
 from .._model.sensor import Blur, SensorSpec
 from .._moments.moments import Moments
 from .._series.chunks import Samples
-from .._tuning import LOST_RATE, OPEN_GAP
+from .._tuning import LOST_RATE, OPEN_GAP, PRICE
 from .candidates import Candidate
 from .decisions import Decision
+from .faster_drift import FasterDrift
 from .likelihood import Pointwise
 from .periodogram import Periodogram
 from .profiles import ThetaProfile, profile_of, sandwich_of
@@ -23,17 +25,12 @@ from .uncertainty import ProfileUncertainty
 
 
 class Rival(NamedTuple):
-    """Another minimum, and by how much it is worse: in log-likelihood, and in standard errors."""
+    """Another minimum, and the log-likelihood by which it is worse."""
 
     candidate: Candidate
     gap: float
-    lead: float
-    trusted: bool  # whether the sampling resolves its drift
-
-    @property
-    def is_open(self) -> bool:
-        """Whether intervals must span it."""
-        return self.trusted and self.lead < OPEN_GAP
+    is_resolved: bool  # whether the sampling resolves its drift
+    is_open: bool  # whether it has a fair share of the evidence, so that intervals must span it
 
 
 class Calibration(NamedTuple):
@@ -59,6 +56,7 @@ class Estimate(NamedTuple):
     sensor_spec: SensorSpec  # with any highest frequency that the data set
     blur: Blur
     filter: Float[Array, " terms"] | None  # the `Sensor.filter` within that blur
+    assumes_noise: bool  # whether a faster drift under a slower noise fits as well
     calibration: Calibration | None = None
 
     @property
@@ -67,7 +65,7 @@ class Estimate(NamedTuple):
         return self.uncertainty.profiles[0].centre
 
 
-def _profile(candidate: Candidate, kalman: str, holds: bool) -> ThetaProfile:
+def _profile(candidate: Candidate, kalman: str, holds: bool, traced: bool) -> ThetaProfile:
     """With the errors that the model gives if it `holds`, and else with measured ones."""
     likelihood, covariance, (step, *others) = (
         candidate.likelihood,
@@ -83,26 +81,38 @@ def _profile(candidate: Candidate, kalman: str, holds: bool) -> ThetaProfile:
     else:
         sandwich = covariance if holds else sandwich_of(candidate)
     doubt = likelihood.doubt(candidate.params, covariance)
-    return profile_of(candidate, sandwich + np.outer(doubt, doubt), bias)
+    return profile_of(candidate, sandwich + np.outer(doubt, doubt), bias, traced)
 
 
-def conclude(outcome: Outcome, proposal: Proposal, samples: Samples | None) -> Estimate:
-    ((best, *others), decisions, larger), kalman, sensed = outcome
-    lost = max(LOST_RATE, best.rate)
-    rivals = [
-        Rival(c, best.evidence - c.evidence, lead(best, c), c.rate <= lost)
-        for c in sorted(others, key=lambda c: -c.evidence)
-        if c.spec == best.spec
-    ]
+def _rivals(candidates: Sequence[Candidate]) -> Iterator[Rival]:
+    """One is open if, with the prices of both counted, chance could have decided against it."""
+    for other in sorted(candidates[1:], key=lambda c: -c.evidence):
+        best = candidates[0]
+        is_resolved = other.rate <= max(LOST_RATE, best.rate)
+        dearer = PRICE * (best.spec.size - other.spec.size)
+        is_open = is_resolved and lead(best, other, dearer) < OPEN_GAP
+        yield Rival(other, best.evidence - other.evidence, is_resolved, is_open)
+
+
+def conclude(
+    outcome: Outcome, faster: FasterDrift, proposal: Proposal, samples: Samples | None
+) -> Estimate:
+    (candidates, decisions, wider), kalman, sensed = outcome
+    best, rivals = candidates[0], [*_rivals(candidates)]
+    others = [*_rivals([*wider[:1], *(c for c in wider[1:] if not c.spec.is_plain)])]
+    others += _rivals(faster.pair)
     # No record follows the rule for the strength exactly, so heavy shocks get measured errors.
     holds = not (best.params.shocks.is_heavy or departs(best))
-    spanned = [best, *(rival.candidate for rival in rivals if rival.is_open), *larger]
-    moments, profiles = proposal.moments, tuple(_profile(c, kalman, holds) for c in spanned)
+    spanned = [best, *(r.candidate for r in rivals + others if r.is_open)]
+    # Another form is known by its minimum. Its profile may be flat, and lead to yet other models.
+    own, *rest = (_profile(c, kalman, holds, c.spec == best.spec) for c in spanned)
+    profiles = (own, *(other for other in (*rest, *faster.doubled) if other.has_errors))
+    moments = proposal.moments
     first = proposal.found.candidates[0] if proposal.found else best
     return Estimate(
         best,
-        rivals,
-        decisions,
+        [rival for rival in rivals if rival.candidate.spec == best.spec],
+        [*decisions, *faster.decisions],
         ProfileUncertainty(moments.grid, float(moments.dt), profiles),
         kalman,
         moments,
@@ -112,4 +122,5 @@ def conclude(outcome: Outcome, proposal: Proposal, samples: Samples | None) -> E
         first.likelihood.sensor_spec,
         best.likelihood.blur(best.params),
         (sensed or best).params.sensor.filter,
+        faster.is_open,
     )

@@ -16,7 +16,7 @@ from .._base.arrays import Array
 from .._model.basis import Basis
 from .._model.drive import SHAPES, Cycle, Drive, Swell
 from .._model.params import Params
-from .._model.steps import CONTINUOUS
+from .._model.steps import FirstOrder
 from .._series.beside import true_times
 from .._series.chunks import Chunk, Samples
 from .._series.lanes import BRIDGE, with_beside
@@ -100,9 +100,9 @@ def _reshaped(drive: Drive, params: Params, basis: Basis, samples: Samples) -> D
     firsts = len(drive.names) + np.cumsum([0, *(len(cycle.amplitudes) for cycle in drive.cycles)])
     for first, end in pairwise(firsts):
         s[:, first + SHAPES : end] = 0  # a swell is sought anew
-    (big_h, h, u, _), own = curves.additive().at(x, s), curves.additive().at(x)[2]
-    left = CONTINUOUS.rise(big_h, None)[known] / spans[known] + CONTINUOUS.push(u)[known]
-    own, middles = -CONTINUOUS.push(own)[known], (times[1:] + times[:-1])[known] / 2
+    (_, h, own, _), equation = curves.additive().at(x), FirstOrder(held=basis.held)
+    left = equation.along(curves.additive(), x, s, spans)[0][known] / spans[known]
+    own, middles = -equation.push(own[:-1], own[1:])[known], (times[1:] + times[:-1])[known] / 2
     sizes = (curves.responses(x[:-1][known]) * h[:-1][known, None]).mean(axis=0)
     track = np.cumsum(np.isnan(times))[1:][known]
     cycles = []
@@ -154,7 +154,7 @@ def shaped_drive(
 ) -> Drive:
     """`pilot` makes a quick fit to driven samples in memory."""
     for _ in range(ROUNDS):
-        own, samples = basis._replace(rest=drive.rest), with_cycles(samples, drive)
+        own, samples = basis.under(drive), with_cycles(samples, drive)
         before, drive = drive, _reshaped(drive, pilot(own, samples), own, samples)
         if all(cycle.amplitudes.shape[1] == 1 for cycle in before.cycles + drive.cycles):
             break

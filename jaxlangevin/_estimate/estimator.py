@@ -8,6 +8,7 @@ from .._series.chunks import Samples
 from .calibration import calibrated
 from .choices import Choices
 from .conclusion import Estimate, conclude
+from .faster_drift import try_faster_drift
 from .proposal import Data, propose
 from .refinement import refine
 
@@ -16,7 +17,8 @@ def estimate(data: Data, choices: Choices, progress: bool | None = False) -> Est
     proposal = propose(data, choices, progress)
     with progress_bar("samples", progress, unit="passes") as bar:
         outcome = refine(proposal, data.samples, choices, bar.update)
-    found = conclude(outcome, proposal, data.samples)
+    faster = try_faster_drift(outcome.found.candidates[0], proposal, data.samples, choices)
+    found = conclude(outcome, faster, proposal, data.samples)
     return calibrated(found) if choices.calibrate else found
 
 

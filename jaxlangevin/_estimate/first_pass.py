@@ -72,7 +72,7 @@ def with_shaped_cycles(data: Data, setting: Setting, progress: bool | None) -> t
     assert data.series is not None and data.samples is not None
     drive = shaped_drive(setting.drive, data.moments.grid, data.samples, pilot_fit)
     series, samples = with_cycles(data.series, drive), with_cycles(data.samples, drive)
-    moments = moments_on(data.moments.grid._replace(rest=drive.rest), series, progress)
+    moments = moments_on(data.moments.grid.under(drive), series, progress)
     return Data(moments, series, samples), setting._replace(drive=drive)
 
 

@@ -143,10 +143,7 @@ class Moves:
         return self._under(_weighted(terms, target), params._replace(splines=linear))
 
     def additions(self, candidate: Candidate, kind: str) -> Iterator[Params]:
-        """With one more part, which doubles the spectrum at its own frequency.
-
-        An OU part may also take over the drift's time scale, and leave the drift a faster one.
-        """
+        """With one more part, which doubles the spectrum at its own frequency."""
         params, terms = candidate.params, candidate.params.noise.terms()
         if kind == "white":
             new = [(WHITE, np.pi / self.fastest)]
@@ -157,7 +154,12 @@ class Moves:
             new = [(Term(4 / w, 2 * np.pi / w, 1.0), w) for w in self._peaks(candidate)]
         for term, omega in new:
             yield self._under([*terms, _matching(term, params.noise, omega)], params)
-        for rate in self._rates(params.splines) if kind == "ou" else ():
+        yield from self.slower_noises(candidate) if kind == "ou" else ()
+
+    def slower_noises(self, candidate: Candidate) -> Iterator[Params]:
+        """With an OU part that takes over the drift's time scale, and leaves it a faster one."""
+        params, terms = candidate.params, candidate.params.noise.terms()
+        for rate in self._rates(params.splines)[: 2 * (MOST - Counter(candidate.spec.kinds))["ou"]]:
             for faster in FASTER_DRIFTS:
                 slow = Term(1 / rate, np.inf, 1.0)
                 yield self._at_rate(params, [*terms, slow], rate, faster * rate)
@@ -201,7 +203,7 @@ class Moves:
             if term.kind == "oscillator" and room["ou"]:
                 theta = 1 / (1 / term.theta + 2 * np.pi / term.period)
                 yield self._under([*rest, Term(theta, np.inf, term.weight)], params)
-            if any(other.kind == "ou" for other in rest):  # an OU part always stays
+            if any(other.theta for other in rest):  # a part with a θ always stays
                 yield self._under(rest, params)
                 if term.kind == "ou" and term.theta < 2 * self.fastest and room["white"]:
                     yield self._under([*rest, _matching(WHITE, term, 0)], params)

@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._base.trees import in_flat, layout_of, stack
+from .._base.trees import filled, in_flat, layout_of, stack
 from .._model.mixture import names_its_first
 from .._model.noise import LOG_THETA_RANGE
 from .._model.params import Params
 from .._solve.profile import BEYOND, trace_profile
-from .._tuning import LONGEST_CORRECTION
+from .._tuning import FLAT_ERROR, LONGEST_CORRECTION
 from .candidates import Candidate
 from .likelihood import scatter
 
@@ -24,6 +24,10 @@ class ThetaProfile(NamedTuple):
     centre: Params
     covariance: Float[Array, "N N"]  # if the model holds
     sandwich: Float[Array, "N N"]  # whether it holds or not, and with the method's bias
+
+    @property
+    def has_errors(self) -> bool:
+        return bool(np.isfinite(self.covariance).all() and np.isfinite(self.sandwich).all())
 
 
 def widening(
@@ -40,8 +44,36 @@ def sandwich_of(candidate: Candidate) -> Float[Array, "N N"]:
     return candidate.covariance @ measured @ candidate.covariance * candidate.likelihood.count
 
 
-def profile_of(candidate: Candidate, sandwich: Float[Array, "N N"], bias: float) -> ThetaProfile:
-    """Profile the likelihood along θ, at the basin's own penalty weights.
+def _within_limits(
+    centre: Params, covariance: Float[Array, "N N"], sandwich: Float[Array, "N N"]
+) -> Float[Array, "N N"]:
+    """The `sandwich` of the smaller model, without the noise's parameters that are at a limit.
+
+    As a θ or a share nears zero, the likelihood turns flat in its logarithm, and any scatter or
+    bias would seem to move it without end. Such a parameter keeps an error of one, which lets the
+    profile say how far it may rise.
+    """
+    of_noise = layout_of(centre).flatten(
+        filled(centre, False)._replace(noise=filled(centre.noise, True))
+    )
+    if not (flat := of_noise & (np.diag(sandwich) > 1) & (np.diag(covariance) > 0)).any():
+        return sandwich
+    own = covariance[np.ix_(flat, flat)]
+    following = covariance[:, flat] @ np.linalg.pinv(own)
+    held = np.eye(len(flat)) - following @ np.eye(len(flat))[flat]
+    return held @ sandwich @ held.T + following @ own @ following.T / min(np.diag(own).max(), 1)
+
+
+def is_flat(centre: Params, sandwich: Float[Array, "N N"]) -> bool:
+    """Whether a minimum leaves most of D2 so open that a quadratic describes nothing."""
+    of_log_d2 = 4 * layout_of(centre).unflatten(np.diag(sandwich)).splines.log_h
+    return not (np.isfinite(sandwich).all() and np.median(of_log_d2) < FLAT_ERROR**2)
+
+
+def profile_of(
+    candidate: Candidate, sandwich: Float[Array, "N N"], bias: float, traced: bool = True
+) -> ThetaProfile:
+    """Profile the likelihood along θ, at the basin's own penalty weights; or take it as a parabola.
 
     `bias` is the scheme's in log θ, which no scatter shows. The penalty adds its own pull on θ, and
     the curves follow θ. Under a noise of several parts, most of that pull is undone instead.
@@ -51,14 +83,19 @@ def profile_of(candidate: Candidate, sandwich: Float[Array, "N N"], bias: float)
     centre = layout.unflatten(layout.flatten(centre))  # with the leaves that loading gives
     free = centre.free(False, candidate.spec.fits_noise)
     with_theta = covariance @ axis
-    if not with_theta.any():  # white noise has no θ to move
-        return ThetaProfile(stack([centre]), np.zeros(1), centre, covariance, sandwich)
     has_parts = len(centre.noise.terms()) > 1
     bias += (
         abs((candidate.prior.pull - has_parts * candidate.prior.stretch) @ with_theta)
         * likelihood.count
     )
-    sandwich = sandwich + (bias / (axis @ with_theta)) ** 2 * np.outer(with_theta, with_theta)
+    move = bias * with_theta / (axis @ with_theta or np.inf)
+    sandwich = _within_limits(centre, covariance, sandwich + np.outer(move, move))
+    if is_flat(centre, sandwich):
+        return ThetaProfile(stack([centre]), np.zeros(1), centre, covariance, np.nan * sandwich)
+    if not with_theta.any():  # white noise has no θ to move
+        return ThetaProfile(stack([centre]), np.zeros(1), centre, covariance, sandwich)
+    if not traced:
+        return parabolic_profile(centre, covariance, sandwich)
 
     def solve(starts: Float[Array, "M N"]) -> tuple[Float[Array, "M N"], Float[Array, " M"]]:
         weights = np.tile(candidate.weights, (len(starts), 1))

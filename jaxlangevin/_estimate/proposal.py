@@ -11,7 +11,7 @@ from .._base.errors import InputError
 from .._costs.quadrature import Quadrature
 from .._model.basis import Basis
 from .._model.params import Params
-from .._model.sensor import SensorSpec
+from .._model.sensor import Sensor, SensorSpec
 from .._moments.compute import moments_on, with_spectra
 from .._moments.features import node_sums
 from .._moments.moments import WINDOW, Moments
@@ -49,6 +49,22 @@ class Proposal(NamedTuple):
     starts: list[Params]
     spectral: Callable[[], SpectralLikelihood] | None = None
     stride: int = 1
+
+    def spectra_around(
+        self, best: Candidate, samples: Samples | None, filters: bool = True
+    ) -> tuple[SpectralLikelihood, Params]:
+        """The spectra, made to agree with the residuals of the `best`; and that model on them.
+
+        So they stand for its likelihood nearby, and are far cheaper to search.
+        """
+        assert self.spectral is not None
+        start, seen = best.params.in_steps_of(self.stride), best.periodogram
+        if not filters:
+            start = start._replace(sensor=Sensor(start.sensor.sd))
+        if seen is None or samples is None:
+            return self.spectral(), start
+        seen = seen._replace(omega=seen.omega * self.stride / pace_of(samples))
+        return self.spectral().equalised(start, seen), start
 
 
 def too_short(basis: Basis, wanted: str, found: float) -> InputError:
@@ -137,7 +153,8 @@ def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal
         return SpectralLikelihood(own, spec, samples)
 
     def proposal(found: Selection) -> Proposal:
-        near = dict.fromkeys([*contenders(found.candidates, choices), *found.larger])
+        near = contenders(found.candidates, choices)
+        near += [c for c in found.wider and contenders(found.wider, choices) if c.spec.is_sum]
         return Proposal(moments, found, [c.params for c in near][:MOST_CONTENDERS], spectral)
 
     spectral = cache(lambda: spectral_of(samples)) if samples or moments.spectra else None
@@ -154,7 +171,7 @@ def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal
         wider = again if _is_plain(again) else wider
     if is_open and _is_plain(wider):
         forms = [decision for decision in wider.decisions if decision.subject == "noise"]
-        return proposal(Selection(plain.candidates, plain.decisions + forms, wider.larger))
+        return proposal(Selection(plain.candidates, plain.decisions + forms, wider.candidates))
     if series and samples and series.samples > samples.samples:  # the rest of a long series
         wider = _on_spectra(spectral_of(series), [c.params for c in wider.candidates], choices)
     return proposal(required(wider))

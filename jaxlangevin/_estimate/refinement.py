@@ -9,14 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.trees import filled, layout_of
 from .._costs.kalman import stepping_for
 from .._costs.quadrature import Quadrature
 from .._model.noise import OrnsteinUhlenbeck
 from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, SHARP, Sensor, SensorSpec
 from .._model.shocks import HeavyShocks, Shocks
-from .._model.splines import Splines
 from .._series.chunks import Samples
 from .._series.lanes import Lanes, rms_span
 from .._tuning import (
@@ -32,7 +30,6 @@ from .candidates import Basins, Candidate
 from .choices import Choices, Spec, spec_of
 from .decisions import Decision
 from .euler import shows_steps, try_euler
-from .gridding import pace_of
 from .heavy import shocks_for
 from .likelihood import FILTERS_BIAS, Bias, trapezoid_bias
 from .moves import Moves, with_filter
@@ -60,10 +57,7 @@ class Outcome(NamedTuple):
 def _standard_error(candidate: Candidate) -> float:
     """The smaller relative error of θ and of the drift, since the bias falls on both."""
     params, quadrature = candidate.params, candidate.likelihood.quadrature
-    rows = layout_of(params).flatten(
-        filled(params, 0.0)._replace(splines=Splines(0.0, quadrature.u))
-    )
-    of_drift = quadrature.weights @ ((rows @ candidate.covariance) * rows).sum(axis=1)
+    of_drift = candidate.drift_error(candidate.covariance) ** 2
     size = quadrature.weights @ (quadrature.u @ params.splines.velocity) ** 2
     of_theta = params.theta_axis() @ candidate.covariance @ params.theta_axis()
     return float(np.sqrt(min(of_theta or np.inf, of_drift / max(size, 1e-300))))
@@ -247,12 +241,8 @@ class _Refinement:
         if self.proposal.spectral is None:
             is_coloured = unexplained(best) > CONTENDING
             return [*Moves(best.likelihood, choices).everywhere(best)] * is_coloured
-        start, seen = best.params.in_steps_of(stride), best.periodogram
-        assert seen is not None
-        if not choices.filters:
-            start = start._replace(sensor=Sensor(start.sensor.sd))
-        seen = seen._replace(omega=seen.omega * stride / pace_of(self.samples))
-        moves = Moves(spectral := self.proposal.spectral().equalised(start, seen), choices)
+        spectral, start = self.proposal.spectra_around(best, self.samples, choices.filters)
+        moves = Moves(spectral, choices)
         found = select(spectral, [start], choices, moves.everywhere, moves.admits).candidates
         starts = []
         for other in (

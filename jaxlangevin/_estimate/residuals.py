@@ -72,4 +72,4 @@ def lead(a: Candidate, b: Candidate, allowance: float = 0.0) -> float:
         blocks = gaps[: len(gaps) // BLOCKS * BLOCKS].reshape(BLOCKS, -1)
         measured = scatter(blocks.sum(axis=1)[:, None], np.full(BLOCKS, blocks.shape[1]))
         variance = max(variance, measured.item() * a.likelihood.count)
-    return float((gap - allowance) / np.sqrt(variance)) if gap else 0.0
+    return float((gap - allowance) / np.sqrt(variance + 1e-12))

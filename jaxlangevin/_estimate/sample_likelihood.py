@@ -133,8 +133,9 @@ class SampleLikelihood(Likelihood):
             if np.all(known.free >= free) and (known.measured.scores is not None) >= final:
                 move = flat - known.point
                 is_short = np.all(np.abs(move) <= 2 * layout.flatten(point.max_step()))
-                if is_short and move @ known.matrix @ move / 2 < NEAR[final]:
-                    return known
+                with np.errstate(all="ignore"):
+                    if is_short and move @ known.matrix @ move / 2 < NEAR[final]:
+                        return known
         self.tick()
         with np.errstate(all="ignore"):
             blocks, slopes = (

@@ -12,7 +12,7 @@ from .._model.params import Params
 from .._model.sensor import SHARP_SENSOR
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
-from .._tuning import CONTENDING, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
+from .._tuning import CONTENDING, FAIR_SHARE, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
 from .candidates import Basins, Candidate, candidates_at, log_thetas, polish
 from .choices import Choices, Spec, spec_of
 from .decisions import Decision, between
@@ -27,12 +27,12 @@ KEPT = 8
 class Selection(NamedTuple):
     """`candidates` begin with the preferred one. There are none if no start was finite.
 
-    `larger` are the best of other forms that gained something, but not their price.
+    `wider` are those of a search over more forms, on other terms, that ended in the same form.
     """
 
     candidates: list[Candidate]
     decisions: list[Decision]
-    larger: Sequence[Candidate] = ()
+    wider: Sequence[Candidate] = ()
 
 
 def price_of(likelihood: Likelihood, spec: Spec, params: Params, rivals_error: float = 0) -> float:
@@ -96,10 +96,11 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
     return [first, *(c for c in kept if c is not first and c.converged >= first.converged)]
 
 
-def contenders(candidates: list[Candidate], choices: Choices) -> list[Candidate]:
+def contenders(candidates: Sequence[Candidate], choices: Choices) -> list[Candidate]:
     """Of ranked candidates, those that may yet win.
 
-    A larger one must earn half of its price, not counting the share that gaps add to it.
+    A larger one must earn its price, not counting the share that gaps add to it; or half of that,
+    if it has another drift.
     """
     best = candidates[0]
 
@@ -107,7 +108,8 @@ def contenders(candidates: list[Candidate], choices: Choices) -> list[Candidate]
         if (more := other.spec.size - best.spec.size) > 0:
             error = max(_step_error(other), _charged_error(best))
             price = PRICE + other.likelihood.count * error**2 / 2
-            return other.evidence - best.evidence > more * price / 2
+            earned = (other.evidence - best.evidence) / (more * price)
+            return earned > 1 or (earned > 0.5 and best.errors_from(other) > FAIR_SHARE)
         is_near = score(best) - score(other) < CONTENDING * best.likelihood.dispersion
         return is_near and not choices.lacking(other.spec)
 
@@ -199,5 +201,4 @@ def select(
     anchor = next(c for c in finalists if c.spec == found[0].spec)
     decisions = [between(found[0], c) for c in found[1:]]
     decisions += [between(anchor, c) for c in [*others.values()][::-1]]
-    larger = [c for c in contenders(found, choices) if len(c.spec.kinds) > len(found[0].spec.kinds)]
-    return Selection(found, decisions, larger)
+    return Selection(found, decisions)

@@ -24,7 +24,7 @@ from .._model.sensor import (
     response_at,
 )
 from .._model.shocks import Shocks
-from .._model.steps import CONTINUOUS
+from .._model.steps import FirstOrder
 from .._moments.compute import with_spectra
 from .._moments.features import NODES
 from .._moments.moments import Moments
@@ -115,12 +115,29 @@ class SpectralLikelihood(LagLikelihood):
         That takes out what loud stretches, edges and interpolation have done to the moments.
         """
         own, seen = self.periodogram(self.adopted(point)).pooled(bands), seen.pooled(bands)
-        omega, twin = self.terms.response.omega, copy(self)
-        factors = np.interp(omega, seen.omega, seen.ratios) / np.interp(
-            omega, own.omega, own.ratios
-        )
+        wanted, found = (np.interp(self.terms.response.omega, *p[:2]) for p in (seen, own))
+        twin = self._scaled(wanted / found)
+        twin.dispersion, twin.unsound = 1.0, 0.0
+        return twin
+
+    def shelved(self, rate: float, faster: float) -> "SpectralLikelihood":
+        """Under a noise that is slower by just so much that a linear drift of the `faster` rate
+        fits as well as one of this `rate` does now.
+        """
+        terms, nodes = self.terms, self.quadrature
+
+        def linear(rate: float) -> tuple[Float[Array, " B"], float]:
+            u = np.pad(rate * nodes.restoring(), (0, nodes.u_slope.shape[1] - nodes.u.shape[1]))
+            powers = np.maximum(terms.powers(np.r_[np.ones(nodes.h.shape[1]), u]), 1e-300)
+            return powers, terms.log_jacobian(np.ones(()), np.asarray(-rate))
+
+        (old, before), (new, after) = linear(rate), linear(faster)
+        return self._scaled(old / new * np.exp(2 * (after - before) / (1 - terms.left_out()[0])))
+
+    def _scaled(self, factors: Float[Array, " B"]) -> "SpectralLikelihood":
+        twin = copy(self)
         twin.terms = self.terms._replace(products=self.terms.products * factors[:, None, None])
-        twin.dispersion, twin.unsound, twin.samples = 1.0, 0.0, None
+        twin.samples = None
         return twin
 
     def misfit(self, point: Params) -> float:
@@ -186,20 +203,19 @@ class SpectralLikelihood(LagLikelihood):
             return None
         terms, curves = self.terms, point.splines.curves(self.moments.grid, 1.0).additive()
         log_s, counted = terms.log_spectrum(point), terms.counted
-        level = (terms.shares * log_s)[counted].sum()
+        level, held = (terms.shares * log_s)[counted].sum(), self.moments.grid.held
 
         def of_segment(segment: Segment) -> Pointwise:
-            (big_h, h, u, u_slope), length = curves.at(segment.x, segment.drive), segment.length
+            z, h, u_slope = FirstOrder(held=held).steps(curves, segment.x, segment.drive)
             on_grid = np.interp(segment.omega, terms.response.omega[counted], log_s[counted])
-            waves = segment.transform(CONTINUOUS.rise(big_h, None) + CONTINUOUS.push(u))
-            waves *= whitening(on_grid, length)
+            waves = segment.transform(z) * whitening(on_grid, length := segment.length)
             if not counted.all():
                 filling = fft.rfft(np.random.default_rng(0).standard_normal(length))
                 waves = np.where(segment.omega < EDGES[counted.sum()], waves, filling)
             e = fft.irfft(waves, length)[segment.places] * segment.signs
             newest = segment.terms + 2
             with np.errstate(all="ignore"):
-                costs = (e**2 + level) / 2 - terms.log_jacobian(h, u_slope)[newest]
+                costs = (e**2 + level) / 2 - terms.log_jacobian(h, u_slope)[newest - 1]
             runs = segment.runs
             age = np.arange(len(e)) - np.repeat(np.cumsum(runs) - runs, runs)
             kept = segment.sound & (age >= np.repeat(np.minimum(runs // 2, SPOILT), runs))

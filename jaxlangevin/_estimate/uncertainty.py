@@ -208,7 +208,16 @@ class ProfileUncertainty(NamedTuple):
     dt: float
     profiles: tuple[ThetaProfile, ...]
 
+    @property
+    def has_errors(self) -> bool:
+        return all(profile.has_errors for profile in self.profiles)
+
+    def _require_errors(self) -> None:
+        if not self.has_errors:
+            raise InputError("this fit has no intervals or bands; see its finding no-errors")
+
     def theta_interval(self, z: float) -> tuple[float, float]:
+        self._require_errors()
         ends = []
         for points, roots, centre, covariance, sandwich in self.profiles:
             limit = z * widening(covariance, sandwich, centre.theta_axis())
@@ -218,6 +227,7 @@ class ProfileUncertainty(NamedTuple):
 
     def part_intervals(self, z: float) -> Float[Array, "parts 3 2"]:
         """For the θ, the period and the share of each part, as `Fit.hidden` lists them."""
+        self._require_errors()
         tables, kinds = [], [sorted(t.kind for t in p.centre.noise.terms()) for p in self.profiles]
         for profile in (p for p, own in zip(self.profiles, kinds, strict=True) if own == kinds[0]):
             table = np.stack(_exponential(_part_extremes(profile, z))).reshape(2, -1, 3)
@@ -229,14 +239,7 @@ class ProfileUncertainty(NamedTuple):
         return np.stack(spanning(tables), axis=-1)
 
     def variants(self) -> list[Variants]:
-        known = all(
-            np.isfinite(matrix).all() for profile in self.profiles for matrix in profile[3:]
-        )
-        return (
-            [variants_of(profile, self.basis, self.dt) for profile in self.profiles]
-            if known
-            else []
-        )
+        return [variants_of(p, self.basis, self.dt) for p in self.profiles if self.has_errors]
 
     def straightening(
         self, weight: float, x: Float[Array, " n"], shares: Float[Array, " n"]
@@ -278,6 +281,7 @@ class ProfileUncertainty(NamedTuple):
         def values(params: Params) -> Float[Array, " n"]:
             return _curve_values(params, self.basis, self.dt, x)[curve]
 
+        self._require_errors()
         return spanning(
             _extremes(profile, values, self._slopes(profile.centre, x)[curve], z)
             for profile in self.profiles

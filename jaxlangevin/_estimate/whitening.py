@@ -127,7 +127,7 @@ def whitening_of(
     rounding[lanes.slots] = level_gaps(in_one_array(samples, BRIDGE + 1))[lanes.origin]
     scored = lanes.scored if plan.stepping else _in_whole_windows(lanes)
     flags = Flags(scored, lanes.restart, rounding * undone.taps[0] / basis.span)
-    shared = FirstOrder(np.bool_(scheme == "euler")), quadrature.in_spans()
+    shared = FirstOrder(np.bool_(scheme == "euler"), basis.held), quadrature.in_spans()
     if plan.stepping:
         blocks_of = partial(_by_kalman, lanes, flags, plan, shared)
         blocks, measure = (

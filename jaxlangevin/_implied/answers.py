@@ -7,13 +7,14 @@ from functools import cached_property
 from numbers import Real
 from typing import Any
 
+from .._analysis.findings import Finding
 from .._base.errors import InputError, whole
 from .._estimate.uncertainty import normal_quantile
 from .._moments.setting import Setting
 from .counting import Tally, Trajectory, Way
 from .ensemble import BUDGET
-from .formula import Formula, formula_of
-from .passages import Passage, passage_of
+from .formula import Expression, Formula, expression_of
+from .passages import Passage, disagreement, passage_of
 from .stable import (
     StableState,
     StableStates,
@@ -25,8 +26,15 @@ from .stable import (
 )
 from .stationary import Barrier, Stationary
 from .subject import Subject
+from .support import Support, supported
 
 UNFORCED = "This holds for the equation at zero forcing and without cycles, unlike the record."
+CAVEATS = {
+    ("assumed-noise", "drift"): "if the noise has no further slow part",
+    ("white-noise", "drift"): "in Stratonovich's sense",
+    ("white-noise", "diffusion"): "the memory is not resolved, so only the shape has a meaning",
+}
+"""What a finding that leaves the fit trusted means for the formula of a curve."""
 
 
 @dataclass(eq=False)
@@ -34,6 +42,7 @@ class Answers:
     subject: Subject
     setting: Setting
     record: Trajectory | Tally
+    findings: tuple[Finding, ...]
     _passages: dict[Any, Passage] = field(default_factory=dict)
 
     @cached_property
@@ -52,28 +61,48 @@ class Answers:
         return self.stationary.notes + (UNFORCED,) * bool(self.setting.drive)
 
     @cached_property
+    def supports(self) -> list[Support]:
+        zeros = states_of(self.subject, normal_quantile(0.95))
+        return supported(self.subject, zeros, self.record.counted, bool(self.setting.drive))
+
+    @property
     def zeros(self) -> list[StableState]:
         """The stable states, without a look at the density."""
-        return states_of(self.subject, normal_quantile(0.95))
+        return [each.state for each in self.supports]
 
     @cached_property
     def states(self) -> StableStates:
         states, subject = StableStates(self.zeros), self.subject
         digits, unit = digits_for(subject, 2e-4), subject.source.time_unit
-        words = [state_words(state, digits, unit) for state in states]
-        condition = " at zero forcing" * bool(self.setting.drive)
-        states._words = tuple(w + condition for w in words or ["none within the fitted range"])
+        condition, rows = " at zero forcing" * bool(self.setting.drive), []
+        for each in sorted(self.supports, key=lambda each: each.is_minor):
+            words = state_words(each.state, digits, unit) + condition + each.remark
+            rows.append(("minor zero" if each.is_minor else "stable state", words))
+        if all(each.is_minor for each in self.supports):
+            words = "none clear of the wall" if rows else "none within the fitted range"
+            rows.insert(0, ("stable state", words + condition))
+        states._rows = tuple(rows)
         if not self.setting.drive:
             states.note = noise_made(subject, self.zeros)
         return states
 
+    def expression(self, name: str) -> Expression | None:
+        """For the "drift", the "diffusion" or the "intensity", with what limits it."""
+        self.subject.require_errors("formula")
+        codes = [finding.code for finding in self.findings if finding._is_warning]
+        caveats = [f"not to be trusted: see {', '.join(codes)}"] * bool(codes)
+        caveats += [CAVEATS[code, name] for code, _ in self.findings if (code, name) in CAVEATS]
+        caveats += ["at zero forcing"] * bool(self.setting.drive and name == "drift")
+        found = expression_of(self.subject, name, self.zeros)
+        return found and replace(found, caveats=tuple(caveats))
+
     @cached_property
     def formula(self) -> Formula:
-        return formula_of(self.subject, any(state.is_sure for state in self.zeros))
+        return Formula(self.expression("drift"), self.expression("diffusion"))
 
     @property
     def neighbours(self) -> list[tuple[float, float]]:
-        return neighbours(self.zeros, self.subject.period)
+        return neighbours([s.state.x for s in self.supports if not s.is_minor], self.subject.period)
 
     def way(self, a: Any, b: Any) -> Way:
         for name, value in (("a", a), ("b", b)):
@@ -101,7 +130,10 @@ class Answers:
             found = passage_of(self.subject, way, level, z, budget)
             notes = found.notes + (UNFORCED,) * bool(self.setting.drive)
             self._passages[key] = replace(found, notes=notes)
-        return replace(self._passages[key], counted=(record or self.record).counted(way))
+        found = replace(self._passages[key], counted=(record or self.record).counted(way))
+        is_comparable = not self.setting.drive
+        differs = disagreement(found, self.subject, record is None) if is_comparable else ()
+        return replace(found, notes=found.notes + differs)
 
     def barrier(self, a: Any, b: Any, level: float) -> Barrier:
         way = self.way(a, b)
@@ -117,6 +149,8 @@ class Answers:
         return found
 
     def tally(self, record: Trajectory) -> Tally:
-        """Its passages between neighbouring states."""
+        """Its passages between neighbouring states, and those that support each."""
+        pairs = [(each.state.x, each.anchor) for each in self.supports if each.anchor is not None]
         ways = [self.way(a, b) for a, b in self.neighbours]
-        return Tally(tuple((way.a, way.b, record.counted(way)) for way in ways))
+        ways += [Way(*ends, self.subject.period) for pair in pairs for ends in (pair, pair[::-1])]
+        return Tally(tuple((way.a, way.b, record.counted(way)) for way in dict.fromkeys(ways)))

@@ -1,7 +1,7 @@
 """The sparsest polynomial, or Fourier sum, that the errors of a curve allow."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -12,7 +12,8 @@ from scipy.special import chdtri
 
 from .._base.arrays import Array
 from .._base.spelling import printable
-from .._estimate.variants import Variants
+from .._estimate.variants import Equation, Variants
+from .stable import StableState, falling_zeros
 from .subject import Subject
 
 DEGREE, HARMONICS, MOST_TERMS = 9, 4, 5
@@ -21,6 +22,7 @@ PLACES, OUTER = 24, 5e-4
 PRICE = 8.0
 """The χ² that a term must earn, and one more for each power or wave before it. Chance then admits
 some idle term about once in a hundred times."""
+NO_FORMULA = f"no formula of up to {MOST_TERMS} terms fits"
 
 Key = int | tuple[str, int]
 
@@ -51,12 +53,14 @@ class Expression:
         errors: Their standard errors, under the same keys.
         origin: 0, unless the data lie far from there.
         period: Of the circle, or None.
+        caveats: What limits it, from the fit's findings. Its print and its `latex` end with them.
     """
 
     terms: dict[Key, float]
     errors: dict[Key, float]
     origin: float = 0.0
     period: float | None = None
+    caveats: tuple[str, ...] = ()
 
     def __call__(self, x: Any) -> np.ndarray:
         x = (np.asarray(x, dtype=float) - self.origin) * 2 * np.pi / (self.period or 2 * np.pi)
@@ -78,7 +82,10 @@ class Expression:
             + self._factor(key, latex)
             for key, value in self.terms.items()
         )
-        return ("-" * text.startswith(" -") + text[3:]) or "0"
+        text, caveats = ("-" * text.startswith(" -") + text[3:]) or "0", "; ".join(self.caveats)
+        return text + (rf" \quad \text{{[{caveats}]}}" if latex else f"  [{caveats}]") * bool(
+            caveats
+        )
 
     @property
     def latex(self) -> str:
@@ -111,8 +118,7 @@ class Formula(NamedTuple):
 
     def __repr__(self) -> str:
         return "\n".join(
-            f"D{k}(x) = {e!r}" if e else f"D{k}: no formula of up to {MOST_TERMS} terms fits"
-            for k, e in enumerate(self, 1)
+            f"D{k}(x) = {e!r}" if e else f"D{k}: {NO_FORMULA}" for k, e in enumerate(self, 1)
         )
 
     def __str__(self) -> str:
@@ -166,14 +172,38 @@ def _origins(x: Float[Array, " n"]) -> list[float]:
     return [0.0] * bool(abs(middle) < 3 * span) + [inside]
 
 
-def _expression(subject: Subject, name: str, may_vanish: bool = False) -> Expression | None:
+def _values(equation: Equation, name: str, x: Array) -> Array:
+    if name == "intensity" and equation.noise:
+        return equation.curves.diffusion(x) * equation.noise.spectrum(np.zeros(()))
+    return equation.curves.drift(x) if name == "drift" else equation.curves.diffusion(x)
+
+
+def _agrees(subject: Subject, drift: Expression, states: list[StableState]) -> bool:
+    """Whether its stable zeros are the sure `states`; without any, at most one of the others."""
+    x = subject.inner
+    zeros, sure = falling_zeros(x, drift(x)), [state for state in states if state.is_sure]
+
+    def lies_at(state: StableState) -> bool:
+        low, high = state.x_interval or (state.x, state.x)
+        apart = np.abs(zeros - state.x)
+        apart = np.minimum(apart, subject.period - apart) if subject.period else apart
+        return bool((apart <= high - low + np.ptp(x) / 50).any())
+
+    if sure:
+        return len(zeros) == len(sure) and all(map(lies_at, sure))
+    return not len(zeros) or (len(zeros) == 1 and any(map(lies_at, states)))
+
+
+def expression_of(subject: Subject, name: str, states: list[StableState]) -> Expression | None:
+    """A drift must agree with the fit's `states`. Unless one is sure, it may be zero."""
+    may_vanish = name == "drift" and not any(state.is_sure for state in states)
     # Half of the places follow the data, and half their range.
     x: Array = subject.source.quantiles(shares := np.linspace(OUTER, 1 - OUTER, 2000))
     blend, period = shares + (x - x[0]) / np.ptp(x), subject.period
     x = np.interp(np.linspace(blend[0], blend[-1], PLACES), blend, x)
     x = getattr(subject.equation.curves, "centres", x)  # bins say nothing between theirs
     each = [
-        np.array([getattr(equation.curves, name)(x) for equation in basin.equations])
+        np.array([_values(equation, name, x) for equation in basin.equations])
         for basin in subject.basins
     ]
     scale = each[0][0]
@@ -202,20 +232,20 @@ def _expression(subject: Subject, name: str, may_vanish: bool = False) -> Expres
                 # Of two that fit about as well, the lower powers are the likelier.
                 price = PRICE * (size + bool(origin) / 2) + sum(chosen)
                 candidates.append((misfit + price, misfit, chosen, origin, unit, solver))
-    _, misfit, chosen, origin, unit, solver = min(candidates, key=lambda c: c[0])
-    if len(chosen) > MOST_TERMS or misfit > chdtri(len(x) - len(chosen), 1e-3):
+    ranked = sorted(candidates, key=lambda c: c[0])
+    for score, misfit, chosen, origin, unit, solver in ranked:
+        is_poor = len(chosen) > MOST_TERMS or misfit > chdtri(len(x) - len(chosen), 1e-3)
+        if is_poor or score > ranked[0][0] + 2 * PRICE:
+            return None
+        names = [keys[k] for k in chosen]
+        solver = solver / (1 if period else unit ** np.array(chosen, dtype=float)[:, None])
+        values, errors = solver @ curve.values, []
+        bare = Expression(dict(zip(names, values.tolist(), strict=True)), {}, origin, period)
+        if name != "drift" or _agrees(subject, bare, states):
+            break
+    else:
         return None
-    names = [keys[k] for k in chosen]
-    solver = solver / (1 if period else unit ** np.array(chosen, dtype=float)[:, None])
-    values, errors = solver @ curve.values, []
     for basin, found in zip(subject.basins, each, strict=True):
         errors += [np.abs(end - values) / 2 for end in basin.band(found @ solver.T, 2.0)]
     widest = np.hypot(np.max(errors, axis=0), np.linalg.norm(solver * curve.biases, axis=1))
-    terms, spread = (dict(zip(names, a.tolist(), strict=True)) for a in (values, widest))
-    return Expression(terms, spread, origin, period)
-
-
-def formula_of(subject: Subject, has_state: bool) -> Formula:
-    """Unless the drift `has_state` for sure, it may be zero."""
-    subject.require_errors("formula")
-    return Formula(_expression(subject, "drift", not has_state), _expression(subject, "diffusion"))
+    return replace(bare, errors=dict(zip(names, widest.tolist(), strict=True)))

@@ -16,6 +16,7 @@ from .._base.errors import InputError, counted
 from .._base.spelling import printable
 from .._base.units import duration, durations
 from .._estimate.variants import Band, Variants, spanning
+from .._series.views import EXCERPT
 from . import quadrature
 from .counting import Count, Visits, Waits, Way, last_mark, waits_of
 from .ensemble import BLOCK, CELLS, LANES, Ensemble, line_of, missed, step_for
@@ -32,9 +33,12 @@ NO_RETURN = (
     "X at that place on average."
 )
 DIFFERS = (
-    "Samples miss a brief visit, and a sensor's noise can fake one. If neither explains the "
-    "difference, the model does not hold for this passage."
+    "The passage time disagrees with the record's own count. Samples miss a brief visit, and a "
+    "sensor's noise can fake one; if neither explains the difference, the model does not hold for "
+    "that passage."
 )
+LEAST_DIFFERENCE = 0.15
+"""Between the logarithms of the two means, however many passages were counted."""
 
 
 class Simulated(NamedTuple):
@@ -268,21 +272,29 @@ class Passage:
         mean = duration(self.counted.mean, self._unit, 3)
         return f"{counted(self.counted.passages, 'passage')}, of {mean} on average"
 
-    @property
-    def _remarks(self) -> tuple[str, ...]:
-        """The notes; or else a word on a count that is off by a fifth beyond its own scatter."""
-        if self.notes or not self.counted or not self.counted.mean:
-            return self.notes
-        apart = abs(math.log(self.counted.mean) - math.log(self.mean))
-        return (DIFFERS,) * (apart > 0.2 + 2 / self.counted.passages**0.5)
-
     def __repr__(self) -> str:
         first = f"From {self.a:.6g} to {self.b:.6g}: {self._time_words}."
         counts = f"In the record: {self._count_words}."
-        return " ".join([first, counts, *self._remarks])
+        return " ".join([first, counts, *self.notes])
 
     def __str__(self) -> str:
         return printable(repr(self))
+
+
+def disagreement(passage: Passage, subject: Subject, is_fitted: bool) -> tuple[str, ...]:
+    """A note if the count is off by two standard errors. `is_fitted` if it is the fit's own."""
+    if passage.counted is None or not 0 < passage.mean < math.inf:
+        return ()
+    if passage.counted.mean:
+        longer = math.log(passage.counted.mean / passage.mean)
+        apart = -longer if passage.is_lower_bound else abs(longer)
+        return (DIFFERS,) * (apart > max(LEAST_DIFFERENCE, 2 / passage.counted.passages**0.5))
+    source = subject.source
+    middles = (source.edges[1:] + source.edges[:-1]) / 2
+    near = source.counts[np.abs(middles - passage.a) < np.abs(middles - passage.b)].sum()
+    waited = near * subject.dt * min(EXCERPT / source.samples, 1)
+    is_due = is_fitted and source.tracks == 1 and waited > 4 * passage.mean
+    return (DIFFERS,) * bool(is_due and not passage.is_lower_bound)
 
 
 def _unseen(subject: Subject, way: Way) -> list[str]:

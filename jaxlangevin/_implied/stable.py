@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._base.units import per
+from .._base.units import per, readable
 from .._estimate.variants import REACH, Variants, spanning
 from .stationary import Landscape
 from .subject import Subject
@@ -28,7 +28,8 @@ class StableState(NamedTuple):
         x: The place.
         rate: −D1′ there: how fast a small push dies away, in the inverse unit of dt.
         certainty: The probability that the true drift has such a zero between the unstable ones on
-            either side; None for a method without errors.
+            either side. It is low for a state at a wall, or with few passages to the others.
+            Otherwise it is None for a method without errors.
         x_interval: (low, high) at 95%; None for a method without errors.
         rate_interval: Likewise for the rate.
     """
@@ -45,7 +46,7 @@ class StableState(NamedTuple):
         return self.certainty is None or self.certainty >= SURE
 
 
-def _zeros(x: Float[Array, " n"], drift: Float[Array, " n"]) -> Float[Array, " m"]:
+def falling_zeros(x: Float[Array, " n"], drift: Float[Array, " n"]) -> Float[Array, " m"]:
     """Where it falls."""
     at = np.flatnonzero((drift[:-1] > 0) & (drift[1:] <= 0))
     return x[at] + (x[at + 1] - x[at]) * drift[at] / (drift[at] - drift[at + 1])
@@ -73,13 +74,21 @@ def _certainty(variants: Variants, drifts: Float[Array, "M n"]) -> float:
     return float((np.maximum.accumulate(drawn > 0, axis=1) & (drawn < 0)).any(axis=1).mean())
 
 
-def _state(subject: Subject, at: float, rising: Float[Array, " m"], z: float) -> StableState:
-    x, span = subject.inner, np.ptp(subject.source.quantiles([0.001, 0.999]))
+def basin_of(subject: Subject, at: float) -> tuple[float, float]:
+    """The unstable zeros on either side of a stable one; or else the ends of the fitted range."""
+    x, turn = subject.inner, subject.period
+    rising = falling_zeros(x, -subject.equation.curves.drift(x))
+    rising = np.r_[rising - turn, rising, rising + turn] if turn else rising
+    low, high = (at - turn, at + turn) if turn else (x[0], x[-1])
+    return rising[rising < at].max(initial=low), rising[rising > at].min(initial=high)
+
+
+def _state(subject: Subject, at: float, z: float) -> StableState:
+    span = np.ptp(subject.source.quantiles([0.001, 0.999]))
     rates = [_rates_at(basin, at, span) for basin in subject.basins]
     if not subject.has_errors:
         return StableState(at, float(rates[0][0]), None, None, None)
-    low = rising[rising < at].max(initial=-np.inf if subject.period else x[0])
-    high = rising[rising > at].min(initial=np.inf if subject.period else x[-1])
+    low, high = basin_of(subject, at)
     # Dense near the state, where its interval ends.
     reach = np.linspace(0, 1, 60) ** 3
     places = np.r_[at + (low - at) * reach[:0:-1], at + (high - at) * reach]
@@ -87,7 +96,7 @@ def _state(subject: Subject, at: float, rising: Float[Array, " m"], z: float) ->
     pairs = list(zip(subject.basins, drifts, strict=True))
     lower, upper = spanning([basin.band(values, z) for basin, values in pairs])
     # The interval holds the places at which the drift's band holds zero.
-    first, last = _zeros(places, lower), _zeros(places, upper)
+    first, last = falling_zeros(places, lower), falling_zeros(places, upper)
     interval = float(first[first <= at].max(initial=low)), float(last[last >= at].min(initial=high))
     slowest, fastest = spanning(
         b.band(r, z, (subject.bias * r[0]) ** 2) for b, r in zip(subject.basins, rates, strict=True)
@@ -102,7 +111,7 @@ def recovery_near(
 ) -> tuple[float, float, float]:
     """The rate of the state within these limits that is nearest the `middle`, and its interval."""
     x = np.linspace(low, high, 257)
-    if not len(zeros := _zeros(x, variants.equations[0].curves.drift(x))):
+    if not len(zeros := falling_zeros(x, variants.equations[0].curves.drift(x))):
         return np.nan, np.nan, np.nan
     rates = _rates_at(variants, zeros[np.abs(zeros - middle).argmin()], high - low)
     slowest, fastest = variants.band(rates, z)
@@ -111,11 +120,10 @@ def recovery_near(
 
 def states_of(subject: Subject, z: float) -> list[StableState]:
     """Within the fitted range, by rising x."""
-    x, curves = subject.inner, subject.equation.curves
-    rising = _zeros(x, -curves.drift(x))
-    if subject.period:
-        rising = np.r_[rising - subject.period, rising, rising + subject.period]
-    return [_state(subject, float(at), rising, z) for at in _zeros(x, curves.drift(x))]
+    x = subject.inner
+    return [
+        _state(subject, float(at), z) for at in falling_zeros(x, subject.equation.curves.drift(x))
+    ]
 
 
 def _wells(potential: Float[Array, " n"], circle: bool) -> list[int]:
@@ -191,27 +199,28 @@ def digits_for(subject: Subject, share: float) -> int:
 
 
 def state_words(state: StableState, digits: int, unit: str | None) -> str:
-    x, rate = f"x = {state.x:.{digits}g}", f"recovery rate {state.rate:.3g}{per(unit)}"
-    if state.x_interval is None or state.rate_interval is None or state.certainty is None:
-        return f"{x}, {rate}"
-    words = "{} ({:.{d}g} to {:.{d}g}), ".format(x, *state.x_interval, d=digits)
-    words += "{} ({:.3g} to {:.3g})".format(rate, *state.rate_interval)
-    return words + f"; {state.certainty:.0%} sure to exist" * (state.certainty < 0.995)
+    size, best = readable(1 / state.rate, unit)
+    x, rate = f"x = {state.x:.{digits}g}", f"recovery rate {state.rate * size:.3g}{per(best)}"
+    if state.x_interval and state.rate_interval:
+        x += " ({:.{d}g} to {:.{d}g})".format(*state.x_interval, d=digits)
+        rate += " ({:.3g} to {:.3g})".format(*np.multiply(state.rate_interval, size))
+    is_sure = state.certainty is None or state.certainty >= 0.995
+    return f"{x}, {rate}" + ("" if is_sure else f"; {state.certainty:.0%} sure to exist")
 
 
 class StableStates(tuple[StableState, ...]):
     """A tuple of the stable states. Its `note` says if the density peaks elsewhere; else None."""
 
     note: str | None = None
-    _words: tuple[str, ...] = ()
+    _rows: tuple[tuple[str, str], ...] = ()  # for the summary
 
     def __repr__(self) -> str:
-        return "\n".join([*self._words, *filter(None, [self.note])])
+        words = (text if name == "stable state" else f"{name}: {text}" for name, text in self._rows)
+        return "\n".join([*words, *filter(None, [self.note])])
 
 
-def neighbours(states: list[StableState], period: float | None) -> list[tuple[float, float]]:
-    """Both ways between each two that are likely to exist. On a circle, one state is its own."""
-    x = [state.x for state in states if state.certainty is None or state.certainty >= 0.5]
+def neighbours(x: list[float], period: float | None) -> list[tuple[float, float]]:
+    """Both ways between each two of these states. On a circle, one state is its own."""
     if period and len(x) == 1:
         return [(x[0], x[0] + period)]
     pairs = list(pairwise([*x, x[0] + period] if period and len(x) > 2 else x))

@@ -47,7 +47,8 @@ class Subject:
     def require_errors(self, what: str) -> None:
         if not self.has_errors:
             raise InputError(
-                f'this fit has no errors, as method="direct" has none, and so no {what}'
+                f'this fit has no errors, and so no {what}: method="direct" has none, and '
+                "otherwise the finding no-errors says why"
             )
 
     @cached_property

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.interpolate import BSpline
 
 from .._base.arrays import Array, Scalar, namespace
+from .drive import Drive, Held
 
 DERIVATIVE = np.diag([1.0, 2.0, 3.0], -1)
 """Takes 1, t, t², t³ to their derivatives."""
@@ -59,6 +60,7 @@ class Basis(NamedTuple):
     bend_u: Float[Array, "K-2 K"]  # the same for a cubic one
     ring: Float[Array, "K C"] | None = None  # on a circle: u's coefficients → those of the cubics
     rest: Float[Array, " F"] | None = None  # each forcing, standardised, where it is zero
+    held: Held = None
 
     @property
     def is_plain(self) -> bool:
@@ -67,6 +69,10 @@ class Basis(NamedTuple):
     @property
     def forcings(self) -> int:
         return 0 if self.rest is None else len(self.rest)
+
+    def under(self, drive: Drive | None) -> "Basis":
+        """With the forcings of this `drive`."""
+        return self if drive is None else self._replace(rest=drive.rest, held=drive.held)
 
     def of_u(self, cubics: Float[Array, "*n K"]) -> Float[Array, "*n _"]:
         """Weights of the cubic B-splines, as those of u's coefficients."""

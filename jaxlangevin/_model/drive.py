@@ -7,13 +7,37 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.archive import Node, finite_at, number_at, size_at, sizes_at, typed_at
-from .._base.arrays import Array
+from .._base.arrays import Array, namespace
 from .._base.errors import InputError, listed, option, positive, quoted
 
 SHAPES = 2
 """The forcings that stand for one cycle: its shape, and the one that it trades with the drift."""
 _TABLE = 64
 """Points for each harmonic at which a cycle is tabulated. Lines between them err by 0.1%."""
+
+
+Held = Int[Array, " F"] | None
+"""For each forcing: 1 if it keeps a sample's value until the next, −1 if it has had that value
+since the last, and 0 if it runs straight between them. None if all do that."""
+
+
+def step_ends(
+    first: Float[Array, "*n F"], last: Float[Array, "*n F"], held: Held
+) -> tuple[Array, Array]:
+    """The forcings just within the start and the end of a step, from their samples there."""
+    if held is None:
+        return first, last
+    xp = namespace(first, held)
+    held = xp.broadcast_to(held, first.shape)
+    return xp.where(held < 0, last, first), xp.where(held > 0, first, last)
+
+
+def between(samples: Float[Array, "n F"], places: Float[Array, " m"], held: Held) -> Array:
+    """The forcings at fractional `places` among their samples, and level beyond them."""
+    places = np.clip(places, 0, len(samples) - 1)
+    below, above = np.floor(places + 1e-9).astype(int), np.ceil(places - 1e-9).astype(int)
+    start, end = step_ends(samples[below], samples[above], held)
+    return start + (places - below)[:, None] * (end - start)
 
 
 class Swell(NamedTuple):
@@ -103,6 +127,11 @@ class Drive(NamedTuple):
     scales: Float[Array, " measured"]
     cycles: tuple[Cycle, ...]
     origin: float
+    holds: tuple[int, ...] = ()  # of the measured ones, as in `Held`; none if all are 0
+
+    @property
+    def held(self) -> Held:
+        return np.pad(self.holds, (0, len(self.rest) - len(self.holds))) if self.holds else None
 
     @property
     def rest(self) -> Float[Array, " F"]:
@@ -132,14 +161,11 @@ class Drive(NamedTuple):
         return self._replace(cycles=tuple(cycles))
 
     def along(self, measured: Float[Array, "n measured"], dt: float, start: float) -> "Driver":
-        """Straight lines between samples `dt` apart from the time `start`, level beyond them."""
+        """Through samples `dt` apart from the time `start`."""
+        held = np.array(self.holds) if self.holds else None
 
         def forcings(since: Float[Array, " m"]) -> Float[Array, "m *paths F"]:
-            rows, place = np.empty((len(since), 0)), np.clip(since / dt, 0, len(measured) - 1)
-            if self.names:
-                below = place.astype(int)
-                rise = measured[np.minimum(below + 1, len(measured) - 1)] - measured[below]
-                rows = measured[below] + (place - below)[:, None] * rise
+            rows = between(measured, since / dt, held) if self.names else np.empty((len(since), 0))
             return self.at(start + since, rows)
 
         return forcings
@@ -166,14 +192,17 @@ class Drive(NamedTuple):
     def _to_node(self) -> Node:
         cycles = [cycle._to_node() for cycle in self.cycles]
         measured = {"names": list(self.names), "means": self.means, "scales": self.scales}
-        return measured | {"cycles": cycles, "origin": self.origin}
+        return measured | {"held": list(self.holds), "cycles": cycles, "origin": self.origin}
 
     @classmethod
     def _from_node(cls, node: Node) -> "Drive":
         names = tuple(map(str, typed_at(node, "names", list)))
         cycles = map(Cycle._from_node, node["cycles"])
         means, scales = finite_at(node, "means", len(names)), sizes_at(node, "scales", len(names))
-        return cls(names, means, scales, tuple(cycles), float(finite_at(node, "origin")))
+        holds = tuple(node.get("held", ()))
+        if holds and (len(holds) != len(names) or not set(holds) <= {-1, 0, 1}):
+            raise ValueError("the way in which its forcings are held is impossible")
+        return cls(names, means, scales, tuple(cycles), float(finite_at(node, "origin")), holds)
 
 
 Driver = Callable[[Float[Array, " m"]], Float[Array, "m *paths F"]]

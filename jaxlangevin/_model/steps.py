@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, namespace
+from .drive import Held, step_ends
 from .splines import Additive, Forcing
 
 
@@ -18,6 +19,7 @@ class FirstOrder(NamedTuple):
     """By the trapezoid rule, or by Euler's. Samples lie on the first axis of every array."""
 
     euler: Bool[Array, ""] = False
+    held: Held = None
 
     def _either(self, stepped: Array, continuous: Array) -> Array:
         if isinstance(self.euler, bool):
@@ -28,26 +30,41 @@ class FirstOrder(NamedTuple):
         """What H adds to z. The `tangent` is h at the start of each step, times the step of x."""
         return self._either(tangent, big_h[1:] - big_h[:-1])
 
-    def push(self, u: Float[Array, "n *k"]) -> Float[Array, "n-1 *k"]:
-        """What u adds to z, for each unit of time."""
-        return self._either(-u[:-1], (u[1:] + u[:-1]) * -0.5)
+    def push(self, start: Float[Array, "n-1 *k"], end: Float[Array, "n-1 *k"]) -> Array:
+        """What u, at both ends of each step, adds to z for each unit of time."""
+        return self._either(-start, (end + start) * -0.5)
 
     def jacobian(self, h: Float[Array, "*n"], u_slope: Float[Array, "*n"]) -> Float[Array, "*n"]:
         """∂z/∂x of a step's last sample. The curves are read there; for Euler, at its first."""
         return self._either(h, h - u_slope / 2)
 
+    def steps(
+        self, curves: Additive, x: Float[Array, " n"], s: Forcing = None, spans: Array = 1.0
+    ) -> tuple[Float[Array, " n-1"], ...]:
+        """For each step of `x`: z, and the h and u′ of its Jacobian.
+
+        Over longer `spans`, z is the integral of Y.
+        """
+        big_h, h, u, u_slope = curves.at(x, s)
+        start, end, u_slope = u[:-1], u[1:], u_slope[1:]
+        if s is not None and self.held is not None:
+            first, last = step_ends(s[:-1], s[1:], self.held)
+            start, (*_, end, u_slope) = curves.at(x[:-1], first)[2], curves.at(x[1:], last)
+        z = self.rise(big_h, h[:-1] * (x[1:] - x[:-1])) + spans * self.push(start, end)
+        return z, self._either(h[:-1], h[1:]), spans * u_slope
+
     def along(
         self, curves: Additive, x: Float[Array, " n"], s: Forcing = None, spans: Array = 1.0
     ) -> tuple[Float[Array, " n-1"], Float[Array, " n-1"]]:
-        """z and its Jacobian for each step of `x`. Over longer `spans`, z is the integral of Y."""
-        big_h, h, u, u_slope = curves.at(x, s)
-        z = self.rise(big_h, h[:-1] * (x[1:] - x[:-1])) + spans * self.push(u)
-        return z, self.jacobian(self._either(h[:-1], h[1:]), spans * u_slope[1:])
+        """z and its Jacobian."""
+        z, h, u_slope = self.steps(curves, x, s, spans)
+        return z, self.jacobian(h, u_slope)
 
     def on_unit_curves(self, samples: int) -> tuple[Float[Array, "steps samples"], ...]:
         """The weights of H, of the tangents and of u at so many samples, in each z."""
         values, tangents = np.eye(samples), np.eye(samples - 1, samples)
-        return self.rise(values, 0 * tangents), self.rise(0 * values, tangents), self.push(values)
+        of_u = self.push(values[:-1], values[1:])
+        return self.rise(values, 0 * tangents), self.rise(0 * values, tangents), of_u
 
 
 CONTINUOUS = FirstOrder()

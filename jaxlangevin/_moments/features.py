@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._model.basis import DERIVATIVE, Basis, locate, powers, turns_of
+from .._model.drive import step_ends
 from .._model.steps import FirstOrder
 
 NODES = 16
@@ -30,11 +31,14 @@ def noise_features(basis: Basis, rows: Float[Array, "n 1+F"], euler: bool = Fals
     equation, tangent = FirstOrder(euler), None
     turns, folded = (0 * x, x) if basis.ring is None else turns_of(basis.knots, x)
     u = basis.of_u(values := _cubics_at(basis, folded))
+    ends = [u[:-1], u[1:]]
     if euler or basis.forcings:
         slopes = _cubics_at(basis, folded, slopes=True)
-        u = np.hstack([u, *(slopes @ basis.integral * s[:, None] for s in rows[:, 1:].T)])
+        w, forcings = slopes @ basis.integral, step_ends(rows[:-1, 1:], rows[1:, 1:], basis.held)
+        for k, end in enumerate((slice(-1), slice(1, None))):
+            ends[k] = np.hstack([u[end], *(w[end] * s[:, None] for s in forcings[k].T)])
         tangent = slopes[:-1] * np.diff(x)[:, None] / basis.span
-    pushes = equation.push(u)
+    pushes = equation.push(*ends)
     values[:, -1] += turns - turns[0]  # the last coefficient of H is its gain over the knots
     return np.hstack([equation.rise(values, tangent) @ basis.integral, pushes])
 

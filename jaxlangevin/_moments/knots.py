@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.errors import InputError, interval, whole
 from .._model.basis import Basis, basis_on
+from .._model.drive import Drive
 from .._series.chunks import Samples
 from .._series.views import excerpt, in_one_array, require_variation
 
@@ -104,10 +105,10 @@ def _knots_round(values: np.ndarray, bins: Any, seam: float, period: float) -> n
 
 
 class Domain(NamedTuple):
-    """What a basis must know besides the samples: where a circle is cut, and `Basis.rest`."""
+    """What a basis must know besides the samples: where a circle is cut, and any forcings."""
 
     seam: float | None = None
-    rest: np.ndarray | None = None
+    drive: Drive | None = None
 
 
 LINE = Domain()
@@ -119,9 +120,9 @@ def choose_basis(
     if domain.seam is not None:
         assert series.period is not None
         knots = _knots_round(_probe(excerpt(series)), bins, domain.seam, series.period)
-        return basis_on(knots, True, domain.rest)
+        return basis_on(knots, True).under(domain.drive)
     given = _given_knots(bins, bounds)
     if given is None:
         require_variation(series)
         given = _knots_from_data(_probe(excerpt(series)), bins, is_heavy)
-    return basis_on(given, False, domain.rest)
+    return basis_on(given).under(domain.drive)

@@ -119,7 +119,7 @@ class Moments:
         if (len(setting.drive.rest) if setting.drive else 0) != grid.forcings:
             raise ValueError("its forcings do not match its sums")
         return cls(
-            grid=grid,
+            grid=grid.under(setting.drive),
             dt=np.float64(positive("dt", number_at(node, "dt"))),
             samples=np.float64(size_at(node, "samples")),
             products=finite_at(node, "products", 2, 7, 7, size, size),

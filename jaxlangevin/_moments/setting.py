@@ -18,6 +18,7 @@ from .._series.series import as_step, is_span, series_beside
 from .._series.views import excerpt, mapped, thinned
 from .._tuning import FEWEST_CYCLE_STEPS
 from .knots import Domain
+from .timing import impulses
 
 MOST_FORCINGS = 8
 
@@ -46,7 +47,7 @@ class Setting(NamedTuple):
 
     @property
     def domain(self) -> Domain:
-        return Domain(self.seam if self.is_circle else None, self.drive and self.drive.rest)
+        return Domain(self.seam if self.is_circle else None, self.drive)
 
     def measured(self, series: Samples, forcing: Any, ahead: int = 0) -> Float[Array, "n measured"]:
         """A row of the caller's forcings for each entry of `series.values`, and `ahead`."""
@@ -196,7 +197,13 @@ def setting_of(
             )
     cycles = tuple(Cycle(p, np.sqrt(2) * np.array([[1], [1j]])) for p in periods)
     origin = 0.0 if series._starts is None else float(series._starts[0])
-    return setting._replace(drive=Drive(tuple(forcings), means, scales, cycles, origin)), measured
+    drive = Drive(tuple(forcings), means, scales, cycles, origin)
+    if forcings:
+        driven = thinned(setting._replace(drive=drive).bound(series, measured), stride)
+        is_exposed = bool(options.get("exposure"))
+        holds = tuple(impulse.hold(is_exposed) for impulse in impulses(driven, len(forcings)))
+        drive = drive._replace(holds=holds if any(holds) else ())
+    return setting._replace(drive=drive), measured
 
 
 def even_setting(

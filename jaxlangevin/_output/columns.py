@@ -1,7 +1,9 @@
-"""A fit as plain numbers: D1 and D2 in columns, and the rest as JSON."""
+"""A fit as plain numbers: its curves in columns, and the rest as JSON."""
 
 import math
 from contextlib import suppress
+from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -17,24 +19,26 @@ from .._implied.stationary import Barrier
 from .._model.drive import UNDRIVEN
 from .._published.bins import BinnedCurves
 from .._result import Fit
-from .._summary import known_interval
+from .._summary import HOLDS, is_resolved, known_interval
 
 POINTS = 201
 
 
+def spread_of(fit: Fit) -> tuple[str, str]:
+    """The name and the symbol of the curve that is to be reported beside the drift."""
+    return ("intensity", "intensity") if fit._is_white else ("diffusion", "D2")
+
+
 def columns(fit: Fit, x: np.ndarray) -> dict[str, np.ndarray]:
-    """Each curve at `x`, with the ends of its 95% band if the method has one."""
+    """Each curve at `x`, with the ends of its 95% band if the fit has one."""
     table = {"x": x}
-    for name, curve, band in (
-        ("drift", fit.drift, fit.drift_band),
-        ("diffusion", fit.diffusion, fit.diffusion_band),
-    ):
+    curves = {n: (getattr(fit, n), getattr(fit, f"{n}_band")) for n in ("drift", spread_of(fit)[0])}
+    for k, name in enumerate((fit._setting.drive or UNDRIVEN).names, 1):
+        curves[f"response{k}"] = partial(fit.response, name), partial(fit.response_band, name)
+    for name, (curve, band) in curves.items():
         table[name] = curve(x)
         with suppress(InputError):
             table[f"{name}_low"], table[f"{name}_high"] = band(x, 0.95)
-    for k, name in enumerate((fit._setting.drive or UNDRIVEN).names, 1):
-        table[f"response{k}"] = fit.response(name, x)
-        table[f"response{k}_low"], table[f"response{k}_high"] = fit.response_band(name, x)
     return table
 
 
@@ -66,15 +70,13 @@ def _intensity(fit: Fit) -> dict[str, Any]:
     return {"x": x, "value": float(fit.intensity(x)), "interval": _limits(band)}
 
 
-def _response(fit: Fit, name: str) -> dict[str, Any]:
-    x = fit.source.median
-    low, high = map(float, fit.response_band(name, x))
-    return {
-        "name": name,
-        "x": x,
-        "value": float(fit.response(name, x)),
-        "interval": _limits((low, high)),
-    }
+def _response(fit: Fit, name: str, hold: int) -> dict[str, Any]:
+    x, band = fit.source.median, None
+    with suppress(InputError):
+        low, high = map(float, fit.response_band(name, x))
+        band = _limits((low, high))
+    value, held = float(fit.response(name, x)), HOLDS.get(hold)
+    return {"name": name, "x": x, "value": value, "interval": band, "held": held}
 
 
 def _state(state: StableState) -> dict[str, Any]:
@@ -121,7 +123,7 @@ def _expression(expression: Expression | None) -> dict[str, Any] | None:
     ]
     for term, key in zip(terms, expression.terms, strict=True):
         term |= {"value": expression.terms[key], "error": expression.errors[key]}
-    words = {"text": repr(expression), "latex": expression.latex}
+    words = {"text": repr(expression), "latex": expression.latex, "caveats": [*expression.caveats]}
     return words | {"origin": expression.origin, "terms": terms}
 
 
@@ -142,6 +144,8 @@ def as_json(fit: Fit) -> dict[str, Any]:
     """Plain values for strict JSON: an interval without an upper limit has None there."""
     drive = fit._setting.drive or UNDRIVEN
     return {
+        "verdict": {"trusted": fit.verdict.trusted, "text": str(fit.verdict)},
+        "findings": [found._asdict() | {"handled": found.handled} for found in fit.findings],
         "column": fit.source.name,
         "dt": fit.dt,
         "time_unit": fit.source.time_unit,
@@ -154,6 +158,7 @@ def as_json(fit: Fit) -> dict[str, Any]:
         "scheme": fit.scheme,
         "theta": fit.theta,
         "theta_interval": _limits(known_interval(fit)),
+        "theta_resolved": bool(fit.theta) and is_resolved(fit),
         "hidden": [_part(part) for part in fit.hidden],
         "shocks": shock_table(fit._shocks, fit.dt),
         "intensity": _intensity(fit),
@@ -163,12 +168,11 @@ def as_json(fit: Fit) -> dict[str, Any]:
         "sensor_filter": fit.details.get("sensor_filter", False),
         "uneven": fit.details.get("uneven", False),
         "period": fit.period,
-        "forcing": [_response(fit, name) for name in drive.names],
+        "forcing": [_response(fit, *pair) for pair in zip_longest(drive.names, drive.holds)],
         "cycles": [
             {"period": c.period, "harmonics": c.harmonics, "swells": bool(c.swell)}
             for c in drive.cycles
         ],
         "bounds": list(fit.bounds),
         "alternatives": [other._asdict() for other in fit.alternatives],
-        "findings": [found._asdict() | {"handled": found.handled} for found in fit.findings],
     }

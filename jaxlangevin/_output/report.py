@@ -10,6 +10,7 @@ from typing import Any
 
 from .._base.errors import InputError
 from .._base.units import with_unit
+from .._implied.passages import DIFFERS
 from .._implied.stable import digits_for
 from .._implied.stationary import Barrier
 from .._model.drive import UNDRIVEN
@@ -17,8 +18,8 @@ from .._result import Fit
 from .._series.chunks import Samples
 from .._summary import summary_rows
 from .._version import __version__
-from .advice import boxes, verdict
-from .columns import columns
+from .advice import boxes
+from .columns import columns, spread_of
 from .plots.canvas import rendered
 from .plots.comparisons import validation
 from .plots.curves import curves, forcing, potential
@@ -71,7 +72,7 @@ def _values(fit: Fit) -> str:
     cells["x"] = [f"{x:.{digits}g}" for x in table["x"]]
     names = (fit._setting.drive or UNDRIVEN).names
     responses = {f"response{k}": f"g to {escape(name)}" for k, name in enumerate(names, 1)}
-    for name, symbol in {"drift": "D1", "diffusion": "D2", **responses}.items():
+    for name, symbol in {"drift": "D1", **dict([spread_of(fit)]), **responses}.items():
         cells[symbol] = [f"{value:.4g}" for value in table[name]]
         if f"{name}_low" in table:
             ends = zip(table[f"{name}_low"], table[f"{name}_high"], strict=True)
@@ -97,6 +98,12 @@ def _figure(subject: str, draw: Callable[[Any], Any], panels: int, problems: lis
     return f'<img alt="A figure of {subject}" src="data:image/png;base64,{content}">'
 
 
+def figure_of_curves(fit: Fit, problems: list[str]) -> str:
+    return _figure(
+        f"drift and {spread_of(fit)[0]}", lambda axes: curves(fit, axes=axes), 2, problems
+    )
+
+
 def _barrier(barrier: Barrier) -> str:
     limits = " ({:.2f} to {:.2f})".format(*barrier.interval) if barrier.interval else ""
     return f"{barrier.height:.2f}{limits}"
@@ -114,7 +121,9 @@ def _states(fit: Fit, problems: list[str]) -> str:
             "to": [f"{passage.b:.{digits}g}" for passage, _ in ways],
             "barrier (95%)": [_barrier(barrier) for _, barrier in ways],
             "mean passage time": [passage._time_words for passage, _ in ways],
-            "in the record": [passage._count_words for passage, _ in ways],
+            "in the record": [
+                p._count_words + " (disagrees)" * (DIFFERS in p.notes) for p, _ in ways
+            ],
         }
         parts.append(_table(cells))
         parts.append(
@@ -123,18 +132,22 @@ def _states(fit: Fit, problems: list[str]) -> str:
                 "passage begins when X reaches a state, having last been at the other."
             )
         )
-        notes += [note for passage, _ in ways for note in passage._remarks]
+        notes += [note for passage, _ in ways for note in passage.notes]
     return "".join(parts + [_paragraph(note, "finding") for note in dict.fromkeys(notes)])
 
 
 def _formula(fit: Fit) -> str:
     if not fit._answers.subject.has_errors:
         return ""
-    lines = escape(repr(formula := fit.formula())).replace("\n", "<br>")
     words = "The fewest terms that the bands allow, with standard errors, for the data's range."
-    if "white-noise" in dict(fit.findings):
-        words += " θ is not resolved, so only the shape of D2 has a meaning."
-    code = f'<p class="aside">LaTeX: <code>{escape(formula.latex)}</code></p>'
+    formula = fit.formula()
+    text, latex = repr(formula), formula.latex
+    if fit._is_white:
+        formula = formula._replace(diffusion=fit._answers.expression("intensity"))
+        text = repr(formula).replace("\nD2", "\nintensity")
+        latex = formula.latex.replace("D_2", r"\text{intensity}")
+    lines = escape(text).replace("\n", "<br>")
+    code = f'<p class="aside">LaTeX: <code>{escape(latex)}</code></p>'
     lines = re.sub(r"\^(\d+)", r"<sup>\1</sup>", lines)
     return f"<p>{lines}</p>{_paragraph(words)}{code * any(formula)}"
 
@@ -185,7 +198,7 @@ def report(
         if fit.theta
         else f"dX = {f'({drift})' if drive else drift} dt + √D2(X) dW, in Itô's sense."
     )
-    figure = _figure("drift and diffusion", lambda axes: curves(fit, axes=axes), 2, problems)
+    figure = figure_of_curves(fit, problems)
     given = {name: value for name, value in {**reading, **fit.options}.items() if name != "files"}
     options = [_as_flag(name, value) for name, value in given.items() if value is not None]
     sections = {
@@ -197,7 +210,7 @@ def report(
         "Estimates": _pairs(row for row in summary_rows(fit) if row[0] != "note")
         + _paragraph(f"{equation} {_time(fit.source.time_unit)}"),
         "States, potential and passages": _states(fit, problems),
-        "Drift and diffusion": figure + _values(fit),
+        f"Drift and {spread_of(fit)[0]}": figure + _values(fit),
         "Formula": _formula(fit),
         "Forcing": drive
         and _figure(
@@ -220,7 +233,7 @@ def report(
 <style>{STYLE}</style>
 <h1>{escape(title)}</h1>
 {_paragraph(f"A Langevin model, fitted by jaxlangevin {__version__}")}
-{_paragraph(verdict(fit), "verdict")}
+{_paragraph(fit.verdict, "verdict")}
 {body}
 </html>
 """

@@ -44,6 +44,30 @@ class Source(_Fields, Timed):
     def lacks_data(self, x: Float[Array, " n"]) -> Array:
         return self.counts_near(x) < min(FEW, self.counts_near(self.edges).max())
 
+    def bulk(self) -> tuple[float, float]:
+        """The fitted range, less any long tails. Those of a normal distribution are not long."""
+        low, high = self.quantiles([0.005, 0.995])
+        room = (high - low) / 4
+        return float(max(low - room, self.edges[0])), float(min(high + room, self.edges[-1]))
+
+    def without_comb(self, values: Float[Array, " n"]) -> "Source":
+        """If these `values` of it are rounded, with each level spread over what it stands for."""
+        values = values[~np.isnan(values)]
+        most = min(len(values) / 4, 16 * len(self.counts))
+        if len(np.unique(values[: 64 * len(self.counts)])) > most:
+            return self
+        levels, counts = np.unique(values, return_counts=True)
+        if not 1 < len(levels) <= most:
+            return self
+        gaps = np.diff(levels)
+        half = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]) / 2
+        ends, below = (
+            np.c_[levels - half, levels + half],
+            np.c_[counts.cumsum() - counts, counts.cumsum()],
+        )
+        spread = np.diff(np.interp(self.edges, np.maximum.accumulate(ends.ravel()), below.ravel()))
+        return self._replace(counts=spread * self.counts.sum() / spread.sum())._in(self.time_unit)
+
     def rms_slope(self, values: Float[Array, " B+1"]) -> float:
         """Over the data, of a curve that has these `values` at the edges."""
         slopes = np.diff(values) / np.diff(self.edges)

@@ -149,7 +149,7 @@ def test_a_known_unit_of_time_is_spoken(run, x, fitted):
 )
 def test_the_verdict_sets_apart_what_was_handled(fitted, said, verdict):
     dataclasses.replace(fitted, findings=findings.merged(said)).save("fit.npz")
-    assert verdict in advice.verdict(jl.load("fit.npz"))
+    assert verdict in jl.load("fit.npz").verdict
 
 
 def test_advice_is_given_as_flags():

@@ -30,7 +30,7 @@ def test_keeps_the_other_minimum_and_can_be_sent_there():
 def test_an_exact_tie_goes_to_the_smaller_theta_and_says_so(seed):
     fit = jl.fit(linear_model(1.0, 5.0).simulate(200_000, 0.1, seed), 0.1)
     assert fit.theta == pytest.approx(1, rel=0.1)
-    assert codes(fit) == {"mirror"}
+    assert codes(fit) == {"mirror", "assumed-noise"}
     low, high = fit.theta_interval()
     assert low < 1.05
     assert high > 4.8

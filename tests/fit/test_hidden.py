@@ -167,7 +167,9 @@ def test_an_optical_trap_behind_a_steep_filter(max_frequency):
     assert kinds(fit) == ["white", "ou"]
     assert fit.theta == pytest.approx(2, rel=0.2)
     assert 8 / (fit.drift(-4) - fit.drift(4)) == pytest.approx(20, rel=0.1)
-    assert codes(fit) - {"mirror"} == (set() if max_frequency else {"sensor-filter"})
+    assert codes(fit) - {"mirror", "assumed-noise"} == (
+        set() if max_frequency else {"sensor-filter"}
+    )
     assert lag_one(fit.simulate(50_000)) == pytest.approx(lag_one(x), abs=0.02)
 
 

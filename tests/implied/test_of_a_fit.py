@@ -11,9 +11,9 @@ from reference import driven_paths
 import jaxlangevin as jl
 
 
-def test_the_states_lead_the_summary_and_need_no_compilation(bistable_fit, compilations):
+def test_the_states_follow_the_verdict_and_need_no_compilation(bistable_fit, compilations):
     fit = dataclasses.replace(bistable_fit)
-    assert str(fit).startswith("stable state") and not compilations
+    assert str(fit).splitlines()[1].startswith("stable state") and not compilations
     for state, place in zip(fit.stable_states, (-1, 1), strict=True):
         assert state.x_interval[0] < place < state.x_interval[1] < state.x_interval[0] + 0.05
         assert abs(state.rate - 2) < 0.75 * np.ptp(state.rate_interval) < 0.3

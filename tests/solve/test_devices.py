@@ -118,7 +118,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",)
     assert "stablehlo.while" in text and ("stablehlo.fft" in text) == (
-        program in ("heavy", "tangents")
+        program in ("heavy", "scatter")
     )
     calls = re.findall(r"custom_call @([\w.]+)", text)
     assert not [name for name in calls if "callback" in name or "lapack" in name]

@@ -48,9 +48,10 @@ def as_rate(name: str, unit: str | None, power: str = "") -> str:
 
 
 def rate_label(fit: Any, name: str) -> str:
-    """Of the "drift" or the "diffusion", which the noise's memory gives a further unit of time."""
-    symbol, power = ("D1", "") if name == "drift" else ("D2", "²" if fit.theta else "")
-    return as_rate(f"{name} {symbol}", fit.source.time_unit, power)
+    """Of a curve. The noise's memory gives the "diffusion" a further unit of time."""
+    symbol = {"drift": " D1", "diffusion": " D2"}.get(name, "")
+    power = "²" * bool(fit.theta and name == "diffusion")
+    return as_rate(name + symbol, fit.source.time_unit, power)
 
 
 def legend(ax: Axes) -> None:

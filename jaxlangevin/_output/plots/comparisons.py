@@ -7,7 +7,7 @@ import numpy as np
 from ..._analysis.validation import Comparison, Validation
 from ..._base.errors import InputError
 from ..._published.linear import LinearEstimate, linear_acf
-from .canvas import DATA, MODEL, in_time, label, legend, panels
+from .canvas import DATA, MODEL, in_time, label, legend, padded, panels
 
 DECADES = 6
 
@@ -31,6 +31,9 @@ def validation(validation: Validation, axes: Any = None) -> Any:
         raise InputError("this plot takes the result of fit.validate(data)")
     axes, name = panels(axes, 3), validation.name or "x"
     _pair(axes[0], validation.pdf)
+    grid, below = validation.pdf.x, np.cumsum(validation.pdf.data)
+    low, high = np.interp([0.005, 0.995], below / below[-1], grid)
+    axes[0].set_xlim(np.clip(padded(np.array([low, high]), 0.4), grid[0], grid[-1]))
     label(axes[0], name, "pdf")
     legend(axes[0])
 

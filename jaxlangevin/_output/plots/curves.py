@@ -13,7 +13,8 @@ from ..._model.equation import Model
 from ..._published.bins import BinnedCurves
 from ..._result import Fit
 from ..._series.source import Source
-from ..._summary import cycle_range, known_interval
+from ..._summary import cycle_range, is_resolved, known_interval
+from ..columns import spread_of
 from .canvas import (
     DIFFUSION,
     DRIFT,
@@ -40,6 +41,18 @@ def _evaluate(function: Callable, x: np.ndarray) -> np.ndarray:
         return np.vectorize(function, otypes=[float])(x)
 
 
+def _spectrum(model: Model) -> float:
+    """Of its noise, at zero."""
+    if model._noise and model.theta:
+        ratio = model.theta / np.exp(model._noise.log_theta)
+        return float(model._noise.spectrum(np.zeros(())) * ratio)
+    return model.theta or 1.0
+
+
+def _shown(fit: Fit) -> tuple[float, float]:
+    return fit.bounds if fit._setting.is_circle else fit.source.bulk()
+
+
 def _mark_data(ax: Axes, source: Source, x: np.ndarray, empty: np.ndarray) -> None:
     """The data's histogram along the foot, and hatching where there are none."""
     across, height = ax.get_xaxis_transform(), source.counts_near(x)
@@ -59,7 +72,8 @@ def _limits(values: np.ndarray, band: np.ndarray, positive: bool) -> tuple[float
 def curves(fit: Fit, truth: Model | None = None, axes: Any = None, *, level: float = 0.95) -> Any:
     """D1 and D2 on two axes, with bands at `level` if the method has them, and dots for bins.
 
-    The data's histogram runs along the foot. Hatching marks where there are next to no data.
+    If θ is not resolved, the intensity takes the place of D2. The data's histogram runs along the
+    foot, and the axes leave out long tails. Hatching marks where there are next to no data.
 
     Args:
         fit: The result of `fit` or `load`.
@@ -71,12 +85,13 @@ def curves(fit: Fit, truth: Model | None = None, axes: Any = None, *, level: flo
         The axes.
     """
     _require(fit, truth)
-    x = np.linspace(*padded(np.array(fit.bounds), 0 if fit._setting.is_circle else 0.04), 401)
+    x = np.linspace(*padded(np.array(_shown(fit)), 0 if fit._setting.is_circle else 0.04), 401)
     binned, bands = fit._curves if isinstance(fit._curves, BinnedCurves) else None, None
-    if fit.method != "direct":
-        bands = fit.drift_band(x, level), fit.diffusion_band(x, level)
+    names = "drift", spread_of(fit)[0]
+    if fit._answers.subject.has_errors:
+        bands = [getattr(fit, f"{name}_band")(x, level) for name in names]
     axes, empty = panels(axes, 2), fit.source.lacks_data(x)
-    for k, (name, colour) in enumerate((("drift", DRIFT), ("diffusion", DIFFUSION))):
+    for k, (name, colour) in enumerate(zip(names, (DRIFT, DIFFUSION), strict=True)):
         ax, values = axes[k], getattr(fit, name)(x)
         _mark_data(ax, fit.source, x, empty)
         ax.plot(x, values, color=colour, lw=1 if binned else 1.5, label="estimate")
@@ -84,7 +99,8 @@ def curves(fit: Fit, truth: Model | None = None, axes: Any = None, *, level: flo
         if binned:
             ax.plot(binned.centres, getattr(fit, name)(binned.centres), "o", color=colour, ms=3.5)
         if truth is not None:
-            true = _evaluate(getattr(truth, name), x)
+            true = _evaluate(truth.diffusion if k else truth.drift, x)
+            true *= _spectrum(truth) if name == "intensity" else 1
             ax.plot(x, true, "--", color=TRUTH, lw=1, label="truth")
             shown.append(true[~empty & np.isfinite(true)])
         band = np.array(bands[k]) if bands else np.empty((0, len(x)))
@@ -113,7 +129,7 @@ def potential(fit: Fit, axes: Any = None, *, level: float = 0.95) -> Any:
         The axes.
     """
     _require(fit, None)
-    axes, x, source = panels(axes, 2), np.linspace(*fit.bounds, 401), fit.source
+    axes, x, source = panels(axes, 2), np.linspace(*_shown(fit), 401), fit.source
     stationary, empty = fit._answers.stationary, source.lacks_data(x)
     edges = source.edges[:: max(len(source.counts) // 64, 1)]
     shares = np.interp(edges, source.edges, np.cumsum([0, *source.counts])) / source.counts.sum()
@@ -133,7 +149,7 @@ def potential(fit: Fit, axes: Any = None, *, level: float = 0.95) -> Any:
         for state in fit._answers.zeros:
             face = DIFFUSION if state.is_sure else "white"
             ax.plot(state.x, shown(stationary.potential(state.x)), "o", color=DIFFUSION, mfc=face)
-        ax.set_xlim(fit.bounds)
+        ax.set_xlim(_shown(fit))
         ax.locator_params(axis="x", nbins=5)
     axes[0].set_ylim(0, 1.35 * max(heights.max(), np.exp(-values.min())))
     axes[1].set_ylim(low, high)
@@ -161,14 +177,15 @@ def forcing(fit: Fit, axes: Any = None, *, level: float = 0.95) -> Any:
     if not (drive := fit._setting.drive):
         raise InputError("this fit has neither a forcing nor a cycle")
     axes, unit = panels(axes, len(drive.names) + len(drive.cycles)), fit.source.time_unit
-    x = np.linspace(*fit.bounds, 401)
+    x = np.linspace(*_shown(fit), 401)
     empty = fit.source.lacks_data(x)
     for ax, name in zip(axes, drive.names, strict=False):
-        values, band = fit.response(name, x), np.array(fit.response_band(name, x, level))
+        values, has_band = fit.response(name, x), fit._answers.subject.has_errors
+        band = np.array(fit.response_band(name, x, level) if has_band else (values, values))
         _mark_data(ax, fit.source, x, empty)
         ax.plot(x, values, color=DRIFT)
         ax.fill_between(x, *band, color=DRIFT, alpha=0.25, lw=0)
-        ax.set(xlim=fit.bounds, ylim=padded(np.append(band[:, ~empty], 0), 0.12))
+        ax.set(xlim=_shown(fit), ylim=padded(np.append(band[:, ~empty], 0), 0.12))
         label(ax, fit.source.name or "x", as_rate(f"response g to {name}", unit))
     for k, ax in enumerate(axes[len(drive.names) :]):
         times, push, swell = cycle_range(fit, k)
@@ -183,7 +200,7 @@ def forcing(fit: Fit, axes: Any = None, *, level: float = 0.95) -> Any:
 
 
 def hidden(fit: Fit, truth: Model | None = None, ax: Axes | None = None) -> Axes:
-    """The drift −y/θ and the diffusion 1/θ of the hidden noise, with θ's 95% interval if known.
+    """The drift −y/θ and the diffusion 1/θ of the hidden noise, with θ's 95% interval if resolved.
 
     Of a noise with several parts, it shows the one that has the fit's θ, scaled to variance ½.
 
@@ -199,7 +216,7 @@ def hidden(fit: Fit, truth: Model | None = None, ax: Axes | None = None) -> Axes
     if not fit.theta:
         raise InputError("a Markov fit has no hidden noise to plot")
     axis, y = panels(ax, 1)[0], np.array([-2.0, 2.0])
-    interval = known_interval(fit)
+    interval = known_interval(fit) if is_resolved(fit) else None
     for shape, colour, name in ((-y, DRIFT, "drift"), (np.ones(2), DIFFUSION, "diffusion")):
         axis.plot(y, shape / fit.theta, color=colour, label=name)
         if interval:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from ..._analysis.forecasts import Forecast
 from ..._api.windows import Windows
 from ..._base.errors import InputError
+from ..._base.units import readable
 from ..._series.chunks import Samples
 from ..._series.series import at_own_step
 from ..._series.views import excerpt
@@ -29,6 +30,10 @@ def record(series: Samples, axes: Any) -> None:
     else:
         places = np.linspace(0, times[-1] / size, ranges.shape[1])
         axes[0].fill_between(places, *ranges, color=DATA, lw=0.6)
+    low, high = np.nanquantile(x, [0.005, 0.995])
+    if high > low:  # a few wild samples must not flatten the rest
+        room = 2 * (high - low)
+        axes[0].set_ylim(np.clip(axes[0].get_ylim(), low - room, high + room))
     label(axes[0], name, series.name or "x")
     known = np.flatnonzero(~np.isnan(x))
     piece = slice(first := known[len(known) // 2], first + 500)
@@ -70,7 +75,7 @@ def windows(result: Windows, axes: Any = None) -> Any:
     axes[0].set_ylim(0, padded(np.append(ends, theta), 0.1)[1])
     label(axes[0], time_name, theta_name)
 
-    x = np.linspace(*result.bounds, 101)
+    x = np.linspace(*result.overall.source.bulk(), 101)
     drift, diffusion = result.drift(x), result.diffusion(x)
     # The rare values at the edge of a window's range must not take up the colour scale.
     reach, top = (np.nanquantile(np.abs(values), 0.98) for values in (drift, diffusion))
@@ -102,9 +107,9 @@ def recovery(result: Windows, ax: Axes | None = None) -> Axes:
         raise InputError("this plot takes the result of fit_windows")
     if np.isnan(rate := result.rate).all():
         raise InputError("no window holds a stable state, so there is no recovery rate to plot")
-    axis, unit = panels(ax, 1)[0], result.overall.source.time_unit
-    highs = np.minimum(result.rate_high, 2 * np.nanmax(rate))
-    time_name = _by_window(axis, result, rate, (result.rate_low, highs))[1]
+    size, unit = readable(1 / np.nanmedian(rate), result.overall.source.time_unit)
+    axis, highs = panels(ax, 1)[0], np.minimum(result.rate_high, 2 * np.nanmax(rate)) * size
+    time_name = _by_window(axis, result, rate * size, (result.rate_low * size, highs))[1]
     axis.set_ylim(0, 1.1 * np.nanmax(highs))
     label(axis, time_name, as_rate("recovery rate", unit))
     return axis

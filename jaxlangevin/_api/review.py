@@ -1,0 +1,65 @@
+"""The findings that hold for every method, and the last word on all of them."""
+
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._analysis.findings import Finding, merged
+from .._analysis.periodic import wrapped_findings
+from .._analysis.resampling import SYMPTOMS, resampled_findings
+from .._estimate.first_pass import is_bounded
+from .._implied.counting import Trajectory
+from .._implied.straying import straying_findings
+from .._implied.support import support_findings
+from .._result import Fit
+from .._series.angles import on_turn
+from .._series.chunks import Samples
+from .._series.views import in_one_array
+
+_OFFER = re.compile(r"(\w+)=(\S+) \(--")
+"""An option as `option` writes it."""
+
+
+def _is_given(options: Mapping[str, Any], name: str, value: str) -> bool:
+    """Another value than the one that was given is news."""
+    if (
+        (given := options.get(name)) is None
+        or given is False
+        or (name, given) == ("hidden", "auto")
+    ):
+        return str(given) == value
+    with suppress(TypeError, ValueError):
+        return bool(np.isclose(given, float(value), rtol=0.01, atol=0).any())
+    return value.strip('"') in ("...", str(given))
+
+
+def _unoffered(finding: Finding, options: Mapping[str, Any]) -> Finding:
+    """Without the sentences that advise an option which was given."""
+    first, *others = re.split(r"(?<=[^.]\.) ", finding.message)
+    kept = (s for s in others if not any(_is_given(options, *o) for o in _OFFER.findall(s)))
+    return Finding(finding.code, " ".join([first, *kept]))._handled(finding.handled)
+
+
+def reviewed(fit: Fit, samples: Samples | None) -> Fit:
+    """`samples` are some or all of those that were fitted, in memory."""
+    findings = [*fit.findings]
+    if samples is not None:
+        x = fit._setting.placed(in_one_array(samples))
+        x = on_turn(x, fit.bounds[0], fit.period) if fit._setting.is_circle and fit.period else x
+        fit = replace(fit, source=fit.source.without_comb(x))
+        if resampled := resampled_findings(samples, fit.options["stride"]):
+            findings = [*resampled, *(f for f in findings if f.code not in SYMPTOMS)]
+        findings = [*([] if fit.period else wrapped_findings(samples)), *findings]
+    # Beyond the caller's bounds, the curves were never meant to hold.
+    answers, is_free = (
+        fit._answers,
+        not (fit._setting.drive or fit.period or is_bounded(fit.options)),
+    )
+    findings += support_findings(answers.subject, answers.supports)
+    if is_free and fit.method == "likelihood" and isinstance(fit._record, Trajectory):
+        findings += straying_findings(answers.subject, fit._record)
+    return replace(fit, findings=merged([_unoffered(f, fit.options) for f in findings]))
