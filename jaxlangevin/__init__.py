@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from ._api.comparison import compare as compare
+    from ._api.difference import difference as difference
     from ._api.fitting import compute_moments as compute_moments
     from ._api.fitting import fit as fit
     from ._api.loading import load as load
@@ -24,8 +26,10 @@ if TYPE_CHECKING:
     from ._series.series import Series as Series
     from ._solve.multistart import multistart as multistart
 
-_MODULES = ("costs", "examples", "plot")
+_MODULES = ("costs", "examples", "functional", "plot")
 _HOMES = {
+    "compare": "_api.comparison",
+    "difference": "_api.difference",
     "load": "_api.loading",
     "linear_estimate": "_published.linear",
     "fit_windows": "_api.windows",

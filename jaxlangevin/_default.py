@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from ._analysis.bursts import calibration_findings
@@ -31,20 +32,27 @@ from ._analysis.findings import (
     vague_theta,
     white_noise,
 )
+from ._analysis.formula_checks import formula_findings
 from ._analysis.periodic import line_findings, slow_cycle_findings
 from ._analysis.residual_checks import heavy_tails, residual_findings
+from ._analysis.scores import Goodness, Kept
 from ._analysis.series_checks import fault_findings, measure_memory, series_findings
 from ._base.errors import InputError, option
+from ._costs.likelihood import cost_offset
 from ._estimate.candidates import Candidate, log_thetas
-from ._estimate.choices import read_choices
+from ._estimate.choices import Choices, read_choices
 from ._estimate.conclusion import Estimate
 from ._estimate.cycles import anomalies
 from ._estimate.estimator import estimate
 from ._estimate.first_pass import far_limits, first_pass, is_bounded, with_shaped_cycles
+from ._estimate.hypothesis import NO_HYPOTHESIS, Hypothesis
+from ._estimate.posterior import Objective
 from ._estimate.proposal import Data
 from ._estimate.uncertainty import normal_quantile
 from ._implied.counting import UNCOUNTED, record_of
-from ._model.drive import UNDRIVEN, Drive
+from ._model.constraint import Constraint, nodes_on
+from ._model.drive import UNDRIVEN, Drive, named_forcings
+from ._model.formulas import CURVES, Formulas, read_formulas
 from ._model.mixture import compact
 from ._model.noise import OrnsteinUhlenbeck, White
 from ._model.sensor import response_at
@@ -53,7 +61,8 @@ from ._moments.features import NODES
 from ._moments.moments import WINDOW, Moments, bend_kurtosis
 from ._moments.setting import Setting, setting_of
 from ._moments.timing import impulses
-from ._result import Alternative, Fit
+from ._result import Fit
+from ._saved import Alternative, Trace
 from ._series.angles import projected
 from ._series.chunks import Samples
 from ._series.lanes import YOUNG
@@ -74,6 +83,10 @@ LIKELIHOOD_OPTIONS = {
     "forcing": None,
     "cycle": None,
     "calibrate": True,
+    "drift": None,
+    "diffusion": None,
+    "start": None,
+    "theta": None,
 }
 _STEPS_WITH_NOISE = "Euler steps with measurement noise need the Kalman stage, and the samples"
 
@@ -98,11 +111,11 @@ def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Find
     best, dt, unit, findings = found.best, fit.dt, fit.source.time_unit, []
     if not found.uncertainty.has_errors:
         return [no_errors()], []
-    if not fit.theta:
+    if not fit.theta or (fit.options["theta"] and fit._noise is None):
         return [], []
     own = found.uncertainty._replace(profiles=found.uncertainty.profiles[:1])
     low, high = own.theta_interval(normal_quantile(0.95))
-    if is_white := is_unresolved(best.steps, low / dt):
+    if is_white := not fit.options["theta"] and is_unresolved(best.steps, low / dt):
         x = fit.source.median
         findings.append(
             white_noise(dt, unit, x, *map(float, (fit.intensity(x), *fit.intensity_band(x))))
@@ -196,6 +209,7 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
 
 def _findings(found: Estimate, fit: Fit) -> tuple[Finding, ...]:
     findings = [] if found.best.converged else [not_converged()]
+    findings += formula_findings(found.hypothesis, found.miss)
     which, vague = _theta_findings(found, fit)
     findings += (
         which
@@ -216,6 +230,26 @@ def _notes(series: Samples | None, setting: Setting, options: dict[str, Any]) ->
     return tuple(notes)
 
 
+def _written(options: dict[str, Any], hypothesis: Hypothesis) -> dict[str, Any]:
+    """The formulas as a fit keeps them among its options: a function by its name alone."""
+    pairs = zip(CURVES, hypothesis.words, strict=True)
+    names = {name: words for name, words in pairs if callable(options[name])}
+    start = None if names else jax.tree.map(float, _as_dictionaries(options["start"]))
+    return names | {"start": start}
+
+
+def _as_dictionaries(start: Any) -> Any:
+    return [*map(dict, start)] if isinstance(start, list | tuple) else start and dict(start)
+
+
+def _goodness(found: Estimate) -> Goodness:
+    best, freedom = found.best, max(found.best.degrees_of_freedom, 0.0)
+    if found.samples is not None:
+        return Goodness(freedom)
+    cost = best.value - best.prior.value + cost_offset(found.moments.grid)
+    return Goodness(freedom, total=float(-cost * best.likelihood.count))
+
+
 def _as_fit(
     found: Estimate, series: Samples | None, options: dict[str, Any], setting: Setting
 ) -> Fit:
@@ -223,6 +257,7 @@ def _as_fit(
     drive = setting.drive or UNDRIVEN
     cycles = [cycle.period for cycle in drive.cycles]
     options = options | {"forcing": list(drive.names) or None, "cycle": cycles or None}
+    options |= _written(options, found.hypothesis)
     best, moments, spec = found.best, found.moments, found.sensor_spec
     dt, counts = float(moments.dt), np.array(moments.histogram[0, ..., 0]).ravel()
     cells = np.arange(len(moments.knots))
@@ -243,6 +278,7 @@ def _as_fit(
     if isinstance(noise, White):
         noise, theta = White(0.0), 0.0
     else:
+        theta = float(options["theta"] or theta)  # to the last digit
         noise = replace(noise, log_theta=np.log(theta))
     fit = Fit(
         method="likelihood",
@@ -267,13 +303,34 @@ def _as_fit(
         _periodogram=found.periodogram,
         _shocks=shocks,
         _setting=setting,
-        _record=record_of(found.samples, setting.period) if found.samples else UNCOUNTED,
+        _record=Trace(
+            record_of(found.samples, setting.period) if found.samples else UNCOUNTED,
+            Kept(found.samples, found.samples) if found.samples else None,
+            Objective(best, found.constraint, moments.grid, dt, setting),
+        ),
+        _hypothesis=found.hypothesis if found.constraint else NO_HYPOTHESIS,
+        _goodness=_goodness(found),
     )
     return replace(fit, findings=_findings(found, fit))
 
 
+def _choices(options: dict[str, Any], formulas: Formulas | None, moments: Moments) -> Choices:
+    """Once the knots are known."""
+    choices = read_choices(options, dt := float(moments.dt), moments.grid.forcings)
+    if formulas is None and options["theta"] is None:
+        return choices
+    if moments.grid.ring is not None and "linear" in (options["drift"], options["diffusion"]):
+        raise InputError(
+            '"linear" cannot meet itself round a circle; write a formula that repeats, such as '
+            '"-k*sin(x - x0)"'
+        )
+    held = None if options["theta"] is None else np.log(options["theta"] / dt)
+    return choices._replace(constraint=Constraint(formulas, nodes_on(moments.grid, dt), held))
+
+
 def _fit_moments(moments: Moments, options: dict[str, Any]) -> Fit:
-    choices = read_choices(options, float(moments.dt), moments.grid.forcings)
+    formulas = read_formulas(options, (moments._setting.drive or UNDRIVEN).names)
+    choices = _choices(options, formulas, moments)
     for name in ("period", "forcing", "cycle"):
         if options[name] is not None and options[name] is not False:
             raise InputError(f"moments have a fixed {name}; pass it to compute_moments")
@@ -295,6 +352,7 @@ def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: b
     """A series comes before its `stride`, as its forcings do."""
     if isinstance(data, Moments):
         return _fit_moments(data, options)
+    formulas = read_formulas(options, named_forcings(options["forcing"]))
     setting, measured = setting_of(data, options, options["stride"])
     series = thinned(setting.bound(data, measured), options["stride"])
     choices = read_choices(options, series.dt)
@@ -305,6 +363,6 @@ def fit_likelihood(data: Samples | Moments, options: dict[str, Any], progress: b
     whole = excerpt(series)
     passed, faults, repairs = first_pass(series, whole, options, setting.domain, progress)
     passed, setting = with_shaped_cycles(passed, setting, progress)
-    choices = read_choices(options, series.dt, passed.moments.grid.forcings)
+    choices = _choices(options, formulas, passed.moments)
     fit = _as_fit(estimate(passed, choices, progress), series, options, setting)
     return replace(fit, findings=merged([*fault_findings(faults, repairs, whole), *fit.findings]))

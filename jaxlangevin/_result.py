@@ -3,29 +3,34 @@
 import textwrap
 import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ._analysis.components import HiddenPart, parts_of
 from ._analysis.findings import Finding
 from ._analysis.forecasts import Forecast, forecast_of
+from ._analysis.scores import Goodness, Scores, scores_of
 from ._analysis.states import Fitted, States, states_of
 from ._analysis.validation import Validation, validation_of
 from ._analysis.verdict import Verdict, verdict_of
-from ._base.archive import Node, number_at, save_as, size_at, typed_at
-from ._base.errors import InputError, one_of, option, positive, whole
+from ._base.archive import save_as
+from ._base.errors import InputError, Untraceable, option, whole
 from ._base.spelling import printable
+from ._base.tracing import is_traced, require_numbers
 from ._costs.kalman import Stepping
 from ._estimate.decisions import Decision
+from ._estimate.hypothesis import NO_HYPOTHESIS, Hypothesis
 from ._estimate.periodogram import Periodogram
+from ._estimate.posterior import Objective
 from ._estimate.uncertainty import Band, ProfileUncertainty, Uncertainty, normal_quantile
 from ._estimate.variants import Equation, Variants
 from ._implied.answers import Answers
-from ._implied.counting import UNCOUNTED, Tally, Trajectory, record_of
+from ._implied.counting import record_of
 from ._implied.ensemble import BUDGET
 from ._implied.formula import Formula
 from ._implied.passages import Passage
@@ -33,24 +38,24 @@ from ._implied.stable import StableStates
 from ._implied.stationary import Barrier
 from ._implied.subject import Subject
 from ._model.drive import UNDRIVEN, named_forcings
-from ._model.equation import MOST_VALUES, SCHEMES, Model, driver_of, model_of, noise_of
+from ._model.equation import MOST_VALUES, Model, driver_of, model_of, noise_of
 from ._model.kicks import Bursts
-from ._model.mixture import noise_from, terms_node
 from ._model.noise import Noise, White
 from ._model.sensor import SHARP, Blur, Sensor
 from ._model.shocks import HeavyShocks
 from ._model.splines import ItoCurves
+from ._model.traced import is_key
 from ._moments.setting import PLAIN, Setting
+from ._saved import Alternative, Trace, fields_at, node_of
 from ._series.source import Source
 from ._series.views import excerpt
 from ._summary import whole_summary
 
-
-class Alternative(NamedTuple):
-    """Another minimum. `gap` is the log-likelihood by which it is worse; negative, better."""
-
-    theta: float
-    gap: float
+_NO_TRACE = Trace()
+_UNSCORED = (
+    "this fit has no log-likelihood: it was saved by an earlier release, or made from binned "
+    "moments. Fit the series again, or sum the `log_density` of its `states`"
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -92,8 +97,10 @@ class Fit:
     _periodogram: Periodogram | None = None
     _shocks: HeavyShocks | None = None  # unless they are normal
     _setting: Setting = PLAIN
-    _record: Trajectory | Tally = UNCOUNTED  # in which passages are counted
+    _record: Trace = _NO_TRACE
     decisions: tuple[Decision, ...] = ()
+    _hypothesis: Hypothesis = NO_HYPOTHESIS
+    _goodness: Goodness | None = None  # unless it was saved before format version 7
 
     @property
     def verdict(self) -> Verdict:
@@ -131,7 +138,7 @@ class Fit:
         Returns:
             An array shaped like `x`.
         """
-        return np.asarray(self._curves.drift(self._setting.placed(x)))[()]
+        return self._curves.drift(self._setting.traced(x))[()]
 
     def diffusion(self, x: Any) -> np.ndarray:
         """The diffusion D2: the square of the factor by which the noise Y moves X.
@@ -142,7 +149,7 @@ class Fit:
         Returns:
             An array shaped like `x`.
         """
-        return np.asarray(self._curves.diffusion(self._setting.placed(x)))[()]
+        return self._curves.diffusion(self._setting.traced(x))[()]
 
     def intensity(self, x: Any) -> np.ndarray:
         """D2 times Y's spectrum at zero: the D2 of the white noise that acts alike over long times.
@@ -168,7 +175,7 @@ class Fit:
             An array shaped like `x`.
         """
         k, scale = (self._setting.drive or UNDRIVEN).place_of(name)
-        return self._curves.responses(self._setting.placed(x))[..., k][()] / scale
+        return self._curves.responses(self._setting.traced(x))[..., k][()] / scale
 
     def response_band(self, name: str, x: Any, level: float = 0.95) -> Band:
         """The band of a `response`.
@@ -200,6 +207,7 @@ class Fit:
         """
         if not (drive := self._setting.drive) or not drive.cycles:
             raise InputError(f"this fit has no cycle; it takes {option('cycle')}")
+        require_numbers(t, x)
         t, x = np.broadcast_arrays(
             np.asarray(t, dtype=float), self.source.median if x is None else x
         )
@@ -215,6 +223,75 @@ class Fit:
     def hidden(self) -> tuple[HiddenPart, ...]:
         """The parts of Y: any white one, the OU parts from fast to slow, then the oscillators."""
         return parts_of(self._hidden, self._uncertainty)
+
+    @property
+    def parameters(self) -> Any:
+        """Those of your formulas, each a `Parameter` with its `value`, `error` and `interval`.
+
+        They are in a dictionary by name. Those of a function are nested as its `start` was.
+        """
+        return self._hypothesis.parameters
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the `parameters`, in their order, and with the numbers of an array side by side."""
+        return self._hypothesis.ordered_covariance
+
+    @cached_property
+    def _log_densities(self) -> np.ndarray | None:
+        if (samples := self._record.samples) is None:
+            return None
+        is_line = self.method == "likelihood" and not self._setting.is_circle
+        low, high = self.bounds
+        room = high - low if is_line else np.inf  # beyond that, a sample was a gap to the fit
+        with suppress(InputError):  # as where no run is long enough to undo a sensor's filter
+            return samples.log_densities(self._fitted, (low - room, high + room))
+        return None
+
+    @cached_property
+    def _record_digest(self) -> str | None:
+        _, samples, _, scores = self._record
+        return samples.digest() if samples else scores.record if scores else None
+
+    @cached_property
+    def _scores(self) -> Scores | None:
+        if self._log_densities is None:
+            return self._record.scores
+        return scores_of(self._log_densities, str(self._record_digest))
+
+    @property
+    def log_likelihood(self) -> float:
+        """The sum of the `log_density` that `states` gives the fitted samples, in the data's units.
+
+        Of a record with more than 2,097,152 samples, it is that of so many. Of moments, it is
+        theirs.
+        """
+        total = self._scores.sums.sum() if self._scores else self._goodness and self._goodness.total
+        if total is None:
+            raise InputError(_UNSCORED)
+        return float(total)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The number of fitted parameters. A spline counts for as many as its smoothing leaves."""
+        if self._goodness is None:
+            raise InputError(_UNSCORED)
+        return self._goodness.degrees_of_freedom
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, lower for a better fit. `compare` gives a gap in it an error."""
+        return 2 * (self.degrees_of_freedom - self.log_likelihood)
+
+    @property
+    def objective(self) -> Objective:
+        """The cost that the default method minimised, as a pure function: see `Objective`."""
+        if self._record.objective is None:
+            raise InputError(
+                "only a fit of the default method has an objective, and only in the program that "
+                "made it: it needs the data and your functions, which are not saved"
+            )
+        return self._record.objective
 
     @cached_property
     def model(self) -> Model:
@@ -253,6 +330,8 @@ class Fit:
         Returns:
             An array of the shape (n,), or (paths, n).
         """
+        if is_key(seed) or is_traced(seed, forcing):
+            raise Untraceable("Fit.simulate, unlike fit.model.simulate,")
         settling = 8 * (len(self._blur.taps) - 1)
         n, model = whole("n", n, 1, MOST_VALUES), self.model
         if settling and (drive := model._drive):
@@ -335,8 +414,9 @@ class Fit:
             self.dt,
             self.options.get("seed", 0),
             straightening,
+            getattr(self._uncertainty, "slack", (0.0,))[0],
         )
-        return Answers(subject, self._setting, self._record, self.findings)
+        return Answers(subject, self._setting, self._record.passages, self.findings)
 
     @property
     def stable_states(self) -> StableStates:
@@ -446,7 +526,9 @@ class Fit:
         return self._answers.formula
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_answers"}
+        """As a saved fit does, it leaves out the samples and the caller's functions."""
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        return own | {"_record": Trace(self._record.passages, scores=self._scores)}
 
     @property
     def _fitted(self) -> Fitted:
@@ -539,77 +621,9 @@ class Fit:
         Args:
             path: The file. One that is there is replaced.
         """
-        reopen = partial(self._from_node, type(self._curves), type(self._uncertainty))
+        reopen = partial(fields_at, curves=type(self._curves), uncertainty=type(self._uncertainty))
         # A fit saved again still names the release that computed it.
-        save_as("fit", self._to_node, reopen, path, self.details.get("package_version"))
-
-    def _to_node(self) -> Node:
-        record = self._record
-        tally = record if isinstance(record, Tally) else self._answers.tally(record)
-        return {
-            "method": self.method,
-            "scheme": self.scheme,
-            "theta": self.theta,
-            "noise_sd": self.noise_sd,
-            "dt": self.dt,
-            "alternatives": [
-                {"theta": other.theta, "gap": other.gap} for other in self.alternatives
-            ],
-            "findings": [
-                {"code": found.code, "message": found.message, "handled": found.handled}
-                for found in self.findings
-            ],
-            "source": self.source._to_node(),
-            "options": dict(self.options),
-            "details": {k: v for k, v in self.details.items() if k != "package_version"},
-            "decisions": [decision._to_node() for decision in self.decisions],
-            "curves": self._curves._to_node(),
-            "uncertainty": self._uncertainty._to_node(),
-            "hidden": self._noise and terms_node(self._noise),
-            "sensor_taps": self._blur.taps,
-            "shocks": self._shocks and self._shocks._to_node(),
-            "setting": self._setting._to_node(),
-            "passages": tally._to_node(),
-            "periodogram": self._periodogram and self._periodogram._to_node(),
-        }
-
-    @classmethod
-    def _from_node(cls, curves: Any, uncertainty: Any, node: Node) -> "Fit":
-        """`curves` and `uncertainty` are the classes of those parts."""
-        one_of("method", node["method"], ("likelihood", "direct", "markov"))
-        one_of("scheme", node["scheme"], SCHEMES)
-        if not size_at(node, "theta") and node["method"] != "markov" and not node.get("hidden"):
-            raise ValueError("theta = 0 is impossible for an OU noise")
-        periodogram = node.get("periodogram")
-        return cls(
-            method=node["method"],
-            scheme=node["scheme"],
-            theta=size_at(node, "theta"),
-            noise_sd=size_at(node, "noise_sd"),
-            dt=positive("dt", number_at(node, "dt")),
-            alternatives=tuple(
-                Alternative(theta=size_at(other, "theta"), gap=number_at(other, "gap"))
-                for other in node["alternatives"]
-            ),
-            findings=tuple(
-                Finding(
-                    code=typed_at(found, "code", str), message=typed_at(found, "message", str)
-                )._handled(found.get("handled") is True)
-                for found in node["findings"]
-            ),
-            source=Source._from_node(node["source"]),
-            options=typed_at(node, "options", dict),
-            details=typed_at(node, "details", dict),
-            _curves=curves._from_node(node["curves"]),
-            _uncertainty=uncertainty._from_node(node["uncertainty"]),
-            _noise=noise_from(node["hidden"]) if node.get("hidden") else None,
-            _blur=Blur._from_node(node) if "sensor_taps" in node else SHARP,
-            _periodogram=Periodogram._from_node(periodogram) if periodogram else None,
-            _shocks=HeavyShocks._from_node(node["shocks"]) if node.get("shocks") else None,
-            _setting=Setting._from_node(node["setting"]) if "setting" in node else PLAIN,
-            _record=Tally._from_node(node.get("passages", [])),
-            decisions=tuple(map(Decision._from_node, node.get("decisions", []))),
-        )
+        save_as("fit", partial(node_of, self), reopen, path, self.details.get("package_version"))
 
     def __repr__(self) -> str:
         fill = partial(textwrap.fill, width=99, subsequent_indent=" " * 15, break_on_hyphens=False)

@@ -7,15 +7,20 @@ import numpy as np
 
 from ._analysis.bursts import shocks_in_words
 from ._analysis.components import doubt_of, in_words
+from ._analysis.formula_checks import p_words
 from ._base.errors import InputError, counted, plain
 from ._base.units import duration, durations, rate, with_unit
+from ._estimate.hypothesis import Parameter
 from ._estimate.uncertainty import ProfileUncertainty
 from ._model.drive import SHAPES, UNDRIVEN
+from ._model.formulas import CURVES
 from ._model.mixture import Mixture
 
 if TYPE_CHECKING:
     from ._result import Fit
 
+MOST_LISTED = 6
+"""Of the numbers in an array of parameters. With more, the summary only counts them."""
 HOLDS = {1: "until the next", -1: "since the last"}
 
 
@@ -48,6 +53,8 @@ def _theta(fit: "Fit") -> str:
     if not fit.theta:
         return "0 (white noise is assumed)"
     text = duration(fit.theta, unit := fit.source.time_unit)
+    if fit.options.get("theta"):
+        return f"{text} (held)"
     if not is_resolved(fit):
         return f"not resolved; best value {text}"
     if interval := known_interval(fit):
@@ -121,13 +128,48 @@ def _outside(fit: "Fit") -> list[tuple[str, str]]:
     return rows
 
 
+def parameter_words(parameter: Parameter) -> str:
+    """Of a single number."""
+    if not np.isfinite(parameter.error):
+        return repr(parameter)
+    if not np.isfinite(ends := parameter.interval()).any():
+        return f"{parameter.value:.4g}, undetermined"
+    digits = int(np.clip(np.log10(abs(parameter.value) / (parameter.error or 1) + 1) + 3, 3, 16))
+    low, high = (f"{end:.{digits}g}" for end in ends)
+    if np.isinf(ends).any():
+        limit = f"above {low}" if ends[1] == np.inf else f"below {high}"
+        return f"{parameter.value:.4g}, not resolved (95%: {limit})"
+    return f"{parameter!r}  (95%: {low} to {high})"
+
+
+def _formulas(fit: "Fit") -> list[tuple[str, str]]:
+    hypothesis, rows = fit._hypothesis, []
+    tests = {test.subject: test for test in hypothesis.tests}
+    for k, (name, words) in enumerate(zip(CURVES, hypothesis.words, strict=True), 1):
+        if words:
+            said = "D2 is constant" if words == "D2" else f"D{k} = {words}"
+            if test := tests.get(name):
+                outcome = "rejected" if test.rejects else "not rejected"
+                said += f"; {outcome} beside a spline ({p_words(test.p_value)})"
+            rows.append((name, said))
+    for name, own in hypothesis.by_name().items():
+        if np.size(own.value) > MOST_LISTED:
+            rows.append(("parameter", f"{name}: {counted(own.value.size, 'number')}"))
+            continue
+        for index in np.ndindex(np.shape(own.value)):
+            rows.append(
+                ("parameter", f"{name}{[*index] or ''} = {parameter_words(own._at(index))}")
+            )
+    return rows
+
+
 def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
     """The summary's labels and values, without the findings."""
     method, unit = f"{fit.method}, {fit.scheme} scheme", fit.source.time_unit
     if used := fit.details.get("kalman_samples"):
         method += f", Kalman stage on {used:,} samples"
     states = fit.stable_states
-    lines = [*states._rows]
+    lines = [*_formulas(fit), *states._rows]
     lines += [("density", states.note)] if states.note else []
     lines += [("data", _data(fit)), *(("note", note) for note in fit.source.notes)]
     lines += [("method", method), ("theta", _theta(fit))]

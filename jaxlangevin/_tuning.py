@@ -32,6 +32,16 @@ BLOCKS = 48
 FEWEST_WINDOWS = 100
 """Some three for each parameter. Without windows, twice as many scored samples are asked for."""
 
+# A user's formula
+
+REJECTION = 0.01
+"""The chance with which the data reject a true formula, or a true θ that was held."""
+DEPARTURES = (1, 2, 4, 8)
+"""The numbers of smoothest departures from a formula that are tested together. Rougher ones live in
+the tails, where a few samples make a score far from normal."""
+SPLINE_ERROR = 0.004
+"""The share of a curve by which a spline may miss it at each place, however long the record."""
+
 # Euler steps
 
 FEWEST_EULER_STEPS = 1.5
@@ -50,6 +60,10 @@ FASTER_DRIFTS = (2.0, 5.0)
 """Factors on the drift's rate, where a slow part is tried in the place of its relaxation."""
 PILOT_STRENGTH = 2.0
 """λ times the number of samples while minima are sought: just enough to hold empty cells."""
+FORMULA_STARTS = 48
+"""Of the parameters of a formula; fewer if it has more than eight."""
+FORMULA_TOLERANCE = 1e-5
+"""The gain that is not worth a step, over the cube of the number of those parameters."""
 FIRST_NOISE_SHARE, FIRST_FILTER_TERM = 0.3, 0.2
 """Where measurement noise and a filter are set free. At zero the cost has no slope in them."""
 NOISE_SHARES = (0.1, 0.3, 0.6, 0.9)

@@ -26,7 +26,11 @@ def docstring_examples():
 
 def public_functions():
     names = [getattr(jl, name) for name in jl.__all__]
-    names += [getattr(module, name) for module in (jl.plot, jl.costs) for name in module.__all__]
+    names += [
+        getattr(module, name)
+        for module in (jl.plot, jl.costs, jl.functional)
+        for name in module.__all__
+    ]
     for owner in (jl.Fit, jl.Model, jl.Moments):
         names += [member for name, member in vars(owner).items() if not name.startswith("_")]
     return list(filter(inspect.isfunction, names))

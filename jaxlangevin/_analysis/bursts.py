@@ -41,14 +41,19 @@ def calibration_findings(calibration: Calibration | None) -> list[Finding]:
     if calibration is None:
         return []
     is_off = calibration.left > 1.5 * MISMATCH
-    if not is_off and calibration.loss < np.count_nonzero(calibration.move):
+    if not is_off and calibration.loss < (np.count_nonzero(calibration.move) or 1):
         return []
     message = (
         "The likeliest model did not keep the record's distribution when simulated, so the system "
         "is not quite this equation: it may relax faster when it is agitated, or have skewed "
-        "shocks. The curves and the noise were moved towards a match, at a cost of "
-        f"{calibration.loss:.0f} in log-likelihood, and the bands span that move."
+        "shocks."
     )
+    if calibration.move.any():
+        message += (
+            " The curves and the noise, as far as no formula sets them, were moved towards a "
+            "match, "
+            f"at a cost of {calibration.loss:.0f} in log-likelihood, and the bands span that move."
+        )
     if is_off:
         message += " A simulation still differs from the record; look at `fit.validate`."
     return [Finding("calibrated", message)]

@@ -53,6 +53,7 @@ class Fitted(NamedTuple):
     setting: Setting = PLAIN
     flow: float = 0.0  # as in `System`
     exposure: float = 0.0  # the `blur` has it, but at uneven times the filter must
+    smooths: bool = True  # whether states rest on the later samples too
 
     @property
     def is_euler(self) -> bool:
@@ -136,7 +137,7 @@ class Whitened(NamedTuple):
     slopes: Float[Array, " n"]
 
 
-smooth_lanes = Program(run_smoother, static=[2])
+smooth_lanes = Program(run_smoother, static=[2, 3])
 
 
 def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float, beside: Beside) -> Stepping:
@@ -151,14 +152,16 @@ def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float, beside: Bes
     return stepping_for(fitted.rate * dt, share, fitted.is_euler, exposure)
 
 
-def _in_lanes(system: System, stepping: Stepping, lanes: Lanes) -> tuple[Whitened, Belief, bool]:
+def _in_lanes(
+    system: System, stepping: Stepping, lanes: Lanes, smooth: bool
+) -> tuple[Whitened, Belief, bool]:
     """The states of the valid samples, the last belief, and whether lanes agree at the seams."""
     table, seam = np.empty((len(Whitened._fields), lanes.size)), lanes.lead + lanes.body
 
     def run(group: Int[Array, " lane"]) -> tuple[Array, Belief]:
         batch = lanes.batch(group)
         filtered, predicted, belief, mean = jax.device_get(
-            smooth_lanes(system, lane_of(batch), stepping)
+            smooth_lanes(system, lane_of(batch), stepping, smooth)
         )
         with np.errstate(all="ignore"):
             spread = np.sqrt(np.abs(np.diagonal(belief.covariance, axis1=-2, axis2=-1)))
@@ -191,7 +194,7 @@ def _filtered(
     bridge, scale = 0 if stepping.guided else BRIDGE, 1
     while True:
         lanes = Lanes(values, bridge, trail=True, scale=scale, beside=beside, longest=longest)
-        found, last, is_seamless = _in_lanes(system, stepping, lanes)
+        found, last, is_seamless = _in_lanes(system, stepping, lanes, fitted.smooths)
         if is_seamless:
             return found, last
         scale *= 8

@@ -10,6 +10,8 @@ GRAVE = {
     "resampled": "the series was held or interpolated between its readings",
     "not-converged": "the fit did not converge",
     "no-errors": "its errors are not known",
+    "formula-rejected": "the data reject the formula",
+    "theta-rejected": "the data reject the θ that was held",
     "shared-kicks": "a forcing shares its kicks with the series",
     "correlated-residuals": "the record has a memory that the model lacks",
     "rounded": "the series is rounded more coarsely than it moves",

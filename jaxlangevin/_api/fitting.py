@@ -7,13 +7,13 @@ from typing import Any, Literal, overload
 import numpy as np
 
 from .._base.errors import InputError, one_of, positive, whole
+from .._base.tracing import require_numbers
 from .._default import LIKELIHOOD_OPTIONS, fit_likelihood
 from .._estimate.first_pass import with_shaped_cycles
 from .._estimate.proposal import Data
-from .._implied.counting import record_of
 from .._moments.compute import moments_on, with_spectra
 from .._moments.knots import choose_basis
-from .._moments.moments import Moments
+from .._moments.moments import Moments, on_host
 from .._moments.setting import Held, even_setting
 from .._published.binned_moments import BinnedMoments, binned_moments
 from .._published.bins import choose_edges
@@ -97,6 +97,10 @@ def fit(
     - `smoothing`: λ, or a pair for the drift and the diffusion.
     - `theta_start`: search only the basin in which this θ lies.
     - `kalman`: whether to refine the fit on the raw samples.
+    - `drift`, `diffusion`: a formula in place of a spline: "linear", "constant", a text such as
+      `"-k*tanh(x/w)"`, or a JAX function `f(x, p)`. The two may share parameters.
+    - `start`: values from which their parameters are sought, by name; any pytree for a function.
+    - `theta`: hold θ at this value.
     - `calibrate`: whether a fit with heavy shocks is moved until its simulation matches the record.
 
     `method="direct"` is the published method, and `"markov"` the classical estimate for white
@@ -115,6 +119,13 @@ def fit(
         1.0
     """
     one_of("method", method, METHODS)
+    require_numbers(
+        data if isinstance(data, Moments | BinnedMoments) else None,
+        options.get("start"),
+        options.get("smoothing"),
+        what="fit",
+    )
+    data = on_host(data) if isinstance(data, Moments) else data
     estimator, defaults = METHODS[method]
     if unknown := sorted(options.keys() - defaults.keys()):
         raise InputError(
@@ -132,8 +143,6 @@ def fit(
     if is_moments:
         return reviewed(result, None)
     samples = excerpt(thinned(data, stride) if method == "likelihood" else data)
-    if method != "likelihood":
-        result = replace(result, _record=record_of(samples, None))
     return reviewed(result, samples)
 
 

@@ -14,6 +14,7 @@ from .._published.bins import BinnedCurves
 from .._published.direct import DirectUncertainty
 from .._published.markov import MarkovUncertainty
 from .._result import Fit
+from .._saved import fields_at
 from .._version import __version__
 
 MOMENTS = {"likelihood": Moments, "direct": BinnedMoments}
@@ -36,7 +37,7 @@ def _restored(document: Node) -> Any:
         return _class_of(document["moments"], MOMENTS)._from_node(document["moments"])
     node, version = document["fit"], document["package_version"]
     curves = _class_of(node["curves"], CURVES)
-    fit = Fit._from_node(curves, _class_of(node["uncertainty"], UNCERTAINTIES), node)
+    fit = Fit(**fields_at(node, curves, _class_of(node["uncertainty"], UNCERTAINTIES)))
     if version == __version__:
         return fit
     return replace(fit, details={**fit.details, "package_version": version})

@@ -11,11 +11,13 @@ import numpy as np
 from .._analysis.findings import Finding, merged
 from .._analysis.periodic import wrapped_findings
 from .._analysis.resampling import SYMPTOMS, resampled_findings
+from .._analysis.scores import Goodness, kept
 from .._estimate.first_pass import is_bounded
-from .._implied.counting import Trajectory
+from .._implied.counting import Trajectory, record_of
 from .._implied.straying import straying_findings
 from .._implied.support import support_findings
 from .._result import Fit
+from .._saved import Trace
 from .._series.angles import on_turn
 from .._series.chunks import Samples
 from .._series.views import in_one_array
@@ -44,13 +46,24 @@ def _unoffered(finding: Finding, options: Mapping[str, Any]) -> Finding:
     return Finding(finding.code, " ".join([first, *kept]))._handled(finding.handled)
 
 
+def _with_samples(fit: Fit, given: Samples) -> Fit:
+    """The published methods have two values in each bin, and use the samples as they are given."""
+    bounds = fit.bounds if is_bounded(fit.options) and not fit._setting.is_circle else None
+    if own := fit._record.samples:
+        return replace(fit, _record=fit._record._replace(samples=kept(given, own.used, bounds)))
+    goodness = Goodness(2.0 * len(fit._curves.centres) + bool(fit.theta))
+    return replace(
+        fit, _goodness=goodness, _record=Trace(record_of(given, None), kept(given, given, bounds))
+    )
+
+
 def reviewed(fit: Fit, samples: Samples | None) -> Fit:
     """`samples` are some or all of those that were fitted, in memory."""
     findings = [*fit.findings]
     if samples is not None:
         x = fit._setting.placed(in_one_array(samples))
         x = on_turn(x, fit.bounds[0], fit.period) if fit._setting.is_circle and fit.period else x
-        fit = replace(fit, source=fit.source.without_comb(x))
+        fit = replace(_with_samples(fit, samples), source=fit.source.without_comb(x))
         if resampled := resampled_findings(samples, fit.options["stride"]):
             findings = [*resampled, *(f for f in findings if f.code not in SYMPTOMS)]
         findings = [*([] if fit.period else wrapped_findings(samples)), *findings]
@@ -60,6 +73,6 @@ def reviewed(fit: Fit, samples: Samples | None) -> Fit:
         not (fit._setting.drive or fit.period or is_bounded(fit.options)),
     )
     findings += support_findings(answers.subject, answers.supports)
-    if is_free and fit.method == "likelihood" and isinstance(fit._record, Trajectory):
-        findings += straying_findings(answers.subject, fit._record)
+    if is_free and fit.method == "likelihood" and isinstance(fit._record.passages, Trajectory):
+        findings += straying_findings(answers.subject, fit._record.passages)
     return replace(fit, findings=merged([_unoffered(f, fit.options) for f in findings]))

@@ -1,24 +1,26 @@
 """What a sweep asks of a method: its cost and starts, what may move, and its curves."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from .._base.arrays import Array, Scalar
 from .._base.errors import InputError
-from .._base.trees import stack, unstack
-from .._costs.likelihood import cost_offset, terms_of
+from .._base.trees import joined, pick, stack, unstack
+from .._costs.likelihood import Terms, cost_offset, penalised_cost, penalised_curvature, terms_of
 from .._costs.prior import roughness_parts
 from .._costs.public import Parameters, as_parameters, as_params, likelihood, roughness
 from .._costs.quadrature import quadrature_of_moments
 from .._estimate.choices import Choices
-from .._estimate.lag_likelihood import LIKELIHOOD, LagLikelihood
+from .._estimate.lag_likelihood import LIKELIHOOD
 from .._estimate.moves import starting_steps
 from .._estimate.proposal import on_lags, require_windows
-from .._estimate.select import descend
+from .._model.params import Params
+from .._model.splines import Splines
 from .._moments.moments import Moments
 from .._published.binned_moments import BinnedMoments
 from .._published.direct_cost import (
@@ -32,18 +34,39 @@ from .._published.direct_cost import (
     solve_direct,
     spread_of_thetas,
 )
-from .._solve.batches import ROUNDS, Local, Solution, inspect
+from .._solve.batches import ROUNDS, Local, Objective, Solution, inspect, minimise
 from .._solve.multistart import TOLERANCE, Ends, ends_of
-from .._tuning import FIRST_NOISE_SHARE, PILOT_STRENGTH
+from .._tuning import FIRST_NOISE_SHARE, MOMENT_TOLERANCES, PILOT_STRENGTH
 
 Term = Callable[[PyTree, Any], Scalar]
 """A cost or a penalty: (parameters, moments) → one number."""
+VOTERS = 3
+
+
+Numbered = tuple[Float[Array, "..."], Int[Array, "..."] | None]
+"""A start's own weights, with the number of its data set if there are several."""
+
+
+def own_set(stacked: PyTree, own: Numbered) -> PyTree:
+    return stacked if own[1] is None else pick(stacked, own[1])
+
+
+def _cost_of_one(params: Params, own: Numbered, stacked: Terms) -> Scalar:
+    return penalised_cost(params, own[0], own_set(stacked, own))
+
+
+def _curvature_of_one(params: Params, own: Numbered, stacked: Terms) -> Float[Array, "N N"]:
+    return penalised_curvature(params, own[0], own_set(stacked, own))
+
+
+_MANY = Objective(_cost_of_one, _curvature_of_one)
 
 
 class _Likelihood:
     """What a sweep asks of the default method. `noise` is whether to fit it; None, as started."""
 
     form, held_rounds = Parameters, 1
+    sets: Int[Array, " starts"] | None = None  # in a batch, the number of each start's data set
 
     def __init__(self, moments: Moments, scheme: str, noise: bool | None) -> None:
         self.moments, self.scheme, self.noise = moments, scheme, noise
@@ -51,6 +74,10 @@ class _Likelihood:
         self.quadrature, self.drive = quadrature_of_moments(moments), moments._setting.drive
         self.penalty: Term = roughness
         self.cost: Term = partial(likelihood, scheme=scheme)
+
+    def on(self, moments: Moments) -> "_Likelihood":
+        require_windows(moments)
+        return _Likelihood(moments, self.scheme, self.noise)
 
     def usual_thetas(self) -> Float[Array, " starts"]:
         return starting_steps(self.quadrature) * self.unit
@@ -70,27 +97,50 @@ class _Likelihood:
     def max_step(self, parameters: Parameters) -> Parameters:
         return as_parameters(as_params(parameters).max_step())
 
-    def _each(self, weights: Float[Array, " starts"]) -> Float[Array, "starts W"]:
-        return np.repeat(weights[:, None], self.quadrature.penalties, axis=1)
+    @cached_property
+    def terms(self) -> Terms:
+        return terms_of(
+            self.moments, self.scheme, self.quadrature if self.scheme == "continuous" else None
+        )
 
-    def around(self, points: Parameters, weights: Float[Array, " starts"]) -> Local:
+    def _problem(self, own: Numbered) -> tuple[Objective, Any]:
+        weights = np.repeat(own[0][:, None], self.quadrature.penalties, axis=1)
+        return (LIKELIHOOD, weights) if own[1] is None else (_MANY, (weights, own[1]))
+
+    def around(self, points: Parameters, own: Numbered) -> Local:
         """The usual cost's gradient and information at these points."""
-        terms = terms_of(self.moments, self.scheme)
-        return inspect(LIKELIHOOD, as_params(points), self._each(weights), terms)
+        objective, weights = self._problem(own)
+        return inspect(objective, as_params(points), weights, self.terms)
+
+    def _penalty_and_offset(self, splines: Splines) -> tuple[Float[Array, " starts"], Array]:
+        penalty = [roughness_parts(part, self.quadrature).sum() for part in unstack(splines)]
+        return np.array(penalty), np.full(len(penalty), cost_offset(self.moments.grid))
 
     def solve(
         self, starts: Parameters, weights: Float[Array, " starts"], progress: bool | None
     ) -> tuple[Ends, Float[Array, " starts"]]:
-        own, pairs = LagLikelihood(self.moments, self.scheme), self._each(weights)
-        noisy = self.noise is not False
-        ends = ends_of(descend(own, as_params(starts), pairs, noisy, TOLERANCE, progress=progress))
-        penalty = [
-            roughness_parts(part, self.quadrature).sum()
-            for part in unstack(ends.parameters.splines)
-        ]
-        cost = ends.cost + cost_offset(self.moments.grid)
-        ends = ends._replace(parameters=as_parameters(ends.parameters), cost=cost)
-        return ends, np.array(penalty)
+        """θ is held at first, so that a start ends in the basin in which it began."""
+        (objective, own), points, count = self._problem((weights, self.sets)), as_params(starts), 0
+        for theta, tolerance in ((False, MOMENT_TOLERANCES[0]), (True, TOLERANCE)):
+            limits: dict[str, Any] = {
+                "free": points.free(theta, self.noise is not False),
+                "max_step": points.max_step(),
+            }
+            end = minimise(
+                objective,
+                points,
+                own,
+                self.terms,
+                tolerance=tolerance,
+                progress=theta and progress,
+                **limits,
+            )
+            points, count = end.parameters, count + end.evaluations
+        ends = ends_of(end._replace(evaluations=count))
+        penalty, offset = self._penalty_and_offset(ends.parameters.splines)
+        return ends._replace(
+            parameters=as_parameters(ends.parameters), cost=ends.cost + offset
+        ), penalty
 
     def noise_sd(self, parameters: Parameters) -> Float[Array, "*n"]:
         return np.abs(parameters.noise) * self.moments.grid.span
@@ -100,16 +150,52 @@ class _Likelihood:
         return curves, float(np.median(self.moments.knots))
 
 
+class Batch(_Likelihood):
+    """Some data sets, with so many `rows` of starts for each. Their arrays are stacked to one
+    `size`, so that all batches share a program.
+    """
+
+    def __init__(self, each: list[Any], rows: int, size: int) -> None:
+        vars(self).update(vars(each[0]))
+        self.each, self.sets = each, np.arange(len(each)).repeat(rows)
+        self._padded = each + each[:1] * (size - len(each))
+        self.terms = stack(own.terms for own in self._padded)
+        for own in each:
+            del own.terms
+        del self.moments
+
+    @cached_property
+    def moments(self) -> Moments:  # type: ignore[override]
+        """For a user's cost."""
+        if any(own.moments._held != self.each[0].moments._held for own in self.each):
+            raise InputError(
+                "these moments differ in their period, or in the scales of their forcings and the "
+                "shapes of their cycles; with a cost of your own, sweep them one by one"
+            )
+        spectra = all(own.moments.spectra for own in self.each)
+        return stack(
+            own.moments if spectra else replace(own.moments, spectra=None) for own in self._padded
+        )
+
+    def _penalty_and_offset(self, splines: Splines) -> tuple[Float[Array, " starts"], Array]:
+        pairs = enumerate(self.each)
+        return joined(own._penalty_and_offset(pick(splines, self.sets == k)) for k, own in pairs)
+
+
 class _Direct:
     """The same of the published method. Its cost is flat in θ, so θ is held to the very end."""
 
     form, held_rounds, scheme, unit, usual_lambda = DirectParameters, ROUNDS, "euler", 1.0, 0.0
-    around, drive = None, None
+    around, drive, sets = None, None, None
 
     def __init__(self, moments: BinnedMoments) -> None:
         self.moments = moments
         self.penalty: Term = direct_l2
         self.cost: Term = direct
+
+    def on(self, moments: BinnedMoments) -> "_Direct":
+        require_usable(moments)
+        return _Direct(moments)
 
     def usual_thetas(self) -> Float[Array, " starts"]:
         return spread_of_thetas(self.moments)
@@ -165,3 +251,26 @@ def sweep_method(
         best = on_lags(moments, None, choices).candidates[0]
         scheme, noise = best.likelihood.scheme, noise if own_starts else best.spec.fits_noise
     return _Likelihood(moments, scheme, noise)
+
+
+def sweep_methods(sets: list[Any], *choices: Any) -> list[SweepMethod]:
+    """One for each data set, all with one scheme and one answer on the sensor's noise.
+
+    A few sets vote on what the `choices` leave open. Euler steps need all votes, and noise one.
+    """
+    voters = [*_each(lambda own: sweep_method(own, *choices), sets, -(-len(sets) // VOTERS))]
+    first: Any = max(
+        voters, key=lambda own: (own.scheme != "euler", bool(getattr(own, "noise", 0)))
+    )
+    return voters if len(sets) == 1 else [*_each(first.on, sets)]
+
+
+def _each(
+    method: Callable[[Any], SweepMethod], sets: list[Any], step: int = 1
+) -> Iterator[SweepMethod]:
+    """An error names the data set."""
+    for k in range(0, len(sets), step):
+        try:
+            yield method(sets[k])
+        except InputError as error:
+            raise (InputError(f"data set {k}: {error}") if len(sets) > 1 else error) from None

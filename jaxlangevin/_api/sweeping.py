@@ -1,7 +1,8 @@
 """Many starts times many λ, on the package's cost or on a user's."""
 
+import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,11 +13,14 @@ from jaxtyping import Float, Int, PyTree, Shaped
 
 from .._base.arrays import Array, Scalar
 from .._base.errors import InputError, listed, one_of
-from .._base.trees import layout_of, pick
+from .._base.progress import progress_bar
+from .._base.tracing import require_numbers
+from .._base.trees import joined, layout_of, pick, unstack
+from .._costs.public import Parameters
 from .._model.equation import SCHEMES, Model, model_of
-from .._moments.moments import Moments
+from .._moments.moments import Moments, on_host
 from .._published.binned_moments import BinnedMoments
-from .._solve.batches import ROUNDS, Objective, Solution, inspect, minimise
+from .._solve.batches import ROUNDS, Objective, Solution, inspect, minimise, sets_at_once
 from .._solve.multistart import (
     MOST_STARTS,
     Ends,
@@ -26,12 +30,14 @@ from .._solve.multistart import (
     read_starts,
     require_scalar,
 )
-from .sweep_methods import SweepMethod, Term, sweep_method
+from .sweep_methods import Batch, Numbered, SweepMethod, Term, own_set, sweep_methods
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sweep:
     """Where each start ended. The arrays have a row for each start, a column for each λ.
+
+    For a list of data sets they have a first axis for those, and `sweep[k]` is the sweep of one.
 
     Attributes:
         scheme: That of the cost, and of `model`.
@@ -56,7 +62,20 @@ class Sweep:
     status: Shaped[Array, "starts lambdas"]
     evaluations: Int[Array, "starts lambdas"]
     parameters: PyTree
-    _method: SweepMethod
+    _methods: list[SweepMethod]
+
+    @property
+    def _method(self) -> SweepMethod:
+        if self.cost.ndim > 2:
+            raise InputError("this sweep is of several data sets; pick one, as sweep[0]")
+        return self._methods[0]
+
+    def __getitem__(self, index: int) -> "Sweep":
+        if self.cost.ndim < 3:
+            raise TypeError("this sweep is of one data set; index its arrays, as sweep.theta[0]")
+        names = "cost", "penalty", "theta", "noise_sd", "status", "evaluations", "parameters"
+        own = {name: pick(getattr(self, name), index := operator.index(index)) for name in names}
+        return replace(self, **own, _methods=[self._methods[index]])
 
     def model(self, start: int, weight: int = 0) -> Model:
         """The model at which a start ended.
@@ -68,18 +87,18 @@ class Sweep:
         Returns:
             That `Model`.
         """
+        method = self._method
         if self.status[start, weight] == "not-finite":
             raise InputError("that start was not finite, so it has no model")
-        parameters = _model_in(self.parameters, self._method.form, "a model")
-        curves, middle = self._method.curves(pick(parameters, (start, weight)))
-        return model_of(
-            curves, self.theta[start, weight], self.scheme, middle, drive=self._method.drive
-        )
+        parameters = _model_in(self.parameters, method.form, "a model")
+        curves, middle = method.curves(pick(parameters, (start, weight)))
+        return model_of(curves, self.theta[start, weight], self.scheme, middle, drive=method.drive)
 
     def __repr__(self) -> str:
         names, counts = np.unique(self.status, return_counts=True)
         ends = ", ".join(f"{count} {name}" for name, count in zip(names, counts, strict=True))
         size = f"{len(self.thetas)} starts × {len(self.lambdas)} λ"
+        size = f"{len(self._methods)} data sets × " * (self.cost.ndim > 2) + size
         return f"Sweep({size}, {self.scheme} scheme: {ends})"
 
 
@@ -148,13 +167,13 @@ def _given_starts(
 
 
 def _is_near_usual(
-    method: SweepMethod, objective: Objective, starts: PyTree, shares: Float[Array, "starts 2"]
+    method: SweepMethod, objective: Objective, starts: PyTree, own: Numbered
 ) -> bool:
     """Whether a cost slopes as the usual one does at some starts, whose information then serves."""
     if method.around is None:
         return False
-    some, own = pick((starts, shares), slice(None, None, -(-len(shares) // 8)))
-    usual = method.around(some, own[:, 1])
+    some, own = pick((starts, own), slice(None, None, -(-len(own[0]) // 8)))
+    usual = method.around(some, (own[0][:, 1], own[1]))
     apart = inspect(objective, some, own, method.moments).gradient - usual.gradient
     scales = np.diagonal(usual.curvature, axis1=1, axis2=2) ** -0.5
     sizes = (np.linalg.norm(slope * scales, axis=1) for slope in (4 * apart, usual.gradient))
@@ -162,10 +181,10 @@ def _is_near_usual(
 
 
 def _confirmed(
-    ends: Solution, weights: Float[Array, " starts"], solve: Callable[..., Solution]
+    ends: Solution, problems: Float[Array, "starts 2"], solve: Callable[..., Solution]
 ) -> Solution:
     """A start has converged only if the cost's own Hessian agrees. One serves all that met."""
-    keys = np.c_[weights, ends.parameters.log_theta.round(2), ends.value.round(8), ends.status]
+    keys = np.c_[problems, ends.parameters.log_theta.round(2), ends.value.round(8), ends.status]
     _, firsts, groups = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     again = solve(pick(ends.parameters, firsts), firsts)
     is_sound = (again.status == ends.status[firsts]) & (again.value > ends.value[firsts] - 1e-9)
@@ -198,12 +217,14 @@ def _solve_own(
         "penalty": of_model(method.penalty, "penalty") if penalty is None else penalty,
     }
     for name, term in terms.items():
-        require_scalar(name, term, pick(starts, 0), moments)
+        require_scalar(
+            name, term, pick(starts, 0), moments if method.sets is None else pick(moments, 0)
+        )
 
-    def total(tree: PyTree, shares: Float[Array, "2"], moments: Any) -> Scalar:
-        return shares @ jnp.stack([term(tree, moments) for term in terms.values()])
+    def total(tree: PyTree, own: Numbered, moments: Any) -> Scalar:
+        return own[0] @ jnp.stack([term(tree, own_set(moments, own)) for term in terms.values()])
 
-    shares = np.column_stack([np.ones_like(weights), weights])
+    shares = np.column_stack([np.ones_like(weights), weights]), method.sets
     objective, tolerance = own_objective(total, starts, shares, moments)
     max_step = _change(starts, form, method.max_step, lambda _: np.inf)
 
@@ -211,25 +232,76 @@ def _solve_own(
         free = _change(points, form, partial(method.free, theta=theta), lambda _: True)
         options |= {"tolerance": tolerance[rows], "free": free, "max_step": max_step}
         options["rounds"] = ROUNDS if theta else method.held_rounds
-        return minimise(objective, points, shares[rows], moments, **options)
+        return minimise(objective, points, pick(shares, rows), moments, **options)
 
     every, stand_in = np.arange(len(weights)), None
     if isinstance(starts, form) and _is_near_usual(method, objective, starts, shares):
-        stand_in = lambda points, own: method.around(points, own[:, 1]).curvature  # type: ignore[misc]  # noqa: E731
+        stand_in = lambda points, own: method.around(points, (own[0][:, 1], own[1])).curvature  # type: ignore[misc]  # noqa: E731
     evaluations = 0
     for theta in (False, True) if has_model else (True,):
         ends = solve(starts, every, theta, stand_in=stand_in, progress=theta and progress)
         starts, evaluations = ends.parameters, evaluations + ends.evaluations
     ends = ends._replace(evaluations=evaluations)
     if stand_in is not None:
-        ends = _confirmed(ends, weights, partial(solve, theta=True))
+        problems = np.c_[weights, weights if method.sets is None else method.sets]
+        ends = _confirmed(ends, problems, partial(solve, theta=True))
     found, starts = ends_of(ends), ends.parameters
-    alone = inspect(objective, starts, np.broadcast_to([0.0, 1.0], shares.shape), moments).value
+    only = np.broadcast_to([0.0, 1.0], (len(weights), 2)), method.sets
+    alone = inspect(objective, starts, only, moments).value
     return found, np.where(np.isnan(found.cost), np.nan, alone)
 
 
+def _data_sets(moments: Any, method: str | None) -> tuple[list[Any], bool]:
+    """With whether they were given as several: in a list, or on a first axis, as by `jax.vmap`."""
+    require_numbers(moments, what="sweep")
+    is_stacked = isinstance(moments, Moments) and np.ndim(moments.samples) > 0
+    is_list = isinstance(moments, list | tuple)
+    sets = unstack(on_host(moments)) if is_stacked else [*moments] if is_list else [moments]
+    cure = f'get them from compute_moments(data, dt, method="{method or "likelihood"}")'
+    if not sets or not all(isinstance(own, Moments | BinnedMoments) for own in sets):
+        raise InputError(f"sweep takes moments, or a list of them; {cure}")
+    if method not in (None, "likelihood" if isinstance(sets[0], Moments) else "direct"):
+        raise InputError(f'method="{method}" needs moments of its own; {cure}')
+
+    def shape(own: Any) -> tuple[int, ...]:
+        return own.products.shape if isinstance(own, Moments) else own.sums.shape
+
+    for k in (k for k, own in enumerate(sets) if shape(own) != shape(sets[0])):
+        raise InputError(
+            f"data set {k} differs from the first in its method, its forcings, its period or its "
+            "number of cells; compute all with the same options, and a count as `bins`"
+        )
+    return [
+        on_host(own) if isinstance(own, Moments) else own for own in sets
+    ], is_stacked or is_list
+
+
+def _solve(
+    methods: list[SweepMethod],
+    terms: tuple[Term | None, Term | None],
+    starts: list[PyTree],
+    lambdas: Float[Array, " lambdas"],
+    progress: bool | None,
+) -> tuple[Ends, Float[Array, " rows"]]:
+    """A row for each data set, start and λ. The published method takes its data sets one by one."""
+    count, is_batch = count_starts(starts[0]), len(methods) > 1 and methods[0].form is Parameters
+    size, found = sets_at_once() if is_batch else 1, []
+    with progress_bar(
+        "sweep", progress if len(methods) > 1 else False, len(methods), "sets"
+    ) as bar:
+        for first in range(0, len(methods), size):
+            some, every = methods[first : first + size], joined(starts[first : first + size])
+            chosen = Batch(some, count * len(lambdas), size) if is_batch else some[0]
+            every = pick(every, np.arange(len(some) * count).repeat(len(lambdas)))
+            given: Any = every, np.tile(lambdas, len(some) * count), len(methods) == 1 and progress
+            is_usual = terms == (None, None) and isinstance(every, chosen.form)
+            found.append(chosen.solve(*given) if is_usual else _solve_own(chosen, *terms, *given))
+            bar.update(len(some))
+    return joined(found)
+
+
 def sweep(
-    moments: Moments | BinnedMoments,
+    moments: Any,
     thetas: Any = None,
     lambdas: Any = None,
     *,
@@ -246,7 +318,9 @@ def sweep(
     All starts run in one compiled program, and one that fails spoils no other.
 
     Args:
-        moments: From `compute_moments`, for either method, with any period, forcing or cycle.
+        moments: From `compute_moments`, for either method, with any period, forcing or cycle. Or
+            a list of them, each with as many cells: sensors, windows or bootstrap replicates. They
+            run as one batch, under one scheme and one choice of `noise`.
         thetas: The θ of each start, which is the linear model with that θ unless `starts` are
             given. By default they spread from about a step to beyond the correlation length.
         lambdas: The weights. By default there is one, zero or barely above.
@@ -275,45 +349,42 @@ def sweep(
     one_of("method", method, (None, "likelihood", "direct"))
     one_of("scheme", scheme, ("auto", *SCHEMES))
     one_of("noise", noise, (None, True, False))
-    cure = f'get them from compute_moments(data, dt, method="{method or "likelihood"}")'
-    if not isinstance(moments, Moments | BinnedMoments):
-        raise InputError(f"sweep takes moments; {cure}")
-    if method not in (None, "likelihood" if isinstance(moments, Moments) else "direct"):
-        raise InputError(f'method="{method}" needs moments of its own; {cure}')
+    require_numbers(thetas, lambdas, what="sweep")
+    sets, are_several = _data_sets(moments, method)
     thetas = None if thetas is None else _axis("thetas", thetas)
     noise = None if noise is None else bool(noise)
-    chosen = sweep_method(moments, scheme, noise, cost is not None, starts is not None)
+    methods = sweep_methods(sets, scheme, noise, cost is not None, starts is not None)
+    chosen = methods[0]
     with np.errstate(all="ignore"):
         if starts is None:
-            thetas = chosen.usual_thetas() if thetas is None else thetas
-            starts = chosen.starts(thetas)
+            if thetas is None:
+                thetas = np.median([own.usual_thetas() for own in methods], axis=0)
+            each = [own.starts(thetas) for own in methods]
         else:
-            starts = _given_starts(chosen, starts, thetas)
-        count, begun = count_starts(starts), _find(starts, chosen.form)
-        usual = 0.0 if begun is None else chosen.usual_lambda
+            each = [_given_starts(own, starts, thetas) for own in methods]
+        count, begun = count_starts(each[0]), _find(each[0], chosen.form)
+        usual = 0.0 if begun is None else np.median([own.usual_lambda for own in methods])
         lambdas = _axis("lambdas", usual if lambdas is None else lambdas)
         if (lambdas < 0).any():
             raise InputError(f"lambdas cannot be negative; got {lambdas[lambdas < 0][0]:g}")
-        if count * len(lambdas) > MOST_STARTS:
+        if len(sets) * count * len(lambdas) > MOST_STARTS:
             raise InputError(
-                f"{count:,} starts × {len(lambdas):,} lambdas pass the limit of {MOST_STARTS:,}; "
-                "split the sweep"
+                f"{len(sets):,} data sets × "
+                * are_several
+                + f"{count:,} starts × {len(lambdas):,} "
+                f"lambdas pass the limit of {MOST_STARTS:,}; split the sweep"
             )
-        every = pick(starts, np.arange(count).repeat(len(lambdas)))
-        weights = np.tile(lambdas, count)
-        if cost is None and penalty is None and isinstance(starts, chosen.form):
-            result = chosen.solve(every, weights, progress)
-        else:
-            result = _solve_own(chosen, cost, penalty, every, weights, progress)
         ends, penalties = jax.tree.map(
-            lambda a: a.reshape(count, len(lambdas), *a.shape[1:]), result
+            lambda a: a.reshape(len(sets), count, len(lambdas), *a.shape[1:]),
+            _solve(methods, (cost, penalty), each, lambdas, progress),
         )
         theta = noise_sd = np.full(ends.cost.shape, np.nan)
         if (ended := _find(ends.parameters, chosen.form)) is not None:
-            theta, noise_sd = np.exp(ended.log_theta) * chosen.unit, chosen.noise_sd(ended)
+            theta = np.exp(ended.log_theta) * np.reshape([own.unit for own in methods], (-1, 1, 1))
+            noise_sd = np.array([own.noise_sd(pick(ended, k)) for k, own in enumerate(methods)])
         if thetas is None:
             thetas = np.nan if begun is None else np.exp(begun.log_theta) * chosen.unit
-    return Sweep(
+    found = Sweep(
         chosen.scheme,
         thetas * np.ones(count),
         lambdas,
@@ -324,5 +395,6 @@ def sweep(
         ends.status,
         ends.evaluations,
         ends.parameters,
-        chosen,
+        methods,
     )
+    return found if are_several else found[0]

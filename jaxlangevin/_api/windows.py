@@ -12,7 +12,7 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.errors import InputError, whole
 from .._base.progress import progress_bar
-from .._base.trees import stack
+from .._base.trees import layout_of, stack
 from .._costs.likelihood import terms_of
 from .._costs.whittle import spectral_terms
 from .._estimate.choices import read_choices, spec_of
@@ -36,7 +36,7 @@ from .._result import Fit
 from .._series.chunks import Samples
 from .._series.series import as_series
 from .._series.views import from_rows, in_rows
-from .._tuning import FEWEST_WINDOWS
+from .._tuning import FEWEST_WINDOWS, OPEN_GAP
 from .fitting import fit
 
 MOST_WINDOWS = 1000
@@ -65,6 +65,8 @@ class Windows:
         status: "converged", "no-data", or how else the optimiser ended.
         overall: The moment fit to the whole series. Its scheme and the kinds of its noise's parts
             hold for every window, so read its findings.
+        parameters: Those of any formulas, as in `Fit.parameters`, each with an entry for each
+            window.
     """
 
     times: np.ndarray
@@ -75,6 +77,7 @@ class Windows:
     status: np.ndarray
     overall: Fit
     _each: dict[int, _Window]
+    parameters: Any = None
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -226,8 +229,25 @@ def _solve(overall: Fit, profile: ThetaProfile, windows: list[Moments]) -> list[
     if overall.options["smoothing"] is None:
         # The same prior on the curves as for the whole series, whatever a window's length.
         weights = weights * (overall.source.counts.sum() / terms.quadrature.count)[:, None]
-    mirrors = overall._noise is None and overall.options["theta_start"] is None
-    return minima_of(profile, weights, terms, np.array([*map(tail_factor, windows)]), mirrors)
+    mirrors = overall._noise is None and not (
+        overall.options["theta_start"] or overall.options["theta"]
+    )
+    noise = bool(layout_of(profile.centre).unflatten(np.diag(profile.covariance)).sensor.sd)
+    constraint, tails = overall.objective._constraint, np.array([*map(tail_factor, windows)])
+    centre = profile.centre._replace(formula=constraint and overall._hypothesis.values)
+    return minima_of(centre, noise, constraint, weights, terms, tails, mirrors)
+
+
+def _parameters(overall: Fit, minima: dict[int, list[Minimum]], count: int) -> Any:
+    """An error reaches to any mirror image that fits as well. What is undetermined stays so."""
+    hypothesis = overall._hypothesis
+    values, errors = np.full((2, count, size := len(hypothesis.values)), np.nan)
+    for index, found in minima.items() if size else ():
+        values[index] = (first := found[0].profile).centre.formula
+        apart = (found[-1].profile.centre.formula - values[index]) / OPEN_GAP
+        errors[index] = np.sqrt(np.diag(first.sandwich)[-size:] + apart**2)
+        errors[index, np.isinf(np.diag(hypothesis.covariance))] = np.inf
+    return hypothesis.in_rows(values, errors)
 
 
 def _is_plain(result: Fit) -> bool:
@@ -273,7 +293,8 @@ def fit_windows(
         stride: Keep every so-many-th step.
         progress: Show a progress bar. By default, only for long work on a terminal.
         **options: Those of the default `fit`, but for `kalman` and `shocks`. A cycle has one shape
-            for all windows, and its strength is fitted in each.
+            for all windows, and its strength is fitted in each. So are the parameters of a formula:
+            `drift="linear"` gives the narrowest intervals of the recovery rate.
 
     Returns:
         Arrays with an entry for each window.
@@ -312,7 +333,19 @@ def fit_windows(
             table[:3, index] = np.exp(centre.log_theta + sides * error) * series.dt
         table[3, index] = abs(centre.sensor.sd) * basis.span
         covered = _covered(parts[index], overall.source.edges)
-        each[index] = _Window([m.profile for m in found], centre.curves(basis, series.dt), *covered)
+        each[index] = _Window(
+            [m.profile.bare() for m in found], centre.curves(basis, series.dt), *covered
+        )
     table[:3] *= bool(overall.theta)
     times = (firsts - firsts[0] + (window - 1) / 2) * series.dt
-    return Windows(times, table[0], table[1], table[2], table[3], status, overall, each)
+    return Windows(
+        times,
+        table[0],
+        table[1],
+        table[2],
+        table[3],
+        status,
+        overall,
+        each,
+        _parameters(overall, minima, len(firsts)),
+    )

@@ -44,6 +44,13 @@ def inverse_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return jnp.tril(jax.lax.fori_loop(0, len(matrix), eliminate, matrix))
 
 
+def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The lower triangular L with L Lᵀ = A."""
+    if namespace(matrix) is np:
+        return np.linalg.cholesky(matrix)
+    return jnp.tril(matrix @ inverse_cholesky(matrix).T)
+
+
 def unit_scales(matrix: Float[Array, "n n"]) -> Float[Array, " n"]:
     """The factors on rows and columns that make the diagonal ±1, wherever it is not zero."""
     return jnp.where(jnp.diag(matrix) != 0, jnp.abs(jnp.diag(matrix)), 1) ** -0.5

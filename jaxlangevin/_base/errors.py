@@ -13,9 +13,23 @@ class InputError(ValueError):
     """The data or an option cannot be used. The message names the cause and the cure."""
 
 
+class Untraceable(InputError, TypeError):
+    """A value that JAX is tracing. Like JAX's own complaints about one, it is a TypeError."""
+
+    def __init__(self, what: str = "this") -> None:
+        super().__init__(
+            f"{what} needs plain numbers, so it cannot run under jax.jit, jax.vmap or jax.grad. "
+            "These can: Model.simulate; a fit's drift, diffusion, intensity, response and "
+            "objective; and all of jaxlangevin.functional and jaxlangevin.costs"
+        )
+
+
 def positive(name: str, value: Any) -> float:
     """`value` as a float, if it is a finite number above zero."""
-    number = value.item() if getattr(value, "shape", None) == () else value
+    try:
+        number = value.item() if getattr(value, "shape", None) == () else value
+    except TypeError:  # JAX is tracing it
+        raise Untraceable(name) from None
     if isinstance(number, bool) or not isinstance(number, Real) or not 0 < float(number) < math.inf:
         raise InputError(f"{name} must be a positive, finite number; got {number!r}")
     return float(number)

@@ -1,4 +1,4 @@
-"""What a user's function computes right now.
+"""What JAX is tracing, and what a user's function computes right now.
 
 JAX keeps a compiled program for as long as the function is the same object, even if a variable
 that it reads has changed. A `Fingerprint` among the static arguments makes it compile anew.
@@ -11,6 +11,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from .errors import Untraceable
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def require_numbers(*trees: Any, what: str = "this") -> None:
+    if is_traced(*trees):
+        raise Untraceable(what)
 
 
 class Fingerprint(NamedTuple):
@@ -28,6 +39,7 @@ def _programs(program: Any) -> Iterator[Any]:
 
 
 def _bytes(constant: Any) -> bytes:
+    require_numbers(constant)
     if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
         constant = jax.random.key_data(constant)
     return np.asarray(constant).tobytes()

@@ -95,3 +95,14 @@ def rate(value: float, unit: str | None, digits: int = 3) -> str:
 def per(unit: str | None, power: str = "") -> str:
     """What follows a rate or a frequency."""
     return f" per {unit}{power}" if unit else ""
+
+
+def with_error(value: float, error: float, latex: bool) -> str:
+    """To the second digit of the error, or of the value if that is smaller."""
+    power = math.floor(math.log10(value or 1))
+    last = min(math.floor(math.log10(error)) if 0 < error < math.inf else power - 3, power) - 1
+    power = 0 if -3 <= power <= 4 and last <= 0 else power
+    numbers = (f"{n / 10.0**power:.{max(power - last, 0)}f}" for n in (value, error))
+    if latex:
+        return "(" + r" \pm ".join(numbers) + ")" + rf" \cdot 10^{{{power}}}" * bool(power)
+    return f"({' ± '.join(numbers)})" + f"e{power}" * bool(power)

@@ -4,6 +4,7 @@ import argparse
 import math
 import os
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -30,6 +31,10 @@ METHODS = {
         "forcing",
         "cycle",
         "calibrate",
+        "drift",
+        "diffusion",
+        "start",
+        "theta",
     ),
     "direct": ("theta_start",),
     "markov": (),
@@ -45,8 +50,26 @@ class _Parser(argparse.ArgumentParser):
         # An abbreviation that works today would stop working when a flag is added.
         super().__init__(allow_abbrev=False, **settings)
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """A formula may begin with a minus, which argparse would take for a flag."""
+        joined: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            last = joined[-1] if joined else ""
+            if last in ("--drift", "--diffusion", "--start") and not word.startswith("--"):
+                joined[-1] += f"={word}"
+            elif last.startswith("--start=") and re.fullmatch(r"\w+=[-+.\de]+,?", word):
+                joined[-1] += f",{word}"
+            else:
+                joined.append(word)
+        return super().parse_known_args(joined, namespace)
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+class _Merge(argparse.Action):
+    def __call__(self, _: Any, namespace: Any, values: Any, flag: Any = None) -> None:  # type: ignore[override]
+        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | values)
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -61,6 +84,7 @@ def make_parser() -> argparse.ArgumentParser:
     for name, add_arguments, summary in (
         ("demo", _demo, "simulate an example, fit it, and show the estimate beside the truth"),
         ("fit", _fit, "estimate D1, D2 and θ from a file"),
+        ("compare", _compare, "compare two saved fits: of one record, or of two conditions"),
         ("simulate", _simulate, "simulate an example or a saved fit"),
     ):
         command = commands.add_parser(
@@ -140,10 +164,32 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--kalman", action=_SWITCH, help="whether to refine the fit on the raw samples")
     add("--calibrate", action=_SWITCH, help="whether to match a heavy fit's simulation to the data")
     add("--scheduler", metavar="ADDRESS", help="spread the pass over this Dask cluster")
+    add = parser.add_argument_group("a formula", "In place of a spline.").add_argument
+    add("--drift", metavar="F", help="linear, constant, or a formula in x, as '-k*tanh(x/w)'")
+    add("--diffusion", metavar="F", help="the same for D2; the two may share parameters")
+    add(
+        "--start",
+        action=_Merge,
+        type=_values,
+        metavar="NAME=V[,...]",
+        help="values from which the parameters are sought; may be repeated",
+    )
+    add("--theta", type=_positive, metavar="T", help="hold θ at this value")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print the result as JSON, and nothing else")
     add("--out", type=_path, metavar="DIR", help="write fit.npz, curves.csv and report.html here")
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "first", type=_path, metavar="FIT", help="a saved fit, or the folder that `fit --out` wrote"
+    )
+    add("second", type=_path, metavar="OTHER", help="of the same record, or of another")
+    add("--json", action="store_true", help="print the result as JSON, and nothing else")
+    add("--out", type=_path, metavar="FILE", help="for two records: a figure, as png, pdf or svg")
+    add("--overwrite", action="store_true", help="replace FILE if it exists")
 
 
 def _simulate(parser: argparse.ArgumentParser) -> None:
@@ -297,6 +343,14 @@ def _whole(low: int) -> Callable[[str], int]:
         return int(text) if text.isdecimal() else int(number)
 
     return parse
+
+
+def _values(text: str) -> dict[str, float]:
+    pairs = re.findall(r"([^\s=,]+)\s*=\s*([^\s=,]+)", text)
+    is_whole = re.sub(r"[\s,]", "", text) == "".join(map("=".join, pairs))
+    if not pairs or not is_whole:
+        raise argparse.ArgumentTypeError(f"give NAME=VALUE, as k=2,w=0.5; got {text!r}")
+    return {name: _finite(value) for name, value in pairs}
 
 
 def _kinds(text: str) -> str | list[str]:

@@ -253,9 +253,10 @@ class Smoothed(NamedTuple):
 
 
 @_with_rank_promotion
-def run_smoother(system: System, lanes: Lane, stepping: Stepping) -> Smoothed:
+def run_smoother(system: System, lanes: Lane, stepping: Stepping, smooth: bool = True) -> Smoothed:
     """The smoothed mean is the filtered one plus the covariance times the gradient of the later
     samples' log-likelihood in that mean, so reverse-mode differentiation is the backward pass.
+    Unless it is to `smooth`, that is left out, and the means are the filtered ones.
     """
     count, bare = len(lanes.values), system._replace(curves=None)
     copies = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *jnp.shape(a))), bare)
@@ -278,7 +279,9 @@ def run_smoother(system: System, lanes: Lane, stepping: Stepping) -> Smoothed:
         return Smoothed(seen, own.predicted(earlier, to, seen), own.in_x(b, to.value), means)
 
     still = jnp.zeros((len(run.restart), 1 + len(run.constants.readout), count))
-    pull, (filtered, belief) = jax.grad(later, has_aux=True)(still)
+    pull, (filtered, belief) = (
+        jax.grad(later, has_aux=True)(still) if smooth else (still, later(still)[1])
+    )
     earlier = jax.tree.map(lambda a: jnp.roll(a, 1, axis=0), belief)
     found = jax.vmap(of_step)(pull, belief, earlier, filtered, run.steps, run.uneven)
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)

@@ -22,7 +22,7 @@ from .._model.noise import StepLaw
 from .._model.params import Params
 from .._model.splines import Additive
 from .._model.steps import FirstOrder
-from .._moments.moments import ORDER, Moments
+from .._moments.moments import DIFFERENCES, ORDER, Moments
 from .prior import prior, prior_curvature
 from .quadrature import Quadrature, quadrature_of_moments
 from .whittle import SpectralTerms
@@ -44,9 +44,10 @@ class Terms(NamedTuple):
         return information(params, self)
 
 
-def terms_of(moments: Moments, scheme: str) -> Terms:
+def terms_of(moments: Moments, scheme: str, quadrature: Quadrature | None = None) -> Terms:
+    """With the scheme's `quadrature`, if it is at hand."""
     one_of("scheme", scheme, SCHEMES)
-    quadrature = quadrature_of_moments(moments, scheme)
+    quadrature = quadrature or quadrature_of_moments(moments, scheme)
     products = moments.products[SCHEMES.index(scheme)] / quadrature.count
     equation = FirstOrder(namespace(moments).asarray(scheme == "euler"), moments.grid.held)
     return Terms(equation, products, quadrature)
@@ -54,10 +55,9 @@ def terms_of(moments: Moments, scheme: str) -> Terms:
 
 def _covariance_terms() -> Float[Array, "order+1 order+1 order+1"]:
     """Cov(v) is linear in the entries of a variogram; these are its matrices."""
-    differences = np.eye(ORDER + 1) - np.eye(ORDER + 1, k=1)
     distance = np.abs(np.subtract.outer(np.arange(ORDER + 1), np.arange(ORDER + 1)))
     terms = [np.ones(distance.shape)] + [-1.0 * (distance == k) for k in range(1, ORDER + 1)]
-    return differences @ np.array(terms) @ differences.T
+    return DIFFERENCES[0] @ np.array(terms) @ DIFFERENCES[0].T
 
 
 def _continuous_filter(variogram: Float[Array, " order+1"]) -> Filter:

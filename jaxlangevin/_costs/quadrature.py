@@ -128,7 +128,7 @@ def _occupancy(
 ) -> Quadrature:
     """From `node_sums`, and the mean squares of the increments over one step and over `lag`."""
     xp, counts = namespace(basis, sums), sums[..., 0]
-    means = sums[..., 1:] / xp.maximum(counts, 1)[..., None]
+    means = sums[..., 1:] / xp.where(counts > 0, counts, 1)[..., None]
     values, slope, curvature = basis.design(means[..., 0])
     forcings = means.reshape(len(values), -1)[:, 1:].T
     of_w = (curvature @ basis.integral * s[:, None] for s in forcings)
@@ -153,7 +153,8 @@ def quadrature_of_moments(
     squares = products[0, 0], products[-1, -1], across @ products @ across
     sums = histogram[..., :2]
     if moments.drive is not None:  # its sums are over the samples of the first histogram
-        share = histogram[..., :1] / xp.maximum(moments.histogram[0, ..., :1], 1)
+        counts = moments.histogram[0, ..., :1]
+        share = histogram[..., :1] / xp.where(counts > 0, counts, 1)
         sums = xp.concatenate([sums, moments.drive * share], axis=-1)
     return _occupancy(moments.grid, sums, *squares)
 

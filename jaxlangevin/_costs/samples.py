@@ -84,6 +84,11 @@ def scored_by(shocks: Shocks | HeavyShocks, errors: Errors, flags: Flags) -> Sco
     return Scored(costs, costs[None], products, e, slope, left, log_variance, last)
 
 
+def _off(sums: Float[Array, " held"], count: Scalar) -> Float[Array, " held"]:
+    xp, scale = namespace(sums), count**0.5 / CORRELATION_TOLERANCE / sums[:1]
+    return xp.concatenate([xp.log(sums[:1] / count) / VARIANCE_TOLERANCE, scale * sums[1:]])
+
+
 def mismatches(
     sums: Float[Array, " held"], count: Scalar
 ) -> tuple[Float[Array, " held"], Float[Array, "held held"]]:
@@ -93,9 +98,8 @@ def mismatches(
     """
     if not len(sums):
         return sums, np.zeros((0, 0))
-    scale = count**0.5 / CORRELATION_TOLERANCE / sums[0]
-    off = np.r_[np.log(sums[0] / count) / VARIANCE_TOLERANCE, scale * sums[1:]]
-    slopes = scale * np.eye(len(sums))
+    off = _off(sums, count)
+    slopes = count**0.5 / CORRELATION_TOLERANCE / sums[0] * np.eye(len(sums))
     slopes[:, 0] = np.r_[1 / VARIANCE_TOLERANCE, -off[1:]] / sums[0]
     return off, slopes
 
@@ -106,6 +110,18 @@ def _copies(params: Params, flags: Flags) -> Params:
 
 def _scored(copies: Params, block: Block) -> Scored:
     return scored_by(copies.shocks, block.whitener.errors(copies), block.flags)
+
+
+def summed_cost(params: Params, blocks: list[Block], count: float) -> Scalar:
+    """−log p of all `count` samples, and the price of the mismatches. Blocks run one at a time."""
+
+    @jax.checkpoint  # type: ignore[attr-defined]
+    def sums(block: Block) -> tuple[Scalar, Float[Array, " held"]]:
+        scored = _scored(_copies(params, block.flags), block)
+        return scored.costs.sum(), scored.products.sum(axis=(1, 2))
+
+    costs, products = jax.lax.map(sums, jax.tree.map(lambda *parts: jnp.stack(parts), *blocks))
+    return costs.sum() + jnp.sum(_off(products.sum(axis=0), count) ** 2) / 2
 
 
 @Program

@@ -10,11 +10,12 @@ from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import Array
 from .._base.trees import filled, layout_of
 from .._model.basis import locate, powers
+from .._model.constraint import Constraint
 from .._model.equation import functions_of
 from .._model.kicks import Bursts
 from .._model.mixture import compact
@@ -54,6 +55,16 @@ def _directions(params: Params) -> Float[Array, "P+K N"]:
     layout, still = layout_of(params), filled(params, False)
     free = still._replace(noise=params.noise.free_mask(), splines=Splines(False, True))
     return np.vstack([params.level_axis(), np.eye(layout.size)[layout.flatten(free)]])
+
+
+def _movable(
+    params: Params, directions: Float[Array, "P+K N"], constraint: Constraint | None
+) -> Bool[Array, " P+K"]:
+    """What a formula sets stays as it was fitted, and so does a θ that is held."""
+    if constraint is None:
+        return np.ones(len(directions), bool)
+    free = layout_of(params).flatten(constraint.untied(filled(params, True)))
+    return ~directions[:, ~free].any(axis=1)
 
 
 def _variogram(samples: Samples) -> tuple[Int[Array, " L"], Float[Array, " L"]]:
@@ -168,7 +179,7 @@ class _Comparer:
 
 
 def _calibration_of(
-    candidate: Candidate, start: Params, samples: Samples, blur: Blur
+    candidate: Candidate, start: Params, samples: Samples, blur: Blur, constraint: Constraint | None
 ) -> Calibration | None:
     """From `start`, which is near the `candidate`'s minimum. None if nothing is to be mended.
 
@@ -190,15 +201,18 @@ def _calibration_of(
     # Where the likelihood is flat in the noise, a move by a factor of e still counts for a little.
     timid = 1e-3 * (np.arange(len(directions)) < len(directions) - len(start.splines.velocity))
     curvature = steadied(directions @ candidate.curvature @ directions.T)
-    metric = curvature + np.diag(timid)
+    metric, movable = curvature + np.diag(timid), _movable(start, directions, constraint)
+    if not movable.any():
+        return Calibration(0 * directions[0], 0.0, best.worst)
 
     def cost(trial: _Trial) -> float:
         return float(trial.move @ metric @ trial.move / 2 + trial.mismatch @ trial.mismatch)
 
     def step_from(trial: _Trial) -> Float[Array, " P+K"]:
         pull = 2 * (response := comparer.response(trial)).T
-        step = np.linalg.solve(
-            metric + pull @ response, metric @ trial.move + pull @ trial.mismatch
+        step, gradient = np.zeros(len(movable)), metric @ trial.move + pull @ trial.mismatch
+        step[movable] = np.linalg.solve(
+            (metric + pull @ response)[np.ix_(movable, movable)], gradient[movable]
         )
         return step / max(np.abs(step[timid > 0]).max(), 1)
 
@@ -220,10 +234,16 @@ def calibrated(found: Estimate) -> Estimate:
     """`found`, moved if its shocks are heavy and its simulation strays. Its bands span the move."""
     if not found.params.shocks.is_heavy or found.samples is None:
         return found
-    if not (calibration := _calibration_of(found.best, found.params, found.samples, found.blur)):
+    if not (
+        calibration := _calibration_of(
+            found.best, found.params, found.samples, found.blur, found.constraint
+        )
+    ):
         return found
     first, *others = found.uncertainty.profiles
-    first = reordered(moved_by(first, calibration.move))
+    if not found.best.likelihood.admits((moved := moved_by(first, calibration.move)).centre):
+        return found._replace(calibration=Calibration(0 * calibration.move, 0.0, np.inf))
+    first = reordered(moved)
     pointwise = found.best.likelihood.pointwise(first.centre)
     return found._replace(
         uncertainty=found.uncertainty._replace(profiles=(first, *others)),

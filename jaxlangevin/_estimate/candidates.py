@@ -4,13 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.trees import filled, layout_of, stack, unstack
-from .._costs.prior import LocalPrior, local_prior
+from .._costs.prior import LocalPrior
 from .._model.noise import Noise
 from .._model.params import Params
 from .._model.splines import Splines
@@ -74,12 +75,40 @@ class Candidate:
 
     @cached_property
     def prior(self) -> LocalPrior:
-        return local_prior(self.params, self.weights, self.likelihood.quadrature)
+        return self.likelihood.prior(self.params, self.weights)
+
+    @cached_property
+    def directions(self) -> Float[Array, "N n"]:
+        """The independent moves of all that was fitted."""
+        return self.likelihood.directions(self.params, self.params.free(True, self.spec.fits_noise))
+
+    @cached_property
+    def information(self) -> Float[Array, "N N"]:
+        """Of all samples and the prior, as intervals need it."""
+        (final,) = self.likelihood.curvature(stack([self.params]), self.weights[None], True)
+        return final * self.likelihood.count
+
+    @cached_property
+    def gradient(self) -> Float[Array, " N"]:
+        """Of the same. It vanishes along the `directions`."""
+        scorer = self.likelihood.scorer(self.params, self.weights)
+        return (
+            scorer.evaluate(layout_of(self.params).flatten(self.params)).gradient
+            * self.likelihood.count
+        )
 
     @cached_property
     def covariance(self) -> Float[Array, "N N"]:
-        (final,) = self.likelihood.curvature(stack([self.params]), self.weights[None], True)
-        return covariance_of(final * self.likelihood.count, self.params, self.spec.fits_noise)
+        return covariance_of(self.information, self.directions)
+
+    @property
+    def degrees_of_freedom(self) -> float:
+        """The number of parameters, less the share of each that the penalty has settled."""
+        pairs = zip(self.weights * self.likelihood.count, self.prior.bend_slopes, strict=True)
+        settled = sum(
+            2 * weight * ((rows @ self.covariance) * rows).sum() for weight, rows in pairs
+        )
+        return float(self.directions.shape[1] - settled)
 
     def drift_error(self, covariance: Float[Array, "N N"]) -> float:
         """The RMS standard error of its `velocity`, over the samples."""
@@ -91,17 +120,20 @@ class Candidate:
         """How far the `other`'s drift lies from this one's, in standard errors."""
         nodes, information = self.likelihood.quadrature, self.curvature * self.likelihood.count
         change = nodes.u @ (other.params.splines.velocity - self.params.splines.velocity)
-        error = self.drift_error(covariance_of(information, self.params, self.spec.fits_noise))
+        error = self.drift_error(covariance_of(information, self.directions))
         return float(np.sqrt(nodes.weights @ change**2) / error)
 
     @cached_property
     def quadratic(self) -> Quadratic:
-        """The cost in the splines' coefficients, with the rest held."""
-        mask = filled(self.params, False)._replace(splines=filled(self.params.splines, True))
-        moving = layout_of(self.params).flatten(mask)
-        slopes = [slope[:, moving] for slope in self.prior.bend_slopes]
-        curvature = self.curvature[np.ix_(moving, moving)]
-        return Quadratic(curvature, self.prior.bends, slopes, self.weights, self.likelihood.count)
+        """The cost in the smoothed coefficients, with the rest held."""
+        moves, smoothed = (
+            self.likelihood.smoothed_moves(self.params),
+            np.broadcast_to(self.likelihood.smoothed, len(self.weights)),
+        )
+        bends = [*compress(self.prior.bends, smoothed)]
+        slopes = [slope @ moves for slope in compress(self.prior.bend_slopes, smoothed)]
+        curvature = moves.T @ self.curvature @ moves
+        return Quadratic(curvature, bends, slopes, self.weights[smoothed], self.likelihood.count)
 
     @cached_property
     def evidence(self) -> float:
@@ -110,15 +142,14 @@ class Candidate:
 
 
 def covariance_of(
-    information: Float[Array, "N N"], params: Params, fits_noise: bool
+    information: Float[Array, "N N"], directions: Float[Array, "N n"]
 ) -> Float[Array, "N N"]:
-    """The inverse of the penalised information, zero for a parameter that was not fitted."""
-    free = np.ix_(*2 * [layout_of(params).flatten(params.free(True, fits_noise))])
-    curvature = steadied(information[free])
+    """The inverse of the penalised information along the `directions` that were fitted."""
+    used = np.ix_(*2 * [directions.any(axis=1)])  # what was not fitted may have any information
+    moves = directions[directions.any(axis=1)]
+    curvature = steadied(moves.T @ information[used] @ moves)
     scale = np.outer(*2 * [np.diag(curvature) ** -0.5])
-    covariance = np.zeros_like(information)
-    covariance[free] = np.linalg.inv(curvature * scale) * scale
-    return covariance
+    return directions @ (np.linalg.inv(curvature * scale) * scale) @ directions.T
 
 
 def log_thetas(noise: Noise) -> Float[Array, " n"]:
@@ -146,7 +177,7 @@ def candidates_at(
     """From each end, with its form and its weights. One whose curvature is not finite is none."""
     if not (ends := list(ends)):
         return []
-    points = [end.parameters._replace(noise=end.parameters.noise.ordered()) for end, *_ in ends]
+    points = [likelihood.ordered(end.parameters) for end, *_ in ends]
     curvatures = likelihood.curvature(stack(points), np.array([end[2] for end in ends]), False)
     return [
         Candidate(likelihood, point, spec, weights, float(end.value), int(end.status), curvature)
@@ -160,9 +191,19 @@ def _reweighted(candidate: Candidate) -> tuple[Float[Array, " W"], Params]:
 
     Left where it was, a rough curve under a heavier penalty can slide into another basin.
     """
-    weights, move = best_weights(candidate.quadratic, candidate.likelihood.least_weights)
-    old = candidate.params.splines
-    move = layout_of(old).unflatten(move)
+    likelihood, weights, old = (
+        candidate.likelihood,
+        candidate.weights.copy(),
+        candidate.params.splines,
+    )
+    smoothed = np.broadcast_to(likelihood.smoothed, len(weights))
+    least = np.broadcast_to(likelihood.least_weights, len(weights))[smoothed]
+    weights[smoothed], move = best_weights(candidate.quadratic, least)
+    move = (
+        layout_of(candidate.params)
+        .unflatten(likelihood.smoothed_moves(candidate.params) @ move)
+        .splines
+    )
     change = np.clip(move.log_h, -1, 1)  # where data are few, the quadratic is no guide
     # The quadratic holds for u, which is `velocity` times the geometric mean of h.
     velocity = (old.velocity * (1 + move.log_h.mean()) + move.velocity) * np.exp(-change.mean())
@@ -174,6 +215,7 @@ def polish(candidates: list[Candidate], reweigh: bool) -> list[Candidate]:
     """Follow each to its very end; with `reweigh`, twice, each time at its likeliest weights."""
     likelihood, noisy = candidates[0].likelihood, np.array([c.spec.fits_noise for c in candidates])
     tolerance = likelihood.tolerances.final / likelihood.count
+    reweigh = reweigh and bool(np.any(likelihood.smoothed))
     for _ in range(1 + reweigh):
         weights, points = stack((c.weights, c.params) for c in candidates)
         weights, starts = stack(map(_reweighted, candidates)) if reweigh else (weights, points)

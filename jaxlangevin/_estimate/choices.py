@@ -8,11 +8,12 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._base.errors import InputError, counted, one_of, plain, positive
+from .._base.errors import InputError, counted, one_of, option, plain, positive
 from .._base.trees import layout_of
+from .._model.constraint import Constraint
 from .._model.equation import SCHEMES
 from .._model.mixture import MOST
-from .._model.noise import Noise, White
+from .._model.noise import LOG_THETA_RANGE, Noise, White
 from .._model.params import Params
 from .._model.sensor import SensorSpec, sensor_spec_of
 
@@ -31,6 +32,7 @@ class Choices(NamedTuple):
     shocks: str | None = None
     calibrate: bool = True
     filters: bool = True  # whether a search for the noise may fit the sensor a filter
+    constraint: Constraint | None = None  # any formulas, and a θ that is held
 
     @property
     def needs_spectra(self) -> bool:
@@ -103,9 +105,20 @@ def read_choices(options: Mapping[str, Any], dt: float, forcings: int = 0) -> Ch
         smoothing = smoothing[[0, 1, *[0] * forcings]]  # a response is held as the drift is
     scheme = None if options["scheme"] == "auto" else options["scheme"]
     start = None if start is None else positive("theta_start", start) / dt
+    if options["theta"] is not None:
+        if start is not None:
+            raise InputError("theta holds θ and theta_start only begins there; give one of them")
+        start = positive("theta", options["theta"]) / dt
+        if not LOG_THETA_RANGE[0] <= np.log(start) <= LOG_THETA_RANGE[1]:
+            raise InputError(
+                f"theta is {start:.3g} steps, and must be from 0.02 to 1e7; give it in the unit of "
+                f"dt. For no memory, give {option('hidden', 'white')}"
+            )
     one_of("kalman", kalman := options["kalman"], (None, True, False))
     kalman = None if kalman is None else bool(kalman)
     hidden = _read_hidden(options["hidden"])
+    if options["theta"] is not None and isinstance(hidden, White):
+        raise InputError('hidden="white" has no θ to hold')
     sensor_spec = sensor_spec_of(options["exposure"], options["max_frequency"], dt)
     one_of("shocks", options["shocks"], ("auto", "normal", "heavy"))
     shocks = None if options["shocks"] == "auto" else options["shocks"]

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
+from .._model.constraint import Constraint
 from .._model.params import Params
 from .._model.sensor import Blur, SensorSpec
 from .._moments.moments import Moments
@@ -15,11 +16,14 @@ from .._tuning import LOST_RATE, OPEN_GAP, PRICE
 from .candidates import Candidate
 from .decisions import Decision
 from .faster_drift import FasterDrift
+from .hypothesis import Hypothesis
 from .likelihood import Pointwise
+from .parameters import Miss, hypothesis_of, miss_of
 from .periodogram import Periodogram
 from .profiles import ThetaProfile, profile_of, sandwich_of
 from .proposal import Proposal
 from .refinement import Outcome
+from .rejection import score_tests
 from .residuals import departs, lead
 from .uncertainty import ProfileUncertainty
 
@@ -57,7 +61,10 @@ class Estimate(NamedTuple):
     blur: Blur
     filter: Float[Array, " terms"] | None  # the `Sensor.filter` within that blur
     assumes_noise: bool  # whether a faster drift under a slower noise fits as well
+    constraint: Constraint | None
+    hypothesis: Hypothesis
     calibration: Calibration | None = None
+    miss: Miss | None = None
 
     @property
     def params(self) -> Params:
@@ -65,23 +72,25 @@ class Estimate(NamedTuple):
         return self.uncertainty.profiles[0].centre
 
 
+def _bias(candidate: Candidate, kalman: str) -> float:
+    """A Gaussian filter errs by up to half the noise's share of the variance. A bias that called
+    for the Kalman stage in vain is left to a finding, since its estimate is no longer to be
+    trusted.
+    """
+    step, *others = candidate.bias
+    share = candidate.params.sensor.variance() / candidate.likelihood.quadrature.variance()
+    return share / 2 + step + sum(others) * (kalman == "needless")
+
+
 def _profile(candidate: Candidate, kalman: str, holds: bool, traced: bool) -> ThetaProfile:
     """With the errors that the model gives if it `holds`, and else with measured ones."""
-    likelihood, covariance, (step, *others) = (
-        candidate.likelihood,
-        candidate.covariance,
-        candidate.bias,
-    )
-    # A Gaussian filter errs by up to half the noise's share of the variance. A bias that called for
-    # the Kalman stage in vain is left to a finding, since its estimate is no longer to be trusted.
-    bias = candidate.params.sensor.variance() / likelihood.quadrature.variance() / 2
-    bias += step + sum(others) * (kalman == "needless")
+    likelihood, covariance = candidate.likelihood, candidate.covariance
     if candidate.pointwise is None:
         sandwich = covariance * likelihood.dispersion
     else:
         sandwich = covariance if holds else sandwich_of(candidate)
-    doubt = likelihood.doubt(candidate.params, covariance)
-    return profile_of(candidate, sandwich + np.outer(doubt, doubt), bias, traced)
+    doubts = np.atleast_2d(likelihood.doubt(candidate.params, covariance))
+    return profile_of(candidate, sandwich + doubts.T @ doubts, _bias(candidate, kalman), traced)
 
 
 def _rivals(candidates: Sequence[Candidate]) -> Iterator[Rival]:
@@ -95,7 +104,11 @@ def _rivals(candidates: Sequence[Candidate]) -> Iterator[Rival]:
 
 
 def conclude(
-    outcome: Outcome, faster: FasterDrift, proposal: Proposal, samples: Samples | None
+    outcome: Outcome,
+    faster: FasterDrift,
+    proposal: Proposal,
+    samples: Samples | None,
+    constraint: Constraint | None,
 ) -> Estimate:
     (candidates, decisions, wider), kalman, sensed = outcome
     best, rivals = candidates[0], [*_rivals(candidates)]
@@ -109,10 +122,12 @@ def conclude(
     profiles = (own, *(other for other in (*rest, *faster.doubled) if other.has_errors))
     moments = proposal.moments
     first = proposal.found.candidates[0] if proposal.found else best
+    bias = _bias(best, kalman) + best.likelihood.misfit(best.params) * (kalman == "used")
+    tests = (*score_tests(best, constraint, holds, bias),) if constraint else ()
     return Estimate(
         best,
         [rival for rival in rivals if rival.candidate.spec == best.spec],
-        [*decisions, *faster.decisions],
+        [*decisions, *faster.decisions, *(t.as_decision(best.likelihood.name) for t in tests)],
         ProfileUncertainty(moments.grid, float(moments.dt), profiles),
         kalman,
         moments,
@@ -123,4 +138,22 @@ def conclude(
         best.likelihood.blur(best.params),
         (sensed or best).params.sensor.filter,
         faster.is_open,
+        constraint,
+        Hypothesis(tests=tests),
+    )
+
+
+def with_parameters(found: Estimate) -> Estimate:
+    """With those of any formulas taken out of the profiles, which then hold plain splines."""
+    if found.constraint is None:
+        return found
+    first, *others = found.uncertainty.profiles
+    profiles = [first._replace(centre=found.best.likelihood.tied(first.centre)), *others]
+    hypothesis = hypothesis_of(found.best, profiles, found.constraint)
+
+    miss, bare = miss_of(found.best, found.constraint), (*(p.bare() for p in profiles),)
+    return found._replace(
+        uncertainty=found.uncertainty._replace(profiles=bare, slack=miss.slack),
+        hypothesis=hypothesis._replace(tests=found.hypothesis.tests),
+        miss=miss,
     )

@@ -7,7 +7,7 @@ from .._moments.compute import moments_on
 from .._series.chunks import Samples
 from .calibration import calibrated
 from .choices import Choices
-from .conclusion import Estimate, conclude
+from .conclusion import Estimate, conclude, with_parameters
 from .faster_drift import try_faster_drift
 from .proposal import Data, propose
 from .refinement import refine
@@ -18,8 +18,8 @@ def estimate(data: Data, choices: Choices, progress: bool | None = False) -> Est
     with progress_bar("samples", progress, unit="passes") as bar:
         outcome = refine(proposal, data.samples, choices, bar.update)
     faster = try_faster_drift(outcome.found.candidates[0], proposal, data.samples, choices)
-    found = conclude(outcome, faster, proposal, data.samples)
-    return calibrated(found) if choices.calibrate else found
+    found = conclude(outcome, faster, proposal, data.samples, choices.constraint)
+    return with_parameters(calibrated(found) if choices.calibrate else found)
 
 
 def pilot_fit(basis: Basis, samples: Samples) -> Params:

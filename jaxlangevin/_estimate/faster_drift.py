@@ -12,16 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.trees import filled, layout_of, pick, stack
+from .._base.trees import pick, stack
+from .._model.constraint import Constraint
 from .._model.params import Params
 from .._series.chunks import Samples
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
-from .._solve.smoothing import steadied
 from .._tuning import BETTER, FASTER_DRIFTS, LOST_RATE, TIE
-from .candidates import Candidate
+from .candidates import Candidate, covariance_of
 from .choices import Choices
+from .constrained import constrained
 from .decisions import Decision, between, decision
+from .likelihood import Likelihood
 from .moves import Moves
 from .profiles import ThetaProfile, parabolic_profile
 from .proposal import Proposal
@@ -40,11 +42,10 @@ class FasterDrift(NamedTuple):
     doubled: tuple[ThetaProfile, ...] = ()
 
 
-def _with_noise_held(spectra: SpectralLikelihood, start: Params, weights: np.ndarray) -> Solution:
-    starts = stack([start])
-    free = filled(starts, False)._replace(splines=filled(starts.splines, True))
-    tolerance = spectra.tolerances.search / spectra.count
-    return pick(spectra.minimise(starts, weights[None], free, tolerance), 0)
+def _with_noise_held(likelihood: Likelihood, start: Params, weights: np.ndarray) -> Solution:
+    starts = stack([likelihood.adopted(start)])
+    tolerance = likelihood.tolerances.search / likelihood.count
+    return pick(likelihood.minimise(starts, weights[None], starts.of_curves(), tolerance), 0)
 
 
 def _stiffer(weights: np.ndarray) -> np.ndarray:
@@ -52,12 +53,14 @@ def _stiffer(weights: np.ndarray) -> np.ndarray:
     return weights * np.r_[FASTER_DRIFTS[0] ** 2, np.ones(len(weights) - 1)]
 
 
-def _gain(spectra: SpectralLikelihood, start: Params, weights: np.ndarray) -> float:
+def _gain(
+    spectra: SpectralLikelihood, start: Params, weights: np.ndarray, constraint: Constraint | None
+) -> float:
     """Of a drift that is twice as fast, with the noise to match."""
     nodes, factor = spectra.quadrature, FASTER_DRIFTS[0]
 
     def fitted(likelihood: SpectralLikelihood, weights: np.ndarray) -> tuple[float, float]:
-        end = _with_noise_held(likelihood, start, weights)
+        end = _with_noise_held(constrained(likelihood, constraint), start, weights)
         return float(end.value), float(nodes.recovery(end.parameters.splines))
 
     (cost, rate), gains = fitted(spectra, weights), []
@@ -68,20 +71,15 @@ def _gain(spectra: SpectralLikelihood, start: Params, weights: np.ndarray) -> fl
 
 
 def _doubled(
-    spectra: SpectralLikelihood, starts: Iterable[Params], weights: np.ndarray
+    spectra: Likelihood, starts: Iterable[Params], weights: np.ndarray
 ) -> Iterator[ThetaProfile]:
     """From the first start. Its noise is held, for set free it would run along a flat ridge."""
     for start in islice(starts, 1):
-        end = _with_noise_held(spectra, spectra.adopted(start), weights)
-        centre, layout = end.parameters, layout_of(end.parameters)
-        curves = layout.flatten(
-            filled(centre, False)._replace(splines=filled(centre.splines, True))
-        )
+        centre = (end := _with_noise_held(spectra, start, weights)).parameters
         information = spectra.curvature(stack([centre]), weights[None], False)[0] * spectra.count
         is_resolved = spectra.quadrature.rate(centre.splines) < LOST_RATE
         if end.status == Status.CONVERGED and is_resolved and np.isfinite(information).all():
-            covariance, own = np.zeros_like(information), np.ix_(curves, curves)
-            covariance[own] = np.linalg.inv(steadied(information[own]))
+            covariance = covariance_of(information, spectra.directions(centre, centre.of_curves()))
             yield parabolic_profile(centre, covariance, covariance * spectra.dispersion)
 
 
@@ -89,7 +87,8 @@ def _with_a_part(
     spectra: SpectralLikelihood, start: Params, choices: Choices
 ) -> tuple[Candidate, Candidate] | None:
     """The fitted form, and the best that has a further OU part and a clearly faster drift."""
-    if not (own := select(spectra, [start], choices).candidates):
+    allowed = constrained(spectra, choices.constraint)
+    if not (own := select(allowed, [start], choices).candidates):
         return None
     nodes, moves = spectra.quadrature, Moves(spectra, choices)
     least = nodes.recovery(own[0].params.splines) * FASTER_DRIFTS[0] ** (1 / 3)
@@ -98,7 +97,7 @@ def _with_a_part(
         is_resolved = nodes.rate(params.splines) < LOST_RATE
         return is_resolved and nodes.recovery(params.splines) > least and moves.admits(params)
 
-    found = select(spectra, moves.slower_noises(own[0]), choices, admits=admits).candidates
+    found = select(allowed, moves.slower_noises(own[0]), choices, admits=admits).candidates
     return next(((own[0], c) for c in found if c.converged and admits(c.params)), None)
 
 
@@ -110,12 +109,13 @@ def try_faster_drift(
     if choices.hidden is not None or is_circle or proposal.spectral is None:
         return FasterDrift()
     spectra, start = proposal.spectra_around(best, samples)
-    start = spectra.adopted(start)
+    constraint = choices.constraint and choices.constraint.in_steps_of(proposal.stride)
+    start = spectra.adopted(start)._replace(formula=start.formula)
     weights = np.maximum(
         best.weights * best.likelihood.count / spectra.count, spectra.least_weights
     )
     with np.errstate(all="ignore"):
-        if (gain := _gain(spectra, start, weights)) == -np.inf:
+        if (gain := _gain(spectra, start, weights, constraint)) == -np.inf:
             return FasterDrift()
     said = "the fitted drift", "a faster drift under a slower noise"
     decisions: tuple[Decision, ...] = (
@@ -127,7 +127,7 @@ def try_faster_drift(
         return FasterDrift(is_open, (), decisions)
     starts = Moves(spectra, choices).slower_noises(replace(best, params=start))
     doubled, pair = (
-        _doubled(spectra, starts, _stiffer(weights)),
+        _doubled(constrained(spectra, constraint), starts, _stiffer(weights)),
         _with_a_part(spectra, start, choices),
     )
     decisions += (between(*pair),) if pair else ()

@@ -12,7 +12,7 @@ from .._costs.whiteners import Errors
 from .._model.mixture import ABSENT
 from .._model.shocks import STEADY, VOLATILITIES, HeavyShocks, Shocks
 from .._solve.lbfgs import Limits
-from .._solve.scoring import Evaluation, minimise_by_scoring
+from .._solve.scoring import Evaluation, Scorer, minimise_by_scoring
 from .._tuning import (
     FEWEST_VOLATILITY_TIMES,
     PRICE,
@@ -56,7 +56,7 @@ def _fitted(
     free = layout.flatten((start.free_mask()._replace(carry=False), True))
     limits = Limits(free, np.ones(layout.size), SAMPLE_TOLERANCES[1] / count)
     first = layout.flatten((start.confined(slowest), 0.0))
-    end = minimise_by_scoring(evaluate, lambda _: information[-1], first, limits)
+    end = minimise_by_scoring(Scorer(evaluate, lambda _: information[-1]), first, limits)
     return layout.unflatten(end.parameters)[0], end.value * count
 
 

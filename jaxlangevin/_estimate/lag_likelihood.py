@@ -1,5 +1,6 @@
 """The likelihood of one OU noise, over the lagged moments."""
 
+from collections.abc import Callable
 from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any
@@ -7,11 +8,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Array
+from .._base.arrays import Array, Scalar
 from .._base.threads import threaded_map
-from .._base.trees import joined, stack
+from .._base.trees import joined, layout_of, pick, stack
 from .._costs.likelihood import (
     Terms,
+    cost_offset,
     penalised_cost,
     penalised_curvature,
     terms_of,
@@ -25,11 +27,16 @@ from .._moments.moments import Moments, tail_factor
 from .._series.chunks import Samples
 from .._series.lanes import BRIDGE
 from .._series.views import from_rows, in_one_array, pieces
-from .._solve.batches import Objective, Solution, inspect, minimise
-from .._tuning import BLOCKS, MOMENT_TOLERANCES
+from .._solve.batches import Local, Objective, Solution, inspect, minimise
+from .._solve.scoring import Evaluation, Scorer
+from .._tuning import BLOCKS, CONTENDING, MOMENT_TOLERANCES
 from .likelihood import Likelihood, Pointwise, Tolerances
 
 LIKELIHOOD = Objective(penalised_cost, penalised_curvature)
+
+
+def _whole_cost(weights: Float[Array, " W"], terms: Any, params: Params) -> Scalar:
+    return penalised_cost(params, weights, terms) + cost_offset(terms.quadrature.basis)
 
 
 class LagLikelihood(Likelihood):
@@ -41,12 +48,13 @@ class LagLikelihood(Likelihood):
         self.moments, self.scheme, self.samples = moments, scheme, samples
         self.terms, self.dispersion = self.terms_of(moments), tail_factor(moments)
         self.quadrature, self.count = self.terms.quadrature, float(self.terms.quadrature.count)
+        self._latest: tuple[Any, Local] | None = None
 
     def under(self, scheme: str) -> Likelihood | None:
         return LagLikelihood(self.moments, scheme, self.samples)
 
     def adopted(self, params: Params) -> Params:
-        return params
+        return params._replace(formula=None)
 
     def terms_of(self, moments: Moments) -> Any:
         """What the cost reads of any moments on the same knots."""
@@ -63,14 +71,46 @@ class LagLikelihood(Likelihood):
         free: Params,
         tolerance: float,
         bar: float = np.inf,
-        progress: bool | None = False,
     ) -> Solution:
         limits: dict = {"tolerance": tolerance, "free": free, "max_step": starts.max_step()}
-        return minimise(LIKELIHOOD, starts, weights, self.terms, progress=progress, **limits)
+        return minimise(LIKELIHOOD, starts, weights, self.terms, **limits)
+
+    def _around(self, point: Params, weights: Float[Array, " W"]) -> Local:
+        """A search from the host begins where the last one ended, so that evaluation is kept."""
+        key = layout_of(point).flatten(point).tobytes(), weights.tobytes()
+        if self._latest is None or self._latest[0] != key:
+            self._latest = (
+                key,
+                pick(inspect(LIKELIHOOD, stack([point]), weights[None], self.terms), 0),
+            )
+        return self._latest[1]
+
+    def scorer(self, like: Params, weights: Float[Array, " W"]) -> Scorer:
+        """The information is renewed after a long step. After a short one, secants do better."""
+        layout, latest = layout_of(like), {}
+        known: list[Array] = []
+        none = np.zeros((layout.size, layout.size))
+
+        def evaluate(flat: Float[Array, " N"]) -> Evaluation:
+            value, gradient, curvature = self._around(layout.unflatten(flat), weights)
+            latest[flat.tobytes()] = curvature
+            return Evaluation(value, gradient, none)
+
+        def information(flat: Float[Array, " N"]) -> Float[Array, "N N"]:
+            if not known or (move := flat - known[0]) @ known[1] @ move * self.count > CONTENDING:
+                known[:] = flat, latest[flat.tobytes()]
+            return known[1]
+
+        return Scorer(evaluate, information)
+
+    def pure(self, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
+        return partial(_whole_cost, weights, self.terms)
 
     def curvature(
         self, points: Params, weights: Float[Array, "M W"], final: bool
     ) -> Float[Array, "M N N"]:
+        if len(weights) == 1:
+            return self._around(pick(points, 0), weights[0]).curvature[None]
         return inspect(LIKELIHOOD, points, weights, self.terms).curvature
 
     def pointwise(self, point: Params) -> Pointwise | None:

@@ -1,17 +1,22 @@
 """What the search asks of a likelihood, be it of moments or of samples."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from .._base.arrays import Array
+from .._base.arrays import Array, Scalar
+from .._base.trees import filled, layout_of, pick, stack, unstack
+from .._costs.prior import LocalPrior, local_prior
 from .._costs.quadrature import Quadrature
 from .._model.params import Params
 from .._model.sensor import SHARP, SHARP_SENSOR, Blur, SensorSpec
-from .._solve.batches import Solution
-from .._tuning import COARSE_RATE, NOISE_BIAS, STEP_BIAS
+from .._solve.batches import Solution, make_limits
+from .._solve.lbfgs import Limits
+from .._solve.scoring import Scorer
+from .._tuning import COARSE_RATE, CONTENDING, NOISE_BIAS, STEP_BIAS
 from .periodogram import Periodogram, periodogram_of
 
 
@@ -55,6 +60,28 @@ def scatter(sums: Float[Array, "blocks N"], counts: Float[Array, " blocks"]) -> 
     return centred.T @ centred * len(counts) / max(len(counts) - 1, 1) / max(counts.sum(), 1)
 
 
+def one_by_one(
+    minimum: Callable[[Params, Float[Array, " W"], Limits, float], Solution],
+    count: float,
+    starts: Params,
+    weights: Float[Array, "M W"],
+    free: Params,
+    tolerance: float,
+    bar: float,
+) -> Solution:
+    """`Likelihood.minimise`, from the flat `minimum` of one start. Each lowers the bar for the
+    next.
+    """
+    layout, ends = layout_of(starts, batched=True), []
+    limits = make_limits(layout, len(weights), free, starts.max_step(), tolerance)
+    for k, start in enumerate(unstack(starts)):
+        ends.append(minimum(start, weights[k], pick(limits, k), bar))
+        if np.any(free.log_theta):
+            bar = min(bar, ends[-1].value + CONTENDING / count)
+    found = stack(ends)
+    return found._replace(parameters=layout.unflatten(found.parameters))
+
+
 class Likelihood(ABC):
     """A penalised negative log-likelihood a sample. `points` and `weights` have a row for each."""
 
@@ -66,6 +93,7 @@ class Likelihood(ABC):
     profile_strides: tuple[float, float]  # the spacing and the last root that a profile is given
     sensor_spec = SensorSpec()
     least_weights: Float[Array, "*W"] = 0.0  # of the roughness, below which the cost misleads
+    smoothed: Bool[Array, "*W"] = True  # which curves have a penalty
     dispersion = 1.0  # by how much heavy tails that it does not know of inflate a chance gain
 
     @abstractmethod
@@ -84,6 +112,14 @@ class Likelihood(ABC):
         """`tolerance` is a sample. A start that has no hope of a cost below `bar` may stall."""
 
     @abstractmethod
+    def scorer(self, like: Params, weights: Float[Array, " W"]) -> Scorer:
+        """For a search from the host, among flat points of this layout."""
+
+    @abstractmethod
+    def pure(self, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
+        """The cost as a function that JAX can transform, in the data's units."""
+
+    @abstractmethod
     def curvature(
         self, points: Params, weights: Float[Array, "M W"], final: bool
     ) -> Float[Array, "M N N"]:
@@ -96,6 +132,35 @@ class Likelihood(ABC):
     @abstractmethod
     def scores(self, point: Params) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
         """The gradient of the summed cost in each of some long blocks, and their sizes."""
+
+    @property
+    def unconstrained(self) -> "Likelihood":
+        return self
+
+    def tied(self, point: Params) -> Params:
+        """The nearest model that it allows."""
+        return point
+
+    def ordered(self, point: Params) -> Params:
+        """With θ that of the part that a fit names."""
+        return point._replace(noise=point.noise.ordered())
+
+    def admits(self, point: Params) -> bool:
+        return True
+
+    def directions(self, point: Params, free: Params) -> Float[Array, "N n"]:
+        """The independent flat moves that the parameters with these marks can make."""
+        return np.eye(len(marks := layout_of(point).flatten(free)))[:, marks]
+
+    def smoothed_moves(self, point: Params) -> Float[Array, "N n"]:
+        """Those of the coefficients that have a penalty."""
+        of_u, of_h = np.broadcast_to(self.smoothed, self.quadrature.penalties)[:2]
+        splines = filled(point.splines, True)._replace(log_h=of_h, velocity=of_u)
+        marks = layout_of(point).flatten(filled(point, False)._replace(splines=splines))
+        return np.eye(len(marks))[:, marks]
+
+    def prior(self, point: Params, weights: Float[Array, " W"]) -> LocalPrior:
+        return local_prior(point, weights, self.quadrature)
 
     def under(self, scheme: str) -> "Likelihood | None":
         """That of the same terms under another scheme, if it has one."""
@@ -115,8 +180,8 @@ class Likelihood(ABC):
         step = trapezoid_bias(rate) if self.scheme == "continuous" else 0.0
         return Bias(step, NOISE_BIAS * share / max(1 - share, 1e-3))
 
-    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:
-        """A move of the parameters that its own assumptions leave open."""
+    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, "*moves N"]:
+        """One move of the parameters, or several, that its own assumptions leave open."""
         return np.zeros(len(covariance))
 
     def blur(self, point: Params, beyond: SensorSpec = SHARP_SENSOR) -> Blur:

@@ -29,6 +29,12 @@ class ThetaProfile(NamedTuple):
     def has_errors(self) -> bool:
         return bool(np.isfinite(self.covariance).all() and np.isfinite(self.sandwich).all())
 
+    def bare(self) -> "ThetaProfile":
+        """Without the parameters of any formulas."""
+        points, centre = (p._replace(formula=None) for p in (self.points, self.centre))
+        own = slice(layout_of(centre).size)
+        return ThetaProfile(points, self.roots, centre, *(c[own, own] for c in self[3:]))
+
 
 def widening(
     covariance: Float[Array, "N N"], sandwich: Float[Array, "N N"], gradient: Float[Array, "*n N"]

@@ -1,6 +1,6 @@
 """The search over moments: the record's own, or where it has none, those of an even copy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -17,9 +17,10 @@ from .._moments.features import node_sums
 from .._moments.moments import WINDOW, Moments
 from .._series.chunks import Samples
 from .._series.views import in_one_array
-from .._tuning import COPY_HIGHEST, FEWEST_WINDOWS, FILTER_ORDERS, MOST_CONTENDERS
+from .._tuning import CONTENDING, COPY_HIGHEST, FEWEST_WINDOWS, FILTER_ORDERS, MOST_CONTENDERS
 from .candidates import Candidate, log_thetas
 from .choices import Choices
+from .constrained import constrained
 from .euler import try_euler
 from .gridding import gridded, pace_of
 from .lag_likelihood import LagLikelihood
@@ -141,6 +142,41 @@ def _is_plain(found: Selection) -> bool:
     return not found.candidates or found.candidates[0].spec.is_plain
 
 
+def _under_constraint(found: Selection, choices: Choices) -> Selection:
+    """The splines' minima, each moved to the nearest that the formulas and a held θ allow."""
+
+    def moved(candidates: Sequence[Candidate]) -> Selection:
+        first, *others = candidates
+        starts = [first.params]
+        if choices.constraint.log_theta is not None and first.spec.is_sum:  # type: ignore[union-attr]
+            starts += Moves(first.likelihood, choices).firsts([choices.theta_start])  # type: ignore[list-item]
+
+        def hopeful(best: Candidate) -> list[Params]:
+            """No formula fits better than the splines did in the same basin."""
+            bar, rest = (
+                best.value + CONTENDING * first.likelihood.dispersion / first.likelihood.count,
+                others[:],
+            )
+            others.clear()
+            return [other.params for other in rest if other.value < bar]
+
+        likelihood = constrained(first.likelihood, choices.constraint)
+        found = select(likelihood, starts, choices, hopeful, like=first)
+        return found if found.candidates or not others else moved(others)
+
+    own = moved(found.candidates)
+    if not own.candidates and choices.constraint.log_theta is not None:  # type: ignore[union-attr]
+        raise InputError(
+            "no fit with these parts has its largest at the θ that was given; leave out `theta`, "
+            "or name fewer parts in `hidden`"
+        )
+    forms = [*found.wider[:1], *(c for c in found.wider[1:] if not c.spec.is_plain)]
+    wider = moved(forms).candidates if len(forms) > 1 else []
+    decisions = [decision for decision in found.decisions if decision.subject != "basin"]
+    wider = sorted(wider, key=lambda c: not c.spec.is_plain)
+    return Selection(required(own).candidates, decisions + own.decisions, wider)
+
+
 def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal:
     """One OU noise is fitted to the lags, which gaps and the ends of tracks leave exact."""
     moments, series, samples = data
@@ -153,6 +189,8 @@ def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal
         return SpectralLikelihood(own, spec, samples)
 
     def proposal(found: Selection) -> Proposal:
+        if choices.constraint:
+            found = _under_constraint(found, choices)
         near = contenders(found.candidates, choices)
         near += [c for c in found.wider and contenders(found.wider, choices) if c.spec.is_sum]
         return Proposal(moments, found, [c.params for c in near][:MOST_CONTENDERS], spectral)

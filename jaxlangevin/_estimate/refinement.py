@@ -28,6 +28,7 @@ from .._tuning import (
 )
 from .candidates import Basins, Candidate
 from .choices import Choices, Spec, spec_of
+from .constrained import constrained
 from .decisions import Decision
 from .euler import shows_steps, try_euler
 from .heavy import shocks_for
@@ -222,7 +223,8 @@ class _Refinement:
         starts = self.starts or [*moves.firsts(spread)]
         for start in map(likelihood.adopted, starts):
             self.tried.add(spec_of(start, self.choices), start)
-        found = select(likelihood, starts, self.choices, neighbours, like=self.best)
+        allowed = constrained(likelihood, self.choices.constraint)
+        found = select(allowed, starts, self.choices, neighbours, like=self.best)
         best = next(iter(found.candidates), None)
         was_hidden = best and (is_blind or best.params.sensor.sd or self.shocks.is_heavy)
         if best and was_hidden and self.may_be_stepped and shows_steps(best):
@@ -269,7 +271,7 @@ class _Refinement:
             if not (latest := self._searched(likelihood := self._suited())).candidates:
                 return found or latest
             found, self.best = latest, latest.candidates[0]
-            self.likelihood = likelihood = self.best.likelihood  # type: ignore[assignment]
+            self.likelihood = likelihood = self.best.likelihood.unconstrained  # type: ignore[assignment]
             self.scheme, self.starts = (
                 likelihood.scheme,
                 [c.params for c in contenders(found[0], self.choices)],

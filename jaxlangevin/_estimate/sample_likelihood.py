@@ -1,17 +1,28 @@
 """The likelihood of the raw samples, for any whitener and any shocks, minimised by scoring."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import Array
+from .._base.arrays import Array, Scalar
 from .._base.threads import threaded_map
-from .._base.trees import joined, layout_of, pick, stack, unstack
-from .._costs.prior import local_prior
-from .._costs.samples import RUN, Flags, Scored, block_errors, block_gradients, mismatches
+from .._base.trees import joined, layout_of, pick, unstack
+from .._costs.prior import prior
+from .._costs.quadrature import Quadrature
+from .._costs.samples import (
+    RUN,
+    Block,
+    Flags,
+    Scored,
+    block_errors,
+    block_gradients,
+    mismatches,
+    summed_cost,
+)
 from .._costs.whiteners import OMEGA, Errors
 from .._costs.whittle import sensor_log_gain
 from .._model.mixture import padded
@@ -19,18 +30,18 @@ from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, SHARP_SENSOR, Blur, Sensor, SensorSpec, blur_of
 from .._model.shocks import HeavyShocks, Shocks
 from .._series.lanes import rms_span
-from .._solve.batches import Solution, make_limits
-from .._solve.scoring import Evaluation, minimise_by_scoring
+from .._solve.batches import Solution
+from .._solve.lbfgs import Limits
+from .._solve.scoring import Evaluation, Scorer, minimise_by_scoring
 from .._tuning import (
     BLOCKS,
-    CONTENDING,
     LOST_RATE,
     NEAR,
     SAMPLE_TOLERANCES,
     VARIANCE_TOLERANCE,
 )
 from .information import Measured, weights_for
-from .likelihood import Bias, Likelihood, Pointwise, Tolerances, trapezoid_bias
+from .likelihood import Bias, Likelihood, Pointwise, Tolerances, one_by_one, trapezoid_bias
 from .whitening import Whitening
 
 
@@ -54,6 +65,17 @@ class _Information(NamedTuple):
     free: Float[Array, " N"]
     measured: Measured
     matrix: Float[Array, "N N"]
+
+
+def _whole_cost(
+    blocks: list[Block],
+    weights: Float[Array, " W"],
+    quadrature: Quadrature,
+    count: float,
+    unit: float,
+    params: Params,
+) -> Scalar:
+    return summed_cost(params, blocks, count) / count + prior(params, weights, quadrature) + unit
 
 
 class SampleLikelihood(Likelihood):
@@ -153,13 +175,12 @@ class SampleLikelihood(Likelihood):
     ) -> Float[Array, "M N N"]:
         return np.array(
             [
-                self._information(point, final).matrix
-                + local_prior(point, own, self.quadrature).curvature
+                self._information(point, final).matrix + self.prior(point, own).curvature
                 for point, own in zip(unstack(points), weights, strict=True)
             ]
         )
 
-    def _evaluator(self, like: Params, weights: Array) -> Callable[[Array], Evaluation]:
+    def scorer(self, like: Params, weights: Float[Array, " W"]) -> Scorer:
         """The mismatches tie all blocks together. So a pass weighs the products as the best pass
         before it would, and the measured pull makes up the difference, which vanishes at a minimum.
         """
@@ -168,19 +189,33 @@ class SampleLikelihood(Likelihood):
         def evaluate(flat: Float[Array, " N"]) -> Evaluation:
             nonlocal least, multipliers, pull
             found = self._pass(point := layout.unflatten(flat), multipliers)
-            prior = local_prior(point, weights, self.quadrature)
+            near = self.prior(point, weights)
             with np.errstate(all="ignore"):
                 off, slopes = mismatches(found.sums, self.count)
                 cost = sum(own.costs.sum() for own in found.scored) + off @ off / 2
-                value, gradient = cost / self.count + prior.value, found.gradient / self.count
+                value, gradient = cost / self.count + near.value, found.gradient / self.count
                 if value < least:
                     least, multipliers = value, off @ slopes
                     pull = self._information(point).measured.pull
                 if pull is not None:
                     gradient = gradient + pull @ (off @ slopes - found.multipliers)
-            return Evaluation(value, gradient + prior.gradient, prior.curvature)
+            return Evaluation(value, gradient + near.gradient, near.curvature)
 
-        return evaluate
+        def information(flat: Float[Array, " N"]) -> Float[Array, "N N"]:
+            return self._information(layout.unflatten(flat)).matrix
+
+        def is_lost(flat: Float[Array, " N"]) -> bool:
+            """Far from the model, a drift that acts well within a step can mimic anything."""
+            rate = self.quadrature.rate(layout.unflatten(flat).splines)
+            return rate * self.substep > 2 * LOST_RATE
+
+        return Scorer(evaluate, information, is_lost)
+
+    def pure(self, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
+        unit = np.log(self.quadrature.basis.span / self.whitening.undone.taps[0])
+        return partial(
+            _whole_cost, self.whitening.blocks, weights, self.quadrature, self.count, unit
+        )
 
     def minimise(
         self,
@@ -191,24 +226,12 @@ class SampleLikelihood(Likelihood):
         bar: float = np.inf,
     ) -> Solution:
         """One start after the other, since each fills the device with its own lanes."""
-        layout, ends = layout_of(starts, batched=True), []
-        limits = make_limits(layout, len(weights), free, starts.max_step(), tolerance)
 
-        def is_lost(flat: Float[Array, " N"], hope: float) -> bool:
-            """Far from the model, a drift that acts well within a step can mimic anything."""
-            rate = self.quadrature.rate(layout.unflatten(flat).splines) * self.substep
-            return hope > bar or rate > 2 * LOST_RATE
+        def minimum(start: Params, weights: Array, limits: Limits, bar: float) -> Solution:
+            flat = layout_of(start).flatten(start)
+            return minimise_by_scoring(self.scorer(start, weights), flat, limits, bar)
 
-        def information(flat: Float[Array, " N"]) -> Float[Array, "N N"]:
-            return self._information(layout.unflatten(flat)).matrix
-
-        for k, start in enumerate(unstack(starts)):
-            given = self._evaluator(start, weights[k]), information, layout.flatten(start)
-            ends.append(minimise_by_scoring(*given, pick(limits, k), is_lost))
-            if np.any(free.log_theta):
-                bar = min(bar, ends[-1].value + CONTENDING / self.count)
-        found = stack(ends)
-        return found._replace(parameters=layout.unflatten(found.parameters))
+        return one_by_one(minimum, self.count, starts, weights, free, tolerance, bar)
 
     def pointwise(self, point: Params) -> Pointwise:
         pairs = zip(self._pass(point).scored, self.whitening.blocks, strict=True)

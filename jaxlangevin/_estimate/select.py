@@ -151,10 +151,13 @@ def _minima(
     def priced(pair: tuple[Solution, Spec]) -> float:
         return likelihood.count * pair[0].value + price_of(likelihood, pair[1], pair[0].parameters)
 
+    def is_allowed(params: Params) -> bool:
+        return admits(params) and likelihood.admits(params)
+
     pairs, basins = zip(unstack(ends), specs, strict=True), Basins()
     with np.errstate(all="ignore"):
         finite = (pair for pair in pairs if np.isfinite(pair[0].value))
-        sound = sorted((pair for pair in finite if admits(pair[0].parameters)), key=priced)
+        sound = sorted((pair for pair in finite if is_allowed(pair[0].parameters)), key=priced)
     ended = [pair for pair in sound if pair[0].status == Status.CONVERGED] or sound[:1]
     kept = [(end, spec, weights) for end, spec in ended if basins.add(spec, end.parameters)]
     return candidates_at(likelihood, kept[:KEPT])
@@ -178,7 +181,7 @@ def select(
     strength = like.weights * like.likelihood.count if like else PILOT_STRENGTH
     weights = np.full(likelihood.quadrature.penalties, strength) / likelihood.count
     weights = np.maximum(weights, likelihood.least_weights)
-    weights = weights if choices.smoothing is None else choices.smoothing
+    weights = (weights if choices.smoothing is None else choices.smoothing) * likelihood.smoothed
     pool = ranked(_minima(likelihood, starts, weights, choices, admits, bar), choices)
     if pool and min(c.value for c in pool) > bar + CONTENDING / likelihood.count:
         return Selection(pool[:1], [])
@@ -194,7 +197,12 @@ def select(
         return Selection([], [])
     basins = [c for c in pool if c.spec == pool[0].spec][:MOST_CONTENDERS]
     finalists = list(dict.fromkeys(contenders(pool, choices) + basins))
-    found = ranked(polish(finalists, choices.smoothing is None), choices)
+    # Where formulas are to take the splines' place, those need only settle the form.
+    is_draft = likelihood is likelihood.unconstrained and choices.constraint is not None
+    is_settled = is_draft and len({c.spec for c in finalists}) == 1
+    found = (
+        finalists if is_settled else ranked(polish(finalists, choices.smoothing is None), choices)
+    )
     others = {c.spec: c for c in pool[::-1] if not choices.lacking(c.spec)}
     for c in finalists:
         others.pop(c.spec, None)

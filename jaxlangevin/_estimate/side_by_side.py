@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar
-from .._base.trees import layout_of, stack, unstack
+from .._base.trees import in_flat, layout_of, stack, unstack
 from .._costs.likelihood import penalised_cost, penalised_curvature
+from .._model.constraint import Constraint
 from .._model.params import Params
 from .._solve.batches import Objective, inspect, minimise
 from .._solve.multistart import TOLERANCE, ends_of
@@ -15,6 +17,7 @@ from .._tuning import OPEN_GAP, SAME_BASIN
 from .candidates import covariance_of
 from .likelihood import trapezoid_bias
 from .profiles import ThetaProfile, parabolic_profile
+from .projection import directions_at, nearest, tangent_at
 
 FASTEST = 0.7
 """The |D1′|·dt up to which a mirror image is weighed. Beyond it the moments cannot judge one."""
@@ -27,31 +30,52 @@ class Minimum(NamedTuple):
     rate: float  # |D1′|·dt
 
 
-def _cost(params: Params, own: tuple[Any, Any], _: None) -> Scalar:
-    return penalised_cost(params, *own)
+def _tied(params: Params, constraint: Constraint | None) -> Params:
+    return constraint.tied(params)._replace(formula=None) if constraint else params
 
 
-def _curvature(params: Params, own: tuple[Any, Any], _: None) -> Float[Array, "N N"]:
-    return penalised_curvature(params, *own)
+def _cost(params: Params, own: tuple[Any, Any], constraint: Constraint | None) -> Scalar:
+    return penalised_cost(_tied(params, constraint), *own)
+
+
+def _curvature(
+    params: Params, own: tuple[Any, Any], constraint: Constraint | None
+) -> Float[Array, "N N"]:
+    curvature = penalised_curvature(tied := _tied(params, constraint), *own)
+    if constraint is None:
+        return curvature
+    function, flat = in_flat(lambda p: layout_of(tied).flatten(_tied(p, constraint)), params)
+    slopes = jax.jacfwd(function)(flat)
+    return slopes.T @ curvature @ slopes
 
 
 EACH = Objective(_cost, _curvature)
 
 
 def _descended(
-    starts: list[Params], noise: bool, own: tuple[Any, Any], tails: Float[Array, " stretches"]
+    starts: list[Params],
+    noise: bool,
+    own: tuple[Any, Any],
+    tails: Float[Array, " stretches"],
+    constraint: Constraint | None,
 ) -> list[Minimum]:
     """First with θ held, so that each stays in its basin."""
     like, points, quadratures = starts[0], stack(starts), unstack(own[1].quadrature)
     for free in (like.free(False, noise), like.free(True, noise)):
+        marks = constraint.untied(free) if constraint else free
         ends = minimise(
-            EACH, points, own, None, tolerance=TOLERANCE, free=free, max_step=like.max_step()
+            EACH, points, own, constraint, tolerance=TOLERANCE, free=marks, max_step=like.max_step()
         )
         points = ends.parameters
-    curvatures, statuses = inspect(EACH, points, own, None).curvature, ends_of(ends).status
-    found = []
+    curvatures, statuses = inspect(EACH, points, own, constraint).curvature, ends_of(ends).status
+    found, directions = [], np.eye(layout_of(like).size)[:, layout_of(like).flatten(free)]
     for k, (point, quadrature) in enumerate(zip(unstack(points), quadratures, strict=True)):
-        covariance = covariance_of(curvatures[k] * quadrature.count, like, noise)
+        if constraint:
+            point, directions = (
+                tangent_at(constraint, point).point,
+                directions_at(constraint, point, free),
+            )
+        covariance = covariance_of(curvatures[k] * quadrature.count, directions)
         profile = parabolic_profile(point, covariance, covariance * tails[k])
         worth = -ends.value[k] * quadrature.count / tails[k]
         found.append(Minimum(profile, statuses[k], worth, quadrature.rate(point.splines)))
@@ -77,7 +101,9 @@ def _chosen(pairs: list[list[Minimum]], counts: Float[Array, " stretches"]) -> l
 
 
 def minima_of(
-    whole: ThetaProfile,
+    centre: Params,
+    noise: bool,
+    constraint: Constraint | None,
     weights: Float[Array, "stretches W"],
     terms: Any,
     tails: Float[Array, " stretches"],
@@ -85,21 +111,23 @@ def minima_of(
 ) -> list[list[Minimum]]:
     """For each stretch of the stacked `terms`: its minimum, then any other that fits as well.
 
+    All start from the `centre` of the whole fit, and fit measurement `noise` if that did.
+
     A series that changes misleads the whole fit in which time scale is the drift's. So with
     `mirrors`, each stretch also tries θ and the relaxation time exchanged.
     """
-    own, centre = (weights, terms), whole.centre
-    noise = bool(layout_of(centre).unflatten(np.diag(whole.covariance)).sensor.sd)
-    found = _descended([centre] * len(weights), noise, own, tails)
+    own = weights, terms
+    found = _descended([centre] * len(weights), noise, own, tails, constraint)
     if not mirrors or np.exp(-centre.log_theta) > FASTEST:
         return [[minimum] for minimum in found]
     starts = []
     for minimum, quadrature in zip(found, unstack(terms.quadrature), strict=True):
         params = minimum.profile.centre
         factor = np.exp(-params.log_theta) / max(quadrature.recovery(params.splines), 1e-6)
-        starts.append(params.retimed(factor, factor, factor**0.5))
+        start = params.retimed(factor, factor, factor**0.5)
+        starts.append(nearest(constraint, start) if constraint else start)
     pairs = []
-    for first, other in zip(found, _descended(starts, noise, own, tails), strict=True):
+    for first, other in zip(found, _descended(starts, noise, own, tails, constraint), strict=True):
         apart = other.profile.centre.log_theta - first.profile.centre.log_theta
         is_rival = abs(apart) > SAME_BASIN and other.rate < FASTEST and other.status == "converged"
         pairs.append([first, other][:: 1 if apart > 0 else -1] if is_rival else [first])

@@ -137,7 +137,7 @@ class SpectralLikelihood(LagLikelihood):
     def _scaled(self, factors: Float[Array, " B"]) -> "SpectralLikelihood":
         twin = copy(self)
         twin.terms = self.terms._replace(products=self.terms.products * factors[:, None, None])
-        twin.samples = None
+        twin.samples = twin._latest = None
         return twin
 
     def misfit(self, point: Params) -> float:
@@ -158,7 +158,9 @@ class SpectralLikelihood(LagLikelihood):
     def curvature(
         self, points: Params, weights: Float[Array, "M W"], final: bool
     ) -> Float[Array, "M N N"]:
-        terms = self.terms._replace(exact=np.asarray(final))
+        if not final:
+            return super().curvature(points, weights, final)
+        terms = self.terms._replace(exact=np.asarray(True))
         return inspect(LIKELIHOOD, points, weights, terms).curvature
 
     def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.archive import Node, array_at, finite_at, number_at, rising_at
+from .._base.archive import Node, array_at, finite_at, number_at, rising_at, sizes_at
 from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import InputError, positive
 from .._base.programs import Program
 from .._base.trees import filled, in_flat, layout_of, unstack
-from .._model.basis import Basis, basis_on
+from .._model.basis import Basis, basis_on, locate, powers
 from .._model.mixture import (
     listing_order,
     part_table,
@@ -28,10 +28,13 @@ from .._model.params import Params
 from .._model.sensor import Sensor
 from .._model.shocks import STEADY, Shocks
 from .._model.splines import Splines, rest_at
+from .._series.source import Source
 from .profiles import ThetaProfile, widening
 from .variants import REACH, Band, Equation, Variants, root_of_wider, sigma_moves, spanning
 
 SUBDIVISIONS = 12
+MOST_SHRUNK = 0.95
+"""A pattern that the penalty has shrunk by a larger share is not known well enough to undo that."""
 PLACES = 256
 """Values of x that one call differentiates at, so that any number of them share a program."""
 
@@ -111,15 +114,17 @@ def _curve_slopes(
     return jax.jacfwd(function)(flat)
 
 
-def _extremes(
+def extremes(
     profile: ThetaProfile,
     values: Callable[[Params], Float[Array, " n"]],
     gradient: Float[Array, "n N"],
     z: float,
+    held: bool = False,
 ) -> Band:
     """The lowest and highest `values` over the likelihood-ratio region.
 
-    At a θ whose root is ζ, the other parameters have sqrt(z² − ζ²) standard errors to spend.
+    At a θ whose root is ζ, the other parameters have sqrt(z² − ζ²) standard errors to spend,
+    unless they are `held` at their best.
     """
     (points, roots, centre, covariance, sandwich), axis = profile, profile.centre.theta_axis()
     by_theta = (gradient @ covariance @ axis) ** 2 / (axis @ covariance @ axis or np.inf)
@@ -128,7 +133,7 @@ def _extremes(
     with np.errstate(all="ignore"):
         middle, *along = map(values, [centre, *unstack(points)])
         path = _at(np.array(along), indices)
-    room = np.sqrt(np.maximum(z**2 - _at(roots, indices) ** 2, 0))[:, None] * error
+    room = np.sqrt(np.maximum(z**2 - _at(roots, indices) ** 2, 0))[:, None] * error * (not held)
     wider = widening(covariance, sandwich, gradient)
     low, high = np.fmin.reduce(path - room), np.fmax.reduce(path + room)
     return middle + wider * (low - middle), middle + wider * (high - middle)
@@ -150,7 +155,7 @@ def _part_extremes(profile: ThetaProfile, z: float) -> Band:
     function, flat = in_flat(values, profile.centre)
     moves = 1e-6 * np.eye(len(flat))
     gradient = np.array([function(flat + move) - function(flat - move) for move in moves]).T / 2e-6
-    return _extremes(profile, values, gradient, z)
+    return extremes(profile, values, gradient, z)
 
 
 def variants_of(profile: ThetaProfile, basis: Basis, dt: float) -> Variants:
@@ -207,6 +212,7 @@ class ProfileUncertainty(NamedTuple):
     basis: Basis
     dt: float
     profiles: tuple[ThetaProfile, ...]
+    slack: tuple[float, float] = (0.0, 0.0)  # by how much the splines miss a formula: D1, log D2
 
     @property
     def has_errors(self) -> bool:
@@ -220,6 +226,9 @@ class ProfileUncertainty(NamedTuple):
         self._require_errors()
         ends = []
         for points, roots, centre, covariance, sandwich in self.profiles:
+            if not (covariance @ centre.theta_axis()).any():  # it was held
+                ends.append(float(np.exp(centre.log_theta)) * self.dt)
+                continue
             limit = z * widening(covariance, sandwich, centre.theta_axis())
             low, high = np.exp(_at(points.log_theta, _within(roots, limit)[[0, -1]])) * self.dt
             ends += [low if roots[0] > limit else 0.0, high if roots[-1] > limit else np.inf]
@@ -258,6 +267,48 @@ class ProfileUncertainty(NamedTuple):
         penalty = 2 * weight / spread * basis.bend_u.T @ basis.bend_u
         return slopes @ covariance[:, own] @ penalty @ coefficients
 
+    def unsmoothed(
+        self,
+        basin: int,
+        weights: Float[Array, " W"],
+        source: Source,
+        x: Float[Array, " n"],
+        curve: int,
+    ) -> tuple[Float[Array, " n"], Float[Array, "n n"], Float[Array, "n n"]]:
+        """What undoes the penalty's pull on a `curve` at `x`, in the patterns that the data
+        measure.
+
+        With that change come the covariance that the lack of a penalty adds, and the whole
+        covariance of the other patterns. `weights` are the λ times the number of samples, and
+        curves are numbered as in `_curve_values`.
+        """
+        (_, _, centre, covariance, _), basis = self.profiles[basin], self.basis
+        cell, place = locate(basis.knots, (source.edges[1:] + source.edges[:-1]) / 2)
+        values = basis.of_u(np.einsum("np,npk->nk", powers(place), basis.cubics[cell]))
+        spread = np.cov(values @ centre.splines.velocity, aweights=source.counts, ddof=0) + 1e-300
+        flatten, still = layout_of(centre).flatten, filled(centre, 0.0)
+        of_u = flatten(still._replace(splines=Splines(0.0, basis.bend_u))) * np.sqrt(
+            weights[0] / spread
+        )
+        of_h = flatten(still._replace(splines=Splines(basis.bend_h, 0.0))) * np.sqrt(weights[1])
+        bends = np.sqrt(2) * np.r_[of_u, of_h]
+        # Each pattern has been shrunk by its share of the penalty.
+        shrunk, axes = np.linalg.eigh(bends @ covariance @ bends.T)
+        patterns, sizes = (
+            self._slopes(centre, x)[curve] @ covariance @ bends.T @ axes,
+            bends @ flatten(centre) @ axes,
+        )
+        left = np.maximum(1 - shrunk, 1e-6)
+        undone, settled = (
+            (shrunk < MOST_SHRUNK) / left,
+            (shrunk >= MOST_SHRUNK) / (left * np.maximum(shrunk, 1e-6)),
+        )
+        return (
+            patterns @ (undone * sizes),
+            patterns / left @ patterns.T,
+            patterns * settled @ patterns.T,
+        )
+
     def drift_band(self, x: Float[Array, " n"], z: float) -> Band:
         return self._band(x, z, 0)
 
@@ -282,10 +333,12 @@ class ProfileUncertainty(NamedTuple):
             return _curve_values(params, self.basis, self.dt, x)[curve]
 
         self._require_errors()
-        return spanning(
-            _extremes(profile, values, self._slopes(profile.centre, x)[curve], z)
+        low, high = spanning(
+            extremes(profile, values, self._slopes(profile.centre, x)[curve], z)
             for profile in self.profiles
         )
+        slack = self.slack[min(curve, 1)] * (curve < 3)
+        return low - slack, high + slack
 
     def _to_node(self) -> Node:
         basins = [
@@ -306,6 +359,7 @@ class ProfileUncertainty(NamedTuple):
             "rest": self.basis.rest,
             "dt": self.dt,
             "basins": basins,
+            "slack": np.array(self.slack),
         }
 
     @classmethod
@@ -315,4 +369,5 @@ class ProfileUncertainty(NamedTuple):
         profiles = tuple(_profile_from(node | basin, basis) for basin in node["basins"])
         if not profiles:
             raise ValueError("it has no basin")
-        return cls(basis, positive("dt", number_at(node, "dt")), profiles)
+        of_drift, of_diffusion = sizes_at(node, "slack", 2) if "slack" in node else (0.0, 0.0)
+        return cls(basis, positive("dt", number_at(node, "dt")), profiles, (of_drift, of_diffusion))

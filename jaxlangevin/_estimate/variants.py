@@ -20,6 +20,9 @@ class Equation(NamedTuple):
     curves: Any
     noise: Noise | None
 
+    def intensity(self, x: Array) -> Array:
+        return self.curves.diffusion(x) * (self.noise.spectrum(np.zeros(())) if self.noise else 1)
+
 
 class Variants(NamedTuple):
     """The fitted equation, then one on each side along the profile of θ, then opposite pairs.

@@ -44,6 +44,7 @@ class Answers:
     record: Trajectory | Tally
     findings: tuple[Finding, ...]
     _passages: dict[Any, Passage] = field(default_factory=dict)
+    _expressions: dict[str, Expression | None] = field(default_factory=dict)
 
     @cached_property
     def stationary(self) -> Stationary:
@@ -93,7 +94,9 @@ class Answers:
         caveats = [f"not to be trusted: see {', '.join(codes)}"] * bool(codes)
         caveats += [CAVEATS[code, name] for code, _ in self.findings if (code, name) in CAVEATS]
         caveats += ["at zero forcing"] * bool(self.setting.drive and name == "drift")
-        found = expression_of(self.subject, name, self.zeros)
+        if name not in self._expressions:
+            self._expressions[name] = expression_of(self.subject, name, self.zeros)
+        found = self._expressions[name]
         return found and replace(found, caveats=tuple(caveats))
 
     @cached_property

@@ -12,7 +12,9 @@ from scipy.special import chdtri
 
 from .._base.arrays import Array
 from .._base.spelling import printable
+from .._base.units import with_error
 from .._estimate.variants import Equation, Variants
+from .._model.constraint import round_origin
 from .stable import StableState, falling_zeros
 from .subject import Subject
 
@@ -30,17 +32,6 @@ Key = int | tuple[str, int]
 def _columns(keys: list[Key], x: Array) -> Float[Array, "*n terms"]:
     columns = [x**k if isinstance(k, int) else getattr(np, k[0])(k[1] * x) for k in keys]
     return np.stack(columns, axis=-1) if keys else np.empty((*np.shape(x), 0))
-
-
-def _with_error(value: float, error: float, latex: bool) -> str:
-    """To the second digit of the error, or of the value if that is smaller."""
-    power = math.floor(math.log10(value or 1))
-    last = min(math.floor(math.log10(error)) if 0 < error < math.inf else power - 3, power) - 1
-    power = 0 if -3 <= power <= 4 and last <= 0 else power
-    numbers = (f"{n / 10.0**power:.{max(power - last, 0)}f}" for n in (value, error))
-    if latex:
-        return "(" + r" \pm ".join(numbers) + ")" + rf" \cdot 10^{{{power}}}" * bool(power)
-    return f"({' ± '.join(numbers)})" + f"e{power}" * bool(power)
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +69,7 @@ class Expression:
 
     def _written(self, latex: bool) -> str:
         text = "".join(
-            f" {'+-'[value < 0]} {_with_error(abs(value), self.errors[key], latex)}"
+            f" {'+-'[value < 0]} {with_error(abs(value), self.errors[key], latex)}"
             + self._factor(key, latex)
             for key, value in self.terms.items()
         )
@@ -102,6 +93,15 @@ class Expression:
         return f"${self.latex}$"
 
 
+def equation_of(name: str, expression: Expression | None, latex: bool = False) -> str:
+    """Of the "drift", the "diffusion" or the "intensity"."""
+    symbols = {"drift": ("D1", "D_1"), "diffusion": ("D2", "D_2")}
+    symbol = symbols.get(name, (name, rf"\text{{{name}}}"))[latex]
+    if expression is None:
+        return rf"\text{{no short formula fits }} {symbol}" if latex else f"{symbol}: {NO_FORMULA}"
+    return f"{symbol}(x) = {expression._written(latex)}"
+
+
 class Formula(NamedTuple):
     """An `Expression` for the `drift` and one for the `diffusion`; None where none fits."""
 
@@ -111,15 +111,10 @@ class Formula(NamedTuple):
     @property
     def latex(self) -> str:
         """Both equations in LaTeX, without dollar signs."""
-        return r", \quad ".join(
-            rf"D_{k}(x) = {e.latex}" if e else rf"\text{{no short formula fits }} D_{k}"
-            for k, e in enumerate(self, 1)
-        )
+        return r", \quad ".join(equation_of(*pair, True) for pair in self._asdict().items())
 
     def __repr__(self) -> str:
-        return "\n".join(
-            f"D{k}(x) = {e!r}" if e else f"D{k}: {NO_FORMULA}" for k, e in enumerate(self, 1)
-        )
+        return "\n".join(equation_of(*pair) for pair in self._asdict().items())
 
     def __str__(self) -> str:
         return printable(repr(self))
@@ -163,18 +158,14 @@ class _Curve:
 
 def _origins(x: Float[Array, " n"]) -> list[float]:
     """Zero unless it is far away; and if it is not among the data, a round number that is."""
-    span, middle = np.ptp(x), np.median(x)
-    if x[0] < 0 < x[-1]:
-        return [0.0]
-    first = -math.ceil(math.log10(span))
-    rounded = (round(float(middle), digits) for digits in range(first, first + 4))
-    inside = next(n for n in rounded if abs(n - middle) < span / 8)
-    return [0.0] * bool(abs(middle) < 3 * span) + [inside]
+    middle = float(np.median(x))
+    inside = round_origin(x[0], middle, x[-1])
+    return [0.0] * bool(inside and abs(middle) < 3 * np.ptp(x)) + [inside]
 
 
 def _values(equation: Equation, name: str, x: Array) -> Array:
-    if name == "intensity" and equation.noise:
-        return equation.curves.diffusion(x) * equation.noise.spectrum(np.zeros(()))
+    if name == "intensity":
+        return equation.intensity(x)
     return equation.curves.drift(x) if name == "drift" else equation.curves.diffusion(x)
 
 

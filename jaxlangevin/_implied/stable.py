@@ -94,7 +94,7 @@ def _state(subject: Subject, at: float, z: float) -> StableState:
     places = np.r_[at + (low - at) * reach[:0:-1], at + (high - at) * reach]
     drifts = [np.array([e.curves.drift(places) for e in b.equations]) for b in subject.basins]
     pairs = list(zip(subject.basins, drifts, strict=True))
-    lower, upper = spanning([basin.band(values, z) for basin, values in pairs])
+    lower, upper = spanning([basin.band(values, z, subject.slack**2) for basin, values in pairs])
     # The interval holds the places at which the drift's band holds zero.
     first, last = falling_zeros(places, lower), falling_zeros(places, upper)
     interval = float(first[first <= at].max(initial=low)), float(last[last >= at].min(initial=high))

@@ -13,10 +13,9 @@ from .._estimate.variants import Equation, Variants
 from .._model.kicks import Bursts
 from .._series.angles import on_turn
 from .._series.source import Source
+from .._tuning import SPLINE_ERROR
 
 CELLS, TAIL_CELLS, TAIL_SPANS = 1024, 256, 20.0
-FLOOR = 0.004
-"""The share of a curve by which a spline may miss it at each place, however long the record."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +29,7 @@ class Subject:
     dt: float
     seed: int
     straightening: Callable[[Array, Array], Array] | None  # of the drift, by its penalty
+    slack: float = 0.0  # by how much the drift may miss its formula
 
     @property
     def equation(self) -> Equation:
@@ -70,7 +70,7 @@ class Subject:
     def bias(self) -> float:
         """Of the curves, as a share: that of the splines, and of the trapezoid rule over a step."""
         rate = self.source.rms_slope(self.equation.curves.drift(self.source.edges))
-        return FLOOR + min((rate * self.dt) ** 2 / 12, 0.02)
+        return SPLINE_ERROR + min((rate * self.dt) ** 2 / 12, 0.02)
 
     def folded(self, x: Array) -> Array:
         return on_turn(x, self.inner[0], self.period) if self.period else x

@@ -1,6 +1,5 @@
 """Where x lies: cells on a line or round a circle, and the cubic B-splines on them."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -103,21 +102,49 @@ def basis_on(
     knots: Float[Array, " C+1"], circle: bool = False, rest: Float[Array, " F"] | None = None
 ) -> Basis:
     """The basis on rising `knots`: clamped at both ends, or with the ends joined."""
+    xp = namespace(knots)
     edges = (knots - knots[0]) / (knots[-1] - knots[0])
-    widths, padded = np.diff(edges), np.pad(edges, 3, mode="edge")
-    splines = BSpline(padded, np.eye(len(edges) + 2), 3)
-    taylor = [splines(edges[:-1], k) * widths[:, None] ** k / math.factorial(k) for k in range(4)]
-    sites = np.convolve(padded[1:-1], np.ones(3) / 3, mode="valid")
-    quadratics = BSpline(padded[1:-1], np.eye(len(edges) + 1), 2)
-    integral = quadratics.antiderivative().c[: len(sites)]
-    h_sites = (padded[2:-3] + padded[3:-2]) / 2
-    cubics = np.stack(taylor, axis=1)
+    widths, padded = xp.diff(edges), xp.pad(edges, 3, mode="edge")
+    sites, h_sites = (
+        (padded[1:-3] + padded[2:-2] + padded[3:-1]) / 3,
+        (padded[2:-3] + padded[3:-2]) / 2,
+    )
+    integral = xp.tri(len(sites), len(h_sites), -1, dtype=edges.dtype) * xp.diff(sites)[None]
     if not circle:
         return Basis(
-            knots, widths, cubics, integral, sites, _bend(h_sites), _bend(sites), None, rest
+            knots,
+            widths,
+            _cubics(padded),
+            integral,
+            sites,
+            _bend(h_sites),
+            _bend(sites),
+            None,
+            rest,
         )
+    quadratics, splines = (
+        BSpline(padded[1:-1], np.eye(len(h_sites)), 2),
+        BSpline(padded, np.eye(len(sites)), 3),
+    )
     (of_h, bend_h), (ring, bend_u) = _joined(edges, quadratics), _joined(edges, splines)
-    return Basis(knots, widths, cubics, integral @ of_h, sites, bend_h, bend_u, ring, rest)
+    return Basis(knots, widths, _cubics(padded), integral @ of_h, sites, bend_h, bend_u, ring, rest)
+
+
+def _cubics(padded: Float[Array, " C+7"]) -> Float[Array, "C 4 K"]:
+    """By the recursion of Cox and de Boor, on the polynomials within each cell."""
+    xp, cells = namespace(padded), len(padded) - 7
+    starts, widths = padded[3:-4, None, None], xp.diff(padded)[3:-3, None, None]
+    splines = xp.asarray(
+        np.eye(4)[None, :, :1] * np.eye(cells, cells + 6, 3)[:, None], padded.dtype
+    )
+    for degree in (1, 2, 3):
+        spans = (padded[degree:] - padded[:-degree])[None, None]
+        times_t = xp.roll(splines, 1, axis=1)
+        rising = ((starts - padded[None, None, :-degree]) * splines + widths * times_t) / xp.where(
+            spans > 0, spans, 1
+        )
+        splines = rising[..., :-1] + (splines - rising)[..., 1:]
+    return splines
 
 
 def _joined(edges: Float[Array, " C+1"], clamped: BSpline) -> tuple[Array, Array]:
@@ -137,6 +164,7 @@ def _joined(edges: Float[Array, " C+1"], clamped: BSpline) -> tuple[Array, Array
 
 def _bend(sites: Float[Array, " K"]) -> Float[Array, "K-2 K"]:
     """The change of slope at each inner site, times the local spacing."""
-    steps = np.diff(sites)[:, None]
-    slopes = np.diff(np.eye(len(sites)), axis=0) / steps
-    return np.diff(slopes, axis=0) * (steps[1:] + steps[:-1]) / 2
+    xp = namespace(sites)
+    steps = xp.diff(sites)[:, None]
+    slopes = xp.diff(xp.eye(len(sites), dtype=sites.dtype), axis=0) / steps
+    return xp.diff(slopes, axis=0) * (steps[1:] + steps[:-1]) / 2

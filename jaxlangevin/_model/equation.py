@@ -4,16 +4,21 @@ import math
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from .._base.errors import InputError, one_of, positive, quoted, whole
+from .._base.arrays import namespace
+from .._base.errors import InputError, Untraceable, one_of, positive, quoted, whole
+from .._base.tracing import is_traced
 from .drive import UNDRIVEN, Drive, Driver
 from .kicks import Bursts
 from .mixture import Mixture
 from .noise import Noise, OrnsteinUhlenbeck, White
-from .simulation import Function, PathState, Simulator
+from .simulation import DivergenceError, Function, PathState, Simulator
 from .splines import ItoCurves
+from .traced import SUBSTEPS, WARM_UP, is_key, is_too_coarse, reads_traced, traced_paths
 
 SCHEMES = ("continuous", "euler")
 MOST_VALUES = 10**9
@@ -51,7 +56,7 @@ class Model:
         for name in ("drift", "diffusion"):
             if not callable(getattr(self, name)):
                 raise InputError(f"{name} must be a function of x, such as `lambda x: 1.0`")
-        if self.theta != 0:
+        if not is_traced(self.theta) and self.theta != 0:
             object.__setattr__(self, "theta", positive("theta", self.theta))
         one_of("scheme", self.scheme, SCHEMES)
 
@@ -59,7 +64,7 @@ class Model:
         self,
         n: int,
         dt: float,
-        seed: int = 0,
+        seed: Any = 0,
         *,
         scheme: str | None = None,
         paths: int | None = None,
@@ -72,10 +77,15 @@ class Model:
     ) -> Any:
         """Simulate paths of X.
 
+        With a PRNG key it is a pure function, for `jit`, `vmap` and `grad`: in θ, in whatever the
+        curves close over, in `dt`, `x0` and `y0`. It then returns JAX arrays, discards 1,000 steps,
+        and takes 8 substeps unless told otherwise; the path is NaN if those are far too few.
+
         Args:
             n: The samples in a path.
             dt: The time between them.
-            seed: Of the random numbers.
+            seed: Of the random numbers: a whole number, or a JAX PRNG key. Under a transformation,
+                a number stands for `jax.random.key(seed)`, and so gives another path than outside.
             scheme: "continuous" samples the process; "euler" takes an Euler-Maruyama step a sample.
             paths: The number of independent paths.
             hidden: Also return Y, without any white part.
@@ -97,20 +107,30 @@ class Model:
             >>> Model(lambda x: -x, lambda x: 1.0, theta=0.5).simulate(100, dt=0.1, paths=3).shape
             (3, 100)
         """
-        n, dt = whole("n", n, 1, MOST_VALUES), positive("dt", dt)
+        n, dt = whole("n", n, 1, MOST_VALUES), dt if is_traced(dt) else positive("dt", dt)
         shape = () if paths is None else (whole("paths", paths, 1, MOST_VALUES // n),)
         scheme = self.scheme if scheme is None else scheme
         one_of("scheme", scheme, SCHEMES)
-        if hidden and not self.theta:
+        if hidden and _is_markov(self):
             raise InputError("a Markov model (theta = 0) has no hidden noise")
         functions, noise = driving(self, scheme)
         if scheme == "euler" and isinstance(noise, Mixture):
             raise InputError('only one OU noise has Euler steps; use scheme="continuous"')
-        if scheme == "euler" and 0 < 2 * self.theta <= dt:
+        if scheme == "euler" and not is_traced(self.theta, dt) and 0 < 2 * self.theta <= dt:
             raise InputError(
                 f"Euler steps diverge unless dt < 2 θ = {2 * self.theta:.4g}; "
                 'use a smaller dt or scheme="continuous"'
             )
+        reached = reads_traced(functions, shape)
+        if is_key(seed) or reached or is_traced(self.theta, self.start, dt, seed, x0, y0, forcing):
+            if reached is None:
+                raise InputError(
+                    "with a PRNG key or under a transformation, JAX must trace the drift and the "
+                    "diffusion: write them with jax.numpy, and with jnp.where in place of `if`"
+                )
+            given = (n, dt, seed, scheme == "euler", shape), (x0, y0), substeps, forcing
+            both = _pure_paths(self, functions, noise, *given)
+            return both if hidden else both[0]
         rng = np.random.default_rng(whole("seed", seed, 0))
         readout = np.ones(1) if noise is None else noise.readout()
         entries = rng.standard_normal((len(readout), *shape)) * math.sqrt(0.5)
@@ -135,6 +155,55 @@ class Model:
         return np.ascontiguousarray(path[0].T)
 
 
+def _pure_paths(
+    model: Model,
+    functions: tuple[Function, Function],
+    noise: Noise | None,
+    request: tuple[int, Any, Any, bool, tuple[int, ...]],
+    origin: tuple[Any, Any],
+    substeps: int | None,
+    forcing: Any,
+) -> tuple[Any, Any]:
+    """X and Y, for the arguments of `simulate`."""
+    (n, dt, seed, euler, shape), (x0, y0), drive = request, origin, model._drive
+    if is_traced(forcing, drive and dt) or (drive and any(cycle.swell for cycle in drive.cycles)):
+        raise Untraceable("a forcing, its step, or a cycle that swells")
+    if model._bursts and (is_traced(dt) or not math.isclose(dt, model._bursts.step, rel_tol=1e-6)):
+        raise Untraceable("a model with heavy shocks, at another step than it was fitted at,")
+    key = seed
+    if not is_key(seed):
+        key = jax.random.key(seed if is_traced(seed) else whole("seed", seed, 0))
+    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim:
+        raise InputError("seed must be one key; for several, use jax.vmap")
+    first, key = jax.random.split(key)
+    readout = jnp.ones(1) if noise is None else jnp.asarray(noise.readout(), float)
+    entries = jax.random.normal(first, (len(readout), *shape)) * math.sqrt(0.5)
+    if y0 is not None:
+        entries += jnp.tensordot(
+            readout, _per_path("y0", y0, shape) - jnp.tensordot(readout, entries, 1), 0
+        )
+    state = (_per_path("x0", model.start if x0 is None else x0, shape), *entries)
+    each = (1 if euler else SUBSTEPS) if substeps is None else whole("substeps", substeps, 1)
+    skipped, forcings = WARM_UP * (x0 is None), None
+    if driver := driver_of(drive, forcing, n, dt):
+        middles = (np.arange((skipped + n) * each) + 0.5 * (not euler)) / each - skipped
+        forcings = driver(middles * dt).reshape(skipped + n, each, -1)
+    x, *hidden = traced_paths(
+        functions, noise, euler, state, dt, key, (skipped + n, each), model._bursts, forcings
+    )
+    if substeps is None and not euler:
+        x = x * jnp.where(
+            is_too_coarse(functions[0], x[skipped:], dt / each, noise is None), jnp.nan, 1
+        )
+    if not is_traced(x) and not jnp.isfinite(x).all():
+        raise DivergenceError(
+            f"the simulated path diverged, or {each} substeps a sample are too few for its drift; "
+            "give more `substeps`"
+        )
+    y = sum(weight * entry for weight, entry in zip(readout, hidden, strict=True)) + 0 * x
+    return x[skipped:].T, y[skipped:].T
+
+
 def driver_of(drive: Drive | None, forcing: Any, n: int, dt: float) -> Driver | None:
     """For a simulation of `n` samples, which begins at the phase at which the record did."""
     columns = [np.asarray(s, dtype=float).ravel()[:n] for s in (drive or UNDRIVEN).ordered(forcing)]
@@ -151,14 +220,18 @@ def driver_of(drive: Drive | None, forcing: Any, n: int, dt: float) -> Driver | 
 
 def noise_of(theta: float) -> Noise | None:
     """The noise that a public `theta` stands for, in its unit; None for the Markov model."""
-    return OrnsteinUhlenbeck(np.log(theta)) if theta else None
+    return OrnsteinUhlenbeck(namespace(theta).log(theta)) if is_traced(theta) or theta else None
+
+
+def _is_markov(model: Model) -> bool:
+    return not is_traced(model.theta) and not model.theta
 
 
 def _noise_in(model: Model) -> Noise | None:
     """The noise of a model, in the unit of its θ; None for the Markov model."""
-    if model._noise is None or not model.theta:
+    if model._noise is None or _is_markov(model):
         return noise_of(model.theta)
-    return replace(model._noise, log_theta=np.log(model.theta))
+    return replace(model._noise, log_theta=namespace(model.theta).log(model.theta))
 
 
 def driving(model: Model, scheme: str) -> tuple[tuple[Function, Function], Noise | None]:
@@ -169,7 +242,7 @@ def driving(model: Model, scheme: str) -> tuple[tuple[Function, Function], Noise
     """
     functions = model.drift, model.diffusion
     held = [f.args[0] if isinstance(f, Partial) and f.args else None for f in functions]
-    is_fitted = isinstance(held[0], ItoCurves) and held[0] is held[1] and not model.theta
+    is_fitted = isinstance(held[0], ItoCurves) and held[0] is held[1] and _is_markov(model)
     if model._bursts and is_fitted and scheme != "euler":
         return functions_of(held[0].splines), White(0.0)  # type: ignore[union-attr]
     return functions, _noise_in(model)
@@ -200,8 +273,9 @@ def model_of(
     )
 
 
-def _per_path(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(value, dtype=float)
-    if array.shape not in ((), shape) or not np.isfinite(array).all():
+def _per_path(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    xp = jnp if is_traced(value) else np
+    array = xp.asarray(value, dtype=float)
+    if array.shape not in ((), shape) or (xp is np and not np.isfinite(array).all()):
         raise InputError(f"{name} must be a finite number, or one for each path")
-    return np.broadcast_to(array, shape)
+    return xp.broadcast_to(array, shape)

@@ -19,13 +19,15 @@ from .splines import ItoCurves, SplineCurves, Splines, ito_curves
 class Params(NamedTuple):
     """A model on a `Basis`, with time in steps and x in spans of the knots.
 
-    Saved fits hold these leaves flat and in this order.
+    Saved fits hold these leaves flat and in this order. Only a search under a `Constraint` has the
+    last: the parameters of the formulas that give the splines.
     """
 
     noise: Noise
     sensor: Sensor
     splines: Splines
     shocks: Shocks | HeavyShocks = Shocks()
+    formula: Float[Array, " P"] = None
 
     @property
     def log_theta(self) -> Scalar:
@@ -47,10 +49,15 @@ class Params(NamedTuple):
     def free(self, theta: bool, sensor: bool) -> "Params":
         """A mark on each parameter that may move."""
         noise, terms = self.noise.free_mask(), jax.tree.map(lambda a: a != 0, self.sensor.filter)
-        free_mask = Params(
-            noise, Sensor(sensor, terms), filled(self.splines, True), self.shocks.free_mask()
+        free_mask = self.of_curves()._replace(
+            noise=noise, sensor=Sensor(sensor, terms), shocks=self.shocks.free_mask()
         )
         return free_mask.at_log_theta(theta and noise.log_theta)
+
+    def of_curves(self) -> "Params":
+        """A mark on each parameter of the curves."""
+        splines, formula = filled((self.splines, self.formula), True)
+        return filled(self, False)._replace(splines=splines, formula=formula)
 
     def curves(self, basis: Basis, dt: Scalar, returning: bool = True) -> SplineCurves | ItoCurves:
         """D1 and D2 at sampling step `dt`; under white noise alone, those of the Markov model."""
@@ -63,7 +70,8 @@ class Params(NamedTuple):
         """The longest move in one step: logarithms by about one, so that no start leaps a basin."""
         sensor = Sensor(np.inf, filled(self.sensor.filter, 0.7))
         splines = filled(self.splines, np.inf)._replace(log_h=2.0)
-        return filled(self, 0.7)._replace(sensor=sensor, splines=splines)
+        formula = filled(self.formula, np.inf)
+        return filled(self, 0.7)._replace(sensor=sensor, splines=splines, formula=formula)
 
     def level_axis(self) -> Float[Array, " N"]:
         """The flat move that multiplies D2 by e, and leaves D1."""

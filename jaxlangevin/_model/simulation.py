@@ -14,7 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from .._base.arrays import Array, namespace
+from .._base.arrays import Array, cholesky, namespace
 from .._base.errors import InputError
 from .._base.programs import Program
 from .._base.progress import progress_bar
@@ -82,27 +82,30 @@ def exact_matrix(noise: Noise, dt: float) -> tuple[Float[Array, "d+1 2*d+1"], Fl
 
     With it comes how far each shock moves X in this step and the next.
     """
-    law = noise.law(dt)
+    law, xp = noise.law(dt), namespace(noise, dt)
     size = len(law.change)
-    means = np.vstack([np.eye(size) + law.change, law.mean_gain])
-    joint = [[law.end_covariance, law.covariance[:, None]], [law.covariance, law.mean_variance]]
-    matrix = np.hstack([means, np.linalg.cholesky(np.block(joint))])
+    means = xp.vstack([xp.eye(size) + law.change, law.mean_gain])
+    rows = (
+        [law.end_covariance, law.covariance[:, None]],
+        [law.covariance, xp.reshape(law.mean_variance, 1)],
+    )
+    matrix = xp.hstack([means, cholesky(xp.vstack([*map(xp.hstack, rows)]))])
     return matrix, matrix[-1, size:] + law.mean_gain @ matrix[:-1, size:]
 
 
-def _stepper(noise: Noise | None, euler: bool, dt: float) -> tuple[Callable, Any, Array]:
+def stepper(noise: Noise | None, euler: bool, dt: float) -> tuple[Callable, Any, Array]:
     """A step, its constants, and how far each of its shocks moves X."""
     if noise is None:
         return _ito_step, dt, np.ones(1)
     law = noise.euler_law(dt) if euler else noise.law(dt)
-    size = len(law.change)
+    size, xp = len(law.change), namespace(noise, dt)
     if euler:
-        means = np.vstack([np.eye(size) + law.change, law.mean_gain])
-        factor = np.vstack([np.linalg.cholesky(law.end_covariance), np.zeros(size)])
-        return _euler_step, (dt, np.hstack([means, factor])), np.ones(size)
+        means = xp.vstack([xp.eye(size) + law.change, law.mean_gain])
+        factor = xp.vstack([cholesky(law.end_covariance), xp.zeros(size)])
+        return _euler_step, (dt, xp.hstack([means, factor])), np.ones(size)
     matrix, effect = exact_matrix(noise, dt)
-    half_rise = 6 * law.tilt @ (matrix[:-1] - np.eye(size, 2 * size + 1))
-    return _exact_step, (dt, np.vstack([matrix, half_rise])), effect
+    half_rise = 6 * law.tilt @ (matrix[:-1] - xp.eye(size, 2 * size + 1))
+    return _exact_step, (dt, xp.vstack([matrix, half_rise])), effect
 
 
 def as_numbers(constants: Any) -> Any:
@@ -110,7 +113,7 @@ def as_numbers(constants: Any) -> Any:
     return jax.tree.map(lambda a: [list(row) for row in a] if np.ndim(a) else a, constants)
 
 
-def _under(functions: Any, s: Any) -> Any:
+def under(functions: Any, s: Any) -> Any:
     return functions if s is None else (lambda x: functions[0](x, s), functions[1])
 
 
@@ -127,7 +130,7 @@ def _scan(
     constants = as_numbers(constants)
 
     def advance(state: PathState, given: Any) -> tuple[PathState, PathState]:
-        return step(_under(functions, given[1]), constants, state, given[0]), state
+        return step(under(functions, given[1]), constants, state, given[0]), state
 
     return jax.lax.scan(advance, state, (shocks, forcings))
 
@@ -162,9 +165,15 @@ def _slope(function: Function, x: Float[Array, " n"], shift: float) -> Float[Arr
         return np.nan_to_num((values[0] - values[1]) / (2 * shift))
 
 
+def are_splines(functions: Any) -> bool:
+    """A fit's curves read nothing but their arguments."""
+    homes = (getattr(getattr(f, "func", None), "__module__", None) for f in functions)
+    return all(home == SplineCurves.__module__ for home in homes)
+
+
 def _key_of(functions: list[Partial], x: Float[Array, "*paths"]) -> Fingerprint | None:
-    """None if JAX cannot trace them. A fit's curves read nothing but their arguments."""
-    if all(getattr(f.func, "__module__", None) == SplineCurves.__module__ for f in functions):
+    """None if JAX cannot trace them."""
+    if are_splines(functions):
         return Fingerprint(b"", False)
     try:
         with jax.enable_x64(True):
@@ -222,7 +231,7 @@ class Simulator:
         """
         paths = np.shape(state[0])
         block = max(BLOCK_VALUES // math.prod(paths), 4)
-        step, constants, effect = _stepper(self.noise, self.euler, dt / substeps)
+        step, constants, effect = stepper(self.noise, self.euler, dt / substeps)
         out, done = np.empty((len(state) if hidden else 1, n, *paths)), 0
         kicks = Kicks(rng, (block, len(effect), *paths))
         if self.bursts is not None:

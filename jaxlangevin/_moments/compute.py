@@ -21,7 +21,7 @@ from .kernel import (
     add_sums,
     piece_sums,
 )
-from .moments import ORDER, WINDOW, Moments
+from .moments import DIFFERENCES, WINDOW, Moments
 from .passes import Pass, summed
 from .spectra import spectra_on
 
@@ -70,10 +70,8 @@ def _slot_pairs(basis: Basis, sums: Sums) -> np.ndarray:
 
 def _slot_weights() -> list[tuple[np.ndarray, np.ndarray]]:
     """For each scheme, how the slots add up to the h and to the u part of each v_j of `Moments`."""
-    differences, stepped = np.eye(ORDER + 1) - np.eye(ORDER + 1, k=1), np.zeros((ORDER + 1,) * 2)
-    stepped[0, :2], stepped[-1, 1] = (1, -1), 1
     weights = []
-    for euler, v in ((False, differences), (True, stepped)):
+    for euler, v in zip((False, True), DIFFERENCES, strict=True):
         # The slots count back from the newest sample, and only two have a tangent.
         of_h, of_tangent, of_u = (w[::-1, ::-1] for w in FirstOrder(euler).on_unit_curves(WINDOW))
         weights.append((v @ np.c_[of_h, of_tangent[:, 1:3]], v @ np.pad(of_u, ((0, 0), (0, 2)))))

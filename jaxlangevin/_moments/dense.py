@@ -10,7 +10,7 @@ from .._base.arrays import Array
 from .._model.basis import Basis
 from .features import node_sums, noise_features
 from .kernel import OVERLAP, usable_windows
-from .moments import ORDER
+from .moments import DIFFERENCES, ORDER
 
 DENSE_PIECE = 2**14
 
@@ -39,9 +39,7 @@ def dense_sums(basis: Basis, piece: Float[Array, "m *columns"]) -> tuple[Array, 
     rows = piece.reshape(len(piece), -1)
     usable = usable_windows(basis, rows[:, 0])
     rows = np.where(basis.holds(rows[:, :1], 1), rows, basis.knots[0])
-    differences = np.eye(ORDER + 1) - np.eye(ORDER + 1, k=1)
-    stepped = np.zeros((ORDER + 1, 2))
-    stepped[0], stepped[-1] = (1, -1), (0, 1)
+    differences, stepped = DIFFERENCES[0], DIFFERENCES[1, :, :2]
     products = [
         np.einsum(
             "aj,bk,jk...->ab...",

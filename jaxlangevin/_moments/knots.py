@@ -24,7 +24,7 @@ def _probe(series: Samples) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
-def _given_knots(bins: Any, bounds: Any) -> np.ndarray | None:
+def given_knots(bins: Any, bounds: Any) -> np.ndarray | None:
     """The knots, if the options fix them without a look at the data. Checks both options."""
     if np.ndim(bins):
         knots = np.array(bins, dtype=float)
@@ -92,7 +92,7 @@ def _knots_round(values: np.ndarray, bins: Any, seam: float, period: float) -> n
     if np.ndim(bins):
         if np.size(bins) < 5:
             raise InputError("with a period, bins must be a count, or at least 5 edges")
-        return np.asarray(_given_knots(bins, None))
+        return np.asarray(given_knots(bins, None))
     turns = np.sort((values - seam) / period % 1)
     levels = _levels(np.round(turns, 9), 0, 1)
     cells = min(CELLS, levels // 2) if bins is None else whole("bins", bins, 4, MOST_CELLS)
@@ -121,7 +121,7 @@ def choose_basis(
         assert series.period is not None
         knots = _knots_round(_probe(excerpt(series)), bins, domain.seam, series.period)
         return basis_on(knots, True).under(domain.drive)
-    given = _given_knots(bins, bounds)
+    given = given_knots(bins, bounds)
     if given is None:
         require_variation(series)
         given = _knots_from_data(_probe(excerpt(series)), bins, is_heavy)

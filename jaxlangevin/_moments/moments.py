@@ -1,6 +1,7 @@
 """The moment arrays: all that the likelihood needs to know of a series."""
 
 from dataclasses import dataclass, field, replace
+from numbers import Real
 from os import PathLike
 from typing import Any
 
@@ -10,7 +11,8 @@ from jaxtyping import Float
 
 from .._base.archive import Node, finite_at, number_at, rising_at, save_as, size_at
 from .._base.arrays import Array, Scalar
-from .._base.errors import InputError, positive
+from .._base.errors import InputError, plain, positive
+from .._base.tracing import is_traced
 from .._model.basis import Basis, basis_on
 from .._model.splines import rest_at
 from .setting import PLAIN, Held, Setting
@@ -22,10 +24,23 @@ WINDOW = ORDER + 2
 """Consecutive samples that one term of the likelihood reads."""
 
 
+def _differences() -> Float[Array, "2 order+1 order+1"]:
+    """For each scheme, the v_j of `Moments` as weights of z_i, z_{i−1}, …"""
+    stepped = np.zeros((ORDER + 1, ORDER + 1))
+    stepped[0, :2], stepped[-1, 1] = (1, -1), 1
+    return np.array([np.eye(ORDER + 1) - np.eye(ORDER + 1, k=1), stepped])
+
+
+DIFFERENCES = _differences()
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Moments:
     """Sums over all windows of a series. A pytree; moments on one grid add with `+`.
+
+    `weight * moments` counts every sample so many times, as a bootstrap or a forgetting factor
+    does.
 
     Under either scheme the hidden noise is c·z_i, linear in the P spline coefficients c of h and
     u. With v_j = z_{i−j} − z_{i−j−1} in all places but the last, which holds the oldest z itself,
@@ -62,7 +77,10 @@ class Moments:
     def __add__(self, other: "Moments") -> "Moments":
         if not isinstance(other, Moments):
             return NotImplemented
-        if not np.array_equal(self.knots, other.knots):
+        is_known = not is_traced(self.knots, other.knots, self.dt, other.dt)
+        if self.knots.shape != other.knots.shape or (
+            is_known and not np.array_equal(self.knots, other.knots)
+        ):
             raise InputError(
                 "these moments are on different grids; compute both with the same `bounds`, "
                 "or the second with `bins=first.knots`"
@@ -72,7 +90,7 @@ class Moments:
                 "these moments differ in their period, or in the scales of their forcings and the "
                 "shapes of their cycles; compute them in one call, from a list of tracks"
             )
-        if not np.isclose(self.dt, other.dt, rtol=1e-9, atol=0):
+        if is_known and not np.allclose(self.dt, other.dt, rtol=1e-9, atol=0):
             raise InputError(f"these moments have different steps: {self.dt:g} and {other.dt:g}")
         return replace(
             self,
@@ -82,6 +100,23 @@ class Moments:
             histogram=self.histogram + other.histogram,
             drive=None if self.drive is None else self.drive + other.drive,
         )
+
+    def __mul__(self, weight: Any) -> "Moments":
+        if isinstance(weight, bool) or not isinstance(weight, Real | np.ndarray | jax.Array):
+            return NotImplemented
+        if getattr(weight, "ndim", 0) or not (is_traced(weight) or 0 <= float(weight) < np.inf):
+            raise InputError(
+                "the weight of moments must be one finite number from 0 up; got "
+                f"{plain(repr(weight))}"
+            )
+        sums = {
+            name: getattr(self, name)
+            for name in ("samples", "products", "histogram", "spectra", "drive")
+        }
+        return replace(self, **jax.tree.map(lambda part: part * weight, sums))
+
+    __rmul__ = __mul__
+    __array_ufunc__ = None  # so that NumPy's numbers leave a product to this class
 
     def __radd__(self, other: Any) -> "Moments":
         """Lets `sum` start from its 0."""
@@ -132,13 +167,22 @@ class Moments:
         )
 
     def __repr__(self) -> str:
-        if not isinstance(self.dt, float):
+        if not all(isinstance(own, float) for own in (self.dt, self.samples)):
             return f"Moments(dt={self.dt!r}, knots={self.knots!r})"
         return (
             f"Moments({int(self.samples):,} samples, dt={self.dt:g}, "
             f"{len(self.knots) - 1} cells from {self.knots[0]:.4g} to {self.knots[-1]:.4g}"
             f"{', with spectra' * (self.spectra is not None)})"
         )
+
+
+def on_host(moments: Moments) -> Moments:
+    """In NumPy's float64, wherever and however they were computed."""
+    if not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(moments)):
+        return moments
+    return jax.tree.map(
+        lambda a: np.asarray(a, float if a.dtype.kind == "f" else None)[()], moments
+    )
 
 
 def tail_factor(moments: Moments) -> float:

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from .._base.archive import Node, finite_at, number_at
 from .._base.arrays import Array
 from .._base.errors import InputError, positive, quoted, whole
+from .._base.tracing import is_traced, require_numbers
 from .._model.drive import SHAPES, UNDRIVEN, Cycle, Drive, named_forcings
 from .._series.angles import is_wrapped, on_turn, untouched_angle, unwrapped
 from .._series.beside import lined_up, tabled, true_times
@@ -42,7 +44,12 @@ class Setting(NamedTuple):
 
     def placed(self, x: Any) -> np.ndarray:
         """Where the curves are to be read for `x`."""
-        x = np.asarray(x, dtype=float)
+        require_numbers(x)
+        return self.traced(x)
+
+    def traced(self, x: Any) -> Array:
+        """The same of an `x` that JAX may be tracing."""
+        x = jnp.asarray(x) * 1.0 if is_traced(x) else np.asarray(x, dtype=float)
         return x if self.cut is None or self.period is None else on_turn(x, self.cut, self.period)
 
     @property

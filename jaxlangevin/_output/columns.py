@@ -11,6 +11,7 @@ import numpy as np
 from .._analysis.bursts import shock_table
 from .._analysis.components import QUANTITIES, HiddenPart, known_intervals
 from .._base.errors import InputError
+from .._estimate.hypothesis import Parameter
 from .._estimate.uncertainty import normal_quantile
 from .._implied.formula import Expression
 from .._implied.passages import Passage
@@ -84,16 +85,16 @@ def _state(state: StableState) -> dict[str, Any]:
     return state._asdict() | intervals
 
 
-def _finite(values: np.ndarray) -> list[float | None]:
+def finite(values: np.ndarray) -> list[float | None]:
     return [value if math.isfinite(value) else None for value in values.tolist()]
 
 
 def _potential(fit: Fit) -> dict[str, Any]:
     x, stationary = np.linspace(*fit.bounds, POINTS), fit._answers.stationary
-    table = {"x": x.tolist(), "value": _finite(stationary.potential(x)), "low": None, "high": None}
+    table = {"x": x.tolist(), "value": finite(stationary.potential(x)), "low": None, "high": None}
     if fit._answers.subject.has_errors:
         table["low"], table["high"] = map(
-            _finite, stationary.potential_band(x, normal_quantile(0.95))
+            finite, stationary.potential_band(x, normal_quantile(0.95))
         )
     return table | {"notes": list(fit._answers.notes)}
 
@@ -140,6 +141,33 @@ def _implied(fit: Fit) -> dict[str, Any]:
     }
 
 
+def _numbers(values: Any) -> Any:
+    """A number or nested lists, with None for what is not finite."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
+
+
+def _parameter(own: Parameter) -> dict[str, Any]:
+    interval = None if np.isnan(own.error).all() else [*map(_numbers, own.interval())]
+    return {"value": _numbers(own.value), "error": _numbers(own.error), "interval": interval}
+
+
+def _hypothesis(fit: Fit) -> dict[str, Any]:
+    hypothesis, table = (
+        fit._hypothesis,
+        dict.fromkeys(("log_likelihood", "degrees_of_freedom", "aic")),
+    )
+    with suppress(InputError):
+        table = {name: getattr(fit, name) for name in table}
+    return {
+        "drift": hypothesis.words[0],
+        "diffusion": hypothesis.words[1],
+        "parameters": {name: _parameter(own) for name, own in hypothesis.by_name().items()},
+        "covariance": _numbers(fit.covariance),
+        "p_values": {test.subject: test.p_value for test in hypothesis.tests},
+        **table,
+    }
+
+
 def as_json(fit: Fit) -> dict[str, Any]:
     """Plain values for strict JSON: an interval without an upper limit has None there."""
     drive = fit._setting.drive or UNDRIVEN
@@ -154,6 +182,7 @@ def as_json(fit: Fit) -> dict[str, Any]:
         "tracks": fit.source.tracks,
         "notes": list(fit.source.notes),
         **_implied(fit),
+        **_hypothesis(fit),
         "method": fit.method,
         "scheme": fit.scheme,
         "theta": fit.theta,

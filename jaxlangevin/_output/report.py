@@ -10,6 +10,7 @@ from typing import Any
 
 from .._base.errors import InputError
 from .._base.units import with_unit
+from .._implied.formula import equation_of
 from .._implied.passages import DIFFERS
 from .._implied.stable import digits_for
 from .._implied.stationary import Barrier
@@ -137,19 +138,18 @@ def _states(fit: Fit, problems: list[str]) -> str:
 
 
 def _formula(fit: Fit) -> str:
-    if not fit._answers.subject.has_errors:
+    """Of the curves that are splines. The estimates have listed any other."""
+    pairs = zip(("drift", spread_of(fit)[0]), fit._hypothesis.words, strict=True)
+    names = [name for name, words in pairs if not words]
+    if not names or not fit._answers.subject.has_errors:
         return ""
     words = "The fewest terms that the bands allow, with standard errors, for the data's range."
-    formula = fit.formula()
-    text, latex = repr(formula), formula.latex
-    if fit._is_white:
-        formula = formula._replace(diffusion=fit._answers.expression("intensity"))
-        text = repr(formula).replace("\nD2", "\nintensity")
-        latex = formula.latex.replace("D_2", r"\text{intensity}")
-    lines = escape(text).replace("\n", "<br>")
+    found = {name: fit._answers.expression(name) for name in names}
+    lines = "<br>".join(escape(equation_of(name, own)) for name, own in found.items())
+    latex = r", \quad ".join(equation_of(name, own, True) for name, own in found.items())
     code = f'<p class="aside">LaTeX: <code>{escape(latex)}</code></p>'
     lines = re.sub(r"\^(\d+)", r"<sup>\1</sup>", lines)
-    return f"<p>{lines}</p>{_paragraph(words)}{code * any(formula)}"
+    return f"<p>{lines}</p>{_paragraph(words)}{code * any(found.values())}"
 
 
 def _spectrum(fit: Fit, series: Samples | None, problems: list[str]) -> str:
@@ -181,6 +181,7 @@ def _as_flag(name: str, value: Any) -> tuple[str, str]:
     if isinstance(value, bool):
         return f"--{'no-' * (not value)}{flag}", ""
     values = value if isinstance(value, list | tuple) else [value]
+    values = [f"{key}={own}" for key, own in value.items()] if isinstance(value, dict) else values
     return f"--{flag}", ", ".join(map(str, values))
 
 

@@ -10,7 +10,8 @@ from .._analysis.validation import Reference
 from .._base.errors import InputError
 from .._default import LIKELIHOOD_OPTIONS, fit_likelihood
 from .._model.equation import Model
-from .._result import Alternative, Fit
+from .._result import Fit
+from .._saved import Alternative
 from .._series.chunks import Samples
 from .._series.series import as_series
 from .direct_routes import Candidate

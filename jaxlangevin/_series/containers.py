@@ -13,7 +13,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from .._base.errors import InputError, quoted
+from .._base.errors import InputError, Untraceable, quoted
 from .chunks import CHUNK, Chunk, Samples, tally
 
 _KINDS = {
@@ -42,6 +42,10 @@ def vector(data: Any) -> np.ndarray:
         return data
     try:
         array = np.asanyarray(data)
+    except TypeError as error:
+        raise (
+            Untraceable() if is_instance(error, "jax.errors", "JAXTypeError") else error
+        ) from None
     except ValueError:
         raise InputError("the data mix numbers and sequences; pass one or the other") from None
     if array.ndim == 0:

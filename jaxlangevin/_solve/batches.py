@@ -25,6 +25,7 @@ ROUNDS = 24
 CPU_BATCHES, ACCELERATOR_BATCHES = (4, 32), (8, 512)
 """Starts side by side: for fewer than MANY_STARTS, and for more."""
 MANY_STARTS = 64
+CPU_SETS, ACCELERATOR_SETS = 64, 512
 MOST_HESSIANS = 2048
 """In memory at once."""
 
@@ -130,11 +131,22 @@ def _devices() -> list[Any]:
     return [chosen]
 
 
+def sets_at_once() -> int:
+    """Data sets whose moments are on the devices together, at 0.7 MB each."""
+    return CPU_SETS if _devices()[0].platform == "cpu" else ACCELERATOR_SETS
+
+
 class _Batches:
     """Sends the rows of chosen starts through some `work`, split over all devices."""
 
     def __init__(
-        self, work: Callable, objective: Objective, layout: Layout, count: int, shared: Any
+        self,
+        work: Callable,
+        objective: Objective,
+        layout: Layout,
+        count: int,
+        shared: Any,
+        once: bool = False,
     ) -> None:
         devices = _devices()
         self.map: Callable = threaded_map
@@ -150,8 +162,10 @@ class _Batches:
             mesh = Mesh(np.array(devices), ("starts",))
             self.program = partial(run_sharded, mesh, work, objective, layout)
             placement = NamedSharding(mesh, PartitionSpec())
+        is_once = once and count <= self.size and len(devices) == 1
+        # One call moves its arguments to the device faster by itself.
         with jax.enable_x64(True):
-            self.shared = jax.device_put(shared, placement)
+            self.shared = shared if is_once else jax.device_put(shared, placement)
 
     def run(self, rows: Any, chosen: np.ndarray, budget: int = 0, part: int = 0) -> Any:
         """That `part` of the work's result, for the `chosen` ones of the `rows`."""
@@ -250,4 +264,6 @@ def inspect(objective: Objective, points: PyTree, own: Any, shared: Any) -> Loca
     count, size = (flat := layout.flatten(points).astype(float)).shape
     unit = None if objective.curvature else np.broadcast_to(np.eye(size), (count, size, size))
     rows = flat, own, make_limits(layout, count, None, None, 0.0), unit
-    return _Batches(descent, objective, layout, count, shared).run(rows, np.arange(count), 1, 1)
+    return _Batches(descent, objective, layout, count, shared, True).run(
+        rows, np.arange(count), 1, 1
+    )

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int, PyTree, Shaped
 
 from .._base.arrays import Array, Scalar
 from .._base.errors import InputError, listed, plain, whole
-from .._base.tracing import fingerprint
+from .._base.tracing import fingerprint, require_numbers
 from .._base.trees import layout_of, pick, stack
 from .batches import Objective, Solution, inspect, minimise
 from .lbfgs import Status
@@ -18,6 +18,7 @@ from .lbfgs import Status
 TOLERANCE = 1e-11
 """A gain that is not worth a step: for a cost a sample, 0.001 in log-likelihood at 1e8 samples."""
 MOST_STARTS = 1_000_000
+NAMES = tuple(status.name.lower().replace("_", "-") for status in Status)
 
 
 class Ends(NamedTuple):
@@ -38,8 +39,7 @@ def ends_of(solution: Solution) -> Ends:
     parameters, cost = jax.tree.map(
         lambda leaf: np.where(failed, np.nan, leaf.T).T, (solution.parameters, solution.value)
     )
-    names = np.array([status.name.lower().replace("_", "-") for status in Status])
-    return Ends(parameters, cost, names[solution.status], solution.evaluations)
+    return Ends(parameters, cost, np.array(NAMES)[solution.status], solution.evaluations)
 
 
 def _numbers(leaf: Any) -> Float[Array, "..."]:
@@ -50,6 +50,7 @@ def _numbers(leaf: Any) -> Float[Array, "..."]:
 
 def read_starts(starts: PyTree) -> PyTree:
     """`starts` in float64; a list of starts becomes one tree, with them on a new first axis."""
+    require_numbers(starts)
     starts = jax.tree.map(_numbers, starts)
     if not sum(leaf.size for leaf in jax.tree.leaves(starts)):
         raise InputError("starts must hold at least one start, with at least one parameter")
@@ -70,12 +71,12 @@ def count_starts(starts: PyTree) -> int:
     return whole("the number of starts", lengths.pop()[0], 1, MOST_STARTS)
 
 
-def require_scalar(name: str, function: Any, *arguments: Any) -> None:
+def require_scalar(name: str, function: Any, *arguments: Any, precise: bool = True) -> None:
     """Refuse a `function` that JAX cannot trace, or that does not give one real number."""
     if not callable(function):
         raise InputError(f"{name} must be a function; got {plain(repr(function))}")
     try:
-        with jax.enable_x64(True):
+        with jax.enable_x64(precise or jax.enable_x64.value):
             result = jax.eval_shape(lambda *given: function(*given), *arguments)
     except jax.errors.JAXTypeError as error:
         raise InputError(
@@ -124,6 +125,7 @@ def multistart(
         >>> wells.parameters["x"].round(3), wells.status.tolist()
         (array([-2.,  2.]), ['converged', 'converged'])
     """
+    require_numbers(data, what="multistart")
     count_starts(starts := read_starts(starts))
     for leaf in jax.tree.leaves(data):
         if np.asarray(leaf).dtype.kind not in "fiubc":

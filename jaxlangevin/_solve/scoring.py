@@ -22,19 +22,48 @@ class Evaluation(NamedTuple):
     curvature: Float[Array, "N N"]  # of the terms that are known in closed form, such as a prior
 
 
-def _step(
+class Scorer(NamedTuple):
+    """A cost, as functions of the flat parameters.
+
+    The `information` may be the same array as at an earlier point. A search ends, as stalled, at a
+    point that `is_lost`.
+    """
+
+    evaluate: Callable[[Float[Array, " N"]], Evaluation]
+    information: Callable[[Float[Array, " N"]], Float[Array, "N N"]]
+    is_lost: Callable[[Float[Array, " N"]], bool] = lambda _: False
+
+
+Step = Callable[[float], Float[Array, " N"]]
+"""From a share of a whole step, to the move."""
+
+
+def damping_for(
     curvature: Float[Array, "N N"], gradient: Float[Array, " N"], longest: Float[Array, " N"]
-) -> Float[Array, " N"]:
-    """Newton's, with each parameter that would move too far damped until it does not."""
+) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
+    """What holds back each parameter that Newton's step would move too far; and that step."""
     curvature = steadied(curvature)
     scale, damping = np.diag(curvature) ** -0.5, np.zeros(len(gradient))
     for _ in range(30):
         inverse = np.linalg.inv((curvature + np.diag(damping)) * np.outer(scale, scale))
         step = -scale * (inverse @ (scale * gradient))
-        if (excess := np.abs(step) / longest).max() <= 1.1:
+        if (most := (excess := np.abs(step) / longest).max(initial=0)) <= 1.1:
             break
         damping += np.maximum(excess - 1, 0) / (np.diag(inverse) * scale**2)
-    return step / max(excess.max() / 1.1, 1)
+    return damping, step / max(most / 1.1, 1)
+
+
+def newton(
+    point: Float[Array, " N"],
+    curvature: Float[Array, "N N"],
+    gradient: Float[Array, " N"],
+    limits: Limits,
+) -> Step:
+    step, free = np.zeros(len(point)), limits.free
+    step[free] = damping_for(curvature[np.ix_(free, free)], gradient[free], limits.max_step[free])[
+        1
+    ]
+    return lambda share: share * step
 
 
 def _secant(
@@ -51,21 +80,21 @@ def _secant(
 
 
 def minimise_by_scoring(
-    evaluate: Callable[[Float[Array, " N"]], Evaluation],
-    information: Callable[[Float[Array, " N"]], Float[Array, "N N"]],
+    scorer: Scorer,
     start: Float[Array, " N"],
     limits: Limits,
-    is_lost: Callable[[Float[Array, " N"], float], bool] = lambda *_: False,
+    bar: float = np.inf,
+    stepper: Callable[[Array, Array, Array, Limits], Step] = newton,
 ) -> Solution:
     """Minimise from one start. A converged value includes the step that was spared.
 
-    The `information` may be the same array as at an earlier point. For as long as it is, the steps
-    correct it by their secants. So does a step that fails: the information misses the curvature in
-    a parameter near zero that enters squared, and a shorter step would hold up all the others.
+    For as long as the information is the same array, the steps correct it by their secants. So does
+    a step that fails: the information misses the curvature in a parameter near zero that enters
+    squared, and a shorter step would hold up all the others.
 
-    `is_lost` gets each point and the lowest cost that can still be hoped for; if so, the search
-    ends there, as stalled.
+    A search that has no hope of a cost below `bar` stalls.
     """
+    evaluate, information, is_lost = scorer
     point, here, free = start, evaluate(start), np.ix_(limits.free, limits.free)
     evaluations, steps, failures, boldest, measured = 1, 0, 0, np.inf, None
 
@@ -80,17 +109,17 @@ def minimise_by_scoring(
     while evaluations < MOST_EVALUATIONS:
         if (latest := information(point)) is not measured:
             measured, matrix = latest, latest[free]
-        gradient, step = here.gradient[limits.free], np.zeros(len(point))
-        curvature = matrix + here.curvature[free]
+        curvature = np.zeros(measured.shape)
+        curvature[free] = matrix + here.curvature[free]
         if not np.isfinite(curvature).all():
             return ended(Status.STALLED)
-        step[limits.free] = _step(curvature, gradient, limits.max_step[limits.free])
+        step = (shortened := stepper(point, curvature, here.gradient, limits))(1.0)
         foreseen = -here.gradient @ step / 2
         if foreseen < limits.tolerance:
             return ended(Status.CONVERGED, max(foreseen, 0))
-        if is_lost(point, here.value - HOPE * foreseen if steps >= PATIENCE else -np.inf):
+        if (steps >= PATIENCE and here.value - HOPE * foreseen > bar) or is_lost(point):
             return ended(Status.STALLED)
-        step *= min(boldest / foreseen, 1)
+        step = shortened(boldest / foreseen) if boldest < foreseen else step
         there, evaluations, slope = evaluate(point + step), evaluations + 1, here.gradient @ step
         rise = there.value - here.value if is_finite(there) else np.inf
         if is_finite(there):

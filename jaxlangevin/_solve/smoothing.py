@@ -65,7 +65,7 @@ def occam_penalty(q: Quadratic) -> float:
     It is the logarithm of the factor by which the data shrink the volume that the terms may take.
     The unpenalised directions are maximised over, so the result does not depend on their scale.
     """
-    if not q.weights.all():
+    if not len(q.weights) or not q.weights.all():
         return 0.0
     rows = np.vstack([np.sqrt(2 * w) * slope for w, slope in zip(q.weights, q.slopes, strict=True)])
     return -float(np.linalg.slogdet(rows @ np.linalg.solve(steadied(q.curvature), rows.T))[1]) / 2

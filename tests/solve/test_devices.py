@@ -40,6 +40,9 @@ batches.run_sharded = watched
 starts = jl.sweep(jl.load(sys.argv[1]), np.geomspace(0.1, 5, 13), [0, 1e-5, 1e-3])
 assert spread == {(3, False)}, spread
 spread.clear()
+both = jl.sweep([jl.load(sys.argv[1])] * 2, np.geomspace(0.1, 5, 13), [1e-3])
+assert spread == {(3, False)} and np.allclose(both.cost[1], starts.cost[:, 2:], atol=1e-9)
+spread.clear()
 ends = jl.multistart(lambda x: (x * x - 1) ** 2, np.linspace(-3, 3, 40))
 assert spread == {(3, False)} and np.allclose(ends.parameters, [-1] * 20 + [1] * 20)
 np.save(sys.argv[2], starts.cost)
@@ -112,7 +115,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
             block_gradients,
             on_samples(heavy._replace(noise=noise), Stepping(1, False, 0.5)),
         ),
-        "states": (smooth_lanes, (system, lanes, Stepping(2, True))),
+        "states": (smooth_lanes, (system, lanes, Stepping(2, True), True)),
     }[program]
     exported = jax.export.export(function.jitted, platforms=["cuda"])(*arguments)
     text = exported.mlir_module()

@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal
 from jaxlangevin._solve.batches import Objective, minimise
 from jaxlangevin._solve.lbfgs import Limits, Status
 from jaxlangevin._solve.profile import trace_profile
-from jaxlangevin._solve.scoring import Evaluation, minimise_by_scoring
+from jaxlangevin._solve.scoring import Evaluation, Scorer, minimise_by_scoring
 from jaxlangevin._solve.smoothing import STRENGTHS, Quadratic, best_weights, occam_penalty
 
 
@@ -44,7 +44,7 @@ def scored(cost, information, start, max_step=np.inf, **options):
         return Evaluation(*cost(p), 0 * information)
 
     limits = Limits(np.ones(len(start), bool), np.full(len(start), max_step), 1e-12)
-    return minimise_by_scoring(evaluate, lambda _: information, start, limits, **options)
+    return minimise_by_scoring(Scorer(evaluate, lambda _: information), start, limits, **options)
 
 
 def test_scoring_solves_an_ill_conditioned_quadratic_at_once():
@@ -74,7 +74,7 @@ def test_a_wrong_gradient_stalls():
 def test_a_search_is_given_up_only_if_it_has_no_hope():
     def search(bar):
         given = lambda p: (np.cosh(p).sum(), np.sinh(p)), np.eye(3), np.array([1.0, -0.5, 0.8])
-        return scored(*given, is_lost=lambda _, hope: hope > bar)
+        return scored(*given, bar=bar)
 
     hopeless, hopeful = search(2.5), search(3.01)
     assert (hopeless.status, hopeful.status) == (Status.STALLED, Status.CONVERGED)

@@ -1,13 +1,26 @@
-"""Statistics of a series: beside a model's, and beside the linear estimate's fits."""
+"""A series beside a model or the linear estimate, and one condition beside another."""
 
 from typing import Any
 
 import numpy as np
 
+from ..._analysis.formula_checks import p_words
 from ..._analysis.validation import Comparison, Validation
+from ..._api.difference import Difference
 from ..._base.errors import InputError
 from ..._published.linear import LinearEstimate, linear_acf
-from .canvas import DATA, MODEL, in_time, label, legend, padded, panels
+from .canvas import (
+    DATA,
+    DIFFUSION,
+    DRIFT,
+    MODEL,
+    in_time,
+    label,
+    legend,
+    padded,
+    panels,
+    rate_label,
+)
 
 DECADES = 6
 
@@ -15,6 +28,41 @@ DECADES = 6
 def _pair(ax: Any, both: Comparison, named: bool = True) -> None:
     ax.plot(both.x, both.model, color=MODEL, label="model" if named else None)
     ax.plot(both.x, both.data, "--", color=DATA, label="data" if named else None)
+
+
+def difference(difference: Difference, axes: Any = None, *, level: float = 0.95) -> Any:
+    """The first fit's drift and intensity less the second's, with bands, on two axes.
+
+    Args:
+        difference: The result of `difference`.
+        axes: Matplotlib axes to draw on; by default, those of a new figure.
+        level: Of the bands.
+
+    Returns:
+        The axes.
+    """
+    if not isinstance(difference, Difference):
+        raise InputError("this plot takes the result of difference")
+    axes, x, first = panels(axes, 2), np.linspace(*difference.bounds, 201), difference._fits[0]
+    shown = (
+        ("drift", DRIFT, difference.p_value),
+        ("intensity", DIFFUSION, difference.intensity_p_value),
+    )
+    for ax, (name, colour, p_value) in zip(axes, shown, strict=True):
+        band = np.array(getattr(difference, f"{name}_band")(x, level))
+        ax.axhline(0, color="0.6", lw=1)
+        ax.plot(
+            x,
+            getattr(difference, name)(x),
+            color=colour,
+            label=f"first − second, {p_words(p_value)}",
+        )
+        ax.fill_between(x, *band, color=colour, alpha=0.25, lw=0, label=f"{100 * level:g}% band")
+        ax.set(xlim=difference.bounds, ylim=padded(np.append(band, 0), 0.25))
+        ax.locator_params(axis="x", nbins=5)
+        label(ax, first.source.name or "x", rate_label(first, name))
+        legend(ax)
+    return axes
 
 
 def validation(validation: Validation, axes: Any = None) -> Any:

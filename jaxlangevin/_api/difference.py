@@ -1,0 +1,239 @@
+"""`difference`: whether two records have the same drift, and the same intensity."""
+
+import textwrap
+import warnings
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import eigh
+from scipy.special import chdtrc
+
+from .._analysis.formula_checks import p_words
+from .._base.arrays import Array
+from .._base.errors import InputError
+from .._base.spelling import printable
+from .._estimate.uncertainty import ProfileUncertainty
+from .._estimate.variants import Band
+from .._result import Fit
+from .comparison import are_of_one_record, require_fits
+
+PLACES, OUTER = 40, 0.005
+"""Curves are compared at so many places, without this share of each record on each side."""
+MEASURED = 0.8
+"""Of an error, the share that must be scatter, and no allowance for bias."""
+SIGNIFICANT = 0.05
+
+
+class _Curve(NamedTuple):
+    """At some places, under one minimum, and with its smoothing undone."""
+
+    values: Float[Array, " n"]
+    covariance: Float[Array, "n n"]
+    of_bias: Float[Array, "n n"]  # the part of that by which other records would not scatter
+
+
+def _curves(fit: Fit, x: Float[Array, " n"], intensity: bool) -> list[_Curve]:
+    """The drift, or the logarithm of the intensity."""
+    subject, errors, x = fit._answers.subject, fit._uncertainty, fit._setting.placed(x)
+    found = []
+    for k, basin in enumerate(subject.basins):
+        values = np.array(
+            [np.log(e.intensity(x)) if intensity else e.curves.drift(x) for e in basin.equations]
+        )
+        moves = np.vstack([basin.moves(values), basin.along(values) / np.sqrt(2)])
+        size = (
+            np.ones(len(x))
+            if intensity
+            else np.sqrt((values[0] ** 2 + np.mean(values[0] ** 2)) / 2)
+        )
+        change, added, settled = 0.0, 0.0, 0.0
+        if isinstance(errors, ProfileUncertainty) and "smoothing" in fit.details:
+            weights = fit.details["smoothing"] * fit.source.counts.sum()
+            change, added, settled = errors.unsmoothed(k, weights, fit.source, x, 2 * intensity)
+        floor = np.diag((subject.bias * size) ** 2)
+        found.append(_Curve(values[0] + change, moves.T @ moves + added + floor, settled + floor))
+    return found
+
+
+def _p_value(a: _Curve, b: _Curve) -> float:
+    """Wald's test, along the patterns that both records measure."""
+    whole, of_bias = a.covariance + b.covariance, a.of_bias + b.of_bias
+    shares, patterns = eigh(whole - of_bias, whole)
+    if not (kept := shares > MEASURED).any():  # the bias of the method is the larger error
+        return float(
+            min(chdtrc(1, np.max((a.values - b.values) ** 2 / np.diag(whole))) * len(whole), 1)
+        )
+    squares = ((a.values - b.values) @ patterns[:, kept]) ** 2 / shares[kept]
+    return float(chdtrc(kept.sum(), squares.sum()))
+
+
+def _shared_places(a: Fit, b: Fit) -> Float[Array, " n"]:
+    """Over the range that both visited."""
+    if a._setting.is_circle and b._setting.is_circle:
+        return np.linspace(*a.bounds, PLACES)
+    ranges = [
+        fit.source.quantiles([OUTER, 1 - OUTER]) for fit in (a, b) if not fit._setting.is_circle
+    ]
+    if a.period and len(ranges) == 2:
+        ranges[1] = ranges[1] - a.period * round(np.mean(ranges[1] - ranges[0]) / a.period)
+    low, high = max(own[0] for own in ranges), min(own[1] for own in ranges)
+    if not high - low > min(map(np.ptp, ranges)) / 20:
+        spans = " and ".join("{:.4g} to {:.4g}".format(*own) for own in ranges)
+        raise InputError(f"the records share next to no range of x: they cover {spans}")
+    return np.linspace(low, high, PLACES)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Difference:
+    """The result of `difference`. Its curves are the first fit's less the second's.
+
+    Attributes:
+        p_value: The chance of so large a difference between the drifts, if they are equal.
+        intensity_p_value: The same of the intensities.
+        bounds: The range of x that both records visited, and over which they were compared.
+        notes: What limits the test.
+    """
+
+    p_value: float
+    intensity_p_value: float
+    bounds: tuple[float, float]
+    notes: tuple[str, ...]
+    _fits: tuple[Fit, Fit]
+
+    def _between(self, x: Any, values: Array) -> Array:
+        x, (low, high), period = np.asarray(x, dtype=float), self.bounds, self._fits[0].period
+        x = low + (x - low) % period if period else x
+        return np.where((x >= low) & (x <= high), values, np.nan)[()]
+
+    def _values(self, name: str, x: Any) -> Array:
+        first, second = (getattr(fit, name)(x) for fit in self._fits)
+        return self._between(x, first - second)
+
+    def _band(self, name: str, x: Any, level: float) -> Band:
+        (down, up), (fall, rise) = (
+            np.abs(np.array(getattr(fit, f"{name}_band")(x, level)) - getattr(fit, name)(x))
+            for fit in self._fits
+        )
+        middle = self._values(name, x)
+        return middle - np.hypot(down, rise), middle + np.hypot(up, fall)
+
+    def drift(self, x: Any) -> np.ndarray:
+        """The difference in D1.
+
+        Args:
+            x: Values of X: a number, or an array of any shape.
+
+        Returns:
+            An array shaped like `x`; NaN outside the `bounds`.
+        """
+        return self._values("drift", x)
+
+    def intensity(self, x: Any) -> np.ndarray:
+        """The difference in the intensity.
+
+        Args:
+            x: Values of X: a number, or an array of any shape.
+
+        Returns:
+            An array shaped like `x`; NaN outside the `bounds`.
+        """
+        return self._values("intensity", x)
+
+    def drift_band(self, x: Any, level: float = 0.95) -> Band:
+        """The band of the difference in D1.
+
+        Args:
+            x: Values of X: a number, or an array of any shape.
+            level: The probability that the interval is meant to hold.
+
+        Returns:
+            (low, high), each shaped like `x`. The band holds for each x alone.
+        """
+        return self._band("drift", x, level)
+
+    def intensity_band(self, x: Any, level: float = 0.95) -> Band:
+        """The band of the difference in the intensity.
+
+        Args:
+            x: Values of X: a number, or an array of any shape.
+            level: The probability that the interval is meant to hold.
+
+        Returns:
+            (low, high), each shaped like `x`. The band holds for each x alone.
+        """
+        return self._band("intensity", x, level)
+
+    def __repr__(self) -> str:
+        drifts, intensities = (
+            f"{'differ' if p < SIGNIFICANT else 'show no difference'} ({p_words(p)})"
+            for p in (self.p_value, self.intensity_p_value)
+        )
+        span = "From x = {:.6g} to {:.6g}".format(*self.bounds)
+        lines = f"{span}, the drifts {drifts}, and the intensities {intensities}.", *self.notes
+        return "\n".join(textwrap.fill(line, 99, break_on_hyphens=False) for line in lines)
+
+    def __str__(self) -> str:
+        return printable(repr(self))
+
+
+def _notes(a: Fit, b: Fit) -> tuple[str, ...]:
+    notes = []
+    for which, fit in (("first", a), ("second", b)):
+        if codes := [finding.code for finding in fit.findings if finding._is_warning]:
+            notes.append(
+                f"The test rests on the {which} fit's bands; read its findings "
+                f"({', '.join(codes)})."
+            )
+    kinds = [sorted(part.kind for part in fit.hidden) for fit in (a, b)]
+    if kinds[0] != kinds[1]:
+        notes.append(
+            "The noises have different parts ({} and {}), which can itself move the curves. Fit "
+            "both with the same `hidden` to be sure.".format(*(" + ".join(own) for own in kinds))
+        )
+    return tuple(notes)
+
+
+def _require_alike(a: Fit, b: Fit) -> None:
+    for fit in (a, b):
+        fit._answers.subject.require_errors("test of a difference")
+    units = a.source.time_unit, b.source.time_unit
+    if None not in units and units[0] != units[1]:
+        raise InputError("the fits count time in {} and in {}; fit both in one unit".format(*units))
+    if not np.isclose(a.period or 0, b.period or 0):
+        raise InputError("the fits differ in their period; fit both with the same")
+    if bool(a.theta) != bool(b.theta):
+        raise InputError(
+            "one fit takes the noise as white and the other does not, so their drifts are in "
+            "Itô's sense and in Stratonovich's; fit both with the same `hidden` and method"
+        )
+    if are_of_one_record(a, b):
+        warnings.warn(
+            "these are fits of one record, so their errors are not independent and the p-values "
+            "mean nothing; `compare` is for those",
+            stacklevel=3,
+        )
+
+
+def difference(a: Fit, b: Fit) -> Difference:
+    """Test whether two conditions differ in their drift, and in their intensity.
+
+    Where a fit's bands span several minima, the test takes the pair that differs least.
+
+    Args:
+        a: The result of `fit` or `load`.
+        b: That of another record, which is independent of the first. Its step may differ.
+
+    Returns:
+        The p-values, and the differences with their bands, over the range that both visited.
+    """
+    require_fits("difference", a, b)
+    _require_alike(a, b)
+    x = _shared_places(a, b)
+    drift, intensity = (
+        max(_p_value(*pair) for pair in product(_curves(a, x, which), _curves(b, x, which)))
+        for which in (False, True)
+    )
+    return Difference(drift, intensity, (float(x[0]), float(x[-1])), _notes(a, b), (a, b))

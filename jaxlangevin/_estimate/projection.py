@@ -1,0 +1,276 @@
+"""A likelihood's quadratic model in the splines, minimised over the parameters of formulas.
+
+The model is exact in the formulas, however they bend, and costs no pass over the data. So the many
+starts for their parameters, and the profiles along them, are all solved on it.
+"""
+
+import math
+from functools import partial
+from itertools import combinations
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._base.arrays import Array
+from .._base.errors import InputError
+from .._base.programs import Program
+from .._base.trees import filled, joined, layout_of
+from .._model.constraint import Constraint
+from .._model.formulas import CURVES
+from .._model.noise import White
+from .._model.params import Params
+from .._model.splines import Splines
+from .._solve.least_squares import MOST_STEPS, least_squares
+from .._solve.smoothing import steadied
+from .._tuning import FORMULA_STARTS, FORMULA_TOLERANCE
+
+FIRST_STEPS, FOLLOWED = 12, 6
+"""All starts take so many steps, and then the best few go on."""
+MOST_DRAWS = 4
+"""Of so many starts, for as long as the formula misses the splines."""
+FLAT = 1e-7
+"""Of the strongest move that parameters can make in the curves, the share that counts as none."""
+
+
+def _only_curves(params: Params) -> Params:
+    """What the formulas read. Without the rest, all forms of a model share their programs."""
+    noise = params.noise if isinstance(params.noise, White) else None
+    return Params(noise, None, params.splines, None, params.formula)  # type: ignore[arg-type]
+
+
+def _coefficients(constraint: Constraint, params: Params) -> Float[Array, " S"]:
+    splines = constraint._replace(log_theta=None).tied(params).splines
+    return layout_of(splines).flatten(splines)
+
+
+@partial(Program, brief=True)
+def _by_parameters(
+    constraint: Constraint, params: Params, rows: Float[Array, "M P"]
+) -> tuple[Float[Array, "M S P"], Float[Array, "M S"]]:
+    """The splines' flat coefficients for each row of parameters, after their derivatives."""
+
+    def coefficients(row: Float[Array, " P"]) -> tuple[Array, Array]:
+        return 2 * (_coefficients(constraint, params._replace(formula=row)),)
+
+    return jax.vmap(jax.jacfwd(coefficients, has_aux=True))(rows)
+
+
+@partial(Program, brief=True)
+def _around(
+    constraint: Constraint, params: Params
+) -> tuple[Float[Array, "S S+P"], Float[Array, " S"], Float[Array, "2 n"]]:
+    """The coefficients, after their derivatives in the splines and the parameters; the misses."""
+    layout = layout_of(own := (params.splines, params.formula))
+
+    def coefficients(flat: Float[Array, " S+P"]) -> tuple[Array, Array]:
+        splines, formula = layout.unflatten(flat)
+        return 2 * (_coefficients(constraint, params._replace(splines=splines, formula=formula)),)
+
+    return *jax.jacfwd(coefficients, has_aux=True)(layout.flatten(own)), constraint.misses(params)
+
+
+class Tangent(NamedTuple):
+    """A `point` with its splines tied, and the derivatives of its flat numbers in all of them."""
+
+    point: Params
+    slopes: Float[Array, "N N"]
+    misses: Float[Array, "2 n"]  # as in `Constraint.misses`, before it was tied
+
+    def of_parameters(self) -> tuple[Float[Array, "N rank"], Bool[Array, " P"]]:
+        """Independent moves of the parameters that change the curves; and which have no own."""
+        columns = self.slopes[:, len(self.slopes) - (count := len(self.point.formula)) :]
+        curves = np.nan_to_num(columns[: len(columns) - count])
+        norms = np.linalg.norm(curves, axis=0)
+        scales = np.divide(1, norms, out=np.zeros(count), where=norms > 1e-150)
+        _, sizes, axes = np.linalg.svd(curves * scales, full_matrices=False)
+        sizes, axes = sizes[sizes > FLAT], axes[sizes > FLAT]
+        return columns * scales @ axes.T / sizes, (axes**2).sum(axis=0) < 1 - 1e-4
+
+
+def spline_marks(point: Params) -> Bool[Array, " N"]:
+    return layout_of(point).flatten(point.of_curves()._replace(formula=None))
+
+
+def tangent_at(constraint: Constraint, point: Params) -> Tangent:
+    slopes = np.eye((layout := layout_of(point)).size)
+    if constraint.log_theta is not None:
+        point = point.at_log_theta(constraint.log_theta)
+    if not constraint.formulas:
+        return Tangent(point, slopes, np.zeros((2, len(constraint.nodes.x))))
+    with jax.enable_x64(True):
+        inner, values, misses = jax.device_get(_around(constraint, _only_curves(point)))
+    rows = spline_marks(point)
+    slopes[np.ix_(rows, rows | (np.arange(layout.size) >= layout.size - constraint.size))] = inner
+    return Tangent(
+        point._replace(splines=layout_of(point.splines).unflatten(values)), slopes, misses
+    )
+
+
+def directions_at(constraint: Constraint, point: Params, free: Params) -> Float[Array, "N n"]:
+    """The independent flat moves that the parameters with these marks can make."""
+    tangent, untied = tangent_at(constraint, point), constraint.untied(free)._replace(formula=None)
+    others = tangent.slopes[:, layout_of(point).flatten(untied)]
+    return np.c_[others, tangent.of_parameters()[0]] if np.any(free.formula) else others
+
+
+def nearest(constraint: Constraint, point: Params) -> Params:
+    """With the parameters, near its own, whose coefficients are the most like its splines'."""
+    sizes = Splines(1.0, 1 / (np.mean(point.splines.velocity**2) + 1e-300))
+    metric = 1e6 * np.diag(layout_of(point).flatten(filled(point, 0.0)._replace(splines=sizes)))
+    model = Projection(constraint, point, metric, np.zeros(len(metric)), metric[:, :0])
+    return point._replace(formula=model.solve(point.formula[None])[0][0])
+
+
+def eliminated(
+    information: Float[Array, "N N"],
+    gradient: Float[Array, " N"],
+    kept: Float[Array, "N E"],
+    others: Float[Array, "N n"],
+    damping: Float[Array, "*n"] = 0.0,
+) -> tuple[Float[Array, " N"], Float[Array, "N E"]]:
+    """The move along the `others` that minimises the model; and the `kept` moves, each with the
+    others following it to their new minimum.
+    """
+    inner = steadied(others.T @ information @ others + damping * np.eye(others.shape[1]))
+    scale = np.diag(inner)[:, None] ** -0.5
+    pulls = scale * (others.T @ np.c_[gradient, information @ kept])
+    following = -others @ (scale * np.linalg.solve(inner * scale * scale.T, pulls))
+    return following[:, 0], kept + following[:, 1:]
+
+
+def least_gain(constraint: Constraint) -> float:
+    """That is worth a step. The many weights of a network would crawl on by trifles for ever."""
+    return FORMULA_TOLERANCE * min(max(constraint.size, 1), constraint.nodes.u.shape[1]) ** 3
+
+
+class Projection:
+    """The model gᵀδ + δᵀIδ/2 of a move δ from `point`, in log-likelihood, as least squares.
+
+    Whatever the parameters are, the `others` follow to their minimum.
+    """
+
+    def __init__(
+        self,
+        constraint: Constraint,
+        point: Params,
+        information: Float[Array, "N N"],
+        gradient: Float[Array, " N"],
+        others: Float[Array, "N n"],
+        damping: Float[Array, "*n"] = 0.0,
+    ) -> None:
+        self.constraint, self.point, layout = constraint, point, layout_of(point)
+        marks = layout.flatten(constraint.marks(point))
+        self.rows, self.here = marks[spline_marks(point)], layout.flatten(point)[marks]
+        kept = np.eye(layout.size)[:, marks]
+        self.first, self.moves = eliminated(information, gradient, kept, others, damping)
+        curvature = self.moves.T @ information @ self.moves
+        scale = np.sqrt(
+            np.diag(information)[marks] + 1e-12 * np.diag(information).max(initial=0, where=marks)
+        )
+        sizes, axes = np.linalg.eigh(curvature / np.outer(scale, scale))
+        sizes = np.maximum(sizes, 1e-10) ** 0.5
+        self.root = sizes[:, None] * axes.T * scale
+        self.offset = (gradient @ self.moves / scale) @ axes / sizes
+        self.width = int(np.clip(8 * FORMULA_STARTS // max(constraint.size, 1), 2, FORMULA_STARTS))
+        self.tolerance = least_gain(constraint) / 10
+
+    def _changes(self, rows: Float[Array, "M P"]) -> tuple[Float[Array, "M E"], Array]:
+        """Of the tied coefficients, with their derivatives. One program serves any count."""
+        found, curves = [], _only_curves(self.point)
+        with jax.enable_x64(True):
+            for first in range(0, len(rows), size := self.width if len(rows) > 1 else 1):
+                some = np.resize(rows[first:], (size, rows.shape[1]))
+                found.append(jax.device_get(_by_parameters(self.constraint, curves, some)))
+        slopes, values = (
+            np.concatenate(part)[: len(rows), self.rows] for part in zip(*found, strict=True)
+        )
+        return values - self.here, slopes
+
+    def _residuals(self, rows: Float[Array, "M P"]) -> tuple[Float[Array, "M E"], Array]:
+        changes, slopes = self._changes(rows)
+        return changes @ self.root.T + self.offset, self.root @ slopes
+
+    def solve(
+        self, starts: Float[Array, "M P"], free: Bool[Array, "*M P"] = True, steps: int = MOST_STEPS
+    ) -> tuple[Float[Array, "M P"], Float[Array, " M"]]:
+        """Where the `starts` end, and the model there, up to a constant."""
+        return least_squares(self._residuals, starts, self.tolerance, free, steps)
+
+    def moved_to(self, parameters: Float[Array, " P"]) -> Params:
+        """The point with these `parameters`, and with the others following; not yet tied."""
+        layout, change = layout_of(self.point), self._changes(parameters[None])[0][0]
+        flat = layout.flatten(self.point) + self.first + self.moves @ change
+        return layout.unflatten(flat)._replace(formula=parameters)
+
+    def best(self) -> Float[Array, " P"]:
+        """Over the caller's starts and others of all likely scales. Of equals, such as a pair of
+        signs that cancel, it is the one nearest to the caller's.
+        """
+        assert self.constraint.formulas is not None
+        given, rng = self.constraint.formulas.starts, np.random.default_rng(0)
+        found: list[tuple[Array, Array]] = []
+        for _ in range(MOST_DRAWS if self.width == FORMULA_STARTS else 1):
+            starts = _starts(self.constraint, self.point, self.width, rng)
+            ends, values = self.solve(starts, steps=FIRST_STEPS)
+            order = np.argsort(values)[: min(FOLLOWED, self.width // 4) + 1]
+            found.append(self.solve(ends[np.union1d(order, np.arange(len(given) * (not found)))]))
+            if found[-1][1].min() < 2 * len(self.here):  # the splines are no better than by chance
+                break
+        ends, values = joined(found)
+        if not np.isfinite(values).any():
+            raise _nowhere_finite(self.constraint, self.point)
+        first = ends[np.argmin(values)]
+        turned = [*combinations(np.flatnonzero(first * given[0] < 0), 2)][: self.width]
+        if turned and self.width == FORMULA_STARTS:
+            signs = [np.where(np.isin(np.arange(len(first)), pair), -1, 1) for pair in turned]
+            ends, values = joined([(ends, values), self.solve(first * signs, steps=1)])
+        ends = ends[values <= values.min() + 0.01 + 10 * self.tolerance]
+        apart = np.abs(ends - given[0]) / (np.abs(ends) + np.abs(given[0]) + 1e-300)
+        apart += ends * given[0] < 0
+        return ends[np.argmin(apart.sum(axis=1))]
+
+
+def _starts(
+    constraint: Constraint, point: Params, count: int, rng: np.random.Generator
+) -> Float[Array, "M P"]:
+    """The caller's, and then those with some numbers changed.
+
+    A parameter that enters linearly is found from anywhere. Any other is most likely a place among
+    the data, or a power of their spread, times some size of the curves.
+    """
+    assert constraint.formulas is not None
+    given, nodes = constraint.formulas.starts, constraint.nodes
+    shape, spread = (count, constraint.size), nodes.x.std()
+    h = np.exp(point.splines.log_h.mean()) / nodes.speed
+    drift = np.std(nodes.u @ point.splines.velocity) * nodes.speed + 1e-300
+    sizes = [1, *4 * [spread], *2 * [1 / spread], spread**2, drift, drift / spread, 1 / h, h**-2]
+    scaled = (
+        rng.choice(sizes, shape)
+        * rng.choice([1, 1, 1, 1, -1], shape)
+        * rng.lognormal(0, 0.8, shape)
+    )
+    near = np.resize(given, shape) * rng.lognormal(0, 0.7, shape)
+    kinds = rng.choice(4, shape, p=[0.1, 0.1, 0.55, 0.25])
+    drawn = np.choose(kinds, [np.resize(given, shape), near, scaled, rng.choice(nodes.x, shape)])
+    # The weights of an array have their scales from the caller, who knows how they work together.
+    lengths = [math.prod(shape) for shape in constraint.formulas.layout.shapes]
+    is_single = np.repeat(np.less_equal(lengths, 8), lengths)
+    return np.vstack([given, np.where(is_single, drawn, near)])[: max(count, len(given))]
+
+
+def _nowhere_finite(constraint: Constraint, point: Params) -> InputError:
+    formulas, nodes = constraint.formulas, constraint.nodes
+    assert formulas is not None
+    for k in np.flatnonzero(formulas.given).tolist():
+        with jax.enable_x64(True):
+            values = np.asarray(formulas.value(k, formulas.starts[0], nodes.x, nodes.origin))
+        if (bad := ~np.isfinite(values) | ((values <= 0) & bool(k))).any():
+            return InputError(
+                f"the {CURVES[k]} is {values[bad][0]:.3g} at x = {nodes.x[bad][0]:.6g}, and "
+                "must be "
+                f"{'positive' if k else 'finite'} wherever there are data; no other start did "
+                "better. Give another `start`, or `bounds` within which the formula holds"
+            )
+    return InputError("the formula has no finite gradient at any start; give another `start`")

@@ -1,0 +1,149 @@
+"""What a caller has settled of the equation: formulas for its curves, or its θ.
+
+A formula gives h and u at fixed nodes, and a fixed linear map gives the splines' coefficients from
+those. So a model under a constraint is one of the splines' own models, with some of its numbers
+tied to others, and every likelihood takes it unchanged.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._base.arrays import Array, Scalar
+from .._base.trees import filled
+from .basis import Basis
+from .formulas import Formulas
+from .noise import White
+from .params import Params
+from .splines import Splines
+
+PLACES = 8
+"""In each cell, at which a formula is read."""
+
+
+class Nodes(NamedTuple):
+    """The places at which formulas are read. Each matrix takes coefficients to values, or back."""
+
+    x: Float[Array, " n"]  # in the data's units
+    origin: Scalar  # of x in a named formula
+    speed: Scalar  # one span a step, in the data's units
+    dt: Scalar
+    h: Float[Array, "n K-1"]
+    h_slope: Float[Array, "n K-1"]
+    u: Float[Array, "n K"]
+    to_h: Float[Array, "K-1 n"]
+    to_u: Float[Array, "K n"]
+    u_bend: Float[Array, "n K"]
+    rest: Float[Array, " F"] | None
+
+
+def round_origin(low: float, middle: float, high: float) -> float:
+    """Zero if it lies among the data; otherwise a round number near their `middle`."""
+    if low < 0 < high:
+        return 0.0
+    first = -math.ceil(math.log10(high - low))
+    rounded = (round(middle, digits) for digits in range(first, first + 4))
+    return next(n for n in rounded if abs(n - middle) < (high - low) / 8) + 0.0
+
+
+def nodes_on(basis: Basis, dt: float) -> Nodes:
+    place = np.tile((np.arange(PLACES) + 0.5) / PLACES, (len(basis.widths), 1))
+    values, slope, curvature = basis.design(place)
+    x = (basis.knots[:-1, None] + place * np.diff(basis.knots)[:, None]).ravel()
+    h, u = slope @ basis.integral, basis.of_u(values)
+    origin = round_origin(float(x[0]), float(np.median(x)), float(x[-1]))
+    scales = np.float64(origin), basis.span / dt, np.float64(dt)
+    maps = (
+        h,
+        curvature @ basis.integral,
+        u,
+        np.linalg.pinv(h),
+        np.linalg.pinv(u),
+        basis.of_u(curvature),
+    )
+    return Nodes(x, *scales, *maps, basis.rest)
+
+
+class Constraint(NamedTuple):
+    """`log_theta` is held, in steps, unless it is None. `Params.formula` has the parameters."""
+
+    formulas: Formulas | None
+    nodes: Nodes
+    log_theta: Scalar | None = None
+
+    @property
+    def given(self) -> tuple[bool, bool]:
+        """Whether the drift has a formula, and whether the diffusion has."""
+        return self.formulas.given if self.formulas else (False, False)
+
+    @property
+    def size(self) -> int:
+        return self.formulas.size if self.formulas else 0
+
+    def smoothed(self, penalties: int) -> Bool[Array, " W"]:
+        """Which curves keep their penalty. A formula needs none, unless it has as many parameters
+        as the spline, as a network does.
+        """
+        return ~np.pad(self.given, (0, penalties - 2)) | (self.size >= self.nodes.u.shape[1])
+
+    def in_steps_of(self, length: float) -> "Constraint":
+        nodes = self.nodes._replace(speed=self.nodes.speed / length, dt=self.nodes.dt * length)
+        held = None if self.log_theta is None else self.log_theta - np.log(length)
+        return Constraint(self.formulas, nodes, held)
+
+    def marks(self, params: Params) -> Params:
+        """True for each coefficient that a formula sets."""
+        return filled(params, False)._replace(splines=Splines(*self.given[::-1]))
+
+    def untied(self, free: Params) -> Params:
+        """Of the marks `free`, those on what no formula or held θ sets."""
+        log_h, velocity, gains = free.splines
+        splines = Splines(log_h & (not self.given[1]), velocity & (not self.given[0]), gains)
+        free = free._replace(splines=splines)
+        return free if self.log_theta is None else free.at_log_theta(False)
+
+    def _h(self, params: Params) -> Float[Array, " n"]:
+        """At the nodes, by the diffusion's formula. White noise has its spectrum in D2."""
+        assert self.formulas is not None
+        nodes = self.nodes
+        white = params.noise.white() * nodes.dt if isinstance(params.noise, White) else 1.0
+        diffusion = self.formulas.value(1, params.formula, nodes.x, nodes.origin)
+        return nodes.speed * (diffusion / white) ** -0.5
+
+    def _u(self, params: Params) -> Float[Array, " n"]:
+        """At the nodes, by the drift's formula: which is Itô's under white noise, and at rest."""
+        assert self.formulas is not None
+        nodes, (log_h, _, gains) = self.nodes, params.splines
+        h = nodes.h @ jnp.exp(log_h)
+        u = self.formulas.value(0, params.formula, nodes.x, nodes.origin) / nodes.speed * h
+        if isinstance(params.noise, White):
+            u += params.noise.white() * (nodes.h_slope @ jnp.exp(log_h)) / (2 * h**2)
+        return u if gains is None else u - nodes.h @ (nodes.rest @ gains * jnp.exp(log_h))
+
+    def tied(self, params: Params) -> Params:
+        """With the coefficients that the formulas give, and the θ that is held."""
+        if self.log_theta is not None:
+            params = params._replace(noise=replace(params.noise, log_theta=self.log_theta))
+        if self.given[1]:
+            # Beside a steep rise the nearest spline can dip below zero, where no h may be.
+            h = self._h(params)
+            least = 1 / (self.nodes.h.T @ (1 / h) / self.nodes.h.sum(axis=0)) / 20
+            log_h = jnp.log(jnp.maximum(self.nodes.to_h @ h, least))
+            params = params._replace(splines=params.splines._replace(log_h=log_h))
+        if self.given[0]:
+            velocity = self.nodes.to_u @ self._u(params) * jnp.exp(-params.splines.log_h.mean())
+            params = params._replace(splines=params.splines._replace(velocity=velocity))
+        return params
+
+    def misses(self, params: Params) -> Float[Array, "2 n"]:
+        """At the nodes, by how much the splines miss the formulas: in D1, in spans a step; and in
+        log D2.
+        """
+        (h, u), nodes = params.splines.coefficients(), self.nodes
+        h, u = nodes.h @ h, nodes.u @ u[: nodes.u.shape[1]]
+        of_drift = (u - self._u(params)) / h if self.given[0] else 0 * h
+        return jnp.stack([of_drift, 2 * jnp.log(self._h(params) / h) if self.given[1] else 0 * h])

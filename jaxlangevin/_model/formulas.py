@@ -1,0 +1,264 @@
+"""The options `drift`, `diffusion` and `start`: a user's formulas, and their parameters."""
+
+from collections.abc import Callable, Iterable, Mapping
+from difflib import get_close_matches
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from .._base.arrays import Array, Scalar
+from .._base.errors import InputError, listed, plain, quoted
+from .._base.tracing import fingerprint
+from .._base.trees import layout_of
+from .text import Tree, names_in, parse, value_of
+
+CURVES = ("drift", "diffusion")
+NAMED = {
+    ("drift", "constant"): "{offset}",
+    ("drift", "linear"): "{offset} - {rate}*x",
+    ("diffusion", "constant"): "{D2}",
+    ("diffusion", "linear"): "{D2} + {slope}*x",
+}
+_NO_NAMES = ("constant", "linear", "spline", "quadratic", "cubic", "quartic", "auto", "none")
+"""Alone, these and their misspellings are not meant as the name of a parameter."""
+MOST_PARAMETERS = 1000
+
+
+class Text(NamedTuple):
+    """One that `is_named`, such as "linear", counts x from an origin among the data."""
+
+    words: str
+    tree: Tree
+    is_named: bool = False
+
+
+Curve = Text | Callable[[Array, PyTree], Array] | None
+"""None for a spline."""
+
+
+@jax.tree_util.register_static
+class Formulas:
+    """The `curves` D1 and D2 as functions of one flat vector, whose `starts` are in rows.
+
+    That vector holds the caller's own parameters, and then any others that only a text names. Two
+    are equal if they compute the same, so that they share their compiled programs.
+    """
+
+    def __init__(self, curves: tuple[Curve, Curve], starts: list[tuple[PyTree, dict]]) -> None:
+        self.curves, self.layout = curves, layout_of(starts[0])
+        self.starts = (
+            np.array([self.layout.flatten(start) for start in starts])
+            if self.size
+            else np.zeros((1, 0))
+        )
+
+    @property
+    def size(self) -> int:
+        return self.layout.size
+
+    @property
+    def given(self) -> tuple[bool, bool]:
+        return self.curves[0] is not None, self.curves[1] is not None
+
+    def as_given(self, flat: Float[Array, " P"]) -> PyTree:
+        """Shaped as the caller's start, with the others beside it if it is a dictionary."""
+        own, others = self.layout.unflatten(flat)
+        return own if not others else own | others if isinstance(own, dict) else {"p": own} | others
+
+    def as_flat(self, given: PyTree) -> Float[Array, " P"]:
+        own, others = self.layout.unflatten(self.starts[0])
+        if others:
+            own = {name: given[name] for name in own} if isinstance(own, dict) else given["p"]
+        pair = own if others else given, {name: given[name] for name in others}
+        return self.layout.flatten(jax.tree.map(jnp.asarray, pair))
+
+    def value(
+        self, k: int, flat: Float[Array, " P"], x: Float[Array, " n"], origin: Scalar
+    ) -> Array:
+        """Of curve `k`. A function is called for one x at a time."""
+        curve, (own, others) = self.curves[k], self.layout.unflatten(flat)
+        if isinstance(curve, Text):
+            named = {**(own if isinstance(own, dict) else {}), **others}
+            return value_of(curve.tree, named | {"x": x - origin * curve.is_named}) + 0 * x
+        assert curve is not None
+        if self._takes_one[k]:
+            return jax.vmap(lambda x: jnp.reshape(curve(x, own), ()))(x) + 0 * x
+        return jnp.reshape(curve(x, own), -1) + 0 * x
+
+    @cached_property
+    def _takes_one(self) -> list[bool]:
+        own = self.layout.unflatten(self.starts[0])[0]
+        return [
+            callable(f) and _takes_one(f, own, name)
+            for name, f in zip(CURVES, self.curves, strict=True)
+        ]
+
+    def words(self, k: int, origin: float = 0.0) -> str | None:
+        if not isinstance(curve := self.curves[k], Text):
+            return (
+                curve and f"the function {plain(getattr(curve, '__name__', type(curve).__name__))}"
+            )
+        shifted = f"*(x {'+' if origin < 0 else '-'} {abs(origin):.15g})"
+        return curve.words.replace("*x", shifted) if curve.is_named and origin else curve.words
+
+    @cached_property
+    def _key(self) -> Any:
+        own = self.layout.unflatten(self.starts[0])[0]
+        with jax.enable_x64(True):
+            keys = [
+                fingerprint(curve, np.ones(() if one else 3), own) if callable(curve) else curve
+                for curve, one in zip(self.curves, self._takes_one, strict=True)
+            ]
+        return *keys, self.layout
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Formulas) and self._key == other._key
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only programs of texts are kept on disk, and whatever their starts."""
+        if any(map(callable, self.curves)):
+            raise TypeError("a function's name does not say what it computes")
+        return Formulas, (self.curves, [self.layout.unflatten(np.ones(self.size))])
+
+
+def _takes_one(function: Callable, own: PyTree, name: str) -> bool:
+    """Whether it is written for one x, and not only for an array. Refuses one that is neither."""
+    failure: Exception | None = None
+    for shape in ((), (7,)):
+        try:
+            with jax.enable_x64(True):
+                result = jax.eval_shape(
+                    lambda x, p: jnp.asarray(function(x, p)), np.ones(shape), own
+                )
+        except jax.errors.JAXTypeError as error:
+            raise InputError(
+                f"JAX cannot trace the {name}: write it with jax.numpy, and with jnp.where in "
+                f"place of `if` ({str(error).splitlines()[0]})"
+            ) from error
+        except Exception as error:  # the function is the caller's, and may raise anything
+            failure = error
+            continue
+        if result.size == np.prod(shape) and not jnp.issubdtype(result.dtype, jnp.complexfloating):
+            return not shape
+        failure = ValueError(
+            f"it gives {result.dtype}{list(result.shape)} for x of the shape {shape}"
+        )
+    raise InputError(
+        f"{name} must be a function f(x, p) that gives one real number for each x, with p shaped "
+        f"as `start` is; {type(failure).__name__}: {plain(failure, 200)}"
+    ) from failure
+
+
+def _read_curve(name: str, given: Any) -> Curve | str:
+    """A named formula is left as its name."""
+    if given is None or callable(given):
+        return given
+    if not isinstance(given, str):
+        raise InputError(
+            f'{name} must be "linear", "constant", a formula as text, or a function f(x, p); '
+            f"got {plain(repr(given))}"
+        )
+    if (word := given.strip().lower()) == "spline" or (name, word) in NAMED:
+        return None if word == "spline" else word
+    names = names_in(tree := parse(given, f"the {name}"))
+    if isinstance(tree, str) and get_close_matches(word, _NO_NAMES, cutoff=0.8):
+        raise InputError(
+            f'{name} = {quoted(given)} is unknown; give "linear", "constant", or a formula in x'
+        )
+    if name == "drift" and names and "x" not in names:
+        raise InputError(
+            f"the drift {quoted(given)} has no x; write a product with *, as in -k*x, or give "
+            '"constant"'
+        )
+    return Text(" ".join(given.split()), tree)
+
+
+def _named(name: str, word: str, taken: set[str]) -> Text:
+    """With parameters of its own, which it shares with no other formula."""
+    names = {own: own for own in ("offset", "rate", "D2", "slope")}
+    for own in names:
+        while names[own] in taken:
+            names[own] += "_"
+    return Text(words := NAMED[name, word].format(**names), parse(words, name), True)
+
+
+def _parameters_of(curves: Iterable[Any]) -> set[str]:
+    return set().union(*(names_in(c.tree) for c in curves if isinstance(c, Text))) - {"x"}
+
+
+def _numbers(start: PyTree) -> PyTree:
+    def checked(leaf: Any) -> Float[Array, "..."]:
+        if (array := np.asarray(leaf)).dtype.kind not in "fiu" or not np.isfinite(array).all():
+            raise InputError(f"start must hold finite real numbers only; got {plain(repr(leaf))}")
+        return array.astype(float)
+
+    return jax.tree.map(checked, start)
+
+
+def _starts_of_texts(start: Any, names: set[str]) -> list[tuple[PyTree, dict]]:
+    """A parameter that is not given starts at 1."""
+    starts = [{}] if start is None else start if isinstance(start, list | tuple) else [start]
+    if not starts or not all(isinstance(each, Mapping) for each in starts):
+        raise InputError(
+            'start must name parameters, as {"k": 1}, or be a list of such; '
+            f"got {plain(repr(start))}"
+        )
+    for each in starts:
+        if unknown := [name for name in each if name not in names]:
+            raise InputError(
+                f"start has {quoted(unknown[0])}, which is in no formula; their parameters are: "
+                f"{listed(sorted(names)) or 'none'}"
+            )
+        if several := [name for name in each if np.ndim(each[name])]:
+            raise InputError(
+                f"start must give {several[0]} one number; pass a list for more starts"
+            )
+    return [(_numbers({name: each.get(name, 1.0) for name in names}), {}) for each in starts]
+
+
+def read_formulas(options: Mapping[str, Any], forcings: Iterable[str] = ()) -> Formulas | None:
+    """None if both curves are splines."""
+    read, start = [_read_curve(name, options[name]) for name in CURVES], options["start"]
+    if read == [None, None]:
+        if start is not None:
+            raise InputError(
+                "start is for the parameters of a formula; give a drift or a diffusion"
+            )
+        return None
+    start, has_function = (
+        dict(start) if isinstance(start, Mapping) else start,
+        any(map(callable, read)),
+    )
+    written = _parameters_of(read)
+    for name in sorted(written & set(forcings)):
+        raise InputError(
+            f"{quoted(name)} is a forcing, and would be a parameter in the formula. Leave it out: "
+            "its response is fitted beside the drift"
+        )
+    drift, diffusion = (
+        _named(name, curve, written) if isinstance(curve, str) else curve
+        for name, curve in zip(CURVES, read, strict=True)
+    )
+    names = _parameters_of((drift, diffusion))
+    if not has_function:
+        return Formulas((drift, diffusion), _starts_of_texts(start, names))
+    if start is None:
+        raise InputError(
+            'a function f(x, p) needs a `start` for p, such as {"k": 1.0}; or {} for none'
+        )
+    own = _numbers(start)
+    shared = names & own.keys() if isinstance(own, dict) else set()
+    for name in sorted(name for name in shared if np.shape(own[name]) != ()):
+        raise InputError(f"the formula uses {name}, so start must give it one number")
+    if (size := layout_of(own).size) > MOST_PARAMETERS:
+        raise InputError(f"start has {size:,} numbers, and may have {MOST_PARAMETERS:,}")
+    formulas = Formulas((drift, diffusion), [(own, dict.fromkeys(names - shared, np.ones(())))])
+    hash(formulas)  # which refuses a function that cannot be called, before any pass over the data
+    return formulas

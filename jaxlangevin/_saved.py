@@ -1,0 +1,114 @@
+"""A `Fit` as the document of a saved file, and back. See docs/saving.md."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from ._analysis.findings import Finding
+from ._analysis.scores import Goodness, Kept, Scores
+from ._base.archive import Node, number_at, size_at, typed_at
+from ._base.errors import one_of, positive
+from ._estimate.decisions import Decision
+from ._estimate.hypothesis import NO_HYPOTHESIS, Hypothesis
+from ._estimate.periodogram import Periodogram
+from ._estimate.posterior import Objective
+from ._implied.counting import UNCOUNTED, Tally, Trajectory
+from ._model.equation import SCHEMES
+from ._model.mixture import noise_from, terms_node
+from ._model.sensor import SHARP, Blur
+from ._model.shocks import HeavyShocks
+from ._moments.setting import PLAIN, Setting
+from ._series.source import Source
+
+if TYPE_CHECKING:
+    from ._result import Fit
+
+
+class Alternative(NamedTuple):
+    """Another minimum. `gap` is the log-likelihood by which it is worse; negative, better."""
+
+    theta: float
+    gap: float
+
+
+class Trace(NamedTuple):
+    """What a fit has of its record. Saving leaves a tally of the `passages`, and only `scores`."""
+
+    passages: Trajectory | Tally = UNCOUNTED
+    samples: Kept | None = None
+    objective: Objective | None = None
+    scores: Scores | None = None
+
+
+def node_of(fit: "Fit") -> Node:
+    record, scores = fit._record.passages, fit._scores
+    tally = record if isinstance(record, Tally) else fit._answers.tally(record)
+    return {
+        "method": fit.method,
+        "scheme": fit.scheme,
+        "theta": fit.theta,
+        "noise_sd": fit.noise_sd,
+        "dt": fit.dt,
+        "alternatives": [{"theta": other.theta, "gap": other.gap} for other in fit.alternatives],
+        "findings": [
+            {"code": found.code, "message": found.message, "handled": found.handled}
+            for found in fit.findings
+        ],
+        "source": fit.source._to_node(),
+        "options": dict(fit.options),
+        "details": {k: v for k, v in fit.details.items() if k != "package_version"},
+        "decisions": [decision._to_node() for decision in fit.decisions],
+        "curves": fit._curves._to_node(),
+        "uncertainty": fit._uncertainty._to_node(),
+        "hidden": fit._noise and terms_node(fit._noise),
+        "sensor_taps": fit._blur.taps,
+        "shocks": fit._shocks and fit._shocks._to_node(),
+        "setting": fit._setting._to_node(),
+        "passages": tally._to_node(),
+        "periodogram": fit._periodogram and fit._periodogram._to_node(),
+        "formulas": None if fit._hypothesis is NO_HYPOTHESIS else fit._hypothesis._to_node(),
+        "likelihood": fit._goodness
+        and fit._goodness._to_node() | {"scores": scores and scores._to_node()},
+    }
+
+
+def fields_at(node: Node, curves: Any, uncertainty: Any) -> dict[str, Any]:
+    """Those of a `Fit`. `curves` and `uncertainty` are the classes of those parts."""
+    one_of("method", node["method"], ("likelihood", "direct", "markov"))
+    one_of("scheme", node["scheme"], SCHEMES)
+    if not size_at(node, "theta") and node["method"] != "markov" and not node.get("hidden"):
+        raise ValueError("theta = 0 is impossible for an OU noise")
+    periodogram, scores = node.get("periodogram"), (node.get("likelihood") or {}).get("scores")
+    return dict(
+        method=node["method"],
+        scheme=node["scheme"],
+        theta=size_at(node, "theta"),
+        noise_sd=size_at(node, "noise_sd"),
+        dt=positive("dt", number_at(node, "dt")),
+        alternatives=tuple(
+            Alternative(theta=size_at(other, "theta"), gap=number_at(other, "gap"))
+            for other in node["alternatives"]
+        ),
+        findings=tuple(
+            Finding(
+                code=typed_at(found, "code", str), message=typed_at(found, "message", str)
+            )._handled(found.get("handled") is True)
+            for found in node["findings"]
+        ),
+        source=Source._from_node(node["source"]),
+        options=typed_at(node, "options", dict),
+        details=typed_at(node, "details", dict),
+        _curves=curves._from_node(node["curves"]),
+        _uncertainty=uncertainty._from_node(node["uncertainty"]),
+        _noise=noise_from(node["hidden"]) if node.get("hidden") else None,
+        _blur=Blur._from_node(node) if "sensor_taps" in node else SHARP,
+        _periodogram=Periodogram._from_node(periodogram) if periodogram else None,
+        _shocks=HeavyShocks._from_node(node["shocks"]) if node.get("shocks") else None,
+        _setting=Setting._from_node(node["setting"]) if "setting" in node else PLAIN,
+        _record=Trace(
+            Tally._from_node(node.get("passages", [])), scores=scores and Scores._from_node(scores)
+        ),
+        decisions=tuple(map(Decision._from_node, node.get("decisions", []))),
+        _hypothesis=Hypothesis._from_node(node["formulas"])
+        if node.get("formulas")
+        else NO_HYPOTHESIS,
+        _goodness=Goodness._from_node(node["likelihood"]) if node.get("likelihood") else None,
+    )
