@@ -9,6 +9,7 @@ import numpy as np
 from .._base.errors import InputError, option, quoted
 from .._base.units import in_seconds
 from .._series import names
+from .._series.arrivals import are_interleaved, as_sampled
 from .._series.beside import are_even, at_times
 from .._series.chunks import Chunk, ChunkSource, Samples
 from .._series.series import code_notes
@@ -20,17 +21,20 @@ from .._series.spacing import (
     falls,
     find_step,
     flipped,
+    intervals,
+    merged_pieces,
     on_grid,
     typical_interval,
 )
 from .options import Options
 from .order import (
     by_time,
+    is_coarse,
     may_be_rounded,
-    merged_pieces,
     resumed,
     rises,
     unrounded,
+    without_branches,
     without_partial_ends,
     without_repeats,
 )
@@ -142,7 +146,10 @@ def _timed(
     records: list[Record], options: Options, unit: str | None, origin: float, notes: list[str]
 ) -> Samples:
     first, is_counter = records[0], records[0].kind == "counter"
-    each = [_forwards(_in_order(record, options, notes), options, notes) for record in records]
+    axis = _axis(first, options, None if is_counter else unit, len(records) > 1)
+    each = [
+        _forwards(_in_order(record, options, axis, notes), options, notes) for record in records
+    ]
     tracks = [track for own in each for track in own]
     are_parts = not is_counter and all(len(own) < 2 for own in each) and not first.has_ids
     if options.tracks == "one" or (options.tracks is None and are_parts):
@@ -150,7 +157,8 @@ def _timed(
         if first.kind != "clock":
             tracks.sort(key=lambda track: track[0].times()[0])
         tracks = [[piece for track in tracks for piece in track]]
-    axis = _axis(first, options, None if is_counter else unit, len(records) > 1)
+    if not tracks:
+        raise InputError("every track branches from its first row; give each branch its own id")
     tracks = [_mended_times(track, first, options, axis, notes) for track in tracks]
     if first.kind == "number":
         whose = f", in {unit}" if unit else ", so dt and θ are in its unit"
@@ -198,7 +206,7 @@ def _skips_weekends(track: Track) -> bool:
     return bool(np.count_nonzero(weekdays) == 5 and weekdays.sum() >= 15)
 
 
-def _in_order(record: Record, options: Options, notes: list[str]) -> Record:
+def _in_order(record: Record, options: Options, axis: Axis, notes: list[str]) -> Record:
     """With its runs joined, or with the rows of each of its tracks sorted."""
     tracks = record.tracks
     if (
@@ -213,32 +221,51 @@ def _in_order(record: Record, options: Options, notes: list[str]) -> Record:
     may_fall = record.kind != "counter" or options.reverse is not None
     if may_fall and all(rises([piece.negated() for piece in track]) for track in tracks):
         return record
-    notes.append(f"The rows of each track were sorted by {record.time_title}.")
-    return replace(record, tracks=[by_time(track) for track in tracks])
+
+    def is_kept(track: Track) -> bool:
+        """Whether its rows are in the order in which they were sampled."""
+        if all((spans >= 0).all() for _, spans, _ in intervals(track)):
+            return True
+        return not record.tracker and bool(as_sampled(track, options.dt, axis, []))
+
+    kept = [is_kept(track) for track in tracks]
+    if not all(kept):
+        notes.append(f"The rows of each track were sorted by {record.time_title}.")
+    tracks = [track if keep else by_time(track) for track, keep in zip(tracks, kept, strict=True)]
+    return replace(record, tracks=without_branches(tracks, notes) if record.tracker else tracks)
 
 
 def _mended_times(
     track: Track, record: Record, options: Options, axis: Axis, notes: list[str]
 ) -> Track:
-    is_rising = rises(track)
-    if options.uneven:
-        return track if is_rising else without_repeats(track, notes)
-    is_suspect = record.kind != "counter" and may_be_rounded(track)
-    if is_suspect and (even := unrounded(track, options.dt)):
-        # Two tracks in turn repeat each time too, so the caller must vouch for the step.
-        if not is_rising and not options.dt:
-            raise InputError(
-                f"many times in {axis.name} are duplicates; if they have too few digits, give "
-                f"the step that fits them, {option('dt', float(f'{even[1]:.6g}'))}. If they "
-                f"belong to several tracks, name their column with {option('tracks')}"
-            )
+    is_rising, is_counter = rises(track), record.kind == "counter"
+    if options.uneven and is_rising:
+        return track
+    is_suspect = not (is_counter or options.uneven) and may_be_rounded(track)
+    even = unrounded(track, options.dt) if is_suspect else None
+    if even and (is_rising or options.dt):
         notes.append(
             f"The times in {axis.name} have too few digits for their step. They were taken "
             "as those of an even grid, which they fit."
         )
         return even[0]
-    track = track if is_rising else without_repeats(track, notes)
-    return track if record.kind == "counter" else without_partial_ends(track, notes)
+    said: list[str] = []
+    mended = track if is_rising else without_repeats(track, said)
+    is_mended = mended is not track and rises(mended)
+    is_settled = is_counter or is_mended or (is_suspect and is_coarse(track))
+    if not is_settled and (sampled := as_sampled(track, options.dt, axis, notes)):
+        return sampled
+    whole = merged_pieces(track) if even else None
+    # Two tracks in turn repeat each time too, so the caller must vouch for the step.
+    if even and whole and not are_interleaved(whole.times(), whole.values()):
+        place = whole.place(int(np.argmin(np.diff(whole.times()))) + 1)
+        raise InputError(
+            f"{place}: many times in {axis.name} are duplicates; if they have too few digits, give "
+            f"the step that fits them, {option('dt', float(f'{even[1]:.6g}'))}. If they "
+            f"belong to several tracks, name their column with {option('tracks')}"
+        )
+    notes += said
+    return mended if is_counter or options.uneven else without_partial_ends(mended, notes)
 
 
 def _forwards(record: Record, options: Options, notes: list[str]) -> list[Track]:
@@ -270,15 +297,6 @@ def _forwards(record: Record, options: Options, notes: list[str]) -> list[Track]
 
 
 def _axis(record: Record, options: Options, unit: str | None, several: bool) -> Axis:
-    def disorder(back: float) -> str:
-        cures = ["sort the rows and remove duplicates"]
-        if record.kind == "dated" and back <= 3600 and not options.timezone:
-            cures.append(f"give {option('timezone')} if summer time ends here")
-        if options.tracks is None:
-            value = option("tracks", "files") if several else option("tracks")
-            cures.append(f"give {value} if a new track begins")
-        return ", ".join(cures)
-
     ignore = f"take the rows as they stand with {option('time', False)} and dt"
     if len(record.runs) > 1 and not several:
         longest = max(record.runs, key=lambda run: run[1] - run[0])
@@ -287,6 +305,12 @@ def _axis(record: Record, options: Options, unit: str | None, several: bool) -> 
         record.time_title,
         unit,
         ignore,
-        disorder,
         option("uneven", True) * (record.kind != "counter"),
+        (
+            f"give {option('tracks', 'files')}"
+            if several
+            else f"name their column with {option('tracks')}"
+        )
+        * (options.tracks is None),
+        option("timezone") * (record.kind == "dated" and not options.timezone),
     )

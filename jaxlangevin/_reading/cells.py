@@ -1,6 +1,7 @@
 """Cells become numbers. A cell that is neither a number nor marked as missing is refused."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
@@ -76,7 +77,7 @@ def as_text(cells: pd.Series) -> pd.Series:
 def as_label(cell: Any) -> str:
     """An id or a flag as text, the same whether it was parsed as 2, 2.0 or "2"."""
     text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
-    return re.sub(r"^(-?\d+)\.0$", r"\1", text.strip())
+    return re.sub(r"^(-?\d+)\.0$", r"\1", unicodedata.normalize("NFC", text.strip()))
 
 
 def as_numbers(cells: pd.Series, decimal: str, options: Options, place: Place) -> np.ndarray:

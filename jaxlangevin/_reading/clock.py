@@ -34,6 +34,7 @@ class Clock:
         self.unit: str | None = None
         self.origin: Fraction | None = None
         self._last: float | None = None
+        self._is_span = False
         self._falls: bool | None = None
         self._repeated_hour: dict[Any, tuple[Any, bool]] = {}
 
@@ -91,7 +92,8 @@ class Clock:
     def _unwrapped(self, seconds: np.ndarray) -> np.ndarray:
         """Times of day, carried on past midnight."""
         present = ~np.isnan(seconds)
-        if present.any():
+        self._is_span |= bool((seconds[present] > _DAY).any())  # 25:00 is no time of day
+        if present.any() and not self._is_span:
             known = seconds[present]
             before = known[0] if self._last is None else self._last
             turns = np.rint(np.diff(known, prepend=before) / _DAY)

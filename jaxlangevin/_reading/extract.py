@@ -1,7 +1,7 @@
 """The blocks of one table become values, times and tracks."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import InputError, counted, listed, option, quoted
+from .._series import names
 from .._series.spacing import Piece, Stored, Track
-from .cells import Place, as_label, as_numbers
+from .cells import MISSING, Place, as_label, as_numbers
 from .clock import Clock
 from .options import Options
 from .roles import Roles
@@ -20,6 +21,7 @@ from .spool import Spool
 from .table import Table
 
 _SAYS_MISSING = re.compile(r"(?<![a-z])(?<!not.)missing(?![a-z])", re.I)
+_NO_TRACK = {"ø", "∅", "-1", *MISSING}
 
 
 @dataclass
@@ -32,7 +34,7 @@ class Extraction:
     prefix: str = ""
     _dropped: Counter[tuple[int, str]] = field(default_factory=Counter)
     _kept: Counter[str] = field(default_factory=Counter)
-    _ids: set[str] = field(default_factory=set)
+    _ids: dict[int, set[str]] = field(default_factory=lambda: defaultdict(set))
     _skipped_frames: list[str] = field(default_factory=list)
     _untracked: int = 0
 
@@ -62,7 +64,8 @@ class Extraction:
             for label, rows in self._groups(block, columns, usable):
                 stored_times = spool.keep(np.empty(0) if times is None else times[rows])
                 numbers = _keep_numbers(lines[rows], spool)
-                place = partial(_name_row, f"{self.prefix}{self.table.row_word}", numbers)
+                prefix = self.prefix + f"track {label}, " * self.table.stacked
+                place = partial(_name_row, prefix + self.table.row_word, numbers)
                 if times is not None and self.roles.frame is not None:
                     self._watch_frames(block[self.roles.frame].to_numpy()[rows], times[rows], place)
                 for k, values in enumerate(columns):
@@ -107,7 +110,12 @@ class Extraction:
             )
 
     def _place(self, block: pd.DataFrame, k: int) -> Place:
-        return lambda at: f"{self.table.row_word} {block.index[at]}, {self.table.title(k)}"
+        def place(at: int) -> str:
+            is_stacked = self.table.stacked and self.table.track in block
+            track = f"track {block[self.table.track].iloc[at]}, " if is_stacked else ""
+            return f"{track}{self.table.row_word} {block.index[at]}, {self.table.title(k)}"
+
+        return place
 
     def _flagged(self, block: pd.DataFrame) -> np.ndarray:
         dropped = np.zeros(len(block), dtype=bool)
@@ -128,12 +136,16 @@ class Extraction:
         return dropped
 
     def _watch_ids(self, block: pd.DataFrame) -> None:
-        if (k := self.roles.maybe_track) is not None:
-            self._ids.update(_labels(block[k])[1])
-            if len(self._ids) > 1:
-                ids = listed(sorted(self._ids), 3)
+        for k in self.roles.maybe_tracks:
+            codes, labels = _ids(block[k])
+            for at in np.sort(np.unique(codes, return_index=True)[1]):
+                self._ids[k].update([labels[codes[at]]] if codes[at] >= 0 else ())
+                if len(self._ids[k]) < 2:
+                    continue
                 raise InputError(
-                    f"{self.table.title(k)} seems to tell tracks apart ({ids}); "
+                    f"{self.table.title(k)} seems to tell tracks apart "
+                    f"({listed(sorted(self._ids[k]))}), "
+                    f"as it changes at {self.table.row_word} {block.index[at]}; "
                     f"say so with {option('tracks', self.table.label(k))}, or read all rows "
                     f"as one track with {option('tracks', 'one')}"
                 )
@@ -146,9 +158,7 @@ class Extraction:
             orphans = ~present & ~np.isnan(columns).all(axis=0)
             if orphans.any():
                 place = self._place(block, k)(int(orphans.argmax()))
-                raise InputError(
-                    f"{place} has no entry, but the row has a value; complete or delete it"
-                )
+                raise InputError(f"{place} has no entry, but the row has a value; complete it")
         return present
 
     def _groups(
@@ -157,13 +167,14 @@ class Extraction:
         """The id of each track in the block, and its rows."""
         track, runs = self.roles.track, self.table.runs
         if track is not None:
-            codes, labels = _labels(block[track])
-            if track == self.table.track:  # a tracker also lists what it could not link
-                loose = np.isin(codes, [-1, *(k for k, id in enumerate(labels) if id == "None")])
-                self._untracked += int(loose.sum())
-                usable = usable & ~loose
-            else:
+            codes, labels = _ids(block[track])
+            if track != self.table.track:
                 usable = usable & self._require(codes >= 0, block, columns, track)
+            if track == self.table.track or names.is_track_id(self.table.names[track]):
+                marks = [k for k, label in enumerate(labels) if label.lower() in _NO_TRACK]
+                loose = usable & np.isin(codes, [-1, *marks])
+                self._untracked += int((loose & ~np.isnan(columns).all(axis=0)).sum())
+                usable = usable & ~loose
         elif len(runs) > 1:
             codes = np.searchsorted([first for first, _ in runs], block.index, "right") - 1
             labels = list(map(str, range(len(runs))))
@@ -198,6 +209,12 @@ def _labels(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
     codes, found = pd.factorize(cells)
     merged, labels = pd.factorize(np.array([as_label(cell) for cell in found], dtype=object))
     return np.append(merged, -1)[codes], list(labels)
+
+
+def _ids(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """As `_labels`, where a cell of spaces is empty too."""
+    codes, labels = _labels(cells)
+    return np.where(codes == labels.index(""), -1, codes) if "" in labels else codes, labels
 
 
 def _keep_numbers(index: np.ndarray, spool: Spool) -> Stored:

@@ -6,28 +6,13 @@ Each step returns the track as it was unless it has something to mend, and then 
 import numpy as np
 
 from .._base.errors import counted
-from .._series.spacing import DT_TOLERANCE, Piece, Track, intervals, simplest
+from .._series.spacing import DT_TOLERANCE, Track, intervals, merged_pieces, simplest
 
 _EDGE_ROWS = 64
 
 
 def rises(track: Track) -> bool:
     return all((spans > 0).all() for _, spans, _ in intervals(track))
-
-
-def merged_pieces(track: Track) -> Piece:
-    """A track as one piece, in memory."""
-    if len(track) == 1:
-        return track[0]
-    values = np.concatenate([piece.values() for piece in track])
-    times = [piece.times() for piece in track]
-    firsts, whole = np.cumsum([0, *map(len, times)]), np.concatenate(times)
-
-    def place(at: int) -> str:
-        k = int(np.searchsorted(firsts, at, "right")) - 1
-        return track[k].place(at - firsts[k])
-
-    return Piece(lambda: values, lambda: whole, place)
 
 
 def by_time(track: Track) -> Track:
@@ -59,7 +44,7 @@ def resumed(runs: list[Track], notes: list[str]) -> list[Track]:
 
 
 def without_repeats(track: Track, notes: list[str]) -> Track:
-    """Without rows that equal an earlier one in time and value, if all others are in order."""
+    """Without rows that equal an earlier one in time and value."""
     whole = merged_pieces(track)
     times, values = whole.times(), whole.values()
     slack = 1e-6 * np.median(np.abs(np.diff(times)))  # files may count from different dates
@@ -68,14 +53,34 @@ def without_repeats(track: Track, notes: list[str]) -> Track:
     twins = kept[np.searchsorted(times[kept], times[late] - slack).clip(max=len(kept) - 1)]
     # Many equal pairs are rather a held value beside times with too few digits.
     is_rare = np.count_nonzero(np.diff(late) > 1) < max(len(times) / 20, 2)
-    same = np.array_equal(values[twins], values[late], equal_nan=True)
-    if not (is_rare and same and (np.abs(times[twins] - times[late]) <= slack).all()):
+    is_same = (values[twins] == values[late]) | (np.isnan(values[twins]) & np.isnan(values[late]))
+    late = late[is_same & (np.abs(times[twins] - times[late]) <= slack)]
+    if not (is_rare and len(late)):
         return track
     notes.append(
         f"{counted(len(late), 'row')} (the first at {whole.place(late[0])}) only repeated earlier "
         "ones, as after a restart, and did not count."
     )
-    return [whole.taken(kept)]
+    return [whole.taken(np.delete(np.arange(len(times)), late))]
+
+
+def without_branches(tracks: list[Track], notes: list[str]) -> list[Track]:
+    """Sorted tracks, each without the stretch in which it is at several places at once."""
+    single, count, first = [], 0, ""
+    for track in tracks:
+        whole = merged_pieces(track if rises(track) else without_repeats(track, notes))
+        rows = np.arange(len(whole.times()))
+        if len(twice := np.flatnonzero(np.diff(whole.times()) == 0)):
+            count, first = count + twice[-1] + 2 - twice[0], first or whole.place(twice[0])
+            rows = rows[(rows < twice[0]) | (rows > twice[-1] + 1)]
+        single += [[whole.taken(rows)]] * bool(len(rows))
+    if count:
+        notes.append(
+            f"Where a track branches, the table does not say which spot follows which, so "
+            f"{counted(count, 'row')} (the first at {first}) were left out. To use them, give each "
+            "branch an id of its own."
+        )
+    return single
 
 
 def without_partial_ends(track: Track, notes: list[str]) -> Track:
@@ -107,6 +112,17 @@ def may_be_rounded(track: Track) -> bool:
             rows, least = rows + len(spans), spans.min()
             odd += int(np.sum((spans == 0) | (np.abs(spans - 2 * least) < 0.01 * least)))
     return odd >= max(10, rows / 200)
+
+
+def is_coarse(track: Track) -> bool:
+    """Whether a clock with too few digits explains the times, or at least one half of them."""
+    whole = merged_pieces(track)
+    leaps = np.diff(np.unique(whole.times()))
+    if len(leaps) < 8 or np.abs(leaps / leaps.min() - np.rint(leaps / leaps.min())).max() > 0.01:
+        return False
+    halves = np.array_split(np.arange(len(whole.times())), 2)
+    is_steady = np.mean(np.abs(np.diff(leaps)) < 0.01 * leaps.min()) > 0.9
+    return bool(is_steady) and any(unrounded([whole.taken(rows)], None) for rows in halves)
 
 
 def unrounded(track: Track, dt: float | None) -> tuple[Track, float] | None:

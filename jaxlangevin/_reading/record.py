@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._base.errors import InputError, option, quoted
+from .._base.errors import InputError, listed, option, quoted
 from .._series.chunks import Chunk, ChunkSource
 from .._series.containers import rises_evenly
 from .._series.spacing import Piece, Stored, Track
@@ -38,6 +38,7 @@ class Record:
     facts: Facts = field(default_factory=Facts)  # of the values
     calendar: str | None = None
     has_ids: bool = False
+    tracker: bool = False
     runs: Sequence[tuple[int, int]] = ()
     notes: list[str] = field(default_factory=list)
     source: ChunkSource | None = None
@@ -48,6 +49,8 @@ def read_record(
 ) -> Record:
     with open_table(path, options) as table:
         record = Record(path, runs=table.runs)
+        if table.stacked and options.tracks in ("rows", "columns"):
+            options = replace(options, tracks=None)
         if options.tracks == "rows":
             record.tracks = rows_as_tracks(table, options, spool)
             record.facts, record.notes = table.facts[0], list(dict.fromkeys(table.notes))
@@ -55,8 +58,13 @@ def read_record(
         roles = find_roles(table, options)
         first, record.has_ids = roles.values[0], roles.track is not None
         record.facts = table.facts[first]
-        if len({table.facts[k].dt for k in roles.values}) > 1:
-            raise InputError("the columns have different steps, so they cannot be tracks")
+        record.tracker = table.tracker and roles.track == table.track
+        if len(steps := {table.facts[k].dt for k in roles.values}) > 1:
+            raise InputError(
+                f"the columns have different steps ({listed(sorted(filter(None, steps)))}), so "
+                "they "
+                f"cannot be tracks of one series; read one with {option('column')}"
+            )
         record.notes += filter(None, (table.facts[k].note for k in roles.columns))
         if len(roles.values) == 1:
             record.name = table.names[first] or None

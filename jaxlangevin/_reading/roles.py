@@ -17,14 +17,14 @@ class Roles(NamedTuple):
     track: int | None
     drop: dict[int, set[str]]  # flags that the caller declared
     qualifier: int | None  # flags that the file gives for the values
-    maybe_track: int | None  # named like an id, but not declared as one
+    maybe_tracks: list[int]  # named like an id, but not declared as one
     frame: int | None  # the number of the frame, beside another time
 
     @property
     def columns(self) -> list[int]:
         timing = self.timing.columns if self.timing else ()
-        used = {*self.values, *timing, *self.drop, self.track, self.qualifier, self.maybe_track}
-        used.add(self.frame)
+        used = {*self.values, *timing, *self.drop, self.track, self.qualifier, self.frame}
+        used.update(self.maybe_tracks)
         return sorted(k for k in used if k is not None)
 
 
@@ -58,14 +58,14 @@ def find_roles(table: Table, options: Options) -> Roles:
     if options.time is None and (timing is None or timing.kind == "counter"):
         table.notes += unused_times(survey, free)
     frame = survey.frame if timing and survey.frame in free else None
-    qualifier = maybe_track = None
+    qualifier, ids = None, []
     if len(values) == 1:
         qualifiers = (k for k in free if names.qualifies(table.names[k], table.names[values[0]]))
         qualifier = next(qualifiers, None)
     if options.tracks in (None, "files") and track is None:
-        ids = (k for k in free if names.is_track_id(table.names[k]))
-        maybe_track = next((k for k in ids if table.head[k].dropna().duplicated().any()), None)
-    return Roles(values, timing, track, drop, qualifier, maybe_track, frame)
+        ids = [k for k in free if names.is_track_id(table.names[k])]
+        ids = [k for k in ids if table.head[k].dropna().duplicated().any()]
+    return Roles(values, timing, track, drop, qualifier, ids, frame)
 
 
 def _choose(table: Table, plausible: list[int], options: Options) -> list[int]:

@@ -30,6 +30,16 @@ class Epoch(NamedTuple):
     calendar: str | None = None
 
 
+class Segment(NamedTuple):
+    """Successive rows with a step of their own, from `row` on."""
+
+    row: int
+    count: int  # type: ignore[assignment]
+    step: float
+    start: float | None = None  # None if they go on from the rows before
+    rounding: float = 0.0  # how far the step may be off, by its digits
+
+
 class Facts(NamedTuple):
     """What a format declares of one column."""
 
@@ -39,6 +49,7 @@ class Facts(NamedTuple):
     dt_unit: str | None = None
     period: float | None = None
     note: str | None = None  # for a series of this column
+    segments: Sequence[Segment] = ()  # its own clock, in `dt_unit`
 
 
 @dataclass
@@ -57,6 +68,8 @@ class Table:
     time: int | None = None
     timeless: bool = False  # no column is a time, however it looks
     track: int | None = None
+    stacked: bool = False  # the tracks of an array follow each other, and each counts its own rows
+    tracker: bool = False  # a tracker also lists spots of no track, and its tracks may branch
     chosen: list[int] | None = None  # stands in for `column`, if that has picked the array
     aside: Collection[int] = ()  # columns that are no measurement
     facts: dict[int, Facts] = field(default_factory=lambda: defaultdict(Facts))
@@ -125,6 +138,8 @@ def matches(key: str, names: Sequence[str]) -> list[int]:
         lambda name: naming.folded(name) == loose,
         lambda name: naming.folded(naming.without_unit(name)) == loose,
         lambda name: naming.folded(name).endswith("/" + loose),
+        lambda name: naming.folded(naming.without_unit(name.translate(naming.LATIN))) == loose,
+        lambda name: naming.folded(name.translate(naming.LATIN)) == loose,
         lambda name: name != "" and naming.words(name) == naming.words(key) != [],
     ]
     for test in tests:

@@ -81,7 +81,11 @@ class Survey:
         steps = self._steps(k)
         if not len(steps) or (steps % 1).any() or not self.one_way(k):
             return False
-        return bool(np.median(steps) != 0 if self.names[k] else np.mean(np.abs(steps) == 1) >= 0.5)
+        if self.names[k] or self.frame is not None:
+            return bool(np.median(steps) != 0)
+        # The index that pandas writes counts the rows of all tracks.
+        in_file = pd.to_numeric(self.table.head[k], errors="coerce").diff().abs() == 1
+        return bool(max(np.mean(np.abs(steps) == 1), in_file.mean()) >= 0.5)
 
     def packs_dates(self, k: int) -> bool:
         """Whether the numbers are dates without separators, such as 202401311230."""

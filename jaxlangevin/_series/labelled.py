@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._base.errors import InputError, listed, plain, quoted
 from . import names
+from .arrivals import as_sampled
 from .beside import are_even, at_times
 from .chunks import Samples
 from .containers import as_float, from_array, is_instance, require_one_axis, vector
@@ -34,14 +35,15 @@ def from_times(values: Sequence[Any], times: Sequence[Any]) -> Samples:
         if (spans := np.diff(elapsed)).min(initial=1) <= 0:
             raise InputError(
                 f"the time at position {np.argmax(spans <= 0) + 1}{where} is not later than the "
-                "one before; sort the samples, and drop duplicates"
+                "one before; sort the samples if they are out of order, or give dt and no times if "
+                "they were evenly sampled"
             )
         clocks.append(elapsed)
         origins.append(origin)
     series = at_times(tracks, clocks, None if name is None else str(name))
     if are_even(clocks):
         pieces = [[Piece(x.view, t.view, str)] for x, t in zip(tracks, clocks, strict=True)]
-        step = find_step(pieces, None, Axis("the times", unit, "", str, ""))[0]
+        step = find_step(pieces, None, Axis("the times", unit, ""))[0]
         chunks = [chunk for k, track in enumerate(pieces) for chunk in on_grid(track, step, k)]
         series = Samples(lambda: chunks, step, series.name)
     series._starts, series.time_unit = np.array(origins), unit
@@ -84,10 +86,12 @@ def from_labelled(data: Any, dt: float | None) -> Samples:
         track = flipped([track[0].negated()])
         notes.append("By the index the last row is the earliest, so the rows were reversed.")
     unit = "s" if index.dtype.kind not in "iuf" else None if is_counter else names.unit_of(label)
-    axis = Axis("the index", unit, _IGNORE, lambda _: "sort the rows and drop duplicates", _UNEVEN)
+    axis = Axis("the index", unit, _IGNORE, _UNEVEN, "pass a list of them")
+    if not is_counter and (even := as_sampled(track, dt, axis, notes)):
+        track = even
     step, found = find_step([track], counter_step([track]) if is_counter else dt, axis)
     dt = dt or step
-    unbroken = np.abs(np.diff(times)).max(initial=0) < 1.5 * step
+    unbroken = np.diff(track[0].times()).max(initial=0) < 1.5 * step
     if is_counter and step > 1:
         notes.append(f"The index counts in strides of {step:g}; dt was taken as one such stride.")
     if is_counter and not unbroken:

@@ -7,7 +7,7 @@ from .._base.units import unit_named
 
 _TIME = {"time", "times", "timestamp", "datetime", "date", "zeit", "datum", "zeitstempel"}
 _TIME |= {"temps", "tiempo", "tempo", "tijd", "fecha", "uhrzeit", "epoch", "elapsed", "utc"}
-_TIME |= {"yyyymm", "yyyymmdd", "yyyymmddhh", "yyyymmddhhmm"}
+_TIME |= {"timestamps", "timer", "yyyymm", "yyyymmdd", "yyyymmddhh", "yyyymmddhhmm"}
 _SPAN = {"t", "s", "sec", "secs", "second", "seconds", "ms", "millis", "us", "ns", "minutes"}
 _SPAN |= {"hour", "hours", "day", "days", "year", "years", "yr", "jd", "mjd", "doy", "ts"}
 _BEFORE_PRESENT = {"bp", "b2k", "ago", "ka", "kyrbp", "kabp", "yrbp", "calbp", "bce", "before"}
@@ -15,9 +15,19 @@ _UNDIRECTED = {"age", "alter", "depth", "kyr", "myr"}
 _COUNTERS = {"", "index", "idx", "i", "n", "no", "nr", "row", "record", "sample", "step", "frame"}
 _COUNTERS |= {"#", "id", "unnamed 0", "index level 0", "sample number", "frame number"}
 _FRAME = re.compile(r"(frame|slice)s? ?(no|nr|n|num|number|id|idx|index)?")
-_TRACK = re.compile(r"(track|traj|trajectory|particle|trial|run|cell|subject|station) ?(id|no)?|id")
+_TRACK = re.compile(
+    r"id|track|traj|trajectory|particle|trial|run|cell|subject|station|individual|animal|participant"
+    r"|(track|traj|trajectory|particle|trial|run|cell|subject|station|individual|animal|participant"
+    r"|tag|deployment|bird|fish|buoy|drifter|float|vehicle|trip)"
+    r" ?(local )?(id|identifier|no|number|name)"
+)
 _FLAG = re.compile(r"qualifiers?|quality|flags?|qc|qa|cd|status")
 _UNIT = re.compile(r"\s*[(\[].*[)\]]\s*$")
+
+_KEYS, _SYMBOLS = "abcdefghiklmnopqrstuwxyz", "αβχδεφγηικλμνοπθρστυωξψζ"
+GREEK = str.maketrans(_KEYS + _KEYS.upper(), _SYMBOLS + _SYMBOLS.upper())
+"""What the keys give in the font Symbol. A column may be asked for by those keys."""
+LATIN = {letter: key for key, letter in GREEK.items()}
 
 PARTS = {
     "year": {"year", "yyyy", "yy", "yr", "jahr"},

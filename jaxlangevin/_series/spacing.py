@@ -54,6 +54,21 @@ def flipped(track: Track) -> Track:
     return [piece.flipped() for piece in reversed(track)]
 
 
+def merged_pieces(track: Track) -> Piece:
+    """A track as one piece, in memory."""
+    if len(track) == 1:
+        return track[0]
+    values = np.concatenate([piece.values() for piece in track])
+    times = [piece.times() for piece in track]
+    firsts, whole = np.cumsum([0, *map(len, times)]), np.concatenate(times)
+
+    def place(at: int) -> str:
+        k = int(np.searchsorted(firsts, at, "right")) - 1
+        return track[k].place(at - firsts[k])
+
+    return Piece(lambda: values, lambda: whole, place)
+
+
 def intervals(track: Track) -> Iterator[tuple[Piece, np.ndarray, int]]:
     """Each piece, the times from row to row, and the position of the row that ends the first."""
     last = None
@@ -65,8 +80,12 @@ def intervals(track: Track) -> Iterator[tuple[Piece, np.ndarray, int]]:
 
 
 def falls(tracks: list[Track]) -> bool:
-    """Whether the times go down from row to row more often than up."""
-    return sum(np.sign(spans).sum() for track in tracks for _, spans, _ in intervals(track)) < 0
+    """Whether the times go down from row to row more often than up, and not just within bursts."""
+    signs = net = back = 0.0
+    for _, spans, _ in _all_intervals(tracks):
+        signs, net = signs + np.sign(spans).sum(), net + spans.sum()
+        back = max(back, np.abs(spans).max(initial=0))
+    return bool(signs < 0 and net < 4 * back)
 
 
 def on_grid(track: Track, step: float, number: int) -> Iterator[Chunk]:
@@ -93,8 +112,9 @@ class Axis(NamedTuple):
     name: str
     unit: str | None
     ignore: str
-    disorder: Callable[[float], str]
-    uneven: str
+    uneven: str = ""
+    tracks: str = ""
+    timezone: str = ""
 
     def say(self, time: float) -> str:
         return with_unit(f"{time:.9g}", self.unit)
@@ -147,21 +167,11 @@ def _all_intervals(tracks: list[Track]) -> Iterator[tuple[Piece, np.ndarray, int
 def typical_interval(tracks: list[Track], axis: Axis) -> float | None:
     """The median interval, once every interval is known to be positive."""
     sample, weights = [], []
-    for piece, spans, first in _all_intervals(tracks):
+    for track, spans in ((own, part[1]) for own in tracks for part in intervals(own)):
         if not len(spans):
             continue
         if spans.min() <= 0:
-            at = int(np.argmax(spans <= 0))
-            back = -float(spans[at])
-            fault = (
-                f"is out of order, by {axis.say(back)}"
-                if back
-                else "repeats that of the row next to it (a duplicate)"
-            )
-            raise InputError(
-                f"{piece.place(at + first)}: the time in {axis.name} {fault}; "
-                f"{axis.disorder(back)}, or {axis.ignore}"
-            )
+            raise _disorder(merged_pieces(track), axis)
         ranked = np.sort(spans)[:: 1 + len(spans) // 1000].copy()
         sample.append(ranked)
         weights.append(np.full(len(ranked), len(spans) / len(ranked)))
@@ -169,6 +179,32 @@ def typical_interval(tracks: list[Track], axis: Axis) -> float | None:
         return None
     merged, weight = np.concatenate(sample), np.concatenate(weights)
     return float(np.quantile(merged, 0.5, weights=weight, method="inverted_cdf"))
+
+
+def _disorder(piece: Piece, axis: Axis) -> InputError:
+    """Names the first row that is not later than the one before, and the cure that fits."""
+    times = piece.times()
+    spans = np.diff(times)
+    at = int(np.argmax(spans <= 0))
+    back, usual = -float(spans[at]), float(np.median(np.abs(spans)))
+    repeats = len(times) - len(np.unique(times))
+    if axis.timezone and back + 1.5 * usual >= 3600 and back < 3600:
+        cures = [f"give {axis.timezone} if summer time ends here"]
+    elif repeats > max(len(times) / 10, 2) or (back and times[at + 1] <= times[0]):
+        cures = [f"if the rows are of several tracks, {axis.tracks}"] * bool(axis.tracks)
+    else:
+        cures = ["correct that time"] * bool(repeats)
+    if not repeats:
+        cures.append("sort the rows by time")
+    fault = (
+        f"is out of order, by {axis.say(back)}"
+        if back
+        else "repeats that of the row next to it (a duplicate)"
+    )
+    return InputError(
+        f"{piece.place(at + 1)}: the time in {axis.name} {fault}; "
+        f"{', or '.join([*cures, axis.ignore])}"
+    )
 
 
 def _mean_step(tracks: list[Track], guess: float) -> tuple[float, float]:

@@ -93,7 +93,7 @@ def lvm(columns, segments, mark="."):
     between = "\t\t" if columns == "Multi" else "\t"
     for x, x0, clock in segments:
         tags = {"Date": ["2024/05/06"] * 2, "Time": [f"10:00:{clock:04.1f}"] * 2}
-        tags |= {"X0": [x0, x0], "Delta_X": [0.1, 0.1 if columns == "One" else 0.2]}
+        tags |= {"X0": [x0, x0], "Delta_X": [0.1, 0.2]}
         body = [f"{tag}\t{a}{between}{b}" for tag, (a, b) in tags.items()]
         body += [
             "***End_of_Header***",
@@ -112,7 +112,7 @@ def lvm(columns, segments, mark="."):
 @pytest.mark.parametrize("mark", ".,")
 def test_lvm(write, x, columns, mark):
     series = read(write(lvm(columns, [(x, 0.0, 0)], mark), "a.lvm"), "b")
-    assert (series.dt, series.time_unit) == (0.1 if columns == "One" else 0.2, "s")
+    assert (series.dt, series.time_unit) == (0.2, "s")
     assert_array_equal(series.values, -x)
     for x0, clock, tracks, gaps in [(2.0, 2, 1, 0), (0.0, 2, 1, 0), (0.0, 5, 1, 1), (0.0, 0, 2, 0)]:
         series = read(write(lvm(columns, [(x[:20], 0.0, 0), (x[20:], x0, clock)], mark)), "a")
@@ -202,3 +202,40 @@ def test_trackpy_goes_by_frames(write, x):
     series = read(write(["y,x,frame,particle", *spots]), "x", dt=0.1)
     assert (series.dt, series.tracks) == (0.1, 8)
     assert_array_equal(series.values[:5], x[::8])
+
+
+@pytest.mark.parametrize("micro", [r"\xm\f{}", r"\8m\4", r"\f{Symbol}m\0", r"\#{b5}"])
+def test_xvg_labels_in_the_greek_font(write, x, micro):
+    header = [f'@ xaxis label "Time ({micro}s)"', r'@ s0 legend "dH/d\xl\f{}"', '@ s1 legend "b"']
+    path = write([*header, *rows(x)])
+    assert (read(path, "b").time_unit, read(path, "dH/dλ").name) == ("µs", "dH/dλ")
+    assert_array_equal(read(path, "dH/dl").values, x)
+
+
+def test_xvg_graphs_share_the_last_axis(write, x):
+    lines = []
+    for k in range(3):
+        lines += [f"@ with g{k}", *['@ xaxis  label "Time (ps)"'] * (k == 2)]
+        lines += [f'@ yaxis  label "vec {k + 1}"', *rows(x + k, form="{k} {v}"), "&"]
+    for k in range(3):
+        series = read(write(lines), f"vec {k + 1}")
+        assert (series.dt, series.time_unit) == (10, "ps")
+        assert_array_equal(series.values, x + k)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "period"),
+    [
+        ("-pi/2", "+PI/2", np.pi),
+        ("0", "2pi", 2 * np.pi),
+        ("-(2*pi)/3", "0.5*pi", 7 * np.pi / 6),
+        ("1e-1", "sqrt(2)^2", 1.9),
+        ("0", "__import__('os')", None),
+        ("0", "9^9^9", None),
+    ],
+)
+def test_colvar_ends_are_expressions(write, x, low, high, period):
+    header = ["#! FIELDS time a b", f"#! SET min_a {low}", f"#! SET max_a {high}"]
+    series = read(write([*header, *rows(x)]), "a")
+    assert series.period == (period and pytest.approx(period))
+    assert ("not understood" in series.notes[0]) == (period is None)

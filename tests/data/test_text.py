@@ -178,3 +178,11 @@ def test_the_rows_that_a_refusal_suggests_work(write, x):
     with pytest.raises(InputError, match=r"rows=\(2, 41\)"):
         read(path)
     assert_array_equal(read(path, "v", rows=(2, 41)).values, x)
+
+
+@pytest.mark.parametrize(
+    "line", ["# Clock    : UTC", "# Clock: UTC", "# gain  = high", "Site: pier"]
+)
+def test_a_setting_names_no_column(write, x, line):
+    series = read(write([line, *(f"{k / 10}   {v}" for k, v in enumerate(x))]))
+    assert (series.name, series.dt, series.samples) == (None, 0.1, 40)

@@ -66,3 +66,53 @@ def test_files_must_hold_the_same_quantity(write):
     paths = [write(["speed", 1.5, 3]), write(["pressure", 7, 5], "b.csv")]
     with pytest.raises(InputError, match=r'"speed".*"pressure"'):
         read(paths, dt=1)
+
+
+@pytest.mark.parametrize("header", ["TRACK_ID,FRAME,x", "particle,frame,x"])
+@pytest.mark.parametrize("mark", ["ø", "None", "-1", "", "NaN"])
+def test_spots_of_no_track(write, x, header, mark):
+    lines = [f"{k // 20},{k % 20},{v}" for k, v in enumerate(x)]
+    series = read(write([header, *lines, *(f"{mark},{k},9" for k in range(5))]), "x", dt=1)
+    assert (series.tracks, series.samples) == (2, 40)
+    assert "5 rows of no track" in series.notes[0]
+
+
+def test_two_spellings_of_an_accent_are_one_track(write, x):
+    names = ["Z\u00fcrich", "Zu\u0308rich"]
+    path = write(["station,t,v", *(f"{names[k // 20]},{k},{v}" for k, v in enumerate(x))])
+    for options in ({}, {"tracks": "station"}):
+        assert_array_equal(read(path, **options).values, x)
+
+
+def test_an_empty_row_of_a_sheet_is_no_track(tmp_path, x):
+    book = pytest.importorskip("openpyxl").Workbook()
+    rows = [["North", k, v] for k, v in enumerate(x.tolist())]
+    for row in [["station", "t", "v"], *rows[:20], [None] * 3, *rows[20:]]:
+        book.active.append(row)
+    book.save(path := tmp_path / "a.xlsx")
+    for options in ({}, {"tracks": "station"}):
+        assert_array_equal(read(path, **options).values, x)
+
+
+def test_no_step_joins_the_branches_of_a_track(write, x):
+    spots = [*enumerate(x), *((k, 100 + k) for k in range(20, 25))]
+    series = read(write(["TRACK_ID,FRAME,x", *(f"7,{k},{v}" for k, v in spots)]), "x", dt=1)
+    assert_array_equal(series.values, np.r_[x[:20], [np.nan] * 5, x[25:]])
+    assert "10 rows (the first at line 22)" in series.notes[-1]
+
+
+@pytest.mark.parametrize("name", ["individual-local-identifier", "Animal ID", "tag_id"])
+def test_animals_that_follow_each_other(write, x, name):
+    path = write([f"station,t,v,{name}", *(f"1,{k},{v},{11 + k // 20}" for k, v in enumerate(x))])
+    with pytest.raises(InputError, match=f'"{name}" seems to tell tracks apart.*line 22'):
+        read(path, "v")
+    assert read(path, "v", tracks=name).tracks == 2
+
+
+@pytest.mark.parametrize("by_particle", [False, True])
+def test_the_index_of_pandas_is_no_time(write, x, by_particle):
+    order = sorted(range(39), key=lambda k: k % 3 * by_particle)
+    path = write([",x,frame,particle", *(f"{k},{x[k]},{k // 3},{k % 3}" for k in order)])
+    assert (read(path, "x", dt=0.1).dt, read(path, "x", dt=0.1).gaps) == (0.1, 0)
+    with pytest.raises(InputError, match='"frame" only counts'):
+        read(path, "x")

@@ -79,7 +79,7 @@ def random_variable(rng):
         "add_offset": 7.5,
     }
     attributes = {key: value for key, value in pool.items() if rng.random() < 0.35}
-    if dtype.itemsize > 1:
+    if dtype.kind == "f":
         stored[9] = pytest.importorskip("netCDF4").default_fillvals[dtype.str[1:]]
     if dtype.kind == "i" and "_FillValue" in attributes and rng.random() < 0.5:
         attributes["_Unsigned"], stored[11] = "true", -5
@@ -206,3 +206,10 @@ def test_parquet_is_read_as_from_memory(tmp_path, x, index, dtype):
     series, expected = read(tmp_path / "a.parquet"), Series(frame["v"].astype(float))
     assert (series.dt, series.time_unit) == (expected.dt, expected.time_unit)
     assert_array_equal(series.values, expected.values)
+
+
+@pytest.mark.parametrize(("fill", "samples"), [(None, 100), (0, 100), (7, 60)])
+def test_plain_hdf5_has_its_own_fill_value(tmp_path, fill, samples):
+    with pytest.importorskip("h5py").File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("v", (100,), "u2", fillvalue=fill)[:60] = 65535 - np.arange(60) % 5
+    assert read(path, dt=1).samples == samples

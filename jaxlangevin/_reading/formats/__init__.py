@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..._base.errors import InputError, option, plain
 from ..options import Options
+from ..segments import with_own_clock
 from ..stamps import MonthFirst
 from ..table import Table
 from .colvar import is_colvar, open_colvar
@@ -34,11 +35,15 @@ def _open_text(path: Path, options: Options, stack: ExitStack) -> Table:
     encoding = find_encoding(path, options.encoding)
 
     def source() -> Iterator[str]:
-        return text_blocks(path, encoding)
+        return text_blocks(path, encoding, lambda note: notes.append(note))
+
+    notes: list[str] = []
 
     start = next(source(), "") if options.header is None and options.tracks != "rows" else ""
     opener = next((opener for test, opener in _DECLARED.items() if test(start)), text_table)
     table = opener(source, options)
+    table.notes += notes
+    notes = table.notes
     if encoding == "cp1252" and not options.encoding and not "".join(table.names).isascii():
         table.notes.append(
             f"The file is not UTF-8, so its names were read as Windows-1252; {option('encoding')} "
@@ -82,7 +87,8 @@ def open_table(path: Path, options: Options) -> Iterator[Table]:
         if kind not in ("text", "xlsx") and (options.rows or options.header is not None):
             raise InputError(f"header and rows are for texts and workbooks, and this is {kind}")
         with ExitStack() as stack:
-            yield (table := with_tracks(_FORMATS[kind][0](path, options, stack), options))
+            table = _FORMATS[kind][0](path, options, stack)
+            yield with_tracks(with_own_clock(table, options), options)
     except MonthFirst:
         raise
     except InputError as error:

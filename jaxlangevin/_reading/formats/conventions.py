@@ -18,9 +18,8 @@ from ..table import Epoch, Facts
 
 Attributes = Mapping[str, Any]
 
-_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -(2**31) + 1, "u4": 2**32 - 1}
-_DEFAULT_FILLS |= {"i8": -(2**63) + 2, "u8": 2**64 - 2}
 _FLOAT_FILL = 9.969209968386869e36
+"""What NetCDF leaves in unwritten floats. Its marks for integers are ordinary numbers elsewhere."""
 _YEAR_DAYS = {"360_day": 360, "noleap": 365, "all_leap": 366}
 _SAME_CALENDARS = {"365_day": "noleap", "366_day": "all_leap"}
 
@@ -49,7 +48,7 @@ def unmasked(array: np.ndarray) -> np.ndarray:
 
 
 def unpacked(stored: np.ndarray, attributes: Attributes) -> np.ndarray:
-    """The numbers of an HDF5 dataset as netCDF4 would give them, for want of that library."""
+    """The numbers of an HDF5 dataset, masked and scaled as its own attributes say."""
     dtype = stored.dtype
     if dtype.kind not in "fiu":
         return stored
@@ -65,11 +64,10 @@ def unpacked(stored: np.ndarray, attributes: Attributes) -> np.ndarray:
                 return wanted.astype(dtype)
         return wanted % 256**dtype.itemsize if array is not stored else wanted
 
-    codes = list(marks("_FillValue", "missing_value"))
-    if "_FillValue" not in attributes and dtype.itemsize > (2 if dtype.kind == "f" else 1):
-        codes.append(_DEFAULT_FILLS.get(dtype.str[1:]) or dtype.type(_FLOAT_FILL))
     absent = np.zeros(array.shape, bool)
-    for code in codes:
+    if dtype.kind == "f" and dtype.itemsize > 2 and "_FillValue" not in attributes:
+        absent |= array == dtype.type(_FLOAT_FILL)
+    for code in marks("_FillValue", "missing_value"):
         absent |= array == code
     limits = marks("valid_range")
     lows, highs = (

@@ -7,7 +7,7 @@ import io
 import lzma
 import tarfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
@@ -56,7 +56,7 @@ def _unmarked(start: bytes) -> str:
     return "utf-8"
 
 
-def text_blocks(path: Path, encoding: str) -> Iterator[str]:
+def text_blocks(path: Path, encoding: str, note: Callable[[str], None]) -> Iterator[str]:
     """Blocks that end with a line, with "\\n" for every kind of line end."""
     with ExitStack() as stack:
         # Digits are the same in every code page, so a stray byte can spoil only a name.
@@ -71,8 +71,16 @@ def text_blocks(path: Path, encoding: str) -> Iterator[str]:
                 raise InputError(f"line {line} is over the limit of {LONGEST_LINE:,} characters")
             block += rest
             if "\x00" in block:
-                line += block.count("\n", 0, block.index("\x00"))
-                raise InputError(f"line {line} has zero bytes, as after a power cut; delete them")
+                whole, _, rest = block.partition("\x00")
+                line += whole.count("\n")
+                if (rest + file.read(LONGEST_LINE)).strip("\x00\n"):
+                    raise InputError(
+                        f"line {line} has zero bytes, as after a power cut; put a row of NaN in "
+                        "their place, so that the parts are not joined"
+                    )
+                note(f"From line {line} on the file holds only zero bytes, as after a power cut.")
+                yield whole[: whole.rfind("\n") + 1].replace("\ufeff", "")
+                return
             line += block.count("\n")
             yield block.replace("\ufeff", "").rstrip("\x1a")
 

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import datetime, time, timedelta
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any
@@ -76,7 +76,7 @@ def _load(path: Path, options: Options) -> tuple[Cells, list[tuple[int, int]]]:
             if own := {k: cell for k, cell in enumerate(row) if cell is not None and cell != ""}:
                 cells[number] = own
                 formulas[number] = [k for k, cell in own.items() if _is_formula(cell)]
-        unsaved = []
+        unsaved, sheet = [], sheets[chosen]
         if any(formulas.values()):
             sheet = _sheets(openpyxl.load_workbook(file, read_only=True, data_only=True))[chosen]
             for number, row in enumerate(sheet.rows, 1):
@@ -84,7 +84,24 @@ def _load(path: Path, options: Options) -> tuple[Cells, list[tuple[int, int]]]:
                     is_unsaved = row[k].value is None and row[k].data_type == "n"
                     cells[number][k] = np.nan if is_unsaved else row[k].value
                     unsaved += [(number, k)] * is_unsaved
+        _restore_spans(cells, sheet)
     return cells, unsaved
+
+
+def _restore_spans(cells: Cells, sheet: Any) -> None:
+    """In a column of times, openpyxl gives those past a day as dates just after Excel's first."""
+    timed = {k for row in cells.values() for k, cell in row.items() if isinstance(cell, time)}
+    spans = {
+        (number, k)
+        for number, row in cells.items()
+        for k in timed
+        if isinstance(row.get(k), datetime) and row[k].year < sheet.parent.epoch.year + 10
+    }
+    if spans:
+        # Counted from 1900, day 60 is a 29 February that never was, and is lost.
+        sheet.parent.epoch = epoch = datetime(1904, 1, 1)
+        for number, row in enumerate(sheet.values, 1):
+            cells.get(number, {}).update({k: row[k] - epoch for k in timed if (number, k) in spans})
 
 
 def _sheets(book: Any) -> list[Any]:

@@ -16,6 +16,7 @@ from .conventions import Attributes, facts_of, step_of, text_of, unpacked
 from .netcdf import open_netcdf
 from .variables import Variable, variables_table
 
+_USER_DEFINED = 2
 _OF_PANDAS = (
     "pandas wrote this HDF5 file in a layout of its own; load it with pandas.read_hdf and pass "
     "the column, or save it as Parquet"
@@ -37,6 +38,7 @@ def open_hdf5(path: Path, options: Options, stack: ExitStack) -> Table:
             steps[name] = step_of(attributes)
         elif name == home or options.columns:  # a link is no second candidate
             with suppress(TypeError, ValueError):  # a type that NumPy lacks
+                attributes = _own_fill(item) | attributes
                 facts, load = facts_of(attributes, dated=False), partial(_load, item, attributes)
                 coordinates = _coordinates(home, item, attributes)
                 variables[name] = Variable(item.shape, item.dtype, load, facts, coordinates, home)
@@ -72,6 +74,13 @@ def _attributes(item: Any) -> dict[str, Any]:
         with suppress(OSError, TypeError):
             attributes[key] = item.attrs[key]
     return attributes
+
+
+def _own_fill(dataset: Any) -> dict[str, Any]:
+    """What its writer chose for cells that were never written. Zero is also a measurement."""
+    is_own = dataset.id.get_create_plist().fill_value_defined() == _USER_DEFINED
+    is_mark = is_own and dataset.dtype.kind in "fiu" and dataset.fillvalue != 0
+    return {"_FillValue": dataset.fillvalue} if is_mark else {}
 
 
 def _coordinates(home: str, dataset: Any, attributes: Attributes) -> tuple[str, ...]:

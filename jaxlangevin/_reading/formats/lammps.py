@@ -1,5 +1,7 @@
 """The thermodynamic output in a LAMMPS log: a table for each run, among commands and warnings."""
 
+import re
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,12 +9,18 @@ import numpy as np
 
 from ..._base.errors import InputError, listed, option
 from ..options import Options
-from ..table import Facts, Table
+from ..table import Facts, Segment, Table
 from .lines import Blocks
 from .runs import Rows, runs_table, stretches
 
 _UNITS = {"real": "fs", "electron": "fs", "metal": "ps", "nano": "ns", "micro": "µs"}
 _UNITS |= {"si": "s", "cgs": "s"}
+_TIMESTEPS = {"lj": 0.005, "real": 1.0, "metal": 0.001, "si": 1e-8, "cgs": 1e-8}
+_TIMESTEPS |= {"electron": 0.001, "micro": 2.0, "nano": 0.00045}
+"""What the command `units` sets."""
+_TIMESTEP = re.compile(
+    r"\s*(?:timestep|Time step\s*:)\s+(\d*\.?\d+\.?(?:e[-+]?\d+)?)(?:\s|$)", re.I
+)
 _MEMORY = ("Per MPI rank memory", "Memory usage per processor")
 
 
@@ -24,13 +32,17 @@ def is_lammps(start: str) -> bool:
 
 def open_lammps(source: Blocks, options: Options) -> Table:
     said: dict[str, Any] = {}
+    notes: list[str] = []
+    timesteps: dict[int, float] = {}  # by the last line of each stretch of rows
 
     def walk() -> Iterator[Rows]:
         names: tuple[str, ...] = ()
-        run, before, minimising = 0, "", False
-        for text, numbers in stretches(source):
+        run, before, minimising, timestep = 0, "", False, _TIMESTEPS["lj"]
+        last, is_bare = names, False
+        for text, numbers in stretches(source, notes, r"LAMMPS \("):
             words = text.split() if numbers is None else []
             if numbers is not None:
+                timesteps[int(numbers[-1])] = timestep
                 # Fixes print lines of their own among the rows.
                 lines = np.array(text.split("\n"), dtype=object)
                 fits = [len(line.split()) == len(names) for line in lines]
@@ -41,15 +53,24 @@ def open_lammps(source: Blocks, options: Options) -> Table:
             elif text.startswith("Loop time of "):
                 names, minimising = (), False
             elif words[:1] == ["units"] and len(words) > 1:
-                said["units"] = words[1]
+                said["units"], timestep = words[1], _TIMESTEPS.get(words[1], timestep)
+            elif found := _TIMESTEP.match(text):
+                timestep = float(found[1])
             elif words[:1] in (["minimize"], ["run"]) or "style minimization" in text:
                 names, minimising = (), words[0] != "run"
-            elif words and (before.startswith(_MEMORY) or words[0] == "Step"):
-                names, run = tuple(words), run + 1
+                is_bare = "pre no" in " ".join(words) and "$" not in text  # it prints no setup
+            elif words and (
+                before.startswith(_MEMORY)
+                or words[0] == "Step"
+                or last == tuple(words)
+                or (is_bare and words[0][0].isupper() and ":" not in text)
+            ):
+                names = last = tuple(words)
+                run, is_bare = run + 1, False
             before = text if numbers is None else ""
 
     try:
-        table = runs_table(walk, options)
+        table = runs_table(walk, options, notes)
     except InputError as error:
         if "no rows" not in str(error) or options.rows:
             raise
@@ -59,9 +80,13 @@ def open_lammps(source: Blocks, options: Options) -> Table:
     time = next((name for name in ("Time", "Step") if name in table.names), None)
     if time:
         table.time = table.names.index(time)
-        table.facts[table.time] = Facts(
-            _UNITS.get(said.get("units", "")) if time == "Time" else None
-        )
+        ends = sorted(timesteps)
+        runs = [
+            Segment(first, last - first + 1, timesteps[ends[bisect_left(ends, first)]])
+            for first, last in table.runs
+        ]
+        unit = _UNITS.get(said.get("units", ""))
+        table.facts[table.time] = Facts(unit) if time == "Time" else Facts(segments=runs)
     if len(table.runs) > 1:
         table.notes.append(
             f"The log has {len(table.runs)} runs, on lines "

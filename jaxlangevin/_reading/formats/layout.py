@@ -195,7 +195,7 @@ def _names(
     candidates = []
     for number, line in enumerate(above):
         cells = _fitted(uncommented(line), separator, width, kinds)
-        if cells and cells[0] != "TOA5":
+        if cells and cells[0] != "TOA5" and not _is_setting(line, separator, cells):
             score = (
                 any(matches(key, cells) for key in wanted),
                 2 * sum(map(bool, cells)) > width or (width == 2 and cells[0] == ""),
@@ -213,6 +213,8 @@ def _names(
     if last is not None and not is_comment(above[last]) and options.tracks != "rows":
         count = len(trimmed(split(above[last], separator)))
         fault = f"{last + 1} has {count} names, but the rows have {width} cells"
+        if count == width:
+            return []
         if separator == "," and count > 1:
             raise InputError(
                 f"line {fault}; if numbers have decimal commas, save the file with semicolons "
@@ -220,6 +222,16 @@ def _names(
             )
         notes.append(f"Line {fault}, so the columns go by position.")
     return []
+
+
+def _is_setting(line: str, separator: str, cells: list[str]) -> bool:
+    """Whether a line such as "Clock : UTC" only happens to have a word for each column."""
+    if len(cells) == 1:
+        return is_comment(line) and bool(re.search(r"\s?:\s|=", line))
+    ends = [cell.endswith((":", "=")) for cell in cells]
+    return any(cell.startswith((":", "=")) for cell in cells) or (
+        any(ends) and not ends[-1] and separator == SPACES
+    )
 
 
 def _fitted(line: str, separator: str, width: int, kinds: list[str]) -> list[str]:

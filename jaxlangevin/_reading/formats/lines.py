@@ -54,7 +54,7 @@ def _without_footer(text: str, layout: Layout, notes: list[str], cut: bool) -> s
             if cut and is_broken_off(
                 text.rsplit("\n", 21)[-21:], partial(split, separator=layout.separator)
             ):
-                notes.append(f"The last line, {quoted(line)}, is incomplete and was left out.")
+                notes.append(broken_off("The last line", line))
             elif _SUMMARY.match(line) or _is_prose(filled, layout):
                 notes.append(f"The closing line {quoted(line)} was left out.")
             else:
@@ -63,11 +63,17 @@ def _without_footer(text: str, layout: Layout, notes: list[str], cut: bool) -> s
     return text
 
 
+def broken_off(which: str, line: str) -> str:
+    return f"{which}, {quoted(line)}, is incomplete and was left out."
+
+
 def is_broken_off(lines: list[str], cells_of: Callable[[str], list[str]]) -> bool:
     """Whether the last of `lines` has fewer cells than the one before, or fewer digits than all."""
     *before, last = map(cells_of, lines)
     if not before or not last or len(last) != len(before[-1]):
         return bool(before and last) and len(last) < len(before[-1])
+    if kind_of(last[-1]) == "text" and kind_of(before[-1][-1]) != "text":  # such as 1.5e-
+        return bool(re.match(r"[-+.\d]", last[-1]))
     *others, own = (len(re.sub(r"^[^.,]*", "", "".join(row[-1:]))) for row in (*before, last))
     return len(others) >= 20 and len(set(others)) == 1 and own < others[0]
 

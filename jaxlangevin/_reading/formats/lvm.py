@@ -11,19 +11,10 @@ import pandas as pd
 
 from ..._base.errors import InputError
 from ..options import Options
-from ..table import Facts, Table, find
+from ..table import Facts, Segment, Table, find
 from .dialect import trimmed
 from .lines import Blocks
 from .runs import Rows, runs_table, stretches
-
-
-class _Segment(NamedTuple):
-    """For the channel that is read: its first line, its first time, and the step."""
-
-    line: int
-    start: float
-    step: float
-    shift: float  # of the times, if they start anew where the clock has gone on
 
 
 def is_lvm(start: str) -> bool:
@@ -35,14 +26,16 @@ def open_lvm(source: Blocks, options: Options) -> Table:
     separator = "," if re.search(r"^Separator.Comma", start, re.M) else "\t"
     has_commas = re.search(r"^(Decimal_Separator\t,|(Delta_X|X0)\t-?\d+,)", start, re.M)
     decimal = "," if has_commas else "."
-    segments: dict[int, _Segment] = {}
+    x_columns = found[1] if (found := re.search(r"^X_Columns.(\w+)", start, re.M)) else "One"
+    notes: list[str] = []
+    headers: dict[int, _Header] = {}  # by the first line of each stretch of rows
+    segments: dict[int, Segment] = {}
 
     def walk() -> Iterator[Rows]:
         tags: dict[str, list[str]] = {}
         names: tuple[str, ...] = ()
-        run, is_new, is_special = 0, False, False
-        first_stamp, last, end = None, None, -math.inf
-        for text, numbers in stretches(source, rf"{separator}*(?:[-+.\d]|NaN|Inf)"):
+        is_new, is_special, header = False, False, None
+        for text, numbers in stretches(source, notes, "LabVIEW Measurement", separator):
             if numbers is None:
                 cells = text.split(separator)
                 tags[cells[0]] = cells
@@ -51,41 +44,82 @@ def open_lvm(source: Blocks, options: Options) -> Table:
                 ) and "***End_Special" not in text
                 if cells[0] == "X_Value":
                     names, is_new = tuple(trimmed(cells)), True
-            elif names and not is_special:
-                if is_new:
-                    k = _channel_of(names, options)
-                    x0, step = _number(tags, "X0", k), _number(tags, "Delta_X", k)
-                    stamp = pd.to_datetime(
-                        " ".join(_tag(tags, key, k) for key in ("Date", "Time")), errors="coerce"
-                    )
-                    first_stamp = stamp if first_stamp is None else first_stamp
-                    x0, shift = 0.0 if math.isnan(x0) else x0, 0.0
-                    if last is not None and x0 <= last.start:
-                        shift = (stamp - first_stamp).total_seconds()
-                        if not x0 + shift > end - step / 2:
-                            run, shift, first_stamp = run + 1, 0.0, stamp
-                    last = segments[numbers[0]] = _Segment(numbers[0], x0, step, shift)
-                    is_new, end = False, x0 + shift
-                assert last is not None
-                end += len(numbers) * last.step
-                yield Rows(names, run, text, numbers)
+                continue
+            if not names or is_special:
+                continue
+            k = _channel_of(names, options)
+            if len({*trimmed(tags.get("Samples", [""])[1:])} - {""}) > 1:  # a shorter one is padded
+                lines = np.array(text.split("\n"), dtype=object)
+                own = [any(line.split(separator)[k : k + 1]) for line in lines]
+                text, numbers = "\n".join(lines[own]), numbers[own]
+            if not len(numbers):
+                continue
+            if is_new or header is None:
+                header = _header(tags, k, x_columns, header)
+            for rows in np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1):
+                first = header.x0 + header.shift if is_new else None
+                headers[rows[0]] = header
+                segments[rows[0]] = Segment(rows[0], len(rows), header.step, first, header.rounding)
+                is_new = False
+            header = header._replace(end=header.end + len(numbers) * header.step)
+            yield Rows(names, header.run * header.is_written, text, numbers)
 
-    def with_times(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-        table = np.array(list(segments.values()))
-        line, first, step, shift = table[np.searchsorted(table[:, 0], frame.index, "right") - 1].T
-        k = _time_before(names, _channel_of(names, options))
-        is_absent = frame[k].isna().all() and re.search(r"^X_Columns.No", start, re.M)
-        frame[k] = shift + (first + (frame.index - line) * step if is_absent else frame[k])
+    def shifted(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
+        shifts = np.array([header.shift for header in headers.values()])
+        own = shifts[np.searchsorted([*headers], frame.index, "right") - 1]
+        if own.any():
+            frame[_time_before(names, _channel_of(names, options))] += own
         return frame
 
-    table = runs_table(walk, options, separator, decimal, with_times)
-    table.time = _time_before(table.names, _channel_of(table.names, options))
+    table = runs_table(walk, options, notes, separator, decimal, shifted)
+    channel, first = _channel_of(table.names, options), next(iter(headers.values()))
+    unit = None if re.search(r"^X_Dimension.(?!Time)\w", start, re.M) else "s"
+    table.time = _time_before(table.names, channel)
+    table.facts[table.time] = Facts(unit)
     table.aside = [k for k, name in enumerate(table.names) if name in ("X_Value", "Comment")]
-    if table.head[table.time].isna().all():
+    for k in set(range(len(table.names))).difference(table.aside):
+        step = _number(first.tags, "Delta_X", k)
+        table.facts[k] = Facts(dt=step if step > 0 else None, dt_unit=unit)
+    if first.is_written and table.head[table.time].notna().any():
+        return table
+    if all(segment.step > 0 for segment in segments.values()):
+        low, high = options.rows or (0, math.inf)
+        own = [s for s in segments.values() if low < s.row + s.count and s.row <= high]
+        table.facts[channel] = table.facts[channel]._replace(segments=own)
+    else:
         table.time, table.timeless = None, True
-    elif not re.search(r"^X_Dimension.(?!Time)\w", start, re.M):
-        table.facts[table.time] = Facts("s")
     return table
+
+
+class _Header(NamedTuple):
+    """What a segment's header says of the channel that is read."""
+
+    tags: dict[str, list[str]]
+    x0: float
+    step: float
+    rounding: float
+    is_written: bool  # whether a column holds its times
+    origin: pd.Timestamp  # of its run
+    run: int
+    shift: float  # of the times, if they start anew where the clock has gone on
+    end: float
+
+
+def _header(tags: dict[str, list[str]], k: int, x_columns: str, last: _Header | None) -> _Header:
+    x0, step = np.nan_to_num(_number(tags, "X0", k)), _number(tags, "Delta_X", k)
+    # A single column of times is the first channel's.
+    is_like_first = all(_tag(tags, key, k) in ("", _tag(tags, key, 1)) for key in ("X0", "Delta_X"))
+    is_written = x_columns == "Multi" or (x_columns != "No" and is_like_first)
+    stamp = pd.to_datetime(
+        " ".join(_tag(tags, key, k) for key in ("Date", "Time")), errors="coerce"
+    )
+    origin, run, shift = (last.origin, last.run, 0.0) if last else (stamp, 0, 0.0)
+    if last and x0 <= last.x0:
+        shift = (stamp - origin).total_seconds()
+        if not x0 + shift > last.end - step / 2:
+            origin, run, shift = stamp, run + 1, 0.0
+    rounding = 5e-7 * bool(re.fullmatch(r"\d+\.\d{6}", _tag(tags, "Delta_X", k)))
+    return _Header(dict(tags), x0, step, rounding, is_written, origin, run, shift, x0 + shift)
 
 
 def _channel_of(names: Sequence[str], options: Options) -> int:

@@ -13,7 +13,7 @@ from ..._base.errors import InputError
 from ..options import Options
 from ..table import Table
 from .conventions import facts_of, is_time, step_of, text_of, unmasked
-from .variables import Variable, variables_table
+from .variables import Variable, held, variables_table
 
 
 def open_netcdf(path: Path, options: Options, stack: ExitStack) -> Table:
@@ -37,6 +37,9 @@ def open_netcdf(path: Path, options: Options, stack: ExitStack) -> Table:
         for name, variable in found.items()
         if variable.name not in bounds and not name.endswith(("_bnds", "_bounds"))
     }
+    for name in variables:
+        if dimension := text_of(_attributes(found[name]), "sample_dimension"):
+            variables[name] = _owners(found[name], dimension)
     steps = {_name(group, "").rstrip("/"): step_of(_attributes(group)) for group in groups}
     return variables_table(variables, options, steps)
 
@@ -69,7 +72,20 @@ def _variable(name: str, variable: Any, found: dict[str, Any]) -> Variable:
         tuple(other for other in own if other in found and other != name),
         dimensions=axes,
         is_time=is_time(name, attributes),
+        is_track="instance_dimension" in attributes,
     )
+
+
+def _owners(counts: Any, dimension: str) -> Variable:
+    """Of a contiguous ragged array (CF 9.3.3): the track of each sample, from their counts."""
+    group = counts.group()
+    while dimension not in group.dimensions:
+        group = group.parent
+    sizes = np.ma.filled(counts[:], 0).ravel()
+    owners = np.full(len(group.dimensions[dimension]), np.nan)
+    known = np.repeat(np.arange(len(sizes)), sizes)[: len(owners)]
+    owners[: len(known)] = known
+    return held(owners)._replace(dimensions=(_name(group, dimension),), is_track=True)
 
 
 def _least_size(root: Any) -> int:

@@ -7,6 +7,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -16,8 +17,8 @@ import pandas as pd
 from ..._base.errors import InputError
 from ..options import Options
 from ..table import Table
-from .dialect import SPACES
-from .lines import Blocks, is_broken_off
+from .dialect import SPACES, split
+from .lines import Blocks, broken_off, is_broken_off
 from .text import parse_rows
 
 _SAMPLED = 2**18
@@ -33,12 +34,28 @@ class Rows(NamedTuple):
     numbers: np.ndarray
 
 
-def stretches(source: Blocks, begins: str = r"[ \t]*[-+.\d]") -> Iterator[tuple[str, Any]]:
-    """Successive lines that begin as data do, with their numbers; each other line, with None."""
-    other, line = re.compile(rf"\n(?!{begins})[^\n]*"), 1
+def stretches(
+    source: Blocks, notes: list[str], restart: str, separator: str = SPACES
+) -> Iterator[tuple[str, Any]]:
+    """Successive lines that begin as data do, with their numbers; each other line, with None.
+
+    A program writes `restart` first when it starts again, even behind a row that is broken off.
+    """
+    before = "[ \t]" if separator == SPACES else separator
+    begins = rf"{before}*(?:[-+.\d]|(?:NaN|Inf)\b)"
+    other, glued, line = re.compile(rf"\n(?!{begins})[^\n]*"), re.compile(restart), 1
     for block in source():
         text, done = "\n" + block.removesuffix("\n"), 0
-        if not block.endswith("\n") and is_broken_off(text.rsplit("\n", 21)[1:], str.split):
+        for again in reversed([*glued.finditer(text)]):
+            start = text.rfind("\n", 0, again.start()) + 1
+            if re.match(begins, broken := text[start : again.start()]):
+                number = line + text.count("\n", 0, start) - 1
+                notes.append(broken_off(f"Line {number}", broken))
+                text = text[:start] + text[again.start() :]
+        last = text.rsplit("\n", 21)[1:]
+        is_open = not block.endswith("\n") and re.match(begins, last[-1])
+        if is_open and is_broken_off(last, partial(split, separator=separator)):
+            notes.append(broken_off("The last line", last[-1]))
             text = text.rpartition("\n")[0]
         for found in (*other.finditer(text), None):
             if data := text[done : found.start() if found else None]:
@@ -83,6 +100,7 @@ def _batches(parts: Iterator[Rows]) -> Iterator[Rows]:
 def runs_table(
     walk: Callable[[], Iterator[Rows]],
     options: Options,
+    notes: list[str],
     separator: str = SPACES,
     decimal: str = ".",
     finish: Callable[[pd.DataFrame, list[str]], pd.DataFrame] = lambda frame, names: frame,
@@ -110,6 +128,6 @@ def runs_table(
         return (parsed(part)[columns] for part in _batches(_within(walk(), options)))
 
     table = Table(names, blocks, "line", min(runs.values())[0], runs=sorted(runs.values()))
-    table.decimal = decimal
+    table.decimal, table.notes = decimal, notes
     table.head = pd.concat(parsed(next(_batches(iter(parts)))) for parts in samples.values())
     return table

@@ -27,6 +27,8 @@ class Variable(NamedTuple):
     home: str | None = None  # the name that this is a link to
     dimensions: tuple[str, ...] | None = None
     is_time: bool = False
+    is_track: bool = False  # it says which track each sample belongs to
+    track_axis: int | None = None
 
     @property
     def axes(self) -> list[int]:
@@ -84,6 +86,8 @@ def variables_table(
     main = variables[name]
     if len(main.axes) > 2:
         raise InputError(f"{_title(name)} has shape {main.shape}; save one series or one table")
+    if len(main.axes) == 2 and (own := _own_times(name, variables, options)):
+        return _stacked(name, own, variables, options, by_name)
     time = _time_of(name, variables)
     if len(main.axes) == 2 and options.tracks != "rows":
         other = _time_of(name, variables | {name: main.turned()})
@@ -102,7 +106,9 @@ def variables_table(
         (other, None)
         for other, variable in variables.items()
         if variable.runs_along(main)
-        if other in (name, time) or _is_companion(other, main.home or name, options)
+        if other in (name, time)
+        or variable.is_track
+        or _is_companion(other, main.home or name, options)
     ]
     step = max(CHUNK // max(width, len(columns) // 4, 1), 1)
 
@@ -127,6 +133,11 @@ def variables_table(
 
     for k, (key, _) in enumerate(columns):
         table.facts[k] = facts_of(key)
+        table.track = k if variables[key].is_track else table.track
+    each = variables.get(f"{name.rpartition('/')[0]}/dt")  # in an array of structs
+    if main.track_axis is not None and each and each.shape == (1, width):
+        for k, dt in enumerate(each.part(slice(None))):
+            table.facts[k] = table.facts[k]._replace(dt=step_of({"dt": dt}))
     coordinates = _all_coordinates(variables)
     table.aside = [k for k, key in enumerate(names) if key in coordinates]
     if width:
@@ -137,6 +148,59 @@ def variables_table(
     elif len(options.columns) < 2 and options.tracks != "columns" and by_name:
         table.chosen = [names.index(name)]
     table.time = None if time is None else names.index(time)
+    return table
+
+
+def _own_times(name: str, variables: dict[str, Variable], options: Options) -> str | None:
+    """The array of times that has an entry for each of a 2-D variable's."""
+    main, group = variables[name], name.rpartition("/")[0]
+    alike = [
+        other
+        for other, variable in variables.items()
+        if other != name and (variable.shape, variable.dimensions) == (main.shape, main.dimensions)
+    ]
+    if options.time is not None:
+        key = options.time[0] if len(options.time) == 1 else None
+        return next((alike[k] for k in matches(key, alike)), None) if isinstance(key, str) else None
+    shared = _time_of(name, variables) or _time_of(name, variables | {name: main.turned()})
+    if shared and main.track_axis is None:
+        return None
+    near = [other for other in alike if other in main.coordinates]
+    near += [other for other in alike if other.rpartition("/")[0] == group]
+    timed = (
+        other
+        for other in near
+        if variables[other].is_time
+        or _is_stamped(variables[other])
+        or naming.surely_time(other.rpartition("/")[2])
+        if "[" not in other or other.partition("[")[0] == name.partition("[")[0]
+    )
+    return next(timed, None)
+
+
+def _stacked(
+    name: str, time: str, variables: dict[str, Variable], options: Options, is_whole: bool
+) -> Table:
+    """Tracks side by side, each with its own times, as rows of an id, a time and a value."""
+    times, values = (variables[key].part(slice(None)) for key in (time, name))
+    axis = variables[name].track_axis
+    if axis is None and options.tracks in ("rows", "columns"):
+        axis = int(options.tracks == "columns")
+    if axis is None:  # time rises within a track, and a track is longer than there are tracks
+        rises = [
+            np.mean((d := np.diff(times, axis=k))[d == d] > d.dtype.type(0)) > 0.9 for k in (0, 1)
+        ]
+        axis = min((0, 1), key=lambda k: (rises[k], times.shape[k]))
+    times, values = (np.moveaxis(array, axis, 0) for array in (times, values))
+    wanted = np.ones(len(values), bool)
+    if not is_whole and options.columns:
+        labels = [f"{name}[{k}]" for k in range(len(values))]
+        wanted = np.isin(np.arange(len(values)), [find(key, labels) for key in options.columns])
+    tracks, rows = np.nonzero(wanted[:, None] & ~(pd.isna(times) & pd.isna(values)))
+    frame = pd.DataFrame({0: values[tracks, rows], 1: times[tracks, rows], 2: tracks}, rows)
+    table = Table([name, time, "track"], lambda columns: iter([frame[columns]]), time=1, track=2)
+    table.chosen, table.stacked = [0], True
+    table.facts.update({0: variables[name].facts, 1: variables[time].facts})
     return table
 
 
@@ -219,7 +283,11 @@ def _choose(variables: dict[str, Variable], options: Options) -> tuple[str, bool
     """The variable that sets the table's length, and whether `column` names it as a whole."""
     names = list(variables)
     key = options.columns[0] if options.columns else None
-    if isinstance(key, str) and not key.isdecimal():
+    if isinstance(key, str) and f"{key}[0]" in variables:  # the matrices of a cell array
+        names = [name for name in names if name.startswith(f"{key}[")]
+    elif len(own := [name for name in names if name.endswith(f"[{key}]")]) == 1:
+        return own[0], True
+    elif isinstance(key, str) and not key.isdecimal():
         whole = "[" not in key or bool(matches(key, names))
         return names[find(key if whole else key.rpartition("[")[0], names)], whole
     coordinates = _all_coordinates(variables)
@@ -228,7 +296,9 @@ def _choose(variables: dict[str, Variable], options: Options) -> tuple[str, bool
         name
         for name in numeric
         if name not in coordinates
-        and not _is_stamped(variables[name])
+        and not (
+            _is_stamped(variables[name]) or variables[name].is_track or variables[name].is_time
+        )
         and not naming.surely_time(name.rpartition("/")[2])
     ] or numeric
     shapes = {tuple(variables[name].shape[k] for k in variables[name].axes) for name in plausible}

@@ -1,0 +1,101 @@
+"""A column that its format times by segments, each with a start and a step, gets its own times."""
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from .._base.errors import InputError, option
+from .._series.spacing import DT_TOLERANCE, simplest
+from .options import Options
+from .table import Facts, Segment, Table
+
+
+def with_own_clock(table: Table, options: Options) -> Table:
+    """`table`, with the times of the column that is read, and a track for each new beginning."""
+    if options.time == () or (options.time and table.find(options.time[0]) != table.time):
+        return table
+    if table.time is not None and table.facts[table.time].segments:  # it counts their steps
+        _require_one_step(table, table.facts[table.time].segments, f"with {option('rows')}")
+    timed = [k for k, facts in table.facts.items() if facts.segments and k != table.time]
+    if not timed:
+        return table
+    facts = table.facts[timed[0]]
+    segments = _with_exact_step(facts.segments, options.dt, table.notes)
+    if not options.uneven:
+        cure = f", or fit each step with its own length by {option('uneven', True)}"
+        _require_one_step(
+            table, segments, f"with {option('rows')}" * (table.row_word == "line"), cure
+        )
+    rows, steps = (np.array([segment[k] for segment in segments]) for k in (0, 2))
+    starts, tracks = _starts(segments)
+    added = len(table.names)
+    if table.time is None:
+        table.time = len(table.names)
+        table.names = [*table.names, "time"]
+    table.facts[table.time] = Facts(facts.dt_unit)
+    if tracks[-1]:
+        table.track = len(table.names)
+        table.names = [*table.names, "segment"]
+        table.notes.append(
+            f"The time starts anew, so the file was read as {tracks[-1] + 1} tracks."
+        )
+    head, read = table.head, table.blocks
+
+    def completed(block: pd.DataFrame) -> pd.DataFrame:
+        own, block = np.searchsorted(rows, block.index, "right") - 1, block.copy()
+        block[table.time] = starts[own] + (block.index - rows[own]) * steps[own]
+        if tracks[-1]:
+            block[table.track] = tracks[own]
+        return block
+
+    def blocks(columns: list[int]) -> Iterator[pd.DataFrame]:
+        return (completed(block)[columns] for block in read([k for k in columns if k < added]))
+
+    table.blocks, table.head = blocks, completed(head)
+    return table
+
+
+def _require_one_step(table: Table, segments: Sequence[Segment], how: str, cure: str = "") -> None:
+    for before, segment in pairwise(segments):
+        if not math.isclose(before.step, segment.step, rel_tol=DT_TOLERANCE):
+            raise InputError(
+                f"from {table.row_word} {segment.row} on the timestep is {segment.step:.9g}, and "
+                f"before that it is {before.step:.9g}; take one part {how or 'to a new file'}{cure}"
+            )
+
+
+def _with_exact_step(
+    segments: Sequence[Segment], dt: float | None, notes: list[str]
+) -> list[Segment]:
+    """A step that is written with few digits: as `dt` or the starts of the segments give it."""
+    first = segments[0]
+    found = [dt] if dt else []
+    for before, segment in pairwise(segments):
+        if segment.start is not None and before.start is not None:
+            found.append((segment.start - before.start) / before.count)
+    exact = next((step for step in found if abs(step - first.step) <= first.rounding), None)
+    exact = exact and simplest(exact, 1e-9 * exact)
+    if exact is None and first.rounding > DT_TOLERANCE * first.step:
+        notes.append(
+            f"The file rounds its step to {first.step:.9g}, which may be off by "
+            f"{first.rounding / first.step:.1%}; {option('dt')} gives a truer one."
+        )
+    return [s._replace(step=exact) if exact and s.step == first.step else s for s in segments]
+
+
+def _starts(segments: Sequence[Segment]) -> tuple[np.ndarray, np.ndarray]:
+    """Each start, a whole number of steps after the end before it; and the track of each."""
+    starts, tracks = [segments[0].start or 0.0], [0]
+    stated = starts[0]  # what the file's own clock read at the last start
+    for before, segment in pairwise(segments):
+        length = before.count * before.step
+        own = stated + length if segment.start is None else segment.start
+        # Held against the last start, not the first, a drift between the two clocks cannot add up.
+        absent = round((own - stated - length) / segment.step)
+        starts.append(starts[-1] + length + absent * segment.step)
+        tracks.append(tracks[-1] + (absent < 0))
+        stated = own
+    return np.array(starts), np.array(tracks)

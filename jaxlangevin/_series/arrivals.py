@@ -1,0 +1,199 @@
+"""Even samples that a logger stamped as they arrived: in bursts, with repeats, or backwards.
+
+Such stamps are a straight line in the row number, plus a delay that does not add up. So the least
+delay in a window of rows stays level, and rises for good only where rows were lost. Truly uneven
+times wander from any line, and their longer intervals hold larger changes of the values.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._base.errors import counted
+from .spacing import DT_TOLERANCE, FREE_GAP, JITTER, Axis, Track, intervals, merged_pieces, simplest
+
+WINDOWS = 2 ** np.arange(3, 13)
+"""In rows. A window must hold a whole burst, whose length is not known."""
+LEAST_WINDOWS = 8
+LEVEL_WINDOWS = 16
+"""Over so many windows the delay must stay level. A clock may drift over more."""
+ENOUGH = 12
+"""Gaps that end off a grid, to doubt that grid."""
+
+
+class Line(NamedTuple):
+    """Times `start + step * places`, where `error` is that of the step."""
+
+    start: float
+    step: float
+    error: float
+    places: np.ndarray
+    doubtful: int  # dropouts so short that they may be bursts
+
+
+def as_sampled(track: Track, dt: float | None, axis: Axis, notes: list[str]) -> Track | None:
+    """The rows as they stand, at the times of their line; None for other kinds of stamps."""
+    if not _is_irregular(track):
+        return None
+    whole = merged_pieces(track)
+    times, values = whole.times(), whole.values()
+    if _is_shuffled(times) or are_interleaved(times, values):
+        return None
+    line = _best_line(times, values)
+    if line is None:
+        return None
+    agrees = dt and abs(line.step - dt) <= DT_TOLERANCE * dt + line.error
+    step = dt if dt and agrees else simplest(line.step, line.error)
+    lost = np.flatnonzero(np.diff(line.places) > 1) + 1
+    notes.append(
+        f"The times in {axis.name} scatter about a straight line, as when a logger stamps samples "
+        "on arrival. The rows were taken as evenly sampled in the order that they stand in, with "
+        "the step of that line."
+        + f" If the times are true, {axis.uneven} keeps them."
+        * bool(np.diff(times).min() > 0)
+    )
+    if len(lost):
+        notes.append(
+            f"They fall behind that line at {counted(len(lost), 'dropout')} (the first before "
+            f"{whole.place(lost[0])}). A dropout is a gap."
+        )
+    grid = line.start + step * line.places
+    return [whole._replace(times=lambda: grid)]
+
+
+def are_interleaved(times: np.ndarray, values: np.ndarray) -> bool:
+    """Whether rows that share a stamp are several tracks: each is then nearest to its own next."""
+    count = round(len(times) / (1 + np.count_nonzero(np.diff(times))))
+    if not 1 < count < len(times) / 2:
+        return False
+    near, far = (np.nansum(np.abs(values[lag:] - values[:-lag])) for lag in (1, count))
+    return bool(far < 0.8 * near)
+
+
+def _is_irregular(track: Track) -> bool:
+    """Whether the times leave a grid of their own, other than after a few gaps."""
+    resumed = 0
+    for _, spans, _ in intervals(track):
+        if not len(spans):
+            continue
+        if spans.min() <= 0:
+            return True
+        ratios = spans / np.median(spans)
+        is_off = np.abs(ratios - np.maximum(np.rint(ratios), 1)) > JITTER
+        if (ratios[is_off] < FREE_GAP).any():
+            return True
+        resumed += int(is_off.sum())
+    return resumed >= ENOUGH
+
+
+def _is_shuffled(times: np.ndarray) -> bool:
+    """Whether the stamps are those of a grid, so that it is the rows that are out of order."""
+    spans = np.diff(np.sort(times))
+    if spans.min() <= 0 or np.diff(times).min() > 0:
+        return False
+    ratios = spans / np.median(spans)
+    return bool(np.abs(ratios - np.maximum(np.rint(ratios), 1)).max() < JITTER / 3)
+
+
+def _best_line(times: np.ndarray, values: np.ndarray) -> Line | None:
+    spans = np.diff(times)
+    found = (_line(times, window) for window in WINDOWS[len(times) >= WINDOWS * LEAST_WINDOWS])
+    lines = [line for line in found if line and not _are_true(spans, values, line)]
+    if not lines:
+        return None
+    # Too short a window takes bursts for dropouts, and too long a one takes dropouts for bursts.
+    first = next(
+        (line for line in lines if not line.doubtful and line.step > lines[-1].step / 2), lines[-1]
+    )
+    alike = [line for line in lines if abs(line.step - first.step) <= line.error + first.error]
+    return min(alike, key=lambda line: line.places[-1])
+
+
+def _line(times: np.ndarray, window: int) -> Line | None:
+    """None unless the least delay in each window is level between the dropouts."""
+    rows = np.arange(len(times))
+    step = float(np.median(times[2 * window :] - times[: -2 * window])) / (2 * window)
+    for _ in range(2):  # a better step shows smaller dropouts
+        if step <= 0:
+            return None
+        stretch = _stretches(times - step * rows, step, window)
+        step, spread = _slope(times - times[0], step, stretch, window)
+    sizes = np.bincount(stretch)
+    delays = times - step * rows
+    levels = np.array([np.quantile(own, 0.1) for own in np.split(delays, np.cumsum(sizes)[:-1])])
+    blocks = _in_windows(delays - levels[stretch], window)
+    if step <= 0 or len(sizes) > len(blocks) / 2:
+        return None
+    lost = np.rint(np.diff(levels) / step).astype(np.int64)
+    floors = np.lib.stride_tricks.sliding_window_view(
+        blocks.min(axis=1), min(LEVEL_WINDOWS, len(blocks))
+    )
+    scatter = float(np.median(np.ptp(blocks, axis=1)))
+    doubtful = int(np.count_nonzero(lost * step < 3 * scatter))
+    # Stamps that always rise may be true, so more is asked of them.
+    slack = max(scatter * (0.5 if np.diff(times).min() > 0 else 0.8), step / 2)
+    if (lost < 0).any() or doubtful > max(len(blocks) / LEVEL_WINDOWS, 1):
+        return None
+    if np.ptp(floors, axis=1).max() > slack:
+        return None
+    blocks = blocks.clip(max=3 * scatter + step / 2)
+    error = 3 * np.sqrt(max(blocks.var(), window * blocks.mean(axis=1).var()) / spread)
+    places = rows + np.r_[0, np.cumsum(lost)][stretch]
+    return Line(times[0], step, error + 1e-13 * step, places, doubtful)
+
+
+def _slope(times: np.ndarray, step: float, stretch: np.ndarray, window: int) -> tuple[float, float]:
+    """By least squares within each stretch, without rare stalls; and the rows' sum of squares."""
+    blocks = _in_windows(times - step * np.arange(len(times)), window)
+    late = blocks - blocks.min(axis=1, keepdims=True)
+    rows = np.flatnonzero(late <= 3 * np.median(late.max(axis=1)) + step / 2)
+    own = stretch[rows]
+    centred = rows - (np.bincount(own, rows) / np.bincount(own).clip(1))[own]
+    spread = max(float(centred @ centred), 1.0)
+    return float(centred @ times[rows]) / spread, spread
+
+
+def _in_windows(values: np.ndarray, window: int) -> np.ndarray:
+    return values[: len(values) // window * window].reshape(-1, window)
+
+
+def _stretches(delays: np.ndarray, step: float, window: int) -> np.ndarray:
+    """For each row, the number of dropouts before it."""
+    from scipy.ndimage import minimum_filter1d
+
+    padded = np.pad(delays, (window, 0), constant_values=np.inf)
+    least = minimum_filter1d(padded, window, origin=-(window // 2), mode="nearest")
+    rises = (least[window:] - least[:-window])[1:]  # ahead of each later row, over behind it
+    rises -= np.median(rises)
+    bar = np.full(len(rises), max(step / 2, 8 * np.median(np.abs(rises))))
+    bar[-window:] += 2 * np.median(
+        np.ptp(_in_windows(delays, window), axis=1)
+    )  # they may all be late
+    edges = np.flatnonzero(np.diff(rises > bar, prepend=False, append=False))
+    begins = np.zeros(len(delays), np.int64)
+    for first, end in edges.reshape(-1, 2):
+        # A rise shows from the last prompt row on, and the dropout is a long wait soon after it.
+        waits = np.diff(delays[first : end + 1]) - step / 2 * np.arange(end - first)
+        begins[first + 1 + waits.argmax()] = 1
+    return np.cumsum(begins)
+
+
+def _are_true(spans: np.ndarray, values: np.ndarray, line: Line) -> bool:
+    """Whether the stamps tell when the samples were taken, though they lie about a line."""
+    from scipy.stats import mannwhitneyu
+
+    is_joined, changes = np.diff(line.places) == 1, np.abs(np.diff(values))
+    if np.abs(spans[is_joined] / line.step - 1).max() <= JITTER:
+        return True
+    is_known = is_joined & np.isfinite(changes)
+    long, short = changes[is_known & (spans > line.step)], changes[is_known & (spans < line.step)]
+    is_larger = len(long) and len(short) and long.mean() > 1.1 * short.mean()
+    chance = 1e-2 if spans.min() > 0 else 1e-4
+    if is_larger and mannwhitneyu(long, short, alternative="greater").pvalue < chance:
+        return True
+    # Most rows may be one step of a finer grid apart: weekdays, or hours of work.
+    usual = float(np.median(spans))
+    if usual <= 0 or np.mean(np.abs(spans / usual - 1) < JITTER) < 0.7:
+        return False
+    is_off = np.abs(spans / usual - np.rint(spans / usual)) > JITTER
+    return bool(abs(usual / line.step - 1) > JITTER / 3 and np.count_nonzero(is_off) < ENOUGH)
