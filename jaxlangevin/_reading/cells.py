@@ -128,9 +128,10 @@ def _parse(text: pd.Series, decimal: str, options: Options, place: Place) -> np.
     bad = present & pd.to_numeric(clean, errors="coerce").isna().to_numpy()
     if bad.any():
         at = int(bad.argmax())
+        cure = "write it as a plain one, such as -1.5, or " * bool(re.search(r"\d", text.iloc[at]))
         raise InputError(
-            f"{place(at)}: {quoted(text.iloc[at])} is not a number; if it marks a missing value, "
-            f"declare it with {option('missing')}"
+            f"{place(at)}: {quoted(text.iloc[at])} is not a number; {cure}if it marks a missing "
+            f"value, declare it with {option('missing')}"
         )
     numbers = np.full(len(clean), np.nan)
     # Python's conversion is exact to the last bit, and that of to_numeric need not be.

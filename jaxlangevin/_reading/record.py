@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import InputError, listed, option, quoted
+from .._series import names
 from .._series.chunks import Chunk, ChunkSource
 from .._series.containers import rises_evenly
 from .._series.spacing import Piece, Stored, Track
@@ -38,7 +39,7 @@ class Record:
     facts: Facts = field(default_factory=Facts)  # of the values
     calendar: str | None = None
     has_ids: bool = False
-    tracker: bool = False
+    tracker: bool = False  # its tracks may branch
     runs: Sequence[tuple[int, int]] = ()
     notes: list[str] = field(default_factory=list)
     source: ChunkSource | None = None
@@ -58,7 +59,6 @@ def read_record(
         roles = find_roles(table, options)
         first, record.has_ids = roles.values[0], roles.track is not None
         record.facts = table.facts[first]
-        record.tracker = table.tracker and roles.track == table.track
         if len(steps := {table.facts[k].dt for k in roles.values}) > 1:
             raise InputError(
                 f"the columns have different steps ({listed(sorted(filter(None, steps)))}), so "
@@ -78,6 +78,9 @@ def read_record(
                 record.calendar = epoch.calendar
             if len(columns) > 1:
                 record.time_title = "columns " + ", ".join(quoted(table.label(k)) for k in columns)
+        if roles.track is not None and names.is_track_id(table.names[roles.track]):
+            has_frames = roles.frame is not None or names.is_frame(record.time_name)
+            record.tracker = has_frames or record.time_name == "POSITION_T"
         extraction = Extraction(table, roles, options, "" if alone else f"{path.name}, ")
         in_place = alone and roles.columns == [first] and not options.reverse
         if in_place and table.cheap_rows > LONGEST_COPIED:

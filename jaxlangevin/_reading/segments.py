@@ -18,17 +18,21 @@ def with_own_clock(table: Table, options: Options) -> Table:
     if options.time == () or (options.time and table.find(options.time[0]) != table.time):
         return table
     if table.time is not None and table.facts[table.time].segments:  # it counts their steps
-        _require_one_step(table, table.facts[table.time].segments, f"with {option('rows')}")
-    timed = [k for k, facts in table.facts.items() if facts.segments and k != table.time]
-    if not timed:
+        _require_one_step(table, table.facts[table.time].segments, [])
+    if not any(own.segments for own in table.facts.values()):
         return table
-    facts = table.facts[timed[0]]
+    wanted = table.chosen or [*map(table.find, options.columns)] or [*table.facts]
+    clocks = [table.facts[k] for k in wanted if table.facts[k].dt]
+    if not any(own.segments for own in clocks):
+        return table
+    facts = next(own for own in clocks if own.segments)
+    is_several = options.tracks == "columns" or len(options.columns) > 1
+    if is_several and any(own.dt == facts.dt and own.segments != facts.segments for own in clocks):
+        raise InputError(f"the columns have different clocks; read one with {option('column')}")
     segments = _with_exact_step(facts.segments, options.dt, table.notes)
     if not options.uneven:
-        cure = f", or fit each step with its own length by {option('uneven', True)}"
-        _require_one_step(
-            table, segments, f"with {option('rows')}" * (table.row_word == "line"), cure
-        )
+        cure = f"fit each step with its own length by {option('uneven', True)}"
+        _require_one_step(table, segments, [cure])
     rows, steps = (np.array([segment[k] for segment in segments]) for k in (0, 2))
     starts, tracks = _starts(segments)
     added = len(table.names)
@@ -58,12 +62,15 @@ def with_own_clock(table: Table, options: Options) -> Table:
     return table
 
 
-def _require_one_step(table: Table, segments: Sequence[Segment], how: str, cure: str = "") -> None:
+def _require_one_step(table: Table, segments: Sequence[Segment], cures: list[str]) -> None:
     for before, segment in pairwise(segments):
         if not math.isclose(before.step, segment.step, rel_tol=DT_TOLERANCE):
+            if table.row_word == "line":
+                first = option("rows", (table.first_row, segment.row - 1))
+                cures.append(f"read each part by itself, the first with {first}")
             raise InputError(
                 f"from {table.row_word} {segment.row} on the timestep is {segment.step:.9g}, and "
-                f"before that it is {before.step:.9g}; take one part {how or 'to a new file'}{cure}"
+                f"before that it is {before.step:.9g}; {', or '.join(cures)}"
             )
 
 
@@ -77,7 +84,7 @@ def _with_exact_step(
         if segment.start is not None and before.start is not None:
             found.append((segment.start - before.start) / before.count)
     exact = next((step for step in found if abs(step - first.step) <= first.rounding), None)
-    exact = exact and simplest(exact, 1e-9 * exact)
+    exact = exact and simplest(exact, 2 * max(1e-9, math.ulp(first.start or 0)) / first.count)
     if exact is None and first.rounding > DT_TOLERANCE * first.step:
         notes.append(
             f"The file rounds its step to {first.step:.9g}, which may be off by "

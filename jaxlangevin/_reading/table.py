@@ -69,7 +69,6 @@ class Table:
     timeless: bool = False  # no column is a time, however it looks
     track: int | None = None
     stacked: bool = False  # the tracks of an array follow each other, and each counts its own rows
-    tracker: bool = False  # a tracker also lists spots of no track, and its tracks may branch
     chosen: list[int] | None = None  # stands in for `column`, if that has picked the array
     aside: Collection[int] = ()  # columns that are no measurement
     facts: dict[int, Facts] = field(default_factory=lambda: defaultdict(Facts))

@@ -74,6 +74,13 @@ class Survey:
             return False
         return bool(np.mean(np.abs(steps / usual - 1) < 0.4) >= 0.8)
 
+    def straight(self, k: int) -> bool:
+        """Whether a column scatters closely about a line, as stamps of arrival do."""
+        steps = self._steps(k)
+        if len(steps) < 64 or steps.sum() <= 0:
+            return False
+        return bool(np.cumsum(steps - steps.mean()).std() < 0.02 * steps.sum())
+
     def counts(self, k: int) -> bool:
         """Whether a column numbers the rows or frames, and so shows gaps but not the step."""
         if k == self.frame or not names.is_counter(self.names[k]):
@@ -172,7 +179,9 @@ def _guessed(survey: Survey, free: list[int], options: Options) -> Timing | None
     numeric = [k for k in free if kinds[k] == "number"]
 
     def runs_as_time(k: int) -> bool:
-        return names.maybe_time(labels[k]) and (survey.one_way(k) or survey.even(k, ranked=True))
+        return names.maybe_time(labels[k]) and (
+            survey.one_way(k) or survey.even(k, ranked=True) or survey.straight(k)
+        )
 
     # Lazily, and in this order: a wide table has too many columns to examine each in full.
     tests = [

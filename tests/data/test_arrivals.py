@@ -129,3 +129,8 @@ def test_summer_time_is_named_first(write):
     lines = [f"{t:%Y-%m-%d %H:%M},{v}" for t, v in zip(stamps, smooth(60), strict=True)]
     with pytest.raises(InputError, match="; give timezone"):
         read(write(["time,v", *lines]))
+
+
+def test_such_stamps_are_found_under_any_name_of_a_time(write):
+    lines = table(STAMPS["backwards"](ROWS, np.random.default_rng(0)), smooth(2000))
+    assert read(write(["host time,v", *lines[1:]])).dt == pytest.approx(1, rel=1e-3)

@@ -196,3 +196,24 @@ def test_excel_times_past_a_day(tmp_path, epoch):
     book.save(path := tmp_path / "a.xlsx")
     series = read(path)
     assert (series.dt, series.samples, len(series.values)) == (3600, len(hours), 1600)
+
+
+def test_lvm_segments_that_only_their_stamps_place(write, x):
+    lines = lvm("No", *[(0, [(1 / 1024, np.tile(x, 64))])] * 3)
+    for at, second in zip((5134, 2569, 4), (10.0, 2.5, 0.0), strict=True):
+        lines[at:at] = ["Date\t2024/01/02", f"Time\t10:00:{second + 0.123:022.19f}"]
+    series = read(write(lines))
+    assert (series.dt, series.tracks, series.gaps, len(series.values)) == (1 / 1024, 1, 1, 12800)
+
+
+def test_tdms_channels_with_other_clocks_are_no_tracks(tdms):
+    with pytest.raises(InputError, match="different"):
+        read(tdms((0, 2), (200, 2)), tracks="columns")
+
+
+def test_matlab_tracks_with_their_own_frames(tmp_path, x):
+    parts = [(np.r_[0:10, 12:27], x[:25]), (np.r_[3:18], x[25:])]
+    structs = np.array(parts, [("frame", object), ("x", object)])
+    scipy.io.savemat(path := tmp_path / "a.mat", {"s": structs})
+    series = read(path, "s/x", dt=0.04)
+    assert (series.dt, series.tracks, series.gaps, len(series.values)) == (0.04, 2, 1, 43)

@@ -96,10 +96,10 @@ def test_a_fit_has_the_derivatives_of_finite_differences(bistable_series, x64):
     )
     assert 0.1 * np.exp(value) == pytest.approx(usual.theta[0, 0], rel=1e-4)
     move = 1e-8 * np.random.default_rng(0).standard_normal(len(x))
-    assert both(x + move, 1e-3)[0] - both(x - move, 1e-3)[0] == pytest.approx(
-        2 * by_x @ move, rel=1e-3
-    )
-    assert both(x, 1.001e-3)[0] - both(x, 0.999e-3)[0] == pytest.approx(2e-6 * by_weight, rel=1e-3)
+    change = float(both(x + move, 1e-3)[0] - both(x - move, 1e-3)[0])
+    assert change == pytest.approx(float(2 * by_x @ move), rel=1e-3)
+    change = float(both(x, 1.001e-3)[0] - both(x, 0.999e-3)[0])
+    assert change == pytest.approx(float(2e-6 * by_weight), rel=1e-3)
 
 
 @pytest.fixture(scope="module")

@@ -75,8 +75,8 @@ def text_blocks(path: Path, encoding: str, note: Callable[[str], None]) -> Itera
                 line += whole.count("\n")
                 if (rest + file.read(LONGEST_LINE)).strip("\x00\n"):
                     raise InputError(
-                        f"line {line} has zero bytes, as after a power cut; put a row of NaN in "
-                        "their place, so that the parts are not joined"
+                        f"line {line} has zero bytes, as after a power cut; delete them, and if "
+                        "the file has no times, put a row of NaN where samples were lost"
                     )
                 note(f"From line {line} on the file holds only zero bytes, as after a power cut.")
                 yield whole[: whole.rfind("\n") + 1].replace("\ufeff", "")

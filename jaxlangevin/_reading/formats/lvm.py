@@ -61,7 +61,9 @@ def open_lvm(source: Blocks, options: Options) -> Table:
                 headers[rows[0]] = header
                 segments[rows[0]] = Segment(rows[0], len(rows), header.step, first, header.rounding)
                 is_new = False
-            header = header._replace(end=header.end + len(numbers) * header.step)
+            header = header._replace(
+                end=header.end + len(numbers) * (header.step - header.rounding)
+            )
             yield Rows(names, header.run * header.is_written, text, numbers)
 
     def shifted(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
@@ -85,7 +87,9 @@ def open_lvm(source: Blocks, options: Options) -> Table:
     if all(segment.step > 0 for segment in segments.values()):
         low, high = options.rows or (0, math.inf)
         own = [s for s in segments.values() if low < s.row + s.count and s.row <= high]
-        table.facts[channel] = table.facts[channel]._replace(segments=own)
+        for k, facts in table.facts.items():
+            if facts.dt == table.facts[channel].dt:
+                table.facts[k] = facts._replace(segments=own)
     else:
         table.time, table.timeless = None, True
     return table
@@ -115,7 +119,7 @@ def _header(tags: dict[str, list[str]], k: int, x_columns: str, last: _Header | 
     )
     origin, run, shift = (last.origin, last.run, 0.0) if last else (stamp, 0, 0.0)
     if last and x0 <= last.x0:
-        shift = (stamp - origin).total_seconds()
+        shift = (stamp - origin) / pd.Timedelta(seconds=1)
         if not x0 + shift > last.end - step / 2:
             origin, run, shift = stamp, run + 1, 0.0
     rounding = 5e-7 * bool(re.fullmatch(r"\d+\.\d{6}", _tag(tags, "Delta_X", k)))

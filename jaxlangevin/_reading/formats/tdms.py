@@ -28,9 +28,8 @@ def open_tdms(path: Path, options: Options, stack: ExitStack) -> Table:
     if is_cut and not variables:
         raise InputError("the file is cut short before its first samples")
     table = variables_table(variables, options)
-    wanted = (table.chosen or [k for k in range(len(table.names)) if k != table.time])[0]
     for k, facts in table.facts.items():
-        if table.time is not None or k != wanted or len(facts.segments) < 2:
+        if table.time is not None or len(facts.segments) < 2:  # its times, or its step, say it all
             table.facts[k] = facts._replace(segments=())
     if is_cut:
         table.notes.append(

@@ -7,7 +7,7 @@ from ..table import Table
 def with_tracks(table: Table, options: Options) -> Table:
     names = [name.strip().upper() for name in table.names]
     if {"TRACK_ID", "FRAME"} <= set(names) or {"TRACK_ID", "POSITION_T"} <= set(names):
-        table.track, table.tracker = names.index("TRACK_ID"), True
+        table.track = names.index("TRACK_ID")
         table.aside = [k for k, name in enumerate(names) if name in ("POSITION_T", "FRAME")]
         time = names.index("POSITION_T" if "POSITION_T" in names else "FRAME")
         # In an image that was never calibrated, the time only repeats the frame.
@@ -16,5 +16,5 @@ def with_tracks(table: Table, options: Options) -> Table:
             time = frame if (table.head[time] == table.head[frame]).all() else time
         table.time = time
     elif {"FRAME", "PARTICLE"} <= set(names) and not {"X", "Y"}.isdisjoint(names):
-        table.track, table.tracker = names.index("PARTICLE"), True
+        table.track = names.index("PARTICLE")
     return table

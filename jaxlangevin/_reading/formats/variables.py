@@ -175,7 +175,8 @@ def _own_times(name: str, variables: dict[str, Variable], options: Options) -> s
         or naming.surely_time(other.rpartition("/")[2])
         if "[" not in other or other.partition("[")[0] == name.partition("[")[0]
     )
-    return next(timed, None)
+    frames = (other for other in near if naming.is_frame(other.rpartition("/")[2]))
+    return next(timed, None) or next(frames, None)
 
 
 def _stacked(
@@ -198,7 +199,10 @@ def _stacked(
         wanted = np.isin(np.arange(len(values)), [find(key, labels) for key in options.columns])
     tracks, rows = np.nonzero(wanted[:, None] & ~(pd.isna(times) & pd.isna(values)))
     frame = pd.DataFrame({0: values[tracks, rows], 1: times[tracks, rows], 2: tracks}, rows)
-    table = Table([name, time, "track"], lambda columns: iter([frame[columns]]), time=1, track=2)
+    time_name = last if naming.is_frame(last := time.rpartition("/")[2]) else time
+    table = Table(
+        [name, time_name, "track"], lambda columns: iter([frame[columns]]), time=1, track=2
+    )
     table.chosen, table.stacked = [0], True
     table.facts.update({0: variables[name].facts, 1: variables[time].facts})
     return table
