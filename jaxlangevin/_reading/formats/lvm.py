@@ -114,9 +114,9 @@ def _header(tags: dict[str, list[str]], k: int, x_columns: str, last: _Header | 
     # A single column of times is the first channel's.
     is_like_first = all(_tag(tags, key, k) in ("", _tag(tags, key, 1)) for key in ("X0", "Delta_X"))
     is_written = x_columns == "Multi" or (x_columns != "No" and is_like_first)
-    stamp = pd.to_datetime(
-        " ".join(_tag(tags, key, k) for key in ("Date", "Time")), errors="coerce"
-    )
+    clock, _, fraction = _tag(tags, "Time", k).strip().partition(".")  # of up to 19 digits
+    stamp = pd.to_datetime(f"{_tag(tags, 'Date', k)} {clock}", errors="coerce")
+    stamp += pd.Timedelta(round(1e9 * float(f"0.{fraction}")) if fraction.isdecimal() else 0)
     origin, run, shift = (last.origin, last.run, 0.0) if last else (stamp, 0, 0.0)
     if last and x0 <= last.x0:
         shift = (stamp - origin) / pd.Timedelta(seconds=1)
