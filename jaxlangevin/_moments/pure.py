@@ -26,7 +26,11 @@ def _products(
     (cell, place), cubics = locate(basis.knots, x), jnp.asarray(basis.cubics)
 
     def splines(place: Float[Array, " n"]) -> Float[Array, "n K"]:
-        return (powers(place)[:, :, None] * cubics[cell]).sum(axis=1)
+        # On a CPU, JAX 0.10.2 fuses a reduction here with the products of matrices that follow, and
+        # then gets the gradient wrong.
+        terms = powers(place)
+        values = sum(terms[:, k, None] * cubics[cell, k] for k in range(4))
+        return jax.lax.optimization_barrier(values)
 
     steps = jnp.diff(x, append=x[-1:]) / jnp.diff(basis.knots)[cell]
     values, tangents = (

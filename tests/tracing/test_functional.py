@@ -20,13 +20,21 @@ from jaxlangevin._solve.batches import descent, make_limits, run_batch
 KNOTS = np.array([-1.5, -0.7, 0.1, 0.4, 1.4])
 
 
-def test_the_pure_pass_gives_the_moments_of_the_compiled_one(bistable_series, x64):
+def test_the_pure_pass_has_the_moments_and_slopes_of_the_compiled_one(bistable_series, x64):
     x = bistable_series[:5000].copy()
     x[[0, 700, 2050, 2051]], x[900] = np.nan, 40
-    wanted = jl.compute_moments(x, 0.1, bins=KNOTS)
-    found = jax.jit(functional.moments)(x, 0.1, KNOTS)
+    wanted, rng = jl.compute_moments(x, 0.1, bins=KNOTS), np.random.default_rng(0)
+    weights, move = rng.normal(size=wanted.products.shape), 1e-7 * rng.normal(size=len(x))
+
+    def weighted(x, knots):
+        found = functional.moments(x, 0.1, knots)
+        return jnp.sum(found.products * weights), found
+
+    gradient, found = jax.jit(jax.grad(weighted, has_aux=True))(x, KNOTS)
     for own, other in zip(jax.tree.leaves(found), jax.tree.leaves(wanted), strict=True):
         assert_allclose(own, other, atol=1e-11 * np.abs(other).max())
+    up, down = (jl.compute_moments(x + own, 0.1, bins=KNOTS).products for own in (move, -move))
+    assert float(gradient @ move) == pytest.approx(np.sum((up - down) * weights) / 2, rel=1e-4)
 
 
 def test_a_weight_counts_the_samples_so_many_times(bistable_moments):
