@@ -204,7 +204,7 @@ def test_trackpy_goes_by_frames(write, x):
     assert_array_equal(series.values[:5], x[::8])
 
 
-@pytest.mark.parametrize("micro", [r"\xm\f{}", r"\8m\4", r"\f{Symbol}m\0", r"\#{b5}"])
+@pytest.mark.parametrize("micro", [r"\xm\f{}", r"\8m\4", r"\f{Symbol}m\0", r"\#{b5}", r"\c5\C"])
 def test_xvg_labels_in_the_greek_font(write, x, micro):
     header = [f'@ xaxis label "Time ({micro}s)"', r'@ s0 legend "dH/d\xl\f{}"', '@ s1 legend "b"']
     path = write([*header, *rows(x)])
@@ -230,6 +230,7 @@ def test_xvg_graphs_share_the_last_axis(write, x):
         ("0", "2pi", 2 * np.pi),
         ("-(2*pi)/3", "0.5*pi", 7 * np.pi / 6),
         ("1e-1", "sqrt(2)^2", 1.9),
+        ("-ln2", "ln10", np.log(20)),
         ("0", "__import__('os')", None),
         ("0", "9^9^9", None),
     ],

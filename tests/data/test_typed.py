@@ -213,3 +213,21 @@ def test_plain_hdf5_has_its_own_fill_value(tmp_path, fill, samples):
     with pytest.importorskip("h5py").File(path := tmp_path / "a.h5", "w") as file:
         file.create_dataset("v", (100,), "u2", fillvalue=fill)[:60] = 65535 - np.arange(60) % 5
     assert read(path, dt=1).samples == samples
+
+
+def test_hdf5_fill_value_beside_an_attribute(tmp_path, x):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        dataset = file.create_dataset("v", (60,), "f8", fillvalue=-1)
+        dataset[:41], dataset.attrs["_FillValue"] = [*x, -999], -999.0
+    assert read(path, dt=1).samples == 40
+
+
+def test_hdf5_chunks_that_were_never_written(tmp_path, x):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("part", (100,), "f8", chunks=(20,))[:40] = x
+        file.create_dataset("whole", data=x, chunks=(30,))
+    assert "never written" in read(path, "part", dt=1).notes[0]
+    assert read(path, "part", dt=1, missing=0).samples == 40
+    assert not read(path, "whole", dt=1).notes

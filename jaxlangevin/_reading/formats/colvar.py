@@ -23,7 +23,8 @@ _OPERATORS: dict[type, Callable[..., float]] = {
     ast.UAdd: operator.pos,
 }
 _CONSTANTS = {"pi": math.pi, "e": math.e, "pi_2": math.pi / 2, "pi_4": math.pi / 4}
-_CONSTANTS |= {"sqrt2": math.sqrt(2), "sqrt1_2": math.sqrt(0.5)}
+_CONSTANTS |= {"sqrt2": math.sqrt(2), "sqrt1_2": math.sqrt(0.5), "ln2": math.log(2)}
+_CONSTANTS |= {"ln10": math.log(10), "log2e": 1 / math.log(2), "log10e": 1 / math.log(10)}
 _FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "tan", "asin", "acos", "atan")
 
 

@@ -18,6 +18,7 @@ from ..table import Epoch, Facts
 
 Attributes = Mapping[str, Any]
 
+OWN_FILL = "fill value of the dataset"
 _FLOAT_FILL = 9.969209968386869e36
 """What NetCDF leaves in unwritten floats. Its marks for integers are ordinary numbers elsewhere."""
 _YEAR_DAYS = {"360_day": 360, "noleap": 365, "all_leap": 366}
@@ -67,7 +68,7 @@ def unpacked(stored: np.ndarray, attributes: Attributes) -> np.ndarray:
     absent = np.zeros(array.shape, bool)
     if dtype.kind == "f" and dtype.itemsize > 2 and "_FillValue" not in attributes:
         absent |= array == dtype.type(_FLOAT_FILL)
-    for code in marks("_FillValue", "missing_value"):
+    for code in marks("_FillValue", "missing_value", OWN_FILL):
         absent |= array == code
     limits = marks("valid_range")
     lows, highs = (

@@ -1,5 +1,6 @@
 """The datasets of an HDF5 file, through its links, and after the CF conventions."""
 
+import math
 import posixpath
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
@@ -9,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.errors import InputError
+from ..._base.errors import InputError, option
 from ..options import Options
 from ..table import Table
-from .conventions import Attributes, facts_of, step_of, text_of, unpacked
+from .conventions import OWN_FILL, Attributes, facts_of, step_of, text_of, unpacked
 from .netcdf import open_netcdf
 from .variables import Variable, variables_table
 
 _USER_DEFINED = 2
+_UNWRITTEN = "Parts of {} were never written, and read as 0; {} makes gaps of all zeros."
 _OF_PANDAS = (
     "pandas wrote this HDF5 file in a layout of its own; load it with pandas.read_hdf and pass "
     "the column, or save it as Parquet"
@@ -40,6 +42,8 @@ def open_hdf5(path: Path, options: Options, stack: ExitStack) -> Table:
             with suppress(TypeError, ValueError):  # a type that NumPy lacks
                 attributes = _own_fill(item) | attributes
                 facts, load = facts_of(attributes, dated=False), partial(_load, item, attributes)
+                if OWN_FILL not in attributes and _has_unwritten_chunks(item):
+                    facts = facts._replace(note=_UNWRITTEN.format(name, option("missing", 0)))
                 coordinates = _coordinates(home, item, attributes)
                 variables[name] = Variable(item.shape, item.dtype, load, facts, coordinates, home)
     if of_pandas and not variables:
@@ -80,7 +84,14 @@ def _own_fill(dataset: Any) -> dict[str, Any]:
     """What its writer chose for cells that were never written. Zero is also a measurement."""
     is_own = dataset.id.get_create_plist().fill_value_defined() == _USER_DEFINED
     is_mark = is_own and dataset.dtype.kind in "fiu" and dataset.fillvalue != 0
-    return {"_FillValue": dataset.fillvalue} if is_mark else {}
+    return {OWN_FILL: dataset.fillvalue} if is_mark else {}
+
+
+def _has_unwritten_chunks(dataset: Any) -> bool:
+    if not dataset.chunks or dataset.dtype.kind not in "fiu":
+        return False
+    counts = (-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+    return bool(dataset.id.get_num_chunks() < math.prod(counts))
 
 
 def _coordinates(home: str, dataset: Any, attributes: Attributes) -> tuple[str, ...]:

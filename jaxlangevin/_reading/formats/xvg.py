@@ -68,6 +68,8 @@ def _plain(label: str) -> str:
     for escape, letters in zip(rest[::2], rest[1::2], strict=True):
         if escape in _SYMBOL_FONT or escape.isdecimal() or escape.startswith("f{"):
             is_greek = escape in _SYMBOL_FONT
+        elif escape == "c":  # the upper half of the font, until the next escape
+            letters = "".join(chr(ord(letter) | 128) for letter in letters)
         elif re.fullmatch(r"#\{([0-9a-fA-F]{2})+\}", escape):
             letters = bytes.fromhex(escape[2:-1]).decode("latin-1") + letters
         text += letters.translate(GREEK) if is_greek else letters
