@@ -54,3 +54,44 @@ def test_wav_keeps_its_whole_frames(write, x, dtype, sizes, cut):
     series = read(write(bytes(content[:-cut])), 1)
     assert_array_equal(series.values, whole.values[:39])
     assert (whole.samples, "whole frames" in series.notes[-1]) == (40, True)
+
+
+@pytest.mark.parametrize(
+    ("cell", "cut"),
+    [
+        (lambda k, v: f"2024-01-02 10:{k:02}:30", 4),
+        (lambda k, v: f'"{v}"', 2),
+        (lambda k, v: f"{1000 + 10 * v:.0f}", 2),
+        (lambda k, v: f"{v:.{3 + k % 2}f}", 5),
+    ],
+)
+def test_a_last_cell_that_is_cut_short(write, x, cell, cut):
+    is_time = ":" in cell(0, 0)
+    lines = [f"{v if is_time else k},{cell(k, v)}" for k, v in enumerate(x)]
+    text = "\n".join(["v,time" if is_time else "time,v", *lines])
+    assert read(write(text)).samples == 40
+    series = read(write(text[:-cut]))
+    assert (series.samples, "incomplete" in series.notes[0]) == (39, True)
+
+
+def test_a_short_run_of_a_program_that_ends_its_lines(write, x):
+    text = HEADERS["colvar"] + rows(x[:8])
+    assert (read(write(text[:-1])).samples, read(write(text[:-6])).samples) == (8, 7)
+
+
+def test_zero_bytes_that_pad_a_word(write, x):
+    path = write(["t,state,v", *(f"{k},on\0\0,{v}" for k, v in enumerate(x))])
+    assert_array_equal(read(path).values, x)
+
+
+@pytest.mark.parametrize("kept", [10, 40, -100])
+def test_tdms_that_ends_within_a_segment(write, x, kept):
+    nptdms = pytest.importorskip("nptdms")
+    with nptdms.TdmsWriter(stream := io.BytesIO()) as file:
+        file.write_segment([nptdms.ChannelObject("g", "v", x, {"wf_increment": 0.5})])
+        end = stream.tell()
+        file.write_segment([nptdms.ChannelObject("g", "v", x)])
+        content = stream.getvalue()
+    series = read(write(content[: end + kept if kept > 0 else kept]))
+    assert_array_equal(series.values, np.r_[x, x[: 27 * (kept < 0)]])
+    assert "cut short" in series.notes[-1]

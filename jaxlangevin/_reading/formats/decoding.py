@@ -5,6 +5,7 @@ import codecs
 import gzip
 import io
 import lzma
+import re
 import tarfile
 import zipfile
 from collections.abc import Callable, Iterator
@@ -17,6 +18,8 @@ from ..._base.errors import InputError, listed
 BLOCK_CHARACTERS = 2**22
 LONGEST_LINE = 2**24
 
+_PADDING = re.compile(r'(?<=[^\W\d])\x00+(?=[,;\t|"\n])')
+"""What exports of fixed width leave after a word."""
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 # UTF-32 comes first, as its mark begins with that of UTF-16.
 _MARKS = {
@@ -33,7 +36,7 @@ def find_encoding(path: Path, declared: str | None) -> str:
         start = _unpacked(path, stack).read(2**16)
     marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
     encoding = marked or declared or _unmarked(start)
-    text = start.decode(encoding, errors="replace")
+    text = _PADDING.sub("", start.decode(encoding, errors="replace"))
     controls = sum(c < " " and c not in "\t\n\r\f\x00\x1a" for c in text[:4096])
     if controls > len(text[:4096]) / 100 or text[:64].count("\x00") > 4:
         raise InputError(
@@ -70,7 +73,7 @@ def text_blocks(path: Path, encoding: str, note: Callable[[str], None]) -> Itera
                 line += block.count("\n")
                 raise InputError(f"line {line} is over the limit of {LONGEST_LINE:,} characters")
             block += rest
-            if "\x00" in block:
+            if "\x00" in block and "\x00" in (block := _PADDING.sub("", block)):
                 whole, _, rest = block.partition("\x00")
                 line += whole.count("\n")
                 if (rest + file.read(LONGEST_LINE)).strip("\x00\n"):

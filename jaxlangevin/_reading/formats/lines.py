@@ -67,15 +67,41 @@ def broken_off(which: str, line: str) -> str:
     return f"{which}, {quoted(line)}, is incomplete and was left out."
 
 
-def is_broken_off(lines: list[str], cells_of: Callable[[str], list[str]]) -> bool:
-    """Whether the last of `lines` has fewer cells than the one before, or fewer digits than all."""
+def is_broken_off(
+    lines: list[str], cells_of: Callable[[str], list[str]], ends_lines: bool = False
+) -> bool:
+    """Whether the last of `lines`, which has no line end, is only the beginning of a row.
+
+    `ends_lines` says that the writer ends every line, so that less evidence is needed.
+    """
     *before, last = map(cells_of, lines)
+    is_open = re.search(r'(^|[,;|\s])"[^"]*$', lines[-1]) and lines[-1].count('"') % 2
+    if is_open and not any(line.count('"') % 2 for line in lines[:-1]):
+        return True
     if not before or not last or len(last) != len(before[-1]):
         return bool(before and last) and len(last) < len(before[-1])
-    if kind_of(last[-1]) == "text" and kind_of(before[-1][-1]) != "text":  # such as 1.5e-
-        return bool(re.match(r"[-+.\d]", last[-1]))
-    *others, own = (len(re.sub(r"^[^.,]*", "", "".join(row[-1:]))) for row in (*before, last))
-    return len(others) >= 20 and len(set(others)) == 1 and own < others[0]
+    cell, above = last[-1], [row[-1] for row in before if len(row) == len(last)]
+    if kind_of(cell) == "text" and kind_of(above[-1]) != "text":  # such as 1.5e-
+        return bool(re.match(r"[-+.\d]", cell))
+    if kind_of(above[-1]) in ("date", "clock"):
+        own, *shapes = (re.sub(r"\d", "0", stamp) for stamp in (cell, *above[-5:]))
+        is_midnight = kind_of(cell) == "date" and ":" not in cell and cell not in above[-1]
+        return not is_midnight and all(shape.startswith(own) and shape != own for shape in shapes)
+    digits, *others = (len(re.sub(r"^[^.,]*", "", number)) for number in (cell, *above))
+    if len(others) < (5 if ends_lines else 20):
+        return False
+    is_telling = ends_lines or len(set(others)) == 1 or digits < 2 < min(others)
+    return (is_telling and digits < min(others)) or _is_stump(cell, above)
+
+
+def _is_stump(cell: str, above: list[str]) -> bool:
+    """Whether a number is shorter than most of those above it, and far from them all."""
+    try:
+        value, *values = (float(number.replace(",", ".")) for number in (cell, *above))
+    except ValueError:
+        return False
+    is_short = len(cell) < np.median([len(number) for number in above])
+    return bool(is_short and abs(value - np.median(values)) > 4 * np.ptp(values) > 0)
 
 
 def _without_asides(

@@ -54,7 +54,7 @@ def stretches(
                 text = text[:start] + text[again.start() :]
         last = text.rsplit("\n", 21)[1:]
         is_open = not block.endswith("\n") and re.match(begins, last[-1])
-        if is_open and is_broken_off(last, partial(split, separator=separator)):
+        if is_open and is_broken_off(last, partial(split, separator=separator), True):
             notes.append(broken_off("The last line", last[-1]))
             text = text.rpartition("\n")[0]
         for found in (*other.finditer(text), None):

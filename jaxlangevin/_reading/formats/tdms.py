@@ -17,14 +17,14 @@ def open_tdms(path: Path, options: Options, stack: ExitStack) -> Table:
     import nptdms
 
     file = stack.enter_context(nptdms.TdmsFile.open(stack.enter_context(path.open("rb"))))
-    clocks = _clocks(path)
+    clocks, end = _clocks(path)
     variables = {
         f"{group.name}/{channel.name}": _channel(channel, clocks[channel.path])
         for group in file.groups()
         for channel in group.channels()
         if len(channel)
     }
-    is_cut = file.file_status.incomplete_final_segment
+    is_cut = file.file_status.incomplete_final_segment or end < path.stat().st_size
     if is_cut and not variables:
         raise InputError("the file is cut short before its first samples")
     table = variables_table(variables, options)
@@ -38,8 +38,8 @@ def open_tdms(path: Path, options: Options, stack: ExitStack) -> Table:
     return table
 
 
-def _clocks(path: Path) -> dict[str, dict[int, dict[str, Any]]]:
-    """For each channel, its properties from each sample on at which they are written.
+def _clocks(path: Path) -> tuple[dict[str, dict[int, dict[str, Any]]], int]:
+    """Each channel's properties, by the sample from which they hold; and the last segment's end.
 
     npTDMS gives only the last value of each, so its reader is watched as it passes the segments.
     """
@@ -57,10 +57,10 @@ def _clocks(path: Path) -> dict[str, dict[int, dict[str, Any]]]:
                 counts[name] = own.num_values
 
     with path.open("rb") as file:
-        Watched(file).read_metadata()
+        (reader := Watched(file)).read_metadata()
     if not counts:
         raise NotImplementedError("this release of npTDMS does not show the segments")
-    return clocks
+    return clocks, reader._segments[-1].next_segment_pos
 
 
 def _channel(channel: Any, written: dict[int, dict[str, Any]]) -> Variable:
