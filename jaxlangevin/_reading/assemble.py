@@ -9,7 +9,7 @@ import numpy as np
 from .._base.errors import InputError, option, quoted
 from .._base.units import in_seconds
 from .._series import names
-from .._series.arrivals import are_interleaved, as_sampled
+from .._series.arrivals import as_sampled
 from .._series.beside import are_even, at_times
 from .._series.chunks import Chunk, ChunkSource, Samples
 from .._series.series import code_notes
@@ -17,11 +17,13 @@ from .._series.spacing import (
     DT_TOLERANCE,
     Axis,
     Track,
+    are_interleaved,
     counter_step,
     falls,
     find_step,
     flipped,
     intervals,
+    is_smooth,
     merged_pieces,
     on_grid,
     typical_interval,
@@ -252,7 +254,9 @@ def _mended_times(
     said: list[str] = []
     mended = track if is_rising else without_repeats(track, said)
     is_mended = mended is not track and rises(mended)
-    is_settled = is_counter or is_mended or (is_suspect and is_coarse(track))
+    # Steady repeats may hide several tracks, or absent rows that cannot be placed.
+    is_plain = even and is_smooth(merged_pieces(track).values())
+    is_settled = is_counter or is_mended or (is_suspect and not is_plain and is_coarse(track))
     if not is_settled and (sampled := as_sampled(track, options.dt, axis, notes)):
         return sampled
     whole = merged_pieces(track) if even else None
@@ -261,8 +265,9 @@ def _mended_times(
         place = whole.place(int(np.argmin(np.diff(whole.times()))) + 1)
         raise InputError(
             f"{place}: many times in {axis.name} are duplicates; if they have too few digits, give "
-            f"the step that fits them, {option('dt', float(f'{even[1]:.6g}'))}. If they "
-            f"belong to several tracks, name their column with {option('tracks')}"
+            f"the step that fits them, {option('dt', float(f'{even[1]:.6g}'))}"
+            + f". If they belong to several tracks, {axis.tracks}"
+            * bool(axis.tracks)
         )
     notes += said
     return mended if is_counter or options.uneven else without_partial_ends(mended, notes)
@@ -301,16 +306,13 @@ def _axis(record: Record, options: Options, unit: str | None, several: bool) -> 
     if len(record.runs) > 1 and not several:
         longest = max(record.runs, key=lambda run: run[1] - run[0])
         ignore = f"read one run, such as {option('rows', longest)}"
-    return Axis(
-        record.time_title,
-        unit,
-        ignore,
-        option("uneven", True) * (record.kind != "counter"),
-        (
-            f"give {option('tracks', 'files')}"
-            if several
-            else f"name their column with {option('tracks')}"
-        )
-        * (options.tracks is None),
-        option("timezone") * (record.kind == "dated" and not options.timezone),
-    )
+    tracks = f"name their column with {option('tracks')}"
+    if several and options.tracks is None:
+        tracks = f"give {option('tracks', 'files')}"
+    elif record.has_ids:
+        tracks = "give each an id of its own"
+    elif options.tracks is not None:
+        tracks = ""
+    is_local = record.kind == "dated" and not (options.timezone or record.calendar)
+    uneven = option("uneven", True) * (record.kind != "counter")
+    return Axis(record.time_title, unit, ignore, uneven, tracks, option("timezone") * is_local)

@@ -9,6 +9,8 @@ from .._base.errors import counted
 from .._series.spacing import DT_TOLERANCE, Track, intervals, merged_pieces, simplest
 
 _EDGE_ROWS = 64
+_LONE_ROWS = 4
+"""Fewer single spots between repeated frames may be those of either branch."""
 
 
 def rises(track: Track) -> bool:
@@ -65,14 +67,16 @@ def without_repeats(track: Track, notes: list[str]) -> Track:
 
 
 def without_branches(tracks: list[Track], notes: list[str]) -> list[Track]:
-    """Sorted tracks, each without the stretch in which it is at several places at once."""
+    """Sorted tracks, each without the stretches in which it is at several places at once."""
     single, count, first = [], 0, ""
     for track in tracks:
         whole = merged_pieces(track if rises(track) else without_repeats(track, notes))
-        rows = np.arange(len(whole.times()))
-        if len(twice := np.flatnonzero(np.diff(whole.times()) == 0)):
-            count, first = count + twice[-1] + 2 - twice[0], first or whole.place(twice[0])
-            rows = rows[(rows < twice[0]) | (rows > twice[-1] + 1)]
+        is_single = np.ones(len(whole.times()), bool)
+        twice = np.flatnonzero(np.diff(whole.times()) == 0)
+        stretches = np.split(twice, np.flatnonzero(np.diff(twice) > _LONE_ROWS + 1) + 1)
+        for own in filter(len, stretches):
+            is_single[own[0] : own[-1] + 2], first = False, first or whole.place(own[0])
+        rows, count = np.flatnonzero(is_single), count + int((~is_single).sum())
         single += [[whole.taken(rows)]] * bool(len(rows))
     if count:
         notes.append(

@@ -10,7 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.errors import counted
-from .spacing import DT_TOLERANCE, FREE_GAP, JITTER, Axis, Track, intervals, merged_pieces, simplest
+from .spacing import (
+    DT_TOLERANCE,
+    FREE_GAP,
+    JITTER,
+    Axis,
+    Track,
+    are_interleaved,
+    intervals,
+    is_shuffled,
+    merged_pieces,
+    roughness,
+    simplest,
+)
 
 WINDOWS = 2 ** np.arange(3, 13)
 """In rows. A window must hold a whole burst, whose length is not known."""
@@ -19,6 +31,8 @@ LEVEL_WINDOWS = 16
 """Over so many windows the delay must stay level. A clock may drift over more."""
 ENOUGH = 12
 """Gaps that end off a grid, to doubt that grid."""
+SPARSE = 10
+"""Bursts on a grid of their own that fill less than one part in so many may be packets."""
 
 
 class Line(NamedTuple):
@@ -37,10 +51,18 @@ def as_sampled(track: Track, dt: float | None, axis: Axis, notes: list[str]) -> 
         return None
     whole = merged_pieces(track)
     times, values = whole.times(), whole.values()
-    if _is_shuffled(times) or are_interleaved(times, values):
+    if is_shuffled(times, values) or are_interleaved(times, values):
         return None
     line = _best_line(times, values)
+    if line is None and np.count_nonzero(np.diff(times) < 0) > 1:
+        # No row came before the one above it, and stamps that run backwards cannot be true.
+        line = _best_line(np.maximum.accumulate(times), values, lenient=True)
     if line is None:
+        if _are_packets(np.diff(times), values):
+            notes.append(
+                f"The values change little more over the pauses in {axis.name} than from row to "
+                f"row. If a logger stamped them on arrival, the step is wrong; {axis.ignore}."
+            )
         return None
     agrees = dt and abs(line.step - dt) <= DT_TOLERANCE * dt + line.error
     step = dt if dt and agrees else simplest(line.step, line.error)
@@ -61,15 +83,6 @@ def as_sampled(track: Track, dt: float | None, axis: Axis, notes: list[str]) -> 
     return [whole._replace(times=lambda: grid)]
 
 
-def are_interleaved(times: np.ndarray, values: np.ndarray) -> bool:
-    """Whether rows that share a stamp are several tracks: each is then nearest to its own next."""
-    count = round(len(times) / (1 + np.count_nonzero(np.diff(times))))
-    if not 1 < count < len(times) / 2:
-        return False
-    near, far = (np.nansum(np.abs(values[lag:] - values[:-lag])) for lag in (1, count))
-    return bool(far < 0.8 * near)
-
-
 def _is_irregular(track: Track) -> bool:
     """Whether the times leave a grid of their own, other than after a few gaps."""
     resumed = 0
@@ -82,22 +95,14 @@ def _is_irregular(track: Track) -> bool:
         is_off = np.abs(ratios - np.maximum(np.rint(ratios), 1)) > JITTER
         if (ratios[is_off] < FREE_GAP).any():
             return True
-        resumed += int(is_off.sum())
+        resumed += int((is_off | (ratios > SPARSE) & (ratios.mean() > SPARSE)).sum())
     return resumed >= ENOUGH
 
 
-def _is_shuffled(times: np.ndarray) -> bool:
-    """Whether the stamps are those of a grid, so that it is the rows that are out of order."""
-    spans = np.diff(np.sort(times))
-    if spans.min() <= 0 or np.diff(times).min() > 0:
-        return False
-    ratios = spans / np.median(spans)
-    return bool(np.abs(ratios - np.maximum(np.rint(ratios), 1)).max() < JITTER / 3)
-
-
-def _best_line(times: np.ndarray, values: np.ndarray) -> Line | None:
+def _best_line(times: np.ndarray, values: np.ndarray, lenient: bool = False) -> Line | None:
     spans = np.diff(times)
-    found = (_line(times, window) for window in WINDOWS[len(times) >= WINDOWS * LEAST_WINDOWS])
+    windows = WINDOWS[len(times) >= WINDOWS * LEAST_WINDOWS]
+    found = (_line(times, window, lenient) for window in windows)
     lines = [line for line in found if line and not _are_true(spans, values, line)]
     if not lines:
         return None
@@ -109,7 +114,7 @@ def _best_line(times: np.ndarray, values: np.ndarray) -> Line | None:
     return min(alike, key=lambda line: line.places[-1])
 
 
-def _line(times: np.ndarray, window: int) -> Line | None:
+def _line(times: np.ndarray, window: int, lenient: bool) -> Line | None:
     """None unless the least delay in each window is level between the dropouts."""
     rows = np.arange(len(times))
     step = float(np.median(times[2 * window :] - times[: -2 * window])) / (2 * window)
@@ -131,11 +136,12 @@ def _line(times: np.ndarray, window: int) -> Line | None:
     scatter = float(np.median(np.ptp(blocks, axis=1)))
     doubtful = int(np.count_nonzero(lost * step < 3 * scatter))
     # Stamps that always rise may be true, so more is asked of them.
-    slack = max(scatter * (0.5 if np.diff(times).min() > 0 else 0.8), step / 2)
+    slack = max(scatter * (1.5 if lenient else 0.5 if np.diff(times).min() > 0 else 0.8), step / 2)
     if (lost < 0).any() or doubtful > max(len(blocks) / LEVEL_WINDOWS, 1):
         return None
-    if np.ptp(floors, axis=1).max() > slack:
+    if (wander := np.ptp(floors, axis=1).max()) > slack:
         return None
+    lost[lost * step < wander] = 0  # the delay alone does as much
     blocks = blocks.clip(max=3 * scatter + step / 2)
     error = 3 * np.sqrt(max(blocks.var(), window * blocks.mean(axis=1).var()) / spread)
     places = rows + np.r_[0, np.cumsum(lost)][stretch]
@@ -178,6 +184,17 @@ def _stretches(delays: np.ndarray, step: float, window: int) -> np.ndarray:
     return np.cumsum(begins)
 
 
+def _are_packets(spans: np.ndarray, values: np.ndarray) -> bool:
+    """Whether sparse bursts follow on: over a true pause, values change as over many rows."""
+    changes = np.abs(np.diff(values))
+    is_pause, is_known = spans > spans.mean(), np.isfinite(changes)
+    long, short = changes[is_known & is_pause], changes[is_known & ~is_pause]
+    if not 0 < SPARSE * np.median(spans) < spans.mean() or min(len(long), len(short)) < ENOUGH:
+        return False
+    steady, far = short.mean(), roughness(values, SPARSE)
+    return bool(far > 1.5 * steady and long.mean() < steady + (far - steady) / 3)
+
+
 def _are_true(spans: np.ndarray, values: np.ndarray, line: Line) -> bool:
     """Whether the stamps tell when the samples were taken, though they lie about a line."""
     from scipy.stats import mannwhitneyu
@@ -185,6 +202,8 @@ def _are_true(spans: np.ndarray, values: np.ndarray, line: Line) -> bool:
     is_joined, changes = np.diff(line.places) == 1, np.abs(np.diff(values))
     if np.abs(spans[is_joined] / line.step - 1).max() <= JITTER:
         return True
+    if spans.min() < 0 and np.count_nonzero(spans < (1 - JITTER) * line.step) < 4:
+        return True  # a clock that was set back, as when summer time ends
     is_known = is_joined & np.isfinite(changes)
     long, short = changes[is_known & (spans > line.step)], changes[is_known & (spans < line.step)]
     is_larger = len(long) and len(short) and long.mean() > 1.1 * short.mean()
@@ -194,6 +213,8 @@ def _are_true(spans: np.ndarray, values: np.ndarray, line: Line) -> bool:
     # Most rows may be one step of a finer grid apart: weekdays, or hours of work.
     usual = float(np.median(spans))
     if usual <= 0 or np.mean(np.abs(spans / usual - 1) < JITTER) < 0.7:
+        return False
+    if _are_packets(spans, values):
         return False
     is_off = np.abs(spans / usual - np.rint(spans / usual)) > JITTER
     return bool(abs(usual / line.step - 1) > JITTER / 3 and np.count_nonzero(is_off) < ENOUGH)

@@ -16,6 +16,7 @@ DT_TOLERANCE = 2e-3  # lets 0.0333 stand for 1/30
 JITTER = 0.3  # of a step, in one interval
 DRIFT = 0.03  # of a step, in the mean over DRIFT_ROWS
 DRIFT_ROWS = 32
+LEAST_INTERVALS = 7  # of a track, to show its own step
 FREE_GAP = 4  # steps, after which a restarted logger may resume off the grid
 
 Stored = Callable[[], np.ndarray]
@@ -127,6 +128,7 @@ def find_step(tracks: list[Track], dt: float | None, axis: Axis) -> tuple[float,
         if dt is None:
             raise InputError(f"no track has two rows, so {axis.name} gives no step")
         return dt, []
+    notes = _compare_tracks(tracks, dt, axis) if len(tracks) > 1 else []
     step, error = _mean_step(tracks, dt or typical)
     if dt is not None and not abs(step - dt) <= DT_TOLERANCE * dt + error:
         own = simplest(*_mean_step(tracks, typical))
@@ -137,7 +139,7 @@ def find_step(tracks: list[Track], dt: float | None, axis: Axis) -> tuple[float,
         )
     step = dt or simplest(step, error)
     try:
-        return step, _check_even(tracks, step, dt is not None, axis)
+        return step, notes + _check_even(tracks, step, dt is not None, axis)
     except _Uneven as uneven:
         place, fault = uneven.args
     cures = []
@@ -153,6 +155,36 @@ def find_step(tracks: list[Track], dt: float | None, axis: Axis) -> tuple[float,
         f"{place}: the times in {axis.name} are uneven: {fault}, while the usual step is "
         f"{axis.say(typical)}; {', or '.join([*cures, axis.ignore])}"
     )
+
+
+def _compare_tracks(tracks: list[Track], dt: float | None, axis: Axis) -> list[str]:
+    """Refuses tracks with steps of their own. A multiple of another's step only gets a note."""
+    found = []
+    for track in tracks:
+        spans = np.diff(track[0].times())
+        if len(spans) >= LEAST_INTERVALS:
+            usual = np.sort(spans)[len(spans) // 2]
+            single = spans[np.abs(spans - usual) < 0.55 * usual]
+            if len(single) >= 0.8 * len(spans):
+                runs = 1 + len(spans) - len(single)
+                error = (JITTER + np.ptp(single) / usual * math.sqrt(runs)) / len(single)
+                found.append((float(single.mean()), error, track[0]))
+    if not found:
+        return []
+    step, own_error, model = min(found, key=lambda own: own[1] + abs(own[0] / (dt or own[0]) - 1))
+    notes: list[str] = []
+    for other, error, piece in found:
+        ratio = max(other / step, step / other)
+        is_off = abs(ratio / round(ratio) - 1) > DRIFT + error + own_error
+        if is_off or (ratio > 1.5 and not notes):
+            own, usual = (axis.say(float(f"{value:.6g}")) for value in (other, step))
+            fault = f"this track has a step of {own}, and the one at {model.place(0)} of {usual}"
+            cure = f"fit each step with its own length by {axis.uneven}{' and no dt' * bool(dt)}"
+            if is_off and ratio < FREE_GAP:
+                cures = [cure] * bool(axis.uneven) + ["read the tracks one by one"]
+                raise InputError(f"{piece.place(0)}: {fault}; {', or '.join(cures)}")
+            notes = [f"At {piece.place(0)} {fault}." + f" To use both, {cure}." * bool(axis.uneven)]
+    return notes
 
 
 class _Uneven(Exception):
@@ -181,21 +213,67 @@ def typical_interval(tracks: list[Track], axis: Axis) -> float | None:
     return float(np.quantile(merged, 0.5, weights=weight, method="inverted_cdf"))
 
 
+def roughness(values: np.ndarray, lag: int = 1) -> float:
+    """The mean change over so many rows, which is least where neighbours in time are compared."""
+    changes = np.abs(values[lag:] - values[:-lag])
+    return float(np.nansum(changes)) / max(int(np.isfinite(changes).sum()), 1)
+
+
+def is_smooth(values: np.ndarray) -> bool:
+    """Whether the values show that each row follows the one before it in time."""
+    return roughness(values) < 0.9 * roughness(values, 2)
+
+
+def are_interleaved(times: np.ndarray, values: np.ndarray) -> bool:
+    """Whether rows that share a stamp are several tracks: each is then nearest to its own next."""
+    count = round(len(times) / (1 + np.count_nonzero(np.diff(times))))
+    if not 1 < count < len(times) / 2:
+        return False
+    return roughness(values, count) < 0.8 * roughness(values)
+
+
+def is_shuffled(times: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the stamps are true, and the rows out of order.
+
+    Sorting then makes the values smoother, or at least puts the stamps on a grid.
+    """
+    if not (falls := np.count_nonzero(np.diff(times) < 0)):
+        return False
+    order = np.argsort(times, kind="stable")
+    # Three standard errors, if the changes at the rows that move were independent.
+    if roughness(values[order]) < roughness(values) * (1 - 3 * math.sqrt(falls) / len(times)):
+        return True
+    spans = np.diff(times[order])
+    if np.count_nonzero(spans == 0) > len(spans) / 50:
+        return False
+    ratios = spans[spans > 0] / np.median(spans)
+    return bool(np.abs(ratios - np.maximum(np.rint(ratios), 1)).max() < JITTER / 3)
+
+
 def _disorder(piece: Piece, axis: Axis) -> InputError:
     """Names the first row that is not later than the one before, and the cure that fits."""
-    times = piece.times()
+    times, values = piece.times(), piece.values()
     spans = np.diff(times)
     at = int(np.argmax(spans <= 0))
     back, usual = -float(spans[at]), float(np.median(np.abs(spans)))
-    repeats = len(times) - len(np.unique(times))
+    repeats, faults = len(times) - len(np.unique(times)), np.count_nonzero(spans <= 0)
+    several = [f"if the rows are of several tracks, {axis.tracks}"] * bool(axis.tracks)
+    is_frequent = repeats > max(len(times) / 10, 2)
+    is_local = faults >= 4 and -spans.min() < np.ptp(times) / 4
     if axis.timezone and back + 1.5 * usual >= 3600 and back < 3600:
         cures = [f"give {axis.timezone} if summer time ends here"]
-    elif repeats > max(len(times) / 10, 2) or (back and times[at + 1] <= times[0]):
-        cures = [f"if the rows are of several tracks, {axis.tracks}"] * bool(axis.tracks)
+    elif is_frequent and (are_interleaved(times, values) or not (is_local and is_smooth(values))):
+        cures = several
+    elif back and times[at + 1] <= times[0] and faults < len(times) / 10 and not is_local:
+        cures = several + ["sort the rows by time"] * (not repeats)
+    elif back and (faults > 1 or not repeats) and is_shuffled(times, values):
+        cures = ["sort the rows by time"]
+    elif is_local and (is_frequent or spans.min() < 0):  # the rows are in order, and the stamps off
+        cures = [axis.ignore, *several]
+    elif back and faults == 1 and len(times) > at + 2 and times[at + 2] > times[at]:
+        cures = ["correct that time"]
     else:
-        cures = ["correct that time"] * bool(repeats)
-    if not repeats:
-        cures.append("sort the rows by time")
+        cures = ["correct that time" if repeats else "sort the rows by time"]
     fault = (
         f"is out of order, by {axis.say(back)}"
         if back
@@ -203,7 +281,7 @@ def _disorder(piece: Piece, axis: Axis) -> InputError:
     )
     return InputError(
         f"{piece.place(at + 1)}: the time in {axis.name} {fault}; "
-        f"{', or '.join([*cures, axis.ignore])}"
+        f"{', or '.join(dict.fromkeys([*cures, axis.ignore]))}"
     )
 
 

@@ -35,6 +35,10 @@ STAMPS = {
     "backwards": lambda steps, rng: steps + rng.normal(0, 2, len(steps)),
     "a coarse tick": lambda steps, rng: 3.9 * ((steps + rng.exponential(0.5, len(steps))) // 3.9),
     "stalled": stalled,
+    "a steady tick": lambda steps, rng: 3.9 * (steps // 3.9),
+    "steady packets": lambda steps, rng: 12.0 * (steps // 12),
+    "packets on a fine grid": lambda steps, rng: 32 * (steps // 32) + 0.0125 * (steps % 32),
+    "counted back from arrival": lambda steps, rng: in_packets(steps, rng) + steps % 12,
 }
 
 
@@ -103,6 +107,8 @@ def changed(at, to):
     ("times", "advice"),
     [
         (changed([50, 51], [51, 50]), "line 53: .*; sort the rows by time"),
+        (changed(50, 20), "line 52: .*; correct that time"),
+        (np.roll(np.arange(400), 150), "line 152: .*, or sort the rows by time"),
         (np.insert(np.arange(399.0), 70, 69), "line 72: .*; correct that time"),
         (np.arange(400) % 200, "line 202: .*; if the rows are of several tracks"),
         (np.arange(400) // 2, "line 3: .*; if the rows are of several tracks"),
@@ -134,3 +140,35 @@ def test_summer_time_is_named_first(write):
 def test_such_stamps_are_found_under_any_name_of_a_time(write):
     lines = table(STAMPS["backwards"](ROWS, np.random.default_rng(0)), smooth(2000))
     assert read(write(["host time,v", *lines[1:]])).dt == pytest.approx(1, rel=1e-3)
+
+
+def test_true_times_in_rows_out_of_order_are_no_arrivals(write):
+    rng = np.random.default_rng(0)
+    times, order = ROWS + rng.uniform(-0.2, 0.2, 2000), np.argsort(ROWS + rng.uniform(0, 5, 2000))
+    with pytest.raises(InputError, match="; sort the rows by time"):
+        read(write(table(times[order], smooth(2000)[order])))
+
+
+def test_too_few_stamps_of_arrival_are_not_to_be_sorted(write):
+    times = STAMPS["backwards"](ROWS[:60], np.random.default_rng(0))
+    with pytest.raises(InputError, match="; take the rows as they stand"):
+        read(write(table(times, np.sin(ROWS[:60] / 5))))
+
+
+def test_a_clock_that_is_set_back_is_no_arrival(write):
+    with pytest.raises(InputError, match="line 1002: "):
+        read(write(table(ROWS - 6 * (ROWS >= 1000), smooth(2000))))
+
+
+def test_packets_on_no_line_are_doubted(write):
+    times = np.random.default_rng(0).exponential(100, 100).cumsum().round() + 2 * ROWS[:100]
+    times = np.repeat(times, 20) + 0.01 * (ROWS % 20)
+    walk = np.cumsum(np.sqrt(np.diff(times, prepend=0)) * smooth(2001, 1)[1:])
+    for values, is_doubted in ((smooth(2000), True), (walk, False)):
+        notes = read(write(table(times, values))).notes
+        assert any("on arrival" in note for note in notes) == is_doubted
+
+
+def test_a_profile_at_each_time_is_several_tracks(write):
+    with pytest.raises(InputError, match="; if the rows are of several tracks"):
+        read(write(table(ROWS // 10, 3 * (ROWS % 10) + smooth(200)[ROWS // 10])))

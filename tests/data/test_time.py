@@ -216,11 +216,12 @@ def test_times_with_too_few_digits(write, dt, written):
     series = read(write(lines), dt=dt)
     assert series.dt == dt
     assert_array_equal(series.values, x)
+    assert read(write(lines)).dt == dt
     if dt == 0.0125:
-        assert read(write(lines)).dt == dt
         return
+    noise = np.random.default_rng(0).normal(size=1200)  # which could be several tracks
     with pytest.raises(InputError, match=rf"--dt {dt}\)"):
-        read(write(lines))
+        read(write(table([written(k * dt) for k in range(1200)], noise)))
     with pytest.raises(InputError):  # the absent row cannot be placed
         read(write(lines[:300] + lines[302:]), dt=dt)
 
