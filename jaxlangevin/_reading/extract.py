@@ -168,7 +168,9 @@ class Extraction:
         track, runs = self.roles.track, self.table.runs
         if track is not None:
             codes, labels = _ids(block[track])
-            if track != self.table.track:
+            # Where no id repeats, it may have been written once for the rows below it.
+            is_loose = names.is_linked(self.table.names[track]) and (codes >= 0).sum() > len(labels)
+            if track != self.table.track and not is_loose:
                 usable = usable & self._require(codes >= 0, block, columns, track)
             if track == self.table.track or names.is_track_id(self.table.names[track]):
                 marks = [k for k, label in enumerate(labels) if label.lower() in _NO_TRACK]

@@ -62,8 +62,7 @@ def read_record(
         if len(steps := {table.facts[k].dt for k in roles.values}) > 1:
             raise InputError(
                 f"the columns have different steps ({listed(sorted(filter(None, steps)))}), so "
-                "they "
-                f"cannot be tracks of one series; read one with {option('column')}"
+                f"they cannot be tracks of one series; read one with {option('column')}"
             )
         record.notes += filter(None, (table.facts[k].note for k in roles.columns))
         if len(roles.values) == 1:

@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+import pandas as pd
+
 from .._base.errors import InputError, listed, option, quoted
 from .._series import names
 from .._series.containers import require_real
 from .cells import as_label
 from .options import Options
 from .table import Table
-from .timing import Survey, Timing, find_timing, unused_times
+from .timing import Survey, Timing, find_timing, own_time, unused_times
 
 
 class Roles(NamedTuple):
@@ -54,6 +56,8 @@ def find_roles(table: Table, options: Options) -> Roles:
             raise InputError(
                 f"{table.title(k)} holds times, not values; choose another with {option('column')}"
             )
+    if timing and options.time is None and table.time is None:
+        timing = own_time(survey, timing, values)
     free = [k for k in free if k not in values]
     if options.time is None and (timing is None or timing.kind == "counter"):
         table.notes += unused_times(survey, free)
@@ -63,9 +67,15 @@ def find_roles(table: Table, options: Options) -> Roles:
         qualifiers = (k for k in free if names.qualifies(table.names[k], table.names[values[0]]))
         qualifier = next(qualifiers, None)
     if options.tracks in (None, "files") and track is None:
-        ids = [k for k in free if names.is_track_id(table.names[k])]
-        ids = [k for k in ids if table.head[k].dropna().duplicated().any()]
+        ids = [k for k in free if _may_hold_ids(table.names[k], kinds[k], table.head[k])]
     return Roles(values, timing, track, drop, qualifier, ids, frame)
+
+
+def _may_hold_ids(name: str, kind: str, cells: pd.Series) -> bool:
+    """An id stands in many rows, or only in the first of them."""
+    if not (names.is_track_id(name) or (kind == "text" and names.names_bearers(name))):
+        return False
+    return bool(cells.dropna().duplicated().any() or cells.isna().mean() > 0.5)
 
 
 def _choose(table: Table, plausible: list[int], options: Options) -> list[int]:

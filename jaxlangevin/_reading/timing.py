@@ -1,5 +1,6 @@
 """Which columns of a table hold the time, and in what form."""
 
+import re
 from functools import cache
 from typing import NamedTuple
 
@@ -137,6 +138,36 @@ def find_timing(survey: Survey, taken: set[int], options: Options) -> Timing | N
         return _named(survey, [table.time], options)
     free = [k for k in range(len(kinds)) if k not in taken]
     return _dated(survey, free, options) or _guessed(survey, free, options)
+
+
+def own_time(survey: Survey, timing: Timing, values: list[int]) -> Timing:
+    """Where each channel follows a time of its own, as in t1, a, t2, b: that of the values."""
+    first, labels, head = timing.columns[0], survey.names, survey.table.head
+
+    def root(k: int) -> list[str]:
+        """A name without its number or its channel's name. Case tells t from a temperature."""
+        own, following = (
+            re.findall(r"[^\W\d_]+", names.without_unit(n)) for n in labels[k : k + 2]
+        )
+        return [word for word in own if word not in following]
+
+    if len(timing.columns) > 1 or first >= max(values) or not (shared := root(first)):
+        return timing
+
+    def is_alike(k: int) -> bool:
+        if survey.kinds[first] != "number":
+            return root(k) == shared
+        is_named = any(names.surely_time(word) for word in root(k) if word in shared)
+        is_pair = root(k) == shared or (is_named and len(root(k)) == len(shared))  # t_fast, t_slow
+        return is_pair and survey.one_way(k)
+
+    later = (k for k in range(first + 2, max(values)) if survey.kinds[k] == survey.kinds[first])
+    times = [first, *filter(is_alike, later)]
+    own, *others = {max((k for k in times if k < column), default=first) for column in values}
+    pairs = (head[[own, k]].dropna() for k in others)
+    if any((pair.iloc[:, 0] != pair.iloc[:, 1]).any() for pair in pairs):
+        raise InputError(f"the columns have different clocks; read one with {option('column')}")
+    return timing._replace(columns=(own,))
 
 
 def unused_times(survey: Survey, columns: list[int]) -> list[str]:

@@ -15,11 +15,12 @@ _UNDIRECTED = {"age", "alter", "depth", "kyr", "myr"}
 _COUNTERS = {"", "index", "idx", "i", "n", "no", "nr", "row", "record", "sample", "step", "frame"}
 _COUNTERS |= {"#", "id", "unnamed 0", "index level 0", "sample number", "frame number"}
 _FRAME = re.compile(r"(frame|slice)s? ?(no|nr|n|num|number|id|idx|index)?")
+_TRACKED = "track|traj|trajectory|particle"
+_SUBJECTS = f"{_TRACKED}|trial|run|cell|subject|station|individual|animal|participant"
+_BEARERS = "tag|deployment|bird|fish|buoy|drifter|float|vehicle|trip|collar|transmitter|organism"
+_BEARERS += "|mouse|rat|fly|worm|bead|object|site|sensor|device|logger|platform"
 _TRACK = re.compile(
-    r"id|track|traj|trajectory|particle|trial|run|cell|subject|station|individual|animal|participant"
-    r"|(track|traj|trajectory|particle|trial|run|cell|subject|station|individual|animal|participant"
-    r"|tag|deployment|bird|fish|buoy|drifter|float|vehicle|trip)"
-    r" ?(local )?(id|identifier|no|number|name)"
+    rf"id|{_SUBJECTS}|({_SUBJECTS}|{_BEARERS}) ?(local )?(id|identifier|no|number|name)"
 )
 _FLAG = re.compile(r"qualifiers?|quality|flags?|qc|qa|cd|status")
 _UNIT = re.compile(r"\s*[(\[].*[)\]]\s*$")
@@ -96,15 +97,26 @@ def is_frame(name: str) -> bool:
 def unit_of(name: str) -> str | None:
     """The unit that the name of a time states: "Time (ps)", "t/s", "age_ka_BP" or "days"."""
     found = words(name[len(without_unit(name)) :]) or words(name)
+    after = words(name.rpartition("/")[2])  # what stands before a slash is a group or a variable
     # A lone letter is rather a variable, and "100 ns" or "1/s" is no unit of ours.
     if len(name.strip()) < 2 or any(word.isdecimal() for word in found):
         return None
-    units = {unit_named(word) for word in found} - {None}
+    units = {unit_named(word) for word in found if word in after} - {None}
     return units.pop() if len(units) == 1 else None
 
 
 def is_track_id(name: str) -> bool:
     return bool(_TRACK.fullmatch(stem(name)))
+
+
+def names_bearers(name: str) -> bool:
+    """Whether words under this name are ids. Numbers under "fish" may be a catch."""
+    return bool(re.fullmatch(_BEARERS, stem(name)))
+
+
+def is_linked(name: str) -> bool:
+    """Whether these are the ids of a tracking program, which leaves some spots without one."""
+    return is_track_id(name) and bool(re.match(_TRACKED, stem(name)))
 
 
 def qualifies(name: str, column: str) -> bool:

@@ -116,3 +116,60 @@ def test_the_index_of_pandas_is_no_time(write, x, by_particle):
     assert (read(path, "x", dt=0.1).dt, read(path, "x", dt=0.1).gaps) == (0.1, 0)
     with pytest.raises(InputError, match='"frame" only counts'):
         read(path, "x")
+
+
+def test_spots_without_an_id_in_a_named_column(write, x):
+    lines = ["track,t,v", *(f"{k // 20},{k % 20},{v}" for k, v in enumerate(x)), ",3,9"]
+    series = read(write(lines), tracks="track")
+    assert (series.samples, series.notes[0]) == (40, "1 row of no track did not count.")
+
+
+@pytest.mark.parametrize("name", ["track", "animal"])
+def test_an_id_that_is_written_once_loses_no_rows(write, x, name):
+    ids = {0: "a", 20: "b"}
+    path = write([f"{name},t,v", *(f"{ids.get(k, '')},{k},{v}" for k, v in enumerate(x))])
+    with pytest.raises(InputError, match="seems to tell tracks apart"):
+        read(path)
+    with pytest.raises(InputError, match=r"line 3, .* has no entry"):
+        read(path, tracks=name)
+
+
+def test_words_name_a_fish_and_numbers_count_them(write, x):
+    def path(first, second):
+        cells = [first] * 20 + [second] * 20
+        return write(["fish,t,v", *(f"{cells[k]},{k},{v}" for k, v in enumerate(x))])
+
+    assert read(path(3, 4), "v").samples == 40
+    with pytest.raises(InputError, match="seems to tell tracks apart"):
+        read(path("pike", "perch"), "v")
+
+
+def test_the_rows_between_two_branchings_count(write, x):
+    spots = [*enumerate(x), *((k, 100 + k) for k in (5, 7, 30))]
+    series = read(write(["TRACK_ID,FRAME,x", *(f"7,{k},{v}" for k, v in spots)]), "x", dt=1)
+    assert_array_equal(series.values, np.where(np.isin(range(40), [5, 6, 7, 30]), NAN, x))
+
+
+def test_a_repeat_within_a_track_asks_for_no_second_column(write, x):
+    path = write(["who,t,v", *(f"{k // 20},{k % 10},{v}" for k, v in enumerate(x))])
+    with pytest.raises(InputError, match="give each an id of its own"):
+        read(path, tracks="who")
+
+
+def stepping(write, x, *steps):
+    """A long track, and then short ones."""
+    lines = [f"{n},{k * dt:g},{x[k]}" for n, dt in enumerate(steps) for k in range(12 if n else 40)]
+    return write(["who,t,v", *lines])
+
+
+def test_a_short_track_with_a_step_of_its_own(write, x):
+    with pytest.raises(InputError, match=r"line 42: this track has a step of 1.2, .*uneven"):
+        read(path := stepping(write, x, 1, 1.2), tracks="who")
+    assert read(path, tracks="who", uneven=True).samples == 52
+
+
+def test_tracks_whose_steps_are_multiples_of_one(write, x):
+    for steps, dt in (((1, 2), None), ((2, 1, 3), 1)):
+        series = read(stepping(write, x, *steps), tracks="who", dt=dt)
+        assert series.dt == 1
+        assert any("this track has a step of 2" in note for note in series.notes)
