@@ -63,7 +63,7 @@ def with_own_clock(table: Table, options: Options) -> Table:
 
 
 def _require_one_step(table: Table, segments: Sequence[Segment], cures: list[str]) -> None:
-    for before, segment in pairwise(segments):
+    for before, segment in pairwise(own for own in segments if own.count > 1):
         if not math.isclose(before.step, segment.step, rel_tol=DT_TOLERANCE):
             if table.row_word == "line":
                 first = option("rows", (table.first_row, segment.row - 1))
@@ -95,6 +95,11 @@ def _with_exact_step(
 
 def _starts(segments: Sequence[Segment]) -> tuple[np.ndarray, np.ndarray]:
     """Each start, a whole number of steps after the end before it; and the track of each."""
+    if all(segment.count == 1 and segment.start is not None for segment in segments):
+        # Single readings have no step of their own; LabVIEW writes 1 for it.
+        times = np.array([segment.start for segment in segments])
+        if (np.diff(times) > 0).any():
+            return times, np.zeros(len(times), int)
     starts, tracks = [segments[0].start or 0.0], [0]
     stated = starts[0]  # what the file's own clock read at the last start
     for before, segment in pairwise(segments):

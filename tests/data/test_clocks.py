@@ -217,3 +217,100 @@ def test_matlab_tracks_with_their_own_frames(tmp_path, x):
     scipy.io.savemat(path := tmp_path / "a.mat", {"s": structs})
     series = read(path, "s/x", dt=0.04)
     assert (series.dt, series.tracks, series.gaps, len(series.values)) == (0.04, 2, 1, 43)
+
+
+@pytest.mark.parametrize(
+    "header", ["t1,a,t2,b", "time (s),a,time (s),b", "time_a,a,time_b,b", "t_slow,a,t_fast,b"]
+)
+def test_columns_that_each_follow_their_own_time(write, x, header):
+    def path(step):
+        cells = (f"{k},{v}," + (f"{k * step},{-v}" if k < 30 else ",") for k, v in enumerate(x))
+        return write([header, *cells])
+
+    assert (read(path(0.25), "a").dt, read(path(0.25), "b").dt) == (1, 0.25)
+    assert_array_equal(read(path(0.25), "b").values, -x[:30])
+    with pytest.raises(InputError, match="different clocks"):
+        read(path(0.25), ["a", "b"], tracks="columns")
+    assert read(path(1), ["a", "b"], tracks="columns").samples == 70
+
+
+def test_a_rising_temperature_is_no_second_time(write, x):
+    assert read(write(["t,a,T,b", *(f"{k},{v},{k / 4},{v}" for k, v in enumerate(x))]), "b").dt == 1
+
+
+def stamped(lines, seconds):
+    """Each segment of an lvm file with its time of day."""
+    starts = [at for at, line in enumerate(lines) if line.startswith("Samples")]
+    for at, second in zip(starts[::-1], seconds[::-1], strict=True):
+        lines[at:at] = ["Date\t2024/01/02", f"Time\t10:00:{second:012.9f}"]
+    return lines
+
+
+@pytest.mark.parametrize(("rate", "repeats"), [(3000, 6), (51200, 500)])
+def test_lvm_times_that_start_anew_in_each_segment(write, x, rate, repeats):
+    values = np.tile(x, repeats)
+    lines = lvm("One", *[(0, [(1 / rate, values)])] * 2)
+    series = read(write(stamped(lines, [0, len(values) / rate])))
+    assert (series.dt, series.tracks, series.gaps) == (pytest.approx(1 / rate), 1, 0)
+
+
+def test_lvm_times_count_for_more_than_the_header(write, x):
+    lines = lvm("One", (0, [(0.5, x)]), (20, [(0.5, x)]))
+    lines = ["X0\t0" if line.startswith("X0") else line for line in lines]
+    series = read(write([line.replace("Delta_X\t0.5", "Delta_X\t1.0") for line in lines]))
+    assert (series.dt, series.tracks, series.gaps) == (0.5, 1, 0)
+
+
+@pytest.mark.parametrize("x_columns", ["No", "One"])
+def test_lvm_single_readings_go_by_their_stamps(write, x, x_columns):
+    lines = lvm(x_columns, *((0, [(1, [v])]) for v in x))
+    series = read(write(stamped(lines, np.arange(40) / 4)))
+    assert series.dt == 0.25
+    assert_array_equal(series.values, x)
+
+
+def test_lammps_timestep_that_a_fix_varies(write, x):
+    lines = lammps("Step Temp", (["fix 2 all dt/reset 1 NULL 2.0 0.1", "run 390"], x))
+    assert "dt/reset" in read(write(lines), "Temp").notes[0]
+
+
+@pytest.mark.parametrize("hint", ["cf_role", "name", "turned", None])
+def test_netcdf_with_more_tracks_than_times(tmp_path, x, hint):
+    netCDF4 = pytest.importorskip("netCDF4")
+    axes = ("trajectory" if hint in ("name", "turned") else "n", "obs")
+    hours = np.add.outer(10 * np.arange(8), np.arange(5))  # they rise along both axes
+    with netCDF4.Dataset(path := tmp_path / "a.nc", "w") as file:
+        file.createDimension(axes[0], 8)
+        file.createDimension("obs", 5)
+        if hint == "cf_role":
+            file.createVariable("which", "i4", axes[:1]).cf_role = "trajectory_id"
+        stamps = file.createVariable("time", "f8", axes[::-1] if hint == "turned" else axes)
+        stamps[:], stamps.units = hours.T if hint == "turned" else hours, "hours since 2024-01-01"
+        temp = file.createVariable("temp", "f8", axes)
+        temp[:], temp.coordinates = x.reshape(8, 5), "time"
+    if hint is None:
+        assert "rise along both axes" in read(path, "temp").notes[0]
+    series = read(path, "temp", tracks=None if hint else "rows")
+    assert (series.dt, series.tracks) == (3600, 8)
+
+
+def test_matlab_cells_of_structs(tmp_path, x):
+    content = cells({"t": np.r_[0:10, 30:45] / 2, "x": x[:25]}, {"t": np.r_[:15] / 2, "x": x[25:]})
+    scipy.io.savemat(path := tmp_path / "a.mat", {"s": content})
+    series = read(path, "s/x")
+    assert (series.dt, series.tracks, series.gaps) == (0.5, 2, 1)
+    assert series.time_unit is None  # "s" is the variable
+
+
+def test_matlab_times_that_their_name_or_the_caller_vouches_for(tmp_path, x):
+    days, uneven = np.r_[0:10, 12:42], np.cumsum(1 + np.abs(x))
+    content = {
+        "s": np.array([(days, x), (days + 3, -x)], [("day", object), ("x", object)]),
+        "c": cells(np.c_[days, x], np.c_[days, -x]),
+        "frames": cells(np.c_[x, x], np.c_[x, x]),  # of no concern to the other cells
+        "uneven": cells(np.c_[uneven, x], np.c_[uneven, -x]),
+    }
+    scipy.io.savemat(path := tmp_path / "a.mat", content)
+    for series, dt in ((read(path, "s/x"), 1), (read(path, "c[1]", dt=0.04), 0.04)):
+        assert (series.dt, series.tracks, series.gaps) == (dt, 2, 2)
+    assert read(path, "uneven[1]", uneven=True).times[:40] == pytest.approx(uneven - uneven[0])

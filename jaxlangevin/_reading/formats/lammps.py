@@ -54,6 +54,8 @@ def open_lammps(source: Blocks, options: Options) -> Table:
                 names, minimising = (), False
             elif words[:1] == ["units"] and len(words) > 1:
                 said["units"], timestep = words[1], _TIMESTEPS.get(words[1], timestep)
+            elif words[:1] == ["fix"] and "dt/reset" in words:
+                said["varies"] = True
             elif found := _TIMESTEP.match(text):
                 timestep = float(found[1])
             elif words[:1] in (["minimize"], ["run"]) or "style minimization" in text:
@@ -87,6 +89,11 @@ def open_lammps(source: Blocks, options: Options) -> Table:
         ]
         unit = _UNITS.get(said.get("units", ""))
         table.facts[table.time] = Facts(unit) if time == "Time" else Facts(segments=runs)
+    if "varies" in said and time != "Time":
+        table.notes.append(
+            "fix dt/reset varies the timestep, so the rows may be unevenly spaced in time; add "
+            "time to thermo_style."
+        )
     if len(table.runs) > 1:
         table.notes.append(
             f"The log has {len(table.runs)} runs, on lines "

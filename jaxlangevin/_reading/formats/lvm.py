@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._base.errors import InputError
+from ..._series.spacing import DT_TOLERANCE, simplest
 from ..options import Options
 from ..table import Facts, Segment, Table, find
 from .dialect import trimmed
@@ -28,7 +29,7 @@ def open_lvm(source: Blocks, options: Options) -> Table:
     decimal = "," if has_commas else "."
     x_columns = found[1] if (found := re.search(r"^X_Columns.(\w+)", start, re.M)) else "One"
     notes: list[str] = []
-    headers: dict[int, _Header] = {}  # by the first line of each stretch of rows
+    headers: dict[int, _Header] = {}  # by the first line of their rows
     segments: dict[int, Segment] = {}
 
     def walk() -> Iterator[Rows]:
@@ -55,25 +56,15 @@ def open_lvm(source: Blocks, options: Options) -> Table:
             if not len(numbers):
                 continue
             if is_new or header is None:
-                header = _header(tags, k, x_columns, header)
+                x = text.partition("\n")[0].split(separator)[_time_before(names, k) :][:1]
+                header = headers[numbers[0]] = _header(tags, k, x_columns, "".join(x), header)
             for rows in np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1):
                 first = header.x0 + header.shift if is_new else None
-                headers[rows[0]] = header
                 segments[rows[0]] = Segment(rows[0], len(rows), header.step, first, header.rounding)
                 is_new = False
-            header = header._replace(
-                end=header.end + len(numbers) * (header.step - header.rounding)
-            )
-            yield Rows(names, header.run * header.is_written, text, numbers)
+            yield Rows(names, 0, text, numbers)
 
-    def shifted(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
-        shifts = np.array([header.shift for header in headers.values()])
-        own = shifts[np.searchsorted([*headers], frame.index, "right") - 1]
-        if own.any():
-            frame[_time_before(names, _channel_of(names, options))] += own
-        return frame
-
-    table = runs_table(walk, options, notes, separator, decimal, shifted)
+    table = runs_table(walk, options, notes, separator, decimal)
     channel, first = _channel_of(table.names, options), next(iter(headers.values()))
     unit = None if re.search(r"^X_Dimension.(?!Time)\w", start, re.M) else "s"
     table.time = _time_before(table.names, channel)
@@ -82,9 +73,20 @@ def open_lvm(source: Blocks, options: Options) -> Table:
     for k in set(range(len(table.names))).difference(table.aside):
         step = _number(first.tags, "Delta_X", k)
         table.facts[k] = Facts(dt=step if step > 0 else None, dt_unit=unit)
-    if first.is_written and table.head[table.time].notna().any():
-        return table
-    if all(segment.step > 0 for segment in segments.values()):
+    has_steps = all(segment.step > 0 for segment in segments.values())
+    if first.is_written:
+        if not has_steps or (np.diff([header.x0 for header in headers.values()]) > 0).all():
+            return table
+        written = pd.to_numeric(table.head[table.time], errors="coerce").to_numpy()
+        times = written[: np.argmin(np.diff(written, append=-np.inf) > 0) + 1]
+        if len(times) > 1:  # they hold more digits of the step than the header does
+            step = simplest(np.ptp(times) / (len(times) - 1), 1e-6 / (len(times) - 1))
+            if abs(step - first.step) > 1e-6 + DT_TOLERANCE * step:
+                return table
+            for row, segment in segments.items():
+                if segment.step == first.step:
+                    segments[row] = segment._replace(step=step, rounding=0.0)
+    if has_steps:
         low, high = options.rows or (0, math.inf)
         own = [s for s in segments.values() if low < s.row + s.count and s.row <= high]
         for k, facts in table.facts.items():
@@ -103,27 +105,29 @@ class _Header(NamedTuple):
     step: float
     rounding: float
     is_written: bool  # whether a column holds its times
-    origin: pd.Timestamp  # of its run
-    run: int
+    origin: pd.Timestamp  # of the file's first segment
     shift: float  # of the times, if they start anew where the clock has gone on
-    end: float
 
 
-def _header(tags: dict[str, list[str]], k: int, x_columns: str, last: _Header | None) -> _Header:
+def _header(
+    tags: dict[str, list[str]], k: int, x_columns: str, x: str, last: _Header | None
+) -> _Header:
+    """`x` is the time in the segment's first row, which counts for more than X0."""
     x0, step = np.nan_to_num(_number(tags, "X0", k)), _number(tags, "Delta_X", k)
     # A single column of times is the first channel's.
     is_like_first = all(_tag(tags, key, k) in ("", _tag(tags, key, 1)) for key in ("X0", "Delta_X"))
-    is_written = x_columns == "Multi" or (x_columns != "No" and is_like_first)
+    written = float(pd.to_numeric(x.replace(",", "."), errors="coerce"))
+    is_own = x_columns == "Multi" or (x_columns != "No" and is_like_first)
+    is_written = is_own and math.isfinite(written)
+    x0 = written if is_written else x0
     clock, _, fraction = _tag(tags, "Time", k).strip().partition(".")  # of up to 19 digits
     stamp = pd.to_datetime(f"{_tag(tags, 'Date', k)} {clock}", errors="coerce")
     stamp += pd.Timedelta(round(1e9 * float(f"0.{fraction}")) if fraction.isdecimal() else 0)
-    origin, run, shift = (last.origin, last.run, 0.0) if last else (stamp, 0, 0.0)
+    origin, shift = (last.origin, last.shift) if last else (stamp, 0.0)
     if last and x0 <= last.x0:
-        shift = (stamp - origin) / pd.Timedelta(seconds=1)
-        if not x0 + shift > last.end - step / 2:
-            origin, run, shift = stamp, run + 1, 0.0
+        shift = np.nan_to_num((stamp - origin) / pd.Timedelta(seconds=1))
     rounding = 5e-7 * bool(re.fullmatch(r"\d+\.\d{6}", _tag(tags, "Delta_X", k)))
-    return _Header(dict(tags), x0, step, rounding, is_written, origin, run, shift, x0 + shift)
+    return _Header(dict(tags), x0, step, rounding, is_written, origin, shift)
 
 
 def _channel_of(names: Sequence[str], options: Options) -> int:

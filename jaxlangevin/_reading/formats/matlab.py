@@ -43,9 +43,9 @@ def open_matlab(path: Path, options: Options, stack: ExitStack) -> Table:
             }
     if not any(variable.axes for variable in variables.values()):
         raise InputError(
-            "the file holds no array of samples; cells must hold vectors, or matrices of one "
-            "width, "
-            "and objects such as tables and timetables cannot be read, so save plain arrays"
+            "the file holds no array of samples; cells must hold vectors, structs, or matrices of "
+            "one width, and objects such as tables and timetables cannot be read, so save plain "
+            "arrays"
         )
     return variables_table(variables, options)
 
@@ -66,7 +66,14 @@ def _arrays(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
 
 def _of_cells(name: str, cells: Sequence[Any]) -> Iterator[tuple[str, Variable]]:
     """A track from each cell. Of matrices, a first column that steps like a time is that."""
-    if not cells or not all(isinstance(c, np.ndarray) and c.dtype.kind in "fiu" for c in cells):
+    if not cells or not all(isinstance(cell, np.ndarray) for cell in cells):
+        return
+    filled = [cell for cell in cells if cell.size]
+    if filled and all(cell.dtype.names and cell.size == 1 for cell in filled):
+        for key in filled[0].dtype.names:
+            if all(key in cell.dtype.names for cell in filled):
+                yield from _of_cells(f"{name}/{key}", [cell[key].item() for cell in filled])
+    if not all(cell.dtype.kind in "fiu" for cell in cells):
         return
     if all(cell.size in (0, *cell.shape) for cell in cells):
         yield name, _side_by_side([cell.ravel() for cell in cells])

@@ -10,10 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..._base.errors import InputError
+from ..._series.names import is_track_id
 from ..options import Options
 from ..table import Table
 from .conventions import facts_of, is_time, step_of, text_of, unmasked
 from .variables import Variable, held, variables_table
+
+_TRACK_ROLES = ("timeseries_id", "trajectory_id")
 
 
 def open_netcdf(path: Path, options: Options, stack: ExitStack) -> Table:
@@ -37,7 +40,13 @@ def open_netcdf(path: Path, options: Options, stack: ExitStack) -> Table:
         for name, variable in found.items()
         if variable.name not in bounds and not name.endswith(("_bnds", "_bounds"))
     }
+    # The ids of the stations or trajectories lie along the dimension that counts them (CF 9.5).
+    ids = [v for v in found.values() if text_of(_attributes(v), "cf_role") in _TRACK_ROLES]
+    instances = {dimension for v in ids for dimension in v.dimensions[:1]}
     for name in variables:
+        own = [d in instances if instances else is_track_id(d) for d in found[name].dimensions]
+        if own in ([True, False], [False, True]):
+            variables[name] = variables[name]._replace(track_axis=own.index(True))
         if dimension := text_of(_attributes(found[name]), "sample_dimension"):
             variables[name] = _owners(found[name], dimension)
     steps = {_name(group, "").rstrip("/"): step_of(_attributes(group)) for group in groups}

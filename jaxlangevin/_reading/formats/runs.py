@@ -103,9 +103,8 @@ def runs_table(
     notes: list[str],
     separator: str = SPACES,
     decimal: str = ".",
-    finish: Callable[[pd.DataFrame, list[str]], pd.DataFrame] = lambda frame, names: frame,
 ) -> Table:
-    """The columns of all runs, matched by name. `finish` completes each block of all columns."""
+    """The columns of all runs, matched by name."""
     runs: dict[int, tuple[int, int]] = {}
     samples: dict[tuple[str, ...], list[Rows]] = {}
     sizes: Counter[tuple[str, ...]] = Counter()
@@ -122,7 +121,7 @@ def runs_table(
     def parsed(part: Rows) -> pd.DataFrame:
         frame = parse_rows(part.text, part.numbers, separator, decimal, len(part.names))
         frame = frame.iloc[:, :-1].set_axis([*map(keys.index, _keyed(part.names))], axis=1)
-        return finish(frame.reindex(columns=range(len(keys))), names)
+        return frame.reindex(columns=range(len(keys)))
 
     def blocks(columns: list[int]) -> Iterator[pd.DataFrame]:
         return (parsed(part)[columns] for part in _batches(_within(walk(), options)))

@@ -58,6 +58,7 @@ class Variable(NamedTuple):
             shape=self.shape[::-1],
             load=lambda index: np.transpose(self.load(index[::-1])),
             dimensions=self.dimensions and self.dimensions[::-1],
+            track_axis=None if self.track_axis is None else 1 - self.track_axis,
         )
 
     def runs_along(self, other: "Variable") -> bool:
@@ -86,6 +87,10 @@ def variables_table(
     main = variables[name]
     if len(main.axes) > 2:
         raise InputError(f"{_title(name)} has shape {main.shape}; save one series or one table")
+    if main.dimensions and len(set(main.dimensions)) == 2:  # a coordinate may list them either way
+        for label in variables.keys() & main.coordinates:
+            if variables[label].dimensions == main.dimensions[::-1]:
+                variables[label] = variables[label].turned()
     if len(main.axes) == 2 and (own := _own_times(name, variables, options)):
         return _stacked(name, own, variables, options, by_name)
     time = _time_of(name, variables)
@@ -159,6 +164,7 @@ def _own_times(name: str, variables: dict[str, Variable], options: Options) -> s
         for other, variable in variables.items()
         if other != name and (variable.shape, variable.dimensions) == (main.shape, main.dimensions)
     ]
+    cell = name.partition("[")[0] + "["
     if options.time is not None:
         key = options.time[0] if len(options.time) == 1 else None
         return next((alike[k] for k in matches(key, alike)), None) if isinstance(key, str) else None
@@ -167,16 +173,29 @@ def _own_times(name: str, variables: dict[str, Variable], options: Options) -> s
         return None
     near = [other for other in alike if other in main.coordinates]
     near += [other for other in alike if other.rpartition("/")[0] == group]
+    near = [other for other in near if "[" not in other or other.startswith(cell)]
     timed = (
         other
         for other in near
         if variables[other].is_time
         or _is_stamped(variables[other])
         or naming.surely_time(other.rpartition("/")[2])
-        if "[" not in other or other.partition("[")[0] == name.partition("[")[0]
+    )
+    rising = (
+        other
+        for other in near
+        if naming.maybe_time(other.rpartition("/")[2]) or (options.uneven and other == f"{cell}0]")
+        if main.track_axis is not None
+        and _rises(variables[other].part(slice(None)), 1 - main.track_axis)
     )
     frames = (other for other in near if naming.is_frame(other.rpartition("/")[2]))
-    return next(timed, None) or next(frames, None)
+    return next(timed, None) or next(frames, None) or next(rising, None)
+
+
+def _rises(times: np.ndarray, axis: int) -> bool:
+    spans = np.diff(times, axis=axis)
+    spans = spans[spans == spans]
+    return bool(len(spans) and np.mean(spans > spans.dtype.type(0)) > 0.9)
 
 
 def _stacked(
@@ -184,14 +203,17 @@ def _stacked(
 ) -> Table:
     """Tracks side by side, each with its own times, as rows of an id, a time and a value."""
     times, values = (variables[key].part(slice(None)) for key in (time, name))
-    axis = variables[name].track_axis
-    if axis is None and options.tracks in ("rows", "columns"):
+    axis, notes = variables[name].track_axis, []
+    if options.tracks in ("rows", "columns") and (axis is None or variables[name].dimensions):
         axis = int(options.tracks == "columns")
     if axis is None:  # time rises within a track, and a track is longer than there are tracks
-        rises = [
-            np.mean((d := np.diff(times, axis=k))[d == d] > d.dtype.type(0)) > 0.9 for k in (0, 1)
-        ]
-        axis = min((0, 1), key=lambda k: (rises[k], times.shape[k]))
+        axis = min((0, 1), key=lambda k: (_rises(times, k), times.shape[k]))
+        if _rises(times, axis):
+            taken, other = ("column", "rows") if axis else ("row", "columns")
+            notes.append(
+                f"The times rise along both axes. Each {taken} was taken as a track; "
+                f"{option('tracks', other)} takes the other way."
+            )
     times, values = (np.moveaxis(array, axis, 0) for array in (times, values))
     wanted = np.ones(len(values), bool)
     if not is_whole and options.columns:
@@ -200,10 +222,12 @@ def _stacked(
     tracks, rows = np.nonzero(wanted[:, None] & ~(pd.isna(times) & pd.isna(values)))
     frame = pd.DataFrame({0: values[tracks, rows], 1: times[tracks, rows], 2: tracks}, rows)
     time_name = last if naming.is_frame(last := time.rpartition("/")[2]) else time
+    if time.endswith("[0]") and options.dt and not options.time and not (frame[1] % 1).any():
+        time_name = "frame"  # whole numbers with no name, beside a step
     table = Table(
         [name, time_name, "track"], lambda columns: iter([frame[columns]]), time=1, track=2
     )
-    table.chosen, table.stacked = [0], True
+    table.chosen, table.stacked, table.notes = [0], True, notes
     table.facts.update({0: variables[name].facts, 1: variables[time].facts})
     return table
 
