@@ -3,8 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
+from jaxlangevin._base.recursion import STRETCH, autoregression
 from jaxlangevin._base.trees import stack
 from jaxlangevin._costs.volatility import log_volatilities
 from jaxlangevin._model.kicks import Bursts, HeavyKicks
@@ -55,3 +56,13 @@ def test_other_steps_keep_the_times_and_the_sizes():
     np.testing.assert_allclose(np.exp(finer.log_times), [20, 320])
     np.testing.assert_allclose(np.diag(finer.covariance()), np.diag(WANDERING.covariance()))
     assert not STEADY.in_steps_of(7.0).covariance().sum() > 1e-100
+
+
+@pytest.mark.parametrize("order", [1, 5])
+def test_the_recursion_is_that_of_scipy_across_its_stretches(order):
+    rng = np.random.default_rng(order)
+    taps = 1.3 * np.poly(rng.uniform(-0.9, 0.99, order))
+    x, past = rng.standard_normal((2 * STRETCH + 7, 3)), rng.standard_normal((order, 3))
+    state = np.column_stack([signal.lfiltic([1], taps, own[::-1]) for own in past.T])
+    expected = np.r_[past, signal.lfilter([1], taps, x, axis=0, zi=state)[0]]
+    np.testing.assert_allclose(autoregression(taps, x, past), expected, atol=1e-8)
