@@ -105,6 +105,7 @@ class SampleLikelihood(Likelihood):
         self.substep = span / (self.stepping.substeps if self.stepping else 1)
         self._latest: _Pass | None = None
         self._known: list[_Information] = []
+        self._multipliers: dict[bytes, Float[Array, " held"]] = {}  # the latest of each form
 
     def under(self, scheme: str) -> "SampleLikelihood | None":
         """Euler steps are even, and the Kalman filter takes them whole."""
@@ -184,18 +185,19 @@ class SampleLikelihood(Likelihood):
         """The mismatches tie all blocks together. So a pass weighs the products as the best pass
         before it would, and the measured pull makes up the difference, which vanishes at a minimum.
         """
-        layout, least, multipliers, pull = layout_of(like), np.inf, None, None
+        layout, least, pull = layout_of(like), np.inf, None
+        form = layout.flatten(like.free(True, bool(like.sensor.sd))).tobytes()
 
         def evaluate(flat: Float[Array, " N"]) -> Evaluation:
-            nonlocal least, multipliers, pull
-            found = self._pass(point := layout.unflatten(flat), multipliers)
+            nonlocal least, pull
+            found = self._pass(point := layout.unflatten(flat), self._multipliers.get(form))
             near = self.prior(point, weights)
             with np.errstate(all="ignore"):
                 off, slopes = mismatches(found.sums, self.count)
                 cost = sum(own.costs.sum() for own in found.scored) + off @ off / 2
                 value, gradient = cost / self.count + near.value, found.gradient / self.count
                 if value < least:
-                    least, multipliers = value, off @ slopes
+                    least, self._multipliers[form] = value, off @ slopes
                     pull = self._information(point).measured.pull
                 if pull is not None:
                     gradient = gradient + pull @ (off @ slopes - found.multipliers)

@@ -27,7 +27,7 @@ from .._tuning import FIT_LEAD
 from .information import Measured, by_random_signs, by_tangents
 
 MOST_SEGMENTS = 3
-CPU_LANES, ACCELERATOR_LANES = 128, 1024
+CPU_LANES, ACCELERATOR_LANES = 64, 1024
 """Side by side in one block."""
 
 
@@ -76,7 +76,7 @@ def lanes_within(
     inside = basis.holds(x)
     lanes = Lanes(spans, bridge, inside, lead=FIT_LEAD, beside=beside, longest=plan.longest)
     lanes.settle()
-    if lanes.size <= RUN * _width():  # it would leave most of a block empty
+    if lanes.size <= 2 * RUN * _width():  # it would leave most of a block empty
         lanes.body = RUN
     return lanes, quadrature_of_samples(basis, np.where(inside, x, np.nan), beside)
 
