@@ -118,7 +118,8 @@ def conclude(
     holds = not (best.params.shocks.is_heavy or departs(best))
     spanned = [best, *(r.candidate for r in rivals + others if r.is_open)]
     # Another form is known by its minimum. Its profile may be flat, and lead to yet other models.
-    own, *rest = (_profile(c, kalman, holds, c.spec == best.spec) for c in spanned)
+    # So would that of a point which is no minimum.
+    own, *rest = (_profile(c, kalman, holds, c.spec == best.spec and c.converged) for c in spanned)
     profiles = (own, *(other for other in (*rest, *faster.doubled) if other.has_errors))
     moments = proposal.moments
     first = proposal.found.candidates[0] if proposal.found else best

@@ -17,6 +17,7 @@ from .._model.sensor import FILTER_TERMS, SHARP, Sensor, SensorSpec
 from .._model.shocks import HeavyShocks, Shocks
 from .._series.chunks import Samples
 from .._series.lanes import Lanes, rms_span
+from .._solve.lbfgs import Status
 from .._tuning import (
     COARSE_RATE,
     CONTENDING,
@@ -280,7 +281,8 @@ class _Refinement:
             for candidate in found.candidates:
                 self.tried.add(candidate.spec, candidate.params)
             self.decisions += found.decisions
-            if not remaining:
+            # A likelihood that is too rough for a search to end cannot rank other forms.
+            if not remaining or self.best.status == Status.STEP_LIMIT:
                 break
             self.choose_shocks()
             self.starts += (others := self._reselect_noise(self.best))
