@@ -57,7 +57,8 @@ class Minimum(NamedTuple):
     Attributes:
         parameters: Shaped as the start was.
         cost: The cost there.
-        status: An `Ending`: `status == "converged"` says whether it is a minimum.
+        status: An `Ending`: `status == "converged"` says whether the gradient vanishes there. That
+            is a minimum, unless a symmetry has held a parameter at its start.
     """
 
     parameters: PyTree
@@ -72,12 +73,16 @@ class _Round(NamedTuple):
     count: Int[Array, ""]
 
 
-def _inverse_of_absolute(hessian: Float[Array, "N N"]) -> Float[Array, "N N"]:
-    """A parameter without any effect gets a large but finite variance, and so stays put."""
-    scale = jnp.outer(*2 * [unit_scales(hessian)])
+def _inverse_of_absolute(hessian: Float[Array, "N N"]) -> Callable[[Array], Array]:
+    """A parameter without any effect gets a large but finite variance, and so stays put.
+
+    The factors act one by one. In their product, the rounding of so large a variance would swamp
+    all other directions.
+    """
+    scale = unit_scales(hessian)
     ridge = 8 * jnp.finfo(hessian.dtype).eps * jnp.eye(len(hessian), dtype=hessian.dtype)
-    factor = inverse_cholesky(absolute(hessian) * scale + ridge)
-    return factor.T @ factor * scale
+    factor = inverse_cholesky(absolute(hessian) * jnp.outer(scale, scale) + ridge)
+    return lambda vector: scale * (factor.T @ (factor @ (scale * vector)))
 
 
 def _solved(hessian: Float[Array, "N N"], vector: Float[Array, " N"]) -> Float[Array, " N"]:
@@ -86,7 +91,7 @@ def _solved(hessian: Float[Array, "N N"], vector: Float[Array, " N"]) -> Float[A
     return jax.lax.custom_linear_solve(
         lambda x: hessian @ x,
         vector,
-        lambda _, b: inverse @ (hessian @ (inverse @ b)),
+        lambda _, b: inverse(hessian @ inverse(b)),
         symmetric=True,
     )
 
@@ -108,7 +113,7 @@ def _descend(
         hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(last.point)
         size = jnp.where(last.count == 0, jnp.abs(value), last.value)
         tolerance = jnp.maximum(TOLERANCE * jnp.minimum(size, 1), rounding * jnp.abs(value))
-        newton = _inverse_of_absolute(hessian) @ slope
+        newton = _inverse_of_absolute(hessian)(slope)
         is_done = slope @ newton / 2 <= tolerance + jnp.finfo(start.dtype).tiny
         limits = Limits(
             jnp.ones(len(start), bool), jnp.maximum(jnp.abs(last.point) / 2, 1), tolerance / 4

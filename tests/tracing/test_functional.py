@@ -72,6 +72,23 @@ def test_a_minimum_has_the_derivatives_of_ridge_regression(x64):
     assert_allclose(by_weight, -inverse @ inverse @ design.T @ y, atol=1e-10)
 
 
+@pytest.mark.parametrize("precise", [False, True])
+def test_a_parameter_too_many_spoils_no_derivative(precise):
+    rng = np.random.default_rng(0)
+    design, y = rng.normal(size=(20, 2)), rng.normal(size=20)
+
+    def solved(y):
+        def slopes(p):
+            return jnp.array([p[0] + 3 * p[1], p[2]])
+
+        end = functional.minimize(lambda p: jnp.sum((design @ slopes(p) - y) ** 2), jnp.ones(3))
+        return slopes(end.parameters)
+
+    with jax.enable_x64(precise):
+        found = jax.jit(jax.jacrev(solved))(y)
+    assert_allclose(found, np.linalg.pinv(design), atol=1e-10 if precise else 1e-5)
+
+
 def test_only_a_minimum_has_a_derivative():
     def least(a):
         end = functional.minimize(lambda x, a: jnp.exp(x) - a * x, 0.0, a)
