@@ -123,6 +123,8 @@ class _Parser:
             self.fail(
                 "a formula cannot depend on the time t; that takes a forcing or a cycle", place
             )
+        if token == "e" and self.ahead == "^" and not self.tokens[-2][0][:1].isdigit():
+            self.fail("e would be fitted as a parameter; write exp(...) for Euler's number", place)
         return np.pi if token == "pi" else token
 
     def call(self, name: str, place: int, depth: int) -> Tree:

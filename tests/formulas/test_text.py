@@ -42,6 +42,7 @@ def test_a_text_has_the_value_that_mathematics_gives_it(text, wanted, x64):
         ("min(x)", 6, "second argument"),
         ("k*x)", 4, "no bracket"),
         ("x*sin(t)", 7, "time"),
+        ("k*e^(-x)", 3, "write exp"),
         ("1e999*x", 1, "too large"),
         ("x.real", 2, "'.' is not allowed"),
         ("x[0]", 2, r"'\[' is not allowed"),
