@@ -13,8 +13,9 @@ from ._base.units import duration, durations, rate, with_unit
 from ._estimate.hypothesis import Parameter
 from ._estimate.uncertainty import ProfileUncertainty
 from ._model.drive import SHAPES, UNDRIVEN
-from ._model.formulas import CURVES
+from ._model.formulas import CURVES, NAMED
 from ._model.mixture import Mixture
+from ._model.text import names_in, parse
 
 if TYPE_CHECKING:
     from ._result import Fit
@@ -142,6 +143,14 @@ def parameter_words(parameter: Parameter) -> str:
     return f"{parameter!r}  (95%: {low} to {high})"
 
 
+def _unresolved_sizes(fit: "Fit") -> set[str]:
+    """The parameters of a named diffusion are all in proportion to D2, and so follow θ."""
+    is_named = ("diffusion", str(fit.options.get("diffusion")).strip().lower()) in NAMED
+    if not (is_named and fit._is_white) or fit.options.get("theta"):
+        return set()
+    return names_in(parse(str(fit._hypothesis.words[1]), "the diffusion"))
+
+
 def _formulas(fit: "Fit") -> list[tuple[str, str]]:
     hypothesis, rows = fit._hypothesis, []
     tests = {test.subject: test for test in hypothesis.tests}
@@ -151,8 +160,14 @@ def _formulas(fit: "Fit") -> list[tuple[str, str]]:
             if test := tests.get(name):
                 outcome = "rejected" if test.rejects else "not rejected"
                 said += f"; {outcome} beside a spline ({p_words(test.p_value)})"
+            if name == "diffusion" and fit._is_white and not fit.options.get("theta"):
+                said += "; its size is no better resolved than θ, so report the intensity"
             rows.append((name, said))
+    sizes = _unresolved_sizes(fit)
     for name, own in hypothesis.by_name().items():
+        if name in sizes:
+            rows.append(("parameter", f"{name} = {own.value:.4g}, not resolved"))
+            continue
         if np.size(own.value) > MOST_LISTED:
             rows.append(("parameter", f"{name}: {counted(own.value.size, 'number')}"))
             continue

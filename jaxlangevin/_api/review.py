@@ -57,9 +57,17 @@ def _with_samples(fit: Fit, given: Samples) -> Fit:
     )
 
 
+def _untested(fit: Fit) -> Fit:
+    """Without errors, a test that finds nothing against a formula has shown nothing."""
+    if not fit._hypothesis.tests or "no-errors" not in dict(fit.findings):
+        return fit
+    tests = tuple(test for test in fit._hypothesis.tests if test.rejects)
+    return replace(fit, _hypothesis=fit._hypothesis._replace(tests=tests))
+
+
 def reviewed(fit: Fit, samples: Samples | None) -> Fit:
     """`samples` are some or all of those that were fitted, in memory."""
-    findings = [*fit.findings]
+    fit, findings = _untested(fit), [*fit.findings]
     if samples is not None:
         x = fit._setting.placed(in_one_array(samples))
         x = on_turn(x, fit.bounds[0], fit.period) if fit._setting.is_circle and fit.period else x

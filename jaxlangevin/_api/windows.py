@@ -6,17 +6,20 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.errors import InputError, whole
 from .._base.progress import progress_bar
+from .._base.tracing import require_numbers
 from .._base.trees import layout_of, stack
 from .._costs.likelihood import terms_of
 from .._costs.whittle import spectral_terms
 from .._estimate.choices import read_choices, spec_of
 from .._estimate.cycles import with_cycles
+from .._estimate.hypothesis import Parameter
 from .._estimate.profiles import ThetaProfile
 from .._estimate.proposal import Data, propose
 from .._estimate.side_by_side import Minimum, minima_of
@@ -25,6 +28,7 @@ from .._estimate.uncertainty import (
     normal_quantile,
     variants_of,
 )
+from .._estimate.variants import spanning
 from .._implied.stable import recovery_near
 from .._model.basis import Basis
 from .._model.drive import UNDRIVEN
@@ -131,6 +135,12 @@ class Windows:
             A row for each window, laid out as by `drift`.
         """
         return self._evaluate(lambda curves, x: curves.diffusion(x), x)
+
+    def _intensity(self, x: Float[Array, " n"]) -> Float[Array, "windows n"]:
+        spectra = np.full((len(self.times), 1), np.nan)
+        for index, window in self._each.items():
+            spectra[index] = window.profiles[0].centre.noise.spectrum(np.zeros(()))
+        return self.diffusion(x) * spectra * self.overall.dt
 
     def response(self, name: str, x: Any) -> np.ndarray:
         """The response g to a measured forcing, in each window.
@@ -239,15 +249,23 @@ def _solve(overall: Fit, profile: ThetaProfile, windows: list[Moments]) -> list[
 
 
 def _parameters(overall: Fit, minima: dict[int, list[Minimum]], count: int) -> Any:
-    """An error reaches to any mirror image that fits as well. What is undetermined stays so."""
+    """Errors and intervals reach to any mirror image that fits as well, as those of a fit do.
+
+    What is undetermined stays so.
+    """
     hypothesis = overall._hypothesis
-    values, errors = np.full((2, count, size := len(hypothesis.values)), np.nan)
+    values, errors = np.full((2, 2, count, size := len(hypothesis.values)), np.nan)
     for index, found in minima.items() if size else ():
-        values[index] = (first := found[0].profile).centre.formula
-        apart = (found[-1].profile.centre.formula - values[index]) / OPEN_GAP
-        errors[index] = np.sqrt(np.diag(first.sandwich)[-size:] + apart**2)
-        errors[index, np.isinf(np.diag(hypothesis.covariance))] = np.inf
-    return hypothesis.in_rows(values, errors)
+        for k, profile in enumerate((found[0].profile, found[-1].profile)):
+            values[k, index] = profile.centre.formula
+            errors[k, index] = np.sqrt(np.diag(profile.sandwich)[-size:])
+    errors[np.isfinite(values) & np.isinf(np.diag(hypothesis.covariance))] = np.inf
+
+    def spanned(own: Parameter, other: Parameter) -> Parameter:
+        error = np.hypot(own.error, (other.value - own.value) / OPEN_GAP)
+        return Parameter(own.value, error, np.array(spanning([own._ends, other._ends])))
+
+    return jax.tree.map(spanned, *map(hypothesis.in_rows, values, errors))
 
 
 def _is_plain(result: Fit) -> bool:
@@ -299,6 +317,7 @@ def fit_windows(
     Returns:
         Arrays with an entry for each window.
     """
+    require_numbers(dt, what="fit_windows")
     window = whole("window", window, 2 * FEWEST_WINDOWS)
     step = window // 2 if step is None else whole("step", step, 1)
     if fixed := options.keys() & {"method", "kalman"}:

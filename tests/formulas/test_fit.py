@@ -1,13 +1,18 @@
 import pickle
+import re
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from reference import codes, driven_paths, noisy
+from scipy.signal import lfilter
 
 import jaxlangevin as jl
+from jaxlangevin._api.windows import _parameters
 from jaxlangevin._solve.least_squares import least_squares
 
 TRUTH, TANH = {"D2": 9, "k": 2, "w": 0.7}, "-k*tanh(x/w)"
@@ -122,6 +127,36 @@ def test_theta_is_held_and_tested(traps, tanh_fit):
     assert right.parameters["D2"].error < tanh_fit.parameters["D2"].error / 2
     wrong = jl.fit(traps[0], 0.1, theta=0.15)
     assert wrong.theta == 0.15 and "theta-rejected" in codes(wrong)
+
+
+def test_a_fit_without_errors_does_not_pass_its_formula(traps, monkeypatch):
+    monkeypatch.setattr("jaxlangevin._estimate.profiles.FLAT_ERROR", 1e-3)
+    fit = jl.fit(traps[0], 0.1, drift=TANH, hidden="ou")
+    assert "no-errors" in codes(fit) and "not rejected" not in str(fit)
+
+
+def test_under_white_noise_nothing_that_follows_theta_has_an_error():
+    x = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=30_000))
+    windows = jl.fit_windows(x, 0.1, window=10_000, drift="linear", diffusion="constant")
+    fit = windows.overall
+    assert re.search(r"D2 = \S+, not resolved", str(fit)) and re.search(r"rate = \S+ ±", str(fit))
+    axes = jl.plot.windows(windows, Figure().subplots(3))
+    assert "not resolved" in axes[0].get_ylabel()
+    drawn = axes[2].collections[0].get_array().compressed()
+    assert_allclose(drawn, fit.intensity(0.0), rtol=0.1)
+
+
+def test_a_windows_interval_reaches_that_of_its_mirror_image(tanh_fit):
+    def minimum(value, error):
+        centre = SimpleNamespace(formula=np.full(3, value))
+        return SimpleNamespace(
+            profile=SimpleNamespace(centre=centre, sandwich=error**2 * np.eye(3))
+        )
+
+    minima = {0: [minimum(1, 0.1)], 2: [minimum(1, 0.1), minimum(5, 1)]}
+    k = _parameters(tanh_fit, minima, 3)["k"]
+    assert_allclose(k.value, [1, np.nan, 1])
+    assert_allclose(k.interval(), [[0.804, np.nan, 0.804], [1.196, np.nan, 6.96]], atol=1e-3)
 
 
 def test_a_fit_with_nothing_free_tests_its_equation(traps):

@@ -12,6 +12,7 @@ from ..._base.units import readable
 from ..._series.chunks import Samples
 from ..._series.series import at_own_step
 from ..._series.views import excerpt
+from ..columns import spread_of
 from .canvas import DATA, MODEL, as_rate, in_time, label, legend, padded, panels, rate_label
 
 
@@ -55,7 +56,8 @@ def _by_window(ax: Axes, result: Windows, values: np.ndarray, ends: Any) -> tupl
 def windows(result: Windows, axes: Any = None) -> Any:
     """θ with its 95% interval, then D1 and D2 as colour maps over time and x, on three axes.
 
-    Blank cells had no data. A cross is a window that did not converge.
+    Blank cells had no data. A cross is a window that did not converge. If the whole record does
+    not resolve θ, that has no intervals, and the intensity takes the place of D2.
 
     Args:
         result: Of `fit_windows`.
@@ -71,17 +73,19 @@ def windows(result: Windows, axes: Any = None) -> Any:
     theta = result.theta / own
     low, high = np.nanmin(theta) / 3, np.nanmax(theta) * 3
     ends = np.clip([result.theta_low / own, result.theta_high / own], low, high)
+    if is_white := result.overall._is_white:
+        ends, theta_name = np.array([theta, theta]), f"{theta_name}, not resolved"
     times, time_name = _by_window(axes[0], result, theta, ends)
     axes[0].set_ylim(0, padded(np.append(ends, theta), 0.1)[1])
     label(axes[0], time_name, theta_name)
 
     x = np.linspace(*result.overall.source.bulk(), 101)
-    drift, diffusion = result.drift(x), result.diffusion(x)
+    drift, spread = result.drift(x), result._intensity(x) if is_white else result.diffusion(x)
     # The rare values at the edge of a window's range must not take up the colour scale.
-    reach, top = (np.nanquantile(np.abs(values), 0.98) for values in (drift, diffusion))
+    reach, top = (np.nanquantile(np.abs(values), 0.98) for values in (drift, spread))
     maps = (
         ("drift", drift, {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}),
-        ("diffusion", diffusion, {"cmap": "viridis", "vmin": 0, "vmax": top}),
+        (spread_of(result.overall)[0], spread, {"cmap": "viridis", "vmin": 0, "vmax": top}),
     )
     half = np.diff(times).min() / 2 if len(times) > 1 else abs(times[0]) or 0.5
     columns = np.append(times - half, times[-1] + half)
