@@ -121,8 +121,8 @@ def fit(
     one_of("method", method, METHODS)
     require_numbers(
         data if isinstance(data, Moments | BinnedMoments) else None,
-        options.get("start"),
-        options.get("smoothing"),
+        (dt, bins, bounds),
+        [value for name, value in options.items() if name != "forcing"],
         what="fit",
     )
     data = on_host(data) if isinstance(data, Moments) else data
@@ -223,6 +223,7 @@ def compute_moments(  # type: ignore[misc]
         Moments(1,000 samples, dt=0.1, 16 cells from -4 to 4)
     """
     one_of("method", method, ("likelihood", "direct"))
+    require_numbers(dt, bins, bounds, period, cycle, what="compute_moments")
     if method == "likelihood" and spacing is not None:
         raise InputError('`spacing` belongs to method="direct"; here, pass edges as `bins`')
     one_of("spectra", spectra, (False, True))

@@ -7,8 +7,11 @@ from functools import cached_property
 from numbers import Real
 from typing import Any
 
+import jax
+
 from .._analysis.findings import Finding
 from .._base.errors import InputError, whole
+from .._base.tracing import require_numbers
 from .._estimate.uncertainty import normal_quantile
 from .._moments.setting import Setting
 from .counting import Tally, Trajectory, Way
@@ -48,7 +51,8 @@ class Answers:
 
     @cached_property
     def stationary(self) -> Stationary:
-        return Stationary(self.subject)
+        with jax.core.eval_context():  # it is kept, and so must be numbers even if asked under jit
+            return Stationary(self.subject)
 
     @cached_property
     def has_density(self) -> bool:
@@ -108,6 +112,7 @@ class Answers:
         return neighbours([s.state.x for s in self.supports if not s.is_minor], self.subject.period)
 
     def way(self, a: Any, b: Any) -> Way:
+        require_numbers(a, b, what="a barrier or a passage time")
         for name, value in (("a", a), ("b", b)):
             number = value.item() if getattr(value, "shape", None) == () else value
             if not isinstance(number, Real) or not math.isfinite(number):
