@@ -149,7 +149,7 @@ def _formula(fit: Fit) -> str:
     latex = r", \quad ".join(equation_of(name, own, True) for name, own in found.items())
     code = f'<p class="aside">LaTeX: <code>{escape(latex)}</code></p>'
     lines = re.sub(r"\^(\d+)", r"<sup>\1</sup>", lines)
-    return f"<p>{lines}</p>{_paragraph(words)}{code * any(found.values())}"
+    return f"<p>{lines}</p>{(_paragraph(words) + code) * any(found.values())}"
 
 
 def _spectrum(fit: Fit, series: Samples | None, problems: list[str]) -> str:

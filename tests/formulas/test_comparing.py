@@ -164,3 +164,10 @@ def test_the_json_and_the_report_have_the_parameters(traps, tanh_fit):
     assert (table["drift"], table["aic"]) == ("-k*tanh(x/w)", tanh_fit.aic)
     assert [name for name, _ in summary_rows(tanh_fit)].count("parameter") == 3
     assert not _formula(tanh_fit)  # no polynomial stands beside the user's own
+
+
+def test_the_report_offers_no_terms_where_it_found_none(spline_fit, monkeypatch):
+    from jaxlangevin._output.report import _formula
+
+    monkeypatch.setattr(type(spline_fit._answers), "expression", lambda *_: None)
+    assert "fewest terms" not in _formula(spline_fit)
