@@ -15,6 +15,7 @@ from .._analysis.formula_checks import p_words
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.spelling import printable
+from .._base.tracing import require_numbers
 from .._estimate.uncertainty import ProfileUncertainty
 from .._estimate.variants import Band
 from .._result import Fit
@@ -58,15 +59,35 @@ def _curves(fit: Fit, x: Float[Array, " n"], intensity: bool) -> list[_Curve]:
     return found
 
 
-def _p_value(a: _Curve, b: _Curve) -> float:
-    """Wald's test, along the patterns that both records measure."""
+def _averages(a: Fit, b: Fit, x: Float[Array, " n"]) -> Float[Array, "n K"]:
+    """Orthonormal weights for smooth averages over the samples, one for every two cells.
+
+    A spline misses what is finer than its cells, and on other cells misses it differently. But
+    what it misses is orthogonal, over the samples, to all that it can follow, and so to these.
+    """
+    cells, variance = len(x), np.zeros(len(x))
+    for fit in (a, b):
+        placed = fit._setting.placed(x)
+        variance += 1 / (fit.source.counts_near(placed) + 1)
+        if "knots" in fit.details:
+            cells = min(cells, len(np.unique(np.searchsorted(fit.details["knots"], placed))))
+    across, orders = np.linspace(-1, 1, len(x)), np.arange(cells // 2 + 1)
+    if a._setting.is_circle and b._setting.is_circle:
+        shapes = np.cos(np.pi * (np.outer(across, (orders + 1) // 2) + orders % 2 / 2))
+    else:
+        shapes = np.cos(np.outer(np.arccos(across), orders))  # Chebyshev's polynomials
+    return np.linalg.qr(shapes / variance[:, None])[0]
+
+
+def _p_value(a: _Curve, b: _Curve, averages: Float[Array, "n K"]) -> float:
+    """Wald's test, along those patterns among the `averages` that both records measure."""
     whole, of_bias = a.covariance + b.covariance, a.of_bias + b.of_bias
-    shares, patterns = eigh(whole - of_bias, whole)
+    shares, patterns = eigh(*(averages.T @ own @ averages for own in (whole - of_bias, whole)))
     if not (kept := shares > MEASURED).any():  # the bias of the method is the larger error
         return float(
             min(chdtrc(1, np.max((a.values - b.values) ** 2 / np.diag(whole))) * len(whole), 1)
         )
-    squares = ((a.values - b.values) @ patterns[:, kept]) ** 2 / shares[kept]
+    squares = ((a.values - b.values) @ averages @ patterns[:, kept]) ** 2 / shares[kept]
     return float(chdtrc(kept.sum(), squares.sum()))
 
 
@@ -109,6 +130,7 @@ class Difference:
         return np.where((x >= low) & (x <= high), values, np.nan)[()]
 
     def _values(self, name: str, x: Any) -> Array:
+        require_numbers(x, what="a difference")
         first, second = (getattr(fit, name)(x) for fit in self._fits)
         return self._between(x, first - second)
 
@@ -187,6 +209,11 @@ def _notes(a: Fit, b: Fit) -> tuple[str, ...]:
                 f"The test rests on the {which} fit's bands; read its findings "
                 f"({', '.join(codes)})."
             )
+    if a.options.get("stride") != b.options.get("stride"):
+        notes.append(
+            "The fits have different strides. If they are of one record, their errors are not "
+            "independent and the p-values mean nothing."
+        )
     kinds = [sorted(part.kind for part in fit.hidden) for fit in (a, b)]
     if kinds[0] != kinds[1]:
         notes.append(
@@ -232,8 +259,11 @@ def difference(a: Fit, b: Fit) -> Difference:
     require_fits("difference", a, b)
     _require_alike(a, b)
     x = _shared_places(a, b)
-    drift, intensity = (
-        max(_p_value(*pair) for pair in product(_curves(a, x, which), _curves(b, x, which)))
-        for which in (False, True)
-    )
+    averages = _averages(a, b, x)
+
+    def p_value(intensity: bool) -> float:
+        pairs = product(_curves(a, x, intensity), _curves(b, x, intensity))
+        return max(_p_value(*pair, averages) for pair in pairs)
+
+    drift, intensity = p_value(False), p_value(True)
     return Difference(drift, intensity, (float(x[0]), float(x[-1])), _notes(a, b), (a, b))

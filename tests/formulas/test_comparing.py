@@ -2,6 +2,7 @@ import json
 from dataclasses import replace
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -85,6 +86,23 @@ def test_two_records_of_one_system_show_no_difference(spline_fit, other_fit, tan
     assert np.isnan(found.drift(found.bounds[1] + 0.1))
     with pytest.warns(UserWarning, match="one record"):
         jl.difference(spline_fit, tanh_fit)
+
+
+def test_a_ripple_too_fine_for_the_cells_is_no_difference():
+    paths = driven_paths(lambda x, _: np.sin(5 * x) - x, lambda x: 4.0, 0.25, 30_000, 4, seed=1)
+    edges = np.linspace(-4, 4, 17)
+    a, b = (
+        jl.fit(paths[k], 0.1, hidden="ou", noise=False, bins=edges + shift)
+        for k, shift in ((0, 0.0), (3, 0.25))
+    )
+    assert jl.difference(a, b).p_value > 0.01  # 5e-6 if taken place by place
+
+
+def test_a_difference_warns_of_strides_and_cannot_be_traced(traps):
+    found = jl.difference(*(jl.fit(traps[0], 0.1, method="markov", stride=n) for n in (1, 2)))
+    assert "different strides" in str(found)
+    with pytest.raises(jl.InputError, match="These can"):
+        jax.jit(found.drift)(0.0)
 
 
 def test_a_tilt_shows_in_the_drift_alone_and_within_its_band(spline_fit):
