@@ -92,10 +92,10 @@ def test_a_ripple_too_fine_for_the_cells_is_no_difference():
     paths = driven_paths(lambda x, _: np.sin(5 * x) - x, lambda x: 4.0, 0.25, 30_000, 4, seed=1)
     edges = np.linspace(-4, 4, 17)
     a, b = (
-        jl.fit(paths[k], 0.1, hidden="ou", noise=False, bins=edges + shift)
+        jl.fit(paths[k], 0.1, hidden="ou", kalman=False, shocks="normal", bins=edges + shift)
         for k, shift in ((0, 0.0), (3, 0.25))
     )
-    assert jl.difference(a, b).p_value > 0.01  # 5e-6 if taken place by place
+    assert jl.difference(a, b).p_value > 0.01  # place by place, it is far smaller
 
 
 def test_a_difference_warns_of_strides_and_cannot_be_traced(traps):
