@@ -16,6 +16,7 @@ from ._analysis.findings import (
     coarse_grid,
     coarse_sampling,
     few_samples,
+    inertia,
     is_unresolved,
     kalman_failed,
     measurement_noise,
@@ -87,6 +88,8 @@ LIKELIHOOD_OPTIONS = {
     "diffusion": None,
     "start": None,
     "theta": None,
+    "inertia": False,
+    "friction": None,
 }
 _STEPS_WITH_NOISE = "Euler steps with measurement noise need the Kalman stage, and the samples"
 
@@ -115,7 +118,10 @@ def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Find
         return [], []
     own = found.uncertainty._replace(profiles=found.uncertainty.profiles[:1])
     low, high = own.theta_interval(normal_quantile(0.95))
-    if is_white := not fit.options["theta"] and is_unresolved(best.steps, low / dt):
+    may_be_white = any(isinstance(p.centre.noise, White) for p in found.uncertainty.profiles)
+    if is_white := not fit.options["theta"] and (
+        may_be_white or is_unresolved(best.steps, low / dt)
+    ):
         x = fit.source.median
         findings.append(
             white_noise(dt, unit, x, *map(float, (fit.intensity(x), *fit.intensity_band(x))))
@@ -148,13 +154,15 @@ def _sampling_findings(found: Estimate, fit: Fit) -> list[Finding]:
         share = sd / np.sqrt(best.likelihood.quadrature.variance())
         findings.append(measurement_noise(sd * found.moments.grid.span, share, found.kalman))
     if best.likelihood.scheme == "continuous" and best.rate > COARSE_RATE:
-        findings.append(coarse_sampling(best.rate, found.kalman))
+        findings.append(coarse_sampling(best.rate, found.kalman, found.moments.grid.order))
     cycles = 1 / (2 * np.pi * float(found.moments.dt))
     if "max_frequency" in fit.details:
         findings.append(steep_filter(found.sensor_spec.highest * cycles, unit))
     elif fit.details["sensor_filter"]:
         omega = np.linspace(0, found.sensor_spec.highest, 200)
-        log_gains = response_at(omega, found.sensor_spec).log_gain(found.filter)
+        log_gains = response_at(omega, found.sensor_spec, found.moments.grid.order).log_gain(
+            found.filter
+        )
         findings.append(sensor_filter(omega * cycles, log_gains, unit))
     if found.kalman in ("skipped", "failed") and best.is_broken:
         findings.append(broken_record(found.kalman))
@@ -181,8 +189,9 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
     terms = found.best.params.noise.terms()
     ringing = max((4 * t.theta + t.period for t in terms if t.kind == "oscillator"), default=0)
     is_forced = bool(drive and drive.names)
-    # A rotation and a forcing make waves in the autocorrelation, and a forcing moves the mean.
-    ringing = math.inf if samples.period or is_forced else ringing * samples.dt
+    # A rotation, a forcing and inertia make waves in the autocorrelation.
+    has_waves = bool(samples.period or is_forced or moments.grid.order > 1)
+    ringing = math.inf if has_waves else ringing * samples.dt
     own = series_findings(samples, memory, total, ringing, shown)
     findings += [finding for finding in own if not is_forced or finding.code != "non-stationary"]
     findings += residual_findings(
@@ -196,11 +205,12 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
     rings = any(term.kind == "oscillator" for term in terms) and not is_forced
     lines = []
     if rings or dict(findings).keys() & {"sharp-lines", "oscillation", "correlated-residuals"}:
-        curves = found.params.splines.curves(moments.grid, 1.0).additive()
-        lines = line_findings(samples, curves, drive or UNDRIVEN)
-    findings += lines or ([] if samples.period or is_forced else slow_cycle_findings(shown))
+        lines = line_findings(samples, moments.grid, found.params.splines, drive or UNDRIVEN)
+    findings += lines or ([] if has_waves else slow_cycle_findings(shown))
     if drive and drive.names:
-        pairs = zip(drive.names, impulses(samples, len(drive.names)), strict=False)
+        pairs = zip(
+            drive.names, impulses(samples, len(drive.names), moments.grid.order), strict=False
+        )
         findings += [shared_kicks(name) for name, impulse in pairs if impulse.shares_kicks]
     # Spikes outside an excerpt have entered the moments all the same.
     unseen = is_excerpt and bend_kurtosis(moments) > 5 and "heavy-tails" not in dict(findings)
@@ -209,6 +219,7 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
 
 def _findings(found: Estimate, fit: Fit) -> tuple[Finding, ...]:
     findings = [] if found.best.converged else [not_converged()]
+    findings += [inertia(found.inertia.gain)] * found.inertia.is_better
     findings += formula_findings(found.hypothesis, found.miss)
     which, vague = _theta_findings(found, fit)
     findings += (
@@ -316,7 +327,7 @@ def _as_fit(
 
 def _choices(options: dict[str, Any], formulas: Formulas | None, moments: Moments) -> Choices:
     """Once the knots are known."""
-    choices = read_choices(options, dt := float(moments.dt), moments.grid.forcings)
+    choices = read_choices(options, dt := float(moments.dt), moments.grid.responses)
     if formulas is None and options["theta"] is None:
         return choices
     if moments.grid.ring is not None and "linear" in (options["drift"], options["diffusion"]):
@@ -329,6 +340,9 @@ def _choices(options: dict[str, Any], formulas: Formulas | None, moments: Moment
 
 
 def _fit_moments(moments: Moments, options: dict[str, Any]) -> Fit:
+    if options["inertia"] and not moments._setting.inertia:
+        raise InputError("these moments are of the first order; pass inertia to compute_moments")
+    options = options | {"inertia": moments._setting.inertia}
     formulas = read_formulas(options, (moments._setting.drive or UNDRIVEN).names)
     choices = _choices(options, formulas, moments)
     for name in ("period", "forcing", "cycle"):

@@ -28,7 +28,7 @@ from ._estimate.hypothesis import NO_HYPOTHESIS, Hypothesis
 from ._estimate.periodogram import Periodogram
 from ._estimate.posterior import Objective
 from ._estimate.uncertainty import Band, ProfileUncertainty, Uncertainty, normal_quantile
-from ._estimate.variants import Equation, Variants
+from ._estimate.variants import Equation, Variants, rate_of
 from ._implied.answers import Answers
 from ._implied.counting import record_of
 from ._implied.ensemble import BUDGET
@@ -130,7 +130,8 @@ class Fit:
     def drift(self, x: Any) -> np.ndarray:
         """The drift D1: the velocity that X would have without noise.
 
-        It is that at zero forcing, and averaged over any cycle.
+        It is that at zero forcing, and averaged over any cycle. With inertia it is the force per
+        mass: the acceleration of X at rest.
 
         Args:
             x: Values of X: a number, or an array of any shape.
@@ -164,8 +165,40 @@ class Fit:
         """
         return self.diffusion(x) * self._hidden.spectrum(np.zeros(()))
 
+    def _require_inertia(self) -> None:
+        if not self._setting.inertia:
+            raise InputError(f"this fit has no friction; it takes {option('inertia', True)}")
+
+    def friction(self, x: Any) -> np.ndarray:
+        """The friction γ of a fit with inertia: the rate at which a velocity would die away.
+
+        Args:
+            x: Values of X: a number, or an array of any shape.
+
+        Returns:
+            An array shaped like `x`. It is negative where the system feeds its own motion.
+        """
+        self._require_inertia()
+        return self._curves.friction(self._setting.traced(x))[()]
+
+    def friction_band(self, x: Any, level: float = 0.95) -> Band:
+        """The band of the `friction`.
+
+        Args:
+            x: Values of X: a number, or an array of any shape.
+            level: The probability that the interval is meant to hold.
+
+        Returns:
+            (low, high), each shaped like `x`. The band holds for each x alone.
+        """
+        self._require_inertia()
+        errors = self._uncertainty
+        assert isinstance(errors, ProfileUncertainty)
+        band = partial(errors.response_band, errors.basis.forcings)
+        return _band(band, self._setting.placed(x), level)
+
     def response(self, name: str, x: Any) -> np.ndarray:
-        """The response g: what one unit of a measured forcing adds to dX/dt.
+        """The response g: what one unit of a measured forcing adds to D1.
 
         Args:
             name: That of the forcing.
@@ -424,7 +457,7 @@ class Fit:
 
         Each has its `x` and its recovery `rate`, a 95% interval for both, and a `certainty`, which
         allows for the passages between them. The tuple's `note` says if the density has its peaks
-        elsewhere.
+        elsewhere. With inertia each has a `frequency`, and the tuple has the `limit_cycles`.
         """
         return self._answers.states
 
@@ -540,7 +573,8 @@ class Fit:
             u = (drift[1:] + drift[:-1]) / 2 / np.sqrt(self.diffusion(middles))
             flow = float(np.average(u, weights=self.source.counts))
         if "kalman_substeps" in details:
-            stepping = Stepping(int(details["kalman_substeps"]), bool(details["kalman_guided"]))
+            own = int(details["kalman_substeps"]), bool(details["kalman_guided"])
+            stepping = Stepping(*own, order=int(self._setting.domain.order))
         return Fitted(
             model=self.model,
             curves=self._curves.splines if isinstance(self._curves, ItoCurves) else self._curves,
@@ -549,15 +583,18 @@ class Fit:
             blur=self._blur,
             dt=self.dt,
             stride=self.options.get("stride", 1),
-            rate=self.source.rms_slope(drift),
+            rate=rate_of(self._curves, self.source, drift),
             stepping=stepping,
             setting=self._setting,
             flow=flow,
             exposure=self.options.get("exposure") or 0.0,
+            swing=self._answers.subject.swing,
         )
 
     def states(self, data: Any, dt: Any = None, *, forcing: Any = None) -> States:
         """The denoised X, the hidden Y, its strength and the residuals of `data` under this model.
+
+        With inertia they include the `velocity`.
 
         Args:
             data: Any series, in the forms that `fit` takes. A fit with a `stride` that holds for

@@ -1,6 +1,8 @@
 """A fit in words: the rows of its summary."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +11,7 @@ from ._analysis.bursts import shocks_in_words
 from ._analysis.components import doubt_of, in_words
 from ._analysis.formula_checks import p_words
 from ._base.errors import InputError, counted, plain
-from ._base.units import duration, durations, rate, with_unit
+from ._base.units import duration, durations, per, rate, with_unit
 from ._estimate.hypothesis import Parameter
 from ._estimate.uncertainty import ProfileUncertainty
 from ._model.drive import SHAPES, UNDRIVEN
@@ -52,7 +54,8 @@ def is_resolved(fit: "Fit") -> bool:
 
 def _theta(fit: "Fit") -> str:
     if not fit.theta:
-        return "0 (white noise is assumed)"
+        is_chosen = fit.options.get("hidden") == "auto"
+        return f"0 ({'the noise shows no memory' if is_chosen else 'white noise is assumed'})"
     text = duration(fit.theta, unit := fit.source.time_unit)
     if fit.options.get("theta"):
         return f"{text} (held)"
@@ -107,15 +110,19 @@ def cycle_range(fit: "Fit", k: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return times, pushes[:SHAPES].sum(axis=0), pushes[SHAPES:].sum(axis=0)
 
 
+def _at_median(fit: "Fit", symbol: str, curve: Callable, band: Callable, unit: str = "") -> str:
+    said = f"{symbol} = {curve(x := fit.source.median):.4g}{unit}"
+    with suppress(InputError):
+        said += " ({:.4g} to {:.4g})".format(*band(x))
+    return f"{said} at x = {x:.4g}"
+
+
 def _outside(fit: "Fit") -> list[tuple[str, str]]:
-    drive, x, rows = fit._setting.drive or UNDRIVEN, fit.source.median, []
-    unit = fit.source.time_unit
+    drive, unit, rows = fit._setting.drive or UNDRIVEN, fit.source.time_unit, []
     for name, hold in zip(drive.names, drive.holds or [0] * len(drive.names), strict=True):
-        said = f"{plain(name)}: g = {fit.response(name, x):.4g}"
-        with suppress(InputError):
-            said += " ({:.4g} to {:.4g})".format(*fit.response_band(name, x))
+        said = _at_median(fit, "g", partial(fit.response, name), partial(fit.response_band, name))
         held = f"; held {HOLDS[hold]} sample" if hold else ""
-        rows.append(("forcing", f"{said} at x = {x:.4g}{held}"))
+        rows.append(("forcing", f"{plain(name)}: {said}{held}"))
     for k, cycle in enumerate(drive.cycles):
         _, push, swell = cycle_range(fit, k)
         said = f"{duration(cycle.period, unit)}, {counted(cycle.harmonics, 'harmonic')}"
@@ -154,9 +161,9 @@ def _unresolved_sizes(fit: "Fit") -> set[str]:
 def _formulas(fit: "Fit") -> list[tuple[str, str]]:
     hypothesis, rows = fit._hypothesis, []
     tests = {test.subject: test for test in hypothesis.tests}
-    for k, (name, words) in enumerate(zip(CURVES, hypothesis.words, strict=True), 1):
+    for name, symbol, words in zip(CURVES, ("D1", "D2", "γ"), hypothesis.words, strict=True):
         if words:
-            said = "D2 is constant" if words == "D2" else f"D{k} = {words}"
+            said = f"{symbol} is constant" if words in ("D2", "gamma") else f"{symbol} = {words}"
             if test := tests.get(name):
                 outcome = "rejected" if test.rejects else "not rejected"
                 said += f"; {outcome} beside a spline ({p_words(test.p_value)})"
@@ -181,11 +188,14 @@ def _formulas(fit: "Fit") -> list[tuple[str, str]]:
 def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
     """The summary's labels and values, without the findings."""
     method, unit = f"{fit.method}, {fit.scheme} scheme", fit.source.time_unit
+    method += ", with inertia" * fit._setting.inertia
     if used := fit.details.get("kalman_samples"):
         method += f", Kalman stage on {used:,} samples"
     states = fit.stable_states
     lines = [*_formulas(fit), *states._rows]
     lines += [("density", states.note)] if states.note else []
+    if fit._setting.inertia and not fit._hypothesis.words[2]:
+        lines.append(("friction", _at_median(fit, "γ", fit.friction, fit.friction_band, per(unit))))
     lines += [("data", _data(fit)), *(("note", note) for note in fit.source.notes)]
     lines += [("method", method), ("theta", _theta(fit))]
     if isinstance(fit._noise, Mixture):

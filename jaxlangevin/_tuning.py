@@ -16,6 +16,9 @@ OPEN_GAP = 2.0
 """In standard errors. Intervals span a minimum that is no further behind."""
 CONTENDING = 32.0
 """A candidate that is further behind does not win under other smoothing or another likelihood."""
+SWING = 0.2
+"""By how much a move must correlate against the next but one, for a record to ring. Under a linear
+drift and white noise that is at most 1/8."""
 FLAT_ERROR = 5.0
 """The standard error of log D2 beyond which a fit has no errors: eight decades within its band."""
 MOST_CONTENDERS = 3
@@ -103,6 +106,8 @@ COPY_HIGHEST = 1.0
 """In radians a step. Above it, an interpolated copy shows the pattern of the sampling."""
 DEEP_FALL = 20
 """Of the spectrum, behind a steep filter. A full exposure lowers it less than half as much."""
+LEAST_GAIN = 1e-3
+"""In power, of a filter that is to be undone. The spectra's leakage lies some ten times lower."""
 HEAVY_KNOTS = 1.5
 """The `tail_factor` of a kurtosis of 4, from which the knots allow for heavy shocks."""
 

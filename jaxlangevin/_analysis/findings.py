@@ -6,6 +6,7 @@ import numpy as np
 
 from .._base.errors import option, quoted
 from .._base.units import duration, durations, rate
+from .._tuning import CONTENDING
 
 FEWEST_SAMPLES = 1000
 UNRESOLVED_STEPS = 1.1
@@ -154,11 +155,13 @@ def measurement_noise(noise_sd: float, share: float, kalman: str) -> Finding:
     return Finding("measurement-noise", message)._handled(kalman in MENDED and share <= 0.2)
 
 
-def coarse_sampling(step: float, kalman: str) -> Finding:
+def coarse_sampling(step: float, kalman: str, order: int = 1) -> Finding:
     cure = "Faster sampling would be safer."
     if step >= 2:
         cure = "It is too fast for these samples to show: sample faster before trusting D1 or D2."
     seen = f"The drift acts within a step or two (|D1′|·dt is {step:.2g})."
+    if order > 1:
+        seen = f"The force and the friction act within a step or two ({step:.2g} radians a step)."
     return Finding("coarse-sampling", f"{seen} {_allowance(kalman)} {cure}")._handled(
         kalman in MENDED and step < 2
     )
@@ -178,6 +181,19 @@ def assumed_noise() -> Finding:
         f"only if the noise has no further slow part, which {option('hidden')} lets you state."
     )
     return Finding("assumed-noise", message)
+
+
+def inertia(gain: float) -> Finding:
+    seen = f"describes this record better, by about {gain:,.0f} in log-likelihood"
+    if gain < CONTENDING:
+        seen = "describes this record as well, and explains the ringing that is here in the noise"
+    message = (
+        f"An equation with inertia {seen}. If the system has a mass, or anything that acts as one, "
+        f"these D1, D2 and θ are not its own, and a recovery rate may be an angular frequency. "
+        f"{option('inertia', True)} fits a force and a friction; `compare` holds the two fits "
+        "against each other."
+    )
+    return Finding("inertia", message)
 
 
 def no_errors() -> Finding:

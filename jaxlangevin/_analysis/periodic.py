@@ -1,6 +1,7 @@
 """Findings that name the option for what goes round: `period` for an angle, and `cycle`."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,9 +11,10 @@ from scipy.special import fdtrc
 from .._base.arrays import Array
 from .._base.errors import option
 from .._base.units import duration
-from .._model.drive import Drive, Held
-from .._model.splines import Additive
-from .._model.steps import FirstOrder
+from .._model.basis import Basis
+from .._model.drive import Drive
+from .._model.inertia import equation_on
+from .._model.splines import Splines
 from .._series.angles import seeming_period
 from .._series.beside import places_of
 from .._series.chunks import Samples
@@ -39,7 +41,7 @@ def wrapped_findings(samples: Samples) -> list[Finding]:
     return [Finding("wrapped", message)]
 
 
-def _hidden_noise(samples: Samples, curves: Additive, held: Held) -> Float[Array, " n"]:
+def _hidden_noise(samples: Samples, basis: Basis, splines: Splines) -> Float[Array, " n"]:
     """Over each step of the longest track. A rotation makes lines in x, but none in this."""
     places, tracks, steps = places_of(samples)
     track = np.bincount(tracks).argmax()
@@ -47,10 +49,15 @@ def _hidden_noise(samples: Samples, curves: Additive, held: Held) -> Float[Array
     x = samples.values[places]
     times = (samples.times[places] - samples.times[places[0]]) / samples.dt
     s = samples._drive(int(track), steps) if samples._drive else None
-    filled = np.where(np.isnan(x), curves.knots[0], x)
-    z = FirstOrder(held=held).along(curves, filled, s, np.diff(times))[0] + 0 * np.diff(x)
-    middles = (times[1:] + times[:-1]) / 2
-    if not (known := np.isfinite(z) & (np.diff(steps) == 1) & (middles < LONGEST_SEARCHED)).any():
+    equation: Any = equation_on(basis)
+    filled, order = np.where(np.isnan(x), basis.knots[0], x), basis.order
+    curves, spans = equation.read(splines.curves(basis, 1.0)), [np.diff(times)] * samples.uneven
+    z = equation.along(curves, filled, s, *spans)[0] + 0 * np.diff(x, order)
+    middles, is_whole = (
+        (times[order:] + times[:-order]) / 2,
+        steps[order:] - steps[:-order] == order,
+    )
+    if not (known := np.isfinite(z) & is_whole & (middles < LONGEST_SEARCHED)).any():
         return np.zeros(1)
     return np.bincount(middles[known].astype(int), z[known] - z[known].mean())
 
@@ -77,9 +84,9 @@ def _lines(steps: Float[Array, " n"]) -> tuple[Float[Array, " k"], Float[Array, 
     return tuple(np.reshape(lines, (-1, 2)).T)  # type: ignore[return-value]
 
 
-def line_findings(samples: Samples, curves: Additive, drive: Drive) -> list[Finding]:
+def line_findings(samples: Samples, basis: Basis, splines: Splines, drive: Drive) -> list[Finding]:
     """The period that has most of the sharp lines as its harmonics, but for the `drive`'s own."""
-    if len(steps := _hidden_noise(samples, curves, drive.held)) < 4 * LEVEL_BINS:
+    if len(steps := _hidden_noise(samples, basis, splines)) < 4 * LEVEL_BINS:
         return []
     (turns, heights), length = _lines(steps), len(steps) * samples.dt
 
@@ -102,13 +109,17 @@ def line_findings(samples: Samples, curves: Additive, drive: Drive) -> list[Find
     period = simplest(period, period / turns[0] * (1.2 * heights[0] ** -0.5 + 0.5 / PADDING))
     if period < FEWEST_CYCLE_STEPS * samples.dt:
         return []
-    return [_cycle(period, samples.time_unit, "The spectrum has a sharp line")]
+    cure = "" if basis.order == 1 else "give its sine and its cosine as forcings"
+    return [_cycle(period, samples.time_unit, "The spectrum has a sharp line", cure=cure)]
 
 
-def _cycle(period: float, unit: str | None, seen: str, caution: str = "") -> Finding:
+def _cycle(
+    period: float, unit: str | None, seen: str, caution: str = "", cure: str = ""
+) -> Finding:
+    cure = cure or f"fit with {option('cycle', float(f'{period:.9g}'))}"
     message = (
         f"{seen}, as from a forcing that comes every {duration(period, unit)}. {caution}If it is "
-        f"one, fit with {option('cycle', float(f'{period:.9g}'))}."
+        f"one, {cure}."
     )
     return Finding("sharp-lines", message)
 

@@ -24,6 +24,7 @@ from .._costs.kalman import (
 from .._costs.samples import Flags, Scored, scored_by
 from .._model.drive import UNDRIVEN
 from .._model.equation import Model
+from .._model.inertia import Swing
 from .._model.noise import Noise
 from .._model.sensor import SHARP, Blur, Sensor
 from .._model.shocks import HeavyShocks, Shocks
@@ -48,11 +49,12 @@ class Fitted(NamedTuple):
     blur: Blur
     dt: float
     stride: int
-    rate: float  # the RMS of |D1′|
+    rate: float  # as from `rate_of`
     stepping: Stepping | None  # of the filter that was fitted, if one was
     setting: Setting = PLAIN
     flow: float = 0.0  # as in `System`
     exposure: float = 0.0  # the `blur` has it, but at uneven times the filter must
+    swing: Swing | None = None  # with inertia, and for a record that stands still
     smooths: bool = True  # whether states rest on the later samples too
 
     @property
@@ -85,8 +87,8 @@ class Fitted(NamedTuple):
         return series, self.bound_to(series, self.setting.measured(series, forcing))
 
     def bound_to(self, series: Samples, measured: Float[Array, "n measured"]) -> Samples:
-        if series.uneven and (self.is_euler or self.noise is None):
-            raise InputError("a fit with Euler steps or bins holds for even steps only")
+        if series.uneven and (self.is_euler or self.noise is None or self.setting.inertia):
+            raise InputError("a fit with Euler steps, bins or inertia holds for even steps only")
         return self.setting.bound(series, measured)
 
     def reading(self, data: Any, dt: Any) -> tuple["Fitted", Samples, int]:
@@ -120,11 +122,13 @@ class States(_Columns):
     `x` and `y` are the means of X and of the hidden Y, given the samples on both sides. The others
     look only back, and are also NaN for the first two samples of a track: `predicted` is the
     median of the one-step forecast, `residuals` its error as a standard normal, and `log_density`
-    the log-likelihood. `strength` is the size foreseen for that error, over its long-run RMS; it
-    is not among the five that unpack.
+    the log-likelihood. `strength` is the size foreseen for that error, over its long-run RMS.
+    With inertia, `velocity` is the mean of dX/dt given both sides; without, it is None. Those two
+    are not among the five that unpack.
     """
 
     strength: Float[Array, " n"]
+    velocity: Float[Array, " n"] | None = None
 
 
 class Whitened(NamedTuple):
@@ -135,9 +139,14 @@ class Whitened(NamedTuple):
     predicted: Float[Array, " n"]
     errors: Float[Array, " n"]
     slopes: Float[Array, " n"]
+    velocity: Float[Array, " n"]  # NaN without inertia
 
 
 smooth_lanes = Program(run_smoother, static=[2, 3])
+
+
+def _mean_square(moves: Float[Array, " n"]) -> float:
+    return float(np.nansum(moves**2) / max(np.count_nonzero(~np.isnan(moves)), 1))
 
 
 def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float, beside: Beside) -> Stepping:
@@ -146,10 +155,11 @@ def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float, beside: Bes
     if fitted.stepping is not None and math.isclose(dt, fitted.dt, rel_tol=1e-6):
         return fitted.stepping._replace(exposure=exposure)
     dt *= rms_span(None if beside.times is None else np.diff(beside.times))
-    bends = np.diff(values, 2) ** 2
-    bend = np.nansum(bends) / max(np.count_nonzero(~np.isnan(bends)), 1)
+    bend = _mean_square(np.diff(values, 2))
     share = 6 * fitted.sensor.variance() / bend if bend else float(fitted.sensor.sd > 0)
-    return stepping_for(fitted.rate * dt, share, fitted.is_euler, exposure)
+    return stepping_for(
+        fitted.rate * dt, share, fitted.is_euler, exposure, fitted.setting.domain.order
+    )
 
 
 def _in_lanes(
@@ -167,9 +177,10 @@ def _in_lanes(
             spread = np.sqrt(np.abs(np.diagonal(belief.covariance, axis1=-2, axis2=-1)))
             spread[..., 0] = 1 / filtered.slope  # a perfect sensor leaves X no spread of its own
         looking_back = np.where(batch.scored, [predicted, *filtered[:2]], np.nan)
-        own, y = batch.place >= 0, mean[..., 1:] @ system.noise.readout()
-        y = y if mean.shape[-1] > 1 else y * np.nan  # white noise has no value at a time
-        table[:, batch.place[own]] = np.stack([mean[..., 0], y, *looking_back])[:, own]
+        own, y = batch.place >= 0, mean[..., stepping.order :] @ system.noise.readout()
+        y = y if mean.shape[-1] > stepping.order else y * np.nan  # white noise has no value
+        velocity = mean[..., 1] if stepping.order > 1 else y * np.nan
+        table[:, batch.place[own]] = np.stack([mean[..., 0], y, *looking_back, velocity])[:, own]
         ends = np.stack([mean[:, lanes.lead], mean[:, seam], spread[:, seam]], axis=1)
         return ends, pick(belief, tuple(np.argwhere(own)[-1]))
 
@@ -190,6 +201,9 @@ def _filtered(
     # A fit without the Kalman stage took the filter's gain as fixed.
     system = system._replace(shocks=fitted.stepping and fitted.shocks_at(dt), flow=fitted.flow)
     system = system._replace(held=(fitted.setting.drive or UNDRIVEN).held)
+    if fitted.swing:
+        square = _mean_square(np.diff(values)) - 2 * fitted.sensor.variance()
+        system = system._replace(swing=fitted.swing._replace(square_speed=max(square, 0) / dt**2))
     longest = max(stepping.substeps * LOST_RATE / max(fitted.rate * dt, 1e-9), 1)
     bridge, scale = 0 if stepping.guided else BRIDGE, 1
     while True:
@@ -226,7 +240,9 @@ def through_blur(
 def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> Whitened:
     before = np.concatenate([[np.nan], values[:-1]])
     predicted, sd = before + curves.drift(before) * dt, np.sqrt(curves.diffusion(before) * dt)
-    found = Whitened(values, values * np.nan, predicted, (values - predicted) / sd, 1 / sd)
+    found = Whitened(
+        values, values * np.nan, predicted, (values - predicted) / sd, 1 / sd, values * np.nan
+    )
     return pick(found, ~np.isnan(values))
 
 
@@ -236,7 +252,7 @@ _score = Program(scored_by)
 def shocks_of(shocks: HeavyShocks, found: Whitened, values: Float[Array, " n"]) -> Scored:
     valid = np.flatnonzero(~np.isnan(values))
     fresh = np.diff(valid, prepend=0) > BRIDGE + 1
-    given = found[3:], Flags(np.isfinite(found.errors), fresh, level_gaps(values[valid]))
+    given = found[3:5], Flags(np.isfinite(found.errors), fresh, level_gaps(values[valid]))
     # Padded in front, so that series of many lengths share a compiled program.
     padding = 2 ** max(len(valid).bit_length(), 10) - len(valid)
     given = jax.tree.map(lambda column: np.pad(column, (padding, 0))[None], given)
@@ -270,10 +286,10 @@ def states_of(fitted: Fitted, given: Samples, bound: Samples) -> States:
     known = ~np.isnan(series.values)
     if stride > 1:
         known &= np.rint(series.times / series.dt) % stride == 0
-    table = np.full((len(States._fields) + 1, len(known)), np.nan)
-    table[:, known] = found.x, found.y, *_columns(fitted, found, values, used.dt)
+    table = np.full((len(States._fields) + 2, len(known)), np.nan)
+    table[:, known] = found.x, found.y, *_columns(fitted, found, values, used.dt), found.velocity
     if fitted.setting.period:  # on the turn of each sample
         table[[0, 2]] += given.values - series.values
-    states = States(*table[:-1])
-    states.strength = table[-1]
+    states = States(*table[:-2])
+    states.strength, states.velocity = table[-2], table[-1] if fitted.setting.inertia else None
     return states

@@ -8,6 +8,7 @@ from .findings import CONDITIONS, Finding
 GRAVE = {
     "wrapped": "the series seems to be an angle",
     "resampled": "the series was held or interpolated between its readings",
+    "inertia": "the record seems to have inertia",
     "not-converged": "the fit did not converge",
     "no-errors": "its errors are not known",
     "formula-rejected": "the data reject the formula",

@@ -231,7 +231,9 @@ def _require_alike(a: Fit, b: Fit) -> None:
         raise InputError("the fits count time in {} and in {}; fit both in one unit".format(*units))
     if not np.isclose(a.period or 0, b.period or 0):
         raise InputError("the fits differ in their period; fit both with the same")
-    if bool(a.theta) != bool(b.theta):
+    if a._setting.inertia != b._setting.inertia:
+        raise InputError("one fit has inertia and the other does not; fit both with the same")
+    if bool(a.theta) != bool(b.theta) and not a._setting.inertia:
         raise InputError(
             "one fit takes the noise as white and the other does not, so their drifts are in "
             "Itô's sense and in Stratonovich's; fit both with the same `hidden` and method"

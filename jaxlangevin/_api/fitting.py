@@ -83,6 +83,8 @@ def fit(
 
     The default method takes more options. Those that are not given, it decides from the data:
 
+    - `inertia`: fit d²X/dt² = D1(X) − γ(X) dX/dt + sqrt(D2(X)) Y instead. D1 is then the force per
+      mass, γ is the `friction`, and the noise is white unless the data show more.
     - `hidden`: the parts of Y. "ou" is the paper's model and "white" the Markov model; a list such
       as `["white", "ou", "oscillator"]` may have one white part, four OU parts and two oscillators.
     - `shocks`: "normal", or "heavy" for Student's t of a wandering strength. Unless it is
@@ -97,8 +99,8 @@ def fit(
     - `smoothing`: λ, or a pair for the drift and the diffusion.
     - `theta_start`: search only the basin in which this θ lies.
     - `kalman`: whether to refine the fit on the raw samples.
-    - `drift`, `diffusion`: a formula in place of a spline: "linear", "constant", a text such as
-      `"-k*tanh(x/w)"`, or a JAX function `f(x, p)`. The two may share parameters.
+    - `drift`, `diffusion`, `friction`: a formula in place of a spline: "linear", "constant", a text
+      such as `"-k*tanh(x/w)"`, or a JAX function `f(x, p)`. They may share parameters.
     - `start`: values from which their parameters are sought, by name; any pytree for a function.
     - `theta`: hold θ at this value.
     - `calibrate`: whether a fit with heavy shocks is moved until its simulation matches the record.
@@ -167,7 +169,7 @@ def _moments_of(
         )
         moments, series = shaped.moments, shaped.series or series
     moments = replace(moments, _held=Held(setting))
-    return with_spectra(moments, series, progress) if spectra else moments
+    return with_spectra(moments, series, progress) if spectra or setting.inertia else moments
 
 
 @overload
@@ -195,6 +197,7 @@ def compute_moments(  # type: ignore[misc]
     period: Any = None,
     forcing: Any = None,
     cycle: Any = None,
+    inertia: bool = False,
     progress: bool | None = None,
 ) -> Moments | BinnedMoments:
     """Reduce a series to its moment arrays, in one pass.
@@ -212,6 +215,7 @@ def compute_moments(  # type: ignore[misc]
         period: That of an angle, as for `fit`. Edges in `bins` must then span one turn.
         forcing: Measured series by name, as for `fit`.
         cycle: The period of a forcing of unknown shape, or several. Pilot fits find the shapes.
+        inertia: Those of the equation with inertia, which always have their spectra.
         progress: Show a progress bar. By default, only for long work on a terminal.
 
     Returns:
@@ -229,7 +233,7 @@ def compute_moments(  # type: ignore[misc]
     one_of("spectra", spectra, (False, True))
     if method == "direct" and spectra:
         raise InputError('`spectra` belong to method="likelihood"')
-    options = {"period": period, "forcing": forcing, "cycle": cycle}
+    options = {"period": period, "forcing": forcing, "cycle": cycle, "inertia": inertia}
     if method == "likelihood":
         return _moments_of(as_series(data, dt), bins, bounds, stride, spectra, options, progress)
     for name in (

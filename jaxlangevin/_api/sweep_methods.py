@@ -11,14 +11,14 @@ from jaxtyping import Float, Int, PyTree
 from .._base.arrays import Array, Scalar
 from .._base.errors import InputError
 from .._base.trees import joined, pick, stack, unstack
-from .._costs.likelihood import Terms, cost_offset, penalised_cost, penalised_curvature, terms_of
+from .._costs.likelihood import Terms, cost_offset, penalised_cost, penalised_curvature
 from .._costs.prior import roughness_parts
-from .._costs.public import Parameters, as_parameters, as_params, likelihood, roughness
+from .._costs.public import Parameters, as_parameters, as_params, likelihood, roughness, usual_terms
 from .._costs.quadrature import quadrature_of_moments
 from .._estimate.choices import Choices
 from .._estimate.lag_likelihood import LIKELIHOOD
 from .._estimate.moves import starting_steps
-from .._estimate.proposal import on_lags, require_windows
+from .._estimate.proposal import Data, propose, require_windows
 from .._model.params import Params
 from .._model.splines import Splines
 from .._moments.moments import Moments
@@ -99,7 +99,7 @@ class _Likelihood:
 
     @cached_property
     def terms(self) -> Terms:
-        return terms_of(
+        return usual_terms(
             self.moments, self.scheme, self.quadrature if self.scheme == "continuous" else None
         )
 
@@ -246,9 +246,10 @@ def sweep_method(
     if own_cost and scheme == "auto":  # which scheme a user's cost takes, the data cannot say
         scheme = "continuous"
     if scheme == "auto" or (scheme == "continuous" and noise is None and not own_starts):
-        pilot = np.full(2 + moments.grid.forcings, PILOT_STRENGTH / moments.count)
-        choices = Choices(None if scheme == "auto" else scheme, noise, pilot)
-        best = on_lags(moments, None, choices).candidates[0]
+        pilot = np.full(2 + moments.grid.responses, PILOT_STRENGTH / moments.count)
+        choices = Choices(None if scheme == "auto" else scheme, noise, pilot, hidden=("ou",))
+        choices = choices.with_inertia() if moments._setting.inertia else choices
+        best = propose(Data(moments), choices).found.candidates[0]  # type: ignore[union-attr]
         scheme, noise = best.likelihood.scheme, noise if own_starts else best.spec.fits_noise
     return _Likelihood(moments, scheme, noise)
 

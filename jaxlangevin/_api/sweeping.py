@@ -264,11 +264,11 @@ def _data_sets(moments: Any, method: str | None) -> tuple[list[Any], bool]:
         raise InputError(f'method="{method}" needs moments of its own; {cure}')
 
     def shape(own: Any) -> tuple[int, ...]:
-        return own.products.shape if isinstance(own, Moments) else own.sums.shape
+        return (*own.products.shape, own.grid.order) if isinstance(own, Moments) else own.sums.shape
 
     for k in (k for k, own in enumerate(sets) if shape(own) != shape(sets[0])):
         raise InputError(
-            f"data set {k} differs from the first in its method, its forcings, its period or its "
+            f"data set {k} differs from the first in its method, inertia, forcings, period or "
             "number of cells; compute all with the same options, and a count as `bins`"
         )
     return [
@@ -318,7 +318,7 @@ def sweep(
     All starts run in one compiled program, and one that fails spoils no other.
 
     Args:
-        moments: From `compute_moments`, for either method, with any period, forcing or cycle. Or
+        moments: From `compute_moments`, for either method, with any of its options. Or
             a list of them, each with as many cells: sensors, windows or bootstrap replicates. They
             run as one batch, under one scheme and one choice of `noise`.
         thetas: The θ of each start, which is the linear model with that θ unless `starts` are

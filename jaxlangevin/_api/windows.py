@@ -310,9 +310,9 @@ def fit_windows(
         step: From one window to the next, in those steps; by default half a window.
         stride: Keep every so-many-th step.
         progress: Show a progress bar. By default, only for long work on a terminal.
-        **options: Those of the default `fit`, but for `kalman` and `shocks`. A cycle has one shape
-            for all windows, and its strength is fitted in each. So are the parameters of a formula:
-            `drift="linear"` gives the narrowest intervals of the recovery rate.
+        **options: Those of the default `fit`, but for `kalman`, `shocks` and `inertia`. A cycle has
+            one shape for all windows, and its strength is fitted in each. So are the parameters of
+            a formula: `drift="linear"` gives the narrowest intervals of the recovery rate.
 
     Returns:
         Arrays with an entry for each window.
@@ -322,6 +322,10 @@ def fit_windows(
     step = window // 2 if step is None else whole("step", step, 1)
     if fixed := options.keys() & {"method", "kalman"}:
         raise InputError(f"fit_windows fits moments by likelihood, and takes no `{fixed.pop()}`")
+    if options.get("inertia"):
+        raise InputError(
+            "inertia cannot be combined with fit_windows; `fit` each stretch by itself"
+        )
     if options.setdefault("shocks", "normal") != "normal":
         raise InputError("fit_windows fits moments, which hold only normal `shocks`; leave it out")
     data, unset = (

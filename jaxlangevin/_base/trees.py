@@ -7,13 +7,15 @@ a tree that marks it.
 import math
 from collections.abc import Callable, Iterable
 from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from .arrays import Array, namespace
+
+Item = TypeVar("Item")
 
 
 class Layout(NamedTuple):
@@ -75,6 +77,14 @@ def pick(tree: PyTree, index: Any) -> PyTree:
 def stack(trees: Iterable[PyTree]) -> PyTree:
     """Trees of one structure, on a new first axis."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def alike(items: Iterable[Item], tree_of: Callable[[Item], PyTree]) -> list[list[Item]]:
+    """In groups whose trees can be stacked."""
+    groups: dict[Any, list[Item]] = {}
+    for item in items:
+        groups.setdefault(jax.tree.structure(tree_of(item)), []).append(item)
+    return [*groups.values()]
 
 
 def unstack(tree: PyTree) -> list[PyTree]:

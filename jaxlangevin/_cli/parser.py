@@ -35,6 +35,8 @@ METHODS = {
         "diffusion",
         "start",
         "theta",
+        "inertia",
+        "friction",
     ),
     "direct": ("theta_start",),
     "markov": (),
@@ -55,7 +57,9 @@ class _Parser(argparse.ArgumentParser):
         joined: list[str] = []
         for word in sys.argv[1:] if args is None else args:
             last = joined[-1] if joined else ""
-            if last in ("--drift", "--diffusion", "--start") and not word.startswith("--"):
+            if last in ("--drift", "--diffusion", "--friction", "--start") and not word.startswith(
+                "--"
+            ):
                 joined[-1] += f"={word}"
             elif last.startswith("--start=") and re.fullmatch(r"\w+=[-+.\de]+,?", word):
                 joined[-1] += f",{word}"
@@ -161,12 +165,14 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     noise("--noise-sd", dest="noise", type=_positive, metavar="SD", help="its known size")
     add("--smoothing", type=_weights, metavar="L[,L]", help="λ, or one for D1 and one for D2")
     add("--theta-start", type=_positive, metavar="T", help="search only the basin of this θ")
+    add("--inertia", action=_SWITCH, help="fit a force and a friction to the acceleration of x")
     add("--kalman", action=_SWITCH, help="whether to refine the fit on the raw samples")
     add("--calibrate", action=_SWITCH, help="whether to match a heavy fit's simulation to the data")
     add("--scheduler", metavar="ADDRESS", help="spread the pass over this Dask cluster")
     add = parser.add_argument_group("a formula", "In place of a spline.").add_argument
     add("--drift", metavar="F", help="linear, constant, or a formula in x, as '-k*tanh(x/w)'")
     add("--diffusion", metavar="F", help="the same for D2; the two may share parameters")
+    add("--friction", metavar="F", help="the same for the friction, with --inertia")
     add(
         "--start",
         action=_Merge,

@@ -1,4 +1,4 @@
-"""One sample of each Kalman filter, for all lanes at once.
+"""One sample of each Kalman filter of the first order, for all lanes at once.
 
 All move the noise exactly, so no θ is too short for a step. They differ in where they linearise the
 equation for X, and in what a sample shows.
@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax.lax import rsqrt
 from jaxtyping import Bool, Float, PyTree
 
-from .._base.arrays import Array
+from .._base.arrays import Array, Scalar
+from .._model.noise import Noise
 from .._model.splines import Forcing
 from .belief import (
     Belief,
@@ -20,6 +21,7 @@ from .belief import (
     Move,
     Transition,
     covariance_of,
+    given_x,
     inner,
     observe,
     observe_other,
@@ -53,13 +55,12 @@ class Laws(NamedTuple):
     dark: Transition
     exposure: Each | None = None
     lit: Transition | None = None
-    unseen: Each | None = None  # the variance that the exposure adds, for a D2 of 1
+    unseen: Float[Array, "laws lanes"] | None = None  # the `tilt_variance` of each, where it counts
 
     def stronger(self, power: Each) -> "Laws":
-        if self.lit is None or self.unseen is None:
-            return self._replace(dark=self.dark.stronger(power))
-        scaled = self.dark.stronger(power), self.exposure, self.lit.stronger(power)
-        return Laws(self.length, self.substep, *scaled, self.unseen * power)
+        dark, lit = self.dark.stronger(power), self.lit and self.lit.stronger(power)
+        unseen = None if self.unseen is None else self.unseen * power
+        return self._replace(dark=dark, lit=lit, unseen=unseen)
 
 
 class Step(NamedTuple):
@@ -97,12 +98,23 @@ def _part(shifts: Shifts, index: Any) -> Shifts:
     return None if shifts is None else shifts[index]
 
 
-class _Filter:
+class Filter:
     """`sample` gives the belief after a sample, what it showed, and where the curves were read."""
 
     def __init__(self, constants: Constants, laws: Laws, substeps: int) -> None:
         self.constants, self.laws, self.substeps = constants, laws, substeps
         self.one = jnp.where(jnp.isnan(constants.flow), 2.0, 1.0)
+
+    @staticmethod
+    def hidden(noise: Noise, rate: Scalar, swing: Any) -> tuple[Array, tuple[Array, Array]]:
+        """The `readout` and the `given_x` of its `Constants`."""
+        return noise.readout(), given_x(noise, rate)
+
+    def predicted(self, b: Belief, to: Step, seen: Filtered) -> Each:
+        return to.value - seen.error
+
+    def in_x(self, b: Belief, value: Each) -> Belief:
+        return b
 
     def keep(self, tree: PyTree) -> PyTree:
         """`tree`, computed once and stored.
@@ -119,7 +131,7 @@ class _Filter:
         return Belief(value, mean, variance, 0 * of_u, spread)
 
 
-class Predictive(_Filter):
+class Predictive(Filter):
     """For noisy samples. X moves by the equation linearised over where it is expected to be."""
 
     @staticmethod
@@ -193,12 +205,6 @@ class Predictive(_Filter):
         b, error, variance = observe(b, to.value, self.constants.variance, to.seen)
         return b, Filtered(error * rsqrt(variance), rsqrt(variance), error, variance), points
 
-    def predicted(self, b: Belief, to: Step, seen: Filtered) -> Each:
-        return to.value - seen.error
-
-    def in_x(self, b: Belief, value: Each) -> Belief:
-        return b
-
 
 class Exposed(Predictive):
     """For samples that are means of X over the last stretch of each step.
@@ -224,7 +230,7 @@ class Exposed(Predictive):
     def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
         length, _, _, exposure, law, unseen = self.laws
         before: list[Array] = []
-        assert exposure is not None and law is not None
+        assert exposure is not None and law is not None and unseen is not None
         if self.substeps:
             b, *before = self._foreseen(b, to, _part(shifts, slice(-1)))
         s = to.drive(1 - exposure / length / 2)
@@ -233,7 +239,7 @@ class Exposed(Predictive):
         halfway = share * end.shift, 1 + share * (end.of_x - 1), share * end.of_mean
         mean = self.keep(Move(*halfway, share * end.of_tilt - exposure * g))
         ahead = propagate(b, law, end), propagate(b, law, mean), covariance_of(b, law, end, mean)
-        noise = self.constants.variance + g**2 * unseen
+        noise = self.constants.variance + (g * exposure) ** 2 * unseen[1]
         moved, seen, between = self.keep(ahead)
         b, error, variance = observe_other(moved, seen, between, to.value, noise, to.seen)
         filtered = Filtered(error * rsqrt(variance), rsqrt(variance), error, variance)
@@ -244,7 +250,7 @@ def _simpson(values: Float[Array, "2*substeps+1 lanes"]) -> Float[Array, "subste
     return (values[:-1:2] + 4 * values[1::2] + values[2::2]) / 6
 
 
-class Guided(_Filter):
+class Guided(Filter):
     """For coarse samples without gaps. It works on H(X), along a path that ends on the new sample.
 
     Over a long step a prediction is too vague to linearise along, and the fit stays biased however

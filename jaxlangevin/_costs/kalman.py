@@ -11,14 +11,16 @@ from jaxtyping import Bool, Float
 from .._base.arrays import Array, Scalar, select
 from .._base.trees import pick
 from .._model.drive import Held, step_ends
+from .._model.inertia import Swing, tilt_variance
 from .._model.noise import Noise
 from .._model.params import Params
 from .._model.sensor import Sensor
 from .._model.shocks import VOLATILITIES, HeavyShocks
 from .._series.lanes import Batch
 from .._tuning import COARSE_RATE, MOST_FILTER_STEPS
-from .belief import Belief, given_x, transition_of
+from .belief import Belief, transition_of
 from .filters import Constants, Exposed, Filtered, Guided, Laws, Predictive, Shifts, Step
+from .inertial_filter import FullyExposed, Inertial, PartlyExposed
 from .quadrature import Quadrature
 
 
@@ -28,18 +30,25 @@ class Stepping(NamedTuple):
     substeps: int = 1
     guided: bool = False
     exposure: float = 0.0  # in steps
+    order: int = 1  # of the equation
 
     @property
     def kind(self) -> Any:
+        if self.order > 1:
+            return (Inertial, PartlyExposed, FullyExposed)[(self.exposure > 0) + int(self.exposure)]
         return Guided if self.guided else Exposed if self.exposure else Predictive
 
 
-def stepping_for(rate: float, noise_share: float, euler: bool, exposure: float = 0.0) -> Stepping:
+def stepping_for(
+    rate: float, noise_share: float, euler: bool, exposure: float = 0.0, order: int = 1
+) -> Stepping:
     """Short substeps for a drift of this |D1′|·dt, guided by the samples if they show X itself."""
     if euler or rate <= COARSE_RATE:
-        return Stepping(exposure=exposure)
+        return Stepping(1, False, exposure, int(order))
     substeps = int(min(np.ceil(rate / COARSE_RATE), MOST_FILTER_STEPS))
-    return Stepping(substeps, noise_share < 0.5 and not exposure, exposure)
+    return Stepping(
+        substeps, noise_share < 0.5 and not exposure and order == 1, exposure, int(order)
+    )
 
 
 class System(NamedTuple):
@@ -54,13 +63,14 @@ class System(NamedTuple):
     shocks: HeavyShocks | None = None  # whose strength scales the noise, but not the sensor's
     flow: Scalar = 0.0  # the mean of dH/dt round a circle
     held: Held = None
+    swing: Swing | None = None  # with inertia
 
 
 def system_of(params: Params, euler: Bool[Array, ""], quadrature: Quadrature) -> System:
     """With time in steps, and x as the knots of the `quadrature` count it."""
     curves, rate = params.splines.curves(quadrature.basis, 1.0), quadrature.recovery(params.splines)
     shocks, flow = params.shocks or None, quadrature.flow(params.splines)  # normal ones are empty
-    rest = rate, shocks, flow, quadrature.basis.held
+    rest = rate, shocks, flow, quadrature.basis.held, quadrature.swing(params)
     return System(curves, params.noise, params.sensor, 1.0, euler, *rest)  # type: ignore[arg-type]
 
 
@@ -89,20 +99,18 @@ class _Run(NamedTuple):
 
 
 def _laws(system: System, stepping: Stepping, span: Scalar) -> Laws:
-    """What the tilt leaves of ∫ (s − ½) Y ds over an exposure e has the variance S(√60/e)/(12 e).
-
-    That is exact for a θ far below e, and for one far above.
-    """
-    noise, length = system.noise, system.dt * span
+    """With inertia an exposure has its substeps too."""
+    noise, length, is_inertial = system.noise, system.dt * span, stepping.order > 1
     if not stepping.exposure:
         law = noise.law(substep := length / stepping.substeps)
-        is_stepped = isinstance(span, float) and not stepping.guided
+        is_stepped = isinstance(span, float) and not (stepping.guided or is_inertial)
         law = select(system.euler, noise.euler_law(substep), law) if is_stepped else law
-        return Laws(length, substep, law)  # type: ignore[arg-type]
+        unseen = tilt_variance(noise, substep)[None] if is_inertial else None
+        return Laws(length, substep, law, unseen=unseen)  # type: ignore[arg-type]
     exposure = jnp.minimum(system.dt * stepping.exposure, length)
     substep = jnp.maximum(length - exposure, 1e-6 * length) / stepping.substeps
-    dark, lit = (noise.law(time) for time in (substep, exposure))
-    unseen = noise.spectrum(60**0.5 / exposure) * exposure / 12
+    times = substep, exposure / (stepping.substeps if is_inertial else 1)
+    (dark, lit), unseen = map(noise.law, times), tilt_variance(noise, jnp.stack(times))
     return Laws(length, substep, dark, exposure, lit, unseen)  # type: ignore[arg-type]
 
 
@@ -112,8 +120,9 @@ def _in_transitions(laws: Any) -> Laws:
 
 
 def _substeps(stepping: Stepping, run: _Run) -> int:
-    """Those before any exposure. There are none if it fills every step."""
-    return stepping.substeps * (stepping.exposure < 1 or run.uneven is not None)
+    """Those before any exposure. Without inertia there are none if it fills every step."""
+    is_full = stepping.exposure >= 1 and run.uneven is None and stepping.order == 1
+    return stepping.substeps * (not is_full)
 
 
 def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _Run:
@@ -121,9 +130,10 @@ def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _
 
     def of_lane(system: System) -> Any:
         noise, shocks = system.noise, system.shocks
-        own = system.sensor.variance(), system.flow, noise.log_theta, noise.readout()
+        own = system.sensor.variance(), system.flow, noise.log_theta
+        hidden = stepping.kind.hidden(noise, system.rate, system.swing)
         heavy = shocks and (shocks, shocks.offset())
-        return (*own, given_x(noise, system.rate)), _laws(system, stepping, 1.0), heavy
+        return (*own, *hidden), _laws(system, stepping, 1.0), heavy
 
     def at_spans(spans: Float[Array, "lanes n"]) -> Laws:
         along = jax.vmap(lambda system, span: _laws(system, stepping, span), (None, 0), -1)
@@ -249,7 +259,7 @@ class Smoothed(NamedTuple):
     filtered: Filtered
     predicted: Float[Array, "lanes n"]
     belief: Belief  # after each sample
-    mean: Float[Array, "lanes n 1+d"]  # of (X, S), given the whole lane
+    mean: Float[Array, "lanes n 1+d"]  # of X, any velocity and S, given the whole lane
 
 
 @_with_rank_promotion

@@ -30,14 +30,22 @@ def _drift_scale(splines: Splines, quadrature: Quadrature) -> Scalar:
     return (of_u + quadrature.variance() / quadrature.count**2) ** 0.5
 
 
-def _bends(splines: Splines, quadrature: Quadrature, scale: Scalar, of_u: Scalar = 1.0) -> Bends:
-    """A response is held by its first differences, and so shrinks to a constant."""
+def _scales(splines: Splines, quadrature: Quadrature) -> list[Scalar]:
+    """Against which the roughness of each curve counts."""
+    drift = _drift_scale(splines, quadrature)
+    return [drift, 1.0, *quadrature.gain_scales(splines, drift)]
+
+
+def _bends(
+    splines: Splines, quadrature: Quadrature, scales: list[Scalar], of_u: Scalar = 1.0
+) -> Bends:
+    """A response or a friction is held by its first differences, and so shrinks to a constant."""
     basis, xp = quadrature.basis, namespace(splines)
-    own = basis.bend_u @ splines.velocity * of_u / scale, basis.bend_h @ splines.log_h
-    gains = () if splines.gains is None else splines.gains
-    if basis.ring is None:
-        return *own, *(4 * xp.diff(row) / scale for row in gains)
-    return *own, *(4 * xp.asarray(_round_steps(len(row))) @ row / scale for row in gains)
+    bends = [basis.bend_u @ splines.velocity * of_u, basis.bend_h @ splines.log_h]
+    for row in () if splines.gains is None else splines.gains:
+        steps = xp.diff(row) if basis.ring is None else xp.asarray(_round_steps(len(row))) @ row
+        bends.append(4 * steps)
+    return tuple(bend / scale for bend, scale in zip(bends, scales, strict=True))
 
 
 def _round_steps(size: int) -> Float[Array, "size-1 size"]:
@@ -52,13 +60,13 @@ def roughness_parts(splines: Splines, quadrature: Quadrature) -> Float[Array, "2
     Exchanging θ for the relaxation time rescales h and u but leaves both parts as they are, so the
     penalty cannot choose between the two.
     """
-    bends = _bends(splines, quadrature, _drift_scale(splines, quadrature))
+    bends = _bends(splines, quadrature, _scales(splines, quadrature))
     return namespace(splines, quadrature).stack([bend @ bend for bend in bends])
 
 
 def _bend_slopes(params: Params, quadrature: Quadrature) -> tuple[Any, Bends]:
     """The bends' derivatives in the flat parameters, with the spread of u itself held."""
-    scale, level = _drift_scale(params.splines, quadrature), params.splines.log_h.mean()
+    scale, level = _scales(params.splines, quadrature), params.splines.log_h.mean()
 
     def held(moved: Params) -> tuple[Bends, Bends]:
         # `velocity` is u over the geometric mean of h.
@@ -115,7 +123,7 @@ class LocalPrior(NamedTuple):
     value: Scalar
     gradient: Float[Array, " N"]
     pull: Float[Array, " N"]  # the part of the gradient that is due to the roughness
-    stretch: Float[Array, " N"]  # the part of the pull that would only enlarge the drift's spread
+    stretch: Float[Array, " N"]  # the part of the pull that would only enlarge the curves
     curvature: Float[Array, "N N"]
     bends: Bends
     bend_slopes: tuple[Float[Array, "_ N"], ...]
@@ -128,9 +136,12 @@ def _local_prior(params: Params, weights: Float[Array, " W"], quadrature: Quadra
     pull = jax.grad(lambda p: weights @ roughness_parts(p.splines, quadrature))(params)
     slopes, bends = _bend_slopes(params, quadrature)
     curvature = prior_curvature(params, weights, quadrature)
-    spread = jax.grad(lambda p: jnp.log(_drift_scale(p.splines, quadrature)))(params)
-    scaled = sum(weights[k] * (bend @ bend) for k, bend in enumerate(bends) if k != 1)
-    stretch = -2 * scaled * flatten(spread)
+
+    def scaled(moved: Params) -> Scalar:
+        pairs = zip(bends, _scales(moved.splines, quadrature), strict=True)
+        return weights @ jnp.stack([bend @ bend * jnp.log(scale) for bend, scale in pairs])
+
+    stretch = -2 * flatten(jax.grad(scaled)(params))
     return LocalPrior(value, flatten(gradient), flatten(pull), stretch, curvature, bends, slopes)
 
 

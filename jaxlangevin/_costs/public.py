@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import InputError
+from .._model.basis import FIRST
 from .._model.drive import UNDRIVEN
 from .._model.noise import OrnsteinUhlenbeck, part_spectrum
 from .._model.params import Params
@@ -18,12 +19,12 @@ from .._model.sensor import Sensor, SensorSpec
 from .._model.splines import SplineCurves, Splines
 from .._moments.moments import Moments
 from .._series.angles import on_turn
-from .likelihood import cost_offset, mean_cost, terms_of
+from .likelihood import cost_offset, terms_of
 from .prior import roughness_parts
-from .quadrature import quadrature_of_moments
+from .quadrature import Quadrature, quadrature_of_moments
 from .whittle import spectral_terms
 
-_mean_cost = jax.jit(mean_cost)
+_mean_cost = jax.jit(lambda params, terms: terms.cost(params))
 """A user's cost is traced anew at every sweep. This part of it is then looked up."""
 
 
@@ -36,7 +37,7 @@ class Parameters(NamedTuple):
         log_h: The logarithms of the B-spline coefficients of h = 1/sqrt(D2).
         velocity: Those of u = D1 h, over the geometric mean of h's; for constant D2, the drift.
             For each forcing or shape of a cycle there follow as many as `log_h` has: those of g h,
-            each over that of h.
+            each over that of h. With inertia the last so many are those of the friction.
     """
 
     log_theta: Scalar
@@ -61,6 +62,15 @@ def as_parameters(params: Params) -> Parameters:
         in_a_row = gains.reshape(*gains.shape[:-2], -1)
         velocity = namespace(params).concatenate([velocity, in_a_row], -1)
     return Parameters(params.log_theta, params.sensor.sd, log_h, velocity)
+
+
+def usual_terms(moments: Moments, scheme: str, quadrature: Quadrature | None = None) -> Any:
+    """For one OU noise. The lags hold only the first order."""
+    if moments.grid.order == FIRST:
+        return terms_of(moments, scheme, quadrature)
+    if scheme != "continuous":
+        raise InputError(f'inertia cannot be combined with scheme="{scheme}"')
+    return spectral_terms(moments, SensorSpec())
 
 
 def _curves(parameters: Parameters, moments: Moments, x: Array) -> tuple[SplineCurves, Array]:
@@ -97,12 +107,13 @@ def likelihood(parameters: Parameters, moments: Moments, scheme: str = "continuo
         parameters: The model, as `Parameters`.
         moments: From `compute_moments`.
         scheme: "continuous" or "euler", which ignores `parameters.noise`. It is static under `jit`.
+            Moments with inertia are continuous, and their cost is the `spectral_likelihood`.
 
     Returns:
         One number; NaN for a drift that repels by more than 2/dt where there are data.
     """
     params = as_params(jax.tree.map(jnp.asarray, parameters))
-    return _mean_cost(params, terms_of(moments, scheme)) + cost_offset(moments.grid)
+    return _mean_cost(params, usual_terms(moments, scheme)) + cost_offset(moments.grid)
 
 
 def spectrum(
@@ -197,6 +208,22 @@ def diffusion(
         An array shaped like `x`.
     """
     return SplineCurves.diffusion(*_curves(parameters, moments, x))
+
+
+def friction(parameters: Parameters, moments: Moments, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """The friction γ of some parameters, in the data's units.
+
+    Args:
+        parameters: The model, as `Parameters`.
+        moments: From `compute_moments(..., inertia=True)`.
+        x: Values of X: a number, or an array of any shape.
+
+    Returns:
+        An array shaped like `x`.
+    """
+    if moments.grid.order == FIRST:
+        raise InputError("these moments have no friction; use compute_moments(..., inertia=True)")
+    return SplineCurves.friction(*_curves(parameters, moments, x))
 
 
 def response(

@@ -3,6 +3,7 @@
 Time is counted in steps, and x in spans of the knots.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,19 +11,24 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, namespace
-from .._model.basis import Basis
+from .._model.basis import FIRST, Basis
 from .._model.equation import SCHEMES
+from .._model.inertia import SecondOrder, Swing, equation_on
 from .._model.noise import OrnsteinUhlenbeck
 from .._model.params import Params
 from .._model.sensor import Sensor
 from .._model.splines import Splines
+from .._model.steps import FirstOrder
 from .._moments.features import node_sums
 from .._moments.moments import ORDER, Moments
 from .._series.lanes import Beside
 
 
 class Quadrature(NamedTuple):
-    """A histogram of Q nodes with the basis laid out at each, and two rough scales of motion."""
+    """A histogram of Q nodes with the basis laid out at each, and two rough scales of motion.
+
+    It answers all that the estimator asks about the equation, which here is of the first order.
+    """
 
     basis: Basis
     count: Scalar
@@ -33,6 +39,39 @@ class Quadrature(NamedTuple):
     x: Float[Array, " Q"]
     bend: Scalar  # the mean square of the second difference
     speed: Scalar  # the mean square of the increment, free of measurement noise
+    move: Scalar  # the same with that noise, and over one step only
+
+    @property
+    def left_out_groups(self) -> int:
+        """Of the frequencies above a sensor's highest, in the Jacobian."""
+        return 1
+
+    @property
+    def equation(self) -> FirstOrder | SecondOrder:
+        return equation_on(self.basis)
+
+    def slope_rows(self) -> tuple[Float[Array, "Q P"], ...]:
+        """From the coefficients to each argument of the equation's `jacobian`, at the nodes."""
+        join = partial(namespace(self).concatenate, axis=1)
+        return join([self.h, 0 * self.u_slope]), join([0 * self.h, self.u_slope])
+
+    def slopes(self, splines: Splines) -> tuple[Float[Array, " Q"], ...]:
+        """Those arguments; at nodes without samples, values that do no harm."""
+        xp = namespace(self, splines)
+        h, *others = (rows @ xp.concatenate(splines.coefficients()) for rows in self.slope_rows())
+        return xp.where(used := self.weights > 0, h, 1), *(xp.where(used, o, 0) for o in others)
+
+    def sensed(self, splines: Splines) -> Float[Array, " m"]:
+        """What measurement noise of unit variance becomes in z, as `SensorResponse` reads it."""
+        return self.square_slope(splines)[None]
+
+    def gain_scales(self, splines: Splines, drift: Scalar) -> list[Scalar]:
+        """Against which each response's roughness counts, given that of the `drift`."""
+        return [drift] * self.basis.forcings
+
+    def biased(self, splines: Splines) -> list[Splines]:
+        """The ways in which a relative bias of one would move the curves, but for that with θ."""
+        return []
 
     def in_spans(self) -> "Quadrature":
         """With the knots running from 0 to 1."""
@@ -71,6 +110,39 @@ class Quadrature(NamedTuple):
             of_h = self.variance() * self.square_slope(splines)
         return (self.variance(self.u @ u[: self.u.shape[1]]) / of_h) ** 0.5
 
+    def decays(self, splines: Splines) -> Float[Array, " n"]:
+        """The rates at which it relaxes without turning, which a part of the noise could take over:
+        that within the drift's wells, and that of the drift's regression on x.
+        """
+        (h, u), used = splines.coefficients(), self.weights > 0
+        x, drift = -self.u[used] @ self.restoring(), self.u[used] @ u[: self.u.shape[1]]
+        slope = np.polyfit(x, drift / (self.h[used] @ h), 1, w=self.weights[used] ** 0.5)[0]
+        return np.array([self.rate(splines), abs(slope)])
+
+    def hastened(self, splines: Splines, old: float, new: float) -> Splines:
+        """A start in which one of the `decays` has a `new` rate."""
+        return splines._replace(velocity=self.restoring() * min(new, 1))
+
+    def relaxing(self, rate: float) -> Splines:
+        """The plainest curves that have a decay of this rate."""
+        none = np.zeros((self.basis.responses, self.h.shape[1]))
+        return Splines(np.zeros(self.h.shape[1]), rate * self.restoring(), none)
+
+    def unswung(self, products: Float[Array, "B P P"]) -> Float[Array, " P"]:
+        """Coefficients whose z has the noise's own spectrum at the highest frequencies."""
+        return np.concatenate(self.relaxing(0.0).coefficients())
+
+    def ringing(self, omega: float, sensor: Sensor) -> list[Splines]:
+        """Straight curves, if it has any, that ring at ω under a noise whose spectrum is 1."""
+        return []
+
+    def turning(self, splines: Splines) -> float:
+        """The radians that it would swing in one step without any friction."""
+        return 0.0
+
+    def swing(self, params: Params) -> Swing | None:
+        return None
+
     def flow(self, splines: Splines) -> Scalar:
         """The mean of dH/dt, which only a circle lets differ from zero."""
         u = splines.coefficients()[1][: self.u.shape[1]]
@@ -87,7 +159,7 @@ class Quadrature(NamedTuple):
     @property
     def penalties(self) -> int:
         """Of the drift, of the diffusion, and of each response."""
-        return 2 + self.basis.forcings
+        return 2 + self.basis.responses
 
     def noise_share(self, sensor: Sensor) -> float:
         """The part of the second differences' variance that is measurement noise."""
@@ -118,6 +190,102 @@ class Quadrature(NamedTuple):
         return Params(OrnsteinUhlenbeck(xp.log(steps)), sensor, splines)
 
 
+class InertialQuadrature(Quadrature):
+    """The same for the equation with inertia, whose friction is the last of the `gains`."""
+
+    @property
+    def left_out_groups(self) -> int:
+        """Its gain changes fast just above a resonance."""
+        return 12
+
+    def slope_rows(self) -> tuple[Float[Array, "Q P"], ...]:
+        xp, before = namespace(self), self.u_slope.shape[1]
+        return *super().slope_rows(), xp.pad(self.h, ((0, 0), (before, 0)))
+
+    def sensed(self, splines: Splines) -> Float[Array, "3"]:
+        """The mean of the equation's `gain`, as a polynomial in the cotangent."""
+        h, u_slope, w = self.slopes(splines)
+        terms = (level := h + u_slope / 6) ** 2, level * u_slope / 2 + w**2 / 4, u_slope**2 / 16
+        return namespace(self, splines).stack(terms) @ self.weights
+
+    def _friction(self, splines: Splines) -> Scalar:
+        """Its root mean square; at least that of a decay as slow as the record."""
+        return (self.weights @ (self.h @ splines.friction) ** 2 + self.count**-2.0) ** 0.5
+
+    def gain_scales(self, splines: Splines, drift: Scalar) -> list[Scalar]:
+        return [*super().gain_scales(splines, drift), self._friction(splines)]
+
+    def biased(self, splines: Splines) -> list[Splines]:
+        """In the sizes of D2 and of the friction, and where that bends, in its level. The force
+        errs only through the friction.
+        """
+        share = 1 - super().rate(splines) / self.rate(splines) ** 2
+        moves = splines.friction, self.variance(self.h @ splines.friction) ** 0.5
+        of_friction = (Splines(0.0, 0.0, self._on_friction(move)) for move in moves)
+        return [Splines(0.5, 0.0), Splines(0.0, share * splines.velocity), *of_friction]
+
+    def rate(self, splines: Splines) -> float:
+        """The radians that it turns or relaxes in one step, or by which its friction changes."""
+        square, used = super().rate(splines) + self._friction(splines) ** 2, self.weights > 0
+        slopes = np.diff(self.h[used] @ splines.friction) / (np.diff(self.x[used]) + 1e-9)
+        return float(np.sqrt(square + self.weights[used][1:] @ slopes**2 * self.speed / square))
+
+    def recovery(self, splines: Splines) -> Scalar:
+        return (super().recovery(splines) + self._friction(splines) ** 2) ** 0.5
+
+    def ringing(self, omega: float, sensor: Sensor) -> list[Splines]:
+        variance = max(self.variance() - sensor.variance(), self.variance() / 20)
+        log_h, _, gains = self.relaxing(friction := omega / 5)
+        log_h = log_h - np.log(2 * friction * omega**2 * variance) / 2
+        return [Splines(log_h, omega**2 * self.restoring(), gains)]
+
+    def turning(self, splines: Splines) -> float:
+        return float(super().recovery(splines)) ** 0.5
+
+    def swing(self, params: Params) -> Swing:
+        splines, square = params.splines, self.move - 2 * params.sensor.variance()
+        own = super().recovery(splines), self._friction(splines), self.square_slope(splines) ** 0.5
+        return Swing(*own, namespace(params).maximum(square, 0))
+
+    def decays(self, splines: Splines) -> Float[Array, " n"]:
+        """There are none if it rings."""
+        roots = np.roots([1, -self._friction(splines), super().recovery(splines)])
+        return roots.real[roots.imag == 0]
+
+    def hastened(self, splines: Splines, old: float, new: float) -> Splines:
+        gains = splines.gains + self._on_friction(min(new, 1) - old)
+        return Splines(splines.log_h, splines.velocity * min(new, 1) / old, gains)
+
+    def relaxing(self, rate: float) -> Splines:
+        return super().relaxing(0.0)._replace(gains=self._on_friction(rate))
+
+    def _on_friction(self, values: Float[Array, "*n"]) -> Array:
+        """Gains that are zero for any forcings."""
+        return np.outer(np.eye(self.basis.responses)[-1], values * np.ones(self.h.shape[1]))
+
+    def unswung(self, products: Float[Array, "B P P"]) -> Float[Array, " P"]:
+        """A resonance and its harmonics reach up there, so this is the fit of least squares."""
+        c, total, own = (
+            super().unswung(products),
+            products.sum(axis=0),
+            slice(self.h.shape[1], None),
+        )
+        c[own] = np.linalg.lstsq(total[own, own], -total[own] @ c, rcond=1e-12)[0]
+        return c
+
+    def linear_start(self, steps: Float[Array, "*batch"], noise_share: float = 0.0) -> Params:
+        """It is critically damped."""
+        xp, start = namespace(self, steps), super().linear_start(steps, noise_share)
+        steps, stiffness = xp.exp(start.log_theta), 1 / self.taylor_squared()
+        diffusion = 2 * self.bend * (1 - noise_share) * (1 + 0.75 / steps)
+        splines = Splines(
+            0 * start.splines.log_h - xp.log(diffusion)[..., None] / 2,
+            xp.tensordot(stiffness + 0 * steps, self.restoring(), 0),
+            xp.tensordot(2 * stiffness**0.5 + 0 * steps, self._on_friction(1.0), 0),
+        )
+        return start._replace(splines=splines)
+
+
 def _occupancy(
     basis: Basis,
     sums: Float[Array, "C nodes 2+F"],
@@ -132,11 +300,13 @@ def _occupancy(
     values, slope, curvature = basis.design(means[..., 0])
     forcings = means.reshape(len(values), -1)[:, 1:].T
     of_w = (curvature @ basis.integral * s[:, None] for s in forcings)
-    u_slope = xp.concatenate([basis.of_u(slope), *of_w], axis=1)
+    of_friction = [0 * slope @ basis.integral] * (basis.order - 1)
+    u_slope = xp.concatenate([basis.of_u(slope), *of_w, *of_friction], axis=1)
     # Measurement noise adds the same to both. The floor is for a series that is nothing else.
     speed = xp.maximum((long - short) / (lag**2 - 1), 1e-3 * short / ORDER**2)
     weights, h, x = counts.ravel() / counts.sum(), slope @ basis.integral, values @ basis.sites
-    return Quadrature(basis, counts.sum(), weights, h, basis.of_u(values), u_slope, x, bend, speed)
+    kind: type[Quadrature] = Quadrature if basis.order == FIRST else InertialQuadrature
+    return kind(basis, counts.sum(), weights, h, basis.of_u(values), u_slope, x, bend, speed, short)
 
 
 def quadrature_of_moments(

@@ -5,7 +5,7 @@ and each group reads its own copy of the parameters. So one backward pass gives 
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, namespace
 from .._base.trees import pick
+from .._model.inertia import SecondOrder
 from .._model.params import Params
 from .._model.sensor import SensorResponse
 from .._model.steps import FirstOrder
@@ -46,12 +47,12 @@ def whitening(log_spectrum: Float[Array, " F"], length: int) -> Array:
 class SpectralWhitener(NamedTuple):
     """The moments' own model: the hidden noise over each step, filtered by its spectrum.
 
-    It has one group, of whole SEGMENTs, which FILTER_TAPS + 1 samples lead.
+    It has one group, of whole SEGMENTs, which FILTER_TAPS samples and the equation's order lead.
     """
 
     x: Float[Array, " n"]
-    joined: Bool[Array, " n"]  # to the sample before
-    equation: FirstOrder
+    joined: Bool[Array, " steps"]  # whether all samples of each z are of one run
+    equation: FirstOrder | SecondOrder
     response: SensorResponse  # at OMEGA
     quadrature: Quadrature
     drive: Float[Array, "n F"] | None = None
@@ -68,9 +69,9 @@ class SpectralWhitener(NamedTuple):
 
     def errors(self, copies: Params) -> Errors:
         params = pick(copies, 0)
-        curves = params.splines.curves(self.quadrature.basis, 1.0).additive()
+        curves: Any = self.equation.read(params.splines.curves(self.quadrature.basis, 1.0))
         z, jacobian = self.equation.along(curves, self.x, self.drive)
-        z, taps, size = jnp.where(self.joined[1:], z, 0), self._taps(params), SEGMENT + FILTER_TAPS
+        z, taps, size = jnp.where(self.joined, z, 0), self._taps(params), SEGMENT + FILTER_TAPS
         rows = jnp.stack([z[k : k + size] for k in range(0, len(z) - FILTER_TAPS, SEGMENT)])
         filtered = jnp.fft.irfft(jnp.fft.rfft(rows) * jnp.fft.rfft(taps[None], size))
         return filtered[:, FILTER_TAPS:].reshape(1, -1), taps[0] * jacobian[None, FILTER_TAPS:]
@@ -85,7 +86,7 @@ class KalmanWhitener:
     """
 
     lanes: Lane
-    equation: FirstOrder
+    equation: FirstOrder | SecondOrder
     quadrature: Quadrature
     stepping: Stepping = field(metadata={"static": True})
     slots: tuple[int, int] = field(metadata={"static": True})

@@ -6,10 +6,12 @@ cost a sample is Whittle's, plus the Jacobian from z to x:
     ½ Σ_b (cᵀ G_b c / S_b + n_b log S_b) − Σ_q w_q log(c·J_q)
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, Scalar, absolute, namespace
@@ -17,16 +19,16 @@ from .._base.trees import filled, in_flat, layout_of
 from .._model.noise import Noise
 from .._model.params import Params
 from .._model.sensor import Sensor, SensorResponse, SensorSpec, response_at
-from .._model.splines import Splines
-from .._model.steps import CONTINUOUS
 from .._moments.moments import Moments
 from .._moments.spectra import EDGES
 from .quadrature import Quadrature, quadrature_of_moments
 
+_COTANGENT_RANGES = -np.diff(np.tan(np.maximum(EDGES, EDGES[1]) / 2) ** -2)
 
-def _sensed(params: Params, quadrature: Quadrature) -> Scalar:
-    """ν = σ²⟨h²⟩: the variance that measurement noise has in H."""
-    return params.sensor.variance() * quadrature.square_slope(params.splines)
+
+def _sensed(params: Params, quadrature: Quadrature) -> Float[Array, " m"]:
+    """ν, which without inertia is σ²⟨h²⟩: the variance that measurement noise has in H."""
+    return params.sensor.variance() * quadrature.sensed(params.splines)
 
 
 def log_spectrum_of(
@@ -49,8 +51,10 @@ def sensor_log_gain(
 ) -> Float[Array, " B"]:
     """Of the power behind a sensor of this `spec`, over that behind another without a filter."""
     sharp = params._replace(sensor=Sensor(params.sensor.sd))
-    seen = log_spectrum_of(params, response_at(omega, spec), quadrature)
-    return seen - log_spectrum_of(sharp, response_at(omega, beyond), quadrature)
+    seen = log_spectrum_of(params, response_at(omega, spec, quadrature.basis.order), quadrature)
+    return seen - log_spectrum_of(
+        sharp, response_at(omega, beyond, quadrature.basis.order), quadrature
+    )
 
 
 class SpectralTerms(NamedTuple):
@@ -67,30 +71,29 @@ class SpectralTerms(NamedTuple):
     quadrature: Quadrature
     exact: Bool[Array, ""]  # whether `information` may have negative directions
 
-    def left_out(self) -> tuple[Scalar, Scalar]:
-        """The share of the frequencies that do not count, and the mean of cot²(ω/2) over them."""
-        xp = namespace(self)
-        shares = xp.where(self.counted, 0, self.shares)
-        cotangents = xp.tan(self.response.omega / 2 + 1e-9) ** -2
-        return shares.sum(), shares @ cotangents / (shares.sum() + 1e-9)
-
-    def log_jacobian(self, h: Float[Array, "*n"], u_slope: Float[Array, "*n"]) -> Array:
-        """log(h − u′/2), less what the bands that do not count hold of it.
-
-        From x to z, the power at ω is multiplied by h² + (u′/2)² cot²(ω/2), times a constant.
+    def left_out(self) -> tuple[Float[Array, " groups"], ...]:
+        """In groups, the share of the frequencies that do not count, and the mean and the range of
+        their cot²(ω/2). The groups are narrowest next to those that count.
         """
-        xp, (share, cotangent) = namespace(self, h), self.left_out()
-        left_out = xp.log(h**2 + cotangent * u_slope**2 / 4)
-        return xp.log(CONTINUOUS.jacobian(h, u_slope)) - share / 2 * left_out
+        xp, count = namespace(self), self.quadrature.left_out_groups
+        rank = xp.cumsum(~self.counted) - 1
+        group = xp.floor(count * xp.sqrt(xp.abs(rank) / xp.maximum(rank[-1] + 1, 1)))
+        is_in = (group[None] == xp.arange(count)[:, None]) & ~self.counted[None]
+        shares = xp.where(is_in, self.shares[None], 0)
+        cotangents = xp.tan(self.response.omega / 2 + 1e-9) ** -2
+        ranges = xp.where(is_in, _COTANGENT_RANGES[None], 0).sum(axis=1)
+        return shares.sum(axis=1), shares @ cotangents / (shares.sum(axis=1) + 1e-9), ranges
 
-    def _at_nodes(self, splines: Splines) -> tuple[Float[Array, " Q"], Float[Array, " Q"]]:
-        """h and u′; at nodes without samples, values that do no harm."""
-        (h, u), quadrature, used = (
-            splines.coefficients(),
-            self.quadrature,
-            self.quadrature.weights > 0,
-        )
-        return jnp.where(used, quadrature.h @ h, 1), jnp.where(used, quadrature.u_slope @ u, 0)
+    def log_jacobian(self, *slopes: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        """The equation's, less what the bands that do not count hold of it.
+
+        A group's gain is read at two places, which keep its logarithm right at a sharp resonance.
+        """
+        xp, (shares, cotangents, ranges) = namespace(self, slopes), self.left_out()
+        equation, each = self.quadrature.equation, [xp.asarray(s)[..., None] for s in slopes]
+        sides = (cotangents + side * ranges / (2 * math.e) for side in (-1, 1))
+        gains = sum(equation.gain(*xp.broadcast_arrays(side, *each)) for side in sides) / 2
+        return xp.log(equation.jacobian(*slopes)) - xp.log(gains) @ shares / 2
 
     def powers(self, c: Float[Array, " P"]) -> Float[Array, " B"]:
         """cᵀ G_b c: a band's share times the spectrum that the data show there."""
@@ -103,22 +106,22 @@ class SpectralTerms(NamedTuple):
     def cost(self, params: Params, hidden: Float[Array, "5 B"] | None = None) -> Scalar:
         log_s, c = self.log_spectrum(params, hidden), jnp.concatenate(params.splines.coefficients())
         bands = jnp.where(self.counted, self.powers(c) * jnp.exp(-log_s) + self.shares * log_s, 0)
-        jacobian = self.log_jacobian(*self._at_nodes(params.splines))
+        jacobian = self.log_jacobian(*self.quadrature.slopes(params.splines))
         return bands.sum() / 2 - self.quadrature.weights @ jacobian
 
     def _sloped(self, params: Params) -> tuple[Float[Array, " B"], Float[Array, "B N"]]:
         """log S_b and its gradient, band by band. The curves enter only through ν."""
 
-        def in_band(moved: tuple[Noise, Scalar, Array], band: SensorResponse) -> Scalar:
+        def in_band(moved: tuple[Noise, Array, Array], band: SensorResponse) -> Scalar:
             noise, nu, terms = moved
             return band.log_spectrum(noise.spectrum(band.aliases), nu, terms)
 
-        nu, d_nu = jax.value_and_grad(_sensed)(params, self.quadrature)
-        each = jax.vmap(jax.value_and_grad(in_band), (None, SensorResponse(0, 1, 1, 0)))
+        nu, d_nu = _sensed(params, self.quadrature), jax.jacrev(_sensed)(params, self.quadrature)
+        each = jax.vmap(jax.value_and_grad(in_band), (None, SensorResponse(0, 1, 1, 0, 0)))
         log_s, (noise, by_nu, terms) = each((params.noise, nu, params.sensor.filter), self.response)
         flatten = layout_of(params).flatten
         direct = filled(params, 0.0)._replace(noise=noise, sensor=Sensor(0.0, terms))
-        return log_s, flatten(direct) + jnp.outer(by_nu, flatten(d_nu))
+        return log_s, flatten(direct) + by_nu @ flatten(d_nu)
 
     def information(self, params: Params) -> Float[Array, "N N"]:
         """The Hessian of `cost` less the terms that vanish on average under the model.
@@ -132,18 +135,15 @@ class SpectralTerms(NamedTuple):
         inverse, applied = jnp.where(self.counted, jnp.exp(-log_s), 0), self.products @ c
         powers, quadrature = jnp.maximum(applied @ c, 1e-300), self.quadrature
         d_log_powers, halves = 2 * applied / powers[:, None], powers * inverse / 2
-        of_node = jax.hessian(lambda both: -self.log_jacobian(*both))
-        bends = jax.vmap(of_node)(jnp.stack(self._at_nodes(params.splines), axis=1))
-        both = quadrature.h, quadrature.u_slope
+        of_node = jax.hessian(lambda slopes: -self.log_jacobian(*slopes))
+        bends = jax.vmap(of_node)(jnp.stack(quadrature.slopes(params.splines), axis=1))
+        rows = jnp.stack(quadrature.slope_rows(), axis=1)
+        bent = (bends[..., None] * rows[:, None]).sum(axis=2) * quadrature.weights[:, None, None]
 
-        def gram(rows: Array, weights: Array, others: Array | None = None) -> Array:
-            return rows.T @ (weights[:, None] * (rows if others is None else others))
+        def gram(rows: Array, weights: Array) -> Array:
+            return rows.T @ (weights[:, None] * rows)
 
-        hh, hu, uu = (
-            gram(both[a], bends[:, a, b] * quadrature.weights, both[b])
-            for a, b in ((0, 0), (0, 1), (1, 1))
-        )
-        jacobian = jnp.block([[hh, hu], [hu.T, uu]])
+        jacobian = jnp.tensordot(rows, bent, ((0, 1), (0, 1)))
         whole = jnp.tensordot(inverse, self.products, 1)
         of_curves = whole + jacobian - gram(d_log_powers, halves)
         of_curves = jnp.where(self.exact, of_curves, absolute(of_curves))
@@ -160,7 +160,7 @@ def spectral_terms(moments: Moments, sensor_spec: SensorSpec) -> SpectralTerms:
         spectra.products / quadrature.count,
         counts / quadrature.count,
         xp.asarray(EDGES[1:]) <= sensor_spec.highest * (1 + 1e-6),
-        response_at(omega, sensor_spec),
+        response_at(omega, sensor_spec, moments.grid.order),
         quadrature,
         xp.asarray(False),
     )

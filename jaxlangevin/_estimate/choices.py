@@ -33,10 +33,20 @@ class Choices(NamedTuple):
     calibrate: bool = True
     filters: bool = True  # whether a search for the noise may fit the sensor a filter
     constraint: Constraint | None = None  # any formulas, and a θ that is held
+    plainest: str = "ou"  # the noise that stays unless the data reject it
 
     @property
     def needs_spectra(self) -> bool:
-        return self.hidden not in (None, ("ou",)) or self.sensor_spec != SensorSpec()
+        """The lags hold only the first order under one OU noise."""
+        is_lagged = self.plainest == "ou" and self.hidden in (None, ("ou",))
+        return not is_lagged or self.sensor_spec != SensorSpec()
+
+    def with_inertia(self) -> "Choices":
+        """A θ that is held or started from is that of a coloured part."""
+        if self.scheme == "euler":
+            raise InputError('inertia cannot be combined with scheme="euler"')
+        plainest = "white" if self.theta_start is None else "coloured"
+        return self._replace(scheme="continuous", plainest=plainest)
 
     def lacking(self, spec: "Spec") -> list[str]:
         """The parts that were asked for, and that a model does not have yet."""
@@ -51,10 +61,7 @@ class Spec(NamedTuple):
     fits_noise: bool
     filter_terms: int
     size: int  # the parameters of all three, with D2's level
-
-    @property
-    def is_plain(self) -> bool:
-        return self.kinds == ("ou",) and not self.filter_terms
+    is_plain: bool  # whether it has only the plainest noise, and perhaps the sensor's
 
     @property
     def is_sum(self) -> bool:
@@ -72,7 +79,8 @@ def spec_of(params: Params, choices: Choices) -> Spec:
     fits_noise = bool(params.sensor.sd) and (choices.noise is None or choices.noise is True)
     terms = 0 if params.sensor.filter is None else int(np.count_nonzero(params.sensor.filter))
     of_noise = int(layout_of(params.noise).flatten(params.noise.free_mask()).sum())
-    return Spec(kinds, fits_noise, terms, 1 + of_noise + 2 * fits_noise + terms)
+    size, is_plain = 1 + of_noise + 2 * fits_noise + terms, kinds == (choices.plainest,)
+    return Spec(kinds, fits_noise, terms, size, is_plain and not terms)
 
 
 def _read_hidden(hidden: Any) -> tuple[str, ...] | Noise | None:
@@ -93,7 +101,7 @@ def _read_hidden(hidden: Any) -> tuple[str, ...] | Noise | None:
     return White(0.0) if kinds == ("white",) else kinds
 
 
-def read_choices(options: Mapping[str, Any], dt: float, forcings: int = 0) -> Choices:
+def read_choices(options: Mapping[str, Any], dt: float, responses: int = 0) -> Choices:
     one_of("scheme", options["scheme"], ("auto", *SCHEMES))
     noise, smoothing, start = options["noise"], options["smoothing"], options["theta_start"]
     if noise is not None:
@@ -102,7 +110,7 @@ def read_choices(options: Mapping[str, Any], dt: float, forcings: int = 0) -> Ch
     if smoothing is not None:
         pair = smoothing if np.shape(smoothing) == (2,) else (smoothing, smoothing)
         smoothing = np.array([0.0 if np.all(s == 0) else positive("smoothing", s) for s in pair])
-        smoothing = smoothing[[0, 1, *[0] * forcings]]  # a response is held as the drift is
+        smoothing = smoothing[[0, 1, *[0] * responses]]  # a response is held as the drift is
     scheme = None if options["scheme"] == "auto" else options["scheme"]
     start = None if start is None else positive("theta_start", start) / dt
     if options["theta"] is not None:
@@ -135,6 +143,8 @@ def read_choices(options: Mapping[str, Any], dt: float, forcings: int = 0) -> Ch
         shocks,
         bool(calibrate),
     )
+    if options.get("inertia"):
+        return choices.with_inertia()
     if scheme == "euler" and choices.needs_spectra:
         raise InputError(
             "Euler steps have one OU noise, and no exposure or max_frequency; "

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
+from .._base.trees import filled, layout_of
 from .._model.constraint import Constraint
 from .._model.params import Params
 from .._model.sensor import Blur, SensorSpec
@@ -25,6 +26,7 @@ from .proposal import Proposal
 from .refinement import Outcome
 from .rejection import score_tests
 from .residuals import departs, lead
+from .second_order import InertiaTest
 from .uncertainty import ProfileUncertainty
 
 
@@ -65,6 +67,7 @@ class Estimate(NamedTuple):
     hypothesis: Hypothesis
     calibration: Calibration | None = None
     miss: Miss | None = None
+    inertia: InertiaTest = InertiaTest()
 
     @property
     def params(self) -> Params:
@@ -90,7 +93,11 @@ def _profile(candidate: Candidate, kalman: str, holds: bool, traced: bool) -> Th
     else:
         sandwich = covariance if holds else sandwich_of(candidate)
     doubts = np.atleast_2d(likelihood.doubt(candidate.params, covariance))
-    return profile_of(candidate, sandwich + doubts.T @ doubts, _bias(candidate, kalman), traced)
+    params, bias = candidate.params, _bias(candidate, kalman)
+    for splines in likelihood.quadrature.biased(params.splines):
+        move = layout_of(params).flatten(filled(params, 0.0)._replace(splines=splines))
+        doubts = np.vstack([doubts, bias * move])
+    return profile_of(candidate, sandwich + doubts.T @ doubts, bias, traced)
 
 
 def _rivals(candidates: Sequence[Candidate]) -> Iterator[Rival]:

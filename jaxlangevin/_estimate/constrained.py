@@ -7,6 +7,7 @@ already. Only the steps know the formulas.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -58,7 +59,7 @@ class Constrained(Likelihood):
         own = self.free.adopted(_bare(params))
         if params.formula is not None:
             tied = self.tied(own._replace(formula=params.formula))
-            if all(map(np.allclose, tied.splines[:2], params.splines[:2])):
+            if all(map(np.allclose, *map(jax.tree.leaves, (tied.splines, params.splines)))):
                 return tied
         if self.constraint.log_theta is not None:
             own = own.at_log_theta(self.constraint.log_theta)

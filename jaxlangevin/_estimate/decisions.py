@@ -12,7 +12,8 @@ class Decision(NamedTuple):
     """One comparison on the way to a fit.
 
     Attributes:
-        subject: What was at stake: "noise", "basin", "drift", "scheme", "shocks" or "formula".
+        subject: What was at stake: "noise", "basin", "drift", "scheme", "shocks", "formula" or
+            "equation".
         chosen: What was kept, in words. Times are in steps.
         other: What it was held against.
         gap: The log marginal likelihood by which `chosen` is better. It is negative where a larger

@@ -11,14 +11,17 @@ from .conclusion import Estimate, conclude, with_parameters
 from .faster_drift import try_faster_drift
 from .proposal import Data, propose
 from .refinement import refine
+from .second_order import try_inertia
 
 
 def estimate(data: Data, choices: Choices, progress: bool | None = False) -> Estimate:
     proposal = propose(data, choices, progress)
     with progress_bar("samples", progress, unit="passes") as bar:
         outcome = refine(proposal, data.samples, choices, bar.update)
-    faster = try_faster_drift(outcome.found.candidates[0], proposal, data.samples, choices)
-    found = conclude(outcome, faster, proposal, data.samples, choices.constraint)
+    tried = outcome.found.candidates[0], proposal, data.samples, choices
+    found = conclude(outcome, try_faster_drift(*tried), proposal, data.samples, choices.constraint)
+    inertia = try_inertia(*tried)
+    found = found._replace(decisions=[*found.decisions, *inertia.decisions], inertia=inertia)
     return with_parameters(calibrated(found) if choices.calibrate else found)
 
 

@@ -12,6 +12,7 @@ from .._base.arrays import Array
 from .._base.errors import InputError, plain
 from .._base.spelling import printable
 from .._base.units import with_error
+from .._model.formulas import CURVES
 from .rejection import ScoreTest
 from .uncertainty import normal_quantile
 
@@ -92,12 +93,12 @@ def paths_in(tree: PyTree) -> list[Path]:
 
 
 class Hypothesis(NamedTuple):
-    """`words` are those of the drift and of the diffusion; None for a spline.
+    """`words` are those of each of the `CURVES`; None for a spline.
 
     The numbers of all parameters lie side by side, in the order of the `paths`.
     """
 
-    words: tuple[str | None, str | None] = (None, None)
+    words: tuple[str | None, ...] = (None,) * len(CURVES)
     paths: tuple[Path, ...] = ()
     shapes: tuple[tuple[int, ...], ...] = ()
     values: Float[Array, " P"] = np.zeros(0)
@@ -149,8 +150,7 @@ class Hypothesis(NamedTuple):
             for p, s in zip(self.paths, self.shapes, strict=True)
         ]
         return {
-            "drift": self.words[0],
-            "diffusion": self.words[1],
+            **dict(zip(CURVES, self.words, strict=True)),
             "leaves": leaves,
             "values": self.values,
             "covariance": self.covariance,
@@ -165,7 +165,7 @@ class Hypothesis(NamedTuple):
         shapes = tuple(tuple(map(int, leaf["shape"])) for leaf in node["leaves"])
         size = sum(int(np.prod(shape)) for shape in shapes)
         found = cls(
-            (typed_at(node, "drift", str | None), typed_at(node, "diffusion", str | None)),
+            tuple(typed_at({"friction": None} | node, name, str | None) for name in CURVES),
             tuple(tuple(leaf["path"]) for leaf in node["leaves"]),
             shapes,
             finite_at(node, "values", size),

@@ -13,6 +13,7 @@ from .._costs.prior import LocalPrior, local_prior
 from .._costs.quadrature import Quadrature
 from .._model.params import Params
 from .._model.sensor import SHARP, SHARP_SENSOR, Blur, SensorSpec
+from .._model.splines import Splines
 from .._solve.batches import Solution, make_limits
 from .._solve.lbfgs import Limits
 from .._solve.scoring import Scorer
@@ -148,14 +149,19 @@ class Likelihood(ABC):
     def admits(self, point: Params) -> bool:
         return True
 
+    def sees(self, point: Params) -> bool:
+        """False if its resonance lies among the frequencies that are left out."""
+        spec = self.sensor_spec
+        return not spec.has_edge or self.quadrature.turning(point.splines) < spec.highest
+
     def directions(self, point: Params, free: Params) -> Float[Array, "N n"]:
         """The independent flat moves that the parameters with these marks can make."""
         return np.eye(len(marks := layout_of(point).flatten(free)))[:, marks]
 
     def smoothed_moves(self, point: Params) -> Float[Array, "N n"]:
         """Those of the coefficients that have a penalty."""
-        of_u, of_h = np.broadcast_to(self.smoothed, self.quadrature.penalties)[:2]
-        splines = filled(point.splines, True)._replace(log_h=of_h, velocity=of_u)
+        own = np.broadcast_to(self.smoothed, self.quadrature.penalties)
+        splines = Splines(own[1], own[0], own[2:, None] if len(own) > 2 else None)
         marks = layout_of(point).flatten(filled(point, False)._replace(splines=splines))
         return np.eye(len(marks))[:, marks]
 

@@ -7,18 +7,17 @@ noise. Time is counted in steps.
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from jaxtyping import Float
 from scipy.optimize import nnls
 
 from .._base.arrays import Array
-from .._base.trees import pick
 from .._costs.quadrature import Quadrature
 from .._costs.whittle import log_spectrum_of
 from .._model.mixture import MOST, TURNS, mixture_of
-from .._model.noise import Noise, Term
+from .._model.noise import Noise, Term, White
 from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, FLAT, Sensor, response_at
 from .._model.splines import Splines
@@ -77,11 +76,16 @@ class Moves:
 
     def __init__(self, likelihood: Likelihood, choices: Choices) -> None:
         self.quadrature, self.choices = likelihood.quadrature, choices
-        self.response = response_at(OMEGA, sensor_spec := likelihood.sensor_spec)
+        sensor_spec = likelihood.sensor_spec
+        self.response = response_at(OMEGA, sensor_spec, self.quadrature.basis.order)
         self.shares = np.diff(EDGES) * (sensor_spec.highest > OMEGA)
         self.fastest = np.pi / sensor_spec.highest
         self.filtered = 2 * self.fastest / FLAT  # the period below which a filter can have a shape
         self.slowest = float(np.clip(likelihood.count / 100, 8 * self.fastest, SEGMENT / 100))
+
+    @property
+    def may_be_white(self) -> bool:
+        return self.choices.hidden is None and self.choices.plainest == "white"
 
     def _under(self, noise: Noise | Iterable[Term], like: Params) -> Params:
         """`like` under another noise, scaled so that the shocks keep their size."""
@@ -100,7 +104,7 @@ class Moves:
     def firsts(self, steps: Iterable[float] | None = None) -> Iterator[Params]:
         """Linear models with one coloured part, or with the caller's noise, at each time scale."""
         hidden, noise = self.choices.hidden or ("ou",), self.choices.noise
-        for theta in starting_steps(self.quadrature) if steps is None else steps:
+        for k, theta in enumerate(starting_steps(self.quadrature) if steps is None else steps):
             for noisy in (False, True) if noise is None else (bool(noise),):
                 start = self.quadrature.linear_start(theta, FIRST_NOISE_SHARE * noisy)
                 if isinstance(noise, float):
@@ -110,6 +114,9 @@ class Moves:
                     yield self._under(replace(hidden, log_theta=own), start)
                 elif "ou" in hidden:
                     yield start
+                    yield from (
+                        [self._under(White(0.0), start)] if self.may_be_white and not k else ()
+                    )
                 else:
                     yield self._under([Term(theta, 2 * theta + 2, 1.0)], start)
 
@@ -124,14 +131,9 @@ class Moves:
             scores[max(band - 6, 0) : band + 7] = -np.inf
 
     def _rates(self, splines: Splines) -> Float[Array, " n"]:
-        """That within the drift's wells, and if it differs, that of the drift's regression on x."""
-        quadrature, (h, u) = self.quadrature, splines.coefficients()
-        nodes = pick((quadrature.weights, quadrature.h, quadrature.u), quadrature.weights > 0)
-        x = -nodes[2] @ quadrature.restoring()
-        drift = (nodes[2] @ u[: len(splines.velocity)]) / (nodes[1] @ h)
-        slope = np.polyfit(x, drift, 1, w=nodes[0] ** 0.5)[0]
-        rates = np.clip([quadrature.rate(splines), abs(slope)], 0.1 / self.slowest, 2 * LOST_RATE)
-        return rates[: 1 + (abs(np.log(rates[0] / rates[1])) > 0.5)]
+        """The equation's decays; of two that are near each other, the first."""
+        rates = np.clip(self.quadrature.decays(splines), 0.1 / self.slowest, 2 * LOST_RATE)
+        return rates[: 1 + (np.abs(np.diff(np.log(rates))).sum() > 0.5)]
 
     def _at_rate(self, params: Params, terms: list[Term], old: float, new: float) -> Params:
         """With these `terms` under a drift of a `new` rate, weighted to keep the spectrum of X.
@@ -139,7 +141,7 @@ class Moves:
         For a linear drift of rate k, that is Y's over k² + ω².
         """
         target = params.noise.spectrum(OMEGA) * (new**2 + OMEGA**2) / (old**2 + OMEGA**2)
-        linear = params.splines._replace(velocity=self.quadrature.restoring() * min(new, 1))
+        linear = self.quadrature.hastened(params.splines, old, new)
         return self._under(_weighted(terms, target), params._replace(splines=linear))
 
     def additions(self, candidate: Candidate, kind: str) -> Iterator[Params]:
@@ -173,6 +175,22 @@ class Moves:
                     traded = [*terms[:k], term._replace(theta=1 / rate), *terms[k + 1 :]]
                     yield self._at_rate(params, traded, rate, 1 / term.theta)
 
+    def _ringing(self, params: Params, omegas: Iterable[float]) -> Iterator[Params]:
+        """With the equation itself ringing at each frequency, as it can with inertia."""
+        params = params._replace(noise=White(0.0)) if self.may_be_white else params
+        noisy = [self._with_noise(params, NOISE_SHARES[-1])] * (self.choices.noise is None)
+        for omega, own in product(omegas, [params, *noisy]):
+            level = np.log(own.noise.spectrum(np.array(omega))) / 2
+            for splines in self.quadrature.ringing(omega, own.sensor):
+                yield own._replace(splines=splines._replace(log_h=splines.log_h + level))
+
+    def resonances(self, candidate: Candidate) -> Iterator[Params]:
+        """At the peaks that are left, and at those that the noise has taken."""
+        if self.quadrature.ringing(1.0, Sensor(0.0)) and not self.choices.theta_start:
+            params = candidate.params._replace(formula=None)
+            taken = [2 * np.pi / t.period for t in params.noise.terms() if t.kind == "oscillator"]
+            yield from self._ringing(params, [*self._peaks(candidate), *taken])
+
     def noises(self, params: Params) -> Iterator[Params]:
         """As they are, and with each of several amounts of measurement noise."""
         yield params
@@ -192,7 +210,8 @@ class Moves:
         slow = [term for term in terms if term.period >= self.filtered]
         for order in {0, *FILTER_ORDERS} - {candidate.spec.filter_terms}:
             is_short = order <= FILTER_ORDERS[0] or len(slow) == len(terms)
-            yield with_filter(params if is_short else self._under(slow, params), order)
+            if is_short or any(term.theta for term in slow):
+                yield with_filter(params if is_short else self._under(slow, params), order)
 
     def _simpler(self, candidate: Candidate) -> Iterator[Params]:
         """With one part less, or with a simpler one for a part, the noise or the filter."""
@@ -207,6 +226,9 @@ class Moves:
                 yield self._under(rest, params)
                 if term.kind == "ou" and term.theta < 2 * self.fastest and room["white"]:
                     yield self._under([*rest, _matching(WHITE, term, 0)], params)
+        if self.may_be_white:  # which is as near to one fast OU part as that is to it
+            fast = [Term(self.fastest, np.inf, 1.0)]
+            yield self._under(fast if spec.kinds == ("white",) else White(0.0), params)
         plainer = [*self.noisier(candidate)] * spec.fits_noise
         plainer += [with_filter(params, 0)] * (bool(spec.filter_terms) and self.choices.filters)
         for plain in plainer:
@@ -219,6 +241,7 @@ class Moves:
             yield from self.additions(candidate, lacking[0])
             return
         yield from self.exchanges(candidate)
+        yield from self.resonances(candidate)
         yield from self.noisier(candidate)
         if self.choices.hidden is None:
             for kind in MOST - Counter(candidate.spec.kinds):

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from .._base.arrays import Array
 from .._model.constraint import PLACES, Constraint
-from .._model.formulas import Formulas
+from .._model.formulas import CURVES, Formulas
 from .._tuning import FAIR_SHARE, OPEN_GAP, SPLINE_ERROR
 from .candidates import Candidate
 from .hypothesis import QUANTILES, Hypothesis, Path, paths_in
@@ -76,7 +76,7 @@ def hypothesis_of(
     if (formulas := constraint.formulas) is None:
         return Hypothesis()
     size, first = formulas.size, profiles[0]
-    words = formulas.words(0, constraint.nodes.origin), formulas.words(1, constraint.nodes.origin)
+    words = tuple(formulas.words(k, constraint.nodes.origin) for k in range(len(CURVES)))
     values = first.centre.formula
     unknown = np.full((size, size), np.nan), np.full((2, len(QUANTILES), size), np.nan)
     bare = Hypothesis(words, _paths(formulas), formulas.layout.shapes, values, *unknown)
@@ -112,24 +112,28 @@ def hypothesis_of(
 
 
 class Miss(NamedTuple):
-    """By how much the splines miss the formulas for D1 and for D2, over the data."""
+    """By how much the splines miss the formula of each of the `CURVES`, over the data."""
 
-    slack: tuple[float, float]  # what bands allow for: in D1, and in log D2
-    shares: Float[Array, "2"]
-    matters: Bool[Array, "2"]
-    places: Float[Array, "2"]  # the worst
+    slack: tuple[float, ...]  # what bands allow for: in D1, in log D2, and in γ
+    shares: Float[Array, "3"]
+    matters: Bool[Array, "3"]
+    places: Float[Array, "3"]  # the worst
 
 
 def miss_of(best: Candidate, constraint: Constraint) -> Miss:
-    nodes, quadrature = constraint.nodes, best.likelihood.quadrature
+    nodes, quadrature, splines = constraint.nodes, best.likelihood.quadrature, best.params.splines
     weights = quadrature.weights.reshape(len(quadrature.basis.widths) * PLACES, -1).sum(axis=1)
     squares = weights * tangent_at(constraint, best.params).misses ** 2
-    size = np.sqrt(weights @ (nodes.u @ best.params.splines.velocity) ** 2) + 1e-300
-    shares = np.sqrt(squares.sum(axis=1)) / [size, 1]
-    errors = np.array(
-        [best.drift_error(best.covariance) / size, np.sqrt(2 / best.likelihood.count)]
+    friction = nodes.h @ splines.friction if constraint.given[2] else 0 * weights
+    sizes = (
+        np.sqrt([weights @ (nodes.u @ splines.velocity) ** 2, 1, weights @ friction**2]) + 1e-300
     )
-    of_drift, of_diffusion = (3 * shares + 1e-12) * constraint.given
-    slack = float(of_drift * size * nodes.speed), float(of_diffusion)
-    matters = shares > 2 * SPLINE_ERROR + FAIR_SHARE * errors
-    return Miss(slack, shares, matters, nodes.x[squares.argmax(axis=1)])
+    shares, of_variance = np.sqrt(squares.sum(axis=1)) / sizes, np.sqrt(2 / best.likelihood.count)
+    errors = [
+        best.drift_error(best.covariance) / sizes[0],
+        of_variance,
+        of_variance / sizes[2] ** 0.5,
+    ]
+    slack = (3 * shares + 1e-12) * constraint.given * sizes * [nodes.speed, 1, 1 / nodes.dt]
+    matters = shares > 2 * SPLINE_ERROR + FAIR_SHARE * np.array(errors)
+    return Miss(tuple(slack.tolist()), shares, matters, nodes.x[squares.argmax(axis=1)])

@@ -60,7 +60,7 @@ def _by_parameters(
 @partial(Program, brief=True)
 def _around(
     constraint: Constraint, params: Params
-) -> tuple[Float[Array, "S S+P"], Float[Array, " S"], Float[Array, "2 n"]]:
+) -> tuple[Float[Array, "S S+P"], Float[Array, " S"], Float[Array, "3 n"]]:
     """The coefficients, after their derivatives in the splines and the parameters; the misses."""
     layout = layout_of(own := (params.splines, params.formula))
 
@@ -76,7 +76,7 @@ class Tangent(NamedTuple):
 
     point: Params
     slopes: Float[Array, "N N"]
-    misses: Float[Array, "2 n"]  # as in `Constraint.misses`, before it was tied
+    misses: Float[Array, "3 n"]  # as in `Constraint.misses`, before it was tied
 
     def of_parameters(self) -> tuple[Float[Array, "N rank"], Bool[Array, " P"]]:
         """Independent moves of the parameters that change the curves; and which have no own."""
@@ -98,7 +98,7 @@ def tangent_at(constraint: Constraint, point: Params) -> Tangent:
     if constraint.log_theta is not None:
         point = point.at_log_theta(constraint.log_theta)
     if not constraint.formulas:
-        return Tangent(point, slopes, np.zeros((2, len(constraint.nodes.x))))
+        return Tangent(point, slopes, np.zeros((len(CURVES), len(constraint.nodes.x))))
     with jax.enable_x64(True):
         inner, values, misses = jax.device_get(_around(constraint, _only_curves(point)))
     rows = spline_marks(point)
@@ -166,9 +166,8 @@ class Projection:
         kept = np.eye(layout.size)[:, marks]
         self.first, self.moves = eliminated(information, gradient, kept, others, damping)
         curvature = self.moves.T @ information @ self.moves
-        scale = np.sqrt(
-            np.diag(information)[marks] + 1e-12 * np.diag(information).max(initial=0, where=marks)
-        )
+        own = np.abs(np.diag(information)[marks])
+        scale = np.sqrt(own + 1e-12 * own.max(initial=0))
         sizes, axes = np.linalg.eigh(curvature / np.outer(scale, scale))
         sizes = np.maximum(sizes, 1e-10) ** 0.5
         self.root = sizes[:, None] * axes.T * scale
@@ -245,7 +244,9 @@ def _starts(
     shape, spread = (count, constraint.size), nodes.x.std()
     h = np.exp(point.splines.log_h.mean()) / nodes.speed
     drift = np.std(nodes.u @ point.splines.velocity) * nodes.speed + 1e-300
+    friction = np.abs(point.splines.friction).mean() / nodes.dt if constraint.given[2] else 0
     sizes = [1, *4 * [spread], *2 * [1 / spread], spread**2, drift, drift / spread, 1 / h, h**-2]
+    sizes += [friction, friction / spread**2] * constraint.given[2]
     scaled = (
         rng.choice(sizes, shape)
         * rng.choice([1, 1, 1, 1, -1], shape)
@@ -266,11 +267,11 @@ def _nowhere_finite(constraint: Constraint, point: Params) -> InputError:
     for k in np.flatnonzero(formulas.given).tolist():
         with jax.enable_x64(True):
             values = np.asarray(formulas.value(k, formulas.starts[0], nodes.x, nodes.origin))
-        if (bad := ~np.isfinite(values) | ((values <= 0) & bool(k))).any():
+        if (bad := ~np.isfinite(values) | ((values <= 0) & (k == 1))).any():
             return InputError(
                 f"the {CURVES[k]} is {values[bad][0]:.3g} at x = {nodes.x[bad][0]:.6g}, and "
                 "must be "
-                f"{'positive' if k else 'finite'} wherever there are data; no other start did "
+                f"{'positive' if k == 1 else 'finite'} wherever there are data; no other start did "
                 "better. Give another `start`, or `bounds` within which the formula holds"
             )
     return InputError("the formula has no finite gradient at any start; give another `start`")

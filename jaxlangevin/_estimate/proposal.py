@@ -152,13 +152,16 @@ def _under_constraint(found: Selection, choices: Choices) -> Selection:
             starts += Moves(first.likelihood, choices).firsts([choices.theta_start])  # type: ignore[list-item]
 
         def hopeful(best: Candidate) -> list[Params]:
-            """No formula fits better than the splines did in the same basin."""
+            """No formula fits better than the splines did in the same basin. But under much
+            noise the splines may have passed over a resonance.
+            """
             bar, rest = (
                 best.value + CONTENDING * first.likelihood.dispersion / first.likelihood.count,
                 others[:],
             )
             others.clear()
-            return [other.params for other in rest if other.value < bar]
+            ringing = Moves(first.likelihood, choices).resonances(best)
+            return [*(other.params for other in rest if other.value < bar), *ringing]
 
         likelihood = constrained(first.likelihood, choices.constraint)
         found = select(likelihood, starts, choices, hopeful, like=first)
@@ -200,6 +203,16 @@ def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal
     is_euler = choices.scheme == "euler" or any(c.likelihood.scheme == "euler" for c in plain[0])
     if spectral is None or (choices.hidden == ("ou",) and plain.candidates) or is_euler:
         return proposal(plain)
+    if (
+        choices.plainest != "ou"
+        and choices.hidden is None
+        and samples
+        and choices.kalman is not False
+    ):
+        # Edges make parts of their own, and no lags tell them apart. So the samples will.
+        own = select(spectral(), Moves(spectral(), choices).firsts(), choices)
+        if own.candidates and own.candidates[0].is_broken and not spectral().sensor_spec.has_edge:
+            return proposal(own)
     wider = _on_spectra(spectral(), starts := [c.params for c in plain.candidates], choices)
     is_open = bool(plain.candidates) and not spectral().sensor_spec.has_edge
     if is_open and samples and not _is_plain(wider) and wider.candidates[0].is_broken:
@@ -215,9 +228,10 @@ def _on_moments(data: Data, choices: Choices, progress: bool | None) -> Proposal
     return proposal(required(wider))
 
 
-def _refuse_without_windows(choices: Choices, samples: Samples) -> None:
+def _refuse_without_windows(basis: Basis, choices: Choices, samples: Samples) -> None:
     whom = "uneven times" if samples.uneven else f"runs of fewer than {WINDOW} consecutive samples"
     for name, is_given, reason in (
+        ("inertia", basis.order > 1, "which give it no start"),
         ("kalman=False", choices.kalman is False, "which have no moments"),
         ("max_frequency", choices.sensor_spec.has_edge, "which have no spectrum to cut"),
         (
@@ -232,7 +246,7 @@ def _refuse_without_windows(choices: Choices, samples: Samples) -> None:
 
 def _without_windows(moments: Moments, samples: Samples, choices: Choices) -> Proposal:
     """Interpolation acts on the copy as a sensor's filter would, and spoils its upper spectrum."""
-    _refuse_without_windows(choices, samples)
+    _refuse_without_windows(moments.grid, choices, samples)
     basis, x = moments.grid, in_one_array(samples)
     x, wanted = x[basis.holds(x)], f"{2 * FEWEST_WINDOWS} samples that follow two others"
     if not len(x):

@@ -5,7 +5,7 @@ It runs under heavy shocks, which have no moments, and where the moments' bias m
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -101,7 +101,11 @@ class _Refinement:
         self.has_edge = bool(self.first and self.first.likelihood.sensor_spec.has_edge)
         if self.first and self.has_edge:
             # No frequency can be left out of a sample. Free terms correct what is undone.
-            self.spec, self.undone = SensorSpec(), self.first.likelihood.blur(self.first.params)
+            spectra: Any = self.first.likelihood.unconstrained
+            self.samples, self.undone = spectra.floored(
+                self.first.params._replace(formula=None), samples
+            )
+            self.spec = SensorSpec()
             sharp = (p._replace(sensor=Sensor(p.sensor.sd)) for p in self.starts)
             self.starts = [with_filter(p, FILTER_TERMS) for p in sharp]
         self.shocks: Shocks | HeavyShocks = Shocks()
@@ -139,9 +143,8 @@ class _Refinement:
         first, *others = [quadrature.rate(p.splines) for p in self.starts] or [0.0]
         rate = max([first, *(other * COARSE_RATE / LOST_RATE for other in others)])
         share = quadrature.noise_share(self.starts[0].sensor) if self.starts else 0.0
-        stepping = stepping_for(
-            rate * long, share, self.scheme == "euler", float(self.spec.exposure)
-        )
+        given = self.scheme == "euler", float(self.spec.exposure), self.basis.order
+        stepping = stepping_for(rate * long, share, *given)
         longest = max(stepping.substeps * LOST_RATE / rate, long) if rate else 4 * long
         if self.plan.stepping and stepping.substeps <= self.plan.stepping.substeps:
             stepping, longest = self.plan.stepping, self.plan.longest
@@ -255,7 +258,9 @@ class _Refinement:
             other = other._replace(sensor=Sensor(other.sensor.sd, terms), shocks=best.params.shocks)
             if self.tried.add(spec_of(other, self.choices), other):
                 starts.append(other)
-        if self.plan.stepping and found[0].spec.size <= best.spec.size:  # not worth a new filter
+        if (
+            self.plan.stepping and found and found[0].spec.size <= best.spec.size
+        ):  # not worth a new filter
             starts = [p for p in starts if self._slots([p]) == self.plan.slots]
         return starts[: MOST_CONTENDERS - 1]
 

@@ -26,7 +26,7 @@ from .projection import eliminated
 
 
 class ScoreTest(NamedTuple):
-    """Of the "drift", the "diffusion" or "theta". `gain` is the log-likelihood that it forgoes."""
+    """Of one of the `CURVES`, or of "theta". `gain` is the log-likelihood that it forgoes."""
 
     subject: str
     p_value: float
@@ -68,14 +68,18 @@ def score_tests(
     spread = None
     if not holds and best.pointwise is not None:
         spread = scatter(*likelihood.scores(params)) * likelihood.count
+    of_friction = constraint.marks(params).splines.gains
     subjects = [
         (CURVES[0], still._replace(splines=Splines(0.0, 1.0)), basis.bend_u),
         (CURVES[1], still._replace(splines=Splines(1.0, 0.0)), basis.bend_h),
+        (
+            CURVES[2],
+            still._replace(splines=Splines(0.0, 0.0, of_friction)),
+            np.diff(np.eye(len(params.splines.log_h)), axis=0),
+        ),
         ("theta", still.at_log_theta(1.0), np.zeros((1, 1))),
     ]
-    sizes = layout.flatten(
-        filled(params, 1.0)._replace(splines=Splines(0.5, params.splines.velocity))
-    )
+    sizes = layout.flatten(filled(params, 1.0)._replace(splines=params.splines._replace(log_h=0.5)))
     for (name, marks, bend), is_given in zip(
         subjects, (*constraint.given, constraint.log_theta is not None), strict=True
     ):

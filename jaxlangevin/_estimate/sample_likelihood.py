@@ -153,7 +153,8 @@ class SampleLikelihood(Likelihood):
         layout = layout_of(point)
         flat, free = layout.flatten(point), layout.flatten(point.free(True, bool(point.sensor.sd)))
         for known in self._known[::-1]:
-            if np.all(known.free >= free) and (known.measured.scores is not None) >= final:
+            has_all = len(known.free) == len(free) and np.all(known.free >= free)
+            if has_all and (known.measured.scores is not None) >= final:
                 move = flat - known.point
                 is_short = np.all(np.abs(move) <= 2 * layout.flatten(point.max_step()))
                 with np.errstate(all="ignore"):

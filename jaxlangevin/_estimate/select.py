@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base.arrays import Array
-from .._base.trees import filled, stack, unstack
+from .._base.trees import alike, filled, stack, unstack
 from .._model.params import Params
 from .._model.sensor import SHARP_SENSOR
 from .._solve.batches import Solution
@@ -76,14 +76,18 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
 
     Before that come a model that has all the parts asked for, and a search that converged. One that
     did not may be running away along a direction that a handful of samples leave free.
+    A resonance that the likelihood does not see counts only if there is no other.
     """
+    everything = [*candidates]
+    seen = [c for c in everything if c.converged and c.likelihood.sees(c.params)]
     order = sorted(
-        candidates, key=lambda c: (len(choices.lacking(c.spec)), not c.converged, -score(c))
+        (c for c in everything if not seen or c.likelihood.sees(c.params)),
+        key=lambda c: (len(choices.lacking(c.spec)), not c.converged, -score(c)),
     )
     basins = Basins()
     if not (kept := [c for c in order if basins.add(c.spec, c.params)]):
         return []
-    # One OU noise, with or without the sensor's, stays unless the data reject it. Behind an
+    # The plainest noise, with or without the sensor's, stays unless the data reject it. Behind an
     # exposure or a steep filter the lags were never fitted, so there it has no such claim.
     whole = [c for c in kept if c.converged and not choices.lacking(c.spec)]
     best, is_sharp = _simplest(kept[0], whole), kept[0].likelihood.sensor_spec == SHARP_SENSOR
@@ -140,9 +144,19 @@ def _minima(
     admits: Callable[[Params], bool],
     bar: float = np.inf,
 ) -> list[Candidate]:
-    """The best few that one batch of `starts` leads to."""
-    if not (starts := [likelihood.adopted(start) for start in starts]):
-        return []
+    """The best few that each batch of `starts` leads to."""
+    batches = alike(map(likelihood.adopted, starts), lambda start: start)
+    return [c for own in batches for c in _of_batch(likelihood, own, weights, choices, admits, bar)]
+
+
+def _of_batch(
+    likelihood: Likelihood,
+    starts: list[Params],
+    weights: Float[Array, " W"],
+    choices: Choices,
+    admits: Callable[[Params], bool],
+    bar: float,
+) -> list[Candidate]:
     specs, rows = [spec_of(s, choices) for s in starts], np.tile(weights, (len(starts), 1))
 
     noisy, tolerance = np.array([s.fits_noise for s in specs]), likelihood.tolerances.search
@@ -159,6 +173,7 @@ def _minima(
         finite = (pair for pair in pairs if np.isfinite(pair[0].value))
         sound = sorted((pair for pair in finite if is_allowed(pair[0].parameters)), key=priced)
     ended = [pair for pair in sound if pair[0].status == Status.CONVERGED] or sound[:1]
+    ended.sort(key=lambda pair: not likelihood.sees(pair[0].parameters))
     kept = [(end, spec, weights) for end, spec in ended if basins.add(spec, end.parameters)]
     return candidates_at(likelihood, kept[:KEPT])
 
@@ -200,9 +215,12 @@ def select(
     # Where formulas are to take the splines' place, those need only settle the form.
     is_draft = likelihood is likelihood.unconstrained and choices.constraint is not None
     is_settled = is_draft and len({c.spec for c in finalists}) == 1
-    found = (
-        finalists if is_settled else ranked(polish(finalists, choices.smoothing is None), choices)
-    )
+    found = finalists
+    if not is_settled:
+        batches = alike(finalists, lambda c: c.params)
+        found = ranked(
+            (c for own in batches for c in polish(own, choices.smoothing is None)), choices
+        )
     others = {c.spec: c for c in pool[::-1] if not choices.lacking(c.spec)}
     for c in finalists:
         others.pop(c.spec, None)

@@ -2,6 +2,7 @@
 
 from copy import copy
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -24,16 +25,15 @@ from .._model.sensor import (
     response_at,
 )
 from .._model.shocks import Shocks
-from .._model.steps import FirstOrder
 from .._moments.compute import with_spectra
 from .._moments.features import NODES
 from .._moments.moments import Moments
 from .._moments.spectra import EDGES, SEGMENT, Segment
-from .._series.chunks import Samples
+from .._series.chunks import Chunk, Samples
 from .._series.lanes import BRIDGE
-from .._series.views import pieces
+from .._series.views import mapped, pieces
 from .._solve.batches import inspect
-from .._tuning import BRIDGE_BIAS, DEEP_FALL, EDGE_BIAS
+from .._tuning import BRIDGE_BIAS, DEEP_FALL, EDGE_BIAS, LEAST_GAIN
 from .lag_likelihood import LIKELIHOOD, LagLikelihood
 from .likelihood import Bias, Pointwise
 from .periodogram import Periodogram
@@ -47,32 +47,35 @@ def _levels(terms: SpectralTerms, c: Float[Array, " P"]) -> Float[Array, " B"]:
 
 
 def _increments(terms: SpectralTerms) -> Float[Array, " B"]:
-    """Their spectrum, which is that of z for H(x) = x and u = 0."""
-    quadrature = terms.quadrature
-    return _levels(
-        terms, np.r_[np.ones(quadrature.h.shape[1]), np.zeros(quadrature.u_slope.shape[1])]
-    )
+    """Their spectrum, which is that of z for H(x) = x and u = 0; with inertia, theirs in turn."""
+    return _levels(terms, np.concatenate(terms.quadrature.relaxing(0.0).coefficients()))
 
 
 def _least_smoothing(terms: SpectralTerms) -> float:
     """Of log h. A wiggle that x crosses within a step or two would push power into the bands that
     are left out, where it costs nothing. This weight makes up for what they would have charged.
     """
-    (share, cotangent), quadrature = terms.left_out(), terms.quadrature
+    (shares, cotangents, _), quadrature = terms.left_out(), terms.quadrature
     width = quadrature.weights @ np.repeat(quadrature.basis.widths, NODES)
-    step = np.nansum((terms.shares * _increments(terms))[terms.counted]) / (1 - share)
-    return float(share * cotangent / 32 * (step / width**2) ** 2)
+    step = np.nansum((terms.shares * _increments(terms))[terms.counted]) / (1 - shares.sum())
+    return float(shares @ cotangents / 32 * (step / width**2) ** 2)
 
 
 def filter_edge(moments: Moments) -> float:
     """The ω below a steep filter in the sensor, if the series has passed one; otherwise π.
 
     No noise makes the increments' spectrum fall faster than ω⁻² for more than a peak's flank. Here,
-    within the last two octaves, it must fall DEEP_FALL times further than that.
+    within the last two octaves, it must fall DEEP_FALL times further than that. What the equation
+    itself may have made of that spectrum is taken out first.
     """
     terms = spectral_terms(moments, SensorSpec())
     omega = terms.response.omega
-    level = _increments(terms) * np.sin(omega / 2) ** 2
+    own, first = (
+        (r.weights / (r.aliases**2 + 1e-30)).sum(axis=0)
+        for r in (terms.response, response_at(omega, SensorSpec()))
+    )
+    level = _levels(terms, terms.quadrature.unswung(terms.products)) * np.sin(omega / 2) ** 2
+    level *= first / own
     octaves = (level[(omega > top / 2) & (omega <= top)] for top in omega[omega > np.pi / 4])
     held = max(np.quantile(octave, 0.25) for octave in octaves)
     if not level[-2:].min() < held / DEEP_FALL:
@@ -127,12 +130,14 @@ class SpectralLikelihood(LagLikelihood):
         terms, nodes = self.terms, self.quadrature
 
         def linear(rate: float) -> tuple[Float[Array, " B"], float]:
-            u = np.pad(rate * nodes.restoring(), (0, nodes.u_slope.shape[1] - nodes.u.shape[1]))
-            powers = np.maximum(terms.powers(np.r_[np.ones(nodes.h.shape[1]), u]), 1e-300)
-            return powers, terms.log_jacobian(np.ones(()), np.asarray(-rate))
+            splines = nodes.relaxing(rate)
+            powers = np.maximum(terms.powers(np.concatenate(splines.coefficients())), 1e-300)
+            return powers, nodes.weights @ terms.log_jacobian(*nodes.slopes(splines))
 
         (old, before), (new, after) = linear(rate), linear(faster)
-        return self._scaled(old / new * np.exp(2 * (after - before) / (1 - terms.left_out()[0])))
+        return self._scaled(
+            old / new * np.exp(2 * (after - before) / (1 - terms.left_out()[0].sum()))
+        )
 
     def _scaled(self, factors: Float[Array, " B"]) -> "SpectralLikelihood":
         twin = copy(self)
@@ -165,9 +170,8 @@ class SpectralLikelihood(LagLikelihood):
 
     def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:
         """By how much the minimum would move if all aliases passed a steep filter."""
-        whole = self.terms._replace(
-            response=response_at(self.terms.response.omega, self.sensor_spec, 1.0)
-        )
+        omega, order = self.terms.response.omega, self.moments.grid.order
+        whole = self.terms._replace(response=response_at(omega, self.sensor_spec, order, 1.0))
         at_point = partial(
             inspect, LIKELIHOOD, stack([point]), np.zeros((1, self.quadrature.penalties))
         )
@@ -184,43 +188,67 @@ class SpectralLikelihood(LagLikelihood):
         ratios = np.where(terms.counted, ratios, 1)
         return pick(Periodogram(terms.response.omega, ratios, terms.shares * self.count), held)
 
-    def blur(self, point: Params, beyond: SensorSpec = SHARP_SENSOR) -> Blur:
-        """In the bands that do not count, the sensor's gain follows the increments of x."""
-        omega, counted = self.terms.response.omega, self.terms.counted
-        increments = np.log(_increments(self.terms))
+    def _beyond_edge(self, point: Params) -> tuple[Float[Array, " B"], Float[Array, " B"]]:
+        """The logarithms of the increments' spectrum without the sensor's steep filter, and of its
+        gain. In the bands that do not count, that follows the increments of x.
+        """
+        counted, increments = self.terms.counted, np.log(_increments(self.terms))
         seam = np.nanmean((np.log(self.measured(point)) - increments)[counted][-4:])
-        lacking = np.nan_to_num(increments + seam - self.terms.log_spectrum(point)) * ~counted
+        sharp = self.terms.log_spectrum(point) - seam
+        return sharp, np.nan_to_num(increments - sharp) * ~counted
+
+    def blur(self, point: Params, beyond: SensorSpec = SHARP_SENSOR) -> Blur:
+        omega = self.terms.response.omega
         gain = sensor_log_gain(point, omega, self.sensor_spec, beyond, self.quadrature)
-        return blur_of(omega, gain + lacking)
+        return blur_of(omega, gain + self._beyond_edge(point)[1])
+
+    def floored(self, point: Params, samples: Samples) -> tuple[Samples, Blur]:
+        """The samples, with so much white noise that their blur can be undone; and that blur.
+
+        Leakage hides how deeply a steep filter falls. What was left of it would pass for a
+        wandering strength, and bend the curves.
+        """
+        (sharp, log_gain), basis = self._beyond_edge(point), self.moments.grid
+        if (lacking := LEAST_GAIN - np.exp(log_gain.min())) <= 0:
+            return samples, self.blur(point)
+        sd = np.sqrt(lacking * np.exp(sharp[-1])) * basis.span / 2**basis.order
+
+        def dithered(chunk: Chunk) -> Float[Array, " n"]:
+            rng = np.random.default_rng([chunk.track, abs(chunk.start)])
+            return chunk.values + sd * rng.standard_normal(len(chunk.values))
+
+        samples = mapped(samples, dithered)
+        twin = SpectralLikelihood(with_spectra(self.moments, samples), self.sensor_spec)
+        return samples, twin.blur(point)
 
     @cached_property
     def _segments(self) -> list[Segment]:
         assert self.samples is not None
-        cut = pieces(self.samples, SEGMENT, 2, BRIDGE + 1, rows=True)
+        cut = pieces(self.samples, SEGMENT, self.moments.grid.order + 1, BRIDGE + 1, rows=True)
         return [s for piece in cut if len((s := Segment(self.moments.grid, piece)).terms)]
 
     def pointwise(self, point: Params) -> Pointwise | None:
         """Bands that do not count are filled with the same white noise for every model."""
         if self.samples is None:
             return None
-        terms, curves = self.terms, point.splines.curves(self.moments.grid, 1.0).additive()
+        terms, equation = self.terms, self.quadrature.equation
+        curves: Any = equation.read(point.splines.curves(self.moments.grid, 1.0))
         log_s, counted = terms.log_spectrum(point), terms.counted
-        level, held = (terms.shares * log_s)[counted].sum(), self.moments.grid.held
+        level = (terms.shares * log_s)[counted].sum()
 
         def of_segment(segment: Segment) -> Pointwise:
-            z, h, u_slope = FirstOrder(held=held).steps(curves, segment.x, segment.drive)
+            z, *slopes = equation.steps(curves, segment.x, segment.drive)
             on_grid = np.interp(segment.omega, terms.response.omega[counted], log_s[counted])
             waves = segment.transform(z) * whitening(on_grid, length := segment.length)
             if not counted.all():
                 filling = fft.rfft(np.random.default_rng(0).standard_normal(length))
                 waves = np.where(segment.omega < EDGES[counted.sum()], waves, filling)
             e = fft.irfft(waves, length)[segment.places] * segment.signs
-            newest = segment.terms + 2
             with np.errstate(all="ignore"):
-                costs = (e**2 + level) / 2 - terms.log_jacobian(h, u_slope)[newest - 1]
+                costs = (e**2 + level) / 2 - terms.log_jacobian(*slopes)[segment.terms + 1]
             runs = segment.runs
             age = np.arange(len(e)) - np.repeat(np.cumsum(runs) - runs, runs)
             kept = segment.sound & (age >= np.repeat(np.minimum(runs // 2, SPOILT), runs))
-            return Pointwise(e[kept], costs[kept], segment.x[newest][kept])
+            return Pointwise(e[kept], costs[kept], segment.x[segment.newest][kept])
 
         return joined(threaded_map(of_segment, self._segments))

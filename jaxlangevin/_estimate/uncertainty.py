@@ -15,7 +15,7 @@ from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import InputError, positive
 from .._base.programs import Program
 from .._base.trees import filled, in_flat, layout_of, unstack
-from .._model.basis import Basis, basis_on, locate, powers
+from .._model.basis import FIRST, SECOND, Basis, basis_on, locate, powers
 from .._model.mixture import (
     listing_order,
     part_table,
@@ -92,13 +92,13 @@ def _at(values: np.ndarray, indices: np.ndarray) -> np.ndarray:
 def _curve_values(
     params: Params, basis: Basis, dt: Scalar, x: Float[Array, " n"], returning: bool = True
 ) -> Float[Array, "3+F n"]:
-    """D1, the logarithms of D2 and of the intensity, and each response."""
+    """D1, the logarithms of D2 and of the intensity, each response, and any friction."""
     xp, curves = namespace(params, x), params.curves(basis, dt, returning)
     intensity = (
         params.splines.curves(basis, dt).diffusion(x) * params.noise.spectrum(xp.zeros(())) * dt
     )
     own = xp.stack([curves.drift(x), xp.log(curves.diffusion(x)), xp.log(intensity)])
-    return xp.concatenate([own, curves.responses(x).T]) if basis.forcings else own
+    return xp.concatenate([own, curves.responses(x).T]) if basis.responses else own
 
 
 @partial(Program, brief=True)
@@ -192,7 +192,7 @@ def _form_node(params: Params) -> Node:
 
 def _profile_from(node: Node, basis: Basis) -> ThetaProfile:
     log_h = np.zeros(basis.integral.shape[1])
-    gains = np.zeros((basis.forcings, len(log_h))) if basis.forcings else None
+    gains = np.zeros((basis.responses, len(log_h))) if basis.responses else None
     splines = Splines(log_h, basis.of_u(basis.sites), gains)
     sensor = Sensor(0.0, np.zeros(8) if node.get("filter") else None)
     noise = shaped_like(node.get("noise", {"kind": "ou"}))
@@ -212,7 +212,7 @@ class ProfileUncertainty(NamedTuple):
     basis: Basis
     dt: float
     profiles: tuple[ThetaProfile, ...]
-    slack: tuple[float, float] = (0.0, 0.0)  # by how much the splines miss a formula: D1, log D2
+    slack: tuple[float, ...] = (0.0, 0.0, 0.0)  # as in `Miss`
 
     @property
     def has_errors(self) -> bool:
@@ -227,7 +227,7 @@ class ProfileUncertainty(NamedTuple):
         ends = []
         for points, roots, centre, covariance, sandwich in self.profiles:
             if not (covariance @ centre.theta_axis()).any():  # it was held
-                ends.append(float(np.exp(centre.log_theta)) * self.dt)
+                ends.append(centre.noise.terms()[0].theta * self.dt)
                 continue
             limit = z * widening(covariance, sandwich, centre.theta_axis())
             low, high = np.exp(_at(points.log_theta, _within(roots, limit)[[0, -1]])) * self.dt
@@ -313,7 +313,13 @@ class ProfileUncertainty(NamedTuple):
         return self._band(x, z, 0)
 
     def diffusion_band(self, x: Float[Array, " n"], z: float) -> Band:
-        return _exponential(self._band(x, z, 1))
+        """Under white noise D2 is the intensity. A coloured one that may be white has no limit."""
+        is_white = [isinstance(profile.centre.noise, White) for profile in self.profiles]
+        if is_white[0]:
+            return _exponential(self._band(x, z, 2))
+        coloured = (p for p, own in zip(self.profiles, is_white, strict=True) if not own)
+        low, high = _exponential(self._replace(profiles=(*coloured,))._band(x, z, 1))
+        return low, high + (np.inf if any(is_white) else 0)
 
     def intensity_band(self, x: Float[Array, " n"], z: float) -> Band:
         return _exponential(self._band(x, z, 2))
@@ -337,7 +343,8 @@ class ProfileUncertainty(NamedTuple):
             extremes(profile, values, self._slopes(profile.centre, x)[curve], z)
             for profile in self.profiles
         )
-        slack = self.slack[min(curve, 1)] * (curve < 3)
+        of_drift, of_log, of_friction = self.slack
+        slack = (of_drift, of_log, of_log, *[0] * self.basis.forcings, of_friction)[curve]
         return low - slack, high + slack
 
     def _to_node(self) -> Node:
@@ -357,6 +364,7 @@ class ProfileUncertainty(NamedTuple):
             "knots": self.basis.knots,
             "circle": self.basis.ring is not None,
             "rest": self.basis.rest,
+            "inertia": self.basis.order == SECOND,
             "dt": self.dt,
             "basins": basins,
             "slack": np.array(self.slack),
@@ -365,9 +373,11 @@ class ProfileUncertainty(NamedTuple):
     @classmethod
     def _from_node(cls, node: Node) -> "ProfileUncertainty":
         basis = basis_on(rising_at(node, "knots"), bool(node.get("circle")), rest_at(node))
+        basis = basis._replace(order=SECOND if node.get("inertia") else FIRST)
         # Before format version 5, all basins had one form, which stood beside them.
         profiles = tuple(_profile_from(node | basin, basis) for basin in node["basins"])
         if not profiles:
             raise ValueError("it has no basin")
-        of_drift, of_diffusion = sizes_at(node, "slack", 2) if "slack" in node else (0.0, 0.0)
-        return cls(basis, positive("dt", number_at(node, "dt")), profiles, (of_drift, of_diffusion))
+        size = len(node.get("slack", ()))  # 2 in format version 7, which had no friction
+        slack = (*(sizes_at(node, "slack", 2 + (size > 2)) if size else ()), 0.0, 0.0, 0.0)[:3]
+        return cls(basis, positive("dt", number_at(node, "dt")), profiles, slack)

@@ -7,7 +7,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
+from .._model.inertia import has_inertia
 from .._model.noise import Noise
+from .._series.source import Source
 
 Band = tuple[np.ndarray, np.ndarray]
 REACH = 2.0
@@ -22,6 +24,14 @@ class Equation(NamedTuple):
 
     def intensity(self, x: Array) -> Array:
         return self.curves.diffusion(x) * (self.noise.spectrum(np.zeros(())) if self.noise else 1)
+
+
+def rate_of(curves: Any, source: Source, drift: Float[Array, " edges"]) -> float:
+    """The RMS of |D1′|; with inertia, the radians that X turns or relaxes in a unit of time."""
+    slope, middles = source.rms_slope(drift), (source.edges[1:] + source.edges[:-1]) / 2
+    if not has_inertia(curves):
+        return slope
+    return float(np.sqrt(slope + np.average(curves.friction(middles) ** 2, weights=source.counts)))
 
 
 class Variants(NamedTuple):

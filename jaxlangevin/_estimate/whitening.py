@@ -17,11 +17,11 @@ from .._costs.quadrature import Quadrature, quadrature_of_samples
 from .._costs.samples import RUN, Block, Flags
 from .._costs.whiteners import FILTER_TAPS, OMEGA, SEGMENT, KalmanWhitener, SpectralWhitener
 from .._model.basis import Basis
+from .._model.inertia import equation_on
 from .._model.sensor import SHARP, Blur, SensorSpec, bridged, response_at
-from .._model.steps import FirstOrder
 from .._moments.moments import WINDOW
 from .._series.chunks import Samples
-from .._series.lanes import BRIDGE, Lanes, with_beside
+from .._series.lanes import BRIDGE, SETTLING, Lanes, with_beside
 from .._series.views import in_one_array, level_gaps
 from .._tuning import FIT_LEAD
 from .information import Measured, by_random_signs, by_tangents
@@ -74,7 +74,10 @@ def lanes_within(
     x, bridge = blur.undone(x, BRIDGE), 0 if plan.stepping and plan.stepping.guided else BRIDGE
     spans = np.where(basis.holds(x, 1), (x - basis.knots[0]) / basis.span, np.nan)
     inside = basis.holds(x)
-    lanes = Lanes(spans, bridge, inside, lead=FIT_LEAD, beside=beside, longest=plan.longest)
+    # A velocity takes one more sample to show.
+    lanes = Lanes(
+        spans, bridge, inside, False, 1, FIT_LEAD, beside, plan.longest, SETTLING + basis.order - 1
+    )
     lanes.settle()
     if lanes.size <= 2 * RUN * _width():  # it would leave most of a block empty
         lanes.body = RUN
@@ -97,8 +100,10 @@ def _by_kalman(
 
 def _by_spectrum(lanes: Lanes, flags: Flags, spec: SensorSpec, shared: Any) -> Iterator[Block]:
     count = -(-lanes.size // (MOST_SEGMENTS * SEGMENT))
-    body, lead = -(-lanes.size // (count * SEGMENT)) * SEGMENT, FILTER_TAPS + 1
-    (equation, quadrature), response = shared, response_at(OMEGA, spec)
+    (equation, quadrature), order = shared, shared[1].basis.order
+    body, lead = -(-lanes.size // (count * SEGMENT)) * SEGMENT, FILTER_TAPS + order
+    response = response_at(OMEGA, spec, order)
+    joined = ~np.any([np.roll(lanes.restart, back) for back in range(order)], axis=0)
 
     def cut(values: Array, first: int, lead: int = 0) -> Array:
         part, front = values[max(first - lead, 0) : first + body], max(lead - first, 0)
@@ -107,7 +112,7 @@ def _by_spectrum(lanes: Lanes, flags: Flags, spec: SensorSpec, shared: Any) -> I
     x = bridged(lanes.values, BRIDGE)
     for first in range(0, lanes.size, body):
         drive = None if lanes.drive is None else cut(lanes.drive, first, lead)
-        own = cut(x, first, lead), cut(~lanes.restart, first, lead)
+        own = cut(x, first, lead), cut(joined, first, FILTER_TAPS)
         whitener = SpectralWhitener(*own, equation, response, quadrature, drive)
         yield Block(whitener, Flags(*(cut(flag, first)[None] for flag in flags)))
 
@@ -127,7 +132,7 @@ def whitening_of(
     rounding[lanes.slots] = level_gaps(in_one_array(samples, BRIDGE + 1))[lanes.origin]
     scored = lanes.scored if plan.stepping else _in_whole_windows(lanes)
     flags = Flags(scored, lanes.restart, rounding * undone.taps[0] / basis.span)
-    shared = FirstOrder(np.bool_(scheme == "euler"), basis.held), quadrature.in_spans()
+    shared = equation_on(basis, np.bool_(scheme == "euler")), quadrature.in_spans()
     if plan.stepping:
         blocks_of = partial(_by_kalman, lanes, flags, plan, shared)
         blocks, measure = (

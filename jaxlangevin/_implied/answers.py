@@ -30,6 +30,7 @@ from .stable import (
 from .stationary import Barrier, Stationary
 from .subject import Subject
 from .support import Support, supported
+from .swings import at_rest, cycle_words, limit_cycles
 
 UNFORCED = "This holds for the equation at zero forcing and without cycles, unlike the record."
 CAVEATS = {
@@ -66,9 +67,14 @@ class Answers:
         return self.stationary.notes + (UNFORCED,) * bool(self.setting.drive)
 
     @cached_property
+    def _of_the_drift(self) -> list[StableState]:
+        return states_of(self.subject, normal_quantile(0.95))
+
+    @cached_property
     def supports(self) -> list[Support]:
-        zeros = states_of(self.subject, normal_quantile(0.95))
-        return supported(self.subject, zeros, self.record.counted, bool(self.setting.drive))
+        zeros, subject = self._of_the_drift, self.subject
+        zeros = [*at_rest(subject, zeros, normal_quantile(0.95))] if subject.has_inertia else zeros
+        return supported(subject, zeros, self.record.counted, bool(self.setting.drive))
 
     @property
     def zeros(self) -> list[StableState]:
@@ -86,8 +92,13 @@ class Answers:
         if all(each.is_minor for each in self.supports):
             words = "none clear of the wall" if rows else "none within the fitted range"
             rows.insert(0, ("stable state", words + condition))
+        if subject.has_inertia:
+            states.limit_cycles = tuple(limit_cycles(subject, normal_quantile(0.95)))
+        rows += [
+            ("limit cycle", cycle_words(c, digits, unit) + condition) for c in states.limit_cycles
+        ]
         states._rows = tuple(rows)
-        if not self.setting.drive:
+        if not (self.setting.drive or states.limit_cycles):
             states.note = noise_made(subject, self.zeros)
         return states
 
@@ -99,7 +110,8 @@ class Answers:
         caveats += [CAVEATS[code, name] for code, _ in self.findings if (code, name) in CAVEATS]
         caveats += ["at zero forcing"] * bool(self.setting.drive and name == "drift")
         if name not in self._expressions:
-            self._expressions[name] = expression_of(self.subject, name, self.zeros)
+            zeros = self._of_the_drift if self.subject.has_inertia else self.zeros
+            self._expressions[name] = expression_of(self.subject, name, zeros)
         found = self._expressions[name]
         return found and replace(found, caveats=tuple(caveats))
 

@@ -19,7 +19,8 @@ from .._estimate.variants import Band, Variants, spanning
 from .._series.views import EXCERPT
 from . import quadrature
 from .counting import Count, Visits, Waits, Way, last_mark, waits_of
-from .ensemble import BLOCK, CELLS, LANES, Ensemble, line_of, missed, step_for
+from .ensemble import BLOCK, LANES, Ensemble, line_of, step_for
+from .line import CELLS
 from .subject import Subject
 
 FEWEST = 100
@@ -54,7 +55,7 @@ def _visits(ensemble: Ensemble, way: Way, state: tuple[Array, ...]) -> Iterator[
     """Those of each block in turn, with time in steps."""
     subject = ensemble.subject
     a, b = ensemble.placed(subject.folded(np.array([way.a, way.b]))).T[..., None]
-    reach = missed(ensemble.lines[0], ensemble.step)
+    reach = ensemble.lines[0].missed(ensemble.step)
     marks = way.marks(a, b, reach, CELLS if subject.period else None)
     last = marks.zones(state[0]).ravel()
     at = np.flatnonzero(last % 2 == 0)
@@ -134,7 +135,7 @@ class _Trial:
         if subject.period:
             length = CELLS if way.is_turn else min(length, CELLS - length)
         self.step = step_for(subject, line, length)
-        if missed(line, self.step) > length / 3:
+        if line.missed(self.step) > length / 3:
             raise InputError(
                 f"{way.a:g} and {way.b:g} lie too close together for a passage to be simulated"
             )

@@ -1,7 +1,7 @@
 """The stable zeros of the drift, and whether the density has its peaks there."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -21,29 +21,46 @@ BULK = 5.0
 """A well that lies higher than this above the deepest holds too little to speak of."""
 
 
-class StableState(NamedTuple):
-    """A place at which D1 falls through zero.
-
-    Attributes:
-        x: The place.
-        rate: −D1′ there: how fast a small push dies away, in the inverse unit of dt.
-        certainty: The probability that the true drift has such a zero between the unstable ones on
-            either side. It is low for a state at a wall, or with few passages to the others.
-            Otherwise it is None for a method without errors.
-        x_interval: (low, high) at 95%; None for a method without errors.
-        rate_interval: Likewise for the rate.
-    """
-
+class _Zero(NamedTuple):
     x: float
     rate: float
     x_interval: tuple[float, float] | None
     rate_interval: tuple[float, float] | None
     certainty: float | None
 
+
+class StableState(_Zero):
+    """A place at which D1 falls through zero; with inertia, where the friction is positive too.
+
+    It unpacks as its first five attributes.
+
+    Attributes:
+        x (float): The place.
+        rate (float): How fast a small push dies away, in the inverse unit of dt. It is −D1′; with
+            inertia, γ/2 if the state rings, and otherwise the slower of its two rates.
+        x_interval (tuple | None): (low, high) at 95%; None for a method without errors.
+        rate_interval (tuple | None): Likewise for the rate.
+        certainty (float | None): The probability that the true drift has such a zero between the
+            unstable ones on either side. It is low for a state at a wall, or with few passages to
+            the others. Otherwise it is None for a method without errors.
+        frequency: With inertia, that at which a small push rings, in cycles a unit of time; 0 if it
+            does not. Without inertia, None.
+        frequency_interval: Likewise for the frequency.
+    """
+
+    frequency: float | None = None
+    frequency_interval: tuple[float, float] | None = None
+
     @property
     def is_sure(self) -> bool:
         """Whether nothing puts its `certainty` below 95%."""
         return self.certainty is None or self.certainty >= SURE
+
+    def _replace(self, **changes: Any) -> Self:  # type: ignore[misc, override]
+        own = {name: changes.pop(name) for name in changes.keys() - set(self._fields)}
+        twin = super()._replace(**changes)
+        vars(twin).update(vars(self) | own)
+        return twin
 
 
 def falling_zeros(x: Float[Array, " n"], drift: Float[Array, " n"]) -> Float[Array, " m"]:
@@ -52,7 +69,7 @@ def falling_zeros(x: Float[Array, " n"], drift: Float[Array, " n"]) -> Float[Arr
     return x[at] + (x[at + 1] - x[at]) * drift[at] / (drift[at] - drift[at + 1])
 
 
-def _rates_at(variants: Variants, x: float, span: float) -> Float[Array, " M"]:
+def rates_at(variants: Variants, x: float, span: float) -> Float[Array, " M"]:
     """Under each equation, the recovery rate of the state that the first has at x.
 
     The state moves with the drift, which is allowed for to first order.
@@ -65,7 +82,7 @@ def _rates_at(variants: Variants, x: float, span: float) -> Float[Array, " M"]:
     return rates - bend * (at - at[0]) / rates[0]
 
 
-def _certainty(variants: Variants, drifts: Float[Array, "M n"]) -> float:
+def chance_of_a_zero(variants: Variants, drifts: Float[Array, "M n"]) -> float:
     """The share of drifts, drawn by the errors, that fall through zero somewhere."""
     rng, moves = np.random.default_rng(0), variants.moves(drifts)
     steps = np.clip(rng.standard_normal(DRAWS), -REACH, REACH)[:, None]
@@ -85,7 +102,7 @@ def basin_of(subject: Subject, at: float) -> tuple[float, float]:
 
 def _state(subject: Subject, at: float, z: float) -> StableState:
     span = np.ptp(subject.source.quantiles([0.001, 0.999]))
-    rates = [_rates_at(basin, at, span) for basin in subject.basins]
+    rates = [rates_at(basin, at, span) for basin in subject.basins]
     if not subject.has_errors:
         return StableState(at, float(rates[0][0]), None, None, None)
     low, high = basin_of(subject, at)
@@ -102,7 +119,7 @@ def _state(subject: Subject, at: float, z: float) -> StableState:
         b.band(r, z, (subject.bias * r[0]) ** 2) for b, r in zip(subject.basins, rates, strict=True)
     )
     rate_interval = max(float(slowest), 0.0), float(fastest)
-    certainty = min(_certainty(*pair) for pair in pairs)
+    certainty = min(chance_of_a_zero(*pair) for pair in pairs)
     return StableState(at, float(rates[0][0]), interval, rate_interval, certainty)
 
 
@@ -113,7 +130,7 @@ def recovery_near(
     x = np.linspace(low, high, 257)
     if not len(zeros := falling_zeros(x, variants.equations[0].curves.drift(x))):
         return np.nan, np.nan, np.nan
-    rates = _rates_at(variants, zeros[np.abs(zeros - middle).argmin()], high - low)
+    rates = rates_at(variants, zeros[np.abs(zeros - middle).argmin()], high - low)
     slowest, fastest = variants.band(rates, z)
     return float(rates[0]), max(float(slowest), 0.0), float(fastest)
 
@@ -198,20 +215,38 @@ def digits_for(subject: Subject, share: float) -> int:
     return int(np.clip(np.ceil(np.log10(np.abs(x).max() / np.ptp(x) / share)), 2, 16))
 
 
+def frequency_words(value: float, interval: tuple[float, float] | None, unit: str | None) -> str:
+    size, best = readable(1 / value, unit)
+    ends = " ({:.4g} to {:.4g})".format(*np.multiply(interval, size)) if interval else ""
+    return f"frequency {value * size:.4g}{per(best)}{ends}"
+
+
+def certainty_words(certainty: float | None) -> str:
+    return "" if certainty is None or certainty >= 0.995 else f"; {certainty:.0%} sure to exist"
+
+
 def state_words(state: StableState, digits: int, unit: str | None) -> str:
     size, best = readable(1 / state.rate, unit)
-    x, rate = f"x = {state.x:.{digits}g}", f"recovery rate {state.rate * size:.3g}{per(best)}"
+    name = "decay rate" if state.frequency else "recovery rate"
+    x, rate = f"x = {state.x:.{digits}g}", f"{name} {state.rate * size:.3g}{per(best)}"
     if state.x_interval and state.rate_interval:
         x += " ({:.{d}g} to {:.{d}g})".format(*state.x_interval, d=digits)
         rate += " ({:.3g} to {:.3g})".format(*np.multiply(state.rate_interval, size))
-    is_sure = state.certainty is None or state.certainty >= 0.995
-    return f"{x}, {rate}" + ("" if is_sure else f"; {state.certainty:.0%} sure to exist")
+    if state.frequency:
+        x += f", {frequency_words(state.frequency, state.frequency_interval, unit)}"
+    return f"{x}, {rate}{certainty_words(state.certainty)}"
 
 
 class StableStates(tuple[StableState, ...]):
-    """A tuple of the stable states. Its `note` says if the density peaks elsewhere; else None."""
+    """A tuple of the stable states.
+
+    Attributes:
+        note: What there is to say if the density peaks elsewhere; else None.
+        limit_cycles: With inertia, each `LimitCycle`.
+    """
 
     note: str | None = None
+    limit_cycles: tuple[Any, ...] = ()
     _rows: tuple[tuple[str, str], ...] = ()  # for the summary
 
     def __repr__(self) -> str:

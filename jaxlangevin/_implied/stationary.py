@@ -12,7 +12,8 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .._estimate.variants import Band, Variants, spanning
 from . import quadrature
-from .ensemble import BLOCK, BUDGET, CELLS, Ensemble, Line, line_of, step_for
+from .ensemble import BLOCK, BUDGET, AnyLine, Ensemble, line_of, step_for
+from .line import CELLS
 from .subject import Subject
 
 FINE, THINNING = 4, 4
@@ -144,7 +145,7 @@ class Landscape:
         scatter = spline.changes(shares - shares.mean(axis=0)) / len(shares)
         self.chance = np.vstack([scatter, np.linalg.cholesky(spline.covariance).T]) @ self.rows.T
 
-    def _simulated(self, lines: list[Line]) -> Float[Array, "M G"]:
+    def _simulated(self, lines: list[AnyLine]) -> Float[Array, "M G"]:
         counts = _histograms(Ensemble(self.subject, lines, self.step), BUDGET // 2)[0]
         x = np.interp(self.spline.edges, self.line.place, self.line.x)
         shares = np.array([_shares(c, n.placed(x)) for c, n in zip(counts, lines, strict=True)])

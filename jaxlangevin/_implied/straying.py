@@ -26,7 +26,7 @@ def straying_findings(subject: Subject, record: Trajectory) -> list[Finding]:
     below, above = np.mean(paths < line.placed(low)), np.mean(~(paths <= line.placed(high)))
     steps, inside = np.diff(paths, axis=0), np.clip(paths, *line.placed(np.array([low, high])))
     memory = 4 * step * 2 * inside.var() / max(np.median(steps.var(axis=0)), 1e-300)
-    memory = max(memory, *(term.theta for term in line.noise.terms()))
+    memory = max(memory, 2 / subject.damping, *(term.theta for term in line.noise.terms()))
     stretches = np.isfinite(record.values).sum() * subject.dt / memory
     if not below + above > max(LEAST_SHARE, min(EXTREMES / stretches, 0.25)):
         return []

@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._estimate.variants import Equation, Variants
+from .._estimate.variants import Equation, Variants, rate_of
+from .._model.inertia import Swing, has_inertia
 from .._model.kicks import Bursts
 from .._series.angles import on_turn
 from .._series.source import Source
@@ -40,9 +41,13 @@ class Subject:
         return len(self.basins[0].equations) > 1
 
     @property
+    def has_inertia(self) -> bool:
+        return has_inertia(self.equation.curves)
+
+    @property
     def is_exact(self) -> bool:
-        """Whether the noise is white and normal, so that quadrature gives the answers."""
-        return self.equation.noise is None and self.bursts is None
+        """Whether X alone is a Markov process, so that quadrature gives the answers."""
+        return self.equation.noise is None and self.bursts is None and not self.has_inertia
 
     def require_errors(self, what: str) -> None:
         if not self.has_errors:
@@ -67,9 +72,29 @@ class Subject:
         return np.r_[x[0] - beyond[::-1], x, x[-1] + beyond]
 
     @cached_property
+    def typical(self) -> Float[Array, "500"]:
+        """Places that are spread as the record is."""
+        return self.source.quantiles((np.arange(500) + 0.5) / 500)
+
+    @cached_property
+    def damping(self) -> float:
+        """The mean size of the friction; without inertia it is infinite."""
+        curves = self.equation.curves
+        return float(np.abs(curves.friction(self.typical)).mean()) if self.has_inertia else np.inf
+
+    @cached_property
+    def swing(self) -> Swing | None:
+        if not self.has_inertia:
+            return None
+        x, curves = self.typical, self.equation.curves
+        h = float(np.mean(1 / curves.diffusion(x)) ** 0.5)
+        return Swing(float(curves.drift(x).std() / x.std()), self.damping, h, 0.0)
+
+    @cached_property
     def bias(self) -> float:
         """Of the curves, as a share: that of the splines, and of the trapezoid rule over a step."""
-        rate = self.source.rms_slope(self.equation.curves.drift(self.source.edges))
+        curves = self.equation.curves
+        rate = rate_of(curves, self.source, curves.drift(self.source.edges))
         return SPLINE_ERROR + min((rate * self.dt) ** 2 / 12, 0.02)
 
     def folded(self, x: Array) -> Array:

@@ -71,6 +71,11 @@ def _foreseen(subject: Subject, way: Way, rate: float) -> float:
     x = subject.folded(np.linspace(way.a, way.b, 201))
     spectrum = noise.spectrum(np.asarray(rate)) if noise else 1.0
     flux = source.counts_near(x) * 20 / np.ptp(source.edges) * curves.diffusion(x) * spectrum
+    if (
+        subject.has_inertia
+    ):  # X spreads as 2 kT/γ; but no faster than a well's own frequency lets it
+        turning = source.rms_slope(curves.drift(source.edges)) ** 0.5
+        flux = flux / (subject.damping * max(subject.damping, turning))
     return subject.dt / (abs(way.b - way.a) * np.mean(1 / np.maximum(flux, 1e-300)))
 
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -43,6 +44,14 @@ def powers(place: Float[Array, "*n"]) -> Float[Array, "*n 4"]:
     return xp.stack([xp.ones_like(t), place, t * (t + 2 * out), t * t * (t + 3 * out)], axis=-1)
 
 
+@jax.tree_util.register_static
+class Order(int):
+    """Of the equation in time: 2 with inertia. It is static under `jit`."""
+
+
+FIRST, SECOND = Order(1), Order(2)
+
+
 class Basis(NamedTuple):
     """C cells, and the matrices that depend on them alone. There are K = C + 3 cubic B-splines.
 
@@ -60,14 +69,20 @@ class Basis(NamedTuple):
     ring: Float[Array, "K C"] | None = None  # on a circle: u's coefficients → those of the cubics
     rest: Float[Array, " F"] | None = None  # each forcing, standardised, where it is zero
     held: Held = None
+    order: Order = FIRST
 
     @property
     def is_plain(self) -> bool:
-        return self.ring is None and self.rest is None
+        return self.ring is None and self.rest is None and self.order == FIRST
 
     @property
     def forcings(self) -> int:
         return 0 if self.rest is None else len(self.rest)
+
+    @property
+    def responses(self) -> int:
+        """One to each forcing; and with inertia, last, the friction: that to minus the velocity."""
+        return self.forcings + self.order - 1
 
     def under(self, drive: Drive | None) -> "Basis":
         """With the forcings of this `drive`."""

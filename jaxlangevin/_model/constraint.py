@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, Scalar
 from .._base.trees import filled
-from .basis import Basis
-from .formulas import Formulas
+from .basis import FIRST, Basis, Order
+from .formulas import CURVES, Formulas
 from .noise import White
 from .params import Params
 from .splines import Splines
@@ -30,7 +30,7 @@ class Nodes(NamedTuple):
 
     x: Float[Array, " n"]  # in the data's units
     origin: Scalar  # of x in a named formula
-    speed: Scalar  # one span a step, in the data's units
+    speed: Scalar  # a drift of one span a step, or with inertia a step², in the data's units
     dt: Scalar
     h: Float[Array, "n K-1"]
     h_slope: Float[Array, "n K-1"]
@@ -39,6 +39,7 @@ class Nodes(NamedTuple):
     to_u: Float[Array, "K n"]
     u_bend: Float[Array, "n K"]
     rest: Float[Array, " F"] | None
+    order: Order
 
 
 def round_origin(low: float, middle: float, high: float) -> float:
@@ -56,7 +57,7 @@ def nodes_on(basis: Basis, dt: float) -> Nodes:
     x = (basis.knots[:-1, None] + place * np.diff(basis.knots)[:, None]).ravel()
     h, u = slope @ basis.integral, basis.of_u(values)
     origin = round_origin(float(x[0]), float(np.median(x)), float(x[-1]))
-    scales = np.float64(origin), basis.span / dt, np.float64(dt)
+    scales = np.float64(origin), basis.span / dt**basis.order, np.float64(dt)
     maps = (
         h,
         curvature @ basis.integral,
@@ -65,7 +66,7 @@ def nodes_on(basis: Basis, dt: float) -> Nodes:
         np.linalg.pinv(u),
         basis.of_u(curvature),
     )
-    return Nodes(x, *scales, *maps, basis.rest)
+    return Nodes(x, *scales, *maps, basis.rest, basis.order)
 
 
 class Constraint(NamedTuple):
@@ -76,9 +77,9 @@ class Constraint(NamedTuple):
     log_theta: Scalar | None = None
 
     @property
-    def given(self) -> tuple[bool, bool]:
-        """Whether the drift has a formula, and whether the diffusion has."""
-        return self.formulas.given if self.formulas else (False, False)
+    def given(self) -> tuple[bool, ...]:
+        """Whether each of the `CURVES` has a formula."""
+        return self.formulas.given if self.formulas else (False,) * len(CURVES)
 
     @property
     def size(self) -> int:
@@ -88,21 +89,30 @@ class Constraint(NamedTuple):
         """Which curves keep their penalty. A formula needs none, unless it has as many parameters
         as the spline, as a network does.
         """
-        return ~np.pad(self.given, (0, penalties - 2)) | (self.size >= self.nodes.u.shape[1])
+        given = np.pad(self.given[:2], (0, penalties - 2))
+        given[-1] |= self.given[2]
+        return ~given | (self.size >= self.nodes.u.shape[1])
 
     def in_steps_of(self, length: float) -> "Constraint":
-        nodes = self.nodes._replace(speed=self.nodes.speed / length, dt=self.nodes.dt * length)
+        speed = self.nodes.speed / length**self.nodes.order
+        nodes = self.nodes._replace(speed=speed, dt=self.nodes.dt * length)
         held = None if self.log_theta is None else self.log_theta - np.log(length)
         return Constraint(self.formulas, nodes, held)
 
+    def _set(self) -> Splines:
+        """True for each coefficient that a formula sets. A friction has the last of the gains."""
+        rows = 1 + (0 if self.nodes.rest is None else len(self.nodes.rest))
+        last = np.arange(rows)[:, None] + np.zeros(self.nodes.h.shape[1]) == rows - 1
+        return Splines(self.given[1], self.given[0], last if self.given[2] else None)
+
     def marks(self, params: Params) -> Params:
-        """True for each coefficient that a formula sets."""
-        return filled(params, False)._replace(splines=Splines(*self.given[::-1]))
+        """The same among all `params`."""
+        return filled(params, False)._replace(splines=self._set())
 
     def untied(self, free: Params) -> Params:
         """Of the marks `free`, those on what no formula or held θ sets."""
-        log_h, velocity, gains = free.splines
-        splines = Splines(log_h & (not self.given[1]), velocity & (not self.given[0]), gains)
+        pairs = zip(free.splines, self._set(), strict=True)
+        splines = Splines(*(a if b is None else a & np.logical_not(b) for a, b in pairs))
         free = free._replace(splines=splines)
         return free if self.log_theta is None else free.at_log_theta(False)
 
@@ -115,14 +125,23 @@ class Constraint(NamedTuple):
         return nodes.speed * (diffusion / white) ** -0.5
 
     def _u(self, params: Params) -> Float[Array, " n"]:
-        """At the nodes, by the drift's formula: which is Itô's under white noise, and at rest."""
+        """At the nodes, by the drift's formula: at rest, and in Itô's sense where that differs."""
         assert self.formulas is not None
         nodes, (log_h, _, gains) = self.nodes, params.splines
         h = nodes.h @ jnp.exp(log_h)
         u = self.formulas.value(0, params.formula, nodes.x, nodes.origin) / nodes.speed * h
-        if isinstance(params.noise, White):
+        if isinstance(params.noise, White) and nodes.order == FIRST:
             u += params.noise.white() * (nodes.h_slope @ jnp.exp(log_h)) / (2 * h**2)
-        return u if gains is None else u - nodes.h @ (nodes.rest @ gains * jnp.exp(log_h))
+        if nodes.rest is None or gains is None:
+            return u
+        return u - nodes.h @ (nodes.rest @ gains[: len(nodes.rest)] * jnp.exp(log_h))
+
+    def _w(self, params: Params) -> Float[Array, " n"]:
+        """At the nodes, by the friction's formula."""
+        assert self.formulas is not None
+        nodes = self.nodes
+        friction = self.formulas.value(2, params.formula, nodes.x, nodes.origin) * nodes.dt
+        return friction * (nodes.h @ jnp.exp(params.splines.log_h))
 
     def tied(self, params: Params) -> Params:
         """With the coefficients that the formulas give, and the θ that is held."""
@@ -137,13 +156,23 @@ class Constraint(NamedTuple):
         if self.given[0]:
             velocity = self.nodes.to_u @ self._u(params) * jnp.exp(-params.splines.log_h.mean())
             params = params._replace(splines=params.splines._replace(velocity=velocity))
+        if self.given[2]:
+            own = self.nodes.to_h @ self._w(params) * jnp.exp(-params.splines.log_h)
+            gains = jnp.asarray(params.splines.gains).at[-1].set(own)
+            params = params._replace(splines=params.splines._replace(gains=gains))
         return params
 
-    def misses(self, params: Params) -> Float[Array, "2 n"]:
-        """At the nodes, by how much the splines miss the formulas: in D1, in spans a step; and in
-        log D2.
+    def misses(self, params: Params) -> Float[Array, "3 n"]:
+        """At the nodes, by how much the splines miss the formulas: in D1, in log D2, and in γ.
+
+        Time is in steps, and x in spans.
         """
-        (h, u), nodes = params.splines.coefficients(), self.nodes
-        h, u = nodes.h @ h, nodes.u @ u[: nodes.u.shape[1]]
-        of_drift = (u - self._u(params)) / h if self.given[0] else 0 * h
-        return jnp.stack([of_drift, 2 * jnp.log(self._h(params) / h) if self.given[1] else 0 * h])
+        (of_h, u), nodes = params.splines.coefficients(), self.nodes
+        h, w, u = nodes.h @ of_h, nodes.h @ u[-len(of_h) :], nodes.u @ u[: nodes.u.shape[1]]
+        return jnp.stack(
+            [
+                (u - self._u(params)) / h if self.given[0] else 0 * h,
+                2 * jnp.log(self._h(params) / h) if self.given[1] else 0 * h,
+                (w - self._w(params)) / h if self.given[2] else 0 * h,
+            ]
+        )

@@ -13,10 +13,11 @@ from .._base.arrays import namespace
 from .._base.errors import InputError, Untraceable, one_of, positive, quoted, whole
 from .._base.tracing import is_traced
 from .drive import UNDRIVEN, Drive, Driver
+from .inertia import has_inertia
 from .kicks import Bursts
 from .mixture import Mixture
 from .noise import Noise, OrnsteinUhlenbeck, White
-from .simulation import DivergenceError, Function, PathState, Simulator
+from .simulation import DivergenceError, Function, Functions, PathState, Simulator
 from .splines import ItoCurves
 from .traced import SUBSTEPS, WARM_UP, is_key, is_too_coarse, reads_traced, traced_paths
 
@@ -40,6 +41,8 @@ class Model:
             Itô's sense.
         scheme: The default of `simulate`.
         start: Where the warm-up of a simulation begins.
+        friction: γ, as a function of x. With it the equation has inertia, and reads
+            d²X/dt² = drift(X) − friction(X) dX/dt + sqrt(diffusion(X)) Y.
     """
 
     drift: Function
@@ -48,17 +51,22 @@ class Model:
     _: KW_ONLY
     scheme: str = "continuous"
     start: float = 0.0
+    friction: Function | None = None
     _noise: Noise | None = field(default=None, repr=False, compare=False)  # a fit's, if not one OU
     _bursts: Bursts | None = field(default=None, repr=False, compare=False)  # a fit's heavy shocks
     _drive: Drive | None = field(default=None, repr=False, compare=False)  # a fit's forcings
 
     def __post_init__(self) -> None:
-        for name in ("drift", "diffusion"):
+        for name in ("drift", "diffusion", "friction")[: len(self._functions)]:
             if not callable(getattr(self, name)):
                 raise InputError(f"{name} must be a function of x, such as `lambda x: 1.0`")
         if not is_traced(self.theta) and self.theta != 0:
             object.__setattr__(self, "theta", positive("theta", self.theta))
         one_of("scheme", self.scheme, SCHEMES)
+
+    @property
+    def _functions(self) -> Functions:
+        return self.drift, self.diffusion, *(() if self.friction is None else (self.friction,))
 
     def simulate(
         self,
@@ -71,6 +79,7 @@ class Model:
         hidden: bool = False,
         x0: Any = None,
         y0: Any = None,
+        v0: Any = None,
         substeps: int | None = None,
         forcing: Any = None,
         progress: bool | None = None,
@@ -90,8 +99,9 @@ class Model:
             paths: The number of independent paths.
             hidden: Also return Y, without any white part.
             x0: Where X begins: a number, or one for each path. Without it, 1,000 steps plus 20 θ
-                are discarded first.
+                are discarded first; with inertia, at least 10/γ.
             y0: Where Y begins; by default it is drawn from its stationary law.
+            v0: With inertia, the velocity at `x0`; by default 0.
             substeps: Steps a sample; by default, short against the fastest rate on a pilot path.
             forcing: For a fit with forcings: by name, at least `n` values at the step `dt`.
             progress: Show a progress bar. By default, only for long work on a terminal.
@@ -113,7 +123,13 @@ class Model:
         one_of("scheme", scheme, SCHEMES)
         if hidden and _is_markov(self):
             raise InputError("a Markov model (theta = 0) has no hidden noise")
+        if self.friction is not None and scheme == "euler":
+            raise InputError('inertia cannot be combined with scheme="euler"')
+        if v0 is not None and (self.friction is None or x0 is None):
+            raise InputError("v0 is for a model with a friction, and needs an x0 beside it")
         functions, noise = driving(self, scheme)
+        motion = [_per_path("x0", self.start if x0 is None else x0, shape)]
+        motion += [_per_path("v0", 0.0 if v0 is None else v0, shape)] * (len(functions) - 2)
         if scheme == "euler" and isinstance(noise, Mixture):
             raise InputError('only one OU noise has Euler steps; use scheme="continuous"')
         if scheme == "euler" and not is_traced(self.theta, dt) and 0 < 2 * self.theta <= dt:
@@ -122,13 +138,18 @@ class Model:
                 'use a smaller dt or scheme="continuous"'
             )
         reached = reads_traced(functions, shape)
-        if is_key(seed) or reached or is_traced(self.theta, self.start, dt, seed, x0, y0, forcing):
+        if is_key(seed) or reached or is_traced(self.theta, dt, seed, motion, y0, forcing):
             if reached is None:
                 raise InputError(
                     "with a PRNG key or under a transformation, JAX must trace the drift and the "
                     "diffusion: write them with jax.numpy, and with jnp.where in place of `if`"
                 )
-            given = (n, dt, seed, scheme == "euler", shape), (x0, y0), substeps, forcing
+            given = (
+                (n, dt, seed, scheme == "euler", shape),
+                (motion, y0, x0 is None),
+                substeps,
+                forcing,
+            )
             both = _pure_paths(self, functions, noise, *given)
             return both if hidden else both[0]
         rng = np.random.default_rng(whole("seed", seed, 0))
@@ -137,35 +158,35 @@ class Model:
         if y0 is not None:  # the stationary law, given Y
             drawn = np.multiply.outer(readout, np.tensordot(readout, entries, 1))
             entries = entries - drawn + np.multiply.outer(readout, _per_path("y0", y0, shape))
-        state: PathState = (_per_path("x0", self.start if x0 is None else x0, shape), *entries)
+        state: PathState = (*motion, *entries)
         drive = self._drive and self._drive.drawn(self._drive.origin, n * dt, rng, shape)
         driver = driver_of(drive, forcing, n, dt)
         simulator = Simulator(functions, noise, scheme == "euler", state, self._bursts, driver)
         substeps = simulator.substeps(state, dt) if substeps is None else substeps
         substeps = whole("substeps", substeps, 1)
         if x0 is None:
-            memory = max(term.theta for term in noise.terms()) if noise else 0.0
+            memory = simulator.memory(state, dt, substeps)
             steps = 1000 + min(math.ceil(round(20 * memory / dt, 9)), 10**7)
             # Two samples a whole warm-up apart: nothing between them is stored.
             long = steps * dt
             state = tuple(simulator.run(state, 2, long, steps * substeps, rng, begin=-long)[:, -1])
         path = simulator.run(state, n, dt, substeps, rng, progress, hidden)
         if hidden:
-            return path[0].T, np.tensordot(readout, path[1:], 1).T
+            return path[0].T, np.tensordot(readout, path[len(motion) :], 1).T
         return np.ascontiguousarray(path[0].T)
 
 
 def _pure_paths(
     model: Model,
-    functions: tuple[Function, Function],
+    functions: Functions,
     noise: Noise | None,
     request: tuple[int, Any, Any, bool, tuple[int, ...]],
-    origin: tuple[Any, Any],
+    origin: tuple[list[Any], Any, bool],
     substeps: int | None,
     forcing: Any,
 ) -> tuple[Any, Any]:
     """X and Y, for the arguments of `simulate`."""
-    (n, dt, seed, euler, shape), (x0, y0), drive = request, origin, model._drive
+    (n, dt, seed, euler, shape), (motion, y0, warms_up), drive = request, origin, model._drive
     if is_traced(forcing, drive and dt) or (drive and any(cycle.swell for cycle in drive.cycles)):
         raise Untraceable("a forcing, its step, or a cycle that swells")
     if model._bursts and (is_traced(dt) or not math.isclose(dt, model._bursts.step, rel_tol=1e-6)):
@@ -182,24 +203,25 @@ def _pure_paths(
         entries += jnp.tensordot(
             readout, _per_path("y0", y0, shape) - jnp.tensordot(readout, entries, 1), 0
         )
-    state = (_per_path("x0", model.start if x0 is None else x0, shape), *entries)
+    state = (*motion, *entries)
     each = (1 if euler else SUBSTEPS) if substeps is None else whole("substeps", substeps, 1)
-    skipped, forcings = WARM_UP * (x0 is None), None
+    skipped, forcings = WARM_UP * warms_up, None
     if driver := driver_of(drive, forcing, n, dt):
         middles = (np.arange((skipped + n) * each) + 0.5 * (not euler)) / each - skipped
         forcings = driver(middles * dt).reshape(skipped + n, each, -1)
-    x, *hidden = traced_paths(
+    x, *others = traced_paths(
         functions, noise, euler, state, dt, key, (skipped + n, each), model._bursts, forcings
     )
     if substeps is None and not euler:
         x = x * jnp.where(
-            is_too_coarse(functions[0], x[skipped:], dt / each, noise is None), jnp.nan, 1
+            is_too_coarse(functions, x[skipped:], dt / each, noise is None), jnp.nan, 1
         )
     if not is_traced(x) and not jnp.isfinite(x).all():
         raise DivergenceError(
             f"the simulated path diverged, or {each} substeps a sample are too few for its drift; "
             "give more `substeps`"
         )
+    hidden = others[len(motion) - 1 :]
     y = sum(weight * entry for weight, entry in zip(readout, hidden, strict=True)) + 0 * x
     return x[skipped:].T, y[skipped:].T
 
@@ -234,18 +256,19 @@ def _noise_in(model: Model) -> Noise | None:
     return replace(model._noise, log_theta=namespace(model.theta).log(model.theta))
 
 
-def driving(model: Model, scheme: str) -> tuple[tuple[Function, Function], Noise | None]:
+def driving(model: Model, scheme: str) -> tuple[Functions, Noise | None]:
     """The functions and the noise by which a model is simulated.
 
     A Markov model with heavy shocks was fitted in Stratonovich's sense, in which the drift that the
     noise induces follows the strength.
     """
-    functions = model.drift, model.diffusion
+    functions = model._functions
     held = [f.args[0] if isinstance(f, Partial) and f.args else None for f in functions]
     is_fitted = isinstance(held[0], ItoCurves) and held[0] is held[1] and _is_markov(model)
     if model._bursts and is_fitted and scheme != "euler":
         return functions_of(held[0].splines), White(0.0)  # type: ignore[union-attr]
-    return functions, _noise_in(model)
+    white = None if model.friction is None else White(0.0)
+    return functions, _noise_in(model) or white
 
 
 def functions_of(curves: Any) -> tuple[Function, Function]:
@@ -267,6 +290,7 @@ def model_of(
         theta,
         scheme=scheme,
         start=start,
+        friction=Partial(type(curves).friction, curves) if has_inertia(curves) else None,
         _noise=noise,
         _bursts=bursts,
         _drive=drive,

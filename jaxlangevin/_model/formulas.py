@@ -1,4 +1,4 @@
-"""The options `drift`, `diffusion` and `start`: a user's formulas, and their parameters."""
+"""The options `drift`, `diffusion`, `friction` and `start`: formulas, and their parameters."""
 
 from collections.abc import Callable, Iterable, Mapping
 from difflib import get_close_matches
@@ -11,17 +11,19 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from .._base.arrays import Array, Scalar
-from .._base.errors import InputError, listed, plain, quoted
+from .._base.errors import InputError, listed, option, plain, quoted
 from .._base.tracing import fingerprint
 from .._base.trees import layout_of
 from .text import Tree, names_in, parse, value_of
 
-CURVES = ("drift", "diffusion")
+CURVES = ("drift", "diffusion", "friction")
 NAMED = {
     ("drift", "constant"): "{offset}",
     ("drift", "linear"): "{offset} - {rate}*x",
     ("diffusion", "constant"): "{D2}",
     ("diffusion", "linear"): "{D2} + {slope}*x",
+    ("friction", "constant"): "{gamma}",
+    ("friction", "linear"): "{gamma} + {gamma_slope}*x",
 }
 _NO_NAMES = ("constant", "linear", "spline", "quadratic", "cubic", "quartic", "auto", "none")
 """Alone, these and their misspellings are not meant as the name of a parameter."""
@@ -42,13 +44,13 @@ Curve = Text | Callable[[Array, PyTree], Array] | None
 
 @jax.tree_util.register_static
 class Formulas:
-    """The `curves` D1 and D2 as functions of one flat vector, whose `starts` are in rows.
+    """The `curves` D1, D2 and γ as functions of one flat vector, whose `starts` are in rows.
 
     That vector holds the caller's own parameters, and then any others that only a text names. Two
     are equal if they compute the same, so that they share their compiled programs.
     """
 
-    def __init__(self, curves: tuple[Curve, Curve], starts: list[tuple[PyTree, dict]]) -> None:
+    def __init__(self, curves: tuple[Curve, ...], starts: list[tuple[PyTree, dict]]) -> None:
         self.curves, self.layout = curves, layout_of(starts[0])
         self.starts = (
             np.array([self.layout.flatten(start) for start in starts])
@@ -61,8 +63,8 @@ class Formulas:
         return self.layout.size
 
     @property
-    def given(self) -> tuple[bool, bool]:
-        return self.curves[0] is not None, self.curves[1] is not None
+    def given(self) -> tuple[bool, ...]:
+        return tuple(curve is not None for curve in self.curves)
 
     def as_given(self, flat: Float[Array, " P"]) -> PyTree:
         """Shaped as the caller's start, with the others beside it if it is a dictionary."""
@@ -180,9 +182,10 @@ def _read_curve(name: str, given: Any) -> Curve | str:
     return Text(" ".join(given.split()), tree)
 
 
-def _named(name: str, word: str, taken: set[str]) -> Text:
+def _named(name: str, word: str, taken: set[str], inertia: bool) -> Text:
     """With parameters of its own, which it shares with no other formula."""
-    names = {own: own for own in ("offset", "rate", "D2", "slope")}
+    names = {own: own for own in ("offset", "D2", "slope", "gamma", "gamma_slope")}
+    names["rate"] = "stiffness" if inertia else "rate"
     for own in names:
         while names[own] in taken:
             names[own] += "_"
@@ -224,9 +227,13 @@ def _starts_of_texts(start: Any, names: set[str]) -> list[tuple[PyTree, dict]]:
 
 
 def read_formulas(options: Mapping[str, Any], forcings: Iterable[str] = ()) -> Formulas | None:
-    """None if both curves are splines."""
-    read, start = [_read_curve(name, options[name]) for name in CURVES], options["start"]
-    if read == [None, None]:
+    """None if all curves are splines."""
+    read, start = [_read_curve(name, options.get(name)) for name in CURVES], options["start"]
+    if not (inertia := bool(options.get("inertia"))) and read[2] is not None:
+        raise InputError(
+            f"a friction belongs to the equation with inertia; give {option('inertia', True)}"
+        )
+    if all(curve is None for curve in read):
         if start is not None:
             raise InputError(
                 "start is for the parameters of a formula; give a drift or a diffusion"
@@ -242,13 +249,13 @@ def read_formulas(options: Mapping[str, Any], forcings: Iterable[str] = ()) -> F
             f"{quoted(name)} is a forcing, and would be a parameter in the formula. Leave it out: "
             "its response is fitted beside the drift"
         )
-    drift, diffusion = (
-        _named(name, curve, written) if isinstance(curve, str) else curve
+    curves = tuple(
+        _named(name, curve, written, inertia) if isinstance(curve, str) else curve
         for name, curve in zip(CURVES, read, strict=True)
     )
-    names = _parameters_of((drift, diffusion))
+    names = _parameters_of(curves)
     if not has_function:
-        return Formulas((drift, diffusion), _starts_of_texts(start, names))
+        return Formulas(curves, _starts_of_texts(start, names))
     if start is None:
         raise InputError(
             'a function f(x, p) needs a `start` for p, such as {"k": 1.0}; or {} for none'
@@ -259,6 +266,6 @@ def read_formulas(options: Mapping[str, Any], forcings: Iterable[str] = ()) -> F
         raise InputError(f"the formula uses {name}, so start must give it one number")
     if (size := layout_of(own).size) > MOST_PARAMETERS:
         raise InputError(f"start has {size:,} numbers, and may have {MOST_PARAMETERS:,}")
-    formulas = Formulas((drift, diffusion), [(own, dict.fromkeys(names - shared, np.ones(())))])
+    formulas = Formulas(curves, [(own, dict.fromkeys(names - shared, np.ones(())))])
     hash(formulas)  # which refuses a function that cannot be called, before any pass over the data
     return formulas

@@ -84,15 +84,16 @@ class SensorResponse(NamedTuple):
     aliases: Float[Array, "5 B"]  # the frequencies of Y that fold onto each
     weights: Float[Array, "5 B"]
     shapes: Float[Array, "B terms"]  # of a filter's log gain; all vanish at ω = 0
+    noises: Float[Array, "B m"]  # what each number of `Quadrature.sensed` adds to the spectrum
 
     def log_spectrum(
-        self, hidden: Float[Array, "5 B"], nu: Scalar, terms: Float[Array, " terms"] | None
+        self, hidden: Float[Array, "5 B"], nu: Array, terms: Float[Array, " terms"] | None
     ) -> Float[Array, " B"]:
-        """From Y's spectrum at the `aliases`, ν = σ²⟨h²⟩, and `Sensor.filter`."""
+        """From Y's spectrum at the `aliases`, the `sensed` noise ν, and `Sensor.filter`."""
         xp = namespace(self, hidden, nu)
         gain = 1 if terms is None else xp.exp(self.log_gain(terms))
         signal = gain * (self.weights * hidden).sum(axis=0)
-        return xp.log(signal + 4 * nu * xp.sin(self.omega / 2) ** 2)
+        return xp.log(signal + self.noises @ xp.atleast_1d(nu))
 
     def log_gain(self, terms: Float[Array, " terms"]) -> Float[Array, " B"]:
         """The first term is squared: an average takes power away, and what adds it is noise."""
@@ -100,9 +101,10 @@ class SensorResponse(NamedTuple):
 
 
 def response_at(
-    omega: Float[Array, " B"], sensor_spec: SensorSpec, folded: float = 0.5
+    omega: Float[Array, " B"], sensor_spec: SensorSpec, order: int = 1, folded: float = 0.5
 ) -> SensorResponse:
-    """A step and an exposure each multiply the spectrum by a sinc², before it folds.
+    """Each `order` of the equation multiplies the spectrum by a sinc² before it folds, and so does
+    an exposure.
 
     A filter with an edge stops the folding if it comes before the sampling, and not if it comes
     after. The data can hardly tell, so the share `folded` is taken, and intervals allow for both.
@@ -116,12 +118,15 @@ def response_at(
     def images(numbers: np.ndarray) -> tuple[Array, Array]:
         turns = omega[None] / (2 * np.pi) + xp.asarray(numbers[:, None], dtype=omega.dtype)
         return 2 * np.pi * xp.abs(turns), (
-            xp.sinc(turns) * xp.sinc(sensor_spec.exposure * turns)
+            xp.sinc(turns) ** int(order) * xp.sinc(sensor_spec.exposure * turns)
         ) ** 2
 
     (near, weights), (far, rest) = images(NEAR_ALIASES), images(FAR_ALIASES)
     rise = xp.sin(omega / 2) ** 2
-    lump = xp.maximum(1 - 2 * sensor_spec.exposure * rise / 3 - weights.sum(axis=0), 1e-30)
+    lump, noises = 1 - 2 * sensor_spec.exposure * rise / 3 - weights.sum(axis=0), [4 * rise]
+    if order > 1:  # the far aliases fall so fast that their sum will do
+        lump, noises = rest.sum(axis=0), [16 * rise ** (2 - k) * (1 - rise) ** k for k in range(3)]
+    lump = xp.maximum(lump, 1e-30)
     place = xp.sqrt(lump / xp.maximum((rest / far**2).sum(axis=0), lump * 1e-4))
     flat = xp.where(sensor_spec.highest < np.pi, 2 * FLAT, FLAT)
     place_in_range = xp.clip((omega / sensor_spec.highest - flat) / (1 - flat), 0, 1)
@@ -132,7 +137,7 @@ def response_at(
     aliases = xp.concatenate([near, xp.maximum(place, 4 * np.pi)[None]])
     is_whole = xp.asarray([*(NEAR_ALIASES == 0), False]) | (sensor_spec.highest >= np.pi)
     weights = xp.concatenate([weights, lump[None]]) * xp.where(is_whole, 1, folded)[:, None]
-    return SensorResponse(omega, aliases, weights, shapes)
+    return SensorResponse(omega, aliases, weights, shapes, xp.stack(noises, axis=-1))
 
 
 class Blur(NamedTuple):

@@ -20,13 +20,17 @@ from .._base.programs import Program
 from .._base.progress import progress_bar
 from .._base.tracing import Fingerprint, fingerprint
 from .drive import Driver
+from .inertia import nystroem, tilt_variance
 from .kicks import Bursts, HeavyKicks, Kicks
 from .noise import Noise
 from .splines import SplineCurves
 
 Function = Callable[[Float[Array, "*n"]], Float[Array, "*n"]]
 PathState = tuple[Float[Array, "*paths"], ...]
-"""X, then each entry of the noise's state. Kept apart, they stay scalars in the compiled loop."""
+"""X, any velocity, then each entry of the noise's state. Kept apart, they stay scalars in the
+compiled loop."""
+Functions = tuple[Function, ...]
+"""D1 and D2; and with inertia, the friction."""
 
 BLOCK_VALUES = 2**15
 WIDE = 256
@@ -77,6 +81,18 @@ def _exact_step(functions: Any, constants: Any, state: PathState, shocks: Any) -
     return x + (a + 2 * (b + c) + d) / 6, *end
 
 
+def _inertial_step(functions: Any, constants: Any, state: PathState, shocks: Any) -> PathState:
+    """The same with inertia, where X feels the first moment of Y itself, so that is drawn too."""
+    (dt, matrix), (x, v, *start) = constants, state
+    *end, mean, half_rise = times_matrix(matrix, [*start, *shocks])
+
+    def at(x: Array, k: int) -> Callable[[Array], Array]:
+        push, friction = _velocity(functions, x, mean + (k - 1) * half_rise), functions[2](x)
+        return lambda v: push - friction * v
+
+    return *nystroem(at, x, v, dt), *end
+
+
 def exact_matrix(noise: Noise, dt: float) -> tuple[Float[Array, "d+1 2*d+1"], Float[Array, " d+1"]]:
     """From the noise's state and normal shocks to the state's end and Y's mean over a step.
 
@@ -93,7 +109,9 @@ def exact_matrix(noise: Noise, dt: float) -> tuple[Float[Array, "d+1 2*d+1"], Fl
     return matrix, matrix[-1, size:] + law.mean_gain @ matrix[:-1, size:]
 
 
-def stepper(noise: Noise | None, euler: bool, dt: float) -> tuple[Callable, Any, Array]:
+def stepper(
+    noise: Noise | None, euler: bool, dt: float, inertia: bool = False
+) -> tuple[Callable, Any, Array]:
     """A step, its constants, and how far each of its shocks moves X."""
     if noise is None:
         return _ito_step, dt, np.ones(1)
@@ -105,7 +123,11 @@ def stepper(noise: Noise | None, euler: bool, dt: float) -> tuple[Callable, Any,
         return _euler_step, (dt, xp.hstack([means, factor])), np.ones(size)
     matrix, effect = exact_matrix(noise, dt)
     half_rise = 6 * law.tilt @ (matrix[:-1] - xp.eye(size, 2 * size + 1))
-    return _exact_step, (dt, xp.vstack([matrix, half_rise])), effect
+    matrix = xp.vstack([matrix, half_rise])
+    if not inertia:
+        return _exact_step, (dt, matrix), effect
+    further = 6 * tilt_variance(noise, dt) ** 0.5 * np.eye(size + 2)[:, -1:]
+    return _inertial_step, (dt, xp.hstack([matrix, further])), xp.pad(effect, (0, 1))
 
 
 def as_numbers(constants: Any) -> Any:
@@ -114,7 +136,7 @@ def as_numbers(constants: Any) -> Any:
 
 
 def under(functions: Any, s: Any) -> Any:
-    return functions if s is None else (lambda x: functions[0](x, s), functions[1])
+    return functions if s is None else (lambda x: functions[0](x, s), *functions[1:])
 
 
 @partial(Program, static=(0, 1))
@@ -155,14 +177,20 @@ def _loop(
     return state, visited
 
 
-def _slope(function: Function, x: Float[Array, " n"], shift: float) -> Float[Array, " n"]:
-    """By differences, since the function may be one that JAX cannot trace."""
+def values_of(function: Function, x: Float[Array, " n"]) -> Float[Array, " n"]:
+    """It may be written for one x at a time."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
         try:
-            values = [np.asarray(function(x + s)) + np.zeros_like(x) for s in (shift, -shift)]
+            return np.asarray(function(x), dtype=float) + np.zeros_like(x)
         except (TypeError, ValueError):
-            values = [np.vectorize(function, otypes=[float])(x + s) for s in (shift, -shift)]
-        return np.nan_to_num((values[0] - values[1]) / (2 * shift))
+            return np.vectorize(function, otypes=[float])(x)
+
+
+def _slope(function: Function, x: Float[Array, " n"], shift: float) -> Float[Array, " n"]:
+    """By differences, since the function may be one that JAX cannot trace."""
+    with np.errstate(all="ignore"):
+        rise = values_of(function, x + shift) - values_of(function, x - shift)
+        return np.nan_to_num(rise / (2 * shift))
 
 
 def are_splines(functions: Any) -> bool:
@@ -195,14 +223,14 @@ class Simulator:
 
     def __init__(
         self,
-        functions: tuple[Function, Function],
+        functions: Functions,
         noise: Noise | None,
         euler: bool,
         state: PathState,
         bursts: Bursts | None = None,
         driver: Driver | None = None,
     ) -> None:
-        self.driver = driver
+        self.driver, self.has_inertia = driver, len(functions) > 2
         self.functions, self.noise, self.euler, self.bursts = functions, noise, euler, bursts
         self._traceable = [f if isinstance(f, Partial) else Partial(f) for f in functions]
         self._key = _key_of(self._traceable, state[0])
@@ -231,7 +259,7 @@ class Simulator:
         """
         paths = np.shape(state[0])
         block = max(BLOCK_VALUES // math.prod(paths), 4)
-        step, constants, effect = stepper(self.noise, self.euler, dt / substeps)
+        step, constants, effect = stepper(self.noise, self.euler, dt / substeps, self.has_inertia)
         out, done = np.empty((len(state) if hidden else 1, n, *paths)), 0
         kicks = Kicks(rng, (block, len(effect), *paths))
         if self.bursts is not None:
@@ -256,7 +284,7 @@ class Simulator:
 
     def _demands(self, x: Float[Array, " n"], dt: float) -> Float[Array, " n"]:
         """The substeps that are short against the fastest rate of change at each x."""
-        drift, diffusion = self.functions
+        drift, diffusion, *frictions = self.functions
         variance, nearly_white = 1 / dt, True
         if self.noise is not None:
             in_steps = replace(self.noise, log_theta=self.noise.log_theta - np.log(dt))
@@ -264,6 +292,10 @@ class Simulator:
             nearly_white = min(term.theta for term in in_steps.terms()) <= 0.25
         # A path round a circle spreads without end, so its steps also limit the shift.
         shift = min(1e-3 * float(np.std(x)), 0.1 * float(np.std(np.diff(x)))) or 1e-6
+        for friction in frictions:  # X is then smooth under any noise
+            return (
+                (np.abs(_slope(drift, x, shift)) ** 0.5 + np.abs(values_of(friction, x))) * dt / 0.2
+            )
         noise_slope = _slope(lambda x: diffusion(x) ** 0.5, x, shift)
         rates = np.abs(_slope(drift, x, shift)) * dt + (noise_slope * dt) ** 2 * variance
         # Euler-Maruyama is of first order, and so is any scheme once the noise is nearly white.
@@ -275,7 +307,18 @@ class Simulator:
             return 1
         far = 1e6 * (np.abs(state[0]).max() + np.sqrt(self.functions[1](state[0])).max() * dt)
         rate = np.abs(_slope(self.functions[0], np.array([-far, far]), far / 10)).max()
+        rate = rate**0.5 if self.has_inertia else rate
         return min(math.ceil(dt * max(rate, 1 / self.bursts.step) - 1e-6), MOST_SUBSTEPS)
+
+    def memory(self, state: PathState, dt: float, substeps: int) -> float:
+        """The time in which the noise forgets its start; or the swinging, if that is longer."""
+        memory = max(term.theta for term in self.noise.terms()) if self.noise else 0.0
+        if not self.has_inertia:
+            return memory
+        steps = max(PILOT_STEPS // np.size(state[0]), 64)
+        x = self.run(state, steps, dt, substeps, np.random.default_rng(0), hidden=False).ravel()
+        friction = np.abs(values_of(self.functions[2], x)).mean()
+        return max(memory, 0.5 / max(friction, 1e-5 / dt))
 
     def substeps(self, state: PathState, dt: float) -> int:
         """As many as 99% of a pilot path demand. Warns if that is slow, and refuses if hopeless."""

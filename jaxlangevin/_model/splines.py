@@ -1,7 +1,8 @@
 """Drift, diffusion and the responses to forcings, as splines.
 
 With h = 1/sqrt(D2), u = D1 h, w = g h and H′ = h, the equation reads dH(X)/dt = u + Σ w s + Y. Here
-H and u are cubic splines, and each w is a quadratic one. Every forcing s is standardised.
+H and u are cubic splines, and each w is a quadratic one. Every forcing s is standardised. With
+inertia there is a last w, which is h times the friction.
 """
 
 from typing import NamedTuple
@@ -68,13 +69,22 @@ class SplineCurves(NamedTuple):
     """D1, D2 and the responses in the user's units, ready to evaluate.
 
     Beyond the knots of a line D2 is constant, and D1 is a straight line that falls at least as
-    steeply as the mean slope between its extremes, so that a simulated path comes back.
+    steeply as the mean slope between its extremes, so that a simulated path comes back. For the
+    same reason a friction is constant there, or if it is negative, turns to its opposite.
     """
 
     knots: Float[Array, " C+1"]
     table: Float[Array, "C 7+3*F"]  # polynomials in the place within a cell: h, u, then each w
     tails: Float[Array, "2"] | None  # u's slope beyond the knots, against the place; None: a circle
     rest: Float[Array, " F"] | None = None  # as in `Basis`
+
+    @property
+    def _first_order_columns(self) -> int:
+        return 7 if self.rest is None else 7 + 3 * self.rest.shape[-1]
+
+    @property
+    def has_inertia(self) -> bool:
+        return self.table.shape[-1] > self._first_order_columns
 
     def _rows(self, x: Float[Array, "*n"]) -> tuple[Array, Array, Array]:
         """The cell of each x, its place there, and the cell's polynomials."""
@@ -91,8 +101,8 @@ class SplineCurves(NamedTuple):
 
     def values(
         self, x: Float[Array, "*n"], s: Forcing = None, shifts: Array | None = None
-    ) -> tuple[Array, Array]:
-        """h and u. `shifts` add to the table."""
+    ) -> tuple[Array, ...]:
+        """h and u, and with inertia the friction's w. `shifts` add to the table."""
         xp, (_, place, rows) = namespace(self, x), self._rows(x)
         rows = rows if shifts is None else rows + shifts
         t, c = xp.clip(place, 0.0, 1.0), xp.moveaxis(rows, -1, 0)
@@ -100,25 +110,37 @@ class SplineCurves(NamedTuple):
         if self.tails is not None:
             u += (place - t) * xp.where(place < 0, self.tails[0], self.tails[1])
         if self.rest is not None:
-            u += _pushed(_responses(rows[..., 7:], t)[0], self.rest if s is None else s)
-        return c[0] + t * (c[1] + t * c[2]), u
+            w = _responses(rows[..., 7 : self._first_order_columns], t)[0]
+            u += _pushed(w, self.rest if s is None else s)
+        h = c[0] + t * (c[1] + t * c[2])
+        if not self.has_inertia:
+            return h, u
+        w = c[-3] + t * (c[-2] + t * c[-1])
+        return h, u, w - xp.minimum(w, 0) * xp.minimum(xp.abs(place - t), 2)
 
     def drift(self, x: Float[Array, "*n"], s: Forcing = None) -> Float[Array, "*n"]:
         """Under the forcings `s`; by default, at rest."""
-        h, u = self.values(x, s)
+        h, u, *_ = self.values(x, s)
         return u / h
+
+    def friction(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        h, _, w = self.values(x)
+        return w / h
 
     def diffusion(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
         return self.values(x)[0] ** -2
 
     def responses(self, x: Float[Array, "*n"]) -> Float[Array, "*n F"]:
-        """Each g, to the standardised forcing."""
+        """Each g, to the standardised forcing; and then any friction."""
         _, place, rows = self._rows(x)
-        w = _responses(rows[..., 7:], namespace(place).clip(place, 0.0, 1.0))[0]
-        return w / self.values(x)[0][..., None]
+        xp, (h, _, *friction) = namespace(place), self.values(x)
+        w = _responses(rows[..., 7 : self._first_order_columns], xp.clip(place, 0.0, 1.0))[0]
+        return xp.concatenate([w, *(own[..., None] for own in friction)], axis=-1) / h[..., None]
 
-    def additive(self) -> Additive:
-        xp, h, others = namespace(self), self.table[:, :3], self.table[:, 3:]
+    def additive(self, friction: bool = False) -> Additive:
+        """With `friction`, its w and the integral of that stand in the place of h and H."""
+        xp, others = namespace(self), self.table[:, 3 : self._first_order_columns]
+        h = self.table[:, -3:] if friction else self.table[:, :3]
         rises = h / xp.arange(1, 4, dtype=h.dtype)[None] * xp.diff(self.knots)[:, None]
         across = rises.sum(axis=1, keepdims=True)
         table = xp.concatenate([xp.cumsum(across, axis=0) - across, rises, others], axis=1)
@@ -126,12 +148,12 @@ class SplineCurves(NamedTuple):
 
     def _to_node(self) -> Node:
         arrays = {"knots": self.knots, "polynomials": self.table, "tails": self.tails}
-        return {"kind": "splines", **arrays, "rest": self.rest}
+        return {"kind": "splines", **arrays, "rest": self.rest, "inertia": self.has_inertia}
 
     @classmethod
     def _from_node(cls, node: Node) -> "SplineCurves":
         knots, rest = rising_at(node, "knots"), rest_at(node)
-        width = 7 if rest is None else 7 + 3 * len(rest)
+        width = 7 + 3 * ((0 if rest is None else len(rest)) + bool(node.get("inertia")))
         table = finite_at(node, "polynomials", len(knots) - 1, width)
         if (table[:, 0] <= 0).any():
             raise ValueError("its D2 is impossible")
@@ -170,10 +192,14 @@ class ItoCurves(NamedTuple):
         return cls(SplineCurves._from_node(node))
 
 
-def ito_curves(curves: SplineCurves, white: Scalar) -> ItoCurves:
-    """For `curves` that are driven by white noise of this spectrum."""
+def ito_curves(curves: SplineCurves, white: Scalar) -> ItoCurves | SplineCurves:
+    """For `curves` that are driven by white noise of this spectrum.
+
+    With inertia X is smooth, and so there is no difference between Itô's sense and Stratonovich's.
+    """
     table, tails = jax.tree.map(lambda part: part / white**0.5, (curves.table, curves.tails))
-    return ItoCurves(curves._replace(table=table, tails=tails))
+    scaled = curves._replace(table=table, tails=tails)
+    return scaled if curves.has_inertia else ItoCurves(scaled)
 
 
 class Splines(NamedTuple):
@@ -181,12 +207,18 @@ class Splines(NamedTuple):
 
     `log_h` holds the logarithms of those of h, which keeps D2 positive. `velocity` holds those of
     u over the geometric mean of h's: for constant D2, it is the drift. `gains` holds those of each
-    w over h's own, so that equal gains make a constant g, whatever D2 is.
+    w over h's own, so that equal gains make a constant g or a constant friction, whatever D2 is.
     """
 
     log_h: Float[Array, " K-1"]
     velocity: Float[Array, " K"]
     gains: Float[Array, "F K-1"] | None = None
+
+    @property
+    def friction(self) -> Float[Array, " K-1"]:
+        """With inertia, the last of the `gains`."""
+        assert self.gains is not None
+        return self.gains[-1]
 
     def coefficients(self) -> tuple[Float[Array, " K-1"], Float[Array, " P-K+1"]]:
         """Those of h; and those of u, followed by those of each w."""
@@ -202,8 +234,12 @@ class Splines(NamedTuple):
             integral = basis.cubics @ (basis.integral @ coefficients)
             return xp.stack([k * integral[:, k] / basis.widths for k in (1, 2, 3)], axis=1)
 
-        responses = [quadratic(w) for w in u[size:].reshape(basis.forcings, len(h))]
-        h, u = quadratic(h) * dt / basis.span, basis.of_u(basis.cubics) @ u[:size]
+        responses = [quadratic(w) for w in u[size:].reshape(basis.responses, len(h))]
+        responses[basis.forcings :] = [w * dt / basis.span for w in responses[basis.forcings :]]
+        h, u = (
+            quadratic(h) * dt ** int(basis.order) / basis.span,
+            basis.of_u(basis.cubics) @ u[:size],
+        )
         table = xp.concatenate([h, u, *responses], axis=1)
         if basis.ring is not None:
             return SplineCurves(basis.knots, table, None, basis.rest)

@@ -1,4 +1,4 @@
-"""The equation over one step, written once for every likelihood and every pass.
+"""The first-order equation over one step, written once for every likelihood and every pass.
 
 With h = 1/sqrt(D2), H′ = h and u = D1 h, the equation reads dH(X)/dt = u(X) + Y. So the mean of Y
 over a step, z, is linear in H and u. The same methods therefore take the values of curves, and
@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, namespace
 from .drive import Held, step_ends
-from .splines import Additive, Forcing
+from .splines import Additive, Forcing, SplineCurves
 
 
 class FirstOrder(NamedTuple):
@@ -20,6 +20,10 @@ class FirstOrder(NamedTuple):
 
     euler: Bool[Array, ""] = False
     held: Held = None
+
+    def read(self, curves: SplineCurves) -> Additive:
+        """What `steps` needs of them."""
+        return curves.additive()
 
     def _either(self, stepped: Array, continuous: Array) -> Array:
         if isinstance(self.euler, bool):
@@ -37,6 +41,10 @@ class FirstOrder(NamedTuple):
     def jacobian(self, h: Float[Array, "*n"], u_slope: Float[Array, "*n"]) -> Float[Array, "*n"]:
         """∂z/∂x of a step's last sample. The curves are read there; for Euler, at its first."""
         return self._either(h, h - u_slope / 2)
+
+    def gain(self, cotangent: Array, h: Array, u_slope: Array) -> Array:
+        """The power of z over that of x's increments, where cot²(ω/2) is the `cotangent`."""
+        return h**2 + cotangent * u_slope**2 / 4
 
     def steps(
         self, curves: Additive, x: Float[Array, " n"], s: Forcing = None, spans: Array = 1.0
@@ -65,6 +73,3 @@ class FirstOrder(NamedTuple):
         values, tangents = np.eye(samples), np.eye(samples - 1, samples)
         of_u = self.push(values[:-1], values[1:])
         return self.rise(values, 0 * tangents), self.rise(0 * values, tangents), of_u
-
-
-CONTINUOUS = FirstOrder()

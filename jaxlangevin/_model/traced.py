@@ -19,7 +19,7 @@ from .._base.tracing import is_traced
 from .kicks import Bursts
 from .noise import Noise
 from .shocks import VOLATILITIES, HeavyShocks
-from .simulation import Function, PathState, are_splines, as_numbers, stepper, under
+from .simulation import Functions, PathState, are_splines, as_numbers, stepper, under
 
 WARM_UP, SUBSTEPS = 1000, 8
 COARSEST = {False: 0.5, True: 0.05}
@@ -37,7 +37,7 @@ def is_key(seed: Any) -> bool:
     )
 
 
-def reads_traced(functions: tuple[Function, ...], paths: tuple[int, ...]) -> bool | None:
+def reads_traced(functions: Functions, paths: tuple[int, ...]) -> bool | None:
     """Whether a transformation reaches into them; None if JAX cannot trace them at all."""
     if are_splines(functions):
         return is_traced(functions, jnp.add(0, 0))
@@ -62,14 +62,16 @@ def _heavier(
     return normal * size[None, None], after
 
 
-def _stepper(noise: Noise | None, euler: bool, dt: Scalar) -> tuple[Callable, Any, Array]:
+def _stepper(
+    noise: Noise | None, euler: bool, dt: Scalar, inertia: bool
+) -> tuple[Callable, Any, Array]:
     """Traced constants come from one program. Op by op, each would be compiled by itself."""
     if noise is None or not is_traced(noise, dt):
-        return stepper(noise, euler, dt)
+        return stepper(noise, euler, dt, inertia)
     steps = []
 
     def constants(noise: Noise, dt: Scalar) -> tuple[Any, Array]:
-        step, *rest = stepper(noise, euler, dt)
+        step, *rest = stepper(noise, euler, dt, inertia)
         steps.append(step)
         return rest[0], rest[1]
 
@@ -78,7 +80,7 @@ def _stepper(noise: Noise | None, euler: bool, dt: Scalar) -> tuple[Callable, An
 
 
 def traced_paths(
-    functions: tuple[Function, Function],
+    functions: Functions,
     noise: Noise | None,
     euler: bool,
     state: PathState,
@@ -94,7 +96,7 @@ def traced_paths(
     Any `bursts` must have the step `dt`.
     """
     (n, substeps), paths, dtype = shape, jnp.shape(state[0]), jnp.result_type(float)
-    step, constants, effect = _stepper(noise, euler, dt / substeps)
+    step, constants, effect = _stepper(noise, euler, dt / substeps, len(functions) > 2)
     constants = as_numbers(jax.tree.map(partial(jnp.asarray, dtype=dtype), constants))
     shocks = bursts and jax.tree.map(partial(jnp.asarray, dtype=dtype), bursts.shocks)
 
@@ -118,10 +120,15 @@ def traced_paths(
 
 
 def is_too_coarse(
-    drift: Function, x: Float[Array, "n *paths"], substep: Scalar, white: bool
+    functions: Functions, x: Float[Array, "n *paths"], substep: Scalar, white: bool
 ) -> Array:
+    drift, _, *frictions = functions
     some = jax.lax.stop_gradient(x[:: math.ceil(len(x) / 256)]).ravel()
     slopes = jax.vmap(lambda x: jax.jvp(lambda x: drift(x) + 0 * x, (x,), (jnp.ones_like(x),))[1])(
         some
     )
+    for friction in frictions:
+        slopes = jnp.abs(slopes) ** 0.5 + jnp.abs(
+            jax.vmap(lambda x, f=friction: f(x) + 0 * x)(some)
+        )
     return jnp.sqrt(jnp.mean(slopes**2)) * substep > np.float32(COARSEST[white])

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._model.basis import DERIVATIVE, Basis
+from .._model.basis import DERIVATIVE, FIRST, Basis
 from .._model.steps import FirstOrder
 from .._series.chunks import Samples
 from .dense import DENSE_PIECE, dense_sums
@@ -107,9 +107,9 @@ def _finish(basis: Basis, sums: Sums, dt: float, samples: int) -> Moments:
 
 
 def moments_on(basis: Basis, series: Samples, progress: bool | None = False) -> Moments:
-    """The moments of `series` on `basis`."""
-    if not basis.is_plain:
-        job = Pass(partial(dense_sums, basis), add_sums, DENSE_PIECE, OVERLAP, rows=True)
+    """The moments of `series` on `basis`. The lagged ones are always those of the first order."""
+    if not (first := basis._replace(order=FIRST)).is_plain:
+        job = Pass(partial(dense_sums, first), add_sums, DENSE_PIECE, OVERLAP, rows=True)
         products, histogram, drive = summed(job, series, progress)
         sizes = np.float64(series.dt), np.float64(series.samples)
         return Moments(basis, *sizes, products, histogram, None, drive if basis.forcings else None)

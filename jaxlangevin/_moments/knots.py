@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._base.errors import InputError, interval, whole
-from .._model.basis import Basis, basis_on
+from .._model.basis import FIRST, Basis, Order, basis_on
 from .._model.drive import Drive
 from .._series.chunks import Samples
 from .._series.views import excerpt, in_one_array, require_variation
@@ -105,10 +105,13 @@ def _knots_round(values: np.ndarray, bins: Any, seam: float, period: float) -> n
 
 
 class Domain(NamedTuple):
-    """What a basis must know besides the samples: where a circle is cut, and any forcings."""
+    """What a basis must know besides the samples: where a circle is cut, any forcings, and the
+    order of the equation.
+    """
 
     seam: float | None = None
     drive: Drive | None = None
+    order: Order = FIRST
 
 
 LINE = Domain()
@@ -125,4 +128,4 @@ def choose_basis(
     if given is None:
         require_variation(series)
         given = _knots_from_data(_probe(excerpt(series)), bins, is_heavy)
-    return basis_on(given).under(domain.drive)
+    return basis_on(given).under(domain.drive)._replace(order=domain.order)

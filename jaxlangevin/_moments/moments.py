@@ -61,7 +61,7 @@ class Moments:
 
     @property
     def _setting(self) -> Setting:
-        """The `period`, `forcing` and `cycle` with which they were computed."""
+        """The `period`, `forcing`, `cycle` and `inertia` with which they were computed."""
         return self._held.setting
 
     @property
@@ -87,8 +87,9 @@ class Moments:
             )
         if self._held != other._held:
             raise InputError(
-                "these moments differ in their period, or in the scales of their forcings and the "
-                "shapes of their cycles; compute them in one call, from a list of tracks"
+                "these moments differ in their period or inertia, or in the scales of their "
+                "forcings and the shapes of their cycles; compute them in one call, from a list of "
+                "tracks"
             )
         if is_known and not np.allclose(self.dt, other.dt, rtol=1e-9, atol=0):
             raise InputError(f"these moments have different steps: {self.dt:g} and {other.dt:g}")
@@ -151,15 +152,17 @@ class Moments:
         cells, of_h = len(grid.widths), grid.integral.shape[1]
         size = of_h * (1 + grid.forcings) + len(grid.of_u(grid.sites))
         setting = Setting._from_node(node["setting"]) if "setting" in node else PLAIN
+        if setting.inertia and not node.get("spectra"):
+            raise ValueError("it has inertia but no spectra")
         if (len(setting.drive.rest) if setting.drive else 0) != grid.forcings:
             raise ValueError("its forcings do not match its sums")
         return cls(
-            grid=grid.under(setting.drive),
+            grid=grid.under(setting.drive)._replace(order=setting.domain.order),
             dt=np.float64(positive("dt", number_at(node, "dt"))),
             samples=np.float64(size_at(node, "samples")),
             products=finite_at(node, "products", 2, 7, 7, size, size),
             histogram=finite_at(node, "histogram", 2, cells, 16, 4),
-            spectra=Spectra._from_node(node["spectra"], cells, size)
+            spectra=Spectra._from_node(node["spectra"], cells, size + of_h * setting.inertia)
             if node.get("spectra")
             else None,
             drive=finite_at(node, "drive", cells, 16, grid.forcings) if grid.forcings else None,
@@ -172,7 +175,8 @@ class Moments:
         return (
             f"Moments({int(self.samples):,} samples, dt={self.dt:g}, "
             f"{len(self.knots) - 1} cells from {self.knots[0]:.4g} to {self.knots[-1]:.4g}"
-            f"{', with spectra' * (self.spectra is not None)})"
+            f"{', with spectra' * (self.spectra is not None)}"
+            f"{' and inertia' * self._setting.inertia})"
         )
 
 

@@ -1,4 +1,4 @@
-"""The options `period`, `forcing` and `cycle`, and a series as a model with them reads it."""
+"""The options `period`, `forcing`, `cycle` and `inertia`, and a series as their model reads it."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,8 +10,9 @@ from jaxtyping import Float
 
 from .._base.archive import Node, finite_at, number_at
 from .._base.arrays import Array
-from .._base.errors import InputError, positive, quoted, whole
+from .._base.errors import InputError, one_of, option, positive, quoted, whole
 from .._base.tracing import is_traced, require_numbers
+from .._model.basis import FIRST, SECOND
 from .._model.drive import SHAPES, UNDRIVEN, Cycle, Drive, named_forcings
 from .._series.angles import is_wrapped, on_turn, untouched_angle, unwrapped
 from .._series.beside import lined_up, tabled, true_times
@@ -37,6 +38,7 @@ class Setting(NamedTuple):
     wrapped: bool = False  # whether the record was
     drive: Drive | None = None
     cut: float | None = None
+    inertia: bool = False
 
     @property
     def is_circle(self) -> bool:
@@ -54,7 +56,8 @@ class Setting(NamedTuple):
 
     @property
     def domain(self) -> Domain:
-        return Domain(self.seam if self.is_circle else None, self.drive)
+        order = SECOND if self.inertia else FIRST
+        return Domain(self.seam if self.is_circle else None, self.drive, order)
 
     def measured(self, series: Samples, forcing: Any, ahead: int = 0) -> Float[Array, "n measured"]:
         """A row of the caller's forcings for each entry of `series.values`, and `ahead`."""
@@ -94,14 +97,15 @@ class Setting(NamedTuple):
             "wrapped": self.wrapped,
             "cut": self.cut,
         }
-        return circle | {"drive": self.drive and self.drive._to_node()}
+        return circle | {"drive": self.drive and self.drive._to_node(), "inertia": self.inertia}
 
     @classmethod
     def _from_node(cls, node: Node) -> "Setting":
         period = None if node["period"] is None else positive("period", number_at(node, "period"))
         drive = Drive._from_node(node["drive"]) if node["drive"] else None
         cut = None if node["cut"] is None else float(finite_at(node, "cut"))
-        return cls(period, float(finite_at(node, "seam")), bool(node["wrapped"]), drive, cut)
+        seam, inertia = float(finite_at(node, "seam")), bool(node.get("inertia"))
+        return cls(period, seam, bool(node["wrapped"]), drive, cut, inertia)
 
 
 PLAIN = Setting()
@@ -160,6 +164,18 @@ def _periods(cycle: Any, series: Samples) -> list[float]:
     return periods
 
 
+def _read_inertia(series: Samples, options: Mapping[str, Any], period: float | None) -> bool:
+    one_of("inertia", inertia := options.get("inertia", False), (False, True))
+    for what, is_given, cure in (
+        ("a period", period, f"{option('period', False)} fits an angle that stays within a turn"),
+        ("a cycle", options["cycle"] is not None, "give its sine and its cosine as forcings"),
+        ("uneven times", series.uneven, "fit the stretches that are even, as tracks"),
+    ):
+        if inertia and is_given:
+            raise InputError(f"inertia cannot be combined with {what}; {cure}")
+    return bool(inertia)
+
+
 def setting_of(
     series: Samples, options: Mapping[str, Any], stride: int
 ) -> tuple[Setting, Float[Array, "n measured"]]:
@@ -168,7 +184,8 @@ def setting_of(
     period = (
         series.period if period is None else None if period is False else positive("period", period)
     )
-    setting, measured = PLAIN, _table(series, forcings)
+    setting = Setting(inertia=_read_inertia(series, options, period))
+    measured = _table(series, forcings)
     if period:
         if options["bounds"] is not None:
             raise InputError("bounds cannot be combined with a period")
@@ -208,7 +225,10 @@ def setting_of(
     if forcings:
         driven = thinned(setting._replace(drive=drive).bound(series, measured), stride)
         is_exposed = bool(options.get("exposure"))
-        holds = tuple(impulse.hold(is_exposed) for impulse in impulses(driven, len(forcings)))
+        holds = tuple(
+            impulse.hold(is_exposed)
+            for impulse in impulses(driven, len(forcings), setting.domain.order)
+        )
         drive = drive._replace(holds=holds if any(holds) else ())
     return setting._replace(drive=drive), measured
 

@@ -45,7 +45,9 @@ class Spectra(NamedTuple):
 
     products: Float[Array, "bands P P"]  # of Re F Fᴴ, with F the unitary transform of z
     bands: Float[Array, "2 bands"]  # the frequencies' number, and their sum in radians a step
-    histogram: Float[Array, "C nodes 2"]  # by the end of each step: 1, and the place in the cell
+    histogram: Float[
+        Array, "C nodes 2"
+    ]  # where the Jacobian has its h: 1, and the place in the cell
     breaks: Float[Array, "2"]  # the unbroken runs, and the samples that are not `sound`
 
     def _to_node(self) -> Node:
@@ -67,7 +69,7 @@ def add_spectra(a: Spectra, b: Spectra) -> Spectra:
 
 
 class Segment:
-    """The runs in a piece of a series. A term reads three samples, and belongs to the newest.
+    """The runs in a piece of a series. A term reads two z, and belongs to their `newest` sample.
 
     Short gaps are bridged, and only a sample more than a span beyond the knots is a gap: an edge
     biases the cost, and most of all one at an extreme of x, where the slow noise is large.
@@ -77,14 +79,16 @@ class Segment:
         is_gap = np.isnan(piece[:, :1])
         rows = np.column_stack([bridged(c, BRIDGE) for c in np.where(is_gap, np.nan, piece).T])
         near = basis.holds(rows[:, 0], 1)
-        usable = near[:-2] & near[1:-1] & near[2:]
+        reach = basis.order + 1
+        usable = np.all([near[k : len(near) - reach + k] for k in range(reach + 1)], axis=0)
         first, end = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2).T
-        self.rows = np.where(near[:, None], rows, basis.knots[0])[: end.max(initial=0) + 2]
+        self.rows = np.where(near[:, None], rows, basis.knots[0])[: end.max(initial=0) + reach]
         self.x, self.drive = self.rows[:, 0], self.rows[:, 1:] if basis.forcings else None
         self.terms, self.runs = np.flatnonzero(usable), end - first
-        self.sound = basis.holds(piece[:, 0])[self.terms + 2]  # measured, and within
+        self.newest = self.terms + reach
+        self.sound = basis.holds(piece[:, 0])[self.newest]  # measured, and within
 
-        steps = np.diff(self.x) / basis.span
+        steps = np.diff(self.x, basis.order) / basis.span
         if basis.ring is not None and len(self.terms):  # a net rotation is no memory
             steps -= steps[self.terms].mean()
         new, old = steps[self.terms + 1], steps[self.terms]
@@ -98,7 +102,7 @@ class Segment:
         self._colour = 1 / (1 - self.rho * np.exp(-1j * self.omega))
 
     def transform(self, z: Float[Array, " steps"]) -> Array:
-        """Of a quantity for each step of `x`. Past an edge it dies away as ρ^k, which leaks far
+        """Of a quantity for each z along `x`. Past an edge it dies away as ρ^k, which leaks far
         less than a jump: it is filtered by 1 − ρL, laid out among zeros, and filtered back.
         """
         laid_out = np.zeros(self.length)
@@ -145,11 +149,11 @@ def _mixed(mixing: Float[Array, "bands bands"], products: Float[Array, "bands n 
 
 def _waves(basis: Basis, segment: Segment, size: int, factors: Float[Array, " F"]) -> Array:
     """The transform of each of `size` features, times the `factors`, in the feature's place."""
-    rows, steps = segment.rows, len(segment.rows) - 1
+    rows, steps = segment.rows, len(segment.rows) - basis.order
     waves = np.empty((size, max(len(factors), steps // 2 + 1)), complex)
     features = waves.view(float)[:, :steps]
     for first in range(0, steps, BLOCK):
-        block = rows[first : first + BLOCK + 1]
+        block = rows[first : first + BLOCK + basis.order]
         features[:, first : first + BLOCK] = noise_features(basis, block).T
     for wave, feature in zip(waves := waves[:, : len(factors)], features, strict=True):
         np.multiply(segment.transform(feature), factors, out=wave)
@@ -158,7 +162,7 @@ def _waves(basis: Basis, segment: Segment, size: int, factors: Float[Array, " F"
 
 def piece_spectra(basis: Basis, piece: Float[Array, " m"] | Float[Array, "m 1+F"]) -> Spectra:
     segment = Segment(basis, piece.reshape(len(piece), -1))
-    size = noise_features(basis, segment.rows[:2]).shape[1]
+    size = noise_features(basis, segment.rows[: basis.order + 1]).shape[1]
     products, bands = np.zeros((BANDS, size, size)), np.zeros((2, BANDS))
     if count := len(segment.terms):
         omega = segment.omega
@@ -177,7 +181,6 @@ def piece_spectra(basis: Basis, piece: Float[Array, " m"] | Float[Array, "m 1+F"
 
 
 def spectra_on(basis: Basis, series: Samples, progress: bool | None = False) -> Spectra:
-    job = Pass(
-        partial(piece_spectra, basis), add_spectra, SEGMENT, 2, BRIDGE + 1, bool(basis.forcings)
-    )
+    sizes = SEGMENT, basis.order + 1, BRIDGE + 1
+    job = Pass(partial(piece_spectra, basis), add_spectra, *sizes, bool(basis.forcings))
     return summed(job, series, progress)

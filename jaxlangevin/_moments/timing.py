@@ -19,8 +19,18 @@ REACHES = ((6, 2), (1, 1), (1, 0))
 """The lags and leads of the regression; the first for which the runs are long enough. Without
 leads, the sample of a noisy forcing would stand in for the later ones, and seem to act early."""
 MOST_SAMPLES = 2**17
-EXPOSED_SHARE = 0.2
-"""What a straight forcing gives at once, if x is averaged over the whole step."""
+
+
+class Shares(NamedTuple):
+    """What comes at once, over what comes a step later, in an equation of some order."""
+
+    straight: float
+    exposed: float  # of a straight forcing, if x is averaged over the whole step
+    since_last: float
+    limit: float  # beyond what any forcing can give
+
+
+SHARES = {1: Shares(0.5, 0.2, 1.0, 1.5), 2: Shares(1 / 6, 1 / 13, 1 / 3, 0.4)}
 
 
 class Impulse(NamedTuple):
@@ -30,6 +40,7 @@ class Impulse(NamedTuple):
     later: float
     decayed: float
     covariance: np.ndarray
+    shares: Shares
 
     def excess(self, share: float) -> float:
         """By how many standard errors more than this `share` of the response comes at once."""
@@ -38,19 +49,22 @@ class Impulse(NamedTuple):
 
     def hold(self, is_exposed: bool) -> int:
         """As in `Held`. It is straight unless a hold is likelier by the price of a parameter."""
-        straight = self.excess(EXPOSED_SHARE if is_exposed else 0.5) ** 2 / 2 - PRICE
+        straight = (
+            self.excess(self.shares.exposed if is_exposed else self.shares.straight) ** 2 / 2
+            - PRICE
+        )
         costs = {0: straight, 1: self.excess(0) ** 2 / 2}
-        costs |= {} if is_exposed else {-1: self.excess(1) ** 2 / 2}
+        costs |= {} if is_exposed else {-1: self.excess(self.shares.since_last) ** 2 / 2}
         return 0 if self.shares_kicks else min(costs, key=costs.__getitem__)
 
     @property
     def shares_kicks(self) -> bool:
         """Whether what comes at once lies well outside the range from none to all."""
-        low, high = sorted([self.excess(-0.5), self.excess(1.5)])
+        low, high = sorted([self.excess(-self.shares.straight), self.excess(self.shares.limit)])
         return low > CHANCE or high < -CHANCE
 
 
-def impulses(series: Samples, count: int) -> list[Impulse]:
+def impulses(series: Samples, count: int, order: int = 1) -> list[Impulse]:
     """For the first `count` forcings of a series; none if it has too few unbroken samples."""
     rows = in_one_array(excerpt(series, MOST_SAMPLES), rows=True)
     rows = np.c_[rows[:, 0], rows[:, 1 + series.uneven :][:, :count]]
@@ -61,11 +75,11 @@ def impulses(series: Samples, count: int) -> list[Impulse]:
         windows = sliding_window_view(rows, leads + 2 + lags, axis=0)[..., ::-1]
         windows = windows[np.isfinite(windows).all(axis=(1, 2))]
         if len(windows) >= max(2 * FEWEST_WINDOWS, np.isfinite(rows[:, 0]).sum() / 4):
-            return _regressed(windows[:, 0, leads:], windows[:, 1:], leads)
+            return _regressed(windows[:, 0, leads:], windows[:, 1:], leads, SHARES[order])
     return []
 
 
-def _regressed(x: np.ndarray, forcings: np.ndarray, leads: int) -> list[Impulse]:
+def _regressed(x: np.ndarray, forcings: np.ndarray, leads: int, shares: Shares) -> list[Impulse]:
     """Each row runs from late to early. The errors allow for a noise whose size changes."""
     design = np.c_[x[:, 1:], forcings.reshape(len(x), -1), np.ones(len(x))]
     # The lags of a very smooth forcing are all but dependent, and then get vast errors.
@@ -83,5 +97,5 @@ def _regressed(x: np.ndarray, forcings: np.ndarray, leads: int) -> list[Impulse]
         last = memory @ [later, at_once] + weights[first + 2]
         decayed = float(np.clip(last / (later or 1), np.exp(-1), 1))
         own = covariance[first : first + 2, first : first + 2]
-        found.append(Impulse(at_once, later, decayed, both @ own @ both.T))
+        found.append(Impulse(at_once, later, decayed, both @ own @ both.T, shares))
     return found

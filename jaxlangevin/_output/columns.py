@@ -1,6 +1,7 @@
 """A fit as plain numbers: its curves in columns, and the rest as JSON."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from itertools import zip_longest
@@ -18,6 +19,7 @@ from .._implied.passages import Passage
 from .._implied.stable import StableState
 from .._implied.stationary import Barrier
 from .._model.drive import UNDRIVEN
+from .._model.formulas import CURVES
 from .._published.bins import BinnedCurves
 from .._result import Fit
 from .._summary import HOLDS, is_resolved, known_interval
@@ -30,10 +32,14 @@ def spread_of(fit: Fit) -> tuple[str, str]:
     return ("intensity", "intensity") if fit._is_white else ("diffusion", "D2")
 
 
+def curve_names(fit: Fit) -> list[str]:
+    return ["drift", spread_of(fit)[0], *["friction"] * fit._setting.inertia]
+
+
 def columns(fit: Fit, x: np.ndarray) -> dict[str, np.ndarray]:
     """Each curve at `x`, with the ends of its 95% band if the fit has one."""
     table = {"x": x}
-    curves = {n: (getattr(fit, n), getattr(fit, f"{n}_band")) for n in ("drift", spread_of(fit)[0])}
+    curves = {n: (getattr(fit, n), getattr(fit, f"{n}_band")) for n in curve_names(fit)}
     for k, name in enumerate((fit._setting.drive or UNDRIVEN).names, 1):
         curves[f"response{k}"] = partial(fit.response, name), partial(fit.response_band, name)
     for name, (curve, band) in curves.items():
@@ -63,26 +69,24 @@ def _part(part: HiddenPart) -> dict[str, Any]:
     return table
 
 
-def _intensity(fit: Fit) -> dict[str, Any]:
-    x, band = fit.source.median, None
+def _at_median(fit: Fit, curve: Callable, band: Callable) -> dict[str, Any]:
+    x, interval = fit.source.median, None
     with suppress(InputError):
-        low, high = map(float, fit.intensity_band(x))
-        band = low, high
-    return {"x": x, "value": float(fit.intensity(x)), "interval": _limits(band)}
+        interval = _limits(band(x))
+    return {"x": x, "value": float(curve(x)), "interval": interval}
 
 
 def _response(fit: Fit, name: str, hold: int) -> dict[str, Any]:
-    x, band = fit.source.median, None
-    with suppress(InputError):
-        low, high = map(float, fit.response_band(name, x))
-        band = _limits((low, high))
-    value, held = float(fit.response(name, x)), HOLDS.get(hold)
-    return {"name": name, "x": x, "value": value, "interval": band, "held": held}
+    own = _at_median(fit, partial(fit.response, name), partial(fit.response_band, name))
+    return {"name": name, **own, "held": HOLDS.get(hold)}
+
+
+def _with_limits(table: dict[str, Any]) -> dict[str, Any]:
+    return {name: _limits(own) if "interval" in name else own for name, own in table.items()}
 
 
 def _state(state: StableState) -> dict[str, Any]:
-    intervals = {name: _limits(getattr(state, name)) for name in ("x_interval", "rate_interval")}
-    return state._asdict() | intervals
+    return _with_limits(state._asdict() | vars(state))
 
 
 def finite(values: np.ndarray) -> list[float | None]:
@@ -135,6 +139,7 @@ def _implied(fit: Fit) -> dict[str, Any]:
     return {
         "stable_states": [_state(state) for state in fit.stable_states],
         "stable_states_note": fit.stable_states.note,
+        "limit_cycles": [_with_limits(c._asdict()) for c in fit.stable_states.limit_cycles],
         "potential": _potential(fit) if answers.has_density else None,
         "passages": [_passage(*pair) for pair in answers.between_neighbours],
         "formula": formula,
@@ -159,8 +164,7 @@ def _hypothesis(fit: Fit) -> dict[str, Any]:
     with suppress(InputError):
         table = {name: getattr(fit, name) for name in table}
     return {
-        "drift": hypothesis.words[0],
-        "diffusion": hypothesis.words[1],
+        **dict(zip(CURVES, hypothesis.words, strict=True)),
         "parameters": {name: _parameter(own) for name, own in hypothesis.by_name().items()},
         "covariance": _numbers(fit.covariance),
         "p_values": {test.subject: test.p_value for test in hypothesis.tests},
@@ -190,7 +194,11 @@ def as_json(fit: Fit) -> dict[str, Any]:
         "theta_resolved": bool(fit.theta) and is_resolved(fit),
         "hidden": [_part(part) for part in fit.hidden],
         "shocks": shock_table(fit._shocks, fit.dt),
-        "intensity": _intensity(fit),
+        "intensity": _at_median(fit, fit.intensity, fit.intensity_band),
+        "inertia": fit._setting.inertia,
+        "damping": _at_median(fit, fit.friction, fit.friction_band)
+        if fit._setting.inertia
+        else None,
         "noise_sd": fit.noise_sd,
         "exposure": fit.options.get("exposure"),
         "max_frequency": fit.details.get("max_frequency", fit.options.get("max_frequency")),

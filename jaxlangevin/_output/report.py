@@ -20,7 +20,7 @@ from .._series.chunks import Samples
 from .._summary import summary_rows
 from .._version import __version__
 from .advice import boxes
-from .columns import columns, spread_of
+from .columns import columns, curve_names, spread_of
 from .plots.canvas import rendered
 from .plots.comparisons import validation
 from .plots.curves import curves, forcing, potential
@@ -73,7 +73,8 @@ def _values(fit: Fit) -> str:
     cells["x"] = [f"{x:.{digits}g}" for x in table["x"]]
     names = (fit._setting.drive or UNDRIVEN).names
     responses = {f"response{k}": f"g to {escape(name)}" for k, name in enumerate(names, 1)}
-    for name, symbol in {"drift": "D1", **dict([spread_of(fit)]), **responses}.items():
+    symbols = dict(zip(curve_names(fit), ("D1", spread_of(fit)[1], "γ"), strict=False))
+    for name, symbol in (symbols | responses).items():
         cells[symbol] = [f"{value:.4g}" for value in table[name]]
         if f"{name}_low" in table:
             ends = zip(table[f"{name}_low"], table[f"{name}_high"], strict=True)
@@ -99,10 +100,14 @@ def _figure(subject: str, draw: Callable[[Any], Any], panels: int, problems: lis
     return f'<img alt="A figure of {subject}" src="data:image/png;base64,{content}">'
 
 
+def _curves_in_words(fit: Fit) -> str:
+    spread = spread_of(fit)[0]
+    return f"force, {spread} and friction" if fit._setting.inertia else f"drift and {spread}"
+
+
 def figure_of_curves(fit: Fit, problems: list[str]) -> str:
-    return _figure(
-        f"drift and {spread_of(fit)[0]}", lambda axes: curves(fit, axes=axes), 2, problems
-    )
+    count = len(curve_names(fit))
+    return _figure(_curves_in_words(fit), lambda axes: curves(fit, axes=axes), count, problems)
 
 
 def _barrier(barrier: Barrier) -> str:
@@ -139,7 +144,7 @@ def _states(fit: Fit, problems: list[str]) -> str:
 
 def _formula(fit: Fit) -> str:
     """Of the curves that are splines. The estimates have listed any other."""
-    pairs = zip(("drift", spread_of(fit)[0]), fit._hypothesis.words, strict=True)
+    pairs = zip(("drift", spread_of(fit)[0]), fit._hypothesis.words, strict=False)
     names = [name for name, words in pairs if not words]
     if not names or not fit._answers.subject.has_errors:
         return ""
@@ -185,6 +190,19 @@ def _as_flag(name: str, value: Any) -> tuple[str, str]:
     return f"--{flag}", ", ".join(map(str, values))
 
 
+def _equation(fit: Fit) -> str:
+    drive = fit._setting.drive
+    drift, noise = (
+        "D1(X) + Σ g(X) s(t)" if drive else "D1(X)",
+        f"√D2(X) Y, where Y is {fit._hidden.words}.",
+    )
+    if fit._setting.inertia:
+        return f"d²X/dt² = {drift} − γ(X) dX/dt + {noise}"
+    if fit.theta:
+        return f"dX/dt = {drift} + {noise}"
+    return f"dX = {f'({drift})' if drive else drift} dt + √D2(X) dW, in Itô's sense."
+
+
 def report(
     fit: Fit, series: Samples | None, reading: Mapping[str, Any], forcings: Any = None
 ) -> tuple[str, list[str]]:
@@ -193,14 +211,9 @@ def report(
     names = ", ".join(Path(file).name for file in reading["files"])
     title = f"{fit.source.name} in {names}" if fit.source.name else names
     drive = fit._setting.drive
-    drift = "D1(X) + Σ g(X) s(t)" if drive else "D1(X)"
-    equation = (
-        f"dX/dt = {drift} + √D2(X) Y, where Y is {fit._hidden.words}."
-        if fit.theta
-        else f"dX = {f'({drift})' if drive else drift} dt + √D2(X) dW, in Itô's sense."
-    )
     figure = figure_of_curves(fit, problems)
     given = {name: value for name, value in {**reading, **fit.options}.items() if name != "files"}
+    given["inertia"] = given.get("inertia") or None
     options = [_as_flag(name, value) for name, value in given.items() if value is not None]
     sections = {
         "Findings that need you": boxes([f for f in fit.findings if not f.handled], "finding"),
@@ -209,9 +222,9 @@ def report(
         "Notes on the input": boxes([("note", note) for note in fit.source.notes], "finding"),
         "The series": series and _figure("the series", partial(record, series), 2, problems),
         "Estimates": _pairs(row for row in summary_rows(fit) if row[0] != "note")
-        + _paragraph(f"{equation} {_time(fit.source.time_unit)}"),
+        + _paragraph(f"{_equation(fit)} {_time(fit.source.time_unit)}"),
         "States, potential and passages": _states(fit, problems),
-        f"Drift and {spread_of(fit)[0]}": figure + _values(fit),
+        _curves_in_words(fit).capitalize(): figure + _values(fit),
         "Formula": _formula(fit),
         "Forcing": drive
         and _figure(

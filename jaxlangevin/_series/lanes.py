@@ -73,7 +73,8 @@ class Lanes:
     Each lane answers for BODY entries. It runs through `lead` entries before them, so that the
     filter has forgotten its start, and with `trail` through as many after them. `scale` makes all
     three longer. A sample is scored only if the SETTLING samples before it are `inside`. Uneven
-    samples need no entries for their gaps, and begin anew after more than `longest` steps.
+    samples need no entries for their gaps, and begin anew after more than `longest` steps. The
+    first `settling` samples of a track are not scored.
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class Lanes:
         lead: int = LEAD,
         beside: Beside = NOTHING,
         longest: float = np.inf,
+        settling: int = SETTLING,
     ) -> None:
         self.origin = origin = np.flatnonzero(~np.isnan(values))  # of the samples, in `values`
         steps = np.diff(origin, prepend=-2 * BRIDGE)
@@ -106,11 +108,11 @@ class Lanes:
         if beside.drive is not None:
             between = partial(np.interp, np.arange(self.size), self.slots)
             self.drive = np.column_stack([between(s) for s in beside.drive[origin].T])
-        scored = age >= SETTLING
+        scored = age >= settling
         for back in range(1, SETTLING + 1):
             scored &= True if inside is None else np.roll(inside[origin], back)
         self.scored[self.slots] = scored
-        self._youngest = self.slots[scored & (age == SETTLING)]
+        self._youngest = self.slots[scored & (age == settling)]
         self.body, self.lead, self.width = BODY * scale, lead * scale, max(LANES // scale, 1)
         self.trail = self.lead * trail
 

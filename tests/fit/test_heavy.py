@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from reference import SUBSTEPS, WELLS, codes, coloured, driven, in_wells, noisy, relative_errors
 from scipy import stats
-from scipy.signal import lfilter
+from scipy.signal import butter, lfilter, sosfilt
 
 import jaxlangevin as jl
 from jaxlangevin._output.columns import as_json
@@ -168,3 +168,12 @@ def test_refusals(bistable_series, bistable_moments):
         jl.fit(bistable_moments, shocks="heavy")
     with pytest.raises(jl.InputError, match="only normal `shocks`"):
         jl.fit_windows(bistable_series, 0.1, window=50_000, shocks="heavy")
+
+
+@pytest.mark.slow
+def test_a_filter_without_a_floor_fakes_no_heavy_shocks(bistable_series):
+    x = sosfilt(butter(6, 0.4, output="sos"), bistable_series[:60_000])[500:]
+    for shocks in ("auto", "heavy"):
+        fit = jl.fit(x, 0.1, max_frequency=1.4, shocks=shocks)
+        assert fit.details["shocks"] == shocks.replace("auto", "normal")
+        assert fit.drift(1.5) == pytest.approx(1.5 - 1.5**3, rel=0.25)

@@ -17,8 +17,9 @@ from jaxlangevin._costs.whittle import spectral_terms
 from jaxlangevin._estimate.information import weights_for
 from jaxlangevin._estimate.lag_likelihood import LIKELIHOOD
 from jaxlangevin._estimate.whitening import Plan, whitening_of
-from jaxlangevin._implied.ensemble import advance
-from jaxlangevin._model.basis import basis_on
+from jaxlangevin._implied.inertial_line import swing
+from jaxlangevin._implied.line import advance
+from jaxlangevin._model.basis import SECOND, basis_on
 from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import Term
 from jaxlangevin._model.sensor import SHARP, Sensor, SensorSpec
@@ -63,7 +64,7 @@ def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
     "program",
     [
         *("pass", "sweep", "own cost", "hessian", "spectral", "states", "ensemble"),
-        *("guided", "exposed", "outside", "heavy", "scatter", "shocks"),
+        *("guided", "exposed", "outside", "heavy", "scatter", "shocks", "inertial", "swinging"),
     ],
 )
 def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
@@ -92,6 +93,10 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
     driven._drive = lambda _, steps: np.sin(steps)[:, None]
     _, outside, weights = on_samples(parts, Stepping(), driven, ring)
     _, block, _ = spectrum = on_samples(heavy, None)
+    _, swinging, _ = on_samples(
+        parts, Stepping(2, False, 0.5, 2), None, basis._replace(order=SECOND)
+    )
+    swung = swinging.whitener.quadrature.linear_start(9.0)
     paths = np.zeros((3, 1024, 2)), np.zeros((2, 3, 3, 1)), (np.zeros((3, 4)),) * 2
     function, arguments = {
         "outside": (
@@ -99,6 +104,17 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
             (outside.whitener.quadrature.linear_start(9.0), outside, weights),
         ),
         "ensemble": (advance, (*paths, np.zeros((8, 2, 1, 4)), True)),
+        "inertial": (block_gradients, (swung, swinging, weights_for(swung, swinging))),
+        "swinging": (
+            swing,
+            (
+                np.zeros((3, 1024, 6)),
+                np.zeros((2, 2, 3, 1)),
+                paths[2],
+                np.zeros((8, 2, 1, 4)),
+                False,
+            ),
+        ),
         "heavy": (block_gradients, spectrum),
         "scatter": (block_scatter, (heavy, block, np.ones(layout_of(heavy).size, bool))),
         "shocks": (shock_scores, ((STEADY, 0.0), 2 * (1.0 * block.flags.scored,), block.flags)),

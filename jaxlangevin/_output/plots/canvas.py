@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from ..._base.errors import InputError
 from ..._base.units import per, readable, with_unit
 
-DRIFT, DIFFUSION, TRUTH = "tab:blue", "tab:orange", "black"
+DRIFT, DIFFUSION, FRICTION, TRUTH = "tab:blue", "tab:orange", "tab:green", "black"
 DATA, MODEL = "tab:blue", "tab:orange"
 PANEL = (4.0, 3.0)
 
@@ -49,9 +49,14 @@ def as_rate(name: str, unit: str | None, power: str = "") -> str:
 
 def rate_label(fit: Any, name: str) -> str:
     """Of a curve. The noise's memory gives the "diffusion" a further unit of time."""
-    symbol = {"drift": " D1", "diffusion": " D2"}.get(name, "")
-    power = "²" * bool(fit.theta and name == "diffusion")
-    return as_rate(name + symbol, fit.source.time_unit, power)
+    order = fit._setting.domain.order
+    words, power = {
+        "drift": ("drift D1" if order == 1 else "force per mass D1", order),
+        "diffusion": ("diffusion D2", 2 * order - (not fit.theta)),
+        "intensity": ("intensity", 2 * order - 1),
+        "friction": ("friction γ", 1),
+    }.get(name, (name, order))
+    return as_rate(words, fit.source.time_unit, ("", "²", "³", "⁴")[power - 1])
 
 
 def legend(ax: Axes) -> None:

@@ -10,14 +10,16 @@ from ..._base.errors import InputError
 from ..._base.units import duration
 from ..._estimate.uncertainty import normal_quantile
 from ..._model.equation import Model
+from ..._model.simulation import values_of
 from ..._published.bins import BinnedCurves
 from ..._result import Fit
 from ..._series.source import Source
 from ..._summary import cycle_range, is_resolved, known_interval
-from ..columns import spread_of
+from ..columns import curve_names
 from .canvas import (
     DIFFUSION,
     DRIFT,
+    FRICTION,
     TRUTH,
     as_rate,
     in_time,
@@ -32,13 +34,6 @@ from .canvas import (
 def _require(fit: Any, truth: Any) -> None:
     if not isinstance(fit, Fit) or not isinstance(truth, Model | None):
         raise InputError("this plot takes a Fit, and as `truth` a Model")
-
-
-def _evaluate(function: Callable, x: np.ndarray) -> np.ndarray:
-    try:
-        return np.asarray(function(x), dtype=float) + np.zeros_like(x)
-    except (TypeError, ValueError):
-        return np.vectorize(function, otypes=[float])(x)
 
 
 def _spectrum(model: Model) -> float:
@@ -72,8 +67,9 @@ def _limits(values: np.ndarray, band: np.ndarray, positive: bool) -> tuple[float
 def curves(fit: Fit, truth: Model | None = None, axes: Any = None, *, level: float = 0.95) -> Any:
     """D1 and D2 on two axes, with bands at `level` if the method has them, and dots for bins.
 
-    If θ is not resolved, the intensity takes the place of D2. The data's histogram runs along the
-    foot, and the axes leave out long tails. Hatching marks where there are next to no data.
+    With inertia the friction has a third. If θ is not resolved, the intensity takes the place of
+    D2. The data's histogram runs along the foot, and the axes leave out long tails. Hatching marks
+    where there are next to no data.
 
     Args:
         fit: The result of `fit` or `load`.
@@ -87,22 +83,23 @@ def curves(fit: Fit, truth: Model | None = None, axes: Any = None, *, level: flo
     _require(fit, truth)
     x = np.linspace(*padded(np.array(_shown(fit)), 0 if fit._setting.is_circle else 0.04), 401)
     binned, bands = fit._curves if isinstance(fit._curves, BinnedCurves) else None, None
-    names = "drift", spread_of(fit)[0]
+    names = curve_names(fit)
     if fit._answers.subject.has_errors:
         bands = [getattr(fit, f"{name}_band")(x, level) for name in names]
-    axes, empty = panels(axes, 2), fit.source.lacks_data(x)
-    for k, (name, colour) in enumerate(zip(names, (DRIFT, DIFFUSION), strict=True)):
+    axes, empty = panels(axes, len(names)), fit.source.lacks_data(x)
+    for k, (name, colour) in enumerate(zip(names, (DRIFT, DIFFUSION, FRICTION), strict=False)):
         ax, values = axes[k], getattr(fit, name)(x)
         _mark_data(ax, fit.source, x, empty)
         ax.plot(x, values, color=colour, lw=1 if binned else 1.5, label="estimate")
         shown = [values[~empty]]
         if binned:
             ax.plot(binned.centres, getattr(fit, name)(binned.centres), "o", color=colour, ms=3.5)
-        if truth is not None:
-            true = _evaluate(truth.diffusion if k else truth.drift, x)
+        if truth is not None and k < len(truth._functions):
+            true = values_of(truth._functions[k], x)
             true *= _spectrum(truth) if name == "intensity" else 1
             ax.plot(x, true, "--", color=TRUTH, lw=1, label="truth")
             shown.append(true[~empty & np.isfinite(true)])
+        shown += [np.zeros(1)] * (name == "friction")
         band = np.array(bands[k]) if bands else np.empty((0, len(x)))
         within = band[:, ~empty]
         low, high = _limits(np.concatenate(shown), within[np.isfinite(within)], k == 1)
@@ -186,7 +183,7 @@ def forcing(fit: Fit, axes: Any = None, *, level: float = 0.95) -> Any:
         ax.plot(x, values, color=DRIFT)
         ax.fill_between(x, *band, color=DRIFT, alpha=0.25, lw=0)
         ax.set(xlim=_shown(fit), ylim=padded(np.append(band[:, ~empty], 0), 0.12))
-        label(ax, fit.source.name or "x", as_rate(f"response g to {name}", unit))
+        label(ax, fit.source.name or "x", rate_label(fit, f"response g to {name}"))
     for k, ax in enumerate(axes[len(drive.names) :]):
         times, push, swell = cycle_range(fit, k)
         size, name = in_time("time after the first sample", times[-1] / 2, unit)

@@ -9,6 +9,7 @@ from ..._analysis.states import states_of
 from ..._base.errors import InputError
 from ..._base.units import duration, per
 from ..._estimate.periodogram import Periodogram, periodogram_of
+from ..._model.inertia import SecondOrder
 from ..._model.mixture import listing_order
 from ..._model.sensor import SensorSpec, response_at
 from ..._result import Fit
@@ -18,17 +19,28 @@ from .canvas import DATA, MODEL, label, legend, panels
 PART_COLOURS = ("tab:green", "tab:purple", "tab:brown", "tab:pink", "tab:olive", "tab:cyan", "0.4")
 
 
+def _gain(fit: Fit, omega: np.ndarray) -> np.ndarray:
+    """The power that the sensor's noise has in the hidden noise, over that which it has in x."""
+    edges, rise = fit.source.edges, (2 * np.sin(omega[:, None] / 2) / fit.dt) ** 2
+    h = fit.diffusion(x := (edges[1:] + edges[:-1]) / 2) ** -0.5
+    gains = rise * h**2
+    if fit._setting.inertia:
+        u_slope = np.diff(fit.drift(edges) * fit.diffusion(edges) ** -0.5) / np.diff(edges)
+        slopes = h, u_slope * fit.dt**2, fit.friction(x) * h * fit.dt
+        gains = rise**2 * SecondOrder().gain(np.tan(omega[:, None] / 2) ** -2, *slopes)
+    return np.average(gains, 1, fit.source.counts)
+
+
 def _sensed(fit: Fit, omega: np.ndarray) -> np.ndarray:
     """The spectrum of Y's means over a step, as the sensor gives it, in the unit of dt."""
-    fitted, edges = fit._fitted, fit.source.edges
+    fitted = fit._fitted
     if fitted.is_euler:
         decay = fit.dt / fit.theta
         plain = fit.dt * decay / np.abs(1 - (1 - decay) * np.exp(1j * omega)) ** 2
     else:
-        reading = response_at(omega, SensorSpec())
+        reading = response_at(omega, SensorSpec(), fit._setting.domain.order)
         plain = (reading.weights * fit._hidden.spectrum(reading.aliases / fit.dt)).sum(axis=0)
-    slope = np.average(1 / fit.diffusion((edges[1:] + edges[:-1]) / 2), weights=fit.source.counts)
-    plain = plain + fitted.sensor.variance() * slope / fit.dt * 4 * np.sin(omega / 2) ** 2
+    plain = plain + fitted.sensor.variance() * fit.dt * _gain(fit, omega)
     return plain * np.exp(fitted.blur.log_gain(omega))
 
 
