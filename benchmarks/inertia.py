@@ -27,11 +27,11 @@ SAMPLINGS = {  # the sensor's noise, the samples a period, and the limits
 }
 
 
-def scored(name, coloured, seed, noise=0.0, per_period=None):
+def scored(name, coloured, samples, noise, per_period, seed):
     """The errors of the three curves and of θ; and the shares that their bands hold."""
     system = SYSTEMS[name]
     dt = system.period / per_period if per_period else system.dt
-    x = positions(name, coloured, seed, dt)
+    x = positions(name, coloured, seed, dt, samples)
     found, at = fit(with_noise(x, noise, seed), dt), central(x)[::20]
     errors, held = [], []
     for curve, true in CURVES.items():
@@ -50,9 +50,8 @@ def accuracy(args, sampling):
     every = []
     for name, coloured in product(args.systems, (False, True)):
         seeds = range(args.first, args.first + args.seeds)
-        every.append(
-            rows := np.array([scored(name, coloured, s, noise, per_period) for s in seeds])
-        )
+        one = partial(scored, name, coloured, args.samples, noise, per_period)
+        every.append(rows := np.array([*map(one, seeds)]))
         held = " / ".join(f"{share:.0%}" for share in rows[:, 4:8].mean(axis=0))
         row = *table.spread(rows[:, :4], limits), held, f"{rows[:, 8].sum():.0f}"
         table.row(name, "OU" if coloured else "white", *row)
@@ -116,6 +115,7 @@ if __name__ == "__main__":
     parser.add_argument("--folder", type=Path, help="of the measured records, for `cells`")
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=[*SYSTEMS])
     parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--samples", type=int, default=200_000)
     parser.add_argument("--first", type=int, default=100)
     args = parser.parse_args()
     sys.exit(any([TABLES.get(name, cells)(args).missed for name in args.tables or TABLES]))

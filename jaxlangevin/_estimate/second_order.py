@@ -15,7 +15,7 @@ from .._model.basis import FIRST, SECOND
 from .._moments.compute import with_spectra
 from .._series.chunks import Samples
 from .._series.views import excerpt, in_one_array
-from .._tuning import CHANCE, CONTENDING, PRICE, SWING
+from .._tuning import CHANCE, CONTENDING, LOST_RATE, PRICE, SWING
 from .candidates import Candidate
 from .choices import Choices
 from .decisions import Decision, decision
@@ -104,6 +104,8 @@ def try_inertia(
     gain = _cost(plain, count) - _cost(inertial, count) + offset * count
     fewer = plain.spec.kinds.count("oscillator") > inertial.spec.kinds.count("oscillator")
     chance = (-2 * PRICE if fewer else CONTENDING) * first.dispersion
-    error = 0 if fewer else count * first.misfit(plain.params) ** 2 / 2
+    # Either may gain by the error of its steps; a friction that acts within one mimics anything.
+    misfit = max(first.misfit(plain.params), second.misfit(inertial.params))
+    error = 0 if fewer and inertial.rate < LOST_RATE else count * misfit**2 / 2
     said = decision("equation", "the first order", "inertia", -gain, first.name, first.dispersion)
     return InertiaTest(float(gain), bool(gain > chance + error), (said,))

@@ -281,3 +281,11 @@ def test_the_command_writes_the_friction_everywhere(record, tmp_path, capsys):
 def test_a_first_order_fit_outlasts_a_noise_that_is_all_fast_oscillators():
     model = jl.Model(lambda x: -x - 0.3 * x**3, lambda x: 0.08, 1.0, friction=lambda x: 0.05)
     assert "inertia" in dict(jl.fit(model.simulate(30_000, 0.7), 0.7, kalman=False).findings)
+
+
+@pytest.mark.slow
+def test_the_swings_of_a_stepped_input_are_no_inertia():
+    rng, kept = np.random.default_rng(4), np.exp(-0.1)
+    s = np.repeat(rng.choice([-1.0, 1.0], 300), 20)
+    x = lfilter([0, 1], [1, -kept], (1 - kept) * s + 0.02 * rng.standard_normal(len(s)))
+    assert "inertia" not in dict(jl.fit(x, 0.1, forcing={"s": s}).findings)
