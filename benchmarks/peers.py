@@ -40,6 +40,22 @@ def force_inference(x, dt):
     return force
 
 
+def field_inference(x, dt):
+    """Itô's drift of several variables under white noise, as a cubic polynomial."""
+    from SFI import OverdampedLangevinInference, TrajectoryCollection
+    from SFI.bases import monomials_up_to
+
+    with jax.enable_x64(True):
+        inference = OverdampedLangevinInference(TrajectoryCollection.from_arrays(X=x, dt=dt))
+        inference.infer_force(monomials_up_to(3, dim=x.shape[1], rank="vector"))
+
+    def drift(at):
+        with jax.enable_x64(True):
+            return np.asarray(inference.force_inferred(at))
+
+    return drift
+
+
 def drift_of_force(force, at):
     """θ and D1 at `at`, from F(x, 0) = D1/θ and ∂F/∂v = D1′ − 1/θ, which holds for constant D2."""
     damping = (force(at, 1e-3) - force(at, -1e-3)) / 2e-3

@@ -13,10 +13,12 @@ if TYPE_CHECKING:
     from ._api.difference import difference as difference
     from ._api.fitting import compute_moments as compute_moments
     from ._api.fitting import fit as fit
+    from ._api.joint import fit_joint as fit_joint
     from ._api.loading import load as load
     from ._api.sweeping import sweep as sweep
     from ._api.windows import fit_windows as fit_windows
     from ._base.errors import InputError as InputError
+    from ._joint_result import JointFit as JointFit
     from ._model.equation import Model as Model
     from ._model.simulation import DivergenceError as DivergenceError
     from ._moments.moments import Moments as Moments
@@ -39,6 +41,8 @@ _HOMES = {
     "compute_moments": "_api.fitting",
     "Fit": "_result",
     "fit": "_api.fitting",
+    "fit_joint": "_api.joint",
+    "JointFit": "_joint_result",
     "sweep": "_api.sweeping",
     "multistart": "_solve.multistart",
     "InputError": "_base.errors",

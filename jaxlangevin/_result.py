@@ -1,6 +1,5 @@
 """The `Fit` that every method returns: what it holds, how it prints and how it is saved."""
 
-import textwrap
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -49,7 +48,7 @@ from ._moments.setting import PLAIN, Setting
 from ._saved import Alternative, Trace, fields_at, node_of
 from ._series.source import Source
 from ._series.views import excerpt
-from ._summary import whole_summary
+from ._summary import as_text, whole_summary
 
 _NO_TRACE = Trace()
 _UNSCORED = (
@@ -663,8 +662,7 @@ class Fit:
         save_as("fit", partial(node_of, self), reopen, path, self.details.get("package_version"))
 
     def __repr__(self) -> str:
-        fill = partial(textwrap.fill, width=99, subsequent_indent=" " * 15, break_on_hyphens=False)
-        return "\n".join(fill(b, initial_indent=f"{a:<15}") for a, b in whole_summary(self))
+        return as_text(whole_summary(self))
 
     def __str__(self) -> str:
         return printable(repr(self))

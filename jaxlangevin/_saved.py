@@ -38,6 +38,15 @@ class Trace(NamedTuple):
     scores: Scores | None = None
 
 
+def findings_node(findings: tuple[Finding, ...]) -> list[Node]:
+    return [{"code": f.code, "message": f.message, "handled": f.handled} for f in findings]
+
+
+def findings_from(nodes: list[Node]) -> tuple[Finding, ...]:
+    each = (Finding(typed_at(n, "code", str), typed_at(n, "message", str)) for n in nodes)
+    return tuple(f._handled(n.get("handled") is True) for f, n in zip(each, nodes, strict=True))
+
+
 def node_of(fit: "Fit") -> Node:
     record, scores = fit._record.passages, fit._scores
     tally = record if isinstance(record, Tally) else fit._answers.tally(record)
@@ -48,10 +57,7 @@ def node_of(fit: "Fit") -> Node:
         "noise_sd": fit.noise_sd,
         "dt": fit.dt,
         "alternatives": [{"theta": other.theta, "gap": other.gap} for other in fit.alternatives],
-        "findings": [
-            {"code": found.code, "message": found.message, "handled": found.handled}
-            for found in fit.findings
-        ],
+        "findings": findings_node(fit.findings),
         "source": fit.source._to_node(),
         "options": dict(fit.options),
         "details": {k: v for k, v in fit.details.items() if k != "package_version"},
@@ -87,12 +93,7 @@ def fields_at(node: Node, curves: Any, uncertainty: Any) -> dict[str, Any]:
             Alternative(theta=size_at(other, "theta"), gap=number_at(other, "gap"))
             for other in node["alternatives"]
         ),
-        findings=tuple(
-            Finding(
-                code=typed_at(found, "code", str), message=typed_at(found, "message", str)
-            )._handled(found.get("handled") is True)
-            for found in node["findings"]
-        ),
+        findings=findings_from(node["findings"]),
         source=Source._from_node(node["source"]),
         options=typed_at(node, "options", dict),
         details=typed_at(node, "details", dict),

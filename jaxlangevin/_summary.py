@@ -1,6 +1,7 @@
 """A fit in words: the rows of its summary."""
 
-from collections.abc import Callable
+import textwrap
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
@@ -9,15 +10,18 @@ import numpy as np
 
 from ._analysis.bursts import shocks_in_words
 from ._analysis.components import doubt_of, in_words
+from ._analysis.findings import Finding
 from ._analysis.formula_checks import p_words
+from ._analysis.verdict import verdict_of
 from ._base.errors import InputError, counted, plain
 from ._base.units import duration, durations, per, rate, with_unit
-from ._estimate.hypothesis import Parameter
+from ._estimate.hypothesis import Hypothesis, Parameter
 from ._estimate.uncertainty import ProfileUncertainty
 from ._model.drive import SHAPES, UNDRIVEN
 from ._model.formulas import CURVES, NAMED
 from ._model.mixture import Mixture
 from ._model.text import names_in, parse
+from ._series.source import Source
 
 if TYPE_CHECKING:
     from ._result import Fit
@@ -75,12 +79,11 @@ def _other_forms(fit: "Fit") -> list[tuple[str, str]]:
     return [("other noise", f"{form} fits about as well; the bands span it") for form in forms]
 
 
-def _data(fit: "Fit") -> str:
-    source = fit.source
+def data_words(source: Source, dt: float, uneven: bool = False) -> str:
     parts = [
         f"{source.samples:,} samples",
-        ("uneven steps of about " if fit.details.get("uneven") else "dt = ")
-        + with_unit(f"{fit.dt:.6g}", source.time_unit),
+        ("uneven steps of about " if uneven else "dt = ")
+        + with_unit(f"{dt:.6g}", source.time_unit),
     ]
     if source.gaps is not None:
         parts.append(counted(source.gaps, "gap"))
@@ -170,9 +173,15 @@ def _formulas(fit: "Fit") -> list[tuple[str, str]]:
             if name == "diffusion" and fit._is_white and not fit.options.get("theta"):
                 said += "; its size is no better resolved than θ, so report the intensity"
             rows.append((name, said))
-    sizes = _unresolved_sizes(fit)
+    return rows + parameter_rows(hypothesis, _unresolved_sizes(fit))
+
+
+def parameter_rows(
+    hypothesis: Hypothesis, unresolved: Collection[str] = ()
+) -> list[tuple[str, str]]:
+    rows = []
     for name, own in hypothesis.by_name().items():
-        if name in sizes:
+        if name in unresolved:
             rows.append(("parameter", f"{name} = {own.value:.4g}, not resolved"))
             continue
         if np.size(own.value) > MOST_LISTED:
@@ -196,7 +205,8 @@ def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
     lines += [("density", states.note)] if states.note else []
     if fit._setting.inertia and not fit._hypothesis.words[2]:
         lines.append(("friction", _at_median(fit, "γ", fit.friction, fit.friction_band, per(unit))))
-    lines += [("data", _data(fit)), *(("note", note) for note in fit.source.notes)]
+    lines += [("data", data_words(fit.source, fit.dt, fit.details.get("uneven", False)))]
+    lines += [("note", note) for note in fit.source.notes]
     lines += [("method", method), ("theta", _theta(fit))]
     if isinstance(fit._noise, Mixture):
         pairs = zip(fit.hidden, unresolved(fit), strict=True)
@@ -216,10 +226,21 @@ def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
     return lines + _other_forms(fit)
 
 
-def whole_summary(fit: "Fit") -> list[tuple[str, str]]:
-    """The verdict, the findings that need the user, the numbers, and the findings that do not."""
+def around_rows(
+    findings: Sequence[Finding], numbers: list[tuple[str, str]]
+) -> list[tuple[str, str]]:
+    """The verdict, the findings that need the user, the `numbers`, and the findings that do not."""
     rows = {False: [], True: []}  # type: ignore[var-annotated]
-    for finding in fit.findings:
+    for finding in findings:
         rows[finding.handled].append(("finding", f"[{finding.code}] {finding.message}"))
-    last = rows[True] if fit.findings else [("findings", "none")]
-    return [("verdict", fit.verdict), *rows[False], *summary_rows(fit), *last]
+    last = rows[True] if findings else [("findings", "none")]
+    return [("verdict", verdict_of(findings)), *rows[False], *numbers, *last]
+
+
+def whole_summary(fit: "Fit") -> list[tuple[str, str]]:
+    return around_rows(fit.findings, summary_rows(fit))
+
+
+def as_text(rows: list[tuple[str, str]]) -> str:
+    fill = partial(textwrap.fill, width=99, subsequent_indent=" " * 15, break_on_hyphens=False)
+    return "\n".join(fill(text, initial_indent=f"{name:<15}") for name, text in rows)

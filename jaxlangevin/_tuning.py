@@ -141,6 +141,24 @@ VARIANCE_MISMATCH = 1.35
 PATHS, PATH_STEPS, CALIBRATION_TRIES = 64, 2**13, 8
 """Simulations of this size show those mismatches to about a fifth."""
 
+# Two variables
+
+PLANE_CELLS = 6
+"""Along each side. They follow three wells in a row, and the work grows with their fourth power."""
+FEWEST_JOINT = 500
+"""Samples of two variables: some two for each coefficient."""
+PLANE_STIFFNESS = (2.0, 10.0)
+"""Factors on the terms of the penalties, and on the drift's differences. With them the smoothing
+weights reach from a free surface to a polynomial."""
+PLANE_TOLERANCES = (1e-2, 0.05, 1e-3)
+"""As `MOMENT_TOLERANCES`, for scoring steps in all coefficients of a field."""
+MOST_SCREENS = 3
+"""A wrong pilot takes one round to leave, and a second shows that nothing else is better."""
+FIRST_SHARED, FIRST_TURN = 1e-3, 0.7
+"""Where the correlation of two noises is set free, and the angle between two that are mixed."""
+PLANE_DEPARTURES = (2, 6, 14, 24)
+"""`DEPARTURES` for a field. A linear one lacks 14 terms up to the third degree."""
+
 # Cycles
 
 FEWEST_CYCLE_STEPS = 2.5

@@ -1,10 +1,12 @@
 """The statistics of a series beside those of a series simulated from a fit."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from .._base.errors import InputError, whole
 from .._base.units import Timed
@@ -14,6 +16,7 @@ from .._model.sensor import SHARP, Blur, Sensor
 from .._series.angles import on_turn, projected
 from .._series.chunks import Samples
 from .._series.lanes import with_beside
+from .._series.pairs import apart
 from .._series.series import as_series
 from .._series.views import excerpt, in_one_array, joined, pieces, require_variation, thinned
 from .series_checks import measure_memory
@@ -176,3 +179,54 @@ def validation_of(fitted: Fitted, series: Samples, lags: Any, seed: int) -> Vali
     return reference.compare(
         reference.simulate(fitted.model, fitted.sensor.sd, seed, None, fitted.blur)
     )
+
+
+class JointValidation(NamedTuple):
+    """A `Validation` of `each` of two variables, by name; and their `cross`-correlation.
+
+    That is of the first variable now with the second a time `x` later, and its distance is the
+    largest difference.
+    """
+
+    each: dict[str, Validation]
+    cross: Comparison
+
+    @property
+    def distances(self) -> dict[str, float]:
+        """Every distance, by name."""
+        own = {f"{name} {k}": d for name, v in self.each.items() for k, d in v.distances.items()}
+        return own | {"cross-correlation": self.cross.distance}
+
+    def __repr__(self) -> str:
+        return f"JointValidation({', '.join(f'{k}: {v:.3f}' for k, v in self.distances.items())})"
+
+
+def _cross_correlation(rows: np.ndarray, lags: int) -> np.ndarray:
+    """From −lags to `lags`; NaN where no pair is that far apart."""
+    x = (rows - np.nanmean(rows, axis=0)) / np.nanstd(rows, axis=0)
+    waves = fft.rfft(
+        [np.nan_to_num(x.T), ~np.isnan(x.T)], length := fft.next_fast_len(len(x) + lags)
+    )
+    products, pairs = fft.irfft(waves[:, 0].conj() * waves[:, 1], length)[
+        :, np.arange(-lags, lags + 1)
+    ]
+    return products / np.where(pairs > 0.5, pairs, np.nan)
+
+
+def joint_validation(
+    series: Samples,
+    names: tuple[str, ...],
+    simulate: Callable[..., np.ndarray],
+    lags: Any,
+    seed: int,
+) -> JointValidation:
+    """`series` has the second variable beside it."""
+    lags, seed, series = _read_lags(lags), whole("seed", seed, 0), excerpt(series, parts=8)
+    references = [Reference(own, lags) for own in apart(series, names)]
+    path = simulate(references[0].length, OWN_SEEDS + seed)
+    each = (own.compare(x)._in(series.time_unit) for own, x in zip(references, path.T, strict=True))
+    reach = int(max(own.lags[-1] for own in references))
+    data = _cross_correlation(in_one_array(series, max(reach, 1), rows=True), reach)
+    times, model = np.arange(-reach, reach + 1) * series.dt, _cross_correlation(path, reach)
+    cross = Comparison(times, data, model, float(np.nanmax(np.abs(data - model))))
+    return JointValidation(dict(zip(names, each, strict=True)), cross)

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._base.archive import FAULTS, Node, as_path, damaged, read_document
 from .._estimate.uncertainty import ProfileUncertainty
+from .._joint_result import JointFit
 from .._model.splines import ItoCurves, SplineCurves
 from .._moments.moments import Moments
 from .._published.binned_moments import BinnedMoments
@@ -33,6 +34,8 @@ def _class_of(node: Node, kinds: Mapping[str, Any]) -> Any:
 
 
 def _restored(document: Node) -> Any:
+    if "joint" in document:
+        return JointFit._from_node(document["joint"])
     if "fit" not in document:
         return _class_of(document["moments"], MOMENTS)._from_node(document["moments"])
     node, version = document["fit"], document["package_version"]
@@ -52,7 +55,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path: The file that `save` wrote.
 
     Returns:
-        The `Fit`, or the moments.
+        The `Fit` or the `JointFit`, or the moments.
 
     Raises:
         InputError: The file is damaged, of another program, or of a later format.

@@ -39,7 +39,7 @@ def _is_given(options: Mapping[str, Any], name: str, value: str) -> bool:
     return value.strip('"') in ("...", str(given))
 
 
-def _unoffered(finding: Finding, options: Mapping[str, Any]) -> Finding:
+def unoffered(finding: Finding, options: Mapping[str, Any]) -> Finding:
     """Without the sentences that advise an option which was given."""
     first, *others = re.split(r"(?<=[^.]\.) ", finding.message)
     kept = (s for s in others if not any(_is_given(options, *o) for o in _OFFER.findall(s)))
@@ -83,4 +83,4 @@ def reviewed(fit: Fit, samples: Samples | None) -> Fit:
     findings += support_findings(answers.subject, answers.supports)
     if is_free and fit.method == "likelihood" and isinstance(fit._record.passages, Trajectory):
         findings += straying_findings(answers.subject, fit._record.passages)
-    return replace(fit, findings=merged([_unoffered(f, fit.options) for f in findings]))
+    return replace(fit, findings=merged([unoffered(f, fit.options) for f in findings]))

@@ -17,7 +17,7 @@ from .._base.tracing import require_numbers
 from .._base.trees import layout_of, stack
 from .._costs.likelihood import terms_of
 from .._costs.whittle import spectral_terms
-from .._estimate.choices import read_choices, spec_of
+from .._estimate.choices import read_choices
 from .._estimate.cycles import with_cycles
 from .._estimate.hypothesis import Parameter
 from .._estimate.profiles import ThetaProfile
@@ -279,7 +279,7 @@ def _one_ou_each(overall: Fit, series: Samples, firsts: np.ndarray, window: int)
     for rows in _cut(series, firsts[:: -(-len(firsts) // VOTERS)], window):
         with suppress(InputError):  # a window may hold too little
             data = Data(moments_on(basis, part := from_rows(rows)), part, part)
-            votes.append(spec_of(propose(data, choices).starts[0], choices).is_plain)
+            votes.append(choices.spec_of(propose(data).starts[0], choices).is_plain)
     return 2 * sum(votes) >= len(votes)
 
 

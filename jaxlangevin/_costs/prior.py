@@ -15,43 +15,7 @@ from .._model.params import Params
 from .._model.sensor import Sensor
 from .._model.splines import Splines
 from .._tuning import FEWEST_VOLATILITY_TIMES, LOG_H_RANGE, WALL
-from .quadrature import Quadrature
-
-Bends = tuple[Float[Array, " _"], ...]
-"""Of the drift, of the diffusion, and of each response."""
-
-
-def _drift_scale(splines: Splines, quadrature: Quadrature) -> Scalar:
-    """The spread of the drift's spline; at least that of a relaxation as slow as the record.
-
-    Its RMS would not do: a large constant in u, offset by one in Y, would void the penalty.
-    """
-    of_u = quadrature.variance(quadrature.u @ splines.velocity)
-    return (of_u + quadrature.variance() / quadrature.count**2) ** 0.5
-
-
-def _scales(splines: Splines, quadrature: Quadrature) -> list[Scalar]:
-    """Against which the roughness of each curve counts."""
-    drift = _drift_scale(splines, quadrature)
-    return [drift, 1.0, *quadrature.gain_scales(splines, drift)]
-
-
-def _bends(
-    splines: Splines, quadrature: Quadrature, scales: list[Scalar], of_u: Scalar = 1.0
-) -> Bends:
-    """A response or a friction is held by its first differences, and so shrinks to a constant."""
-    basis, xp = quadrature.basis, namespace(splines)
-    bends = [basis.bend_u @ splines.velocity * of_u, basis.bend_h @ splines.log_h]
-    for row in () if splines.gains is None else splines.gains:
-        steps = xp.diff(row) if basis.ring is None else xp.asarray(_round_steps(len(row))) @ row
-        bends.append(4 * steps)
-    return tuple(bend / scale for bend, scale in zip(bends, scales, strict=True))
-
-
-def _round_steps(size: int) -> Float[Array, "size-1 size"]:
-    """Combinations of the first differences round a circle, with the same sum of squares."""
-    _, sizes, axes = np.linalg.svd(np.eye(size) - np.roll(np.eye(size), 1, axis=0))
-    return (sizes[:, None] * axes)[:-1]
+from .quadrature import Bends, Quadrature
 
 
 def roughness_parts(splines: Splines, quadrature: Quadrature) -> Float[Array, "2"]:
@@ -60,19 +24,16 @@ def roughness_parts(splines: Splines, quadrature: Quadrature) -> Float[Array, "2
     Exchanging θ for the relaxation time rescales h and u but leaves both parts as they are, so the
     penalty cannot choose between the two.
     """
-    bends = _bends(splines, quadrature, _scales(splines, quadrature))
+    bends = quadrature.bends(splines, quadrature.scales(splines))
     return namespace(splines, quadrature).stack([bend @ bend for bend in bends])
 
 
 def _bend_slopes(params: Params, quadrature: Quadrature) -> tuple[Any, Bends]:
     """The bends' derivatives in the flat parameters, with the spread of u itself held."""
-    scale, level = _scales(params.splines, quadrature), params.splines.log_h.mean()
+    scales = quadrature.scales(params.splines)
 
     def held(moved: Params) -> tuple[Bends, Bends]:
-        # `velocity` is u over the geometric mean of h.
-        bends = _bends(
-            moved.splines, quadrature, scale, jnp.exp(moved.splines.log_h.mean() - level)
-        )
+        bends = quadrature.bends(moved.splines, scales, params.splines)
         return bends, bends
 
     function, flat = in_flat(held, params)
@@ -82,7 +43,7 @@ def _bend_slopes(params: Params, quadrature: Quadrature) -> tuple[Any, Bends]:
 def bound_violation(params: Params, quadrature: Quadrature) -> Float[Array, " N"]:
     """How far each parameter lies beyond its wall. A filter could sink without end under noise."""
     log_h, slowest = params.splines.log_h, quadrature.count / FEWEST_VOLATILITY_TIMES
-    relative = log_h - quadrature.weights @ quadrature.h @ log_h
+    relative = log_h - quadrature.level(log_h)
     beyond = filled(params, 0.0)._replace(
         noise=jax.tree.map(jnp.subtract, params.noise, params.noise.confined()),
         sensor=Sensor(0.0, jax.tree.map(lambda t: t - jnp.clip(t, -2, 2), params.sensor.filter)),
@@ -138,7 +99,7 @@ def _local_prior(params: Params, weights: Float[Array, " W"], quadrature: Quadra
     curvature = prior_curvature(params, weights, quadrature)
 
     def scaled(moved: Params) -> Scalar:
-        pairs = zip(bends, _scales(moved.splines, quadrature), strict=True)
+        pairs = zip(bends, quadrature.scales(moved.splines), strict=True)
         return weights @ jnp.stack([bend @ bend * jnp.log(scale) for bend, scale in pairs])
 
     stretch = -2 * flatten(jax.grad(scaled)(params))

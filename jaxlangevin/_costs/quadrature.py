@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, Scalar, namespace
 from .._model.basis import FIRST, Basis
+from .._model.constraint import PLACES
 from .._model.equation import SCHEMES
 from .._model.inertia import SecondOrder, Swing, equation_on
 from .._model.noise import OrnsteinUhlenbeck
@@ -22,6 +23,16 @@ from .._model.steps import FirstOrder
 from .._moments.features import node_sums
 from .._moments.moments import ORDER, Moments
 from .._series.lanes import Beside
+from .._tuning import DEPARTURES
+
+Bends = tuple[Float[Array, " _"], ...]
+"""The terms whose squares each penalty sums."""
+
+
+def _round_steps(size: int) -> Float[Array, "size-1 size"]:
+    """Combinations of the first differences round a circle, with the same sum of squares."""
+    _, sizes, axes = np.linalg.svd(np.eye(size) - np.roll(np.eye(size), 1, axis=0))
+    return (sizes[:, None] * axes)[:-1]
 
 
 class Quadrature(NamedTuple):
@@ -65,9 +76,66 @@ class Quadrature(NamedTuple):
         """What measurement noise of unit variance becomes in z, as `SensorResponse` reads it."""
         return self.square_slope(splines)[None]
 
-    def gain_scales(self, splines: Splines, drift: Scalar) -> list[Scalar]:
-        """Against which each response's roughness counts, given that of the `drift`."""
-        return [drift] * self.basis.forcings
+    def level(self, log_h: Float[Array, " K-1"]) -> Scalar:
+        """About the mean of log h over the samples."""
+        return self.weights @ self.h @ log_h
+
+    def drift_scale(self, splines: Splines) -> Scalar:
+        """The spread of the drift's spline; at least that of a relaxation as slow as the record.
+
+        Its RMS would not do: a large constant in u, offset by one in Y, would void the penalty.
+        """
+        return (self.variance(self.u @ splines.velocity) + self.variance() / self.count**2) ** 0.5
+
+    def scales(self, splines: Splines) -> list[Scalar]:
+        """Against which the roughness of the drift, the diffusion and each response counts."""
+        return [drift := self.drift_scale(splines), 1.0, *[drift] * self.basis.forcings]
+
+    def bends(self, splines: Splines, scales: list[Scalar], like: Splines | None = None) -> Bends:
+        """A response or a friction is held by its first differences, and so shrinks to a constant.
+
+        `velocity` is u over the geometric mean of h; here, over that of the splines `like`.
+        """
+        basis, xp = self.basis, namespace(splines)
+        of_u = 1.0 if like is None else xp.exp(splines.log_h.mean() - like.log_h.mean())
+        bends = [basis.bend_u @ splines.velocity * of_u, basis.bend_h @ splines.log_h]
+        for row in () if splines.gains is None else splines.gains:
+            steps = xp.diff(row) if basis.ring is None else xp.asarray(_round_steps(len(row))) @ row
+            bends.append(4 * steps)
+        return tuple(bend / scale for bend, scale in zip(bends, scales, strict=True))
+
+    def bend_rows(self) -> list[Float[Array, "m _"]]:
+        """From the coefficients of the drift, of the diffusion and of a friction to their bends."""
+        return [self.basis.bend_u, self.basis.bend_h, np.diff(np.eye(self.h.shape[1]), axis=0)]
+
+    @property
+    def departures(self) -> tuple[int, ...]:
+        return DEPARTURES
+
+    def penalised(self, penalties: Bool[Array, " W"]) -> Splines:
+        """A mark on the coefficients of the curves that have these penalties."""
+        of_gains = penalties[2:, None] if len(penalties) > 2 else None
+        return Splines(penalties[1], penalties[0], of_gains)
+
+    def smoothed(self, old: Splines, move: Splines) -> Splines:
+        """After the `move` that a quadratic in the coefficients foresees for other weights."""
+        change = np.clip(move.log_h, -1, 1)  # where data are few, the quadratic is no guide
+        # It holds for u, which is `velocity` times the geometric mean of h.
+        velocity = (old.velocity * (1 + move.log_h.mean()) + move.velocity) * np.exp(-change.mean())
+        gains = None if old.gains is None else old.gains + move.gains
+        return Splines(old.log_h + change, velocity, gains)
+
+    def drift_square(self) -> Float[Array, "K K"]:
+        """The quadratic form that takes the flat `velocity` to its mean square over the samples."""
+        return self.u.T * self.weights @ self.u
+
+    def blurring(self, params: Params) -> Float[Array, " K"]:
+        """By how much the path blurs the `velocity`: up to u″/6 times the square of a step."""
+        places = np.tile((np.arange(PLACES) + 0.5) / PLACES, (len(self.basis.widths), 1))
+        values, _, curvature = self.basis.design(places)
+        bend = np.linalg.pinv(self.basis.of_u(values)) @ self.basis.of_u(curvature)
+        own = max(1 - self.noise_share(params.sensor), 0)
+        return bend @ params.splines.velocity * (self.speed + self.bend * own / 2) / 6
 
     def biased(self, splines: Splines) -> list[Splines]:
         """The ways in which a relative bias of one would move the curves, but for that with θ."""
@@ -212,8 +280,8 @@ class InertialQuadrature(Quadrature):
         """Its root mean square; at least that of a decay as slow as the record."""
         return (self.weights @ (self.h @ splines.friction) ** 2 + self.count**-2.0) ** 0.5
 
-    def gain_scales(self, splines: Splines, drift: Scalar) -> list[Scalar]:
-        return [*super().gain_scales(splines, drift), self._friction(splines)]
+    def scales(self, splines: Splines) -> list[Scalar]:
+        return [*super().scales(splines), self._friction(splines)]
 
     def biased(self, splines: Splines) -> list[Splines]:
         """In the sizes of D2 and of the friction, and where that bends, in its level. The force

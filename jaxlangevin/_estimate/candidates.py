@@ -112,16 +112,16 @@ class Candidate:
 
     def drift_error(self, covariance: Float[Array, "N N"]) -> float:
         """The RMS standard error of its `velocity`, over the samples."""
-        nodes, still = self.likelihood.quadrature, filled(self.params, 0.0)
-        rows = layout_of(self.params).flatten(still._replace(splines=Splines(0.0, nodes.u)))
-        return float(np.sqrt(nodes.weights @ ((rows @ covariance) * rows).sum(axis=1)))
+        marks = filled(self.params, False)._replace(splines=Splines(False, True))
+        own = np.ix_(*2 * [layout_of(self.params).flatten(marks)])
+        return float(np.sqrt((self.likelihood.quadrature.drift_square() * covariance[own]).sum()))
 
     def errors_from(self, other: "Candidate") -> float:
         """How far the `other`'s drift lies from this one's, in standard errors."""
         nodes, information = self.likelihood.quadrature, self.curvature * self.likelihood.count
-        change = nodes.u @ (other.params.splines.velocity - self.params.splines.velocity)
+        change = np.ravel(other.params.splines.velocity - self.params.splines.velocity)
         error = self.drift_error(covariance_of(information, self.directions))
-        return float(np.sqrt(nodes.weights @ change**2) / error)
+        return float(np.sqrt(abs(change @ nodes.drift_square() @ change)) / error)
 
     @cached_property
     def quadratic(self) -> Quadratic:
@@ -154,7 +154,8 @@ def covariance_of(
 
 def log_thetas(noise: Noise) -> Float[Array, " n"]:
     """The logarithms of its parts' θ, in rising order. At both extremes the likelihood is flat."""
-    return np.log(np.clip(sorted(term.theta for term in noise.terms()), 0.1, 1e5))
+    each = (sorted(term.theta for term in own.terms()) for own in noise.components())
+    return np.log(np.clip(np.concatenate([*each]), 0.1, 1e5))
 
 
 class Basins:
@@ -191,24 +192,12 @@ def _reweighted(candidate: Candidate) -> tuple[Float[Array, " W"], Params]:
 
     Left where it was, a rough curve under a heavier penalty can slide into another basin.
     """
-    likelihood, weights, old = (
-        candidate.likelihood,
-        candidate.weights.copy(),
-        candidate.params.splines,
-    )
+    likelihood, weights, old = candidate.likelihood, candidate.weights.copy(), candidate.params
     smoothed = np.broadcast_to(likelihood.smoothed, len(weights))
     least = np.broadcast_to(likelihood.least_weights, len(weights))[smoothed]
     weights[smoothed], move = best_weights(candidate.quadratic, least)
-    move = (
-        layout_of(candidate.params)
-        .unflatten(likelihood.smoothed_moves(candidate.params) @ move)
-        .splines
-    )
-    change = np.clip(move.log_h, -1, 1)  # where data are few, the quadratic is no guide
-    # The quadratic holds for u, which is `velocity` times the geometric mean of h.
-    velocity = (old.velocity * (1 + move.log_h.mean()) + move.velocity) * np.exp(-change.mean())
-    gains = None if old.gains is None else old.gains + move.gains
-    return weights, candidate.params._replace(splines=Splines(old.log_h + change, velocity, gains))
+    move = layout_of(old).unflatten(likelihood.smoothed_moves(old) @ move).splines
+    return weights, old._replace(splines=likelihood.quadrature.smoothed(old.splines, move))
 
 
 def polish(candidates: list[Candidate], reweigh: bool) -> list[Candidate]:

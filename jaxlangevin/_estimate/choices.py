@@ -48,6 +48,15 @@ class Choices(NamedTuple):
         plainest = "white" if self.theta_start is None else "coloured"
         return self._replace(scheme="continuous", plainest=plainest)
 
+    def spec_of(self, params: Params) -> "Spec":
+        """Measurement noise counts twice. A white part does much the same, without a filter."""
+        kinds = tuple(sorted(term.kind for term in params.noise.terms()))
+        fits_noise = bool(params.sensor.sd) and (self.noise is None or self.noise is True)
+        terms = 0 if params.sensor.filter is None else int(np.count_nonzero(params.sensor.filter))
+        of_noise = int(layout_of(params.noise).flatten(params.noise.free_mask()).sum())
+        size, is_plain = 1 + of_noise + 2 * fits_noise + terms, kinds == (self.plainest,)
+        return Spec(kinds, fits_noise, terms, size, is_plain and not terms)
+
     def lacking(self, spec: "Spec") -> list[str]:
         """The parts that were asked for, and that a model does not have yet."""
         wanted = Counter(self.hidden if isinstance(self.hidden, tuple) else ())
@@ -71,16 +80,6 @@ class Spec(NamedTuple):
         noise = ["measurement noise"] * self.fits_noise
         terms = [f"a filter of {counted(self.filter_terms, 'term')}"] * bool(self.filter_terms)
         return " + ".join([*self.kinds, *noise, *terms])
-
-
-def spec_of(params: Params, choices: Choices) -> Spec:
-    """Measurement noise counts twice. A white part can do much the same, and needs no filter."""
-    kinds = tuple(sorted(term.kind for term in params.noise.terms()))
-    fits_noise = bool(params.sensor.sd) and (choices.noise is None or choices.noise is True)
-    terms = 0 if params.sensor.filter is None else int(np.count_nonzero(params.sensor.filter))
-    of_noise = int(layout_of(params.noise).flatten(params.noise.free_mask()).sum())
-    size, is_plain = 1 + of_noise + 2 * fits_noise + terms, kinds == (choices.plainest,)
-    return Spec(kinds, fits_noise, terms, size, is_plain and not terms)
 
 
 def _read_hidden(hidden: Any) -> tuple[str, ...] | Noise | None:

@@ -3,11 +3,9 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._base.trees import filled, layout_of
 from .._model.constraint import Constraint
 from .._model.params import Params
 from .._model.sensor import Blur, SensorSpec
@@ -21,7 +19,7 @@ from .hypothesis import Hypothesis
 from .likelihood import Pointwise
 from .parameters import Miss, hypothesis_of, miss_of
 from .periodogram import Periodogram
-from .profiles import ThetaProfile, profile_of, sandwich_of
+from .profiles import ThetaProfile, allowing_for, profile_of
 from .proposal import Proposal
 from .refinement import Outcome
 from .rejection import score_tests
@@ -86,21 +84,11 @@ def _bias(candidate: Candidate, kalman: str) -> float:
 
 
 def _profile(candidate: Candidate, kalman: str, holds: bool, traced: bool) -> ThetaProfile:
-    """With the errors that the model gives if it `holds`, and else with measured ones."""
-    likelihood, covariance = candidate.likelihood, candidate.covariance
-    if candidate.pointwise is None:
-        sandwich = covariance * likelihood.dispersion
-    else:
-        sandwich = covariance if holds else sandwich_of(candidate)
-    doubts = np.atleast_2d(likelihood.doubt(candidate.params, covariance))
-    params, bias = candidate.params, _bias(candidate, kalman)
-    for splines in likelihood.quadrature.biased(params.splines):
-        move = layout_of(params).flatten(filled(params, 0.0)._replace(splines=splines))
-        doubts = np.vstack([doubts, bias * move])
-    return profile_of(candidate, sandwich + doubts.T @ doubts, bias, traced)
+    bias = _bias(candidate, kalman)
+    return profile_of(candidate, allowing_for(candidate, bias, holds), bias, traced)
 
 
-def _rivals(candidates: Sequence[Candidate]) -> Iterator[Rival]:
+def rivals_of(candidates: Sequence[Candidate]) -> Iterator[Rival]:
     """One is open if, with the prices of both counted, chance could have decided against it."""
     for other in sorted(candidates[1:], key=lambda c: -c.evidence):
         best = candidates[0]
@@ -118,9 +106,9 @@ def conclude(
     constraint: Constraint | None,
 ) -> Estimate:
     (candidates, decisions, wider), kalman, sensed = outcome
-    best, rivals = candidates[0], [*_rivals(candidates)]
-    others = [*_rivals([*wider[:1], *(c for c in wider[1:] if not c.spec.is_plain)])]
-    others += _rivals(faster.pair)
+    best, rivals = candidates[0], [*rivals_of(candidates)]
+    others = [*rivals_of([*wider[:1], *(c for c in wider[1:] if not c.spec.is_plain)])]
+    others += rivals_of(faster.pair)
     # No record follows the rule for the strength exactly, so heavy shocks get measured errors.
     holds = not (best.params.shocks.is_heavy or departs(best))
     spanned = [best, *(r.candidate for r in rivals + others if r.is_open)]

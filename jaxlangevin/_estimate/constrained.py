@@ -193,28 +193,17 @@ class Constrained(Likelihood):
         """The nearest moves that the constraint allows.
 
         A formula's errors can be so small that the steps' own errors in the drift count too: in its
-        size, and in its shape, which the path blurs by up to u″/6 times the square of a step.
+        size, and in its shape.
         """
         size, (_, velocity, _) = len(covariance) - self.constraint.size, point.splines
-        doubts = [self._wider(self.free.doubt(_bare(point), covariance[:size, :size]))]
+        own = self.free.doubt(_bare(point), covariance[:size, :size])
+        doubts = [*self._wider(np.atleast_2d(own))]
         if self.constraint.given[0] and self.scheme == "continuous":
-            nodes, quadrature, misfit = self.constraint.nodes, self.quadrature, self.misfit(point)
-            step = (
-                quadrature.speed
-                + quadrature.bend * max(1 - quadrature.noise_share(point.sensor), 0) / 2
-            )
-            share = min(
-                misfit / (trapezoid_bias(quadrature.rate(point.splines)) or 1), 1
-            )  # of substeps
-            for change in (
-                velocity * misfit,
-                nodes.to_u @ nodes.u_bend @ velocity * step * share / 6,
-            ):
-                doubts.append(
-                    layout_of(point).flatten(
-                        filled(point, 0.0)._replace(splines=Splines(0.0, change))
-                    )
-                )
+            quadrature, misfit, still = self.quadrature, self.misfit(point), filled(point, 0.0)
+            share = min(misfit / (trapezoid_bias(quadrature.rate(point.splines)) or 1), 1)
+            for change in (velocity * misfit, quadrature.blurring(point) * share):  # by substeps
+                move = still._replace(splines=Splines(0.0, change))
+                doubts.append(layout_of(point).flatten(move))
         moves = self.directions(point, point.free(True, True))
         return (moves @ np.linalg.lstsq(moves[:size], np.transpose(doubts)[:size], rcond=None)[0]).T
 

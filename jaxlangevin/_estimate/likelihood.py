@@ -13,7 +13,6 @@ from .._costs.prior import LocalPrior, local_prior
 from .._costs.quadrature import Quadrature
 from .._model.params import Params
 from .._model.sensor import SHARP, SHARP_SENSOR, Blur, SensorSpec
-from .._model.splines import Splines
 from .._solve.batches import Solution, make_limits
 from .._solve.lbfgs import Limits
 from .._solve.scoring import Scorer
@@ -161,7 +160,7 @@ class Likelihood(ABC):
     def smoothed_moves(self, point: Params) -> Float[Array, "N n"]:
         """Those of the coefficients that have a penalty."""
         own = np.broadcast_to(self.smoothed, self.quadrature.penalties)
-        splines = Splines(own[1], own[0], own[2:, None] if len(own) > 2 else None)
+        splines = self.quadrature.penalised(own)
         marks = layout_of(point).flatten(filled(point, False)._replace(splines=splines))
         return np.eye(len(marks))[:, marks]
 

@@ -34,7 +34,7 @@ from .._tuning import (
     THETA_STARTS,
 )
 from .candidates import Candidate
-from .choices import Choices, spec_of
+from .choices import Choices
 from .likelihood import Likelihood
 
 OMEGA, WHITE = (EDGES[1:] + EDGES[:-1]) / 2, Term(0.0, np.inf, 1.0)
@@ -258,7 +258,7 @@ class Moves:
         """
         if self.choices.hidden is not None:
             return True
-        is_filtered = spec_of(params, self.choices).filter_terms > FILTER_ORDERS[0]
+        is_filtered = self.choices.spec_of(params).filter_terms > FILTER_ORDERS[0]
         peaks = [term for term in params.noise.terms() if term.kind == "oscillator"]
         for pair in combinations(peaks, 2):
             low, high = sorted(2 * np.pi / term.period for term in pair)

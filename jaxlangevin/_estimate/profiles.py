@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from .._base.archive import Node, array_at, finite_at
 from .._base.arrays import Array
-from .._base.trees import filled, in_flat, layout_of, stack
+from .._base.trees import Layout, filled, in_flat, layout_of, stack
 from .._model.mixture import names_its_first
 from .._model.noise import LOG_THETA_RANGE
 from .._model.params import Params
@@ -29,6 +30,26 @@ class ThetaProfile(NamedTuple):
     def has_errors(self) -> bool:
         return bool(np.isfinite(self.covariance).all() and np.isfinite(self.sandwich).all())
 
+    def _to_node(self) -> Node:
+        flatten = layout_of(self.centre).flatten
+        return {
+            "points": flatten(self.points),
+            "roots": self.roots,
+            "centre": flatten(self.centre),
+            "covariance": self.covariance,
+            "sandwich": self.sandwich,
+        }
+
+    @classmethod
+    def _from_node(cls, node: Node, layout: Layout) -> "ThetaProfile":
+        return cls(
+            points=layout.unflatten(array_at(node, "points", len(node["roots"]), layout.size)),
+            roots=array_at(node, "roots", None),
+            centre=layout.unflatten(finite_at(node, "centre", layout.size)),
+            covariance=array_at(node, "covariance", layout.size, layout.size),
+            sandwich=array_at(node, "sandwich", layout.size, layout.size),
+        )
+
     def bare(self) -> "ThetaProfile":
         """Without the parameters of any formulas."""
         points, centre = (p._replace(formula=None) for p in (self.points, self.centre))
@@ -48,6 +69,22 @@ def sandwich_of(candidate: Candidate) -> Float[Array, "N N"]:
     """The covariance with the scores' measured scatter in place of the one the model expects."""
     measured = scatter(*candidate.likelihood.scores(candidate.params)) + candidate.prior.curvature
     return candidate.covariance @ measured @ candidate.covariance * candidate.likelihood.count
+
+
+def allowing_for(candidate: Candidate, bias: float, holds: bool) -> Float[Array, "N N"]:
+    """The covariance that the model gives if it `holds`, and else the measured one; with what its
+    assumptions leave open, and with a relative `bias` in the curves.
+    """
+    likelihood, params, covariance = candidate.likelihood, candidate.params, candidate.covariance
+    if candidate.pointwise is None:
+        sandwich = covariance * likelihood.dispersion
+    else:
+        sandwich = covariance if holds else sandwich_of(candidate)
+    doubts = np.atleast_2d(likelihood.doubt(params, covariance))
+    for splines in likelihood.quadrature.biased(params.splines):
+        move = layout_of(params).flatten(filled(params, 0.0)._replace(splines=splines))
+        doubts = np.vstack([doubts, bias * move])
+    return sandwich + doubts.T @ doubts
 
 
 def _within_limits(

@@ -237,16 +237,11 @@ def _starts(
     """The caller's, and then those with some numbers changed.
 
     A parameter that enters linearly is found from anywhere. Any other is most likely a place among
-    the data, or a power of their spread, times some size of the curves.
+    the data, or one of the `likely_sizes`.
     """
     assert constraint.formulas is not None
     given, nodes = constraint.formulas.starts, constraint.nodes
-    shape, spread = (count, constraint.size), nodes.x.std()
-    h = np.exp(point.splines.log_h.mean()) / nodes.speed
-    drift = np.std(nodes.u @ point.splines.velocity) * nodes.speed + 1e-300
-    friction = np.abs(point.splines.friction).mean() / nodes.dt if constraint.given[2] else 0
-    sizes = [1, *4 * [spread], *2 * [1 / spread], spread**2, drift, drift / spread, 1 / h, h**-2]
-    sizes += [friction, friction / spread**2] * constraint.given[2]
+    shape, sizes = (count, constraint.size), constraint.likely_sizes(point)
     scaled = (
         rng.choice(sizes, shape)
         * rng.choice([1, 1, 1, 1, -1], shape)
@@ -254,7 +249,8 @@ def _starts(
     )
     near = np.resize(given, shape) * rng.lognormal(0, 0.7, shape)
     kinds = rng.choice(4, shape, p=[0.1, 0.1, 0.55, 0.25])
-    drawn = np.choose(kinds, [np.resize(given, shape), near, scaled, rng.choice(nodes.x, shape)])
+    places = rng.choice(nodes.x.ravel(), shape)
+    drawn = np.choose(kinds, [np.resize(given, shape), near, scaled, places])
     # The weights of an array have their scales from the caller, who knows how they work together.
     lengths = [math.prod(shape) for shape in constraint.formulas.layout.shapes]
     is_single = np.repeat(np.less_equal(lengths, 8), lengths)

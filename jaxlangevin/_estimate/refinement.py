@@ -28,7 +28,7 @@ from .._tuning import (
     MOST_CONTENDERS,
 )
 from .candidates import Basins, Candidate
-from .choices import Choices, Spec, spec_of
+from .choices import Choices, Spec
 from .constrained import constrained
 from .decisions import Decision
 from .euler import shows_steps, try_euler
@@ -154,7 +154,7 @@ class _Refinement:
         """A state for each part of these, of those asked for, and of the present plan."""
         hidden, (count, plain) = self.choices.hidden, self.plan.slots
         forms = [("ou",) * plain + ("oscillator",) * (count - plain)]
-        forms += [spec_of(start, self.choices).kinds for start in starts]
+        forms += [self.choices.spec_of(start).kinds for start in starts]
         forms += [hidden] if isinstance(hidden, tuple) else []
         if self.first is None and hidden is None:  # a copy may well have missed a part
             forms.append(("ou", "ou"))
@@ -218,7 +218,7 @@ class _Refinement:
                 if may_hide_basin and is_alone and not self.choices.theta_start:
                     yield from moves.exchanges(candidate)
                 for start in moves.noisier(candidate) if may_hide_noise else ():
-                    yield from [start] * (spec_of(start, self.choices) not in self.expanded)
+                    yield from [start] * (self.choices.spec_of(start) not in self.expanded)
 
         theta = self.choices.theta_start
         spread = (
@@ -226,7 +226,7 @@ class _Refinement:
         )
         starts = self.starts or [*moves.firsts(spread)]
         for start in map(likelihood.adopted, starts):
-            self.tried.add(spec_of(start, self.choices), start)
+            self.tried.add(self.choices.spec_of(start), start)
         allowed = constrained(likelihood, self.choices.constraint)
         found = select(allowed, starts, self.choices, neighbours, like=self.best)
         best = next(iter(found.candidates), None)
@@ -256,7 +256,7 @@ class _Refinement:
         ):
             terms = (other if choices.filters else best.params).sensor.filter
             other = other._replace(sensor=Sensor(other.sensor.sd, terms), shocks=best.params.shocks)
-            if self.tried.add(spec_of(other, self.choices), other):
+            if self.tried.add(self.choices.spec_of(other), other):
                 starts.append(other)
         if (
             self.plan.stepping and found and found[0].spec.size <= best.spec.size

@@ -18,7 +18,7 @@ from .._base.trees import filled, layout_of
 from .._model.constraint import Constraint
 from .._model.formulas import CURVES
 from .._model.splines import Splines
-from .._tuning import DEPARTURES, REJECTION
+from .._tuning import REJECTION
 from .candidates import Candidate
 from .decisions import Decision, decision
 from .likelihood import scatter
@@ -54,7 +54,7 @@ def _departures(
     axes = eigh(moves.T @ information @ moves, roughness + 1e-6 * np.eye(len(roughness)))[1]
     own, whole = (((m @ axes).T @ information @ (m @ axes)).diagonal() for m in (moves, kept))
     is_new = own > 1e-7 * np.abs(whole)
-    return (moves @ axes[:, is_new] / np.sqrt(own[is_new]))[:, ::-1][:, : max(DEPARTURES)]
+    return (moves @ axes[:, is_new] / np.sqrt(own[is_new]))[:, ::-1]
 
 
 def score_tests(
@@ -63,37 +63,28 @@ def score_tests(
     """Unless the model `holds`, the scores' scatter is measured. The method's own relative `bias`
     may show as a departure, and is allowed for.
     """
-    likelihood, params, basis = best.likelihood, best.params, best.likelihood.quadrature.basis
+    likelihood, params = best.likelihood, best.params
     layout, still = layout_of(params), filled(params, 0.0)
     spread = None
     if not holds and best.pointwise is not None:
         spread = scatter(*likelihood.scores(params)) * likelihood.count
-    of_friction = constraint.marks(params).splines.gains
-    subjects = [
-        (CURVES[0], still._replace(splines=Splines(0.0, 1.0)), basis.bend_u),
-        (CURVES[1], still._replace(splines=Splines(1.0, 0.0)), basis.bend_h),
-        (
-            CURVES[2],
-            still._replace(splines=Splines(0.0, 0.0, of_friction)),
-            np.diff(np.eye(len(params.splines.log_h)), axis=0),
-        ),
-        ("theta", still.at_log_theta(1.0), np.zeros((1, 1))),
-    ]
+    subjects = [("theta", still.at_log_theta(1.0), np.zeros((1, 1)))]
+    subjects *= constraint.log_theta is not None
+    of_friction, tested = constraint.marks(params).splines.gains, likelihood.quadrature.departures
+    each = Splines(0.0, 1.0), Splines(1.0, 0.0), Splines(0.0, 0.0, of_friction)
+    curves = zip(CURVES, each, likelihood.quadrature.bend_rows(), constraint.given, strict=False)
+    subjects[:0] = [(n, still._replace(splines=m), bend) for n, m, bend, given in curves if given]
     sizes = layout.flatten(filled(params, 1.0)._replace(splines=params.splines._replace(log_h=0.5)))
-    for (name, marks, bend), is_given in zip(
-        subjects, (*constraint.given, constraint.log_theta is not None), strict=True
-    ):
-        if not is_given:
-            continue
+    for name, marks, bend in subjects:
         kept = np.eye(layout.size)[:, (own := layout.flatten(marks)) != 0]
-        moves = _departures(best, kept, bend.T @ bend)
+        moves = _departures(best, kept, bend.T @ bend)[:, : max(tested)]
         variances = np.full(moves.shape[1], 1.0 if holds else likelihood.dispersion)
         if spread is not None:
             variances = np.maximum((moves.T @ spread @ moves).diagonal(), 1)
         squares = (best.gradient @ moves) ** 2
         if not len(squares):
             continue
-        counts = np.unique(np.minimum(DEPARTURES, len(squares)))
+        counts = np.unique(np.minimum(tested, len(squares)))
         offset = bias**2 * (own * sizes) @ best.information @ (own * sizes) / variances.mean()
         chances = 1 - chndtr(np.cumsum(squares / variances)[counts - 1], counts, abs(offset))
         gain = squares[: counts[np.argmin(chances)]].sum() / 2

@@ -14,7 +14,7 @@ from .._solve.batches import Solution
 from .._solve.lbfgs import Status
 from .._tuning import CONTENDING, FAIR_SHARE, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
 from .candidates import Basins, Candidate, candidates_at, log_thetas, polish
-from .choices import Choices, Spec, spec_of
+from .choices import Choices, Spec
 from .decisions import Decision, between
 from .likelihood import FILTERS_BIAS, Likelihood, trapezoid_bias
 
@@ -157,7 +157,7 @@ def _of_batch(
     admits: Callable[[Params], bool],
     bar: float,
 ) -> list[Candidate]:
-    specs, rows = [spec_of(s, choices) for s in starts], np.tile(weights, (len(starts), 1))
+    specs, rows = [choices.spec_of(s) for s in starts], np.tile(weights, (len(starts), 1))
 
     noisy, tolerance = np.array([s.fits_noise for s in specs]), likelihood.tolerances.search
     ends = descend(likelihood, stack(starts), rows, noisy, tolerance / likelihood.count, bar=bar)

@@ -246,9 +246,7 @@ class SpectralLikelihood(LagLikelihood):
             e = fft.irfft(waves, length)[segment.places] * segment.signs
             with np.errstate(all="ignore"):
                 costs = (e**2 + level) / 2 - terms.log_jacobian(*slopes)[segment.terms + 1]
-            runs = segment.runs
-            age = np.arange(len(e)) - np.repeat(np.cumsum(runs) - runs, runs)
-            kept = segment.sound & (age >= np.repeat(np.minimum(runs // 2, SPOILT), runs))
+            kept = segment.sound & segment.aged(SPOILT)
             return Pointwise(e[kept], costs[kept], segment.x[segment.newest][kept])
 
         return joined(threaded_map(of_segment, self._segments))

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.archive import Node, array_at, finite_at, number_at, rising_at, sizes_at
+from .._base.archive import Node, number_at, rising_at, sizes_at
 from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import InputError, positive
 from .._base.programs import Program
@@ -196,14 +196,8 @@ def _profile_from(node: Node, basis: Basis) -> ThetaProfile:
     splines = Splines(log_h, basis.of_u(basis.sites), gains)
     sensor = Sensor(0.0, np.zeros(8) if node.get("filter") else None)
     noise = shaped_like(node.get("noise", {"kind": "ou"}))
-    layout = layout_of(Params(noise, sensor, splines, STEADY if node.get("heavy") else Shocks()))
-    return ThetaProfile(
-        points=layout.unflatten(array_at(node, "points", len(node["roots"]), layout.size)),
-        roots=array_at(node, "roots", None),
-        centre=layout.unflatten(finite_at(node, "centre", layout.size)),
-        covariance=array_at(node, "covariance", layout.size, layout.size),
-        sandwich=array_at(node, "sandwich", layout.size, layout.size),
-    )
+    shocks = STEADY if node.get("heavy") else Shocks()
+    return ThetaProfile._from_node(node, layout_of(Params(noise, sensor, splines, shocks)))
 
 
 class ProfileUncertainty(NamedTuple):
@@ -348,17 +342,7 @@ class ProfileUncertainty(NamedTuple):
         return low - slack, high + slack
 
     def _to_node(self) -> Node:
-        basins = [
-            {
-                "points": layout_of(profile.centre).flatten(profile.points),
-                "roots": profile.roots,
-                "centre": layout_of(profile.centre).flatten(profile.centre),
-                "covariance": profile.covariance,
-                "sandwich": profile.sandwich,
-                **_form_node(profile.centre),
-            }
-            for profile in self.profiles
-        ]
+        basins = [own._to_node() | _form_node(own.centre) for own in self.profiles]
         return {
             "kind": "profile",
             "knots": self.basis.knots,

@@ -129,7 +129,7 @@ def basis_on(
         return Basis(
             knots,
             widths,
-            _cubics(padded),
+            cubics_on(padded),
             integral,
             sites,
             _bend(h_sites),
@@ -142,10 +142,12 @@ def basis_on(
         BSpline(padded, np.eye(len(sites)), 3),
     )
     (of_h, bend_h), (ring, bend_u) = _joined(edges, quadratics), _joined(edges, splines)
-    return Basis(knots, widths, _cubics(padded), integral @ of_h, sites, bend_h, bend_u, ring, rest)
+    return Basis(
+        knots, widths, cubics_on(padded), integral @ of_h, sites, bend_h, bend_u, ring, rest
+    )
 
 
-def _cubics(padded: Float[Array, " C+7"]) -> Float[Array, "C 4 K"]:
+def cubics_on(padded: Float[Array, " C+7"]) -> Float[Array, "C 4 K"]:
     """By the recursion of Cox and de Boor, on the polynomials within each cell."""
     xp, cells = namespace(padded), len(padded) - 7
     starts, widths = padded[3:-4, None, None], xp.diff(padded)[3:-3, None, None]

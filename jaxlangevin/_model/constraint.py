@@ -37,7 +37,6 @@ class Nodes(NamedTuple):
     u: Float[Array, "n K"]
     to_h: Float[Array, "K-1 n"]
     to_u: Float[Array, "K n"]
-    u_bend: Float[Array, "n K"]
     rest: Float[Array, " F"] | None
     order: Order
 
@@ -58,14 +57,7 @@ def nodes_on(basis: Basis, dt: float) -> Nodes:
     h, u = slope @ basis.integral, basis.of_u(values)
     origin = round_origin(float(x[0]), float(np.median(x)), float(x[-1]))
     scales = np.float64(origin), basis.span / dt**basis.order, np.float64(dt)
-    maps = (
-        h,
-        curvature @ basis.integral,
-        u,
-        np.linalg.pinv(h),
-        np.linalg.pinv(u),
-        basis.of_u(curvature),
-    )
+    maps = h, curvature @ basis.integral, u, np.linalg.pinv(h), np.linalg.pinv(u)
     return Nodes(x, *scales, *maps, basis.rest, basis.order)
 
 
@@ -98,6 +90,15 @@ class Constraint(NamedTuple):
         nodes = self.nodes._replace(speed=speed, dt=self.nodes.dt * length)
         held = None if self.log_theta is None else self.log_theta - np.log(length)
         return Constraint(self.formulas, nodes, held)
+
+    def likely_sizes(self, params: Params) -> list[float]:
+        """Of a parameter: powers of the data's spread, times some size of the curves."""
+        nodes, splines, spread = self.nodes, params.splines, self.nodes.x.std()
+        h = np.exp(splines.log_h.mean()) / nodes.speed
+        drift = np.std(nodes.u @ splines.velocity) * nodes.speed + 1e-300
+        friction = np.abs(splines.friction).mean() / nodes.dt if self.given[2] else 0
+        sizes = [1, *4 * [spread], *2 * [1 / spread], spread**2, drift, drift / spread, 1 / h]
+        return [*sizes, h**-2, *[friction, friction / spread**2] * self.given[2]]
 
     def _set(self) -> Splines:
         """True for each coefficient that a formula sets. A friction has the last of the gains."""

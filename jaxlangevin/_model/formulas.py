@@ -95,7 +95,7 @@ class Formulas:
     def _takes_one(self) -> list[bool]:
         own = self.layout.unflatten(self.starts[0])[0]
         return [
-            callable(f) and _takes_one(f, own, name)
+            callable(f) and takes_one(f, own, name)
             for name, f in zip(CURVES, self.curves, strict=True)
         ]
 
@@ -130,10 +130,10 @@ class Formulas:
         return Formulas, (self.curves, [self.layout.unflatten(np.ones(self.size))])
 
 
-def _takes_one(function: Callable, own: PyTree, name: str) -> bool:
+def takes_one(function: Callable, own: PyTree, name: str, point: tuple[int, ...] = ()) -> bool:
     """Whether it is written for one x, and not only for an array. Refuses one that is neither."""
     failure: Exception | None = None
-    for shape in ((), (7,)):
+    for shape in (point, (7, *point)):
         try:
             with jax.enable_x64(True):
                 result = jax.eval_shape(
@@ -147,13 +147,15 @@ def _takes_one(function: Callable, own: PyTree, name: str) -> bool:
         except Exception as error:  # the function is the caller's, and may raise anything
             failure = error
             continue
-        if result.size == np.prod(shape) and not jnp.issubdtype(result.dtype, jnp.complexfloating):
-            return not shape
+        fits = result.shape == shape if point else result.size == np.prod(shape)
+        if fits and not jnp.issubdtype(result.dtype, jnp.complexfloating):
+            return shape == point
         failure = ValueError(
             f"it gives {result.dtype}{list(result.shape)} for x of the shape {shape}"
         )
     raise InputError(
-        f"{name} must be a function f(x, p) that gives one real number for each x, with p shaped "
+        f"{name} must be a function f(x, p) that gives "
+        f"{'two real numbers' if point else 'one real number'} for each x, with p shaped "
         f"as `start` is; {type(failure).__name__}: {plain(failure, 200)}"
     ) from failure
 
@@ -196,7 +198,7 @@ def _parameters_of(curves: Iterable[Any]) -> set[str]:
     return set().union(*(names_in(c.tree) for c in curves if isinstance(c, Text))) - {"x"}
 
 
-def _numbers(start: PyTree) -> PyTree:
+def as_numbers(start: PyTree) -> PyTree:
     def checked(leaf: Any) -> Float[Array, "..."]:
         if (array := np.asarray(leaf)).dtype.kind not in "fiu" or not np.isfinite(array).all():
             raise InputError(f"start must hold finite real numbers only; got {plain(repr(leaf))}")
@@ -223,7 +225,7 @@ def _starts_of_texts(start: Any, names: set[str]) -> list[tuple[PyTree, dict]]:
             raise InputError(
                 f"start must give {several[0]} one number; pass a list for more starts"
             )
-    return [(_numbers({name: each.get(name, 1.0) for name in names}), {}) for each in starts]
+    return [(as_numbers({name: each.get(name, 1.0) for name in names}), {}) for each in starts]
 
 
 def read_formulas(options: Mapping[str, Any], forcings: Iterable[str] = ()) -> Formulas | None:
@@ -260,7 +262,7 @@ def read_formulas(options: Mapping[str, Any], forcings: Iterable[str] = ()) -> F
         raise InputError(
             'a function f(x, p) needs a `start` for p, such as {"k": 1.0}; or {} for none'
         )
-    own = _numbers(start)
+    own = as_numbers(start)
     shared = names & own.keys() if isinstance(own, dict) else set()
     for name in sorted(name for name in shared if np.shape(own[name]) != ()):
         raise InputError(f"the formula uses {name}, so start must give it one number")

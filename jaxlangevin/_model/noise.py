@@ -103,6 +103,10 @@ class Noise(ABC):
         """Its parts, the one with `log_theta` first. By default it is listed as one."""
         return [Term(math.exp(self.log_theta), math.inf, 1.0)]
 
+    def components(self) -> list["Noise"]:
+        """One for each variable."""
+        return [self]
+
     def narrowed(self, count: int, plain: int) -> "Noise":
         """With a state for the first `count` parts only, the first `plain` of which do not turn."""
         return self

@@ -210,7 +210,7 @@ def _key_of(functions: list[Partial], x: Float[Array, "*paths"]) -> Fingerprint 
         return None
 
 
-def _device_for(paths: int) -> AbstractContextManager:
+def device_for(paths: int) -> AbstractContextManager:
     """A few paths are one long chain of scalar steps, which any CPU runs faster than a GPU."""
     if paths < WIDE and jax.default_backend() != "cpu":
         with suppress(RuntimeError):  # JAX may have been told to leave the CPU out
@@ -265,7 +265,7 @@ class Simulator:
         if self.bursts is not None:
             kicks = HeavyKicks(rng, kicks.shape, self.bursts, dt / substeps, effect)
         shocks = kicks.draw()
-        device = _device_for(math.prod(paths))
+        device = device_for(math.prod(paths))
         with jax.enable_x64(True), device, progress_bar("simulating", progress, n, "steps") as bar:
             for first in range(0, (n - 1) * substeps + 1, block):
                 middles = (first + np.arange(block) + 0.5 * (not self.euler)) * dt / substeps

@@ -1,11 +1,12 @@
 """The spectral moments: cross-periodograms of the hidden noise's features, summed in bands."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Complex, Float
 from scipy import fft
 
 from .._base.archive import Node, array_at
@@ -68,30 +69,21 @@ def add_spectra(a: Spectra, b: Spectra) -> Spectra:
     return jax.tree.map(lambda x, y: x + y, a, b)
 
 
-class Segment:
-    """The runs in a piece of a series. A term reads two z, and belongs to their `newest` sample.
+class Runs:
+    """The unbroken runs among the samples of a piece that are `near`, laid out for a transform.
 
-    Short gaps are bridged, and only a sample more than a span beyond the knots is a gap: an edge
-    biases the cost, and most of all one at an extreme of x, where the slow noise is large.
+    A term reads two z, each of `order` steps, and belongs to their `newest` sample.
     """
 
-    def __init__(self, basis: Basis, piece: Float[Array, "m 1+F"]) -> None:
-        is_gap = np.isnan(piece[:, :1])
-        rows = np.column_stack([bridged(c, BRIDGE) for c in np.where(is_gap, np.nan, piece).T])
-        near = basis.holds(rows[:, 0], 1)
-        reach = basis.order + 1
+    def __init__(self, rows: Float[Array, "m k"], near: Bool[Array, " m"], order: int) -> None:
+        self.order, reach = order, order + 1
         usable = np.all([near[k : len(near) - reach + k] for k in range(reach + 1)], axis=0)
         first, end = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2).T
-        self.rows = np.where(near[:, None], rows, basis.knots[0])[: end.max(initial=0) + reach]
-        self.x, self.drive = self.rows[:, 0], self.rows[:, 1:] if basis.forcings else None
+        self.rows = rows[: end.max(initial=0) + reach]
         self.terms, self.runs = np.flatnonzero(usable), end - first
         self.newest = self.terms + reach
-        self.sound = basis.holds(piece[:, 0])[self.newest]  # measured, and within
 
-        steps = np.diff(self.x, basis.order) / basis.span
-        if basis.ring is not None and len(self.terms):  # a net rotation is no memory
-            steps -= steps[self.terms].mean()
-        new, old = steps[self.terms + 1], steps[self.terms]
+        new, old = (steps := self.moves())[self.terms + 1], steps[self.terms]
         self.rho = np.clip(2 * np.sum(new * old) / (np.sum(new**2 + old**2) + 1e-300), 0, 1 - 1e-4)
         # Runs are kept apart by zeros, and by signs that leave their products no mean.
         room = np.minimum(self.runs, LONGEST_LAG)
@@ -101,6 +93,15 @@ class Segment:
         self.omega = 2 * np.pi * fft.rfftfreq(self.length)
         self._colour = 1 / (1 - self.rho * np.exp(-1j * self.omega))
 
+    def moves(self) -> Float[Array, "steps *k"]:
+        """Those whose correlation is the ρ of the `transform`."""
+        return np.diff(self.rows, self.order, axis=0)
+
+    def aged(self, lead: int) -> Bool[Array, " terms"]:
+        """All terms but the `lead` of each run, or the first half of a shorter one."""
+        age = np.arange(len(self.terms)) - np.repeat(np.cumsum(self.runs) - self.runs, self.runs)
+        return age >= np.repeat(np.minimum(self.runs // 2, lead), self.runs)
+
     def transform(self, z: Float[Array, " steps"]) -> Array:
         """Of a quantity for each z along `x`. Past an edge it dies away as ρ^k, which leaks far
         less than a jump: it is filtered by 1 − ρL, laid out among zeros, and filtered back.
@@ -109,23 +110,67 @@ class Segment:
         laid_out[self.places] = (z[1:] - self.rho * z[:-1])[self.terms] * self.signs
         return fft.rfft(laid_out) * self._colour
 
-    def unbiasing(self, counts: Float[Array, " bands"]) -> Float[Array, "bands bands"]:
+    def in_bands(
+        self, features: Callable[[Array], Float[Array, "steps P"]]
+    ) -> tuple[list[Complex[Array, "P _"]], Float[Array, "2 bands"]]:
+        """The unitary transform of the `features` of its rows, by bands; and `Spectra.bands`."""
+        omega, steps = self.omega, len(self.rows) - self.order
+        # Each frequency stands for its negative too.
+        weights = np.where((omega > 0) & (omega < np.pi - 1e-9), 2, 1) / self.length
+        size, factors = features(self.rows[: self.order + 1]).shape[1], np.sqrt(weights)
+        waves = np.empty((size, max(len(omega), steps // 2 + 1)), complex)
+        in_time = waves.view(float)[:, :steps]  # each transform takes its feature's place
+        for first in range(0, steps, BLOCK):
+            block = self.rows[first : first + BLOCK + self.order]
+            in_time[:, first : first + BLOCK] = features(block).T
+        for wave, feature in zip(waves := waves[:, : len(omega)], in_time, strict=True):
+            np.multiply(self.transform(feature), factors, out=wave)
+        cuts, count = np.r_[np.searchsorted(omega, EDGES[:-1]), len(omega)], len(self.terms)
+        bands = [*map(slice, cuts[:-1], cuts[1:])]
+        sums = [(count * weights[own].sum(), count * weights[own] @ omega[own]) for own in bands]
+        return [waves[:, own] for own in bands], np.transpose(sums)
+
+    def unbiasing(
+        self, counts: Float[Array, " bands"], wave: Callable = np.cos
+    ) -> Float[Array, "bands bands"]:
         """The mixing of the bands that makes up for the pairs of terms that edges take away.
 
         At lag τ a share κ of the pairs is left, so products are divided by κ. Where next to none
-        are left they are let fall to zero instead.
+        are left they are let fall to zero instead. For their imaginary part the `wave` is a sine.
         """
         lags = np.arange(1, LONGEST_LAG)
         lasting = len(self.runs) - np.searchsorted(np.sort(self.runs), lags)
         left = 1 - np.cumsum(lasting) / len(self.terms)  # each run that lasts loses one pair a lag
         rise = (1 - left) * left**2 * (1 + FEWEST_PAIRS**3) / (left**3 + FEWEST_PAIRS**3)
-        # The bands as this transform fills them, and the mean of cos ωτ over each.
+        # The bands as this transform fills them, and the mean of the wave over each.
         edges = np.pi * np.r_[0, np.cumsum(counts)] / counts.sum()
         middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        cosines = np.cos(np.outer(middles, lags)) * np.sinc(np.outer(widths, lags) / (2 * np.pi))
+        means = wave(np.outer(middles, lags)) * np.sinc(np.outer(widths, lags) / (2 * np.pi))
         colour = np.abs(1 - self.rho * np.exp(1j * middles)) ** -2
-        mixing = 2 * (widths / np.pi * colour)[:, None] * (cosines * rise) @ cosines.T / colour
+        mixing = 2 * (widths / np.pi * colour)[:, None] * (means * rise) @ means.T / colour
         return np.eye(BANDS) + mixing
+
+
+class Segment(Runs):
+    """The runs of one variable, with any forcings.
+
+    Short gaps are bridged, and only a sample more than a span beyond the knots is a gap: an edge
+    biases the cost, and most of all one at an extreme of x, where the slow noise is large.
+    """
+
+    def __init__(self, basis: Basis, piece: Float[Array, "m 1+F"]) -> None:
+        is_gap, self.basis = np.isnan(piece[:, :1]), basis
+        rows = np.column_stack([bridged(c, BRIDGE) for c in np.where(is_gap, np.nan, piece).T])
+        near = basis.holds(rows[:, 0], 1)
+        super().__init__(np.where(near[:, None], rows, basis.knots[0]), near, basis.order)
+        self.x, self.drive = self.rows[:, 0], self.rows[:, 1:] if basis.forcings else None
+        self.sound = basis.holds(piece[:, 0])[self.newest]  # measured, and within
+
+    def moves(self) -> Float[Array, " steps"]:
+        steps = np.diff(self.rows[:, 0], self.order) / self.basis.span
+        if self.basis.ring is not None and len(self.terms):  # a net rotation is no memory
+            steps -= steps[self.terms].mean()
+        return steps
 
 
 def _mixed(mixing: Float[Array, "bands bands"], products: Float[Array, "bands n n"]) -> Array:
@@ -147,33 +192,13 @@ def _mixed(mixing: Float[Array, "bands bands"], products: Float[Array, "bands n 
     return (mixed + (axes * lacking[:, None]) @ axes.swapaxes(1, 2)) * scale
 
 
-def _waves(basis: Basis, segment: Segment, size: int, factors: Float[Array, " F"]) -> Array:
-    """The transform of each of `size` features, times the `factors`, in the feature's place."""
-    rows, steps = segment.rows, len(segment.rows) - basis.order
-    waves = np.empty((size, max(len(factors), steps // 2 + 1)), complex)
-    features = waves.view(float)[:, :steps]
-    for first in range(0, steps, BLOCK):
-        block = rows[first : first + BLOCK + basis.order]
-        features[:, first : first + BLOCK] = noise_features(basis, block).T
-    for wave, feature in zip(waves := waves[:, : len(factors)], features, strict=True):
-        np.multiply(segment.transform(feature), factors, out=wave)
-    return waves
-
-
 def piece_spectra(basis: Basis, piece: Float[Array, " m"] | Float[Array, "m 1+F"]) -> Spectra:
     segment = Segment(basis, piece.reshape(len(piece), -1))
     size = noise_features(basis, segment.rows[: basis.order + 1]).shape[1]
     products, bands = np.zeros((BANDS, size, size)), np.zeros((2, BANDS))
-    if count := len(segment.terms):
-        omega = segment.omega
-        # Each frequency stands for its negative too.
-        weights = np.where((omega > 0) & (omega < np.pi - 1e-9), 2, 1) / segment.length
-        waves = _waves(basis, segment, size, np.sqrt(weights))
-        cuts = np.r_[np.searchsorted(omega, EDGES[:-1]), len(omega)]
-        for band, own in enumerate(map(slice, cuts[:-1], cuts[1:])):
-            parts = waves[:, own].view(float)
-            products[band] = parts @ parts.T
-            bands[:, band] = count * weights[own].sum(), count * weights[own] @ omega[own]
+    if len(segment.terms):
+        waves, bands = segment.in_bands(partial(noise_features, basis))
+        products = np.array([(parts := own.view(float)) @ parts.T for own in waves])
         products = _mixed(segment.unbiasing(bands[0]), products)
     histogram = node_sums(basis, segment.x[segment.terms + 2])
     breaks = np.array([len(segment.runs), np.sum(~segment.sound)], dtype=float)

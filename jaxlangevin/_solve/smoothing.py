@@ -1,6 +1,7 @@
 """Penalty weights by marginal likelihood, in Laplace's approximation around a minimum."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,18 @@ def steadied(matrix: Float[Array, "N N"]) -> Float[Array, "N N"]:
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(matrix / scale)
         return (vectors * np.maximum(values, 1e-11)) @ vectors.T * scale
+    return matrix
+
+
+def turned_up(matrix: Float[Array, "N N"]) -> Float[Array, "N N"]:
+    """`matrix`, with any negative direction turned round."""
+    scale = np.outer(*2 * [np.sqrt(np.abs(np.diag(matrix))) + 1e-30])
+    with suppress(np.linalg.LinAlgError):
+        try:
+            np.linalg.cholesky(matrix / scale)
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(matrix / scale)
+            return (vectors * np.abs(values)) @ vectors.T * scale
     return matrix
 
 

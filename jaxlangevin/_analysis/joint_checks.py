@@ -1,0 +1,115 @@
+"""The findings of a fit of two variables, beyond those that each has as one variable would."""
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._base.errors import option, quoted
+from .._estimate.joint_likelihood import Whitened
+from .._model.plane import NODES
+from .._tuning import CHANCE, COARSE_RATE, SPLINE_ERROR
+from .findings import Finding
+
+REGION = 4
+"""Nodes along each side of one."""
+FEWEST_IN_REGION = 50
+MOST_NOISE = 0.1
+"""Of the standard deviation of a series: the sensor noise up to which the bands were seen to hold."""
+LEAST_MISS = 0.1
+"""The RMS miss that is reported: of a drift or a D2, as a share of itself; or of a correlation."""
+
+
+def about(name: str, findings: list[Finding]) -> list[Finding]:
+    """Each with the name of its variable."""
+    return [
+        Finding(f.code, f"For {quoted(name)}: {f.message}")._handled(f.handled) for f in findings
+    ]
+
+
+def _excess(values: Float[Array, " n"], regions: Array) -> float:
+    """The variance of their means between the regions, or 0 if chance explains it."""
+    counts = np.bincount(regions)
+    is_full = counts >= FEWEST_IN_REGION
+    values = (values - values.mean()) * is_full[regions]
+    sums, squares = (np.bincount(regions, own)[is_full] for own in (values, values**2))
+    if (freedom := len(sums) - 1) < 1:
+        return 0.0
+    if np.sum(sums**2 / (squares + 1e-300)) < freedom + 1.5 * CHANCE * np.sqrt(2 * freedom):
+        return 0.0
+    return float(np.sum((sums**2 - squares) / counts[is_full]) / counts[is_full].sum())
+
+
+def place_findings(found: Whitened, names: tuple[str, ...], is_spline: bool) -> list[Finding]:
+    """Whether the residuals depend on where a step began."""
+    regions = (found.nodes // NODES // REGION) * NODES + found.nodes % NODES // REGION
+    e, findings = found.residuals / found.residuals.std(axis=0), []
+    for k, name in enumerate(names):
+        of_drift = _excess(found.residuals[:, k], regions) / (found.of_drift[:, k].var() + 1e-300)
+        misses = {"drift": of_drift * is_spline, "noise's size": _excess(e[:, k] ** 2, regions)}
+        for what, square in misses.items():
+            message = (
+                f"The {what} changes faster over the plane than the splines can follow; they miss "
+                f"it by about {square**0.5:.0%}. {option('bins')} gives more cells."
+            )
+            findings += about(
+                name, [Finding("coarse-grid", message)] * bool(square > LEAST_MISS**2)
+            )
+    if (square := _excess(e.prod(axis=1), regions)) > LEAST_MISS**2:
+        message = (
+            f"The correlation of the two noises changes over the plane, by about {square**0.5:.2f}. "
+            "The model holds it constant, so the intensity off its diagonal is only an average, and "
+            "the drift may be biased. Other coordinates, such as a radius and a sum, may mend that."
+        )
+        findings.append(Finding("varying-correlation", message))
+    return findings
+
+
+def coherence_findings(
+    seen: Float[Array, "B 2 2"], model: Float[Array, "B 2 2"], counts: Float[Array, " B"]
+) -> list[Finding]:
+    """Whether the two residuals share more or less, in some octave or so, than the model has it."""
+    miss, firsts = seen - model, np.arange(0, len(counts), 12)
+    parts = np.c_[miss[:, 0, 1] + miss[:, 1, 0], miss[:, 0, 1] - miss[:, 1, 0]] / 2
+    pooled = np.add.reduceat(counts, firsts) + 1e-9
+    sizes = np.linalg.norm(np.add.reduceat(parts * counts[:, None], firsts), axis=1) / pooled
+    sizes = sizes * (sizes * np.sqrt(pooled) > 1.5 * CHANCE)
+    if sizes.max() < 1.5 * LEAST_MISS:
+        return []
+    message = (
+        f"At some frequencies the coherence of the two noises is off by {sizes.max():.2f}: they are "
+        "tied in a way that this model lacks, such as a delay between the sensors or a third "
+        "variable. That can pass for a coupling, so do not trust the drift."
+    )
+    return [Finding("correlated-residuals", message)]
+
+
+def sampling_findings(rate: float, broken: bool) -> list[Finding]:
+    """Two variables have no stage on the samples that would mend these."""
+    coarse = (
+        f"The drift acts within a step or two (it turns or relaxes by {rate:.2g} a step). The bands "
+        "allow for the bias from that only roughly. Sample faster."
+    )
+    short = (
+        "Gaps or the ends of tracks cut into the noise's memory. The fit allows for that if the "
+        "tracks begin in balance; if they were started in one place, θ and the drift are biased."
+    )
+    findings = [Finding("coarse-sampling", coarse)] * (rate > COARSE_RATE)
+    return findings + [Finding("broken-record", short)] * bool(broken)
+
+
+def missed_formula(share: float) -> list[Finding]:
+    message = (
+        f"The splines that stand for the formula of the drift miss it by {share:.1%}, so its "
+        f"parameters may be biased. {option('bins')} gives more cells."
+    )
+    return [Finding("coarse-grid", message)] * (share > 5 * SPLINE_ERROR)
+
+
+def sensor_findings(sd: float, share: float) -> list[Finding]:
+    """`share` is that of the series' own standard deviation."""
+    message = f"The samples carry white noise of sd {sd:.3g}, {share:.1%} of the series' own. "
+    if is_small := share <= MOST_NOISE:
+        message += "The fit has allowed for that."
+    else:
+        message += "So much noise blurs the fields, which may lie outside their bands."
+    return [Finding("measurement-noise", message)._handled(is_small)] * bool(sd)

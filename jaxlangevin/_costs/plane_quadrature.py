@@ -1,0 +1,164 @@
+"""Where two variables lie and how fast they move: what a `Quadrature` is to one.
+
+Time is counted in steps, and each variable in its span of the box.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.linalg import block_diag
+
+from .._base.arrays import Array, Scalar, namespace
+from .._model.pair import induced_drift
+from .._model.params import Params
+from .._model.plane import SLOPES, Box, Plane, design, monomials, node_centres, roughness
+from .._model.splines import Splines
+from .._moments.plane import NodeSums
+from .._tuning import PLANE_DEPARTURES, PLANE_STIFFNESS
+from .quadrature import Bends
+
+Rows = tuple[Float[Array, "m P"], Float[Array, "r P"]]
+"""The terms of a surface's two penalties: on its low powers, and on what no polynomial holds."""
+
+
+def orthonormal(columns: Float[Array, "Q m"], weights: Float[Array, " Q"]) -> Float[Array, "Q m"]:
+    """Over the samples, each to those before it."""
+    upper = np.linalg.qr(columns * (weights + 1e-14)[:, None] ** 0.5, mode="r")
+    return np.linalg.solve(upper.T, columns.T).T
+
+
+def _penalty_rows(t: Array, weights: Array, count: int, free: int, degree: int) -> Rows:
+    """Polynomials up to the degree `free` have no penalty."""
+    powers = orthonormal(monomials(t - weights @ t, degree), weights).T * weights
+    return powers[(free + 1) * (free + 2) // 2 :] @ design(t, count), roughness(count, degree + 1)
+
+
+class PlaneQuadrature(NamedTuple):
+    """A histogram of Q nodes. The eight penalties are two for each component of the drift, and then
+    two for each log h.
+    """
+
+    box: Box
+    count: Scalar
+    weights: Float[Array, " Q"]
+    x: Float[Array, "Q 2"]
+    h: Float[Array, "Q H"]
+    h_slope: Float[Array, "Q 2 H"]
+    u: Float[Array, "Q U"]
+    u_slope: Float[Array, "Q 2 U"]
+    to_u: Float[Array, "U Q"]  # values at the nodes → the coefficients that come nearest
+    means: NodeSums
+    of_u: Rows
+    of_h: Rows
+    ito: Scalar  # 1 if the `velocity` is Itô's drift, and 0 if Stratonovich's
+
+    penalties, departures = 8, PLANE_DEPARTURES  # type: ignore[misc]
+
+    @property
+    def bend(self) -> Float[Array, "2"]:
+        return self.weights @ self.means.squares[:, 2]
+
+    def variance(self, values: Float[Array, "Q m"] | None = None) -> Float[Array, " m"]:
+        values = self.x if values is None else values
+        return self.weights @ (values - (self.weights @ values)[None]) ** 2
+
+    def coefficients(self, params: Params) -> tuple[Float[Array, "2 H"], Float[Array, "2 U"]]:
+        """Of each h, and of each u = h D1."""
+        xp, (log_h, velocity, _) = namespace(self, params), params.splines
+        h, slopes = self.h @ xp.exp(log_h).T, (self.h_slope @ xp.exp(log_h).T).swapaxes(1, 2)
+        drift = self.u @ velocity.T - self.ito * induced_drift(h, slopes, params.noise)  # type: ignore[arg-type]
+        return xp.exp(log_h), (self.to_u @ (h * drift)).T
+
+    def slopes(
+        self, h: Float[Array, "2 H"], u: Float[Array, "2 U"]
+    ) -> tuple[Float[Array, "Q 2"], Float[Array, "Q 2 2"]]:
+        """At each node, z moves with the step's end by diag(first) − second/2; and with its start
+        by −diag(first) − second/2.
+        """
+        xp, means = namespace(self, h), self.means
+        of_h = (means.h_moved * h[None, :, None]).sum(axis=3)
+        return means.h @ h.T, xp.swapaxes(means.u_slope @ u.T, 1, 2) - of_h
+
+    def level(self, log_h: Float[Array, "2 H"]) -> Float[Array, "2 1"]:
+        return log_h @ (self.weights @ self.h)[:, None]
+
+    def scales(self, splines: Splines) -> list[Scalar]:
+        """As for one variable, a drift's roughness counts against its spread."""
+        spreads = self.variance(self.u @ splines.velocity.T) + self.variance() / self.count**2
+        return [*(spreads[k] ** 0.5 for k in (0, 0, 1, 1)), *4 * [1.0]]
+
+    def bends(self, splines: Splines, scales: list[Scalar], like: Splines | None = None) -> Bends:
+        curves = (splines.velocity, self.of_u), (splines.log_h, self.of_h)
+        bends = (rows @ own[k] for own, both in curves for k in (0, 1) for rows in both)
+        return tuple(bend / scale for bend, scale in zip(bends, scales, strict=True))
+
+    def bend_rows(self) -> list[Float[Array, "m 2*U"]]:
+        return [block_diag(*2 * [np.vstack(self.of_u)])]
+
+    def penalised(self, penalties: Bool[Array, " W"]) -> Splines:
+        return Splines(penalties[-1], penalties[0])
+
+    def smoothed(self, old: Splines, move: Splines) -> Splines:
+        return Splines(old.log_h + np.clip(move.log_h, -1, 1), old.velocity + move.velocity)
+
+    def drift_square(self) -> Float[Array, "2*U 2*U"]:
+        return np.kron(np.diag(1 / self.variance()), self.u.T * self.weights @ self.u)
+
+    def jacobians(self, splines: Splines) -> Float[Array, "Q 2 2"]:
+        """Of the drift."""
+        return (self.u_slope @ splines.velocity.T).swapaxes(1, 2)
+
+    def rate(self, splines: Splines) -> float:
+        """How far the drift relaxes or turns in one step: the RMS of its largest eigenvalue."""
+        (a, b), (c, d) = self.jacobians(splines).transpose(1, 2, 0)
+        root = np.sqrt((a - d) ** 2 / 4 + b * c + 0j)
+        largest = np.maximum(np.abs((a + d) / 2 + root), np.abs((a + d) / 2 - root))
+        return float(np.sqrt(self.weights @ largest**2))
+
+    def biased(self, splines: Splines) -> list[Splines]:
+        """In the sizes of each drift and each D2."""
+        rows = np.eye(2)[:, :, None]
+        return [Splines(*own) for k in rows for own in ((k / 2, 0.0), (0.0, k * splines.velocity))]
+
+    def blurring(self, params: Params) -> Float[Array, "2 U"]:
+        """By how much the path blurs the `velocity`: up to its curvature over 6, times the square
+        of a step.
+        """
+        squares = np.maximum(self.weights @ self.means.squares[:, 0] - 2 * params.sensor.sd**2, 0)
+        bends = (design(self.x, len(self.to_u), orders) for orders in ((2, 0), (0, 2)))
+        bend = sum(own * square for own, square in zip(bends, squares, strict=True))
+        return params.splines.velocity @ bend.T @ self.to_u.T / 6  # type: ignore[attr-defined]
+
+
+def plane_quadrature(plane: Plane, sums: NodeSums, ito: bool) -> PlaneQuadrature:
+    (of_h, of_u), count, is_used = plane.sizes, sums.counts.sum(), sums.counts > 0
+    means = NodeSums(*((own.T / np.maximum(sums.counts, 1)).T for own in sums))
+    weights, x = sums.counts / count, np.where(is_used[:, None], means.places, node_centres())
+    within, u = x.clip(0, 1), design(x, of_u)
+    h_slope = np.stack([design(within, of_h, orders) for orders in SLOPES], axis=1)
+    (low_u, rough_u), (low_h, rough_h) = (
+        _penalty_rows(x, weights, of_u, 1, 3),
+        _penalty_rows(within, weights, of_h, 0, 2),
+    )
+    # The root gives rare places a say. Where there are no data, the surface goes on smoothly.
+    weighted = u.T * weights**0.5 / (weights**0.5).sum()
+    to_u = np.linalg.solve(
+        weighted @ u + 1e-9 * rough_u.T @ rough_u + 1e-15 * np.eye(of_u), weighted
+    )
+    low, rough = PLANE_STIFFNESS
+    rows = (low * low_u, rough * rough_u), (low * low_h, low * rough_h)
+    return PlaneQuadrature(
+        plane.box,
+        count,
+        weights,
+        x,
+        design(within, of_h),
+        h_slope,
+        u,
+        means.u_slope,
+        to_u,
+        means,
+        *rows,
+        ito * 1.0,
+    )

@@ -1,0 +1,160 @@
+"""Whittle's likelihood for two variables.
+
+With P_b the 2×2 products of the pushes z in a band, S_b their spectrum and J the derivative of z in
+a step's end, the cost a sample is
+
+    ½ Σ_b (tr S_b⁻¹ P_b + n_b log det S_b) − Σ_q w_q log det J_q
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array, Scalar, namespace
+from .._base.trees import filled, in_flat, layout_of
+from .._model.pair import Pair
+from .._model.params import Params
+from .._model.plane import Plane
+from .._model.sensor import NEAR_ALIASES, SensorResponse, SensorSpec, response_at
+from .._moments.spectra import EDGES, Spectra
+from .plane_quadrature import PlaneQuadrature, plane_quadrature
+
+_SIDES = np.r_[np.sign(NEAR_ALIASES + 0.25), 0][:, None]
+"""Whether each alias is a positive frequency. The far ones are of both signs."""
+
+
+def determinants(s: Float[Array, "B 2 2"]) -> Float[Array, " B"]:
+    return s[..., 0, 0] * s[..., 1, 1] - (s[..., 0, 1] ** 2 + s[..., 1, 0] ** 2) / 2
+
+
+def inverses(s: Float[Array, "B 2 2"]) -> Float[Array, "B 2 2"]:
+    rows = [s[:, 1, 1], -s[:, 0, 1]], [-s[:, 1, 0], s[:, 0, 0]]
+    return namespace(s).array(rows).transpose(2, 0, 1) / determinants(s)[:, None, None]
+
+
+def _rows(h: Float[Array, "2 H"], u: Float[Array, "2 U"]) -> Float[Array, "2 P"]:
+    """The weights of the features in each z."""
+    xp = namespace(h, u)
+    return xp.concatenate([(xp.eye(2)[:, :, None] * h[None]).reshape(2, -1), u], axis=1)
+
+
+class PlaneTerms(NamedTuple):
+    """The spectral moments as means.
+
+    A sensor's noise enters z in proportion to h, where the spectrum knows only its mean square. That
+    would flatten each h. The `sensed` shares, which are held, take that pull out of the cost.
+    """
+
+    products: Float[Array, "B P P"]
+    shares: Float[Array, " B"]
+    response: SensorResponse
+    quadrature: PlaneQuadrature
+    sensed: Float[Array, "2"]
+
+    def _means(self, h: Array, u: Array, sd: Float[Array, "2"]) -> Float[Array, "3 2 2"]:
+        """What the sensors' noise becomes in z, at 4 sin², cos² and 2 sin cos of ω/2."""
+        xp, weights = namespace(self, h, sd), self.quadrature.weights
+        level, slope = self.quadrature.slopes(h, u)
+        level, slope = level * sd[None], slope * sd[None, None]
+        mixed = xp.einsum("q,qkl,ql->kl", weights, slope, level)
+        of_slopes = xp.einsum("q,qkm,qlm->kl", weights, slope, slope)
+        return xp.stack([xp.diag(weights @ level**2), of_slopes, mixed - mixed.T])
+
+    def _spectrum(self, noise: Pair, means: Float[Array, "3 2 2"]) -> Float[Array, "B 2 2"]:
+        xp, (omega, aliases, weights, *_) = namespace(self, noise), self.response
+        shapes = xp.stack([2 - 2 * xp.cos(omega), (1 + xp.cos(omega)) / 2, xp.sin(omega)], axis=1)
+        hidden = (weights[..., None, None] * noise.spectrum(aliases, _SIDES)).sum(axis=0)
+        return hidden + xp.tensordot(shapes, means, 1)
+
+    def spectrum(self, params: Params) -> Float[Array, "B 2 2"]:
+        means = self._means(*self.quadrature.coefficients(params), params.sensor.sd)
+        return self._spectrum(params.noise, means)  # type: ignore[arg-type]
+
+    def _applied(self, rows: Float[Array, "2 P"]) -> Float[Array, "B P 2"]:
+        return (self.products.reshape(-1, rows.shape[1]) @ rows.T).reshape(len(self.shares), -1, 2)
+
+    def powers(self, params: Params) -> Float[Array, "B 2 2"]:
+        """P_b: a band's share times the spectrum that the data show there."""
+        rows = _rows(*self.quadrature.coefficients(params))
+        return namespace(self, params).einsum("kp,bpl->bkl", rows, self._applied(rows))
+
+    def jacobians(self, h: Array, u: Array) -> Float[Array, "Q 2 2"]:
+        """At nodes without samples, ones that do no harm."""
+        xp, (level, slope) = namespace(self, h), self.quadrature.slopes(h, u)
+        is_used, eye = self.quadrature.weights[:, None, None] > 0, xp.eye(2)[None]
+        return xp.where(is_used, level[:, :, None] * eye - slope / 2, eye)
+
+    def _unevenness(self, h: Float[Array, "2 H"]) -> Scalar:
+        weights, levels = self.quadrature.weights, self.quadrature.h @ h.T
+        return self.sensed @ (jnp.log(weights @ levels**2) / 2 - weights @ jnp.log(levels))
+
+    def sensor_shares(self, params: Params) -> Float[Array, "2"]:
+        """Of the whitened variance, those of each sensor's noise."""
+        inverse, (h, u) = inverses(self.spectrum(params)), self.quadrature.coefficients(params)
+        levels = self._means(h, u, params.sensor.sd)[0].diagonal()
+        return self.shares * self.response.noises[:, 0] @ inverse.diagonal(0, 1, 2) * levels
+
+    def cost(self, params: Params) -> Scalar:
+        s, (h, u) = self.spectrum(params), self.quadrature.coefficients(params)
+        bands = (inverses(s) * self.powers(params)).sum() + self.shares @ jnp.log(determinants(s))
+        j = self.jacobians(h, u)
+        log_j = jnp.log(j[:, 0, 0] * j[:, 1, 1] - j[:, 0, 1] * j[:, 1, 0])
+        return bands / 2 - self.quadrature.weights @ log_j - self._unevenness(h)
+
+    def _of_curves(self, inverse: Float[Array, "B 2 2"], h: Array, u: Array) -> Array:
+        """The Hessian of the cost at a fixed spectrum, in the `_rows`."""
+        means, weights, size = self.quadrature.means, self.quadrature.weights, h.shape[1]
+        j, eye = self.jacobians(h, u), jnp.eye(2)
+        adjugate = jnp.array([[j[:, 1, 1], -j[:, 0, 1]], [-j[:, 1, 0], j[:, 0, 0]]])
+        j_inverse = adjugate / (j[:, 0, 0] * j[:, 1, 1] - j[:, 0, 1] * j[:, 1, 0])[None, None]
+        of_h = means.h_moved / 2 + eye[None, :, :, None] * means.h[:, None, None]
+        features = jnp.concatenate([*of_h.swapaxes(0, 1), means.u_slope / -2], axis=2)
+        moves = (features[None] * j_inverse.transpose(1, 2, 0)[..., None]).sum(axis=2)
+        blocks = [[(moves[m].T * weights[None]) @ moves[k] for m in (0, 1)] for k in (0, 1)]
+        whole = jnp.tensordot(inverse, self.products, (0, 0)).transpose(0, 2, 1, 3)
+        whole = whole.reshape(2 * features.shape[2], -1)
+        own = np.r_[:size, features.shape[2] + size + np.arange(size)]
+        uneven = jax.hessian(lambda flat: self._unevenness(flat.reshape(2, -1)))(h.ravel())
+        return (jnp.block(blocks) + (whole + whole.T) / 2).at[np.ix_(own, own)].add(-uneven)
+
+    def information(self, params: Params) -> Float[Array, "N N"]:
+        """The Hessian of `cost` less the terms that vanish on average under the model.
+
+        As for one variable, it may have negative directions by chance, or far from a minimum.
+        """
+        nodes, flatten = self.quadrature, layout_of(params).flatten
+        (h, u), sd = nodes.coefficients(params), params.sensor.sd
+        function, flat = in_flat(lambda moved: _rows(*nodes.coefficients(moved)).ravel(), params)
+        d_rows, rows, size = jax.jacfwd(function)(flat), _rows(h, u), h.shape[1]
+
+        def means_of(rows: Float[Array, "2 P"], sd: Float[Array, "2"]) -> Array:
+            h = jnp.stack([rows[0, :size], rows[1, size : 2 * size]])
+            return self._means(h, rows[:, 2 * size :], sd)
+
+        means, (by_rows, by_sd) = means_of(rows, sd), jax.jacrev(means_of, (0, 1))(rows, sd)
+        still, s = filled(params, 0.0), self._spectrum(params.noise, means)  # type: ignore[arg-type]
+        d_means = by_rows.reshape(12, -1) @ d_rows
+        d_means += flatten(still._replace(sensor=still.sensor._replace(sd=by_sd.reshape(12, 2))))
+        by_noise, by_means = jax.jacfwd(self._spectrum, (0, 1))(params.noise, means)
+        d_s = flatten(still._replace(noise=by_noise)).reshape(-1, len(flat))
+        d_s = d_s + by_means.reshape(-1, 12) @ d_means
+
+        right, left, eye = self._applied(rows), rows @ self.products, jnp.eye(2)
+        d_powers = jnp.einsum("km,bpl->bklmp", eye, right) + jnp.einsum("lm,bkp->bklmp", eye, left)
+        d_powers, inverse = d_powers.reshape(len(d_s), -1) @ d_rows, inverses(s)
+        # The metric of each band, which is the derivative of minus its inverse.
+        metric = -jax.vmap(jax.jacfwd(lambda own: inverses(own[None])[0]))(s).reshape(-1, 4, 4)
+        weighed = (metric @ d_s.reshape(len(s), 4, -1)).reshape(d_s.shape) / 2
+        seen = jnp.abs(jnp.einsum("bkl,kp,bpl->b", inverse, rows, right)) / 2
+        cross = weighed.T @ (jnp.repeat(seen, 4)[:, None] * d_s / 2 - d_powers)
+        return d_rows.T @ self._of_curves(inverse, h, u) @ d_rows + cross + cross.T
+
+
+def plane_terms(plane: Plane, spectra: Spectra, sensor_spec: SensorSpec, ito: bool) -> PlaneTerms:
+    quadrature, (counts, sums) = plane_quadrature(plane, spectra.histogram, ito), spectra.bands
+    omega = np.where(counts > 0, sums / np.maximum(counts, 1e-300), (EDGES[1:] + EDGES[:-1]) / 2)
+    products, shares = spectra.products / quadrature.count, counts / quadrature.count
+    return PlaneTerms(products, shares, response_at(omega, sensor_spec), quadrature, np.zeros(2))

@@ -1,0 +1,53 @@
+"""What the caller has settled of two variables, and the forms of their models."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from .._base.arrays import Array
+from .._model.noise import White
+from .choices import Choices, Spec
+
+
+class JointSpec(NamedTuple):
+    """A mixing of the two noises has one parameter more than a correlation of their kicks."""
+
+    each: tuple[Spec, ...]
+    is_mixed: bool
+
+    @property
+    def size(self) -> int:
+        return sum(own.size for own in self.each) + self.is_mixed
+
+    @property
+    def fits_noise(self) -> Bool[Array, "2"]:
+        return np.array([own.fits_noise for own in self.each])
+
+    @property
+    def is_plain(self) -> bool:
+        return all(own.is_plain for own in self.each) and not self.is_mixed
+
+    def __str__(self) -> str:
+        return " beside ".join(map(str, self.each)) + ", mixed" * self.is_mixed
+
+
+class JointChoices(NamedTuple):
+    """`select` reads these as it does those of one variable."""
+
+    each: tuple[Choices, ...]
+    constraint: Any = None
+    smoothing: None = None
+
+    @property
+    def is_ito(self) -> bool:
+        """As for one variable, the Markov model's drift is given only if that was asked for."""
+        return all(isinstance(own.hidden, White) for own in self.each)
+
+    def spec_of(self, params: Any) -> JointSpec:
+        each = (own.spec_of(params.of(k)) for k, own in enumerate(self.each))
+        return JointSpec((*each,), params.noise.is_mixed)
+
+    def lacking(self, spec: JointSpec) -> list[str]:
+        pairs = zip(self.each, spec.each, strict=True)
+        return [kind for choices, own in pairs for kind in choices.lacking(own)]

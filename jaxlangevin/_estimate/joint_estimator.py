@@ -1,0 +1,97 @@
+"""The estimator of two variables. A screen proposes, and the whole likelihood decides."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._tuning import MOST_SCREENS
+from .candidates import Basins, Candidate
+from .conclusion import Rival, rivals_of
+from .constrained import constrained
+from .decisions import Decision
+from .hypothesis import NO_HYPOTHESIS, Hypothesis
+from .joint_choices import JointChoices
+from .joint_likelihood import JointLikelihood
+from .joint_moves import JointMoves
+from .parameters import hypothesis_of
+from .profiles import ThetaProfile, allowing_for, profile_of
+from .proposal import require_noise, required
+from .rejection import score_tests
+from .residuals import departs
+from .screen import Screen
+from .select import Selection, select
+
+
+class JointEstimate(NamedTuple):
+    """The `profiles` begin with those of the `best`: one along each θ that it has."""
+
+    best: Candidate
+    rivals: list[Rival]
+    decisions: list[Decision]
+    profiles: list[ThetaProfile]
+    hypothesis: Hypothesis
+
+
+def _decided(
+    screen: Screen, proposed: list[Candidate], choices: Any, like: Candidate | None
+) -> Selection:
+    starts, whole = [screen.lifted(c.params) for c in proposed], screen.whole
+    whole = whole.on(whole.terms._replace(sensed=screen.terms.sensor_shares(proposed[0].params)))
+    return required(select(whole, starts, choices, like=like))
+
+
+def _search(likelihood: JointLikelihood, choices: Any, advance: Callable[[], Any]) -> Selection:
+    """Each round screens around the best so far, until that stays the best."""
+    screen, pilots = Screen(likelihood), Basins()
+    for k in (0, 1):
+        require_noise(screen.quadrature.along(k))
+    unnamed = choices._replace(each=[own._replace(hidden=None) for own in choices.each])
+    proposed = required(select(screen, JointMoves(screen, choices).firsts(), unnamed))
+    found = _decided(screen, proposed.candidates[:1], unnamed, None)
+    for _ in range(MOST_SCREENS):
+        advance()
+        if not pilots.add((best := found.candidates[0]).spec, best.params):
+            break
+        moves = JointMoves(screen := Screen(likelihood, best.params.splines), choices)
+        starts = [screen.lowered(c.params) for c in found.candidates]
+        proposed = required(select(screen, starts, choices, moves.everywhere, moves.admits))
+        found = _decided(screen, proposed.candidates, choices, best)
+    passed_over = proposed.decisions[len(proposed.candidates) - 1 :]
+    return found._replace(decisions=found.decisions + passed_over)
+
+
+def _under_constraint(found: Selection, choices: Any) -> Selection:
+    first = found.candidates[0]
+    likelihood = constrained(first.likelihood, choices.constraint)
+    own = required(select(likelihood, [c.params for c in found.candidates], choices, like=first))
+    return own._replace(decisions=[d for d in found.decisions if d.subject != "basin"] + own[1])
+
+
+def _profiles(candidate: Candidate, holds: bool, traced: bool) -> list[ThetaProfile]:
+    params: Any = candidate.params
+    sandwich = allowing_for(candidate, bias := sum(candidate.bias[:2]), holds)
+    leads = np.flatnonzero(params.noise.coloured).tolist() or [0]
+    each = (replace(candidate, params=params.led_by(k)) for k in leads)
+    return [profile_of(own, sandwich, bias, traced) for own in each]
+
+
+def estimate_joint(
+    likelihood: JointLikelihood, choices: JointChoices, advance: Callable[[], Any]
+) -> JointEstimate:
+    found, hypothesis = _search(likelihood, choices, advance), NO_HYPOTHESIS
+    if constraint := choices.constraint:
+        found = _under_constraint(found, choices)
+    best, rivals = found.candidates[0], [*rivals_of(found.candidates)]
+    holds, decisions = not (best.is_broken or departs(best)), found.decisions
+    profiles = _profiles(best, holds, best.converged)
+    for other in (rival.candidate for rival in rivals if rival.is_open):
+        own = _profiles(other, holds, other.spec == best.spec and other.converged)
+        profiles += [profile for profile in own if profile.has_errors]
+    if constraint:
+        tests = (*score_tests(best, constraint, holds, sum(best.bias[:2])),)
+        hypothesis = hypothesis_of(best, profiles, constraint)._replace(tests=tests)
+        decisions += [test.as_decision(likelihood.name) for test in tests]
+        profiles = [profile.bare() for profile in profiles]
+    return JointEstimate(best, rivals, decisions, profiles, hypothesis)

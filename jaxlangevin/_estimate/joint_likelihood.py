@@ -1,0 +1,235 @@
+"""The likelihood of two variables, over their spectral moments."""
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from functools import cached_property, partial
+from itertools import pairwise
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import fft
+
+from .._base.arrays import Array, Scalar
+from .._base.programs import Program
+from .._base.threads import threaded_map
+from .._base.trees import joined, layout_of, pick, stack, unstack
+from .._costs.likelihood import penalised_cost
+from .._costs.plane_whittle import PlaneTerms, plane_terms
+from .._costs.prior import LocalPrior, local_prior
+from .._costs.whiteners import whitening
+from .._model.params import Params
+from .._model.plane import Plane, node_of, surfaces
+from .._model.sensor import SensorSpec
+from .._moments.plane import PlaneSegment, piece_spectra
+from .._moments.spectra import SEGMENT, Spectra
+from .._series.chunks import Samples
+from .._series.views import in_one_array, pieces
+from .._solve.batches import Solution
+from .._solve.lbfgs import Limits
+from .._solve.scoring import Evaluation, Scorer, minimise_by_scoring
+from .._solve.smoothing import turned_up
+from .._tuning import BLOCKS, EDGE_BIAS, NEAR, PLANE_TOLERANCES
+from .likelihood import Bias, Likelihood, Pointwise, Tolerances, one_by_one, trapezoid_bias
+from .periodogram import Periodogram
+from .spectral_likelihood import SPOILT
+
+_information = Program(PlaneTerms.information)
+_sloped = Program(jax.value_and_grad(PlaneTerms.cost, 1))
+
+
+class Whitened(NamedTuple):
+    """For each sample that is scored. Each residual is whitened by its own variable's spectrum."""
+
+    residuals: Float[Array, "n 2"]
+    of_drift: Float[Array, "n 2"]  # what the drift has taken from each
+    nodes: Int[Array, " n"]  # where its step began
+    places: Float[Array, "n 2"]  # where it ended
+
+
+class JointLikelihood(Likelihood):
+    """`samples` are some or all of the series, with the second variable beside the first."""
+
+    name, scheme = "spectra", "continuous"
+    tolerances, profile_strides = Tolerances(*PLANE_TOLERANCES), (2.0, 1.5)
+
+    def __init__(
+        self, plane: Plane, spectra: Spectra, sensor_spec: SensorSpec, ito: bool, samples: Samples
+    ) -> None:
+        self.plane, self.sensor_spec, self.samples = plane, sensor_spec, samples
+        self.terms = plane_terms(plane, spectra, sensor_spec, ito)
+        self.quadrature: Any = self.terms.quadrature
+        self.count, self.runs = float(self.quadrature.count), float(spectra.breaks[0])
+        counts, (_, _, squares, fourths) = (
+            spectra.histogram[0],
+            spectra.histogram[-1].swapaxes(0, 1),
+        )
+        used, kurtosis = (counts > 30) & squares.all(axis=1), 3.0
+        if used.any():
+            each = fourths[used] * counts[used, None] / squares[used] ** 2
+            kurtosis = np.average(each, 0, counts[used]).max()
+        self._known: list[tuple[Array, Array, Array]] = []
+        self.dispersion = max((kurtosis - 1) / 2, 1.0)
+
+    def on(self, terms: PlaneTerms) -> Self:
+        twin = copy(self)
+        twin.terms, twin.quadrature, twin._known = terms, terms.quadrature, []
+        vars(twin).pop("_on_device", None)
+        return twin
+
+    @cached_property
+    def _on_device(self) -> PlaneTerms:
+        with jax.enable_x64(True):
+            return jax.device_put(self.terms)
+
+    def adopted(self, params: Params) -> Params:
+        return params._replace(formula=None)
+
+    def _informed(self, point: Any, near: float) -> Float[Array, "N N"]:
+        """The information there, or at an earlier point that is so `near` in log-likelihood."""
+        layout = layout_of(point := point.led_by(0))
+        flat, free = layout.flatten(point), layout.flatten(point.free(True, point.sensor.sd != 0))
+        for other, own, information in self._known[::-1]:
+            is_alike = (own == free).all() and (other == flat)[~free].all()
+            if is_alike and (flat - other) @ information @ (flat - other) * self.count <= 2 * near:
+                return information
+        with jax.enable_x64(True):
+            information = np.array(_information(self._on_device, point))
+        information[np.ix_(free, free)] = turned_up(information[np.ix_(free, free)])
+        self._known = [*self._known[-8:], (flat, free, information)]
+        return information
+
+    def curvature(
+        self, points: Params, weights: Float[Array, "M W"], final: bool
+    ) -> Float[Array, "M N N"]:
+        pairs, near = zip(unstack(points), weights, strict=True), self.tolerances.search
+        return np.array([self._informed(p, near) + self.prior(p, w).curvature for p, w in pairs])
+
+    def _evaluated(self, point: Params, terms: PlaneTerms) -> tuple[float, Float[Array, " N"]]:
+        with jax.enable_x64(True):
+            value, gradient = jax.device_get(_sloped(terms, point))
+        return float(value), layout_of(point).flatten(gradient)
+
+    def prior(self, point: Params, weights: Float[Array, " W"]) -> LocalPrior:
+        return local_prior(point, weights, self._on_device.quadrature)
+
+    def scorer(self, like: Params, weights: Float[Array, " W"]) -> Scorer:
+        layout = layout_of(like)
+
+        def evaluate(flat: Float[Array, " N"]) -> Evaluation:
+            value, gradient = self._evaluated(point := layout.unflatten(flat), self._on_device)
+            prior = self.prior(point, weights)
+            return Evaluation(value + prior.value, gradient + prior.gradient, prior.curvature)
+
+        near = NEAR[1] * self.count
+        return Scorer(evaluate, lambda flat: self._informed(layout.unflatten(flat), near))
+
+    def minimise(
+        self,
+        starts: Params,
+        weights: Float[Array, "M W"],
+        free: Params,
+        tolerance: float,
+        bar: float = np.inf,
+    ) -> Solution:
+        def minimum(start: Params, weights: Array, limits: Limits, bar: float) -> Solution:
+            flat = layout_of(start).flatten(start)
+            return minimise_by_scoring(self.scorer(start, weights), flat, limits, bar)
+
+        return one_by_one(minimum, self.count, starts, weights, free, tolerance, bar)
+
+    def pure(self, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
+        return partial(penalised_cost, weights=weights, terms=self.terms)
+
+    def ratios(self, point: Params) -> tuple[Float[Array, "B 2 2"], Float[Array, "B 2 2"]]:
+        """The data's spectrum and the model's, both over the root of the model's diagonal."""
+        model, shares = self.terms.spectrum(point), np.maximum(self.terms.shares, 1e-300)
+        root = model.diagonal(0, 1, 2) ** 0.5
+        scale = root[:, None] * root[:, :, None]
+        return self.terms.powers(point) / shares[:, None, None] / scale, model / scale
+
+    def periodograms(self, point: Params) -> list[Periodogram]:
+        seen, terms = self.ratios(point)[0], self.terms
+        each = (
+            Periodogram(terms.response.omega, seen[:, k, k], terms.shares * self.count)
+            for k in (0, 1)
+        )
+        return [pick(own, terms.shares > 0) for own in each]
+
+    def bias(self, point: Any) -> Bias:
+        """The products are made up for the pairs that edges take, but not at the longest lags."""
+        rate = self.quadrature.rate(point.splines)
+        memory = max(term.theta for term in point.noise.terms())
+        share = (point.sensor.variance() / self.quadrature.variance()).max()
+        return Bias(
+            trapezoid_bias(rate), share / 2, EDGE_BIAS * (self.runs - 1) / self.count * memory
+        )
+
+    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, "moves N"]:
+        """The correction for the sensors' noise takes information from each h, but no scatter."""
+        if not self.terms.sensed.any():
+            return np.zeros((1, len(covariance)))
+        with jax.enable_x64(True):
+            plain = self._on_device._replace(sensed=np.zeros(2))
+            taken = np.subtract(_information(plain, point), _information(self._on_device, point))
+        sizes, axes = np.linalg.eigh(taken * self.count)
+        return (axes * np.maximum(sizes, 0) ** 0.5).T @ covariance
+
+    def whitened(self, point: Params) -> Whitened:
+        """Where h is large, so is a sensor's noise in z. The residuals are scaled for that."""
+        terms, nodes = self.terms, self.quadrature
+        (h, u), log_s = nodes.coefficients(point), np.log(terms.spectrum(point).diagonal(0, 1, 2))
+        squares = nodes.weights @ (nodes.h @ h.T) ** 2
+        shares = terms.shares * terms.response.noises[:, 0] @ np.exp(-log_s)
+        shares = np.minimum(shares * point.sensor.variance() * squares, 1)
+
+        def of_piece(piece: Float[Array, "m 2"]) -> Whitened:
+            segment = PlaneSegment(self.plane.box, piece)
+            t, kept = segment.rows, segment.aged(SPOILT)
+            level, push = surfaces(h, t.clip(0, 1)), surfaces(u, t)
+            level, push = (level[1:] + level[:-1]) / 2, (push[1:] + push[:-1]) / 2
+            on_grid = (np.interp(segment.omega, terms.response.omega, own) for own in log_s.T)
+            filters = [whitening(own, segment.length) for own in on_grid]
+
+            def white(z: Float[Array, "steps 2"]) -> Float[Array, "n 2"]:
+                waves = [segment.transform(z[:, k]) * filters[k] for k in (0, 1)]
+                each = fft.irfft(waves, segment.length)[:, segment.places] * segment.signs
+                return each.T[kept]
+
+            steps = segment.terms[kept] + 1
+            sd = np.sqrt(1 + shares * (level[steps] ** 2 / squares - 1))
+            e, taken = white(level * np.diff(t, axis=0) - push), white(push)
+            return Whitened(e / sd, taken / sd, node_of(t[steps]), t[steps + 1])
+
+        return joined(threaded_map(of_piece, pieces(self.samples, SEGMENT, 2, rows=True)))
+
+    def pointwise(self, point: Params) -> Pointwise:
+        """The residuals of the first variable, and then those of the second."""
+        e, _, nodes, places = self.whitened(point)
+        log_j = np.linalg.slogdet(self.terms.jacobians(*self.quadrature.coefficients(point)))[1]
+        costs = ((e @ np.linalg.inv(e.T @ e / len(e))) * e).sum(axis=1) / 2 - log_j[nodes]
+        return Pointwise(e.T.ravel(), costs, self.plane.box.points(places).T.ravel())
+
+    def _blocks(self) -> Iterator[Float[Array, "m 2"]]:
+        rows = in_one_array(self.samples, rows=True)
+        present = np.flatnonzero(~np.isnan(rows[:, 0]))
+        firsts = present[np.linspace(0, len(present), BLOCKS, endpoint=False, dtype=int)]
+        return (rows[max(first - 2, 0) : end] for first, end in pairwise([*firsts, len(rows)]))
+
+    def scores(self, point: Params) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
+        """The moments of the blocks are too large to keep."""
+
+        def of_block(rows: Float[Array, "m 2"]) -> tuple[Array, float]:
+            spectra = piece_spectra(self.plane, rows)
+            if not (count := spectra.histogram.counts.sum()):
+                return np.zeros(layout_of(point).size), 0.0
+            terms = plane_terms(self.plane, spectra, self.sensor_spec, False)
+            own = self.quadrature._replace(
+                weights=terms.quadrature.weights, means=terms.quadrature.means
+            )
+            terms = terms._replace(quadrature=own, sensed=self.terms.sensed)
+            return self._evaluated(point, terms)[1] * count, count
+
+        sums, counts = stack(threaded_map(of_block, self._blocks()))
+        return sums[counts > 0], counts[counts > 0]

@@ -1,0 +1,112 @@
+"""The likelihood of two variables among a few curves, where a start costs a hundredth as much.
+
+Each h keeps the shape that a pilot fit gave it. Each component of the drift is a cubic polynomial,
+plus any amounts of the pilot's two.
+"""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.linalg import block_diag
+
+from .._base.arrays import Array, absolute, namespace
+from .._costs.likelihood import penalised_cost, penalised_curvature
+from .._costs.plane_quadrature import PlaneQuadrature
+from .._costs.plane_whittle import PlaneTerms
+from .._costs.quadrature import Quadrature
+from .._model.basis import basis_on
+from .._model.params import Params
+from .._model.plane import monomials
+from .._model.splines import Splines
+from .._solve.batches import Objective, Solution, inspect, minimise
+from .._tuning import MOMENT_TOLERANCES
+from .joint_likelihood import JointLikelihood
+from .likelihood import Tolerances
+
+
+def _curvature(params: Params, weights: Array, terms: PlaneTerms) -> Float[Array, "N N"]:
+    return absolute(penalised_curvature(params, weights, terms))  # type: ignore[arg-type]
+
+
+SCREENED = Objective(penalised_cost, _curvature)
+
+
+class FewCurves(PlaneQuadrature):
+    """Each variable has its own features, and one `log_h`."""
+
+    def coefficients(self, params: Params) -> tuple[Float[Array, "2 2"], Float[Array, "2 2*U"]]:
+        xp, (log_h, velocity, _) = namespace(self, params), params.splines
+        h = xp.exp(log_h) * xp.eye(2)
+        return h, (h[:, :, None] * velocity[:, None]).reshape(2, -1)
+
+    def level(self, log_h: Float[Array, "2 1"]) -> Float[Array, "2 1"]:
+        return log_h
+
+    def along(self, k: int) -> Quadrature:
+        """As one variable sees it, for the starts of its noise."""
+        knots = self.box.low[k] + self.box.span[k] * np.array([0.0, 1.0])
+        basis = basis_on(knots)._replace(sites=self.to_u @ self.x[:, k])
+        short, long, bend, _ = np.tensordot(self.weights, self.means.squares[..., k], 1)
+        curves = self.h[:, k : k + 1], self.u, self.u_slope[:, k], self.x[:, k]
+        speed = max((long - short) / 3, 1e-4 * short)
+        return Quadrature(basis, self.count, self.weights, *curves, bend, speed, short)
+
+
+class Screen(JointLikelihood):
+    """Around the curves of a `pilot`, or else flat ones. Starts run in vmapped batches."""
+
+    tolerances, smoothed = Tolerances(*MOMENT_TOLERANCES), False
+
+    def __init__(self, whole: JointLikelihood, pilot: Splines | None = None) -> None:
+        self.whole, nodes = whole, whole.quadrature
+        log_h, velocity, _ = pilot or Splines(*(np.zeros((2, n)) for n in whole.plane.sizes))
+        self.log_h = log_h - nodes.level(log_h)
+        # The higher powers only fill up where the pilot's curves are polynomials themselves.
+        powers = nodes.to_u @ monomials(nodes.x - nodes.weights @ nodes.x, 4)
+        curves = np.c_[powers[:, :10], velocity.T + 1e-9 * powers[:, [10, 14]]]
+        upper = np.linalg.qr(nodes.u @ curves * nodes.weights[:, None] ** 0.5, mode="r")
+        self.curves = np.linalg.solve(upper.T, curves.T).T
+
+        h, u, means = np.exp(self.log_h), nodes.u @ self.curves, nodes.means
+        of_u = np.hstack([nodes.to_u @ (u * own[:, None]) for own in h @ nodes.h.T])
+        features, none = block_diag(h.T, h.T, of_u), np.zeros((1, 1))
+        few = FewCurves(*nodes)._replace(
+            h=nodes.h @ h.T,
+            h_slope=None,
+            u=u,
+            u_slope=nodes.u_slope @ self.curves,
+            to_u=u.T * nodes.weights,
+            means=means._replace(
+                h=means.h @ h.T, h_moved=means.h_moved @ h.T, u_slope=means.u_slope @ of_u
+            ),
+            of_u=2 * (none + 0 * u[:1],),
+            of_h=2 * (none,),
+        )
+        products = features.T @ whole.terms.products @ features
+        terms = whole.terms._replace(products=products, quadrature=few, sensed=np.zeros(2))
+        vars(self).update(vars(whole.on(terms)))
+
+    def lowered(self, params: Params) -> Params:
+        """The nearest of its models to one of the whole likelihood."""
+        nodes, (log_h, velocity, _) = self.whole.quadrature, params.splines
+        own = Splines(nodes.level(log_h), velocity @ nodes.u.T @ self.quadrature.to_u.T)
+        return params._replace(splines=own)
+
+    def lifted(self, params: Params) -> Params:
+        log_h, velocity, _ = params.splines
+        return params._replace(splines=Splines(log_h + self.log_h, velocity @ self.curves.T))
+
+    def minimise(
+        self,
+        starts: Params,
+        weights: Float[Array, "M W"],
+        free: Params,
+        tolerance: float,
+        bar: float = np.inf,
+    ) -> Solution:
+        limits: dict = {"tolerance": tolerance, "free": free, "max_step": starts.max_step()}
+        return minimise(SCREENED, starts, weights, self._on_device, **limits)
+
+    def curvature(
+        self, points: Params, weights: Float[Array, "M W"], final: bool
+    ) -> Float[Array, "M N N"]:
+        return inspect(SCREENED, points, weights, self._on_device).curvature

@@ -1,0 +1,229 @@
+"""Two variables: their options, the estimator, and the findings that describe the result."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ._analysis.components import unresolved_parts
+from ._analysis.findings import (
+    Finding,
+    assumed_noise,
+    merged,
+    mirror,
+    no_errors,
+    not_converged,
+    out_of_range,
+)
+from ._analysis.formula_checks import formula_findings
+from ._analysis.joint_checks import (
+    about,
+    coherence_findings,
+    missed_formula,
+    place_findings,
+    sampling_findings,
+    sensor_findings,
+)
+from ._analysis.periodic import wrapped_findings
+from ._analysis.resampling import SYMPTOMS, resampled_findings
+from ._analysis.residual_checks import residual_findings
+from ._analysis.series_checks import fault_findings, measure_memory, series_findings
+from ._base.errors import InputError, listed, quoted, whole
+from ._base.progress import progress_bar
+from ._default import LIKELIHOOD_OPTIONS
+from ._estimate.candidates import log_thetas
+from ._estimate.choices import read_choices
+from ._estimate.joint_choices import JointChoices
+from ._estimate.joint_estimator import JointEstimate, estimate_joint
+from ._estimate.joint_likelihood import JointLikelihood
+from ._estimate.joint_uncertainty import JointUncertainty
+from ._estimate.projection import tangent_at
+from ._implied.flow import Occupancy, bending_of
+from ._joint_result import JointFit
+from ._model.constraint import round_origin
+from ._model.field_formula import FieldConstraint, FieldFormula, FieldNodes, read_field_formula
+from ._model.plane import MOST_CELLS, NODES, Box, Plane
+from ._moments.knots import choose_basis
+from ._moments.plane import plane_spectra
+from ._series.chunks import Samples
+from ._series.faults import faults_of, repaired
+from ._series.pairs import apart, paired
+from ._series.source import source_of
+from ._series.views import excerpt, in_one_array, thinned
+from ._tuning import CONTENDING, FEWEST_JOINT, PLANE_CELLS, SAME_BASIN
+
+JOINT_OPTIONS = {
+    name: LIKELIHOOD_OPTIONS[name]
+    for name in ("hidden", "noise", "theta_start", "exposure", "shocks", "drift", "start")
+}
+BY_NAME = ("hidden", "noise", "theta_start")
+"""The options that may be a dictionary, with a value for each variable."""
+
+
+def _choices(options: Mapping[str, Any], names: tuple[str, ...], dt: float) -> JointChoices:
+    each = []
+    for name in names:
+        own = {**LIKELIHOOD_OPTIONS, **options, "scheme": "continuous"}
+        for key in (key for key in BY_NAME if isinstance(own[key], Mapping)):
+            for other in own[key].keys() - set(names):
+                raise InputError(f"{key} names {quoted(other)}; the variables are {listed(names)}")
+            own[key] = own[key].get(name, JOINT_OPTIONS[key])
+        choices = read_choices(own, dt)
+        if choices.shocks == "heavy":
+            raise InputError('shocks="heavy" is for one variable; a fit of two gives a finding')
+        plainest = "coloured" if choices.theta_start else "white"
+        each.append(choices._replace(plainest=plainest, filters=False))
+    return JointChoices((*each,))
+
+
+def _mended(series: Samples, is_kept: bool) -> tuple[Samples, np.ndarray, list[Finding]]:
+    """Without its faults, unless they are kept; the range to fit; and what was found."""
+    samples, repairs = excerpt(series), None
+    try:
+        ends = choose_basis(samples, None, None).knots[[0, -1]]
+    except InputError as error:
+        raise InputError(f"{quoted(series.name)}: {error}") from None
+    if (faults := faults_of(samples)) and not is_kept:
+        with suppress(InputError):  # too little may be left, as of a series that mostly rests
+            clean, repairs = repaired(series, faults, *ends + np.ptp(ends) * np.array([-1, 1]))
+            series, ends = clean, choose_basis(clean, None, None).knots[[0, -1]]
+    return series, ends, fault_findings(faults, repairs, samples)
+
+
+def _require_two(samples: Samples, names: tuple[str, ...]) -> None:
+    rows = in_one_array(samples, rows=True)
+    steps = np.diff(rows, axis=0)
+    if len(steps := steps[np.isfinite(steps).all(axis=1)]) < FEWEST_JOINT:
+        raise InputError(
+            f"the series are too short, or have too many gaps: a fit needs {FEWEST_JOINT} steps with "
+            f"both variables at both ends, and there are {len(steps)}"
+        )
+    steps = steps / (np.abs(steps).max(axis=0) + 1e-300)
+    if np.linalg.det(products := steps.T @ steps) <= 1e-4 * products.diagonal().prod():
+        raise InputError(
+            f"{quoted(names[1])} only repeats {quoted(names[0])}, up to a factor; fit one with `fit`"
+        )
+
+
+def _constraint(formula: FieldFormula, likelihood: JointLikelihood, dt: float) -> FieldConstraint:
+    nodes, box = likelihood.quadrature, likelihood.plane.box
+    x = box.points(np.where(nodes.weights[:, None] > 0, nodes.x, nodes.x[nodes.weights.argmax()]))
+    origin = np.array([*map(round_origin, box.low, nodes.weights @ x, box.low + box.span)])
+    own = FieldNodes(x, origin, box.span / dt, nodes.u, nodes.to_u, nodes.weights)
+    return FieldConstraint(formula, own)
+
+
+def _noise_findings(found: JointEstimate, joint: JointFit, choices: JointChoices) -> list[Finding]:
+    """About which noise holds, and about how well its parts are known."""
+    if not joint._errors.has_errors:
+        return [no_errors()]
+    best: Any = found.best
+    dt, unit, findings = joint.dt, joint._source.time_unit, []
+    record, runs = joint.samples * dt, joint._source.tracks or 1
+    for k, (name, parts) in enumerate(joint.hidden.items()):
+        own = unresolved_parts(parts, dt, unit, record / runs, record, False)
+        for rival in (r for r in found.rivals if r.is_open and r.candidate.spec == best.spec):
+            ours, its = (log_thetas(c.params.of(k).noise) for c in (best, rival.candidate))
+            if (change := np.abs(its - ours)).max() > SAME_BASIN:
+                own = [mirror(float(np.exp(its[change.argmax()])) * dt, rival.gap, unit)]
+        findings += about(name, own)
+    is_open = (
+        own.hidden is None and bending_of(joint._errors, joint._occupancy, k) < CONTENDING
+        for k, own in enumerate(choices.each)
+    )
+    return findings + [assumed_noise()] * any(is_open)
+
+
+def _data_findings(found: JointEstimate, joint: JointFit) -> list[Finding]:
+    likelihood: Any = found.best.likelihood.unconstrained
+    params, findings = found.best.params._replace(formula=None), []
+    whitened, nodes = likelihood.whitened(params), likelihood.quadrature
+    values = nodes.box.points(whitened.places)
+    for k, series in enumerate(apart(likelihood.samples, joint.names)):
+        memory, share = (
+            measure_memory(series),
+            abs(params.sensor.sd[k]) / nodes.variance()[k] ** 0.5,
+        )
+        own = sensor_findings(joint.noise_sd[joint.names[k]], share)
+        own += series_findings(series, memory, joint.samples, math.inf)
+        given = whitened.residuals[:, k], values[:, k], joint.dt, memory.time
+        own += residual_findings(*given, unit=series.time_unit)
+        if far := int(
+            np.sum(np.abs((series.values - nodes.box.low[k]) / nodes.box.span[k] - 0.5) > 1.5)
+        ):
+            own.append(out_of_range(far))
+        if resampled := resampled_findings(series, joint.options["stride"]):
+            own = [*resampled, *(finding for finding in own if finding.code not in SYMPTOMS)]
+        findings += about(joint.names[k], wrapped_findings(series) + own)
+    findings += place_findings(whitened, joint.names, joint.options["drift"] is None)
+    counts = likelihood.terms.shares * likelihood.count / likelihood.dispersion
+    return findings + coherence_findings(*likelihood.ratios(params), counts)
+
+
+def _findings(found: JointEstimate, joint: JointFit, choices: JointChoices) -> list[Finding]:
+    best = found.best
+    findings = [not_converged()] * (not best.converged) + formula_findings(found.hypothesis, None)
+    if constraint := choices.constraint:
+        misses = tangent_at(constraint, best.params).misses
+        findings += missed_formula(float(np.sqrt(constraint.nodes.weights @ misses**2).max()))
+    findings += sampling_findings(best.rate, best.is_broken) + _data_findings(found, joint)
+    return findings + _noise_findings(found, joint, choices)
+
+
+def _written(options: Mapping[str, Any], found: JointEstimate) -> dict[str, Any]:
+    """As a fit keeps them: a function by its name alone."""
+    drift = found.hypothesis.words[0] if callable(options["drift"]) else options["drift"]
+    by_name = {key: dict(options[key]) for key in BY_NAME if isinstance(options[key], Mapping)}
+    return {**options, **by_name, "drift": drift, "start": None}
+
+
+def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | None) -> JointFit:
+    """The two series come before their `stride`."""
+    names, stride = (str(given[0].name), str(given[1].name)), options["stride"]
+    choices = _choices(options, names, dt := given[0].dt * stride)
+    formula = read_field_formula(options["drift"], options["start"])
+    cells = (
+        PLANE_CELLS if options["bins"] is None else whole("bins", options["bins"], 1, MOST_CELLS)
+    )
+    _require_two(excerpt(thinned(paired(*given), stride)), names)
+    each, ends, faults = zip(
+        *(_mended(s, options["shocks"] == "normal") for s in given), strict=True
+    )
+    series, (low, high) = thinned(paired(*each), stride), np.transpose(ends)
+    plane = Plane(Box(low, high - low), cells)
+    spectra = plane_spectra(plane, series, progress)
+    if (count := spectra.histogram.counts.sum()) < FEWEST_JOINT:
+        raise InputError(
+            f"the runs between the gaps are too short: a fit needs {FEWEST_JOINT} samples that follow "
+            f"two others, and there are {count:.0f}"
+        )
+    sensor_spec = choices.each[0].sensor_spec
+    likelihood = JointLikelihood(plane, spectra, sensor_spec, choices.is_ito, excerpt(series))
+    choices = choices._replace(constraint=formula and _constraint(formula, likelihood, dt))
+    with progress_bar("search", progress, unit="rounds") as bar:
+        found = estimate_joint(likelihood, choices, bar.update)
+
+    errors, nodes = JointUncertainty(plane, dt, (*found.profiles,)), likelihood.quadrature
+    counts, sources = spectra.histogram.counts, {}
+    for k, own in enumerate(given):
+        edges = np.linspace(low[k], high[k], NODES + 1)
+        source = source_of(series, 0, edges, counts.reshape(NODES, NODES).sum(axis=1 - k))
+        sources[names[k]] = source._replace(name=own.name, notes=own.notes)._in(series.time_unit)
+    joint = JointFit(
+        names,
+        dt,
+        (),
+        sources,
+        _written(options, found),
+        (*found.decisions,),
+        errors,
+        Occupancy(counts, nodes.x),
+        nodes.coefficients(errors.params)[1],
+        found.best.rate,
+        found.hypothesis,
+    )
+    findings = [f for name, own in zip(names, faults, strict=True) for f in about(name, own)]
+    return replace(joint, findings=merged(findings + _findings(found, joint, choices)))

@@ -1,0 +1,131 @@
+"""A fit of two variables in words: the rows of its summary."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ._analysis.components import doubt_of, in_words
+from ._analysis.formula_checks import p_words
+from ._base.errors import plain
+from ._base.units import duration, per
+from ._implied.flow import FixedPoint
+from ._summary import around_rows, data_words, parameter_rows
+
+if TYPE_CHECKING:
+    from ._joint_result import JointFit
+
+MOST_POINTS = 8
+
+
+def is_ito(joint: "JointFit") -> bool:
+    hidden = joint.options.get("hidden")
+    each = [hidden.get(name) for name in joint.names] if isinstance(hidden, dict) else [hidden]
+    return all(np.ravel(own).tolist() == ["white"] for own in each)  # type: ignore[arg-type]
+
+
+def _ranged(value: float, ends: tuple | None) -> str:
+    limits = f" ({ends[0]:.3g} to {ends[1]:.3g})" if ends else ""
+    return f"{value:.3g}{limits}"
+
+
+def _place(joint: "JointFit", k: int, x: float) -> str:
+    """To about a thousandth of the variable's range."""
+    low, high = joint.bounds[joint.names[k]]
+    return f"{round(x, 3 - int(np.floor(np.log10(high - low)))) + 0.0:.15g}"
+
+
+def _point(joint: "JointFit", point: FixedPoint) -> str:
+    places, roots = point.x_interval, point.eigenvalues_interval
+    each = [f"{plain(name)} = {_place(joint, k, point.x[k])}" for k, name in enumerate(joint.names)]
+    for k in (0, 1) if places else ():
+        each[k] += " ({} to {})".format(*(_place(joint, k, end[k]) for end in places or ()))
+    said = ", ".join(each)
+    real, imaginary = (
+        [
+            _ranged(part(point.eigenvalues[k]), roots and (part(roots[0][k]), part(roots[1][k])))
+            for k in (0, 1)
+        ]
+        for part in (np.real, np.imag)
+    )
+    values = f"{real[1]} ± i {imaginary[1]}" if point.eigenvalues.imag.any() else " and ".join(real)
+    doubts = [] if point.is_sure or point.certainty is None else [f"{point.certainty:.0%} certain"]
+    doubts += [] if point.has_data else ["the record only goes round it"]
+    said = f"{point.kind} at {said}; eigenvalues {values}{per(joint._source.time_unit)}"
+    return "; ".join([said, *doubts])
+
+
+def _flow(joint: "JointFit") -> list[tuple[str, str]]:
+    points, names = joint.fixed_points, [*map(plain, joint.names)]
+    listed = sorted(points, key=lambda point: not point.is_sure)[:MOST_POINTS]
+    rows = [("fixed point", _point(joint, point)) for point in listed]
+    rows += [("fixed points", f"{len(points) - len(listed)} more")] * (len(points) > len(listed))
+    rows = rows or [("fixed points", "none among the data")]
+    if not joint._errors.has_errors:
+        return rows
+    rate, _, ends, circulates = joint.circulation
+    way = "goes round from {} towards {}".format(*names[:: 1 if rate > 0 else -1])
+    said = f"{_ranged(rate, ends)} radians{per(joint._source.time_unit) or ' a unit of time'}"
+    rows.append(("circulation", f"{said}: the flow {way if circulates else 'shows no net turn'}"))
+    for (name, other), own in zip((names, names[::-1]), joint.coupling.values(), strict=True):
+        how = f"depends on {other}, by {own.share:.0%} of itself"
+        how = how if own.is_coupled else f"shows no dependence on {other}"
+        rows.append(("coupling", f"the drift of {name} {how} ({p_words(own.p_value)})"))
+    return rows
+
+
+def _noise(joint: "JointFit") -> list[tuple[str, str]]:
+    occupancy, source, rows = joint._occupancy, joint._source, []
+    x = joint._errors.plane.box.points(occupancy.places[occupancy.counts.argmax()][None])[0]
+    value, ends = joint.intensity(x), joint._errors.has_errors and joint.intensity_band(x)
+    labels = (*map(plain, joint.names), "shared")
+    said = ", ".join(
+        f"{label} {_ranged(value[at], (ends[0][at], ends[1][at]) if ends else None)}"
+        for label, at in zip(labels, ((0, 0), (1, 1), (0, 1)), strict=True)
+    )
+    where = ", ".join(_place(joint, k, x[k]) for k in (0, 1))
+    correlation = value[0, 1] / np.sqrt(value[0, 0] * value[1, 1])
+    rows.append(("intensity", f"{said} at ({where}); a correlation of {correlation:.2f}"))
+    record = joint.samples * joint.dt
+    for name, parts in joint.hidden.items():
+        for part in parts:
+            doubt = doubt_of(part, joint.dt, record / (source.tracks or 1), record)
+            words = in_words(part, source.time_unit, doubt.unresolved if doubt else ())
+            words = (
+                words.partition(", 100.0%")[0]
+                if part.theta
+                else "white"
+                if len(parts) == 1
+                else words
+            )
+            rows.append(("hidden part", f"of {plain(name)}, {words}"))
+    mixed = "each variable also feels the other's hidden noise"
+    return rows + [("mixing", mixed)] * joint._errors.params.noise.is_mixed
+
+
+def joint_rows(joint: "JointFit") -> list[tuple[str, str]]:
+    """The summary's labels and values, without the findings."""
+    rows, hypothesis, source = [], joint._hypothesis, joint._source
+    if words := hypothesis.words[0]:
+        for test in hypothesis.tests:
+            words += (
+                f"; {'not ' * (not test.rejects)}rejected beside a spline ({p_words(test.p_value)})"
+            )
+        rows = [("drift", f"D1 = {words}"), *parameter_rows(hypothesis)]
+    both = source._replace(name=" and ".join(joint.names))._in(source.time_unit)
+    notes = dict.fromkeys(note for own in joint.sources.values() for note in own.notes)
+    rows += [*_flow(joint), *_noise(joint), ("data", data_words(both, joint.dt))]
+    rows += [("note", note) for note in notes]
+    sense = "Itô" if is_ito(joint) else "Stratonovich"
+    rows.append(("method", f"likelihood of two variables; the drift is {sense}'s"))
+    if exposure := joint.options.get("exposure"):
+        rows.append(("sensor", f"exposure {duration(exposure, source.time_unit)}"))
+    sizes = ", ".join(f"{plain(name)} {sd:.3g}" for name, sd in joint.noise_sd.items())
+    rows.append(("noise sd", sizes if any(joint.noise_sd.values()) else "0 (none fitted)"))
+    ranges = (
+        f"{plain(name)} {low:.6g} to {high:.6g}" for name, (low, high) in joint.bounds.items()
+    )
+    return [*rows, ("range", ", ".join(ranges))]
+
+
+def joint_summary(joint: "JointFit") -> list[tuple[str, str]]:
+    return around_rows(joint.findings, joint_rows(joint))

@@ -1,0 +1,121 @@
+"""Where two variables lie: a box, and the tensor products of cubic B-splines on even cells of it."""
+
+from functools import cache
+from math import comb, isqrt
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._base.archive import Node, finite_at
+from .._base.arrays import Array, namespace
+from .basis import DERIVATIVE, cubics_on, powers
+
+MOST_CELLS = 12
+NODES = 32
+"""Of the histogram, along each side of the box."""
+
+
+@cache
+def _cardinal(size: int) -> Float[Array, "C 4 K"]:
+    return cubics_on(np.arange(size + 4.0))
+
+
+def along(t: Float[Array, " n"], size: int, order: int = 0) -> Float[Array, "n K"]:
+    """So many B-splines from 0 to 1, or their derivatives of this `order`. They go on straight."""
+    xp, cells = namespace(t), size - 3
+    cell = xp.clip(xp.floor(xp.nan_to_num(t) * cells), 0, cells - 1).astype(int)
+    place = t * cells - cell
+    terms = powers(xp.clip(place, 0, 1) if order else place)
+    terms = terms @ xp.asarray(np.linalg.matrix_power(cells * DERIVATIVE.T, order))
+    return xp.einsum("np,npk->nk", terms, xp.asarray(_cardinal(size))[cell])
+
+
+def sides(
+    t: Float[Array, "n 2"], count: int, orders: tuple[int, int] = (0, 0)
+) -> list[Float[Array, "n K"]]:
+    """The two factors of `count` products."""
+    return [along(t[:, k], isqrt(count), order) for k, order in enumerate(orders)]
+
+
+def design(t: Float[Array, "n 2"], count: int, orders: tuple[int, int] = (0, 0)) -> Array:
+    """All `count` products at each place, or their derivatives of these `orders`."""
+    first, second = sides(t, count, orders)
+    return (first[:, :, None] * second[:, None]).reshape(len(t), count)
+
+
+def surfaces(
+    coefficients: Float[Array, "m P"], t: Float[Array, "n 2"], orders: tuple[int, int] = (0, 0)
+) -> Float[Array, "n m"]:
+    """`design` times the coefficients, without forming it."""
+    first, second = sides(t, coefficients.shape[1], orders)
+    square = coefficients.reshape(-1, first.shape[1], first.shape[1])
+    return ((first[None] @ square) * second[None]).sum(axis=2).T
+
+
+SLOPES = ((1, 0), (0, 1))
+
+
+def roughness(count: int, order: int) -> Float[Array, "m P"]:
+    """Independent rows with the sum of squares of all differences of this total `order`.
+
+    They vanish for the polynomials of a lower degree.
+    """
+    eye = np.eye(isqrt(count))
+    differences = (
+        comb(order, k) ** 0.5 * np.kron(np.diff(eye, k, axis=0), np.diff(eye, order - k, axis=0))
+        for k in range(order + 1)
+    )
+    _, sizes, axes = np.linalg.svd(np.vstack([*differences]), full_matrices=False)
+    return (sizes[:, None] * axes)[sizes > 1e-9]
+
+
+def monomials(t: Float[Array, "n 2"], degree: int) -> Float[Array, "n m"]:
+    """By rising degree, and within each by the rising power of the second variable."""
+    exponents = [(total - k, k) for total in range(degree + 1) for k in range(total + 1)]
+    return np.prod(t[:, None] ** np.array(exponents), axis=2)
+
+
+def node_of(t: Float[Array, "n 2"]) -> Int[Array, " n"]:
+    return np.clip(t * NODES, 0, NODES - 1).astype(int) @ [NODES, 1]
+
+
+def node_centres() -> Float[Array, "Q 2"]:
+    return (np.indices((NODES, NODES)).reshape(2, -1).T + 0.5) / NODES
+
+
+class Box(NamedTuple):
+    """A place `t` counts each variable in its span, from its lowest value."""
+
+    low: Float[Array, "2"]
+    span: Float[Array, "2"]
+
+    def places(self, x: Float[Array, "n 2"]) -> Float[Array, "n 2"]:
+        return (x - self.low[None]) / self.span[None]
+
+    def points(self, t: Float[Array, "n 2"]) -> Float[Array, "n 2"]:
+        return self.low[None] + t * self.span[None]
+
+    def holds(self, x: Float[Array, "n 2"], spans: float = 0) -> Bool[Array, " n"]:
+        return (np.abs(self.places(x) - 0.5) <= 0.5 + spans).all(axis=1)
+
+    def _to_node(self) -> Node:
+        return {"low": self.low, "span": self.span}
+
+    @classmethod
+    def _from_node(cls, node: Node) -> "Box":
+        if ((span := finite_at(node, "span", 2)) <= 0).any():
+            raise ValueError("its range is empty")
+        return cls(finite_at(node, "low", 2), span)
+
+
+class Plane(NamedTuple):
+    """The drift has so many `cells` along each side of the box. The noise's size has a third."""
+
+    box: Box
+    cells: int
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """The coefficients of one h, and of one component of the drift."""
+        return (max(self.cells // 3, 1) + 3) ** 2, (self.cells + 3) ** 2

@@ -1,0 +1,104 @@
+"""The spectral moments of two variables.
+
+With h_k = 1/sqrt(D2_kk) and u_k = h_k D1_k, the push on variable k over a step is
+
+    z_k = mean(h_k) δx_k − mean(u_k)
+
+where the means are over the step's two ends. So the features are the B-splines of h times each δx,
+and those of u. Their products are Hermitian, and held as a `Pair` holds its spectrum.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.sparse import csr_array
+
+from .._base.arrays import Array
+from .._model.plane import NODES, SLOPES, Box, Plane, design, node_of, sides
+from .._series.chunks import Samples
+from .passes import Pass, summed
+from .spectra import BANDS, SEGMENT, Runs, Spectra, add_spectra
+
+
+class NodeSums(NamedTuple):
+    """Over the steps that end at each node of the histogram. Directions of slopes come last."""
+
+    counts: Float[Array, " Q"]
+    places: Float[Array, "Q 2"]
+    h: Float[Array, "Q H"]  # the mean over both ends
+    h_moved: Float[Array, "Q 2 2 H"]  # δx of each variable, times each slope
+    u_slope: Float[Array, "Q 2 U"]
+    squares: Float[Array, "Q 4 2"]  # of δx and of the two steps to it; of δ²x, and those squared
+
+
+class PlaneSegment(Runs):
+    """Its rows are places in the box. No gap is bridged, since no later stage would make up for it."""
+
+    def __init__(self, box: Box, piece: Float[Array, "m 2"]) -> None:
+        near = box.holds(piece, 1)
+        super().__init__(np.where(near[:, None], box.places(piece), 0.5), near, 1)
+
+    def moves(self) -> Float[Array, "steps 2"]:
+        steps = super().moves()
+        return steps / (np.sqrt((steps[self.terms] ** 2).sum(axis=0)) + 1e-300)
+
+
+def plane_features(plane: Plane, t: Float[Array, "n 2"]) -> Float[Array, "n-1 2*H+U"]:
+    """Beyond the box h is constant, and u goes on straight."""
+    h, u = design(t.clip(0, 1), plane.sizes[0]), design(t, plane.sizes[1])
+    h, steps = (h[1:] + h[:-1]) / 2, np.diff(t, axis=0)
+    return np.hstack([h * steps[:, :1], h * steps[:, 1:], (u[1:] + u[:-1]) / -2])
+
+
+def _node_sums(plane: Plane, segment: PlaneSegment, terms: Array) -> NodeSums:
+    terms = terms[np.argsort(nodes := node_of(segment.rows[terms + 2]), kind="stable")]
+    first, start, end = (segment.rows[terms + k] for k in range(3))
+    counts, (of_h, of_u) = np.bincount(nodes, minlength=NODES**2), plane.sizes
+    layout = np.arange(len(terms)), np.r_[0, np.cumsum(counts)]
+
+    def total(values: Array, weights: Array = 1.0) -> Array:
+        return csr_array((weights * np.ones(len(terms)), *layout), (NODES**2, len(terms))) @ values
+
+    def products(factors: list[Array], weights: Array = 1.0) -> Array:
+        return np.hstack([total(factors[1], own * weights) for own in factors[0].T])
+
+    step, bend, inside = end - start, end - 2 * start + first, np.abs(end - 0.5) < 0.5
+    slopes = [sides(end.clip(0, 1), of_h, orders) for orders in SLOPES]
+    moved = [[products(slopes[m], step[:, k] * inside[:, m]) for m in (0, 1)] for k in (0, 1)]
+    return NodeSums(
+        counts * 1.0,
+        total(end),
+        sum(products(sides(t.clip(0, 1), of_h)) for t in (start, end)) / 2,
+        np.moveaxis(np.array(moved), 2, 0),
+        np.stack([products(sides(end, of_u, orders)) for orders in SLOPES], axis=1),
+        np.stack([total(own**2) for own in (step, end - first, bend, bend**2)], axis=1),
+    )
+
+
+def _hermitian(waves: Array) -> Float[Array, "P P"]:
+    return waves.view(float) @ ((1 + 1j) * waves).view(float).T
+
+
+def piece_spectra(plane: Plane, piece: Float[Array, "m 2"]) -> Spectra:
+    """Its `histogram` holds `NodeSums`."""
+    segment, size = PlaneSegment(plane.box, piece), 2 * plane.sizes[0] + plane.sizes[1]
+    products, bands = np.zeros((BANDS, size, size)), np.zeros((2, BANDS))
+    if len(segment.terms):
+        waves, bands = segment.in_bands(partial(plane_features, plane))
+        products = np.array([*map(_hermitian, waves)])
+        del waves
+        mirrored = products.swapaxes(1, 2)
+        products = sum(
+            np.tensordot(segment.unbiasing(bands[0], wave) / 2, products + sign * mirrored, 1)
+            for wave, sign in ((np.cos, 1), (np.sin, -1))
+        )
+    sums = _node_sums(plane, segment, segment.terms)
+    return Spectra(products, bands, sums, np.array([len(segment.runs), 0.0]))
+
+
+def plane_spectra(plane: Plane, series: Samples, progress: bool | None = False) -> Spectra:
+    """Of a series that has the second variable beside it."""
+    job = Pass(partial(piece_spectra, plane), add_spectra, SEGMENT, 2, 1, True)
+    return summed(job, series, progress)

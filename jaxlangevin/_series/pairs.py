@@ -1,0 +1,128 @@
+"""Two series as one: the first, with the second beside it, and with a gap where either has one."""
+
+import math
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._base.errors import InputError, counted, listed, quoted
+from .chunks import Chunk, Samples
+from .containers import is_instance
+from .series import as_series, at_own_step
+from .spacing import DT_TOLERANCE
+from .views import mapped
+
+_HOW = 'pass {"x": x, "y": y}, a DataFrame with two columns, or an array of the shape (n, 2)'
+
+
+class _Second:
+    """A `Lookup` in the chunks of a series, whose tracks begin so many steps late."""
+
+    def __init__(self, series: Samples, shifts: Mapping[int, int]) -> None:
+        self.tracks: dict[int, list[Chunk]] = defaultdict(list)
+        for chunk in series._chunks():
+            start = chunk.start + shifts.get(chunk.track, 0)
+            self.tracks[chunk.track].append(chunk._replace(start=start))
+
+    def __call__(self, track: int, steps: np.ndarray) -> np.ndarray:
+        found, chunks = np.full((len(steps), 1), np.nan), self.tracks.get(track, [])
+        first, end = (bisect_right(chunks, k, key=lambda c: c.start) for k in steps[[0, -1]])
+        for values, start, _ in chunks[max(first - 1, 0) : end]:
+            own = slice(*np.searchsorted(steps, [start, start + len(values)]))
+            found[own, 0] = values[steps[own] - start]
+        return found
+
+
+def _by_name(data: Any) -> dict[str, Any]:
+    if is_instance(data, "pandas", "DataFrame"):
+        pairs = [(name, data.iloc[:, k]) for k, name in enumerate(data.columns)]
+    elif isinstance(data, Mapping):  # as an xarray Dataset is
+        pairs = [*data.items()]
+    elif isinstance(data, list | tuple) and len(data) < 4:
+        pairs = [(getattr(own, "name", None) or "xyz"[k], own) for k, own in enumerate(data)]
+    elif getattr(data, "ndim", 0) in (2, 3) and data.shape[-1] < min(data.shape[-2], 20):
+        columns = (data[..., k] for k in range(data.shape[-1]))
+        pairs = [("xy"[k] if k < 2 else k, own) for k, own in enumerate(columns)]
+        pairs = [(name, [*own] if own.ndim > 1 else own) for name, own in pairs]
+    else:
+        shape = f" of the shape {data.shape}" if hasattr(data, "shape") else ""
+        raise InputError(f"fit_joint cannot take a {type(data).__name__}{shape}; {_HOW}")
+    if len(pairs) != 2:
+        cure = "`fit` takes one" if len(pairs) < 2 else "three or more are not supported; pass two"
+        got = f"{counted(len(pairs), 'variable')} ({listed([name for name, _ in pairs], 6)})"
+        raise InputError(f"fit_joint takes two variables, and got {got}; {cure}")
+    if str(pairs[0][0]) == str(pairs[1][0]):
+        raise InputError(f"both variables are named {quoted(pairs[0][0])}; {_HOW}")
+    return {str(name): own for name, own in pairs}
+
+
+def _lengths(data: Any) -> list[int] | None:
+    """Of the tracks of plain arrays, which are matched one to one."""
+    if isinstance(data, list | tuple) and len(data) and np.ndim(data[0]):
+        return [len(track) for track in data]
+    is_labelled = isinstance(data, Samples) or hasattr(data, "notnull")
+    return None if is_labelled else [len(data)]
+
+
+def named_series(data: Any, dt: Any, otherwise: float | None = None) -> list[Samples]:
+    """The two variables, each with its name. Without `dt` or times they have the step `otherwise`."""
+    given, found = _by_name(data), []
+    for name, own in given.items():
+        try:
+            series = at_own_step(own, otherwise) if otherwise and dt is None else as_series(own, dt)
+        except InputError as error:
+            raise InputError(f"{quoted(name)}: {error}") from None
+        found.append(series._twin())
+        found[-1].name = name
+        if found[-1].uneven:
+            raise InputError("fit_joint cannot take uneven times; `fit` takes each variable alone")
+    first, second = map(_lengths, given.values())
+    if first and second and first != second:
+        what = f"{first[0]:,} and {second[0]:,} values"
+        what = (
+            what if len(first) == len(second) == 1 else "other tracks, or tracks of other lengths"
+        )
+        raise InputError(f"{listed([*given])} have {what}; mark what is missing with NaN")
+    return found
+
+
+def _shifts(first: Samples, second: Samples) -> dict[int, int]:
+    if first._starts is None or second._starts is None:
+        return {}
+    if len(first._starts) != len(second._starts):
+        raise InputError(f"{quoted(first.name)} and {quoted(second.name)} have other tracks")
+    shifts = np.nan_to_num((second._starts - first._starts) / first.dt)
+    if np.abs(shifts - np.rint(shifts)).max() > 0.1:
+        raise InputError(
+            f"{quoted(first.name)} and {quoted(second.name)} were not sampled at the same times; a "
+            "delay between them would pass for a coupling"
+        )
+    return dict(enumerate(np.rint(shifts).astype(int).tolist()))
+
+
+def paired(first: Samples, second: Samples) -> Samples:
+    """They are matched by their times if both have any, and otherwise step by step."""
+    both = f"{quoted(first.name)} and {quoted(second.name)}"
+    if not math.isclose(first.dt, second.dt, rel_tol=DT_TOLERANCE):
+        raise InputError(f"{both} have different steps: {first.dt:.9g} and {second.dt:.9g}")
+    lookup = _Second(second, _shifts(first, second))
+    try:
+        series = mapped(first, lambda c: c.values + 0 * lookup(c.track, c.steps)[:, 0])
+    except InputError:
+        raise InputError(f"{both} have no sample at the same time") from None
+    series._drive, series.period = lookup, None
+    return series
+
+
+def apart(series: Samples, names: tuple[str, ...]) -> list[Samples]:
+    """The two variables of a `paired` series."""
+    lookup = series._drive
+    assert lookup is not None
+    second = mapped(series, lambda c: lookup(c.track, c.steps)[:, 0] + 0 * c.values)
+    each = [series._twin(), second]
+    for own, name in zip(each, names, strict=True):
+        own._drive, own.name = None, name
+    return each
