@@ -10,6 +10,7 @@ import numpy as np
 
 from ._analysis.components import unresolved_parts
 from ._analysis.findings import (
+    UNRESOLVED_STEPS,
     Finding,
     assumed_noise,
     merged,
@@ -22,6 +23,7 @@ from ._analysis.formula_checks import formula_findings
 from ._analysis.joint_checks import (
     about,
     coherence_findings,
+    fast_part,
     missed_formula,
     place_findings,
     sampling_findings,
@@ -124,7 +126,9 @@ def _noise_findings(found: JointEstimate, joint: JointFit, choices: JointChoices
     dt, unit, findings = joint.dt, joint._source.time_unit, []
     record, runs = joint.samples * dt, joint._source.tracks or 1
     for k, (name, parts) in enumerate(joint.hidden.items()):
-        own = unresolved_parts(parts, dt, unit, record / runs, record, False)
+        slow = [part for part in parts if not 0 < part.theta < UNRESOLVED_STEPS * dt]
+        own = unresolved_parts(slow, dt, unit, record / runs, record, False)
+        findings += [fast_part(dt, unit)] * (len(slow) < len(parts))
         for rival in (r for r in found.rivals if r.is_open and r.candidate.spec == best.spec):
             ours, its = (log_thetas(c.params.of(k).noise) for c in (best, rival.candidate))
             if (change := np.abs(its - ours)).max() > SAME_BASIN:

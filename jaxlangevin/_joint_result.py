@@ -109,6 +109,13 @@ class JointFit:
         """By name, the range that was fitted. `has_data` tells where within it there were any."""
         return {name: (float(s.edges[0]), float(s.edges[-1])) for name, s in self.sources.items()}
 
+    @property
+    def _fullest(self) -> np.ndarray:
+        """The place that the record visits most."""
+        return self._errors.plane.box.points(self._occupancy.places)[
+            self._occupancy.counts.argmax()
+        ]
+
     def _at(self, field: Field, points: Any) -> np.ndarray:
         values = self._errors.value(field, (x := _points(points)).reshape(-1, 2))
         return values.reshape(x.shape[:-1] + values.shape[1:])

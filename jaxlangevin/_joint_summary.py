@@ -28,7 +28,7 @@ def _ranged(value: float, ends: tuple | None) -> str:
     return f"{value:.3g}{limits}"
 
 
-def _place(joint: "JointFit", k: int, x: float) -> str:
+def place_words(joint: "JointFit", k: int, x: float) -> str:
     """To about a thousandth of the variable's range."""
     low, high = joint.bounds[joint.names[k]]
     return f"{round(x, 3 - int(np.floor(np.log10(high - low)))) + 0.0:.15g}"
@@ -36,9 +36,11 @@ def _place(joint: "JointFit", k: int, x: float) -> str:
 
 def _point(joint: "JointFit", point: FixedPoint) -> str:
     places, roots = point.x_interval, point.eigenvalues_interval
-    each = [f"{plain(name)} = {_place(joint, k, point.x[k])}" for k, name in enumerate(joint.names)]
+    each = [
+        f"{plain(name)} = {place_words(joint, k, point.x[k])}" for k, name in enumerate(joint.names)
+    ]
     for k in (0, 1) if places else ():
-        each[k] += " ({} to {})".format(*(_place(joint, k, end[k]) for end in places or ()))
+        each[k] += " ({} to {})".format(*(place_words(joint, k, end[k]) for end in places or ()))
     said = ", ".join(each)
     real, imaginary = (
         [
@@ -74,15 +76,14 @@ def _flow(joint: "JointFit") -> list[tuple[str, str]]:
 
 
 def _noise(joint: "JointFit") -> list[tuple[str, str]]:
-    occupancy, source, rows = joint._occupancy, joint._source, []
-    x = joint._errors.plane.box.points(occupancy.places[occupancy.counts.argmax()][None])[0]
+    x, source, rows = joint._fullest, joint._source, []
     value, ends = joint.intensity(x), joint._errors.has_errors and joint.intensity_band(x)
     labels = (*map(plain, joint.names), "shared")
     said = ", ".join(
         f"{label} {_ranged(value[at], (ends[0][at], ends[1][at]) if ends else None)}"
         for label, at in zip(labels, ((0, 0), (1, 1), (0, 1)), strict=True)
     )
-    where = ", ".join(_place(joint, k, x[k]) for k in (0, 1))
+    where = ", ".join(place_words(joint, k, x[k]) for k in (0, 1))
     correlation = value[0, 1] / np.sqrt(value[0, 0] * value[1, 1])
     rows.append(("intensity", f"{said} at ({where}); a correlation of {correlation:.2f}"))
     record = joint.samples * joint.dt

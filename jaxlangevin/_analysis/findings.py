@@ -209,7 +209,8 @@ def shared_kicks(name: str) -> Finding:
     message = (
         f"The series and the forcing {quoted(name)} jump together, by more than any response "
         "within a step could explain. They share their kicks, or the forcing follows the series. "
-        "So its g is no response, and D1 is biased with it; fit without that forcing."
+        "So its g is no response, and D1 is biased with it; fit without that forcing. `fit_joint` "
+        "fits both as variables, with their shared kicks."
     )
     return Finding("shared-kicks", message)
 

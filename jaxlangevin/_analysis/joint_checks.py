@@ -5,8 +5,9 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.errors import option, quoted
+from .._base.units import duration
 from .._estimate.joint_likelihood import Whitened
-from .._model.plane import NODES
+from .._model.plane import NODES, monomials, node_centres
 from .._tuning import CHANCE, COARSE_RATE, SPLINE_ERROR
 from .findings import Finding
 
@@ -43,8 +44,13 @@ def place_findings(found: Whitened, names: tuple[str, ...], is_spline: bool) -> 
     """Whether the residuals depend on where a step began."""
     regions = (found.nodes // NODES // REGION) * NODES + found.nodes % NODES // REGION
     e, findings = found.residuals / found.residuals.std(axis=0), []
+    # What the other variable's past leaves in a residual is smooth, and no fault of the splines.
+    cubics = monomials(node_centres() - 0.5, 3)[found.nodes]
+    rough = (
+        found.residuals - cubics @ np.linalg.lstsq(cubics.T @ cubics, cubics.T @ found.residuals)[0]
+    )
     for k, name in enumerate(names):
-        of_drift = _excess(found.residuals[:, k], regions) / (found.of_drift[:, k].var() + 1e-300)
+        of_drift = _excess(rough[:, k], regions) / (found.of_drift[:, k].var() + 1e-300)
         misses = {"drift": of_drift * is_spline, "noise's size": _excess(e[:, k] ** 2, regions)}
         for what, square in misses.items():
             message = (
@@ -95,6 +101,15 @@ def sampling_findings(rate: float, broken: bool) -> list[Finding]:
     )
     findings = [Finding("coarse-sampling", coarse)] * (rate > COARSE_RATE)
     return findings + [Finding("broken-record", short)] * bool(broken)
+
+
+def fast_part(dt: float, unit: str | None) -> Finding:
+    message = (
+        f"A part of the noise is not clearly slower than a step ({duration(dt, unit)}). It may be "
+        "white, or the sensor's averaging, so do not report its θ or its share. If the sensor "
+        f"averages, give {option('exposure')}."
+    )
+    return Finding("white-noise", message)
 
 
 def missed_formula(share: float) -> list[Finding]:

@@ -34,9 +34,12 @@ def run(args: Namespace) -> None:
 
 def _fit(path: Path) -> "Fit":
     from .._api.loading import load
+    from .._joint_result import JointFit
     from .._result import Fit
 
-    if not isinstance(found := load(path), Fit):
+    if isinstance(found := load(path), JointFit):
+        raise InputError(f"{path} is a fit of two variables, which `compare` does not support")
+    if not isinstance(found, Fit):
         raise InputError(f"{path} holds moments, not a fit; fit them first, with --out")
     return found
 

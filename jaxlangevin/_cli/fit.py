@@ -3,10 +3,11 @@
 import json
 import os
 from argparse import ArgumentParser, Namespace
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 from operator import add
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._base.errors import InputError, interval, quoted, whole
 from .._base.files import is_saved
@@ -19,10 +20,35 @@ SHARED = ("method", "scheme", "bins", "bounds", "stride", "seed")
 OWN = METHODS["likelihood"]
 
 
+class Done(NamedTuple):
+    """A fit, and what makes each of its outputs."""
+
+    result: Any
+    as_json: Callable[[Any], dict[str, Any]]
+    as_csv: Callable[[Any], str]
+    report: Callable[[], tuple[str, list[str]]]
+
+
 def run(args: Namespace) -> None:
     options, saved = _options(args), _saved_files(args)
     if args.out is not None:
         results.require_room(args.out, args.overwrite, args.files)
+    is_joint = len(args.column or ()) > 1 and args.tracks != "columns"
+    result, as_json, as_csv, report = (
+        _two(args, options) if is_joint else _one(args, options, saved)
+    )
+    try:
+        if args.out is not None:
+            announce("writing the report", args.progress)
+            where = args.out, args.overwrite, args.files
+            for problem in results.write(result, partial(as_csv, result), report, *where):
+                tell(problem)
+            tell(f"wrote {', '.join(results.NAMES)} in {args.out}")
+    finally:  # a full disk must not cost the result
+        show(json.dumps(as_json(result), allow_nan=False) if args.json else str(result))
+
+
+def _one(args: Namespace, options: dict[str, Any], saved: list[Path]) -> Done:
     from .cluster import connected
 
     with connected(args.scheduler) as client:
@@ -39,18 +65,39 @@ def run(args: Namespace) -> None:
             series._client = client
             result = fit(series, progress=args.progress, **options)
             series._client = None
-    from .._output.columns import as_json
+    from .._output.columns import as_csv, as_json
 
-    try:
-        if args.out is not None:
-            announce("writing the report", args.progress)
-            for problem in results.write(
-                result, series, _reading(args), args.out, args.overwrite, options.get("forcing")
-            ):
-                tell(problem)
-            tell(f"wrote {', '.join(results.NAMES)} in {args.out}")
-    finally:  # a full disk must not cost the result
-        show(json.dumps(as_json(result), allow_nan=False) if args.json else str(result))
+    def report() -> tuple[str, list[str]]:
+        from .._output.report import report  # which imports matplotlib
+
+        return report(result, series, _reading(args), options.get("forcing"))
+
+    return Done(result, as_json, as_csv, report)
+
+
+def _two(args: Namespace, options: dict[str, Any]) -> Done:
+    if len(args.column) > 2:
+        raise InputError(
+            f"a fit takes one variable or two, and {len(args.column)} columns were given; if they "
+            "are tracks of one, add --tracks columns"
+        )
+    if args.scheduler:
+        raise InputError("a fit of two variables does not support --scheduler")
+    each = [
+        read_from_arguments(Namespace(**vars(args) | {"column": [c]}), args.progress)
+        for c in args.column
+    ]
+    series = {own.name or column: own for own, column in zip(each, args.column, strict=True)}
+    if len(series) < 2:
+        raise InputError(f"the column {quoted(args.column[0])} is given twice")
+    keep_compiled(args.no_cache)
+    announce("fitting", args.progress)
+    from .._api.joint import fit_joint
+    from .._output.joint_columns import joint_csv, joint_json
+    from .._output.joint_report import joint_report
+
+    joint = fit_joint(series, progress=args.progress, **options)
+    return Done(joint, joint_json, joint_csv, partial(joint_report, joint, series, _reading(args)))
 
 
 def _options(args: Namespace) -> dict[str, Any]:
@@ -109,11 +156,12 @@ def _reading(args: Namespace) -> dict[str, Any]:
 
 def _moments(paths: list[Path]) -> Any:
     from .._api.loading import load
+    from .._joint_result import JointFit
     from .._result import Fit
 
     parts = [load(path) for path in paths]
     for path, part in zip(paths, parts, strict=True):
-        if isinstance(part, Fit):
+        if isinstance(part, Fit | JointFit):
             raise InputError(
                 f"{path} is a finished fit, not data or moments; "
                 "pass it to `jaxlangevin simulate`, or open it with jaxlangevin.load"

@@ -235,7 +235,12 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
         "reading", "Needed only where the file cannot say. C is a name, or a position from 0."
     )
     add, switch = group.add_argument, argparse.BooleanOptionalAction
-    add("--column", action="append", metavar="C", help="the column, dataset or variable to read")
+    add(
+        "--column",
+        action="append",
+        metavar="C",
+        help="the column, dataset or variable to read; twice for a fit of two variables",
+    )
     add("--dt", type=_positive, metavar="T", help="the step, for a file without times")
     timing = group.add_mutually_exclusive_group()
     timing.add_argument(

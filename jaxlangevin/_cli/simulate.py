@@ -5,7 +5,7 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._base.errors import InputError
 from .._base.files import replacing, require_apart, require_writable
@@ -16,6 +16,7 @@ from .terminal import tell
 if TYPE_CHECKING:
     import numpy as np
 
+    from .._joint_result import JointFit
     from .._model.equation import Model
     from .._result import Fit
 
@@ -29,7 +30,26 @@ def run(args: Namespace) -> None:
     keep_compiled(args.no_cache)
     import numpy as np
 
-    model, dt, fit = _model_and_step(args)
+    from .._api.loading import load
+    from .._joint_result import JointFit
+
+    saved = None if args.model in EXAMPLES else load(args.model)
+    columns, dt = _of_two(args, saved) if isinstance(saved, JointFit) else _of_one(args, saved)
+    if args.out is None:
+        sys.stdout.writelines(_csv(columns, dt, args.progress and not sys.stdout.isatty()))
+        return
+    with replacing(args.out) as file:
+        if args.out.suffix.lower() == ".npy":
+            np.save(file, _records(columns, dt) if len(columns) > 1 else columns["x"])
+        else:
+            file.writelines(text.encode() for text in _csv(columns, dt, args.progress))
+    tell(
+        f"wrote {args.out}; to fit it: jaxlangevin fit {args.out}{_reading_flags(args, dt, len(columns))}"
+    )
+
+
+def _of_one(args: Namespace, saved: Any) -> tuple[dict[str, "np.ndarray"], float]:
+    model, dt, fit = _model_and_step(args, saved)
     forcing = _forcings(args, model, dt)
     args.n = args.n or min((len(s) for s in forcing.values()), default=SAMPLES)
     shared = {"paths": args.paths, "forcing": forcing, "progress": args.progress}
@@ -41,16 +61,15 @@ def run(args: Namespace) -> None:
         raise InputError("--sensor needs a saved fit, at its own step and in its own scheme")
     else:
         result = fit.simulate(args.n, args.seed, **shared)
-    columns = dict(zip("xy", result if args.hidden else [result], strict=False))
-    if args.out is None:
-        sys.stdout.writelines(_csv(columns, dt, args.progress and not sys.stdout.isatty()))
-        return
-    with replacing(args.out) as file:
-        if args.out.suffix.lower() == ".npy":
-            np.save(file, _records(columns, dt) if args.hidden else result)
-        else:
-            file.writelines(text.encode() for text in _csv(columns, dt, args.progress))
-    tell(f"wrote {args.out}; to fit it: jaxlangevin fit {args.out}{_reading_flags(args, dt)}")
+    return dict(zip("xy", result if args.hidden else [result], strict=False)), dt
+
+
+def _of_two(args: Namespace, joint: "JointFit") -> tuple[dict[str, "np.ndarray"], float]:
+    """Always as the sensor would record them."""
+    for name in (name for name in ("dt", "scheme", "forcing", "hidden") if getattr(args, name)):
+        raise InputError(f"a fit of two variables does not support --{name}")
+    x = joint.simulate(args.n or SAMPLES, args.seed, paths=args.paths, progress=args.progress)
+    return {"x": x[..., 0], "y": x[..., 1]}, joint.dt
 
 
 def _check(args: Namespace) -> None:
@@ -67,15 +86,13 @@ def _check(args: Namespace) -> None:
         require_writable(args.out, args.overwrite)
 
 
-def _model_and_step(args: Namespace) -> tuple["Model", float, "Fit | None"]:
-    if args.model in EXAMPLES:
+def _model_and_step(args: Namespace, fit: Any) -> tuple["Model", float, "Fit | None"]:
+    if fit is None:
         from ..examples import STEPS, SYSTEMS
 
         return SYSTEMS[args.model], args.dt or STEPS[args.model], None
-    from .._api.loading import load
     from .._result import Fit
 
-    fit = load(args.model)
     if not isinstance(fit, Fit):
         raise InputError(f"{args.model} holds moments, not a fit; pass it to `jaxlangevin fit`")
     dt = args.dt or fit.dt
@@ -126,7 +143,8 @@ def _csv(columns: dict[str, "np.ndarray"], dt: float, progress: bool | None) -> 
                 bar.update(last - first)
 
 
-def _reading_flags(args: Namespace, dt: float) -> str:
-    if args.out.suffix.lower() == ".npy" and not args.hidden:
+def _reading_flags(args: Namespace, dt: float, columns: int) -> str:
+    if args.out.suffix.lower() == ".npy" and columns == 1:
         return f" --dt {dt!r}" + " --tracks rows" * bool(args.paths)
-    return " --column x" * args.hidden + " --tracks track" * bool(args.paths)
+    chosen = " --column x" + " --column y" * (not args.hidden)
+    return chosen * (columns > 1) + " --tracks track" * bool(args.paths)

@@ -22,7 +22,7 @@ from .._model.sensor import NEAR_ALIASES, SensorResponse, SensorSpec, response_a
 from .._moments.spectra import EDGES, Spectra
 from .plane_quadrature import PlaneQuadrature, plane_quadrature
 
-_SIDES = np.r_[np.sign(NEAR_ALIASES + 0.25), 0][:, None]
+_SIGNS = np.r_[np.sign(NEAR_ALIASES + 0.25), 0]
 """Whether each alias is a positive frequency. The far ones are of both signs."""
 
 
@@ -58,20 +58,20 @@ class PlaneTerms(NamedTuple):
         """What the sensors' noise becomes in z, at 4 sin², cos² and 2 sin cos of ω/2."""
         xp, weights = namespace(self, h, sd), self.quadrature.weights
         level, slope = self.quadrature.slopes(h, u)
-        level, slope = level * sd[None], slope * sd[None, None]
-        mixed = xp.einsum("q,qkl,ql->kl", weights, slope, level)
-        of_slopes = xp.einsum("q,qkm,qlm->kl", weights, slope, slope)
-        return xp.stack([xp.diag(weights @ level**2), of_slopes, mixed - mixed.T])
+        rows = xp.concatenate([level * sd[None], (slope * sd[None, None]).reshape(-1, 4)], axis=1)
+        gram = rows.T @ (weights[:, None] * rows)
+        mixed = gram[2:, :2].reshape(2, 2, 2).diagonal(0, 1, 2)
+        of_slopes = gram[2::2, 2::2] + gram[3::2, 3::2]
+        return xp.stack([gram[:2, :2] * xp.eye(2), of_slopes, mixed - mixed.T])
 
-    def _spectrum(self, noise: Pair, means: Float[Array, "3 2 2"]) -> Float[Array, "B 2 2"]:
-        xp, (omega, aliases, weights, *_) = namespace(self, noise), self.response
-        shapes = xp.stack([2 - 2 * xp.cos(omega), (1 + xp.cos(omega)) / 2, xp.sin(omega)], axis=1)
-        hidden = (weights[..., None, None] * noise.spectrum(aliases, _SIDES)).sum(axis=0)
-        return hidden + xp.tensordot(shapes, means, 1)
+    def _shapes(self) -> Float[Array, "B 3"]:
+        xp, omega = namespace(self), self.response.omega
+        return xp.stack([2 - 2 * xp.cos(omega), (1 + xp.cos(omega)) / 2, xp.sin(omega)], axis=1)
 
     def spectrum(self, params: Params) -> Float[Array, "B 2 2"]:
         means = self._means(*self.quadrature.coefficients(params), params.sensor.sd)
-        return self._spectrum(params.noise, means)  # type: ignore[arg-type]
+        hidden = params.noise.spectrum(*self.response[1:3], _SIGNS[:, None])  # type: ignore[call-arg]
+        return hidden + namespace(self, params).tensordot(self._shapes(), means, 1)
 
     def _applied(self, rows: Float[Array, "2 P"]) -> Float[Array, "B P 2"]:
         return (self.products.reshape(-1, rows.shape[1]) @ rows.T).reshape(len(self.shares), -1, 2)
@@ -134,13 +134,14 @@ class PlaneTerms(NamedTuple):
             h = jnp.stack([rows[0, :size], rows[1, size : 2 * size]])
             return self._means(h, rows[:, 2 * size :], sd)
 
-        means, (by_rows, by_sd) = means_of(rows, sd), jax.jacrev(means_of, (0, 1))(rows, sd)
-        still, s = filled(params, 0.0), self._spectrum(params.noise, means)  # type: ignore[arg-type]
+        by_rows, by_sd = jax.jacrev(means_of, (0, 1))(rows, sd)
+        still, s = filled(params, 0.0), self.spectrum(params)
         d_means = by_rows.reshape(12, -1) @ d_rows
         d_means += flatten(still._replace(sensor=still.sensor._replace(sd=by_sd.reshape(12, 2))))
-        by_noise, by_means = jax.jacfwd(self._spectrum, (0, 1))(params.noise, means)
-        d_s = flatten(still._replace(noise=by_noise)).reshape(-1, len(flat))
-        d_s = d_s + by_means.reshape(-1, 12) @ d_means
+        in_bands = jax.vmap(jax.jacrev(Pair.spectrum), (None, 1, 1, None))
+        d_s = flatten(still._replace(noise=in_bands(params.noise, *self.response[1:3], _SIGNS)))
+        d_s = d_s.reshape(len(s), -1) + self._shapes() @ d_means.reshape(3, -1)
+        d_s = d_s.reshape(-1, len(flat))
 
         right, left, eye = self._applied(rows), rows @ self.products, jnp.eye(2)
         d_powers = jnp.einsum("km,bpl->bklmp", eye, right) + jnp.einsum("lm,bkp->bklmp", eye, left)

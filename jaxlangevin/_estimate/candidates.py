@@ -161,8 +161,10 @@ def log_thetas(noise: Noise) -> Float[Array, " n"]:
 class Basins:
     """Those that a search has met."""
 
-    def __init__(self) -> None:
+    def __init__(self, met: Iterable[Candidate] = ()) -> None:
         self.places: dict[Spec, list[Float[Array, " n"]]] = defaultdict(list)
+        for candidate in met:
+            self.add(candidate.spec, candidate.params)
 
     def add(self, spec: Spec, params: Params) -> bool:
         """Whether it is new."""

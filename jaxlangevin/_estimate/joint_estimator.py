@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from .proposal import require_noise, required
 from .rejection import score_tests
 from .residuals import departs
 from .screen import Screen
-from .select import Selection, select
+from .select import Selection, contenders, select
 
 
 class JointEstimate(NamedTuple):
@@ -34,32 +35,37 @@ class JointEstimate(NamedTuple):
     hypothesis: Hypothesis
 
 
-def _decided(
-    screen: Screen, proposed: list[Candidate], choices: Any, like: Candidate | None
-) -> Selection:
+def _decided(screen: Screen, proposed: list[Candidate], choices: Any) -> Selection:
     starts, whole = [screen.lifted(c.params) for c in proposed], screen.whole
     whole = whole.on(whole.terms._replace(sensed=screen.terms.sensor_shares(proposed[0].params)))
-    return required(select(whole, starts, choices, like=like))
+    return required(select(whole, starts, choices))
 
 
 def _search(likelihood: JointLikelihood, choices: Any, advance: Callable[[], Any]) -> Selection:
-    """Each round screens around the best so far, until that stays the best."""
-    screen, pilots = Screen(likelihood), Basins()
+    """Each round screens around the best so far, until that proposes nothing new."""
+    screen, tried = Screen(likelihood), Basins()
     for k in (0, 1):
         require_noise(screen.quadrature.along(k))
     unnamed = choices._replace(each=[own._replace(hidden=None) for own in choices.each])
-    proposed = required(select(screen, JointMoves(screen, choices).firsts(), unnamed))
-    found = _decided(screen, proposed.candidates[:1], unnamed, None)
+    moves = JointMoves(screen, choices)
+    firsts = required(select(screen, moves.firsts(), unnamed)).candidates
+    pilot = required(select(screen, moves.with_mixings(firsts), unnamed)).candidates[0]
+    found = _decided(screen, [pilot], unnamed)
+    if not np.any(pilot.params.sensor.sd):  # whose share a flat h has only roughly
+        tried.add(pilot.spec, found.candidates[0].params)
     for _ in range(MOST_SCREENS):
         advance()
-        if not pilots.add((best := found.candidates[0]).spec, best.params):
-            break
+        best = found.candidates[0]
         moves = JointMoves(screen := Screen(likelihood, best.params.splines), choices)
         starts = [screen.lowered(c.params) for c in found.candidates]
         proposed = required(select(screen, starts, choices, moves.everywhere, moves.admits))
-        found = _decided(screen, proposed.candidates, choices, best)
-    passed_over = proposed.decisions[len(proposed.candidates) - 1 :]
-    return found._replace(decisions=found.decisions + passed_over)
+        near = contenders(proposed.candidates, choices)
+        if any([tried.add(c.spec, c.params) for c in near]):
+            found = _decided(screen, near, choices)
+        if not Basins([best]).add(found.candidates[0].spec, found.candidates[0].params):
+            break
+    pairs = zip_longest(proposed.decisions, proposed.candidates[1:])
+    return found._replace(decisions=found.decisions + [d for d, c in pairs if c not in near])
 
 
 def _under_constraint(found: Selection, choices: Any) -> Selection:
@@ -69,9 +75,12 @@ def _under_constraint(found: Selection, choices: Any) -> Selection:
     return own._replace(decisions=[d for d in found.decisions if d.subject != "basin"] + own[1])
 
 
-def _profiles(candidate: Candidate, holds: bool, traced: bool) -> list[ThetaProfile]:
+def _profiles(
+    candidate: Candidate, holds: bool, traced: bool, factor: float = 1.0
+) -> list[ThetaProfile]:
     params: Any = candidate.params
     sandwich = allowing_for(candidate, bias := sum(candidate.bias[:2]), holds)
+    sandwich = sandwich + (factor - 1) * candidate.covariance
     leads = np.flatnonzero(params.noise.coloured).tolist() or [0]
     each = (replace(candidate, params=params.led_by(k)) for k in leads)
     return [profile_of(own, sandwich, bias, traced) for own in each]
@@ -86,8 +95,11 @@ def estimate_joint(
     best, rivals = found.candidates[0], [*rivals_of(found.candidates)]
     holds, decisions = not (best.is_broken or departs(best)), found.decisions
     profiles = _profiles(best, holds, best.converged)
+    # Measuring the scores takes a pass, so the rivals are widened as the best one's drift was.
+    wider = best.drift_error(profiles[0].sandwich) / best.drift_error(best.covariance)
+    factor = wider**2 if wider > 1 and not holds else 1.0
     for other in (rival.candidate for rival in rivals if rival.is_open):
-        own = _profiles(other, holds, other.spec == best.spec and other.converged)
+        own = _profiles(other, True, other.spec == best.spec and other.converged, factor)
         profiles += [profile for profile in own if profile.has_errors]
     if constraint:
         tests = (*score_tests(best, constraint, holds, sum(best.bias[:2])),)

@@ -14,7 +14,7 @@ from scipy import fft
 from .._base.arrays import Array, Scalar
 from .._base.programs import Program
 from .._base.threads import threaded_map
-from .._base.trees import joined, layout_of, pick, stack, unstack
+from .._base.trees import filled, joined, layout_of, pick, stack, unstack
 from .._costs.likelihood import penalised_cost
 from .._costs.plane_whittle import PlaneTerms, plane_terms
 from .._costs.prior import LocalPrior, local_prior
@@ -22,15 +22,16 @@ from .._costs.whiteners import whitening
 from .._model.params import Params
 from .._model.plane import Plane, node_of, surfaces
 from .._model.sensor import SensorSpec
-from .._moments.plane import PlaneSegment, piece_spectra
-from .._moments.spectra import SEGMENT, Spectra
+from .._model.splines import Splines
+from .._moments.plane import PIECE, PlaneSegment, piece_spectra
+from .._moments.spectra import Spectra
 from .._series.chunks import Samples
 from .._series.views import in_one_array, pieces
 from .._solve.batches import Solution
 from .._solve.lbfgs import Limits
 from .._solve.scoring import Evaluation, Scorer, minimise_by_scoring
 from .._solve.smoothing import turned_up
-from .._tuning import BLOCKS, EDGE_BIAS, NEAR, PLANE_TOLERANCES
+from .._tuning import BLOCKS, EDGE_BIAS, EXPOSURE_MISFIT, NEAR, PLANE_TOLERANCES
 from .likelihood import Bias, Likelihood, Pointwise, Tolerances, one_by_one, trapezoid_bias
 from .periodogram import Periodogram
 from .spectral_likelihood import SPOILT
@@ -60,7 +61,10 @@ class JointLikelihood(Likelihood):
         self.plane, self.sensor_spec, self.samples = plane, sensor_spec, samples
         self.terms = plane_terms(plane, spectra, sensor_spec, ito)
         self.quadrature: Any = self.terms.quadrature
-        self.count, self.runs = float(self.quadrature.count), float(spectra.breaks[0])
+        self.count, self.ends = (
+            float(self.quadrature.count),
+            (samples.gaps + samples.tracks - 1) / samples.samples,
+        )
         counts, (_, _, squares, fourths) = (
             spectra.histogram[0],
             spectra.histogram[-1].swapaxes(0, 1),
@@ -157,24 +161,30 @@ class JointLikelihood(Likelihood):
         )
         return [pick(own, terms.shares > 0) for own in each]
 
+    def misfit(self, point: Params) -> float:
+        """Each end of a run spoils about one sample, and an exposure is never quite even."""
+        return super().misfit(point) + self.ends + EXPOSURE_MISFIT * self.sensor_spec.exposure
+
     def bias(self, point: Any) -> Bias:
         """The products are made up for the pairs that edges take, but not at the longest lags."""
         rate = self.quadrature.rate(point.splines)
         memory = max(term.theta for term in point.noise.terms())
         share = (point.sensor.variance() / self.quadrature.variance()).max()
-        return Bias(
-            trapezoid_bias(rate), share / 2, EDGE_BIAS * (self.runs - 1) / self.count * memory
-        )
+        return Bias(trapezoid_bias(rate), share / 2, EDGE_BIAS * self.ends * memory)
 
     def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, "moves N"]:
-        """The correction for the sensors' noise takes information from each h, but no scatter."""
+        """An exposure blurs the drift half as much as a step may. The correction for the sensors'
+        noise takes information from each h, but no scatter.
+        """
+        blur = Splines(0.0, self.quadrature.blurring(point) * self.sensor_spec.exposure / 2)
+        blur = layout_of(point).flatten(filled(point, 0.0)._replace(splines=blur))
         if not self.terms.sensed.any():
-            return np.zeros((1, len(covariance)))
+            return blur[None]
         with jax.enable_x64(True):
             plain = self._on_device._replace(sensed=np.zeros(2))
             taken = np.subtract(_information(plain, point), _information(self._on_device, point))
         sizes, axes = np.linalg.eigh(taken * self.count)
-        return (axes * np.maximum(sizes, 0) ** 0.5).T @ covariance
+        return np.vstack([blur, (axes * np.maximum(sizes, 0) ** 0.5).T @ covariance])
 
     def whitened(self, point: Params) -> Whitened:
         """Where h is large, so is a sensor's noise in z. The residuals are scaled for that."""
@@ -202,7 +212,7 @@ class JointLikelihood(Likelihood):
             e, taken = white(level * np.diff(t, axis=0) - push), white(push)
             return Whitened(e / sd, taken / sd, node_of(t[steps]), t[steps + 1])
 
-        return joined(threaded_map(of_piece, pieces(self.samples, SEGMENT, 2, rows=True)))
+        return joined(threaded_map(of_piece, pieces(self.samples, PIECE, 2, rows=True)))
 
     def pointwise(self, point: Params) -> Pointwise:
         """The residuals of the first variable, and then those of the second."""

@@ -1,14 +1,14 @@
 """Starts for two variables: those of each alone, and the two ways to share kicks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import cycle
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from .._costs.quadrature import Quadrature
-from .._model.pair import JointParams, joined_params
+from .._model.pair import JointParams, Pair, joined_params
 from .._model.params import Params
 from .._model.sensor import SensorSpec
 from .._tuning import FIRST_SHARED, FIRST_TURN
@@ -39,7 +39,9 @@ class _WithinBasin(Moves):
 class JointMoves:
     def __init__(self, likelihood: Screen, choices: JointChoices) -> None:
         self.likelihood, self.choices, nodes = likelihood, choices, likelihood.quadrature
-        self.alone = [_Alone(nodes.along(k), likelihood.sensor_spec, nodes.count) for k in (0, 1)]
+        self.run = 1 / (likelihood.ends + 1 / nodes.count)
+        count = min(nodes.count, 30 * self.run)  # a part starts at up to a hundredth of it
+        self.alone = [_Alone(nodes.along(k), likelihood.sensor_spec, count) for k in (0, 1)]
         self.each = [
             (_WithinBasin if own.theta_start else Moves)(alone, own)  # type: ignore[arg-type]
             for alone, own in zip(self.alone, choices.each, strict=True)
@@ -56,16 +58,24 @@ class JointMoves:
         for _, *own in zip(max(each, key=len), *map(cycle, each), strict=False):
             yield joined_params(own, FIRST_SHARED, (0, 0))
 
-    def _sharing(self, params: Any) -> Iterator[JointParams]:
-        """In the other way. Alike noises cannot be mixed to any effect."""
-        each, noise = [params.of(k) for k in (0, 1)], params.noise
+    def _sharing(self, each: list[Params], noise: Pair) -> Iterator[JointParams]:
+        """In the other way. Two white noises cannot be mixed to any effect."""
+        (a, both), (_, b) = noise.spectrum(np.zeros(()))
+        correlation = 0.99 * both / np.sqrt(a * b)
         if noise.is_mixed:
-            yield joined_params(each, np.arctanh(0.99 * np.sin(noise.angles[0])), (0, 0))
+            yield joined_params(each, np.arctanh(correlation), (0, 0))
         elif noise.coloured.any():
             for turn in (-FIRST_TURN, FIRST_TURN):
-                yield joined_params(each, 0, (np.arcsin(np.tanh(noise.shared)), turn))
+                yield joined_params(each, 0, (np.arcsin(correlation), turn))
+
+    def with_mixings(self, candidates: Iterable[Candidate]) -> Iterator[Params]:
+        """The basin that wins once the noises are mixed may have lost by far without."""
+        for params in (cast(JointParams, candidate.params) for candidate in candidates):
+            yield params
+            yield from self._sharing([params.of(k) for k in (0, 1)], params.noise)
 
     def everywhere(self, candidate: Candidate) -> Iterator[JointParams]:
+        """A part that only repeats the other variable's noise may give way to a mixing."""
         params: Any = candidate.params
         spec: Any = candidate.spec
         each, noise = [params.of(k) for k in (0, 1)], params.noise
@@ -73,8 +83,17 @@ class JointMoves:
             alone: Any = self.alone[k]._replace(seen=seen)
             own = replace(candidate, likelihood=alone, params=each[k], spec=spec.each[k])
             for start in self.each[k].everywhere(own):
-                yield joined_params([*each[:k], start, *each[k + 1 :]], noise.shared, noise.angles)
-        yield from self._sharing(params)
+                both = [*each[:k], start, *each[k + 1 :]]
+                yield joined_params(both, noise.shared, noise.angles)
+                if len(start.noise.terms()) < len(own.spec.kinds) and not noise.is_mixed:
+                    yield from self._sharing(both, noise)
+        yield from self._sharing(each, noise)
 
     def admits(self, params: Any) -> bool:
-        return all(moves.admits(params.of(k)) for k, moves in enumerate(self.each))
+        """The bands do not measure what outlasts the runs, so no further part may."""
+        for k, moves in enumerate(self.each):
+            terms = (own := params.of(k)).noise.terms()
+            is_chosen = len(terms) > 1 and moves.choices.hidden is None
+            if not moves.admits(own) or (is_chosen and max(t.theta for t in terms) > self.run):
+                return False
+        return True

@@ -4,6 +4,9 @@ Each h keeps the shape that a pilot fit gave it. Each component of the drift is 
 plus any amounts of the pilot's two.
 """
 
+from functools import partial
+
+import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.linalg import block_diag
@@ -15,12 +18,15 @@ from .._costs.plane_whittle import PlaneTerms
 from .._costs.quadrature import Quadrature
 from .._model.basis import basis_on
 from .._model.params import Params
-from .._model.plane import monomials
+from .._model.plane import NODES, monomials
 from .._model.splines import Splines
 from .._solve.batches import Objective, Solution, inspect, minimise
 from .._tuning import MOMENT_TOLERANCES
 from .joint_likelihood import JointLikelihood
 from .likelihood import Tolerances
+
+CUBICS = 10
+"""The terms of a cubic in two variables."""
 
 
 def _curvature(params: Params, weights: Array, terms: PlaneTerms) -> Float[Array, "N N"]:
@@ -28,6 +34,16 @@ def _curvature(params: Params, weights: Array, terms: PlaneTerms) -> Float[Array
 
 
 SCREENED = Objective(penalised_cost, _curvature)
+
+
+def _pooled(weights: Float[Array, " Q"] | None, values: Float[Array, "Q ..."]) -> Array:
+    """The means over each four nodes; or without `weights`, the sums."""
+    if weights is not None:
+        return (
+            _pooled(None, (values.T * (weights + 1e-300)).T).T / _pooled(None, weights + 1e-300)
+        ).T
+    sums = values.reshape(NODES // 2, 2, NODES // 2, 2, *values.shape[1:]).sum(axis=(1, 3))
+    return sums.reshape(-1, *values.shape[1:])
 
 
 class FewCurves(PlaneQuadrature):
@@ -44,9 +60,10 @@ class FewCurves(PlaneQuadrature):
     def along(self, k: int) -> Quadrature:
         """As one variable sees it, for the starts of its noise."""
         knots = self.box.low[k] + self.box.span[k] * np.array([0.0, 1.0])
-        basis = basis_on(knots)._replace(sites=self.to_u @ self.x[:, k])
+        x = self.x[:, k] - self.weights @ self.x[:, k]
+        basis = basis_on(knots)._replace(sites=self.to_u @ x)
         short, long, bend, _ = np.tensordot(self.weights, self.means.squares[..., k], 1)
-        curves = self.h[:, k : k + 1], self.u, self.u_slope[:, k], self.x[:, k]
+        curves = self.h[:, k : k + 1], self.u, self.u_slope[:, k], x
         speed = max((long - short) / 3, 1e-4 * short)
         return Quadrature(basis, self.count, self.weights, *curves, bend, speed, short)
 
@@ -59,10 +76,10 @@ class Screen(JointLikelihood):
     def __init__(self, whole: JointLikelihood, pilot: Splines | None = None) -> None:
         self.whole, nodes = whole, whole.quadrature
         log_h, velocity, _ = pilot or Splines(*(np.zeros((2, n)) for n in whole.plane.sizes))
-        self.log_h = log_h - nodes.level(log_h)
+        self.log_h, self.pilot = log_h - nodes.level(log_h), velocity
         # The higher powers only fill up where the pilot's curves are polynomials themselves.
         powers = nodes.to_u @ monomials(nodes.x - nodes.weights @ nodes.x, 4)
-        curves = np.c_[powers[:, :10], velocity.T + 1e-9 * powers[:, [10, 14]]]
+        curves = np.c_[powers[:, :CUBICS], velocity.T + 1e-9 * powers[:, [CUBICS, -1]]]
         upper = np.linalg.qr(nodes.u @ curves * nodes.weights[:, None] ** 0.5, mode="r")
         self.curves = np.linalg.solve(upper.T, curves.T).T
 
@@ -74,12 +91,18 @@ class Screen(JointLikelihood):
             h_slope=None,
             u=u,
             u_slope=nodes.u_slope @ self.curves,
-            to_u=u.T * nodes.weights,
             means=means._replace(
                 h=means.h @ h.T, h_moved=means.h_moved @ h.T, u_slope=means.u_slope @ of_u
             ),
             of_u=2 * (none + 0 * u[:1],),
             of_h=2 * (none,),
+        )
+        pooled = partial(_pooled, nodes.weights)
+        by_node = {name: getattr(few, name) for name in ("x", "h", "u", "u_slope", "means")}
+        few = few._replace(weights=_pooled(None, nodes.weights), **jax.tree.map(pooled, by_node))
+        self.to_curves = u.T * nodes.weights @ nodes.u
+        few = few._replace(
+            to_u=np.linalg.pinv(few.u * few.weights[:, None] ** 0.5) * few.weights**0.5
         )
         products = features.T @ whole.terms.products @ features
         terms = whole.terms._replace(products=products, quadrature=few, sensed=np.zeros(2))
@@ -88,12 +111,18 @@ class Screen(JointLikelihood):
     def lowered(self, params: Params) -> Params:
         """The nearest of its models to one of the whole likelihood."""
         nodes, (log_h, velocity, _) = self.whole.quadrature, params.splines
-        own = Splines(nodes.level(log_h), velocity @ nodes.u.T @ self.quadrature.to_u.T)
+        own = Splines(nodes.level(log_h), velocity @ self.to_curves.T)
         return params._replace(splines=own)
 
     def lifted(self, params: Params) -> Params:
-        log_h, velocity, _ = params.splines
-        return params._replace(splines=Splines(log_h + self.log_h, velocity @ self.curves.T))
+        """What no cubic holds stays the pilot's, in proportion. No penalty has held it here."""
+        (log_h, velocity, _), pilot = params.splines, self.pilot @ self.to_curves.T
+        new, old = (
+            np.linalg.norm(own[:, 1:CUBICS], axis=1, keepdims=True) for own in (velocity, pilot)
+        )
+        rest = (self.pilot - pilot[:, :CUBICS] @ self.curves[:, :CUBICS].T) * new / (old + 1e-300)
+        velocity = velocity[:, :CUBICS] @ self.curves[:, :CUBICS].T + rest
+        return params._replace(splines=Splines(log_h + self.log_h, velocity))
 
     def minimise(
         self,

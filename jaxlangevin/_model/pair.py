@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar, namespace
 from .._base.trees import filled, layout_of
@@ -85,21 +85,34 @@ class Pair(NamedTuple):
         a, b = (total + apart) / 2, (total - apart) / 2
         return xp.stack([xp.stack([xp.cos(a), xp.sin(a)]), xp.stack([xp.sin(b), xp.cos(b)])])
 
-    def _transfer(self, k: int, omega: Float[Array, "*n"]) -> Complex[Array, "*n"]:
-        """From the kicks of a first part to its Y."""
+    def _transfer(self, k: int, omega: Float[Array, "*n"]) -> tuple[Array, Array]:
+        """From the kicks of a first part to its Y: the real and the imaginary part."""
         xp, own = namespace(self, omega), self.each[k]
         decay, share = xp.exp(-own.log_theta), 1 / (1 + xp.exp(own.log_weights).sum())
-        pole, turn = decay + 1j * omega, decay * xp.exp(own.log_turns[0])
-        coloured = (share * decay) ** 0.5 * pole / (pole**2 + turn**2)
-        return xp.where(self.coloured[k] > 0.5, coloured, 1)
+        poles = [omega + side * decay * xp.exp(own.log_turns[0]) for side in (-1, 1)]
+        sizes = [(share * decay) ** 0.5 / (2 * (decay**2 + pole**2)) for pole in poles]
+        real, imaginary = decay * sum(sizes), -sizes[0] * poles[0] - sizes[1] * poles[1]
+        return xp.where(self.coloured[k] > 0.5, real, 1), imaginary * self.coloured[k]
 
-    def spectrum(self, omega: Float[Array, "*n"], sides: Array = 1.0) -> Float[Array, "*n 2 2"]:
-        """Of the pushes, at `sides` times ω. A side of zero gives the mean of both."""
-        xp = namespace(self, omega)
+    def spectrum(
+        self, omega: Float[Array, "A *n"], weights: Array = 1.0, signs: Array = 1.0
+    ) -> Float[Array, "*n 2 2"]:
+        """Of the pushes, summed with these `weights` over a first axis of frequencies `signs` × ω.
+
+        A sign of zero stands for both. One ω alone needs no such axis.
+        """
+        xp, omega = namespace(self, omega), namespace(self, omega).atleast_1d(omega)
         own = (xp.where(self.coloured[k] > 0.5, self.each[k].spectrum(omega), 1) for k in (0, 1))
-        cross = xp.tanh(self.shared) * self._transfer(0, omega) * self._transfer(1, omega).conj()
-        of_y, mixing = packed(*own, cross.real, cross.imag * sides), self.mixing()
-        return xp.einsum("ka,...ab,lb->...kl", mixing, of_y, mixing)
+        (a, b), (c, d), shared = (
+            self._transfer(0, omega),
+            self._transfer(1, omega),
+            xp.tanh(self.shared),
+        )
+        entries = *own, shared * (a * c + b * d), shared * (b * c - a * d) * signs
+        of_y, mixing = packed(*((weights * e).sum(axis=0) for e in entries)), self.mixing()
+        return xp.tensordot(
+            of_y, mixing[:, None, :, None] * mixing[None, :, None], ((-2, -1), (2, 3))
+        )
 
 
 class JointParams(Params):

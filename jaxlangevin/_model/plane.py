@@ -1,6 +1,5 @@
 """Where two variables lie: a box, and the tensor products of cubic B-splines on even cells of it."""
 
-from functools import cache
 from math import comb, isqrt
 from typing import NamedTuple
 
@@ -16,9 +15,8 @@ NODES = 32
 """Of the histogram, along each side of the box."""
 
 
-@cache
-def _cardinal(size: int) -> Float[Array, "C 4 K"]:
-    return cubics_on(np.arange(size + 4.0))
+CARDINAL = cubics_on(np.arange(8.0))[0]
+"""The four B-splines within a cell, as weights of the `powers`."""
 
 
 def along(t: Float[Array, " n"], size: int, order: int = 0) -> Float[Array, "n K"]:
@@ -28,7 +26,11 @@ def along(t: Float[Array, " n"], size: int, order: int = 0) -> Float[Array, "n K
     place = t * cells - cell
     terms = powers(xp.clip(place, 0, 1) if order else place)
     terms = terms @ xp.asarray(np.linalg.matrix_power(cells * DERIVATIVE.T, order))
-    return xp.einsum("np,npk->nk", terms, xp.asarray(_cardinal(size))[cell])
+    values, own = terms @ xp.asarray(CARDINAL), cell[:, None] + xp.arange(4)[None]
+    if xp is not np:
+        return xp.zeros((len(t), size), t.dtype).at[xp.arange(len(t))[:, None], own].set(values)
+    np.put_along_axis(table := np.zeros((len(t), size)), own, values, 1)
+    return table
 
 
 def sides(

@@ -19,7 +19,10 @@ from .._base.arrays import Array
 from .._model.plane import NODES, SLOPES, Box, Plane, design, node_of, sides
 from .._series.chunks import Samples
 from .passes import Pass, summed
-from .spectra import BANDS, SEGMENT, Runs, Spectra, add_spectra
+from .spectra import BANDS, Runs, Spectra, add_spectra
+
+PIECE = 2**16
+"""Samples in one transform. There are three times as many features as for one variable."""
 
 
 class NodeSums(NamedTuple):
@@ -100,5 +103,5 @@ def piece_spectra(plane: Plane, piece: Float[Array, "m 2"]) -> Spectra:
 
 def plane_spectra(plane: Plane, series: Samples, progress: bool | None = False) -> Spectra:
     """Of a series that has the second variable beside it."""
-    job = Pass(partial(piece_spectra, plane), add_spectra, SEGMENT, 2, 1, True)
+    job = Pass(partial(piece_spectra, plane), add_spectra, PIECE, 2, 1, True)
     return summed(job, series, progress)

@@ -1,7 +1,7 @@
 """A fit as plain numbers: its curves in columns, and the rest as JSON."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import zip_longest
@@ -11,8 +11,10 @@ import numpy as np
 
 from .._analysis.bursts import shock_table
 from .._analysis.components import QUANTITIES, HiddenPart, known_intervals
+from .._analysis.findings import Finding
+from .._analysis.verdict import verdict_of
 from .._base.errors import InputError
-from .._estimate.hypothesis import Parameter
+from .._estimate.hypothesis import Hypothesis, Parameter
 from .._estimate.uncertainty import normal_quantile
 from .._implied.formula import Expression
 from .._implied.passages import Passage
@@ -22,6 +24,7 @@ from .._model.drive import UNDRIVEN
 from .._model.formulas import CURVES
 from .._published.bins import BinnedCurves
 from .._result import Fit
+from .._series.source import Source
 from .._summary import HOLDS, is_resolved, known_interval
 
 POINTS = 201
@@ -49,19 +52,23 @@ def columns(fit: Fit, x: np.ndarray) -> dict[str, np.ndarray]:
     return table
 
 
+def csv_of(table: dict[str, np.ndarray]) -> str:
+    rows = (",".join(map(repr, row)) for row in np.column_stack([*table.values()]).tolist())
+    return "\n".join([",".join(table), *rows, ""])
+
+
 def as_csv(fit: Fit) -> str:
     """The header is fixed, so no name from the data can reach a spreadsheet as a formula."""
     is_binned = isinstance(fit._curves, BinnedCurves)
-    table = columns(fit, fit._curves.centres if is_binned else np.linspace(*fit.bounds, POINTS))
-    rows = (",".join(map(repr, row)) for row in np.column_stack([*table.values()]).tolist())
-    return "\n".join([",".join(table), *rows, ""])
+    x = fit._curves.centres if is_binned else np.linspace(*fit.bounds, POINTS)
+    return csv_of(columns(fit, x))
 
 
 def _limits(interval: tuple[float, float] | None) -> list[float | None] | None:
     return interval and [float(end) if math.isfinite(end) else None for end in interval]
 
 
-def _part(part: HiddenPart) -> dict[str, Any]:
+def part_table(part: HiddenPart) -> dict[str, Any]:
     table: dict[str, Any] = {"kind": part.kind}
     intervals = known_intervals(part)
     for name in QUANTITIES:
@@ -146,29 +153,43 @@ def _implied(fit: Fit) -> dict[str, Any]:
     }
 
 
-def _numbers(values: Any) -> Any:
+def numbers(values: Any) -> Any:
     """A number or nested lists, with None for what is not finite."""
     return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
 def _parameter(own: Parameter) -> dict[str, Any]:
-    interval = None if np.isnan(own.error).all() else [*map(_numbers, own.interval())]
-    return {"value": _numbers(own.value), "error": _numbers(own.error), "interval": interval}
+    interval = None if np.isnan(own.error).all() else [*map(numbers, own.interval())]
+    return {"value": numbers(own.value), "error": numbers(own.error), "interval": interval}
+
+
+def hypothesis_table(hypothesis: Hypothesis) -> dict[str, Any]:
+    return {
+        "parameters": {name: _parameter(own) for name, own in hypothesis.by_name().items()},
+        "covariance": numbers(hypothesis.ordered_covariance),
+        "p_values": {test.subject: test.p_value for test in hypothesis.tests},
+    }
 
 
 def _hypothesis(fit: Fit) -> dict[str, Any]:
-    hypothesis, table = (
-        fit._hypothesis,
-        dict.fromkeys(("log_likelihood", "degrees_of_freedom", "aic")),
-    )
+    table = dict.fromkeys(("log_likelihood", "degrees_of_freedom", "aic"))
     with suppress(InputError):
         table = {name: getattr(fit, name) for name in table}
+    words = dict(zip(CURVES, fit._hypothesis.words, strict=True))
+    return {**words, **hypothesis_table(fit._hypothesis), **table}
+
+
+def lead_table(findings: Sequence[Finding], source: Source, dt: float) -> dict[str, Any]:
+    """The verdict, the findings, and what was read."""
+    verdict = verdict_of(findings)
     return {
-        **dict(zip(CURVES, hypothesis.words, strict=True)),
-        "parameters": {name: _parameter(own) for name, own in hypothesis.by_name().items()},
-        "covariance": _numbers(fit.covariance),
-        "p_values": {test.subject: test.p_value for test in hypothesis.tests},
-        **table,
+        "verdict": {"trusted": verdict.trusted, "text": str(verdict)},
+        "findings": [found._asdict() | {"handled": found.handled} for found in findings],
+        "dt": dt,
+        "time_unit": source.time_unit,
+        "samples": source.samples,
+        "gaps": source.gaps,
+        "tracks": source.tracks,
     }
 
 
@@ -176,14 +197,8 @@ def as_json(fit: Fit) -> dict[str, Any]:
     """Plain values for strict JSON: an interval without an upper limit has None there."""
     drive = fit._setting.drive or UNDRIVEN
     return {
-        "verdict": {"trusted": fit.verdict.trusted, "text": str(fit.verdict)},
-        "findings": [found._asdict() | {"handled": found.handled} for found in fit.findings],
+        **lead_table(fit.findings, fit.source, fit.dt),
         "column": fit.source.name,
-        "dt": fit.dt,
-        "time_unit": fit.source.time_unit,
-        "samples": fit.samples,
-        "gaps": fit.source.gaps,
-        "tracks": fit.source.tracks,
         "notes": list(fit.source.notes),
         **_implied(fit),
         **_hypothesis(fit),
@@ -192,7 +207,7 @@ def as_json(fit: Fit) -> dict[str, Any]:
         "theta": fit.theta,
         "theta_interval": _limits(known_interval(fit)),
         "theta_resolved": bool(fit.theta) and is_resolved(fit),
-        "hidden": [_part(part) for part in fit.hidden],
+        "hidden": [part_table(part) for part in fit.hidden],
         "shocks": shock_table(fit._shocks, fit.dt),
         "intensity": _at_median(fit, fit.intensity, fit.intensity_band),
         "inertia": fit._setting.inertia,

@@ -1,16 +1,16 @@
 """The folder that `fit --out` writes. Importing this loads no numerical library."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from .._base.errors import InputError
 from .._base.files import replacing, require_apart, require_writable
 
 if TYPE_CHECKING:
+    from .._joint_result import JointFit
     from .._result import Fit
-    from .._series.chunks import Samples
 
 NAMES = ("fit.npz", "curves.csv", "report.html")
 
@@ -24,17 +24,15 @@ def require_room(folder: Path, overwrite: bool, inputs: list[str]) -> None:
 
 
 def write(
-    fit: "Fit",
-    series: "Samples | None",
-    reading: Mapping[str, Any],
+    fit: "Fit | JointFit",
+    as_csv: Callable[[], str],
+    report: Callable[[], tuple[str, list[str]]],
     folder: Path,
     overwrite: bool,
-    forcing: Any = None,
+    inputs: list[str],
 ) -> list[str]:
     """Write the results, the most precious first. Returns why any figure is absent."""
-    from .columns import as_csv
-
-    require_room(folder, overwrite, reading["files"])  # again: another run may have ended since
+    require_room(folder, overwrite, inputs)  # again: another run may have ended since
     folder.mkdir(parents=True, exist_ok=True)
     saved, table, page = (folder / name for name in NAMES)
     fit.save(saved)
@@ -42,10 +40,8 @@ def write(
     table.unlink(missing_ok=True)
     page.unlink(missing_ok=True)
     with replacing(table) as file:
-        file.write(as_csv(fit).encode())
-    from .report import report
-
-    html, problems = report(fit, series, reading, forcing)
+        file.write(as_csv().encode())
+    html, problems = report()
     with replacing(page) as file:
         file.write(html.encode(errors="replace"))  # a file's name need not be valid Unicode
     return problems

@@ -70,11 +70,17 @@ def padded(values: np.ndarray, share: float) -> tuple[float, float]:
     return float(values.min() - room), float(values.max() + room)
 
 
-def rendered(draw: Callable[[Any], Any], panels: int, kind: str = "png", title: str = "") -> bytes:
+def rendered(
+    draw: Callable[[Any], Any],
+    panels: int,
+    kind: str = "png",
+    title: str = "",
+    size: tuple[float, float] | None = None,
+) -> bytes:
     """The file of a row of axes, after `draw` has been called on them."""
     # A user's own settings may ask for TeX, which would take a column's name for code.
     with matplotlib.rc_context({"text.usetex": False}):
-        figure = Figure(figsize=(10, 3.8 if panels < 3 else 3.2), layout="constrained")
+        figure = Figure(figsize=size or (10, 3.8 if panels < 3 else 3.2), layout="constrained")
         FigureCanvasAgg(figure)
         draw(figure.subplots(1, panels))
         if title:

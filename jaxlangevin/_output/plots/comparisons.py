@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._analysis.formula_checks import p_words
-from ..._analysis.validation import Comparison, Validation
+from ..._analysis.validation import Comparison, JointValidation, Validation
 from ..._api.difference import Difference
 from ..._base.errors import InputError
 from ..._published.linear import LinearEstimate, linear_acf
@@ -76,7 +76,9 @@ def validation(validation: Validation, axes: Any = None) -> Any:
         The axes.
     """
     if not isinstance(validation, Validation):
-        raise InputError("this plot takes the result of fit.validate(data)")
+        raise InputError(
+            "this plot takes the result of fit.validate(data); for two variables, one of its `each`"
+        )
     axes, name = panels(axes, 3), validation.name or "x"
     _pair(axes[0], validation.pdf)
     grid, below = validation.pdf.x, np.cumsum(validation.pdf.data)
@@ -104,6 +106,27 @@ def validation(validation: Validation, axes: Any = None) -> Any:
         distances = ", ".join(f"{part.distance:.3f}" for part in parts)
         ax.set_title(f"distance {distances}", fontsize="medium")
     return axes
+
+
+def cross_correlation(validation: JointValidation, ax: Any = None) -> Any:
+    """Of two variables, in the data and in a simulation.
+
+    Args:
+        validation: The result of `validate` of a `JointFit`.
+        ax: Matplotlib axes to draw on; by default, those of a new figure.
+
+    Returns:
+        The axes.
+    """
+    if not isinstance(validation, JointValidation):
+        raise InputError("this plot takes the result of joint.validate(data)")
+    (ax,), (first, second), both = panels(ax, 1), validation.each.values(), validation.cross
+    size, name = in_time(f"lag of {second.name} behind {first.name}", both.x[-1], first.time_unit)
+    _pair(ax, both._replace(x=both.x / size))
+    label(ax, name, "cross-correlation")
+    ax.set_title(f"distance {both.distance:.3f}", fontsize="medium")
+    legend(ax)
+    return ax
 
 
 def acf(estimate: LinearEstimate, axes: Any = None) -> Any:

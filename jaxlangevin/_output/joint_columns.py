@@ -1,0 +1,69 @@
+"""A fit of two variables as plain numbers: its fields in columns, and the rest as JSON."""
+
+from typing import Any
+
+import numpy as np
+
+from .._implied.flow import FixedPoint
+from .._joint_result import JointFit
+from .._joint_summary import is_ito
+from .columns import csv_of, hypothesis_table, lead_table, numbers, part_table
+from .plots.fields import grid_of
+
+POINTS = 40
+ENTRIES = {"drift": [(0,), (1,)], "intensity": [(0, 0), (1, 1), (0, 1)]}
+
+
+def joint_csv(joint: JointFit) -> str:
+    """The variables are numbered, so that no name from the data can reach a spreadsheet."""
+    x = grid_of(joint, POINTS).swapaxes(0, 1).reshape(-1, 2)
+    table = {"x1": x[:, 0], "x2": x[:, 1], "has_data": joint.has_data(x)}
+    for field, entries in ENTRIES.items():
+        each = {"": getattr(joint, field)(x)}
+        if joint._errors.has_errors:
+            each["_low"], each["_high"] = getattr(joint, f"{field}_band")(x)
+        for entry in entries:
+            name = field + "".join(str(k + 1) for k in entry)
+            table |= {name + end: values[:, *entry] for end, values in each.items()}
+    return csv_of(table)
+
+
+def _point(joint: JointFit, point: FixedPoint) -> dict[str, Any]:
+    def pairs(values: Any) -> Any:
+        return numbers(np.stack([np.real(values), np.imag(values)], axis=-1))
+
+    has_errors = joint._errors.has_errors
+    return point._asdict() | {
+        "x": numbers(point.x),
+        "x_interval": numbers(point.x_interval) if has_errors else None,
+        "eigenvalues": pairs(point.eigenvalues),
+        "eigenvalues_interval": pairs(point.eigenvalues_interval) if has_errors else None,
+        "jacobian": numbers(joint.jacobian(point.x)),
+        "jacobian_interval": numbers(joint.jacobian_band(point.x)) if has_errors else None,
+    }
+
+
+def joint_json(joint: JointFit) -> dict[str, Any]:
+    """Plain values for strict JSON."""
+
+    def plain(own: Any) -> dict[str, Any]:
+        return {k: v if isinstance(v, bool) else numbers(v) for k, v in own._asdict().items()}
+
+    x, source = joint._fullest, joint._source
+    interval = numbers(joint.intensity_band(x)) if joint._errors.has_errors else None
+    return {
+        **lead_table(joint.findings, source, joint.dt),
+        "notes": [*dict.fromkeys(note for own in joint.sources.values() for note in own.notes)],
+        "columns": list(joint.names),
+        "fixed_points": [_point(joint, point) for point in joint.fixed_points],
+        "circulation": plain(joint.circulation),
+        "coupling": {name: plain(own) for name, own in joint.coupling.items()},
+        "intensity": {"x": numbers(x), "value": numbers(joint.intensity(x)), "interval": interval},
+        "hidden": {name: [*map(part_table, parts)] for name, parts in joint.hidden.items()},
+        "drift": joint._hypothesis.words[0],
+        **hypothesis_table(joint._hypothesis),
+        "sense": "ito" if is_ito(joint) else "stratonovich",
+        "noise_sd": joint.noise_sd,
+        "exposure": joint.options.get("exposure"),
+        "bounds": {name: list(ends) for name, ends in joint.bounds.items()},
+    }
