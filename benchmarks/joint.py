@@ -1,7 +1,7 @@
 """Two variables, on 3e5 samples from a simulator of its own.
 
-An error is the RMS over the samples, over the RMS of the truth, in percent: the median of the seeds,
-and in brackets the worst.
+An error is the RMS over the samples, over the RMS of the truth, in percent: the median of the
+seeds, and in brackets the worst.
 """
 
 import argparse

@@ -100,13 +100,13 @@ def _require_two(samples: Samples, names: tuple[str, ...]) -> None:
     steps = np.diff(rows, axis=0)
     if len(steps := steps[np.isfinite(steps).all(axis=1)]) < FEWEST_JOINT:
         raise InputError(
-            f"the series are too short, or have too many gaps: a fit needs {FEWEST_JOINT} steps with "
-            f"both variables at both ends, and there are {len(steps)}"
+            f"the series are too short, or have too many gaps: a fit needs {FEWEST_JOINT} steps "
+            f"with both variables at both ends, and there are {len(steps)}"
         )
     steps = steps / (np.abs(steps).max(axis=0) + 1e-300)
     if np.linalg.det(products := steps.T @ steps) <= 1e-4 * products.diagonal().prod():
         raise InputError(
-            f"{quoted(names[1])} only repeats {quoted(names[0])}, up to a factor; fit one with `fit`"
+            f"{quoted(names[1])} only repeats {quoted(names[0])}, up to a factor; `fit` takes one"
         )
 
 
@@ -130,7 +130,8 @@ def _noise_findings(found: JointEstimate, joint: JointFit, choices: JointChoices
         own = unresolved_parts(slow, dt, unit, record / runs, record, False)
         findings += [fast_part(dt, unit)] * (len(slow) < len(parts))
         for rival in (r for r in found.rivals if r.is_open and r.candidate.spec == best.spec):
-            ours, its = (log_thetas(c.params.of(k).noise) for c in (best, rival.candidate))
+            other: Any = rival.candidate
+            ours, its = (log_thetas(c.params.of(k).noise) for c in (best, other))
             if (change := np.abs(its - ours)).max() > SAME_BASIN:
                 own = [mirror(float(np.exp(its[change.argmax()])) * dt, rival.gap, unit)]
         findings += about(name, own)
@@ -164,7 +165,8 @@ def _data_findings(found: JointEstimate, joint: JointFit) -> list[Finding]:
         findings += about(joint.names[k], wrapped_findings(series) + own)
     findings += place_findings(whitened, joint.names, joint.options["drift"] is None)
     counts = likelihood.terms.shares * likelihood.count / likelihood.dispersion
-    return findings + coherence_findings(*likelihood.ratios(params), counts)
+    seen, model = likelihood.ratios(params)
+    return findings + coherence_findings(seen, model, counts)
 
 
 def _findings(found: JointEstimate, joint: JointFit, choices: JointChoices) -> list[Finding]:
@@ -173,7 +175,10 @@ def _findings(found: JointEstimate, joint: JointFit, choices: JointChoices) -> l
     if constraint := choices.constraint:
         misses = tangent_at(constraint, best.params).misses
         findings += missed_formula(float(np.sqrt(constraint.nodes.weights @ misses**2).max()))
-    findings += sampling_findings(best.rate, best.is_broken) + _data_findings(found, joint)
+    gaps, tracks = joint._source.gaps or 0, (joint._source.tracks or 1) - 1
+    of_tracks = best.bias.breaks * tracks / max(gaps + tracks, 1)
+    findings += sampling_findings(best.rate, best.bias.breaks, of_tracks)
+    findings += _data_findings(found, joint)
     return findings + _noise_findings(found, joint, choices)
 
 
@@ -192,20 +197,20 @@ def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | Non
     cells = (
         PLANE_CELLS if options["bins"] is None else whole("bins", options["bins"], 1, MOST_CELLS)
     )
-    _require_two(excerpt(thinned(paired(*given), stride)), names)
     each, ends, faults = zip(
         *(_mended(s, options["shocks"] == "normal") for s in given), strict=True
     )
     series, (low, high) = thinned(paired(*each), stride), np.transpose(ends)
+    _require_two(samples := excerpt(series), names)
     plane = Plane(Box(low, high - low), cells)
     spectra = plane_spectra(plane, series, progress)
     if (count := spectra.histogram.counts.sum()) < FEWEST_JOINT:
         raise InputError(
-            f"the runs between the gaps are too short: a fit needs {FEWEST_JOINT} samples that follow "
-            f"two others, and there are {count:.0f}"
+            f"the runs between the gaps are too short: a fit needs {FEWEST_JOINT} samples that "
+            f"follow two others, and there are {count:.0f}"
         )
     sensor_spec = choices.each[0].sensor_spec
-    likelihood = JointLikelihood(plane, spectra, sensor_spec, choices.is_ito, excerpt(series))
+    likelihood = JointLikelihood(plane, spectra, sensor_spec, choices.is_ito, samples)
     choices = choices._replace(constraint=formula and _constraint(formula, likelihood, dt))
     with progress_bar("search", progress, unit="rounds") as bar:
         found = estimate_joint(likelihood, choices, bar.update)

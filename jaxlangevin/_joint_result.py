@@ -56,7 +56,7 @@ def _points(points: Any) -> np.ndarray:
         x = np.empty(0)
     if x.shape[-1:] != (2,):
         raise InputError(
-            "points must be numbers with the two variables on their last axis, as in [[x, y], ...]; "
+            "points must be numbers with the two variables on their last axis, as in [[x, y]]; "
             f"got the shape {x.shape}"
         )
     return x
@@ -66,8 +66,8 @@ def _points(points: Any) -> np.ndarray:
 class JointFit:
     """A fitted model of two variables, dX/dt = D1(X) + B(X) Y, with what is known of its errors.
 
-    Everything is in the units of the data. `points` have the two variables on their last axis, in the
-    order of the `names`. Read the `verdict` and the `findings` before the numbers.
+    Everything is in the units of the data. `points` have the two variables on their last axis, in
+    the order of the `names`. Read the `verdict` and the `findings` before the numbers.
 
     Attributes:
         names: Of the two variables.

@@ -154,8 +154,6 @@ PLANE_TOLERANCES = (1e-2, 0.05, 1e-3)
 """As `MOMENT_TOLERANCES`, for scoring steps in all coefficients of a field."""
 MOST_SCREENS = 2
 """A wrong pilot takes one round to leave, and a second shows that nothing else is better."""
-EXPOSURE_MISFIT = 0.01
-"""Of the spectrum behind a full exposure, which acts on X and not on z."""
 FIRST_SHARED, FIRST_TURN = 1e-3, 0.7
 """Where the correlation of two noises is set free, and the angle between two that are mixed."""
 PLANE_DEPARTURES = (2, 6, 14, 24)

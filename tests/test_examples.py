@@ -31,7 +31,7 @@ def public_functions():
         for module in (jl.plot, jl.costs, jl.functional)
         for name in module.__all__
     ]
-    for owner in (jl.Fit, jl.Model, jl.Moments):
+    for owner in (jl.Fit, jl.JointFit, jl.Model, jl.Moments):
         names += [member for name, member in vars(owner).items() if not name.startswith("_")]
     return list(filter(inspect.isfunction, names))
 

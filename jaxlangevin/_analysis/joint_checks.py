@@ -7,6 +7,7 @@ from .._base.arrays import Array
 from .._base.errors import option, quoted
 from .._base.units import duration
 from .._estimate.joint_likelihood import Whitened
+from .._estimate.likelihood import FILTERS_BIAS
 from .._model.plane import NODES, monomials, node_centres
 from .._tuning import CHANCE, COARSE_RATE, SPLINE_ERROR
 from .findings import Finding
@@ -15,7 +16,9 @@ REGION = 4
 """Nodes along each side of one."""
 FEWEST_IN_REGION = 50
 MOST_NOISE = 0.1
-"""Of the standard deviation of a series: the sensor noise up to which the bands were seen to hold."""
+"""Of a series' standard deviation. A sensor's noise beyond it blurs the fields."""
+MOST_BREAKS = 0.25
+"""Runs of twice the memory, which were still fitted well."""
 LEAST_MISS = 0.1
 """The RMS miss that is reported: of a drift or a D2, as a share of itself; or of a correlation."""
 
@@ -62,9 +65,9 @@ def place_findings(found: Whitened, names: tuple[str, ...], is_spline: bool) -> 
             )
     if (square := _excess(e.prod(axis=1), regions)) > LEAST_MISS**2:
         message = (
-            f"The correlation of the two noises changes over the plane, by about {square**0.5:.2f}. "
-            "The model holds it constant, so the intensity off its diagonal is only an average, and "
-            "the drift may be biased. Other coordinates, such as a radius and a sum, may mend that."
+            f"The correlation of the two noises changes over the plane, by {square**0.5:.2f}. "
+            "The model holds it constant, so the intensity off its diagonal is only an average, "
+            "and the drift may be biased. Other coordinates may mend that."
         )
         findings.append(Finding("varying-correlation", message))
     return findings
@@ -82,25 +85,30 @@ def coherence_findings(
     if sizes.max() < 1.5 * LEAST_MISS:
         return []
     message = (
-        f"At some frequencies the coherence of the two noises is off by {sizes.max():.2f}: they are "
-        "tied in a way that this model lacks, such as a delay between the sensors or a third "
+        f"At some frequencies the coherence of the two noises is off by {sizes.max():.2f}: they "
+        "are tied in a way that this model lacks, such as a delay between the sensors or a third "
         "variable. That can pass for a coupling, so do not trust the drift."
     )
     return [Finding("correlated-residuals", message)]
 
 
-def sampling_findings(rate: float, broken: bool) -> list[Finding]:
-    """Two variables have no stage on the samples that would mend these."""
-    coarse = (
-        f"The drift acts within a step or two (it turns or relaxes by {rate:.2g} a step). The bands "
-        "allow for the bias from that only roughly. Sample faster."
+def sampling_findings(rate: float, breaks: float, of_tracks: float) -> list[Finding]:
+    """`breaks` is half the share of the samples within a memory of an edge, and `of_tracks` the
+    part of that which is due to the ends of tracks.
+    """
+    message = (
+        f"The drift acts within a step or two (it turns or relaxes by {rate:.2g} a step). The "
+        "bands allow for the bias from that only roughly. Sample faster."
     )
-    short = (
-        "Gaps or the ends of tracks cut into the noise's memory. The fit allows for that if the "
-        "tracks begin in balance; if they were started in one place, θ and the drift are biased."
-    )
-    findings = [Finding("coarse-sampling", coarse)] * (rate > COARSE_RATE)
-    return findings + [Finding("broken-record", short)] * bool(broken)
+    findings = [Finding("coarse-sampling", message)] * (rate > COARSE_RATE)
+    message = "Gaps or the ends of tracks cut into the noise's memory. The fit allows for that"
+    if is_doubtful := breaks > MOST_BREAKS or of_tracks > FILTERS_BIAS:
+        message += (
+            " only if each run begins in balance and outlasts that memory. Tracks that were "
+            "started in one place bias θ and the drift"
+        )
+    broken = Finding("broken-record", f"{message}.")._handled(not is_doubtful)
+    return findings + [broken] * bool(breaks > FILTERS_BIAS)
 
 
 def fast_part(dt: float, unit: str | None) -> Finding:

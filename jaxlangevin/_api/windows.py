@@ -279,7 +279,7 @@ def _one_ou_each(overall: Fit, series: Samples, firsts: np.ndarray, window: int)
     for rows in _cut(series, firsts[:: -(-len(firsts) // VOTERS)], window):
         with suppress(InputError):  # a window may hold too little
             data = Data(moments_on(basis, part := from_rows(rows)), part, part)
-            votes.append(choices.spec_of(propose(data).starts[0], choices).is_plain)
+            votes.append(choices.spec_of(propose(data, choices).starts[0]).is_plain)
     return 2 * sum(votes) >= len(votes)
 
 

@@ -43,9 +43,8 @@ def run(args: Namespace) -> None:
             np.save(file, _records(columns, dt) if len(columns) > 1 else columns["x"])
         else:
             file.writelines(text.encode() for text in _csv(columns, dt, args.progress))
-    tell(
-        f"wrote {args.out}; to fit it: jaxlangevin fit {args.out}{_reading_flags(args, dt, len(columns))}"
-    )
+    flags = _reading_flags(args, dt, len(columns))
+    tell(f"wrote {args.out}; to fit it: jaxlangevin fit {args.out}{flags}")
 
 
 def _of_one(args: Namespace, saved: Any) -> tuple[dict[str, "np.ndarray"], float]:

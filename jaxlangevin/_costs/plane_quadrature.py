@@ -24,7 +24,7 @@ Rows = tuple[Float[Array, "m P"], Float[Array, "r P"]]
 
 def orthonormal(columns: Float[Array, "Q m"], weights: Float[Array, " Q"]) -> Float[Array, "Q m"]:
     """Over the samples, each to those before it."""
-    upper = np.linalg.qr(columns * (weights + 1e-14)[:, None] ** 0.5, mode="r")
+    upper: Array = np.linalg.qr(columns * (weights + 1e-14)[:, None] ** 0.5, mode="r")
     return np.linalg.solve(upper.T, columns.T).T
 
 
@@ -127,14 +127,15 @@ class PlaneQuadrature(NamedTuple):
         """
         squares = np.maximum(self.weights @ self.means.squares[:, 0] - 2 * params.sensor.sd**2, 0)
         bends = (design(self.x, len(self.to_u), orders) for orders in ((2, 0), (0, 2)))
-        bend = sum(own * square for own, square in zip(bends, squares, strict=True))
-        return params.splines.velocity @ bend.T @ self.to_u.T / 6  # type: ignore[attr-defined]
+        bend: Array = sum(own * square for own, square in zip(bends, squares, strict=True))
+        return params.splines.velocity @ bend.T @ self.to_u.T / 6
 
 
 def plane_quadrature(plane: Plane, sums: NodeSums, ito: bool) -> PlaneQuadrature:
     (of_h, of_u), count, is_used = plane.sizes, sums.counts.sum(), sums.counts > 0
     means = NodeSums(*((own.T / np.maximum(sums.counts, 1)).T for own in sums))
-    weights, x = sums.counts / count, np.where(is_used[:, None], means.places, node_centres())
+    x: Array = np.where(is_used[:, None], means.places, node_centres())
+    weights = sums.counts / count
     within, u = x.clip(0, 1), design(x, of_u)
     h_slope = np.stack([design(within, of_h, orders) for orders in SLOPES], axis=1)
     (low_u, rough_u), (low_h, rough_h) = (

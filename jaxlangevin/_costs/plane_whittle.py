@@ -6,6 +6,7 @@ a step's end, the cost a sample is
     ½ Σ_b (tr S_b⁻¹ P_b + n_b log det S_b) − Σ_q w_q log det J_q
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -41,11 +42,29 @@ def _rows(h: Float[Array, "2 H"], u: Float[Array, "2 U"]) -> Float[Array, "2 P"]
     return xp.concatenate([(xp.eye(2)[:, :, None] * h[None]).reshape(2, -1), u], axis=1)
 
 
+def _spectrum(noise: Pair, means: Float[Array, "4 2 2"], bands: SensorResponse) -> Array:
+    """Of z, in one band or in all. `means` are those of `PlaneTerms._means`.
+
+    The trapezoid rule multiplies an alias Ω of Y by 1 − i g A, with g = 1/Ω − cot(ω/2)/2 and the
+    drift's matrix A. For one variable that is a mere phase; for two it would pass for a coupling.
+    """
+    xp, (omega, aliases, weights, *_), matrix = namespace(noise, means, bands), bands, means[3]
+    signs = _SIGNS.reshape(-1, *[1] * omega.ndim)
+    g = signs / (aliases + 1e-9) - 0.5 / xp.tan((omega + 1e-9) / 2)[None]
+    weights = xp.stack([weights, weights * g, weights * g**2], axis=1)
+    whole, once, twice = noise.spectrum(aliases[:, None], weights, signs[:, None])
+    eye, outer = xp.eye(2), partial(xp.einsum, "ka,lb->abkl")
+    turned = xp.tensordot(xp.swapaxes(once, -1, -2), outer(eye, matrix) - outer(matrix, eye), 2)
+    shapes = xp.stack([2 - 2 * xp.cos(omega), (1 + xp.cos(omega)) / 2, xp.sin(omega)], axis=-1)
+    sensed = xp.tensordot(shapes, means[:3], 1)
+    return whole + turned + xp.tensordot(twice, outer(matrix, matrix), 2) + sensed
+
+
 class PlaneTerms(NamedTuple):
     """The spectral moments as means.
 
-    A sensor's noise enters z in proportion to h, where the spectrum knows only its mean square. That
-    would flatten each h. The `sensed` shares, which are held, take that pull out of the cost.
+    A sensor's noise enters z in proportion to h, where the spectrum knows only its mean square.
+    That would flatten each h. The `sensed` shares, which are held, take that pull out of the cost.
     """
 
     products: Float[Array, "B P P"]
@@ -54,24 +73,22 @@ class PlaneTerms(NamedTuple):
     quadrature: PlaneQuadrature
     sensed: Float[Array, "2"]
 
-    def _means(self, h: Array, u: Array, sd: Float[Array, "2"]) -> Float[Array, "3 2 2"]:
-        """What the sensors' noise becomes in z, at 4 sin², cos² and 2 sin cos of ω/2."""
+    def _means(self, h: Array, u: Array, sd: Float[Array, "2"]) -> Float[Array, "4 2 2"]:
+        """What the sensors' noise becomes in z, at 4 sin², cos² and 2 sin cos of ω/2; and the
+        drift's matrix, in the units of z.
+        """
         xp, weights = namespace(self, h, sd), self.quadrature.weights
         level, slope = self.quadrature.slopes(h, u)
+        matrix = xp.tensordot(weights, slope, 1) / (weights @ level)[None]
         rows = xp.concatenate([level * sd[None], (slope * sd[None, None]).reshape(-1, 4)], axis=1)
         gram = rows.T @ (weights[:, None] * rows)
         mixed = gram[2:, :2].reshape(2, 2, 2).diagonal(0, 1, 2)
         of_slopes = gram[2::2, 2::2] + gram[3::2, 3::2]
-        return xp.stack([gram[:2, :2] * xp.eye(2), of_slopes, mixed - mixed.T])
-
-    def _shapes(self) -> Float[Array, "B 3"]:
-        xp, omega = namespace(self), self.response.omega
-        return xp.stack([2 - 2 * xp.cos(omega), (1 + xp.cos(omega)) / 2, xp.sin(omega)], axis=1)
+        return xp.stack([gram[:2, :2] * xp.eye(2), of_slopes, mixed - mixed.T, matrix])
 
     def spectrum(self, params: Params) -> Float[Array, "B 2 2"]:
         means = self._means(*self.quadrature.coefficients(params), params.sensor.sd)
-        hidden = params.noise.spectrum(*self.response[1:3], _SIGNS[:, None])  # type: ignore[call-arg]
-        return hidden + namespace(self, params).tensordot(self._shapes(), means, 1)
+        return _spectrum(params.noise, means, self.response)  # type: ignore[arg-type]
 
     def _applied(self, rows: Float[Array, "2 P"]) -> Float[Array, "B P 2"]:
         return (self.products.reshape(-1, rows.shape[1]) @ rows.T).reshape(len(self.shares), -1, 2)
@@ -136,12 +153,12 @@ class PlaneTerms(NamedTuple):
 
         by_rows, by_sd = jax.jacrev(means_of, (0, 1))(rows, sd)
         still, s = filled(params, 0.0), self.spectrum(params)
-        d_means = by_rows.reshape(12, -1) @ d_rows
-        d_means += flatten(still._replace(sensor=still.sensor._replace(sd=by_sd.reshape(12, 2))))
-        in_bands = jax.vmap(jax.jacrev(Pair.spectrum), (None, 1, 1, None))
-        d_s = flatten(still._replace(noise=in_bands(params.noise, *self.response[1:3], _SIGNS)))
-        d_s = d_s.reshape(len(s), -1) + self._shapes() @ d_means.reshape(3, -1)
-        d_s = d_s.reshape(-1, len(flat))
+        d_means = by_rows.reshape(16, -1) @ d_rows
+        d_means += flatten(still._replace(sensor=still.sensor._replace(sd=by_sd.reshape(16, 2))))
+        each = jax.vmap(jax.jacrev(_spectrum, (0, 1)), (None, None, SensorResponse(0, 1, 1, 0, 0)))
+        by_noise, by_means = each(params.noise, means_of(rows, sd), self.response)
+        d_s = flatten(still._replace(noise=by_noise)).reshape(-1, len(flat))
+        d_s += by_means.reshape(-1, 16) @ d_means
 
         right, left, eye = self._applied(rows), rows @ self.products, jnp.eye(2)
         d_powers = jnp.einsum("km,bpl->bklmp", eye, right) + jnp.einsum("lm,bkp->bklmp", eye, left)

@@ -89,7 +89,8 @@ class Quadrature(NamedTuple):
 
     def scales(self, splines: Splines) -> list[Scalar]:
         """Against which the roughness of the drift, the diffusion and each response counts."""
-        return [drift := self.drift_scale(splines), 1.0, *[drift] * self.basis.forcings]
+        drift = self.drift_scale(splines)
+        return [drift, 1.0, *[drift] * self.basis.forcings]
 
     def bends(self, splines: Splines, scales: list[Scalar], like: Splines | None = None) -> Bends:
         """A response or a friction is held by its first differences, and so shrinks to a constant.

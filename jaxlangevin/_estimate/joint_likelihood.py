@@ -31,7 +31,7 @@ from .._solve.batches import Solution
 from .._solve.lbfgs import Limits
 from .._solve.scoring import Evaluation, Scorer, minimise_by_scoring
 from .._solve.smoothing import turned_up
-from .._tuning import BLOCKS, EDGE_BIAS, EXPOSURE_MISFIT, NEAR, PLANE_TOLERANCES
+from .._tuning import BLOCKS, EDGE_BIAS, NEAR, PLANE_TOLERANCES
 from .likelihood import Bias, Likelihood, Pointwise, Tolerances, one_by_one, trapezoid_bias
 from .periodogram import Periodogram
 from .spectral_likelihood import SPOILT
@@ -116,7 +116,7 @@ class JointLikelihood(Likelihood):
         return float(value), layout_of(point).flatten(gradient)
 
     def prior(self, point: Params, weights: Float[Array, " W"]) -> LocalPrior:
-        return local_prior(point, weights, self._on_device.quadrature)
+        return local_prior(point, weights, self._on_device.quadrature)  # type: ignore[arg-type]
 
     def scorer(self, like: Params, weights: Float[Array, " W"]) -> Scorer:
         layout = layout_of(like)
@@ -144,7 +144,7 @@ class JointLikelihood(Likelihood):
         return one_by_one(minimum, self.count, starts, weights, free, tolerance, bar)
 
     def pure(self, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
-        return partial(penalised_cost, weights=weights, terms=self.terms)
+        return partial(penalised_cost, weights=weights, terms=self.terms)  # type: ignore[arg-type]
 
     def ratios(self, point: Params) -> tuple[Float[Array, "B 2 2"], Float[Array, "B 2 2"]]:
         """The data's spectrum and the model's, both over the root of the model's diagonal."""
@@ -162,8 +162,8 @@ class JointLikelihood(Likelihood):
         return [pick(own, terms.shares > 0) for own in each]
 
     def misfit(self, point: Params) -> float:
-        """Each end of a run spoils about one sample, and an exposure is never quite even."""
-        return super().misfit(point) + self.ends + EXPOSURE_MISFIT * self.sensor_spec.exposure
+        """Each end of a run spoils about one sample."""
+        return super().misfit(point) + self.ends
 
     def bias(self, point: Any) -> Bias:
         """The products are made up for the pairs that edges take, but not at the longest lags."""

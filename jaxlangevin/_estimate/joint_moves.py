@@ -1,9 +1,9 @@
 """Starts for two variables: those of each alone, and the two ways to share kicks."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from itertools import cycle
-from typing import Any, NamedTuple, cast
+from dataclasses import dataclass, replace
+from itertools import cycle, islice
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,7 +19,8 @@ from .periodogram import Periodogram
 from .screen import Screen
 
 
-class _Alone(NamedTuple):
+@dataclass
+class _Alone:
     """What `Moves` ask of a likelihood, for one variable."""
 
     quadrature: Quadrature
@@ -54,8 +55,8 @@ class JointMoves:
             given = moves.choices.theta_start
             return [*moves.firsts([given] if given else starting_steps(moves.quadrature)[1::2])]
 
-        each = [*map(of, self.each)]
-        for _, *own in zip(max(each, key=len), *map(cycle, each), strict=False):
+        first, second = map(of, self.each)
+        for own in islice(zip(cycle(first), cycle(second)), max(len(first), len(second))):
             yield joined_params(own, FIRST_SHARED, (0, 0))
 
     def _sharing(self, each: list[Params], noise: Pair) -> Iterator[JointParams]:
@@ -80,7 +81,7 @@ class JointMoves:
         spec: Any = candidate.spec
         each, noise = [params.of(k) for k in (0, 1)], params.noise
         for k, seen in enumerate(self.likelihood.periodograms(params)):
-            alone: Any = self.alone[k]._replace(seen=seen)
+            alone: Any = replace(self.alone[k], seen=seen)
             own = replace(candidate, likelihood=alone, params=each[k], spec=spec.each[k])
             for start in self.each[k].everywhere(own):
                 both = [*each[:k], start, *each[k + 1 :]]

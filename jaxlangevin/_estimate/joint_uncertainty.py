@@ -63,8 +63,8 @@ def _alone(profile: ThetaProfile, k: int) -> ThetaProfile:
         noise = noise if centre.noise.coloured[k] > 0.5 else White(noise.log_theta)
         return Params(noise, Sensor(params.sensor.sd[..., k]), Splines(None, None))
 
-    places = own(layout_of(centre).unflatten(np.arange(len(profile.covariance))))
-    places = np.ix_(*2 * [layout_of(places).flatten(places)])
+    numbered = own(layout_of(centre).unflatten(np.arange(len(profile.covariance))))
+    places = np.ix_(*2 * [layout_of(numbered).flatten(numbered)])
     points, roots, _, covariance, sandwich = profile
     return ThetaProfile(own(points), roots, own(centre), covariance[places], sandwich[places])
 

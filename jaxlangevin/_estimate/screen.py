@@ -80,7 +80,7 @@ class Screen(JointLikelihood):
         # The higher powers only fill up where the pilot's curves are polynomials themselves.
         powers = nodes.to_u @ monomials(nodes.x - nodes.weights @ nodes.x, 4)
         curves = np.c_[powers[:, :CUBICS], velocity.T + 1e-9 * powers[:, [CUBICS, -1]]]
-        upper = np.linalg.qr(nodes.u @ curves * nodes.weights[:, None] ** 0.5, mode="r")
+        upper: Array = np.linalg.qr(nodes.u @ curves * nodes.weights[:, None] ** 0.5, mode="r")
         self.curves = np.linalg.solve(upper.T, curves.T).T
 
         h, u, means = np.exp(self.log_h), nodes.u @ self.curves, nodes.means

@@ -1,7 +1,7 @@
 """What a drift field implies: where it rests, whether it circulates, whether it couples."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -132,7 +132,8 @@ def fixed_points_of(errors: JointUncertainty, occupancy: Occupancy) -> tuple[Fix
         draws.append(velocity + np.r_[half, -half])
     while len(kept):
         t, own = ends[kept[0]], eigenvalues[kept[0]]
-        kept, limits, certainty = kept[np.abs(ends[kept] - t).max(axis=1) > 1e-5], 2 * [None], None
+        kept, certainty = kept[np.abs(ends[kept] - t).max(axis=1) > 1e-5], None
+        limits: list[Any] = [None, None]
         if draws:
             shares, each = zip(*(_scatter(t, own, some) for some in draws), strict=True)
             here = 2 * (np.r_[t, own.real, own.imag],)
@@ -196,7 +197,7 @@ class Coupling(NamedTuple):
     """Whether one variable's drift depends on the other variable.
 
     Attributes:
-        share (float): The RMS of what no function of the variable itself explains, over the drift's.
+        share (float): The RMS of what no function of its own variable explains, over the drift's.
         p_value (float): Of a drift that depends on its own variable alone.
         is_coupled (bool): Whether that is below 1%.
     """

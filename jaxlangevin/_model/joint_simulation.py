@@ -27,7 +27,9 @@ def _dynamics(noise: Noise) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
 
     The first of the kicks is that of the first part.
     """
-    blocks, kicks, readout, white = [], [], [], 0.0
+    blocks, white = [], 0.0
+    kicks: list[float] = []
+    readout: list[float] = []
     for theta, period, weight in noise.terms():
         if not theta:
             white = weight

@@ -116,7 +116,7 @@ class Pair(NamedTuple):
 
 
 class JointParams(Params):
-    """Their `noise` is a `Pair`, and the sensor's `sd` and the splines have a row for each variable.
+    """Their `noise` is a `Pair`, and the sensor's `sd` and the splines have a row a variable.
 
     The `velocity` holds the coefficients of the drift itself. A sensor's noise of zero is held.
     """
@@ -124,8 +124,8 @@ class JointParams(Params):
     noise: Any
 
     def at_log_theta(self, log_theta: Scalar) -> Params:
-        each = [*self.noise.each]
-        each[lead] = replace(each[(lead := int(self.noise.lead > 0.5))], log_theta=log_theta)
+        each, lead = [*self.noise.each], int(self.noise.lead > 0.5)
+        each[lead] = replace(each[lead], log_theta=log_theta)
         return self._replace(noise=self.noise._replace(each=(*each,)))
 
     def led_by(self, k: int) -> "JointParams":
@@ -173,7 +173,7 @@ def blank_params(sizes: tuple[int, int]) -> JointParams:
 def induced_drift(
     h: Float[Array, "n 2"], h_slopes: Float[Array, "n 2 2"], noise: Pair
 ) -> Float[Array, "n 2"]:
-    """Itô's drift less Stratonovich's, under white noise. The slopes' direction is the last axis."""
+    """Itô's drift less Stratonovich's, under white noise. A slope's direction comes last."""
     xp = namespace(h, noise)
     spread = noise.spectrum(xp.zeros(()))[None] / h[:, None]
     return -(spread * h_slopes).sum(axis=2) / (2 * h**2)

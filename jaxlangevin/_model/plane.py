@@ -1,5 +1,6 @@
-"""Where two variables lie: a box, and the tensor products of cubic B-splines on even cells of it."""
+"""Where two variables lie: a box, and the products of cubic B-splines on its even cells."""
 
+from functools import cache
 from math import comb, isqrt
 from typing import NamedTuple
 
@@ -16,7 +17,17 @@ NODES = 32
 
 
 CARDINAL = cubics_on(np.arange(8.0))[0]
-"""The four B-splines within a cell, as weights of the `powers`."""
+"""The four B-splines within a cell among even ones, as weights of the `powers`."""
+
+
+@cache
+def _clamping(size: int) -> Float[Array, "K K"]:
+    """From the coefficients of B-splines that are clamped at both ends, to those of even ones.
+
+    Clamped ones can follow a peak with positive coefficients alone, as h must.
+    """
+    even, clamped = np.arange(size + 4.0), np.pad(np.arange(size - 2.0), 3, "edge")
+    return np.linalg.lstsq(*(cubics_on(knots).reshape(-1, size) for knots in (even, clamped)))[0]
 
 
 def along(t: Float[Array, " n"], size: int, order: int = 0) -> Float[Array, "n K"]:
@@ -25,12 +36,13 @@ def along(t: Float[Array, " n"], size: int, order: int = 0) -> Float[Array, "n K
     cell = xp.clip(xp.floor(xp.nan_to_num(t) * cells), 0, cells - 1).astype(int)
     place = t * cells - cell
     terms = powers(xp.clip(place, 0, 1) if order else place)
-    terms = terms @ xp.asarray(np.linalg.matrix_power(cells * DERIVATIVE.T, order))
-    values, own = terms @ xp.asarray(CARDINAL), cell[:, None] + xp.arange(4)[None]
-    if xp is not np:
-        return xp.zeros((len(t), size), t.dtype).at[xp.arange(len(t))[:, None], own].set(values)
-    np.put_along_axis(table := np.zeros((len(t), size)), own, values, 1)
-    return table
+    values = terms @ (np.linalg.matrix_power(cells * DERIVATIVE.T, order) @ CARDINAL)
+    table, own = xp.zeros((len(t), size), t.dtype), cell[:, None] + xp.arange(4)[None]
+    if xp is np:
+        np.put_along_axis(table, own, values, 1)
+    else:
+        table = table.at[xp.arange(len(t))[:, None], own].set(values)
+    return table @ _clamping(size)
 
 
 def sides(
@@ -63,19 +75,21 @@ def roughness(count: int, order: int) -> Float[Array, "m P"]:
 
     They vanish for the polynomials of a lower degree.
     """
-    eye = np.eye(isqrt(count))
+    even = _clamping(isqrt(count))
     differences = (
-        comb(order, k) ** 0.5 * np.kron(np.diff(eye, k, axis=0), np.diff(eye, order - k, axis=0))
+        comb(order, k) ** 0.5 * np.kron(np.diff(even, k, axis=0), np.diff(even, order - k, axis=0))
         for k in range(order + 1)
     )
     _, sizes, axes = np.linalg.svd(np.vstack([*differences]), full_matrices=False)
-    return (sizes[:, None] * axes)[sizes > 1e-9]
+    return (sizes[:, None] * axes)[sizes > 1e-7]
 
 
 def monomials(t: Float[Array, "n 2"], degree: int) -> Float[Array, "n m"]:
     """By rising degree, and within each by the rising power of the second variable."""
-    exponents = [(total - k, k) for total in range(degree + 1) for k in range(total + 1)]
-    return np.prod(t[:, None] ** np.array(exponents), axis=2)
+    a, b = (np.vander(own, degree + 1, increasing=True).T for own in t.T)
+    return np.transpose(
+        [a[total - k] * b[k] for total in range(degree + 1) for k in range(total + 1)]
+    )
 
 
 def node_of(t: Float[Array, "n 2"]) -> Int[Array, " n"]:
@@ -112,7 +126,7 @@ class Box(NamedTuple):
 
 
 class Plane(NamedTuple):
-    """The drift has so many `cells` along each side of the box. The noise's size has a third."""
+    """The drift has so many `cells` along each side of the box. The noise has two thirds."""
 
     box: Box
     cells: int
@@ -120,4 +134,4 @@ class Plane(NamedTuple):
     @property
     def sizes(self) -> tuple[int, int]:
         """The coefficients of one h, and of one component of the drift."""
-        return (max(self.cells // 3, 1) + 3) ** 2, (self.cells + 3) ** 2
+        return (max(2 * self.cells // 3, 1) + 3) ** 2, (self.cells + 3) ** 2

@@ -16,13 +16,13 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from .._base.arrays import Array
-from .._model.plane import NODES, SLOPES, Box, Plane, design, node_of, sides
+from .._model.plane import NODES, SLOPES, Box, Plane, design, monomials, node_of, sides
 from .._series.chunks import Samples
 from .passes import Pass, summed
 from .spectra import BANDS, Runs, Spectra, add_spectra
 
 PIECE = 2**16
-"""Samples in one transform. There are three times as many features as for one variable."""
+"""Samples in one transform. There are five times as many features as for one variable."""
 
 
 class NodeSums(NamedTuple):
@@ -37,15 +37,18 @@ class NodeSums(NamedTuple):
 
 
 class PlaneSegment(Runs):
-    """Its rows are places in the box. No gap is bridged, since no later stage would make up for it."""
+    """Its rows are places in the box. No gap is bridged, as no later stage would mend that."""
 
     def __init__(self, box: Box, piece: Float[Array, "m 2"]) -> None:
         near = box.holds(piece, 1)
         super().__init__(np.where(near[:, None], box.places(piece), 0.5), near, 1)
 
     def moves(self) -> Float[Array, "steps 2"]:
-        steps = super().moves()
-        return steps / (np.sqrt((steps[self.terms] ** 2).sum(axis=0)) + 1e-300)
+        """Less what the place explains: a flow that goes round is no memory of the noise."""
+        steps, cubics = super().moves(), monomials(self.rows[:-1] - 0.5, 3)
+        own = cubics[self.terms]
+        steps -= cubics @ np.linalg.lstsq(own.T @ own, own.T @ steps[self.terms])[0]
+        return steps / (np.sqrt((steps[self.terms] ** 2).sum(axis=0)) + 1e-100)
 
 
 def plane_features(plane: Plane, t: Float[Array, "n 2"]) -> Float[Array, "n-1 2*H+U"]:
@@ -93,10 +96,11 @@ def piece_spectra(plane: Plane, piece: Float[Array, "m 2"]) -> Spectra:
         products = np.array([*map(_hermitian, waves)])
         del waves
         mirrored = products.swapaxes(1, 2)
-        products = sum(
+        real, imaginary = (
             np.tensordot(segment.unbiasing(bands[0], wave) / 2, products + sign * mirrored, 1)
             for wave, sign in ((np.cos, 1), (np.sin, -1))
         )
+        products = real + imaginary
     sums = _node_sums(plane, segment, segment.terms)
     return Spectra(products, bands, sums, np.array([len(segment.runs), 0.0]))
 

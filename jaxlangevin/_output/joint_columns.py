@@ -11,7 +11,7 @@ from .columns import csv_of, hypothesis_table, lead_table, numbers, part_table
 from .plots.fields import grid_of
 
 POINTS = 40
-ENTRIES = {"drift": [(0,), (1,)], "intensity": [(0, 0), (1, 1), (0, 1)]}
+ENTRIES: dict[str, list] = {"drift": [(0,), (1,)], "intensity": [(0, 0), (1, 1), (0, 1)]}
 
 
 def joint_csv(joint: JointFit) -> str:

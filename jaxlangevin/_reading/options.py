@@ -59,8 +59,8 @@ class Options:
             )
         if len(self.columns) > 1 and self.tracks != "columns":
             raise InputError(
-                f"a series has one column; for several as tracks add {option('tracks', 'columns')}. "
-                "For fit_joint, read each alone"
+                f"a series has one column; for several as tracks add "
+                f"{option('tracks', 'columns')}. For fit_joint, read each alone"
             )
         if self.header and self.rows and self.header >= self.rows[0]:
             raise InputError(f"the header, line {self.header}, must stand above the rows")

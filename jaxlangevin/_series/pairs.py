@@ -68,7 +68,7 @@ def _lengths(data: Any) -> list[int] | None:
 
 
 def named_series(data: Any, dt: Any, otherwise: float | None = None) -> list[Samples]:
-    """The two variables, each with its name. Without `dt` or times they have the step `otherwise`."""
+    """Each with its name. Without `dt` or times of their own, they have the step `otherwise`."""
     given, found = _by_name(data), []
     for name, own in given.items():
         try:

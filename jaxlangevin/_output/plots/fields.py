@@ -17,7 +17,7 @@ SHADES = LinearSegmentedColormap.from_list("density", ["white", DRIFT])
 
 
 def grid_of(joint: JointFit, count: int) -> np.ndarray:
-    """The middles of so many even cells along each variable; the second runs down the first axis."""
+    """The middles of so many cells along each variable; the second runs down the first axis."""
     sides = (
         low + (high - low) * (np.arange(count) + 0.5) / count for low, high in joint.bounds.values()
     )

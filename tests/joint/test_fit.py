@@ -1,0 +1,216 @@
+import json
+from html import unescape
+
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxlangevin as jl
+from jaxlangevin._cli import main
+from jaxlangevin._output.joint_columns import joint_csv, joint_json
+
+
+def holds(band, truth):
+    return np.mean((band[0] <= truth) & (truth <= band[1]))
+
+
+def miss(found, truth):
+    return np.sqrt(np.mean((found - truth) ** 2) / np.mean(truth**2))
+
+
+def warnings_of(joint):
+    return {finding.code for finding in joint.findings if finding._is_warning}
+
+
+def test_a_linear_system_is_found_with_its_noise_and_all_that_follows(
+    joint, pair, linear, tmp_path
+):
+    """One test, so that one worker compiles the fit."""
+    truth, at = linear(), pair[::300]
+    assert joint.verdict.trusted and joint.names == ("a", "b")
+    assert miss(joint.drift(at), at @ truth.matrix.T) < 0.06
+    assert holds(joint.drift_band(at, 0.999), at @ truth.matrix.T) > 0.95
+    assert holds(joint.jacobian_band([0, 0], 0.999), truth.matrix) == 1
+    assert holds(joint.intensity_band([0, 0], 0.999), truth.intensity) == 1
+    assert_allclose(joint.intensity([0, 0]), truth.intensity, atol=0.15)
+    for (part,), theta in zip(joint.hidden.values(), truth.thetas, strict=True):
+        assert holds(part.theta_interval(0.999), theta) and abs(part.theta / theta - 1) < 0.15
+
+    (point,) = joint.fixed_points
+    assert (point.kind, point.is_sure) == ("stable focus", True)
+    assert_allclose(point.eigenvalues, [-1 - 2j, -1 + 2j], atol=0.15)
+    assert_allclose(joint.drift(point.x), 0, atol=1e-9)
+    assert holds(point.x_interval, point.x) == 1 and np.ptp(point.x_interval, axis=0).max() < 0.2
+    spread = truth.covariance[:2, :2]
+    turning = truth.matrix @ spread
+    rate = (turning[1, 0] - turning[0, 1]) / 2 / np.sqrt(np.linalg.det(spread))
+    assert (
+        joint.circulation.circulates
+        and abs(joint.circulation.rate - rate) < 4 * joint.circulation.error
+    )
+    assert all(own.is_coupled for own in joint.coupling.values())
+    assert joint.has_data([[0, 0], [9, 0], [np.nan, 0]]).tolist() == [True, False, False]
+    assert not joint.has_data([joint.bounds["a"][0], joint.bounds["b"][1]])
+
+    steps = 1e-6 * np.eye(2)
+    slopes = (joint.drift(at[0] + steps) - joint.drift(at[0] - steps)).T / 2e-6
+    assert_allclose(joint.jacobian(at[0]), slopes, atol=1e-6)
+    assert joint.drift_band(np.zeros((3, 0, 2)))[0].shape == (3, 0, 2)
+    with pytest.raises(jl.InputError, match="last axis"):
+        joint.drift([1, 2, 3])
+
+    assert_allclose(np.cov(joint.simulate(30_000).T), spread, atol=0.1 * spread.max())
+    assert max((validation := joint.validate(pair)).distances.values()) < 0.06
+    joint.save(tmp_path / "joint.npz")
+    again = jl.load(tmp_path / "joint.npz")
+    assert str(again) == str(joint) and joint_csv(again) == joint_csv(joint)
+    assert (again.simulate(50) == joint.simulate(50)).all()
+    assert json.loads(json.dumps(joint_json(joint), allow_nan=False))["columns"] == ["a", "b"]
+    assert jl.plot.portrait(joint).get_ylabel() == "b" and len(jl.plot.intensities(joint)) == 2
+    assert len(jl.plot.cross_correlation(validation).lines) == 2
+    plt.close("all")
+
+    # Swapped, and in other units.
+    other = jl.fit_joint(pair[:, ::-1] * [1e3, 1] + [0, 50], 0.1, hidden="ou", noise=False)
+    swapped = other.drift(at[:, ::-1] * [1e3, 1] + [0, 50]) / [1e3, 1]
+    assert_allclose(swapped[:, ::-1], joint.drift(at), atol=2e-3)
+    assert other.circulation.rate == pytest.approx(-joint.circulation.rate, rel=1e-3)
+    assert other.theta["x"] == pytest.approx(joint.theta["b"], rel=2e-3)
+
+
+NOISE = np.random.default_rng(0).standard_normal((2000, 3)).cumsum(axis=0)
+X, Y, _ = NOISE.T
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "words"),
+    [
+        (NOISE, {}, "got 3 variables"),
+        (pd.DataFrame(NOISE, columns=[*"abc"]), {}, r"3 variables \(a, b, c\)"),
+        ({"x": X}, {}, "`fit` takes one"),
+        (X, {}, "shape"),
+        (NOISE.T[:2], {}, r"shape \(2, 2000\)"),
+        ({"x": X, "y": Y[:-1]}, {}, "2,000 and 1,999 values"),
+        ({"x": X, "y": 3 - 2 * X}, {}, "only repeats"),
+        ({"x": X, "y": 0 * X}, {}, '"y": the series is constant'),
+        ({"x": X, "y": np.nan * X}, {}, '"y": the series has no samples'),
+        ({"x": np.where(X > Y, X, np.nan), "y": np.where(X > Y, np.nan, Y)}, {}, "same time"),
+        (NOISE[:300, :2], {}, "too short"),
+        ({"x": X, "y": jl.Series(Y, 0.2)}, {}, '"y": dt = 0.1 contradicts'),
+        *(
+            (NOISE[:, :2], {name: value}, f"does not support `{name}`")
+            for name, value in {
+                "inertia": True,
+                "period": 6.0,
+                "forcing": {"s": X},
+                "bounds": (0, 1),
+                "max_frequency": 1.0,
+                "diffusion": "constant",
+                "method": "direct",
+                "scheme": "euler",
+                "kalman": True,
+                "colour": 1,
+            }.items()
+        ),
+        (NOISE[:, :2], {"shocks": "heavy"}, "is for one variable"),
+        (NOISE[:, :2], {"drift": "-k*x"}, "or a function"),
+        (NOISE[:, :2], {"drift": lambda x, p: p * x[0], "start": 1.0}, "two real numbers"),
+        (NOISE[:, :2], {"drift": lambda x, p: -p * x}, "needs a `start`"),
+        (NOISE[:, :2], {"hidden": {"z": "ou"}}, "the variables are x, y"),
+        (NOISE[:, :2], {"exposure": 1.0}, "longer than the step"),
+        (NOISE[:, :2], {"bins": 40}, "from 1 to 12"),
+    ],
+)
+def test_what_two_variables_cannot_take_is_refused_by_name(data, options, words):
+    with pytest.raises(jl.InputError, match=words):
+        jl.fit_joint(data, 0.1, **options)
+
+
+@pytest.mark.slow
+def test_the_command_goes_from_two_columns_to_a_report_and_a_simulation(linear, tmp_path, capsys):
+    """The pair is uncoupled, under white noise with shared kicks."""
+    x = linear(matrix=-np.diag([1.0, 2.0]), thetas=np.full(2, 1e-4), dt=0.05).series(30_000)
+    table, out = tmp_path / "pair.csv", tmp_path / "out"
+    pd.DataFrame({"t": np.arange(len(x)) / 20, "<a>": x[:, 0], "b": x[:, 1]}).to_csv(
+        table, index=False
+    )
+    words = ["fit", str(table), "--column", "<a>", "--column", "b", "--no-cache"]
+    assert main([*words, "--json", "--out", str(out)]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert [own["is_coupled"] for own in found["coupling"].values()] == [False, False]
+    assert [part["kind"] for own in found["hidden"].values() for part in own] == 2 * ["white"]
+    assert_allclose(found["intensity"]["value"], [[1, 0.5], [0.5, 1]], atol=0.05)
+    assert [f["code"] for f in found["findings"]] == ["assumed-noise"]
+    page = (out / "report.html").read_text("utf-8")
+    assert page.count("<img") == 7 and "<a>" not in page and "<a> and b" in unescape(page)
+    assert pd.read_csv(out / "curves.csv").shape == (1600, 18)
+    assert main(["simulate", str(out / "fit.npz"), "-n", "3", "--no-cache"]) == 0
+    assert capsys.readouterr().out.splitlines()[0] == "time,x,y"
+    assert main([*words, "--column", "t"]) == main([*words, "--inertia"]) == 2
+    assert main(["compare", str(out), str(out)]) == 2
+
+
+def hopf(x, y):
+    return x - 2 * y - x * (x**2 + y**2), y + 2 * x - y * (x**2 + y**2)
+
+
+def size(x, y):
+    return np.sqrt(0.2 + 0.2 * (x**2 + y**2))
+
+
+@pytest.mark.slow
+def test_a_sensors_noise_and_gaps_flatten_no_intensity(tracks):
+    x, rng = tracks(hopf, size, 0.5, 2000, 50), np.random.default_rng(1)
+    seen = np.where(rng.random(x.shape) < 0.005, np.nan, x + 0.025 * rng.standard_normal(x.shape))
+    joint, at = jl.fit_joint(seen, 0.05), x[:, ::50].reshape(-1, 2)
+    assert miss(joint.drift(at), np.transpose(hopf(*at.T))) < 0.04 and joint.verdict.trusted
+    ratios = joint.intensity(at)[:, 0, 0] / size(*at.T) ** 2
+    assert abs(np.polyfit(np.log(size(*at.T) ** 2), np.log(ratios), 1)[0]) < 0.1
+    assert_allclose([*joint.noise_sd.values()], 0.025, rtol=0.05)
+    assert [point.kind for point in joint.fixed_points] == ["unstable focus"]
+
+
+@pytest.mark.slow
+def test_a_formula_has_its_parameters_and_white_noise_has_itos_drift(tracks):
+    x = tracks(lambda x, y: (-x - y, x - y), size, 0, 2000, 50)
+    at, options = x[:, ::50].reshape(-1, 2), {"hidden": "white", "noise": False}
+    # B·∇B/2 adds 0.1 X to Stratonovich's drift.
+    ito = jl.fit_joint(x, 0.05, drift="linear", **options)
+    assert holds(ito.parameters["matrix"].interval(0.999), [[-0.9, -1], [1, -0.9]]) == 1
+    assert ito.parameters["matrix"].error.max() < 0.03 and ito.verdict.trusted
+    assert_allclose(
+        ito.drift(at), at @ ito.parameters["matrix"].value.T + ito.drift([0, 0]), atol=1e-4
+    )
+    assert_allclose(ito.simulate(1000, paths=50).var(), x.var(), rtol=0.1)
+
+    def wrong(x, p):
+        return jnp.array([-p["k"] * x[0] ** 3 - x[1], x[0] - p["k"] * x[1] ** 3])
+
+    rival = jl.fit_joint(x, 0.05, drift=wrong, start={"k": 1.0}, **options)
+    assert "formula-rejected" in warnings_of(rival) and rival.parameters["k"].error > 0
+
+
+@pytest.mark.slow
+def test_an_exposure_is_undone(linear):
+    fine = linear(thetas=np.full(2, 1e-4), dt=0.005).series(600_000)
+    x = fine.reshape(-1, 20, 2).mean(axis=1)
+    joint = jl.fit_joint(x, 0.1, exposure=0.1)
+    assert_allclose(joint.jacobian([0, 0]), linear.matrix, atol=0.12)
+    assert_allclose(joint.intensity([0, 0]), linear().intensity, atol=0.06)
+    assert_allclose(np.diff(joint.simulate(30_000), axis=0).var(), np.diff(x, axis=0).var(), 0.04)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("code", ["heavy-tails", "varying-correlation", "correlated-residuals"])
+def test_a_record_outside_the_model_is_not_trusted(code):
+    rng, x = np.random.default_rng(0), np.zeros((30_000, 2))
+    kicks = rng.standard_t(4, x.shape) if code == "heavy-tails" else rng.standard_normal(x.shape)
+    for k in range(1, len(x)):
+        shared = 0.8 * np.tanh(x[k - 1, 0]) * (code == "varying-correlation")
+        second = shared * kicks[k, 0] + np.sqrt(1 - shared**2) * kicks[k, 1]
+        second += kicks[k - 5, 0] * (code == "correlated-residuals")
+        x[k] = 0.9 * x[k - 1] + [kicks[k, 0], second]
+    assert code in warnings_of(jl.fit_joint(x, 1, hidden="white", noise=False))

@@ -1,0 +1,106 @@
+"""The pieces of a fit of two variables, each against a plain computation."""
+
+import jax.flatten_util
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxlangevin as jl
+from jaxlangevin._costs.plane_whittle import plane_terms
+from jaxlangevin._model.joint_simulation import substep_law
+from jaxlangevin._model.mixture import mixture_of
+from jaxlangevin._model.noise import OrnsteinUhlenbeck, Term, White
+from jaxlangevin._model.pair import joined_params
+from jaxlangevin._model.params import Params
+from jaxlangevin._model.plane import Box, Plane, design, monomials, roughness, surfaces
+from jaxlangevin._model.sensor import Sensor, SensorSpec
+from jaxlangevin._model.splines import Splines
+from jaxlangevin._moments.plane import piece_spectra, plane_features
+from jaxlangevin._series.pairs import named_series, paired
+from jaxlangevin._series.views import in_one_array
+
+PLACES = np.random.default_rng(0).random((400, 2))
+
+
+def test_the_splines_hold_cubics_and_their_roughness_spares_just_those():
+    cubics = np.linalg.lstsq(design(PLACES, 81), monomials(PLACES, 3))[0].T
+    assert_allclose(surfaces(cubics, PLACES), monomials(PLACES, 3), atol=1e-9)
+    assert_allclose(surfaces(cubics, PLACES, (0, 1))[:, 8], 2 * PLACES.prod(axis=1), atol=1e-8)
+    assert len(rows := roughness(81, 4)) == 71 and np.abs(rows @ cubics.T).max() < 1e-6
+
+
+def test_the_jacobians_rows_are_the_derivatives_of_the_features():
+    plane, t = Plane(Box(np.zeros(2), np.ones(2)), 3), PLACES[:3]
+    sums, steps = piece_spectra(plane, t).histogram, 1e-6 * np.eye(2)
+    h, moved, u_slope = (own[sums.counts > 0][0] for own in (sums.h, sums.h_moved, sums.u_slope))
+    for m in (0, 1):
+        ends = (plane_features(plane, np.array([t[1], t[2] + s * steps[m]]))[0] for s in (1, -1))
+        wanted = np.r_[
+            h * (m == 0) + moved[0, m] / 2, h * (m == 1) + moved[1, m] / 2, -u_slope[m] / 2
+        ]
+        assert_allclose(np.subtract(*ends) / 2e-6, wanted, atol=1e-7)
+
+
+@pytest.mark.parametrize("gaps", [0, 0.01])
+def test_the_true_model_foresees_the_bands_of_noisy_samples(linear, gaps):
+    """Their imaginary parts too, which a correlation of kicks and the sensors' noise both make."""
+    truth, rng = linear(correlation=0.8, thetas=np.array([0.15, 1.0])), np.random.default_rng(1)
+    x = truth.series(60_000) + [0.05, 0.01] * rng.standard_normal((60_000, 2))
+    x[rng.random(len(x)) < gaps] = np.nan
+    plane = Plane(Box(np.full(2, -4.0), np.full(2, 8.0)), 1)
+    terms = plane_terms(plane, piece_spectra(plane, x), SensorSpec(), False)
+    velocity = (terms.quadrature.to_u @ ((terms.quadrature.x - 0.5) @ truth.matrix.T * truth.dt)).T
+    each = [
+        Params(
+            OrnsteinUhlenbeck(np.log(theta / truth.dt)),
+            Sensor(sd / 8),
+            Splines(np.full(16, np.log(8 * theta**0.5 / truth.dt)), own),
+        )
+        for theta, sd, own in zip(truth.thetas, (0.05, 0.01), velocity, strict=True)
+    ]
+    params = joined_params(each, np.arctanh(0.8), (0, 0))
+    model = terms.spectrum(params) * terms.shares[:, None, None]
+    seen, model = (np.add.reduceat(own, [0, 80, 100, 120]) for own in (terms.powers(params), model))
+    scale = np.sqrt(np.einsum("bkk,bll->bkl", model, model))
+    assert np.abs((model - model.swapaxes(1, 2)) / scale).max() > 0.5
+    assert_allclose((seen / scale)[1:], (model / scale)[1:], atol=0.03)
+    assert_allclose((seen / scale)[0], (model / scale)[0], atol=0.07)  # of few frequencies
+
+
+@pytest.mark.parametrize(("shared", "angles"), [(0.7, (0, 0)), (0, (0.6, -0.4))])
+def test_the_simulators_noise_has_the_likelihoods_spectrum(shared, angles):
+    noises = mixture_of([Term(3, 7, 1), Term(0, np.inf, 0.5)], padded=True), White(0.0)
+    each = [Params(noise, Sensor(0.0), Splines(np.zeros(1), np.zeros(1))) for noise in noises]
+    noise, step = joined_params(each, shared, angles).noise, 0.01
+    change, kicks = substep_law(noise, step)
+    for omega in (0.0, 0.4, 1.5):
+        states = np.linalg.solve(np.exp(1j * omega * step) * np.eye(2) - change[:2], kicks[:2])
+        pushes = change[2:] @ states + kicks[2:]
+        found = pushes @ pushes.conj().T / step
+        assert_allclose(found.real + found.imag, noise.spectrum(np.array(omega)), atol=1e-4)
+
+
+def test_two_series_are_matched_by_their_times_and_share_their_gaps():
+    times = pd.date_range("2020", periods=100, freq="s")
+    x = pd.Series(np.arange(100.0), times).drop(times[40:45])
+    rows = in_one_array(
+        paired(*named_series({"x": x, "y": -x.iloc[10:].drop(times[70])}, None)), rows=True
+    )
+    known = rows[~np.isnan(rows[:, 0])]
+    assert len(known) == 84 and (known[:, 0] == -known[:, 1]).all()
+    late = x.shift(freq="500ms")
+    with pytest.raises(jl.InputError, match="not sampled at the same times"):
+        jl.fit_joint({"x": x, "y": late})
+
+
+@pytest.mark.slow
+def test_the_information_is_the_hessian_at_a_minimum(pair, joint, x64):
+    plane, params = joint._errors.plane, joint._errors.params
+    terms = plane_terms(plane, piece_spectra(plane, pair), SensorSpec(), False)
+    covariance = joint._errors.profiles[0].covariance
+    move = np.random.default_rng(0).multivariate_normal(np.zeros(len(covariance)), covariance)
+    flat, unflatten = jax.flatten_util.ravel_pytree(params)
+    gradient = jax.jit(jax.grad(lambda flat: terms.cost(unflatten(flat))))
+    rise = (gradient(flat + move / 100) - gradient(flat - move / 100)) * 50
+    assert_allclose(move @ rise, move @ jax.jit(terms.information)(params) @ move, rtol=0.1)
