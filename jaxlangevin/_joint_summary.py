@@ -85,7 +85,7 @@ def _noise(joint: "JointFit") -> list[tuple[str, str]]:
     )
     where = ", ".join(place_words(joint, k, x[k]) for k in (0, 1))
     correlation = value[0, 1] / np.sqrt(value[0, 0] * value[1, 1])
-    rows.append(("intensity", f"{said} at ({where}); a correlation of {correlation:.2f}"))
+    rows.append(("intensity", f"{said} at ({where}); a correlation of {correlation:z.2f}"))
     record = joint.samples * joint.dt
     for name, parts in joint.hidden.items():
         for part in parts:
