@@ -57,6 +57,7 @@ def test_changing_strength_is_non_stationary():
     assert "stronger" in message(x, "non-stationary")
 
 
+@pytest.mark.slow
 def test_a_trend_is_non_stationary():
     x = through(0.7, 0.95)
     assert "mean moves" in message(x + np.linspace(0, 6 * x.std(), N), "non-stationary")

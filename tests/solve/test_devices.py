@@ -24,7 +24,7 @@ from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import Term
 from jaxlangevin._model.sensor import SHARP, Sensor, SensorSpec
 from jaxlangevin._model.shocks import STEADY
-from jaxlangevin._model.simulation import _device_for
+from jaxlangevin._model.simulation import device_for
 from jaxlangevin._moments.kernel import BLOCK, OVERLAP, lag_sums
 from jaxlangevin._solve.batches import Objective, descent, hessian, make_limits, run_batch
 
@@ -147,7 +147,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
 def test_a_single_path_is_simulated_on_the_cpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     for paths, device in ((1, jax.devices("cpu")[0]), (1000, None)):
-        with _device_for(paths):
+        with device_for(paths):
             assert jax.config.jax_default_device == device
 
 
