@@ -38,7 +38,7 @@ from ._base.progress import progress_bar
 from ._default import LIKELIHOOD_OPTIONS
 from ._estimate.candidates import log_thetas
 from ._estimate.choices import read_choices
-from ._estimate.joint_choices import JointChoices
+from ._estimate.joint_choices import JointChoices, is_ito
 from ._estimate.joint_estimator import JointEstimate, estimate_joint
 from ._estimate.joint_likelihood import JointLikelihood
 from ._estimate.joint_uncertainty import JointUncertainty
@@ -133,7 +133,7 @@ def _noise_findings(found: JointEstimate, joint: JointFit, choices: JointChoices
             other: Any = rival.candidate
             ours, its = (log_thetas(c.params.of(k).noise) for c in (best, other))
             if (change := np.abs(its - ours)).max() > SAME_BASIN:
-                own = [mirror(float(np.exp(its[change.argmax()])) * dt, rival.gap, unit)]
+                own += [mirror(float(np.exp(its[change.argmax()])) * dt, rival.gap, unit)]
         findings += about(name, own)
     is_open = (
         own.hidden is None and bending_of(joint._errors, joint._occupancy, k) < CONTENDING
@@ -210,7 +210,8 @@ def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | Non
             f"follow two others, and there are {count:.0f}"
         )
     sensor_spec = choices.each[0].sensor_spec
-    likelihood = JointLikelihood(plane, spectra, sensor_spec, choices.is_ito, samples)
+    ito = is_ito(options["hidden"], names)
+    likelihood = JointLikelihood(plane, spectra, sensor_spec, ito, samples)
     choices = choices._replace(constraint=formula and _constraint(formula, likelihood, dt))
     with progress_bar("search", progress, unit="rounds") as bar:
         found = estimate_joint(likelihood, choices, bar.update)

@@ -18,6 +18,7 @@ from ._base.spelling import printable
 from ._base.tracing import require_numbers
 from ._estimate.decisions import Decision
 from ._estimate.hypothesis import NO_HYPOTHESIS, Hypothesis
+from ._estimate.joint_choices import is_ito
 from ._estimate.joint_uncertainty import (
     Field,
     JointUncertainty,
@@ -98,6 +99,10 @@ class JointFit:
     @property
     def _source(self) -> Source:
         return self.sources[self.names[0]]
+
+    @property
+    def _is_ito(self) -> bool:
+        return is_ito(self.options.get("hidden"), self.names)
 
     @property
     def samples(self) -> int:

@@ -17,12 +17,6 @@ if TYPE_CHECKING:
 MOST_POINTS = 8
 
 
-def is_ito(joint: "JointFit") -> bool:
-    hidden = joint.options.get("hidden")
-    each = [hidden.get(name) for name in joint.names] if isinstance(hidden, dict) else [hidden]
-    return all(np.ravel(own).tolist() == ["white"] for own in each)  # type: ignore[arg-type]
-
-
 def _ranged(value: float, ends: tuple | None) -> str:
     limits = f" ({ends[0]:.3g} to {ends[1]:.3g})" if ends else ""
     return f"{value:.3g}{limits}"
@@ -116,7 +110,7 @@ def joint_rows(joint: "JointFit") -> list[tuple[str, str]]:
     notes = dict.fromkeys(note for own in joint.sources.values() for note in own.notes)
     rows += [*_flow(joint), *_noise(joint), ("data", data_words(both, joint.dt))]
     rows += [("note", note) for note in notes]
-    sense = "Itô" if is_ito(joint) else "Stratonovich"
+    sense = "Itô" if joint._is_ito else "Stratonovich"
     rows.append(("method", f"likelihood of two variables; the drift is {sense}'s"))
     if exposure := joint.options.get("exposure"):
         rows.append(("sensor", f"exposure {duration(exposure, source.time_unit)}"))

@@ -108,8 +108,8 @@ DEEP_FALL = 20
 """Of the spectrum, behind a steep filter. A full exposure lowers it less than half as much."""
 LEAST_GAIN = 1e-3
 """In power, of a filter that is to be undone. The spectra's leakage lies some ten times lower."""
-HEAVY_KNOTS = 1.5
-"""The `tail_factor` of a kurtosis of 4, from which the knots allow for heavy shocks."""
+HEAVY_KNOTS = 4.0
+"""The kurtosis from which the knots allow for heavy shocks."""
 
 # The prior
 

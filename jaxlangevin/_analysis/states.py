@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.arrays import Array
+from .._base.arrays import Array, mean_square
 from .._base.errors import InputError
 from .._base.programs import Program
 from .._base.threads import threaded_map
@@ -145,17 +145,13 @@ class Whitened(NamedTuple):
 smooth_lanes = Program(run_smoother, static=[2, 3])
 
 
-def _mean_square(moves: Float[Array, " n"]) -> float:
-    return float(np.nansum(moves**2) / max(np.count_nonzero(~np.isnan(moves)), 1))
-
-
 def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float, beside: Beside) -> Stepping:
     """The filter that was fitted; at another step, the one that a fit would have taken."""
     exposure = 0.0 if beside.times is None else fitted.exposure / dt
     if fitted.stepping is not None and math.isclose(dt, fitted.dt, rel_tol=1e-6):
         return fitted.stepping._replace(exposure=exposure)
     dt *= rms_span(None if beside.times is None else np.diff(beside.times))
-    bend = _mean_square(np.diff(values, 2))
+    bend = mean_square(np.diff(values, 2))
     share = 6 * fitted.sensor.variance() / bend if bend else float(fitted.sensor.sd > 0)
     return stepping_for(
         fitted.rate * dt, share, fitted.is_euler, exposure, fitted.setting.domain.order
@@ -202,7 +198,7 @@ def _filtered(
     system = system._replace(shocks=fitted.stepping and fitted.shocks_at(dt), flow=fitted.flow)
     system = system._replace(held=(fitted.setting.drive or UNDRIVEN).held)
     if fitted.swing:
-        square = _mean_square(np.diff(values)) - 2 * fitted.sensor.variance()
+        square = mean_square(np.diff(values)) - 2 * fitted.sensor.variance()
         system = system._replace(swing=fitted.swing._replace(square_speed=max(square, 0) / dt**2))
     longest = max(stepping.substeps * LOST_RATE / max(fitted.rate * dt, 1e-9), 1)
     bridge, scale = 0 if stepping.guided else BRIDGE, 1

@@ -34,7 +34,7 @@ from .._model.basis import Basis
 from .._model.drive import UNDRIVEN
 from .._model.sensor import sensor_spec_of
 from .._moments.compute import moments_on, with_spectra
-from .._moments.moments import Moments, tail_factor
+from .._moments.moments import Moments, bend_kurtosis, tail_factor
 from .._moments.setting import even_setting
 from .._result import Fit
 from .._series.chunks import Samples
@@ -243,7 +243,8 @@ def _solve(overall: Fit, profile: ThetaProfile, windows: list[Moments]) -> list[
         overall.options["theta_start"] or overall.options["theta"]
     )
     noise = bool(layout_of(profile.centre).unflatten(np.diag(profile.covariance)).sensor.sd)
-    constraint, tails = overall.objective._constraint, np.array([*map(tail_factor, windows)])
+    constraint = overall.objective._constraint
+    tails = np.array([tail_factor(bend_kurtosis(own)) for own in windows])
     centre = profile.centre._replace(formula=constraint and overall._hypothesis.values)
     return minima_of(centre, noise, constraint, weights, terms, tails, mirrors)
 

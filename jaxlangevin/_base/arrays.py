@@ -30,6 +30,11 @@ def select(condition: Bool[Array, ""], a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(partial(namespace(condition, a, b).where, condition), a, b)
 
 
+def mean_square(values: Float[np.ndarray, " n"]) -> float:
+    """Of those that are not NaN; 0 if all are."""
+    return float(np.nansum(values**2) / max(np.count_nonzero(~np.isnan(values)), 1))
+
+
 def inverse_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     """The lower triangular W with W A Wᵀ = I; NaN unless A is positive definite."""
     place = jnp.arange(len(matrix))

@@ -94,10 +94,15 @@ def _two(args: Namespace, options: dict[str, Any]) -> Done:
     announce("fitting", args.progress)
     from .._api.joint import fit_joint
     from .._output.joint_columns import joint_csv, joint_json
-    from .._output.joint_report import joint_report
 
     joint = fit_joint(series, progress=args.progress, **options)
-    return Done(joint, joint_json, joint_csv, partial(joint_report, joint, series, _reading(args)))
+
+    def report() -> tuple[str, list[str]]:
+        from .._output.joint_report import joint_report  # which imports matplotlib
+
+        return joint_report(joint, series, _reading(args))
+
+    return Done(joint, joint_json, joint_csv, report)
 
 
 def _options(args: Namespace) -> dict[str, Any]:

@@ -133,7 +133,7 @@ class PlaneQuadrature(NamedTuple):
 
 def plane_quadrature(plane: Plane, sums: NodeSums, ito: bool) -> PlaneQuadrature:
     (of_h, of_u), count, is_used = plane.sizes, sums.counts.sum(), sums.counts > 0
-    means = NodeSums(*((own.T / np.maximum(sums.counts, 1)).T for own in sums))
+    means = sums.means()
     x: Array = np.where(is_used[:, None], means.places, node_centres())
     weights = sums.counts / count
     within, u = x.clip(0, 1), design(x, of_u)

@@ -18,10 +18,9 @@ from .._base.arrays import Array, Scalar, namespace
 from .._base.trees import filled, in_flat, layout_of
 from .._model.pair import Pair
 from .._model.params import Params
-from .._model.plane import Plane
 from .._model.sensor import NEAR_ALIASES, SensorResponse, SensorSpec, response_at
 from .._moments.spectra import EDGES, Spectra
-from .plane_quadrature import PlaneQuadrature, plane_quadrature
+from .plane_quadrature import PlaneQuadrature
 
 _SIGNS = np.r_[np.sign(NEAR_ALIASES + 0.25), 0]
 """Whether each alias is a positive frequency. The far ones are of both signs."""
@@ -171,8 +170,10 @@ class PlaneTerms(NamedTuple):
         return d_rows.T @ self._of_curves(inverse, h, u) @ d_rows + cross + cross.T
 
 
-def plane_terms(plane: Plane, spectra: Spectra, sensor_spec: SensorSpec, ito: bool) -> PlaneTerms:
-    quadrature, (counts, sums) = plane_quadrature(plane, spectra.histogram, ito), spectra.bands
+def plane_terms(
+    quadrature: PlaneQuadrature, spectra: Spectra, sensor_spec: SensorSpec
+) -> PlaneTerms:
+    counts, sums = spectra.bands
     omega = np.where(counts > 0, sums / np.maximum(counts, 1e-300), (EDGES[1:] + EDGES[:-1]) / 2)
     products, shares = spectra.products / quadrature.count, counts / quadrature.count
     return PlaneTerms(products, shares, response_at(omega, sensor_spec), quadrature, np.zeros(2))

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.arrays import Array, Scalar, namespace
+from .._base.arrays import Array, Scalar, mean_square, namespace
 from .._model.basis import FIRST, Basis
 from .._model.constraint import PLACES
 from .._model.equation import SCHEMES
@@ -407,10 +407,7 @@ def quadrature_of_samples(basis: Basis, x: Float[Array, " n"], beside: Beside) -
         spans = np.diff(beside.times)
         steps = np.where((spans > 0.4) & (spans < 2.5), steps / spans, np.nan)
 
-    def square(moves: Float[Array, " m"]) -> float:
-        return np.nansum(moves**2) / max(np.count_nonzero(~np.isnan(moves)), 1)
-
     for lag in range(ORDER + 1, 1, -1):  # the longest that the tracks hold
-        if long := square(np.convolve(steps, np.ones(lag), "valid")):
+        if long := mean_square(np.convolve(steps, np.ones(lag), "valid")):
             break
-    return _occupancy(basis, sums, square(np.diff(steps)), square(steps), long, lag)
+    return _occupancy(basis, sums, mean_square(np.diff(steps)), mean_square(steps), long, lag)

@@ -22,7 +22,7 @@ from .._model.splines import Splines
 from .._solve.batches import Solution
 from .._solve.lbfgs import Limits, Status
 from .._solve.scoring import Evaluation, Scorer, damping_for, minimise_by_scoring
-from .likelihood import Bias, Likelihood, Pointwise, one_by_one, trapezoid_bias
+from .likelihood import Bias, Likelihood, Pointwise, trapezoid_bias
 from .periodogram import Periodogram
 from .projection import Projection, directions_at, least_gain, tangent_at
 
@@ -154,16 +154,6 @@ class Constrained(Likelihood):
         limits = limits._replace(tolerance=max(limits.tolerance, least))
         scorer = self.scorer(start, weights)
         return minimise_by_scoring(scorer, layout.flatten(first), limits, bar, self._stepper(start))
-
-    def minimise(
-        self,
-        starts: Params,
-        weights: Float[Array, "M W"],
-        free: Params,
-        tolerance: float,
-        bar: float = np.inf,
-    ) -> Solution:
-        return one_by_one(self._minimum, self.count, starts, weights, free, tolerance, bar)
 
     def curvature(
         self, points: Params, weights: Float[Array, "M W"], final: bool

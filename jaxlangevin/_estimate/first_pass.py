@@ -9,7 +9,7 @@ import numpy as np
 from .._base.errors import InputError, interval
 from .._moments.compute import moments_on
 from .._moments.knots import Domain, choose_basis
-from .._moments.moments import Moments, bend_kurtosis, tail_factor
+from .._moments.moments import Moments, bend_kurtosis
 from .._moments.setting import Setting
 from .._series.chunks import Samples
 from .._series.faults import SPIKE, Faults, Repairs, faults_of, repaired
@@ -51,7 +51,7 @@ def _passed(
     if (
         options["shocks"] != "normal"
         and not (is_bounded(options) or domain.seam is not None)
-        and tail_factor(moments) > HEAVY_KNOTS
+        and bend_kurtosis(moments) > HEAVY_KNOTS
     ):
         moments = moments_on(choose_basis(*where, True, domain), series, progress)
     return Data(moments, series, samples)

@@ -1,13 +1,19 @@
 """What the caller has settled of two variables, and the forms of their models."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
 from .._base.arrays import Array
-from .._model.noise import White
 from .choices import Choices, Spec
+
+
+def is_ito(hidden: Any, names: Sequence[str]) -> bool:
+    """As for one variable, the Markov model's drift is given only if that option asks for it."""
+    each = [hidden.get(name) for name in names] if isinstance(hidden, Mapping) else [hidden]
+    return all(np.ravel(own).tolist() == ["white"] for own in each)  # type: ignore[arg-type]
 
 
 class JointSpec(NamedTuple):
@@ -38,11 +44,6 @@ class JointChoices(NamedTuple):
     each: tuple[Choices, ...]
     constraint: Any = None
     smoothing: None = None
-
-    @property
-    def is_ito(self) -> bool:
-        """As for one variable, the Markov model's drift is given only if that was asked for."""
-        return all(isinstance(own.hidden, White) for own in self.each)
 
     def spec_of(self, params: Any) -> JointSpec:
         each = (own.spec_of(params.of(k)) for k, own in enumerate(self.each))

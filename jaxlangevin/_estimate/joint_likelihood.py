@@ -1,9 +1,8 @@
 """The likelihood of two variables, over their spectral moments."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -16,6 +15,7 @@ from .._base.programs import Program
 from .._base.threads import threaded_map
 from .._base.trees import filled, joined, layout_of, pick, stack, unstack
 from .._costs.likelihood import penalised_cost
+from .._costs.plane_quadrature import plane_quadrature
 from .._costs.plane_whittle import PlaneTerms, plane_terms
 from .._costs.prior import LocalPrior, local_prior
 from .._costs.whiteners import whitening
@@ -23,16 +23,15 @@ from .._model.params import Params
 from .._model.plane import Plane, node_of, surfaces
 from .._model.sensor import SensorSpec
 from .._model.splines import Splines
+from .._moments.moments import kurtosis_within, tail_factor
 from .._moments.plane import PIECE, PlaneSegment, piece_spectra
 from .._moments.spectra import Spectra
 from .._series.chunks import Samples
 from .._series.views import in_one_array, pieces
-from .._solve.batches import Solution
-from .._solve.lbfgs import Limits
-from .._solve.scoring import Evaluation, Scorer, minimise_by_scoring
+from .._solve.scoring import Evaluation, Scorer
 from .._solve.smoothing import turned_up
-from .._tuning import BLOCKS, EDGE_BIAS, NEAR, PLANE_TOLERANCES
-from .likelihood import Bias, Likelihood, Pointwise, Tolerances, one_by_one, trapezoid_bias
+from .._tuning import EDGE_BIAS, NEAR, PLANE_TOLERANCES
+from .likelihood import Bias, Likelihood, Pointwise, Tolerances, blocks_of, trapezoid_bias
 from .periodogram import Periodogram
 from .spectral_likelihood import SPOILT
 
@@ -59,26 +58,19 @@ class JointLikelihood(Likelihood):
         self, plane: Plane, spectra: Spectra, sensor_spec: SensorSpec, ito: bool, samples: Samples
     ) -> None:
         self.plane, self.sensor_spec, self.samples = plane, sensor_spec, samples
-        self.terms = plane_terms(plane, spectra, sensor_spec, ito)
-        self.quadrature: Any = self.terms.quadrature
-        self.count, self.ends = (
-            float(self.quadrature.count),
-            (samples.gaps + samples.tracks - 1) / samples.samples,
-        )
-        counts, (_, _, squares, fourths) = (
-            spectra.histogram[0],
-            spectra.histogram[-1].swapaxes(0, 1),
-        )
-        used, kurtosis = (counts > 30) & squares.all(axis=1), 3.0
-        if used.any():
-            each = fourths[used] * counts[used, None] / squares[used] ** 2
-            kurtosis = np.average(each, 0, counts[used]).max()
+        self.quadrature: Any = plane_quadrature(plane, spectra.histogram, ito)
+        self.terms = plane_terms(self.quadrature, spectra, sensor_spec)
+        self.count = float(self.quadrature.count)
+        self.ends = (samples.gaps + samples.tracks - 1) / samples.samples
+        counts, squares = spectra.histogram.counts, spectra.histogram.squares
+        each = (kurtosis_within(counts, *own[2:]) for own in squares.T)
+        self.dispersion = tail_factor(max(each))
         self._known: list[tuple[Array, Array, Array]] = []
-        self.dispersion = max((kurtosis - 1) / 2, 1.0)
+        self._latest: tuple[bytes, Whitened] | None = None
 
     def on(self, terms: PlaneTerms) -> Self:
         twin = copy(self)
-        twin.terms, twin.quadrature, twin._known = terms, terms.quadrature, []
+        twin.terms, twin.quadrature, twin._known, twin._latest = terms, terms.quadrature, [], None
         vars(twin).pop("_on_device", None)
         return twin
 
@@ -129,20 +121,6 @@ class JointLikelihood(Likelihood):
         near = NEAR[1] * self.count
         return Scorer(evaluate, lambda flat: self._informed(layout.unflatten(flat), near))
 
-    def minimise(
-        self,
-        starts: Params,
-        weights: Float[Array, "M W"],
-        free: Params,
-        tolerance: float,
-        bar: float = np.inf,
-    ) -> Solution:
-        def minimum(start: Params, weights: Array, limits: Limits, bar: float) -> Solution:
-            flat = layout_of(start).flatten(start)
-            return minimise_by_scoring(self.scorer(start, weights), flat, limits, bar)
-
-        return one_by_one(minimum, self.count, starts, weights, free, tolerance, bar)
-
     def pure(self, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
         return partial(penalised_cost, weights=weights, terms=self.terms)  # type: ignore[arg-type]
 
@@ -187,6 +165,13 @@ class JointLikelihood(Likelihood):
         return np.vstack([blur, (axes * np.maximum(sizes, 0) ** 0.5).T @ covariance])
 
     def whitened(self, point: Params) -> Whitened:
+        """The latest are kept, for the findings read those of the best again."""
+        key = layout_of(point).flatten(point).tobytes()
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._whitened(point)
+        return self._latest[1]
+
+    def _whitened(self, point: Params) -> Whitened:
         """Where h is large, so is a sensor's noise in z. The residuals are scaled for that."""
         terms, nodes = self.terms, self.quadrature
         (h, u), log_s = nodes.coefficients(point), np.log(terms.spectrum(point).diagonal(0, 1, 2))
@@ -221,25 +206,19 @@ class JointLikelihood(Likelihood):
         costs = ((e @ np.linalg.inv(e.T @ e / len(e))) * e).sum(axis=1) / 2 - log_j[nodes]
         return Pointwise(e.T.ravel(), costs, self.plane.box.points(places).T.ravel())
 
-    def _blocks(self) -> Iterator[Float[Array, "m 2"]]:
-        rows = in_one_array(self.samples, rows=True)
-        present = np.flatnonzero(~np.isnan(rows[:, 0]))
-        firsts = present[np.linspace(0, len(present), BLOCKS, endpoint=False, dtype=int)]
-        return (rows[max(first - 2, 0) : end] for first, end in pairwise([*firsts, len(rows)]))
-
     def scores(self, point: Params) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
         """The moments of the blocks are too large to keep."""
 
         def of_block(rows: Float[Array, "m 2"]) -> tuple[Array, float]:
             spectra = piece_spectra(self.plane, rows)
-            if not (count := spectra.histogram.counts.sum()):
+            if not (count := (sums := spectra.histogram).counts.sum()):
                 return np.zeros(layout_of(point).size), 0.0
-            terms = plane_terms(self.plane, spectra, self.sensor_spec, False)
-            own = self.quadrature._replace(
-                weights=terms.quadrature.weights, means=terms.quadrature.means
+            nodes = self.quadrature._replace(
+                count=count, weights=sums.counts / count, means=sums.means()
             )
-            terms = terms._replace(quadrature=own, sensed=self.terms.sensed)
+            terms = plane_terms(nodes, spectra, self.sensor_spec)._replace(sensed=self.terms.sensed)
             return self._evaluated(point, terms)[1] * count, count
 
-        sums, counts = stack(threaded_map(of_block, self._blocks()))
+        blocks = blocks_of(in_one_array(self.samples, rows=True), 2)
+        sums, counts = stack(threaded_map(of_block, blocks))
         return sums[counts > 0], counts[counts > 0]

@@ -1,8 +1,9 @@
 """The fields of a fit of two variables in the data's units, and their errors."""
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +11,7 @@ from jaxtyping import Float
 
 from .._base.archive import Node, number_at
 from .._base.arrays import Array, Scalar, namespace
-from .._base.errors import InputError, positive, whole
+from .._base.errors import positive, whole
 from .._base.programs import Program
 from .._base.trees import filled, in_flat, layout_of
 from .._model.noise import White
@@ -20,7 +21,7 @@ from .._model.plane import MOST_CELLS, SLOPES, Box, Plane, surfaces
 from .._model.sensor import Sensor
 from .._model.splines import Splines
 from .profiles import ThetaProfile
-from .uncertainty import PLACES, ProfileUncertainty, extremes
+from .uncertainty import PLACES, ProfileUncertainty, extremes, require_errors
 from .variants import Band, root_of_wider, spanning
 
 Field = Callable[[Params, Box, Scalar, Float[Array, "n 2"]], Float[Array, "n ..."]]
@@ -69,7 +70,16 @@ def _alone(profile: ThetaProfile, k: int) -> ThetaProfile:
     return ThetaProfile(own(points), roots, own(centre), covariance[places], sandwich[places])
 
 
-class JointUncertainty(NamedTuple):
+def _drift_errors(profile: ThetaProfile) -> tuple[Float[Array, "2 U"], Float[Array, "K 2 U"]]:
+    centre = profile.centre
+    marks = filled(centre, False)._replace(splines=Splines(False, True))
+    own = np.ix_(*2 * [layout_of(centre).flatten(marks)])
+    root = root_of_wider(profile.covariance[own], profile.sandwich[own])
+    return centre.splines.velocity, root.reshape(-1, *centre.splines.velocity.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class JointUncertainty:
     """The profiles of the fitted minimum, and then of any that fits about as well."""
 
     plane: Plane
@@ -84,15 +94,11 @@ class JointUncertainty(NamedTuple):
     def has_errors(self) -> bool:
         return all(profile.has_errors for profile in self.profiles)
 
-    def require_errors(self) -> None:
-        if not self.has_errors:
-            raise InputError("this fit has no intervals or bands; see its finding no-errors")
-
     def value(self, field: Field, x: Float[Array, "n 2"]) -> Float[Array, "n ..."]:
         return field(self.params, self.plane.box, self.dt, x)
 
     def band(self, field: Field, x: Float[Array, "n 2"], z: float) -> Band:
-        self.require_errors()
+        require_errors(self)
         given, found = (self.plane.box, self.dt), []
         for some in np.resize(x, (len(x) // PLACES + 1, PLACES, 2)) if len(x) else ():
 
@@ -108,13 +114,10 @@ class JointUncertainty(NamedTuple):
         low, high = np.hstack([np.zeros((2, 0)), *found]).reshape(2, -1, *shape)[:, : len(x)]
         return low, high
 
-    def drifts(self) -> Iterator[tuple[Float[Array, "2 U"], Float[Array, "K 2 U"]]]:
+    @cached_property
+    def drifts(self) -> list[tuple[Float[Array, "2 U"], Float[Array, "K 2 U"]]]:
         """For each profile, the `velocity` and its independent errors of one standard deviation."""
-        for _, _, centre, *covariances in self.profiles:
-            marks = filled(centre, False)._replace(splines=Splines(False, True))
-            own = np.ix_(*2 * [layout_of(centre).flatten(marks)])
-            root = root_of_wider(*(covariance[own] for covariance in covariances))
-            yield centre.splines.velocity, root.reshape(-1, *centre.splines.velocity.shape)
+        return [*map(_drift_errors, self.profiles)]
 
     def of_noise(self, k: int) -> ProfileUncertainty:
         """Of one variable's parts, by the profiles along its θ."""

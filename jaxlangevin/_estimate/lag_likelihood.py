@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,14 +22,14 @@ from .._model.params import Params
 from .._model.shocks import Shocks
 from .._moments.compute import moments_on
 from .._moments.kernel import OVERLAP, PIECE, usable_windows
-from .._moments.moments import Moments, tail_factor
+from .._moments.moments import Moments, bend_kurtosis, tail_factor
 from .._series.chunks import Samples
 from .._series.lanes import BRIDGE
 from .._series.views import from_rows, in_one_array, pieces
-from .._solve.batches import Local, Objective, Solution, inspect, minimise
+from .._solve.batches import Local, Objective, inspect
 from .._solve.scoring import Evaluation, Scorer
-from .._tuning import BLOCKS, CONTENDING, MOMENT_TOLERANCES
-from .likelihood import Likelihood, Pointwise, Tolerances
+from .._tuning import CONTENDING, MOMENT_TOLERANCES
+from .likelihood import Likelihood, Pointwise, Tolerances, blocks_of
 
 LIKELIHOOD = Objective(penalised_cost, penalised_curvature)
 
@@ -40,13 +39,14 @@ def _whole_cost(weights: Float[Array, " W"], terms: Any, params: Params) -> Scal
 
 
 class LagLikelihood(Likelihood):
-    """`samples` are some or all of the series behind the moments. Starts run in vmapped batches."""
+    """`samples` are some or all of the series behind the moments."""
 
     name, tolerances, profile_strides = "moments", Tolerances(*MOMENT_TOLERANCES), (1.2, 3.3)
+    objective = LIKELIHOOD
 
     def __init__(self, moments: Moments, scheme: str, samples: Samples | None = None) -> None:
         self.moments, self.scheme, self.samples = moments, scheme, samples
-        self.terms, self.dispersion = self.terms_of(moments), tail_factor(moments)
+        self.terms, self.dispersion = self.terms_of(moments), tail_factor(bend_kurtosis(moments))
         self.quadrature, self.count = self.terms.quadrature, float(self.terms.quadrature.count)
         self._latest: tuple[Any, Local] | None = None
 
@@ -63,17 +63,6 @@ class LagLikelihood(Likelihood):
     def moments_of(self, series: Samples) -> Moments:
         """Those that `terms_of` needs, of another series."""
         return moments_on(self.moments.grid, series)
-
-    def minimise(
-        self,
-        starts: Params,
-        weights: Float[Array, "M W"],
-        free: Params,
-        tolerance: float,
-        bar: float = np.inf,
-    ) -> Solution:
-        limits: dict = {"tolerance": tolerance, "free": free, "max_step": starts.max_step()}
-        return minimise(LIKELIHOOD, starts, weights, self.terms, **limits)
 
     def _around(self, point: Params, weights: Float[Array, " W"]) -> Local:
         """A search from the host begins where the last one ended, so that evaluation is kept."""
@@ -131,12 +120,9 @@ class LagLikelihood(Likelihood):
     @cached_property
     def _block_terms(self) -> list[Terms]:
         assert self.samples is not None
-        values = in_one_array(self.samples, BRIDGE + 1, rows=True)
-        present = np.flatnonzero(~np.isnan(values[:, 0]))
-        firsts = present[np.linspace(0, len(present), BLOCKS, endpoint=False, dtype=int)]
-        spans = pairwise([*firsts, len(values)])
-        params = (from_rows(values[max(first - OVERLAP, 0) : end]) for first, end in spans)
-        return [self.terms_of(part) for part in map(self.moments_of, params) if part.count]
+        blocks = blocks_of(in_one_array(self.samples, BRIDGE + 1, rows=True), OVERLAP)
+        each = (self.moments_of(from_rows(rows)) for rows in blocks)
+        return [self.terms_of(moments) for moments in each if moments.count]
 
     def scores(self, point: Params) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
         at_point = partial(

@@ -1,7 +1,8 @@
 """What the search asks of a likelihood, be it of moments or of samples."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +14,10 @@ from .._costs.prior import LocalPrior, local_prior
 from .._costs.quadrature import Quadrature
 from .._model.params import Params
 from .._model.sensor import SHARP, SHARP_SENSOR, Blur, SensorSpec
-from .._solve.batches import Solution, make_limits
+from .._solve.batches import Objective, Solution, make_limits, minimise
 from .._solve.lbfgs import Limits
-from .._solve.scoring import Scorer
-from .._tuning import COARSE_RATE, CONTENDING, NOISE_BIAS, STEP_BIAS
+from .._solve.scoring import Scorer, minimise_by_scoring
+from .._tuning import BLOCKS, COARSE_RATE, CONTENDING, NOISE_BIAS, STEP_BIAS
 from .periodogram import Periodogram, periodogram_of
 
 
@@ -60,26 +61,11 @@ def scatter(sums: Float[Array, "blocks N"], counts: Float[Array, " blocks"]) -> 
     return centred.T @ centred * len(counts) / max(len(counts) - 1, 1) / max(counts.sum(), 1)
 
 
-def one_by_one(
-    minimum: Callable[[Params, Float[Array, " W"], Limits, float], Solution],
-    count: float,
-    starts: Params,
-    weights: Float[Array, "M W"],
-    free: Params,
-    tolerance: float,
-    bar: float,
-) -> Solution:
-    """`Likelihood.minimise`, from the flat `minimum` of one start. Each lowers the bar for the
-    next.
-    """
-    layout, ends = layout_of(starts, batched=True), []
-    limits = make_limits(layout, len(weights), free, starts.max_step(), tolerance)
-    for k, start in enumerate(unstack(starts)):
-        ends.append(minimum(start, weights[k], pick(limits, k), bar))
-        if np.any(free.log_theta):
-            bar = min(bar, ends[-1].value + CONTENDING / count)
-    found = stack(ends)
-    return found._replace(parameters=layout.unflatten(found.parameters))
+def blocks_of(rows: Float[Array, "n k"], overlap: int) -> Iterator[Float[Array, "m k"]]:
+    """Those of a `scatter`, with equal numbers of samples. Each is led by `overlap` rows."""
+    present = np.flatnonzero(~np.isnan(rows[:, 0]))
+    firsts = present[np.linspace(0, len(present), BLOCKS, endpoint=False, dtype=int)]
+    return (rows[max(first - overlap, 0) : end] for first, end in pairwise([*firsts, len(rows)]))
 
 
 class Likelihood(ABC):
@@ -91,6 +77,8 @@ class Likelihood(ABC):
     count: float
     tolerances: Tolerances
     profile_strides: tuple[float, float]  # the spacing and the last root that a profile is given
+    objective: Objective | None = None  # its cost of the `terms`, if that is cheap enough to batch
+    terms: Any
     sensor_spec = SensorSpec()
     least_weights: Float[Array, "*W"] = 0.0  # of the roughness, below which the cost misleads
     smoothed: Bool[Array, "*W"] = True  # which curves have a penalty
@@ -100,7 +88,6 @@ class Likelihood(ABC):
     def adopted(self, params: Params) -> Params:
         """The same model, with the leaves that this likelihood reads."""
 
-    @abstractmethod
     def minimise(
         self,
         starts: Params,
@@ -109,7 +96,27 @@ class Likelihood(ABC):
         tolerance: float,
         bar: float = np.inf,
     ) -> Solution:
-        """`tolerance` is a sample. A start that has no hope of a cost below `bar` may stall."""
+        """`tolerance` is a sample. A start that has no hope of a cost below `bar` may stall.
+
+        With an `objective` the starts run in vmapped batches. Otherwise each takes scoring steps in
+        its turn, and lowers the bar for the next.
+        """
+        if self.objective is not None:
+            given: dict = {"tolerance": tolerance, "free": free, "max_step": starts.max_step()}
+            return minimise(self.objective, starts, weights, self.terms, **given)
+        layout, ends = layout_of(starts, batched=True), []
+        limits = make_limits(layout, len(weights), free, starts.max_step(), tolerance)
+        for k, start in enumerate(unstack(starts)):
+            ends.append(self._minimum(start, weights[k], pick(limits, k), bar))
+            if np.any(free.log_theta):
+                bar = min(bar, ends[-1].value + CONTENDING / self.count)
+        found = stack(ends)
+        return found._replace(parameters=layout.unflatten(found.parameters))
+
+    def _minimum(self, start: Params, weights: Array, limits: Limits, bar: float) -> Solution:
+        """Of one start, in the flat parameters."""
+        flat = layout_of(start).flatten(start)
+        return minimise_by_scoring(self.scorer(start, weights), flat, limits, bar)
 
     @abstractmethod
     def scorer(self, like: Params, weights: Float[Array, " W"]) -> Scorer:

@@ -30,9 +30,7 @@ from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, SHARP_SENSOR, Blur, Sensor, SensorSpec, blur_of
 from .._model.shocks import HeavyShocks, Shocks
 from .._series.lanes import rms_span
-from .._solve.batches import Solution
-from .._solve.lbfgs import Limits
-from .._solve.scoring import Evaluation, Scorer, minimise_by_scoring
+from .._solve.scoring import Evaluation, Scorer
 from .._tuning import (
     BLOCKS,
     LOST_RATE,
@@ -41,7 +39,7 @@ from .._tuning import (
     VARIANCE_TOLERANCE,
 )
 from .information import Measured, weights_for
-from .likelihood import Bias, Likelihood, Pointwise, Tolerances, one_by_one, trapezoid_bias
+from .likelihood import Bias, Likelihood, Pointwise, Tolerances, trapezoid_bias
 from .whitening import Whitening
 
 
@@ -219,22 +217,6 @@ class SampleLikelihood(Likelihood):
         return partial(
             _whole_cost, self.whitening.blocks, weights, self.quadrature, self.count, unit
         )
-
-    def minimise(
-        self,
-        starts: Params,
-        weights: Float[Array, "M W"],
-        free: Params,
-        tolerance: float,
-        bar: float = np.inf,
-    ) -> Solution:
-        """One start after the other, since each fills the device with its own lanes."""
-
-        def minimum(start: Params, weights: Array, limits: Limits, bar: float) -> Solution:
-            flat = layout_of(start).flatten(start)
-            return minimise_by_scoring(self.scorer(start, weights), flat, limits, bar)
-
-        return one_by_one(minimum, self.count, starts, weights, free, tolerance, bar)
 
     def pointwise(self, point: Params) -> Pointwise:
         pairs = zip(self._pass(point).scored, self.whitening.blocks, strict=True)

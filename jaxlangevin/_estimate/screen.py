@@ -1,4 +1,4 @@
-"""The likelihood of two variables among a few curves, where a start costs a hundredth as much.
+"""The likelihood of two variables among a few curves, where a start is far cheaper.
 
 Each h keeps the shape that a pilot fit gave it. Each component of the drift is a cubic polynomial,
 plus any amounts of the pilot's two.
@@ -20,7 +20,7 @@ from .._model.basis import basis_on
 from .._model.params import Params
 from .._model.plane import NODES, monomials
 from .._model.splines import Splines
-from .._solve.batches import Objective, Solution, inspect, minimise
+from .._solve.batches import Objective, inspect
 from .._tuning import MOMENT_TOLERANCES
 from .joint_likelihood import JointLikelihood
 from .likelihood import Tolerances
@@ -69,9 +69,9 @@ class FewCurves(PlaneQuadrature):
 
 
 class Screen(JointLikelihood):
-    """Around the curves of a `pilot`, or else flat ones. Starts run in vmapped batches."""
+    """Around the curves of a `pilot`, or else flat ones."""
 
-    tolerances, smoothed = Tolerances(*MOMENT_TOLERANCES), False
+    tolerances, smoothed, objective = Tolerances(*MOMENT_TOLERANCES), False, SCREENED
 
     def __init__(self, whole: JointLikelihood, pilot: Splines | None = None) -> None:
         self.whole, nodes = whole, whole.quadrature
@@ -123,17 +123,6 @@ class Screen(JointLikelihood):
         rest = (self.pilot - pilot[:, :CUBICS] @ self.curves[:, :CUBICS].T) * new / (old + 1e-300)
         velocity = velocity[:, :CUBICS] @ self.curves[:, :CUBICS].T + rest
         return params._replace(splines=Splines(log_h + self.log_h, velocity))
-
-    def minimise(
-        self,
-        starts: Params,
-        weights: Float[Array, "M W"],
-        free: Params,
-        tolerance: float,
-        bar: float = np.inf,
-    ) -> Solution:
-        limits: dict = {"tolerance": tolerance, "free": free, "max_step": starts.max_step()}
-        return minimise(SCREENED, starts, weights, self._on_device, **limits)
 
     def curvature(
         self, points: Params, weights: Float[Array, "M W"], final: bool

@@ -64,6 +64,11 @@ def normal_quantile(level: Any) -> float:
     return NormalDist().inv_cdf((1 + float(level)) / 2)
 
 
+def require_errors(uncertainty: Any) -> None:
+    if not uncertainty.has_errors:
+        raise InputError("this fit has no intervals or bands; see its finding no-errors")
+
+
 def _between(values: np.ndarray) -> np.ndarray:
     """Straight lines between the rows of `values`."""
     share = (np.arange(SUBDIVISIONS) / SUBDIVISIONS).reshape(-1, *[1] * (values.ndim - 1))
@@ -212,12 +217,8 @@ class ProfileUncertainty(NamedTuple):
     def has_errors(self) -> bool:
         return all(profile.has_errors for profile in self.profiles)
 
-    def _require_errors(self) -> None:
-        if not self.has_errors:
-            raise InputError("this fit has no intervals or bands; see its finding no-errors")
-
     def theta_interval(self, z: float) -> tuple[float, float]:
-        self._require_errors()
+        require_errors(self)
         ends = []
         for points, roots, centre, covariance, sandwich in self.profiles:
             if not (covariance @ centre.theta_axis()).any():  # it was held
@@ -230,7 +231,7 @@ class ProfileUncertainty(NamedTuple):
 
     def part_intervals(self, z: float) -> Float[Array, "parts 3 2"]:
         """For the θ, the period and the share of each part, as `Fit.hidden` lists them."""
-        self._require_errors()
+        require_errors(self)
         tables, kinds = [], [sorted(t.kind for t in p.centre.noise.terms()) for p in self.profiles]
         for profile in (p for p, own in zip(self.profiles, kinds, strict=True) if own == kinds[0]):
             table = np.stack(_exponential(_part_extremes(profile, z))).reshape(2, -1, 3)
@@ -332,7 +333,7 @@ class ProfileUncertainty(NamedTuple):
         def values(params: Params) -> Float[Array, " n"]:
             return _curve_values(params, self.basis, self.dt, x)[curve]
 
-        self._require_errors()
+        require_errors(self)
         low, high = spanning(
             extremes(profile, values, self._slopes(profile.centre, x)[curve], z)
             for profile in self.profiles

@@ -40,7 +40,7 @@ class Occupancy(NamedTuple):
         return self.counts / self.counts.sum()
 
     def mask(self) -> Bool[Array, "NODES NODES"]:
-        """A node has data if it has some itself, and those around it have more than a few."""
+        """A node has data if a mean over it and its neighbours reaches a few samples."""
         counts = self.counts.reshape(NODES, NODES)
         around = ndimage.gaussian_filter(counts, 0.7, mode="constant")
         return around >= min(FEW, around.max() / 10)
@@ -127,7 +127,7 @@ def fixed_points_of(errors: JointUncertainty, occupancy: Occupancy) -> tuple[Fix
     ends, eigenvalues = _zeros(errors.params.splines.velocity, occupancy.places)
     kept = np.flatnonzero(occupancy.holds(ends, filled=True))
     draws = []
-    for velocity, moves in errors.drifts() if errors.has_errors else ():
+    for velocity, moves in errors.drifts if errors.has_errors else ():
         half = np.tensordot(rng.standard_normal((DRAWS // 2, len(moves))), moves, 1)
         draws.append(velocity + np.r_[half, -half])
     while len(kept):
@@ -183,7 +183,7 @@ def circulation_of(errors: JointUncertainty, occupancy: Occupancy) -> Circulatio
     of_record = np.sqrt(weights @ influence**2 * memory / counts.sum())
     each = [
         ((rows * own).sum(), np.hypot(np.linalg.norm(np.tensordot(moves, rows)), of_record))
-        for own, moves in errors.drifts()
+        for own, moves in errors.drifts
     ]
     (low, high), widest = (
         spanning((mean - z * sd, mean + z * sd) for mean, sd in each)
@@ -212,7 +212,7 @@ def _squares(
 ) -> Iterator[Float[Array, " m"]]:
     """For each profile, the χ² of the first 1, 2, … orthonormal `shapes` in a drift."""
     weights = occupancy.weights
-    for velocity, moves in errors.drifts():
+    for velocity, moves in errors.drifts:
         u = design(occupancy.places, velocity.shape[1])
         rows, square = shapes.T * weights @ u, weights @ (u @ velocity[k]) ** 2
         spread = moves[:, k] @ rows.T

@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float, PyTree
 from .._base.arrays import Array
 from .._base.errors import InputError, plain
 from .._base.tracing import fingerprint
-from .._base.trees import filled, layout_of
-from .formulas import MOST_PARAMETERS, Formulas, as_numbers, takes_one
+from .._base.trees import filled
+from .formulas import Formulas, start_of_function, takes_one
 from .params import Params
 from .splines import Splines
 
@@ -67,13 +67,7 @@ def read_field_formula(drift: Any, start: Any) -> FieldFormula | None:
             raise InputError("for two variables, start is for the parameters of a function")
         start = {"offset": np.zeros(2), "matrix": -np.eye(2)}
         return FieldFormula(_linear, start) if word == "linear" else None
-    if start is None:
-        raise InputError(
-            'a function f(x, p) needs a `start` for p, such as {"k": 1.0}; or {} for none'
-        )
-    if (size := layout_of(start := as_numbers(start)).size) > MOST_PARAMETERS:
-        raise InputError(f"start has {size:,} numbers, and may have {MOST_PARAMETERS:,}")
-    return FieldFormula(drift, start)
+    return FieldFormula(drift, start_of_function(start))
 
 
 class FieldNodes(NamedTuple):

@@ -207,6 +207,16 @@ def as_numbers(start: PyTree) -> PyTree:
     return jax.tree.map(checked, start)
 
 
+def start_of_function(start: PyTree) -> PyTree:
+    if start is None:
+        raise InputError(
+            'a function f(x, p) needs a `start` for p, such as {"k": 1.0}; or {} for none'
+        )
+    if (size := layout_of(start := as_numbers(start)).size) > MOST_PARAMETERS:
+        raise InputError(f"start has {size:,} numbers, and may have {MOST_PARAMETERS:,}")
+    return start
+
+
 def _starts_of_texts(start: Any, names: set[str]) -> list[tuple[PyTree, dict]]:
     """A parameter that is not given starts at 1."""
     starts = [{}] if start is None else start if isinstance(start, list | tuple) else [start]
@@ -258,16 +268,10 @@ def read_formulas(options: Mapping[str, Any], forcings: Iterable[str] = ()) -> F
     names = _parameters_of(curves)
     if not has_function:
         return Formulas(curves, _starts_of_texts(start, names))
-    if start is None:
-        raise InputError(
-            'a function f(x, p) needs a `start` for p, such as {"k": 1.0}; or {} for none'
-        )
-    own = as_numbers(start)
+    own = start_of_function(start)
     shared = names & own.keys() if isinstance(own, dict) else set()
     for name in sorted(name for name in shared if np.shape(own[name]) != ()):
         raise InputError(f"the formula uses {name}, so start must give it one number")
-    if (size := layout_of(own).size) > MOST_PARAMETERS:
-        raise InputError(f"start has {size:,} numbers, and may have {MOST_PARAMETERS:,}")
     formulas = Formulas(curves, [(own, dict.fromkeys(names - shared, np.ones(())))])
     hash(formulas)  # which refuses a function that cannot be called, before any pass over the data
     return formulas

@@ -189,15 +189,19 @@ def on_host(moments: Moments) -> Moments:
     )
 
 
-def tail_factor(moments: Moments) -> float:
-    """By how much heavy tails raise the variance of a squared residual, as far as moments tell."""
-    return max((bend_kurtosis(moments) - 1) / 2, 1.0)
+def tail_factor(kurtosis: float) -> float:
+    """By how much heavy tails raise the variance of a squared residual."""
+    return max((kurtosis - 1) / 2, 1.0)
+
+
+def kurtosis_within(counts: Array, squares: Array, fourths: Array) -> float:
+    """The mean of those in each cell, from its sums."""
+    if not (used := (counts > 30) & (squares > 0)).any():
+        return 3.0
+    return float(np.average((fourths * counts)[used] / squares[used] ** 2, weights=counts[used]))
 
 
 def bend_kurtosis(moments: Moments) -> float:
     """The kurtosis of the second difference within a cell: all that the moments know of tails."""
-    count, _, squares, fourths = moments.histogram[1].sum(axis=1).T
-    used = (count > 30) & (squares > 0)
-    if not used.any():
-        return 3.0
-    return float(np.average((fourths * count)[used] / squares[used] ** 2, weights=count[used]))
+    counts, _, squares, fourths = moments.histogram[1].sum(axis=1).T
+    return kurtosis_within(counts, squares, fourths)

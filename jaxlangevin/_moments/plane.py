@@ -35,6 +35,9 @@ class NodeSums(NamedTuple):
     u_slope: Float[Array, "Q 2 U"]
     squares: Float[Array, "Q 4 2"]  # of δx and of the two steps to it; of δ²x, and those squared
 
+    def means(self) -> "NodeSums":
+        return NodeSums(*((own.T / np.maximum(self.counts, 1)).T for own in self))
+
 
 class PlaneSegment(Runs):
     """Its rows are places in the box. No gap is bridged, as no later stage would mend that."""

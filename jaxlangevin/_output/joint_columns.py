@@ -6,7 +6,6 @@ import numpy as np
 
 from .._implied.flow import FixedPoint
 from .._joint_result import JointFit
-from .._joint_summary import is_ito
 from .columns import csv_of, hypothesis_table, lead_table, numbers, part_table
 from .plots.fields import grid_of
 
@@ -62,7 +61,7 @@ def joint_json(joint: JointFit) -> dict[str, Any]:
         "hidden": {name: [*map(part_table, parts)] for name, parts in joint.hidden.items()},
         "drift": joint._hypothesis.words[0],
         **hypothesis_table(joint._hypothesis),
-        "sense": "ito" if is_ito(joint) else "stratonovich",
+        "sense": "ito" if joint._is_ito else "stratonovich",
         "noise_sd": joint.noise_sd,
         "exposure": joint.options.get("exposure"),
         "bounds": {name: list(ends) for name, ends in joint.bounds.items()},

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlangevin as jl
+from jaxlangevin._costs.plane_quadrature import plane_quadrature
 from jaxlangevin._costs.plane_whittle import plane_terms
 from jaxlangevin._model.joint_simulation import substep_law
 from jaxlangevin._model.mixture import mixture_of
@@ -21,6 +22,11 @@ from jaxlangevin._series.pairs import named_series, paired
 from jaxlangevin._series.views import in_one_array
 
 PLACES = np.random.default_rng(0).random((400, 2))
+
+
+def terms_of(plane, x):
+    spectra = piece_spectra(plane, x)
+    return plane_terms(plane_quadrature(plane, spectra.histogram, False), spectra, SensorSpec())
 
 
 def test_the_splines_hold_cubics_and_their_roughness_spares_just_those():
@@ -49,7 +55,7 @@ def test_the_true_model_foresees_the_bands_of_noisy_samples(linear, gaps):
     x = truth.series(60_000) + [0.05, 0.01] * rng.standard_normal((60_000, 2))
     x[rng.random(len(x)) < gaps] = np.nan
     plane = Plane(Box(np.full(2, -4.0), np.full(2, 8.0)), 1)
-    terms = plane_terms(plane, piece_spectra(plane, x), SensorSpec(), False)
+    terms = terms_of(plane, x)
     velocity = (terms.quadrature.to_u @ ((terms.quadrature.x - 0.5) @ truth.matrix.T * truth.dt)).T
     each = [
         Params(
@@ -97,7 +103,7 @@ def test_two_series_are_matched_by_their_times_and_share_their_gaps():
 @pytest.mark.slow
 def test_the_information_is_the_hessian_at_a_minimum(pair, joint, x64):
     plane, params = joint._errors.plane, joint._errors.params
-    terms = plane_terms(plane, piece_spectra(plane, pair), SensorSpec(), False)
+    terms = terms_of(plane, pair)
     covariance = joint._errors.profiles[0].covariance
     move = np.random.default_rng(0).multivariate_normal(np.zeros(len(covariance)), covariance)
     flat, unflatten = jax.flatten_util.ravel_pytree(params)
