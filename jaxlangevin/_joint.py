@@ -231,7 +231,7 @@ def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | Non
         (*found.decisions,),
         errors,
         Occupancy(counts, nodes.x),
-        nodes.coefficients(errors.params)[1],
+        found.u,
         found.best.rate,
         found.hypothesis,
     )

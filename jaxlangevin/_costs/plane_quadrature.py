@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from .._base.arrays import Array, Scalar, namespace
 from .._model.pair import induced_drift
 from .._model.params import Params
-from .._model.plane import SLOPES, Box, Plane, design, monomials, node_centres, roughness
+from .._model.plane import SLOPES, Box, Plane, design, modes, monomials, node_centres, roughness
 from .._model.splines import Splines
 from .._moments.plane import NodeSums
 from .._tuning import PLANE_DEPARTURES, PLANE_STIFFNESS
@@ -28,15 +28,18 @@ def orthonormal(columns: Float[Array, "Q m"], weights: Float[Array, " Q"]) -> Fl
     return np.linalg.solve(upper.T, columns.T).T
 
 
-def _penalty_rows(t: Array, weights: Array, count: int, free: int, degree: int) -> Rows:
-    """Polynomials up to the degree `free` have no penalty."""
+def _low_powers(t: Array, weights: Array, free: int, degree: int) -> Float[Array, "m Q"]:
+    """From values at the nodes, to their terms above the degree `free` and up to this `degree`."""
     powers = orthonormal(monomials(t - weights @ t, degree), weights).T * weights
-    return powers[(free + 1) * (free + 2) // 2 :] @ design(t, count), roughness(count, degree + 1)
+    return powers[(free + 1) * (free + 2) // 2 :]
 
 
 class PlaneQuadrature(NamedTuple):
     """A histogram of Q nodes. The eight penalties are two for each component of the drift, and then
     two for each log h.
+
+    Here the `velocity` weights the `modes` of the roughness, in which its penalty is diagonal.
+    Among B-splines a stiff one would swamp the data's information in rounding.
     """
 
     box: Box
@@ -47,7 +50,8 @@ class PlaneQuadrature(NamedTuple):
     h_slope: Float[Array, "Q 2 H"]
     u: Float[Array, "Q U"]
     u_slope: Float[Array, "Q 2 U"]
-    to_u: Float[Array, "U Q"]  # values at the nodes → the coefficients that come nearest
+    to_u: Float[Array, "U Q"]  # values at the nodes → the `velocity` that comes nearest
+    modes: Float[Array, "U U"]  # a `velocity` times these is the coefficients of the B-splines
     means: NodeSums
     of_u: Rows
     of_h: Rows
@@ -64,11 +68,11 @@ class PlaneQuadrature(NamedTuple):
         return self.weights @ (values - (self.weights @ values)[None]) ** 2
 
     def coefficients(self, params: Params) -> tuple[Float[Array, "2 H"], Float[Array, "2 U"]]:
-        """Of each h, and of each u = h D1."""
+        """Of the B-splines in each h, and in each u = h D1."""
         xp, (log_h, velocity, _) = namespace(self, params), params.splines
         h, slopes = self.h @ xp.exp(log_h).T, (self.h_slope @ xp.exp(log_h).T).swapaxes(1, 2)
         drift = self.u @ velocity.T - self.ito * induced_drift(h, slopes, params.noise)  # type: ignore[arg-type]
-        return xp.exp(log_h), (self.to_u @ (h * drift)).T
+        return xp.exp(log_h), (self.to_u @ (h * drift)).T @ self.modes
 
     def slopes(
         self, h: Float[Array, "2 H"], u: Float[Array, "2 U"]
@@ -128,7 +132,7 @@ class PlaneQuadrature(NamedTuple):
         squares = np.maximum(self.weights @ self.means.squares[:, 0] - 2 * params.sensor.sd**2, 0)
         bends = (design(self.x, len(self.to_u), orders) for orders in ((2, 0), (0, 2)))
         bend: Array = sum(own * square for own, square in zip(bends, squares, strict=True))
-        return params.splines.velocity @ bend.T @ self.to_u.T / 6
+        return params.splines.velocity @ self.modes @ bend.T @ self.to_u.T / 6
 
 
 def plane_quadrature(plane: Plane, sums: NodeSums, ito: bool) -> PlaneQuadrature:
@@ -136,30 +140,16 @@ def plane_quadrature(plane: Plane, sums: NodeSums, ito: bool) -> PlaneQuadrature
     means = sums.means()
     x: Array = np.where(is_used[:, None], means.places, node_centres())
     weights = sums.counts / count
-    within, u = x.clip(0, 1), design(x, of_u)
+    within, (sizes, axes) = x.clip(0, 1), modes(of_u, 4)
+    h, u, rough_u = design(within, of_h), design(x, of_u) @ axes.T, np.eye(len(sizes), of_u)
     h_slope = np.stack([design(within, of_h, orders) for orders in SLOPES], axis=1)
-    (low_u, rough_u), (low_h, rough_h) = (
-        _penalty_rows(x, weights, of_u, 1, 3),
-        _penalty_rows(within, weights, of_h, 0, 2),
-    )
     # The root gives rare places a say. Where there are no data, the surface goes on smoothly.
     weighted = u.T * weights**0.5 / (weights**0.5).sum()
-    to_u = np.linalg.solve(
-        weighted @ u + 1e-9 * rough_u.T @ rough_u + 1e-15 * np.eye(of_u), weighted
-    )
+    to_u = np.linalg.solve(weighted @ u + np.diag(1e-9 * sizes**2 @ rough_u + 1e-15), weighted)
     low, rough = PLANE_STIFFNESS
-    rows = (low * low_u, rough * rough_u), (low * low_h, low * rough_h)
-    return PlaneQuadrature(
-        plane.box,
-        count,
-        weights,
-        x,
-        design(within, of_h),
-        h_slope,
-        u,
-        means.u_slope,
-        to_u,
-        means,
-        *rows,
-        ito * 1.0,
+    rows = (
+        (low * _low_powers(x, weights, 1, 3) @ u, rough * sizes[:, None] * rough_u),
+        (low * _low_powers(within, weights, 0, 2) @ h, low * roughness(of_h, 3)),
     )
+    curves = h, h_slope, u, means.u_slope @ axes.T, to_u, axes
+    return PlaneQuadrature(plane.box, count, weights, x, *curves, means, *rows, ito * 1.0)

@@ -6,7 +6,11 @@ from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from .._base.arrays import Array
+from .._base.trees import layout_of
+from .._model.params import Params
 from .._tuning import MOST_SCREENS
 from .candidates import Basins, Candidate
 from .conclusion import Rival, rivals_of
@@ -26,13 +30,16 @@ from .select import Selection, contenders, select
 
 
 class JointEstimate(NamedTuple):
-    """The `profiles` begin with those of the `best`: one along each θ that it has."""
+    """The `profiles` begin with those of the `best`: one along each θ that it has. Their `velocity`
+    weights the B-splines, as does `u`.
+    """
 
     best: Candidate
     rivals: list[Rival]
     decisions: list[Decision]
     profiles: list[ThetaProfile]
     hypothesis: Hypothesis
+    u: Float[Array, "2 U"]
 
 
 def _decided(screen: Screen, proposed: list[Candidate], choices: Any) -> Selection:
@@ -86,6 +93,18 @@ def _profiles(
     return [profile_of(own, sandwich, bias, traced) for own in each]
 
 
+def _in_splines(profile: ThetaProfile, modes: Float[Array, "U U"]) -> ThetaProfile:
+    def turned(params: Params) -> Params:
+        splines = params.splines
+        return params._replace(splines=splines._replace(velocity=splines.velocity @ modes))
+
+    points, roots, centre, *covariances = profile
+    layout = layout_of(centre)
+    change = layout.flatten(turned(layout.unflatten(np.eye(layout.size))))
+    covariances = [change.T @ own @ change for own in covariances]
+    return ThetaProfile(turned(points), roots, turned(centre), *covariances)
+
+
 def estimate_joint(
     likelihood: JointLikelihood, choices: JointChoices, advance: Callable[[], Any]
 ) -> JointEstimate:
@@ -106,4 +125,7 @@ def estimate_joint(
         hypothesis = hypothesis_of(best, profiles, constraint)._replace(tests=tests)
         decisions += [test.as_decision(likelihood.name) for test in tests]
         profiles = [profile.bare() for profile in profiles]
-    return JointEstimate(best, rivals, decisions, profiles, hypothesis)
+    nodes = likelihood.quadrature
+    u = nodes.coefficients(profiles[0].centre)[1]
+    profiles = [_in_splines(profile, nodes.modes) for profile in profiles]
+    return JointEstimate(best, rivals, decisions, profiles, hypothesis, u)

@@ -84,11 +84,12 @@ class Screen(JointLikelihood):
         self.curves = np.linalg.solve(upper.T, curves.T).T
 
         h, u, means = np.exp(self.log_h), nodes.u @ self.curves, nodes.means
-        of_u = np.hstack([nodes.to_u @ (u * own[:, None]) for own in h @ nodes.h.T])
+        of_u = np.hstack([nodes.modes.T @ nodes.to_u @ (u * own[:, None]) for own in h @ nodes.h.T])
         features, none = block_diag(h.T, h.T, of_u), np.zeros((1, 1))
         few = FewCurves(*nodes)._replace(
             h=nodes.h @ h.T,
             h_slope=None,
+            modes=None,
             u=u,
             u_slope=nodes.u_slope @ self.curves,
             means=means._replace(

@@ -70,18 +70,23 @@ def surfaces(
 SLOPES = ((1, 0), (0, 1))
 
 
-def roughness(count: int, order: int) -> Float[Array, "m P"]:
-    """Independent rows with the sum of squares of all differences of this total `order`.
-
-    They vanish for the polynomials of a lower degree.
+def modes(count: int, order: int) -> tuple[Float[Array, " m"], Float[Array, "P P"]]:
+    """The principal axes of the sum of squares of all differences of this total `order`, as rows;
+    and the roots of that sum along the first m. The others span the polynomials of a lower degree.
     """
     even = _clamping(isqrt(count))
     differences = (
         comb(order, k) ** 0.5 * np.kron(np.diff(even, k, axis=0), np.diff(even, order - k, axis=0))
         for k in range(order + 1)
     )
-    _, sizes, axes = np.linalg.svd(np.vstack([*differences]), full_matrices=False)
-    return (sizes[:, None] * axes)[sizes > 1e-7]
+    _, sizes, axes = np.linalg.svd(np.vstack([*differences]))
+    return sizes[sizes > 1e-7], axes
+
+
+def roughness(count: int, order: int) -> Float[Array, "m P"]:
+    """Independent rows with that sum of squares."""
+    sizes, axes = modes(count, order)
+    return sizes[:, None] * axes[: len(sizes)]
 
 
 def monomials(t: Float[Array, "n 2"], degree: int) -> Float[Array, "n m"]:
