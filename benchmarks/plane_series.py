@@ -72,17 +72,19 @@ def compiled(system):
 
 
 def series(system, coloured, seed, samples=300_000, exposure=0.0, dt=DT):
-    """An array with a row for each sample. `exposure` is a share of the step."""
-    rng, n, h = (
-        np.random.default_rng([seed, coloured]),
-        (WARM_UP + samples) * SUBSTEPS,
-        dt / SUBSTEPS,
-    )
+    """An array with a row for each sample. `exposure` is a share of the step.
+
+    A mean over n substeps lacks the path between them, which is 1/n² of a white noise's spectrum at
+    the highest frequency. So an exposure takes more of them.
+    """
+    rng = np.random.default_rng([seed, coloured, [*SYSTEMS.values()].index(system)])
+    substeps = SUBSTEPS * (3 if exposure else 1)
+    n, h = (WARM_UP + samples) * substeps, dt / substeps
     y = [
         summed([Part(theta * coloured, 1.0)], rng, n, h) / np.sqrt(theta if coloured else 1)
         for theta in system.thetas
     ]
     path = heun(*compiled(system), np.transpose(y) @ np.transpose(system.mixing), h)
-    if width := round(exposure * SUBSTEPS):
+    if width := round(exposure * substeps):
         path = lfilter(np.r_[0.5, np.ones(width - 1), 0.5] / width, 1, path, axis=0)
-    return path[WARM_UP * SUBSTEPS - 1 :: SUBSTEPS][:samples].copy()
+    return path[WARM_UP * substeps - 1 :: substeps][:samples].copy()

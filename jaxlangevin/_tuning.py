@@ -156,6 +156,9 @@ MOST_SCREENS = 2
 """A wrong pilot takes one round to leave, and a second shows that nothing else is better."""
 FIRST_SHARED, FIRST_TURN = 1e-3, 0.7
 """Where the correlation of two noises is set free, and the angle between two that are mixed."""
+DILUTION_ROUNDS, DILUTION_DOUBT = 3, 0.25
+"""Of the move that undoes a sensor's dilution of the drift: the terms of its series, which stays
+finite however loud the sensor; and the share of it that counts as an error."""
 PLANE_DEPARTURES = (2, 6, 14, 24)
 """`DEPARTURES` for a field. A linear one lacks 14 terms up to the third degree."""
 

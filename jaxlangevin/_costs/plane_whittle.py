@@ -107,11 +107,17 @@ class PlaneTerms(NamedTuple):
         weights, levels = self.quadrature.weights, self.quadrature.h @ h.T
         return self.sensed @ (jnp.log(weights @ levels**2) / 2 - weights @ jnp.log(levels))
 
+    def sensor_weights(self, params: Params) -> Float[Array, "2 2 2"]:
+        """What the cost charges for the sensors' covariance: in a step, and in its mean."""
+        nodes, inverse = self.quadrature, inverses(self.spectrum(params))
+        sizes = np.sqrt(nodes.weights @ nodes.slopes(*nodes.coefficients(params))[0] ** 2)
+        inverse = (inverse + inverse.swapaxes(1, 2)) / 2 * np.outer(sizes, sizes)
+        rises = self.response.noises[:, 0]  # 4 sin² of ω/2
+        return np.tensordot(self.shares * [rises, 1 - rises / 4], inverse, 1)
+
     def sensor_shares(self, params: Params) -> Float[Array, "2"]:
         """Of the whitened variance, those of each sensor's noise."""
-        inverse, (h, u) = inverses(self.spectrum(params)), self.quadrature.coefficients(params)
-        levels = self._means(h, u, params.sensor.sd)[0].diagonal()
-        return self.shares * self.response.noises[:, 0] @ inverse.diagonal(0, 1, 2) * levels
+        return self.sensor_weights(params)[0].diagonal() * params.sensor.variance()
 
     def cost(self, params: Params) -> Scalar:
         s, (h, u) = self.spectrum(params), self.quadrature.coefficients(params)

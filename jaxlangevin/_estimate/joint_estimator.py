@@ -16,6 +16,7 @@ from .candidates import Basins, Candidate
 from .conclusion import Rival, rivals_of
 from .constrained import constrained
 from .decisions import Decision
+from .dilution import dilution, undiluted
 from .hypothesis import NO_HYPOTHESIS, Hypothesis
 from .joint_choices import JointChoices
 from .joint_likelihood import JointLikelihood
@@ -90,7 +91,7 @@ def _profiles(
     sandwich = sandwich + (factor - 1) * candidate.covariance
     leads = np.flatnonzero(params.noise.coloured).tolist() or [0]
     each = (replace(candidate, params=params.led_by(k)) for k in leads)
-    return [profile_of(own, sandwich, bias, traced) for own in each]
+    return [undiluted(profile_of(own, sandwich, bias, traced), candidate) for own in each]
 
 
 def _in_splines(profile: ThetaProfile, modes: Float[Array, "U U"]) -> ThetaProfile:
@@ -121,7 +122,8 @@ def estimate_joint(
         own = _profiles(other, True, other.spec == best.spec and other.converged, factor)
         profiles += [profile for profile in own if profile.has_errors]
     if constraint:
-        tests = (*score_tests(best, constraint, holds, sum(best.bias[:2])),)
+        pull = dilution(best) @ layout_of(best.params).flatten(best.params)
+        tests = (*score_tests(best, constraint, holds, sum(best.bias[:2]), pull),)
         hypothesis = hypothesis_of(best, profiles, constraint)._replace(tests=tests)
         decisions += [test.as_decision(likelihood.name) for test in tests]
         profiles = [profile.bare() for profile in profiles]

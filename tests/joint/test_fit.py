@@ -174,6 +174,17 @@ def test_a_sensors_noise_and_gaps_flatten_no_intensity(tracks):
 
 
 @pytest.mark.slow
+def test_one_sensors_noise_does_not_weaken_the_others_coupling(tracks):
+    """The likelihood's own minimum has three quarters of it."""
+    x = tracks(lambda x, y: (x - x**3, -(1 + x**2) * y), lambda x, y: 0.6, 0.25, 10_000, 10)
+    seen = x + [0.05, 0] * np.random.default_rng(1).standard_normal(x.shape)
+    joint = jl.fit_joint(seen, 0.05, hidden="ou", noise={"x": True, "y": False}, bins=3)
+    at = x[:, ::50].reshape(-1, 2)
+    found, true = joint.jacobian(at)[:, 1, 0], -2 * at.prod(axis=1)
+    assert found @ true / (true @ true) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.slow
 def test_a_formula_has_its_parameters_and_white_noise_has_itos_drift(tracks):
     x = tracks(lambda x, y: (-x - y, x - y), size, 0, 2000, 50)
     at, options = x[:, ::50].reshape(-1, 2), {"hidden": "white", "noise": False}

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import jaxlangevin as jl
 from jaxlangevin._costs.plane_quadrature import plane_quadrature
 from jaxlangevin._costs.plane_whittle import plane_terms
+from jaxlangevin._estimate.candidates import covariance_of
 from jaxlangevin._model.joint_simulation import substep_law
 from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import OrnsteinUhlenbeck, Term, White
@@ -20,6 +21,7 @@ from jaxlangevin._model.splines import Splines
 from jaxlangevin._moments.plane import piece_spectra, plane_features
 from jaxlangevin._series.pairs import named_series, paired
 from jaxlangevin._series.views import in_one_array
+from jaxlangevin._solve.smoothing import STRENGTHS
 
 PLACES = np.random.default_rng(0).random((400, 2))
 
@@ -34,6 +36,17 @@ def test_the_splines_hold_cubics_and_their_roughness_spares_just_those():
     assert_allclose(surfaces(cubics, PLACES), monomials(PLACES, 3), atol=1e-9)
     assert_allclose(surfaces(cubics, PLACES, (0, 1))[:, 8], 2 * PLACES.prod(axis=1), atol=1e-8)
     assert len(rows := roughness(81, 4)) == 71 and np.abs(rows @ cubics.T).max() < 1e-6
+
+
+def test_the_stiffest_penalty_leaves_the_errors_of_a_cubic_regression():
+    t = 0.5 + 0.12 * np.random.default_rng(0).standard_normal((3000, 2))
+    nodes = terms_of(Plane(Box(np.zeros(2), np.ones(2)), 6), t).quadrature
+    rough = nodes.of_u[1] / 0.005  # a drift's spread, in spans a step
+    information = nodes.u.T * nodes.weights @ nodes.u * 1e6 + 2 * STRENGTHS[-1] * rough.T @ rough
+    found = ((nodes.u @ covariance_of(information, np.eye(81))) * nodes.u).sum(axis=1)
+    cubics = monomials(nodes.x, 3)
+    plain = ((cubics @ np.linalg.inv(cubics.T * nodes.weights @ cubics * 1e6)) * cubics).sum(axis=1)
+    assert_allclose(found, plain, rtol=0.01)
 
 
 def test_the_jacobians_rows_are_the_derivatives_of_the_features():
@@ -103,8 +116,12 @@ def test_two_series_are_matched_by_their_times_and_share_their_gaps():
 @pytest.mark.slow
 def test_the_information_is_the_hessian_at_a_minimum(pair, joint, x64):
     plane, params = joint._errors.plane, joint._errors.params
-    terms = terms_of(plane, pair)
-    covariance = joint._errors.profiles[0].covariance
+    terms, covariance = terms_of(plane, pair), joint._errors.profiles[0].covariance
+    in_splines = terms.quadrature.modes
+    nodes = terms.quadrature._replace(
+        u=terms.quadrature.u @ in_splines, u_slope=terms.quadrature.u_slope @ in_splines
+    )
+    terms = terms._replace(quadrature=nodes)
     move = np.random.default_rng(0).multivariate_normal(np.zeros(len(covariance)), covariance)
     flat, unflatten = jax.flatten_util.ravel_pytree(params)
     gradient = jax.jit(jax.grad(lambda flat: terms.cost(unflatten(flat))))
