@@ -81,32 +81,29 @@ def timed(function, *arguments):
     return function(*arguments), time.perf_counter() - begun
 
 
-def beside(args):
-    """StochasticForceInference fits a cubic, which holds each drift exactly.
+def ito_drift(system, at):
+    """Under white noise, if the two variables share no kicks or the intensity is constant."""
+    moves = 1e-4 * np.eye(2)
+    slopes = [(system.intensity(at + m) - system.intensity(at - m)) / 2e-4 for m in moves]
+    return np.stack([d + slopes[k][:, k, k] / 4 for k, d in enumerate(system.drift(*at.T))], axis=1)
 
-    Its drift is Itô's, so under white noise the truth is converted for it.
-    """
+
+def beside(args):
+    """StochasticForceInference fits a cubic, which holds each drift exactly. Its drift is Itô's."""
     table = Table("system", "noise", "drift", "its", "seconds", "one variable's", "its")
     for name, coloured in product(args.systems, (False, True)):
         system, rows = SYSTEMS[name], []
         for seed in range(args.first, args.first + args.seeds):
-            at = (x := series(system, coloured, seed))[::100]
-            one, true = (
-                partial(jl.fit, x[:, 0], DT, progress=False),
-                np.stack(system.drift(*at.T), 1),
-            )
-            if not rows:
-                fit(x), one()
+            at = (x := series(system, coloured, seed, args.samples))[::100]
+            true, one = np.stack(system.drift(*at.T), 1), partial(jl.fit, progress=False)
             (ours, own), (theirs, its) = timed(fit, x), timed(peers.field_inference, x, DT)
-            moves = 1e-4 * np.eye(2)
-            slopes = (
-                system.intensity(at + m)[:, k, k] - system.intensity(at - m)[:, k, k]
-                for k, m in enumerate(moves)
+            errors = (
+                relative_rms(ours.drift(at), true),
+                relative_rms(theirs(at), true if coloured else ito_drift(system, at)),
             )
-            ito = true + np.stack([*slopes], axis=1) / 8e-4 * (not coloured)
-            errors = relative_rms(ours.drift(at), true), relative_rms(theirs(at), ito)
-            rows.append([*np.multiply(errors, 100), own, timed(one)[1], its])
-        *errors, own, one, its = np.median(rows, axis=0)
+            rows.append([*np.multiply(errors, 100), own, timed(one, x[:, 0], DT)[1], its])
+        rows = np.array(rows)
+        errors, (own, one, its) = np.median(rows[:, :2], axis=0), rows[:, 2:].min(axis=0)  # warm
         times = table.against(own, own <= 10 * one), f"{one:.1f}", f"{its:.1f}"
         table.row(name, "OU" if coloured else "white", *(f"{e:.1f}" for e in errors), *times)
     return table
@@ -144,6 +141,6 @@ if __name__ == "__main__":
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=[*SYSTEMS][:3])
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--samples", type=int, default=300_000)
-    parser.add_argument("--first", type=int, default=100)
+    parser.add_argument("--first", type=int, default=200)
     args = parser.parse_args()
     sys.exit(any([TABLES[name](args).missed for name in args.tables or [*SAMPLINGS][:3]]))

@@ -41,13 +41,18 @@ def force_inference(x, dt):
 
 
 def field_inference(x, dt):
-    """Itô's drift of several variables under white noise, as a cubic polynomial."""
+    """Itô's drift of several variables under white noise, as a cubic polynomial.
+
+    This is its regression for clean samples. Its `infer_force` takes minutes for each record.
+    """
     from SFI import OverdampedLangevinInference, TrajectoryCollection
     from SFI.bases import monomials_up_to
 
     with jax.enable_x64(True):
         inference = OverdampedLangevinInference(TrajectoryCollection.from_arrays(X=x, dt=dt))
-        inference.infer_force(monomials_up_to(3, dim=x.shape[1], rank="vector"))
+        inference.compute_diffusion_constant()
+        cubics = monomials_up_to(3, dim=x.shape[1], rank="vector")
+        inference.infer_force_linear(cubics, preset="clean")
 
     def drift(at):
         with jax.enable_x64(True):

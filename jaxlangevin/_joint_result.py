@@ -121,6 +121,12 @@ class JointFit:
             self._occupancy.counts.argmax()
         ]
 
+    def _grid(self, count: int) -> np.ndarray:
+        """The middles of so many cells along each variable; the second runs down the first axis."""
+        places = (np.arange(count) + 0.5) / count
+        sides = (low + (high - low) * places for low, high in self.bounds.values())
+        return np.stack(np.meshgrid(*sides), axis=-1)
+
     def _at(self, field: Field, points: Any) -> np.ndarray:
         values = self._errors.value(field, (x := _points(points)).reshape(-1, 2))
         return values.reshape(x.shape[:-1] + values.shape[1:])

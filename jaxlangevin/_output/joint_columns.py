@@ -7,7 +7,6 @@ import numpy as np
 from .._implied.flow import FixedPoint
 from .._joint_result import JointFit
 from .columns import csv_of, hypothesis_table, lead_table, numbers, part_table
-from .plots.fields import grid_of
 
 POINTS = 40
 ENTRIES: dict[str, list] = {"drift": [(0,), (1,)], "intensity": [(0, 0), (1, 1), (0, 1)]}
@@ -15,7 +14,7 @@ ENTRIES: dict[str, list] = {"drift": [(0,), (1,)], "intensity": [(0, 0), (1, 1),
 
 def joint_csv(joint: JointFit) -> str:
     """The variables are numbered, so that no name from the data can reach a spreadsheet."""
-    x = grid_of(joint, POINTS).swapaxes(0, 1).reshape(-1, 2)
+    x = joint._grid(POINTS).swapaxes(0, 1).reshape(-1, 2)
     table = {"x1": x[:, 0], "x2": x[:, 1], "has_data": joint.has_data(x)}
     for field, entries in ENTRIES.items():
         each = {"": getattr(joint, field)(x)}

@@ -16,14 +16,6 @@ MARKS = {"stable": ("o", "black"), "unstable": ("o", "white"), "saddle": ("X", D
 SHADES = LinearSegmentedColormap.from_list("density", ["white", DRIFT])
 
 
-def grid_of(joint: JointFit, count: int) -> np.ndarray:
-    """The middles of so many cells along each variable; the second runs down the first axis."""
-    sides = (
-        low + (high - low) * (np.arange(count) + 0.5) / count for low, high in joint.bounds.values()
-    )
-    return np.stack(np.meshgrid(*sides), axis=-1)
-
-
 def _plane(joint: Any, axes: Any, count: int) -> tuple[Any, np.ndarray, np.ndarray]:
     """The labelled axes, a grid, and where on it there are data."""
     if not isinstance(joint, JointFit):
@@ -32,7 +24,7 @@ def _plane(joint: Any, axes: Any, count: int) -> tuple[Any, np.ndarray, np.ndarr
         label(ax, *joint.names)
         ax.set(**dict(zip(("xlim", "ylim"), joint.bounds.values(), strict=True)))
         ax.locator_params(nbins=5)
-    return axes, (grid := grid_of(joint, POINTS)), joint.has_data(grid)
+    return axes, (grid := joint._grid(POINTS)), joint.has_data(grid)
 
 
 def portrait(joint: JointFit, ax: Any = None) -> Any:
