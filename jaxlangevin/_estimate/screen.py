@@ -46,6 +46,17 @@ def _pooled(weights: Float[Array, " Q"] | None, values: Float[Array, "Q ..."]) -
     return sums.reshape(-1, *values.shape[1:])
 
 
+def _cubics(nodes: PlaneQuadrature) -> Float[Array, "U 10"]:
+    """The `velocity` of each power, from the modes that have no roughness.
+
+    A start that is rough, even where no data are, gains by enlarging the drift. In a linear system
+    that costs so little that one step can leave the basin.
+    """
+    smooth, root = np.eye(len(nodes.to_u))[:, -CUBICS:], nodes.weights[:, None] ** 0.5
+    powers = monomials(nodes.x - nodes.weights @ nodes.x, 3)
+    return smooth @ np.linalg.lstsq(root * nodes.u @ smooth, root * powers, rcond=None)[0]
+
+
 class FewCurves(PlaneQuadrature):
     """Each variable has its own features, and one `log_h`."""
 
@@ -78,8 +89,8 @@ class Screen(JointLikelihood):
         log_h, velocity, _ = pilot or Splines(*(np.zeros((2, n)) for n in whole.plane.sizes))
         self.log_h, self.pilot = log_h - nodes.level(log_h), velocity
         # The higher powers only fill up where the pilot's curves are polynomials themselves.
-        powers = nodes.to_u @ monomials(nodes.x - nodes.weights @ nodes.x, 4)
-        curves = np.c_[powers[:, :CUBICS], velocity.T + 1e-9 * powers[:, [CUBICS, -1]]]
+        higher = nodes.to_u @ monomials(nodes.x - nodes.weights @ nodes.x, 4)[:, [CUBICS, -1]]
+        curves = np.c_[_cubics(nodes), velocity.T + 1e-9 * higher]
         upper: Array = np.linalg.qr(nodes.u @ curves * nodes.weights[:, None] ** 0.5, mode="r")
         self.curves = np.linalg.solve(upper.T, curves.T).T
 

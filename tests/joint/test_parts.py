@@ -10,6 +10,8 @@ import jaxlangevin as jl
 from jaxlangevin._costs.plane_quadrature import plane_quadrature
 from jaxlangevin._costs.plane_whittle import plane_terms
 from jaxlangevin._estimate.candidates import covariance_of
+from jaxlangevin._estimate.joint_likelihood import JointLikelihood
+from jaxlangevin._estimate.screen import Screen
 from jaxlangevin._model.joint_simulation import substep_law
 from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import OrnsteinUhlenbeck, Term, White
@@ -47,6 +49,16 @@ def test_the_stiffest_penalty_leaves_the_errors_of_a_cubic_regression():
     cubics = monomials(nodes.x, 3)
     plain = ((cubics @ np.linalg.inv(cubics.T * nodes.weights @ cubics * 1e6)) * cubics).sum(axis=1)
     assert_allclose(found, plain, rtol=0.01)
+
+
+def test_a_cubic_from_the_screen_is_smooth_also_where_no_data_are(pair):
+    low, high = np.quantile(pair, [0.001, 0.999], axis=0)
+    plane, samples = Plane(Box(low, high - low), 6), paired(*named_series(pair, 0.1))
+    whole = JointLikelihood(plane, piece_spectra(plane, pair), SensorSpec(), False, samples)
+    screen, velocity = Screen(whole), np.pad(np.ones((2, 10)), ((0, 0), (0, 2)))
+    lifted = screen.lifted(Params(White(0.0), Sensor(0.0), Splines(np.zeros((2, 1)), velocity)))
+    assert np.abs(whole.quadrature.of_u[1] @ lifted.splines.velocity.T).max() < 1e-9
+    assert_allclose(screen.lowered(lifted).splines.velocity, velocity, atol=1e-4)
 
 
 def test_the_jacobians_rows_are_the_derivatives_of_the_features():
