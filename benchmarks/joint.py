@@ -49,16 +49,16 @@ def scored(system, coloured, sampling, samples, seed):
         errors.append(100 * relative_rms(getattr(found, field)(at), true))
         held.append(np.mean((low <= true) & (true <= high)))
     misses, inside = [0], []
-    for name, theta in zip("xy", system.thetas, strict=True):
+    for name, theta in zip("xy", system.thetas, strict=True) if coloured else ():
         part = max(found.hidden[name], key=lambda part: (part.theta > 0, part.share))
         low, high = part.theta_interval() if part.theta else (0, 0)
-        misses += [100 * abs(part.theta / theta - 1)] if coloured else []
-        inside.append(low <= theta * coloured <= high)
+        misses.append(100 * abs(part.theta / theta - 1))
+        inside.append(low <= theta <= high)
     if warnings := [f.code for f in found.findings if f._is_warning]:
         print("seed", seed, *warnings, file=sys.stderr)
     is_coupled = any(own.is_coupled for own in found.coupling.values())
     flags = found.verdict.trusted, is_coupled, found.circulation.circulates
-    return [*errors, max(misses), *held, np.mean(inside), *flags]
+    return [*errors, max(misses), *held, np.mean(inside or np.nan), *flags]
 
 
 def accuracy(args, sampling):
@@ -67,11 +67,11 @@ def accuracy(args, sampling):
     for name, coloured in product(args.systems, (False, True)):
         one = partial(scored, SYSTEMS[name], coloured, sampling, args.samples)
         every.append(rows := np.array([*map(one, range(args.first, args.first + args.seeds))]))
-        held = " / ".join(f"{share:.0%}" for share in rows[:, 3:6].mean(axis=0))
+        held = " / ".join(f"{share:.0%}" for share in rows[:, 3 : 5 + coloured].mean(axis=0))
         counts = (f"{count:.0f}" for count in rows[:, 6:].sum(axis=0))
         errors = table.spread(rows[:, :3], SAMPLINGS[sampling][2])
         table.row(name, "OU" if coloured else "white", *errors, held, *counts)
-    shares = np.mean(every, axis=(0, 1))[3:6]
+    shares = np.nanmean(every, axis=(0, 1))[3:6]  # white noise has no θ
     print("In all, bands hold", *(table.against(s, 0.9 <= s <= 0.98, "{:.1%}") for s in shares))
     return table
 
