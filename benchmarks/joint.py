@@ -141,6 +141,6 @@ if __name__ == "__main__":
     parser.add_argument("--systems", nargs="+", choices=SYSTEMS, default=[*SYSTEMS][:3])
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--samples", type=int, default=300_000)
-    parser.add_argument("--first", type=int, default=300)
+    parser.add_argument("--first", type=int, default=400)
     args = parser.parse_args()
     sys.exit(any([TABLES[name](args).missed for name in args.tables or [*SAMPLINGS][:3]]))

@@ -77,11 +77,11 @@ def series(system, coloured, seed, samples=300_000, exposure=0.0, dt=DT):
     A mean over n substeps lacks the path between them, which is 1/n² of a white noise's spectrum at
     the highest frequency. So an exposure takes more of them.
     """
-    rng = np.random.default_rng([seed, coloured, [*SYSTEMS.values()].index(system)])
+    rng = np.random.default_rng([seed, coloured, [*SYSTEMS.values(), system].index(system)])
     substeps = SUBSTEPS * (3 if exposure else 1)
     n, h = (WARM_UP + samples) * substeps, dt / substeps
     y = [
-        summed([Part(theta * coloured, 1.0)], rng, n, h) / np.sqrt(theta if coloured else 1)
+        summed([Part(theta * coloured, 1.0)], rng, n, h) / np.sqrt(theta * coloured or 1)
         for theta in system.thetas
     ]
     path = heun(*compiled(system), np.transpose(y) @ np.transpose(system.mixing), h)

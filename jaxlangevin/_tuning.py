@@ -156,6 +156,8 @@ MOST_SCREENS = 2
 """A wrong pilot takes one round to leave, and a second shows that nothing else is better."""
 FIRST_SHARED, FIRST_TURN = 1e-3, 0.7
 """Where the correlation of two noises is set free, and the angle between two that are mixed."""
+MOST_NEGATIVE = 0.02
+"""Of the whitened power. A sound fit has 1e-4 or less, and one that has run away about 1."""
 DILUTION_ROUNDS, DILUTION_DOUBT = 3, 0.25
 """Of the move that undoes a sensor's dilution of the drift: the terms of its series, which stays
 finite however loud the sensor; and the share of it that counts as an error."""

@@ -97,6 +97,13 @@ class PlaneTerms(NamedTuple):
         rows = _rows(*self.quadrature.coefficients(params))
         return namespace(self, params).einsum("kp,bpl->bkl", rows, self._applied(rows))
 
+    def negative_power(self, params: Params) -> float:
+        """The sum of the eigenvalues of S_b⁻¹ P_b that lie below zero. All of them sum to 2."""
+        s, powers = self.spectrum(params), self.powers(params)
+        mean = (inverses(s) * powers).sum(axis=(1, 2)) / 2
+        apart = np.maximum(mean**2 - determinants(powers) / determinants(s), 0) ** 0.5
+        return float(np.maximum([apart - mean, -apart - mean], 0).sum())
+
     def jacobians(self, h: Array, u: Array) -> Float[Array, "Q 2 2"]:
         """At nodes without samples, ones that do no harm."""
         xp, (level, slope) = namespace(self, h), self.quadrature.slopes(h, u)

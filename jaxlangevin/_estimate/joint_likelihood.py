@@ -30,7 +30,7 @@ from .._series.chunks import Samples
 from .._series.views import in_one_array, pieces
 from .._solve.scoring import Evaluation, Scorer
 from .._solve.smoothing import turned_up
-from .._tuning import EDGE_BIAS, NEAR, PLANE_TOLERANCES
+from .._tuning import EDGE_BIAS, MOST_NEGATIVE, NEAR, PLANE_TOLERANCES
 from .likelihood import Bias, Likelihood, Pointwise, Tolerances, blocks_of, trapezoid_bias
 from .periodogram import Periodogram
 from .spectral_likelihood import SPOILT
@@ -138,6 +138,12 @@ class JointLikelihood(Likelihood):
             for k in (0, 1)
         )
         return [pick(own, terms.shares > 0) for own in each]
+
+    def sees(self, point: Params) -> bool:
+        """Making up for edges can leave a band a negative power in one direction. That is next to
+        nothing, unless a model has a spectrum that all but vanishes there, and gains by it.
+        """
+        return self.terms.negative_power(point) < MOST_NEGATIVE
 
     def misfit(self, point: Params) -> float:
         """Each end of a run spoils about one sample."""

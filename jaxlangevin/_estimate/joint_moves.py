@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import cycle, islice
+from itertools import cycle, islice, product
 from typing import Any, cast
 
 import numpy as np
 
 from .._costs.quadrature import Quadrature
+from .._model.noise import White
 from .._model.pair import JointParams, Pair, joined_params
 from .._model.params import Params
 from .._model.sensor import SensorSpec
@@ -48,16 +49,29 @@ class JointMoves:
             for alone, own in zip(self.alone, choices.each, strict=True)
         ]
 
+    def _firsts_of(self, k: int, which: slice) -> list[Params]:
+        moves = self.each[k]
+        given = moves.choices.theta_start
+        return [*moves.firsts([given] if given else starting_steps(moves.quadrature)[which])]
+
     def firsts(self) -> Iterator[JointParams]:
         """Both variables go through theirs side by side, at every other time scale."""
-
-        def of(moves: Moves) -> list:
-            given = moves.choices.theta_start
-            return [*moves.firsts([given] if given else starting_steps(moves.quadrature)[1::2])]
-
-        first, second = map(of, self.each)
+        first, second = (self._firsts_of(k, slice(1, None, 2)) for k in (0, 1))
         for own in islice(zip(cycle(first), cycle(second)), max(len(first), len(second))):
             yield joined_params(own, FIRST_SHARED, (0, 0))
+        yield from self._leaks()
+
+    def _leaks(self) -> Iterator[JointParams]:
+        """One variable feels the other's white noise beside its own coloured one.
+
+        No move leads there, since a mixing gains nothing without that colour, nor it without one.
+        """
+        each = [self._firsts_of(k, slice(3, 4)) for k in (0, 1)]
+        for k, side in enumerate((1, -1)):
+            coloured = [own for own in each[k] if not isinstance(own.noise, White)]
+            white = [own for own in each[1 - k] if isinstance(own.noise, White)]
+            for own, turn in product(zip(coloured, cycle(white)), (-FIRST_TURN, FIRST_TURN)):
+                yield joined_params(own[::side], 0, (turn, side * turn))
 
     def _sharing(self, each: list[Params], noise: Pair) -> Iterator[JointParams]:
         """In the other way. Two white noises cannot be mixed to any effect."""

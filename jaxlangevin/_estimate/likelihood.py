@@ -156,7 +156,7 @@ class Likelihood(ABC):
         return True
 
     def sees(self, point: Params) -> bool:
-        """False if its resonance lies among the frequencies that are left out."""
+        """Whether it can judge a model: not if that rings at frequencies which are left out."""
         spec = self.sensor_spec
         return not spec.has_edge or self.quadrature.turning(point.splines) < spec.highest
 

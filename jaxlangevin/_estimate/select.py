@@ -76,7 +76,7 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
 
     Before that come a model that has all the parts asked for, and a search that converged. One that
     did not may be running away along a direction that a handful of samples leave free.
-    A resonance that the likelihood does not see counts only if there is no other.
+    A model that the likelihood does not see counts only if there is no other.
     """
     everything = [*candidates]
     seen = [c for c in everything if c.converged and c.likelihood.sees(c.params)]

@@ -185,6 +185,15 @@ def test_one_sensors_noise_does_not_weaken_the_others_coupling(tracks):
 
 
 @pytest.mark.slow
+def test_a_white_noise_that_leaks_into_a_coloured_variable_is_found(linear):
+    system, leak = linear(thetas=np.array([0.3, 1e-4]), correlation=0), np.array([[1, 0.7], [0, 1]])
+    joint = jl.fit_joint(system.series(50_000) @ leak.T, 0.1)
+    assert miss(joint.jacobian([0, 0]), leak @ system.matrix @ np.linalg.inv(leak)) < 0.05
+    assert miss(joint.intensity([0, 0]), leak @ leak.T) < 0.1
+    assert joint.theta["x"] == pytest.approx(0.3, rel=0.1) and joint.verdict.trusted
+
+
+@pytest.mark.slow
 def test_a_formula_has_its_parameters_and_white_noise_has_itos_drift(tracks):
     x = tracks(lambda x, y: (-x - y, x - y), size, 0, 2000, 50)
     at, options = x[:, ::50].reshape(-1, 2), {"hidden": "white", "noise": False}

@@ -61,6 +61,20 @@ def test_a_cubic_from_the_screen_is_smooth_also_where_no_data_are(pair):
     assert_allclose(screen.lowered(lifted).splines.velocity, velocity, atol=1e-4)
 
 
+def test_the_negative_power_is_that_of_the_hermitian_eigenvalues(pair):
+    plane = Plane(Box(pair.min(axis=0), np.ptp(pair, axis=0)), 1)
+    terms, rng = terms_of(plane, pair[:2000]), np.random.default_rng(0)
+    terms = terms._replace(products=rng.standard_normal(terms.products.shape))
+    own = Params(OrnsteinUhlenbeck(1.0), Sensor(0.0), Splines(*map(np.zeros, plane.sizes)))
+    params = joined_params([own, own._replace(noise=White(0.0))], 0.8, (0, 0))
+    s, powers = (
+        ((1 + 1j) * packed + (1 - 1j) * packed.swapaxes(1, 2)) / 2
+        for packed in (terms.spectrum(params), terms.powers(params))
+    )
+    eigenvalues = np.linalg.eigvals(np.linalg.solve(s, powers)).real
+    assert_allclose(terms.negative_power(params), -eigenvalues[eigenvalues < 0].sum())
+
+
 def test_the_jacobians_rows_are_the_derivatives_of_the_features():
     plane, t = Plane(Box(np.zeros(2), np.ones(2)), 3), PLACES[:3]
     sums, steps = piece_spectra(plane, t).histogram, 1e-6 * np.eye(2)
