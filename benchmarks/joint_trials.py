@@ -8,6 +8,7 @@ import argparse
 
 import numpy as np
 from common import relative_rms
+from joint import noisy
 from plane_series import DT, System, series
 
 import jaxlangevin as jl
@@ -46,7 +47,7 @@ def trial(seed):
     system = drawn_system(rng := np.random.default_rng(seed))
     samples, share = rng.choice([20_000, 60_000, 200_000]), rng.choice([0, 0, 0.02, 0.05])
     at = (x := series(system, True, seed, samples))[:: samples // 500]
-    x = x + share * x.std(axis=0) * rng.standard_normal(x.shape)
+    x = noisy(x, rng, share)
     found, true = jl.fit_joint(x, DT, progress=False), np.stack(system.drift(*at.T), 1)
     (low, high), codes = found.drift_band(at), [finding.code for finding in found.findings]
     error, held = relative_rms(found.drift(at), true), np.mean((low <= true) & (true <= high))

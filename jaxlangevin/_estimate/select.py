@@ -79,9 +79,9 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
     A model that the likelihood does not see counts only if there is no other.
     """
     everything = [*candidates]
-    seen = [c for c in everything if c.converged and c.likelihood.sees(c.params)]
+    seen = [c for c in everything if c.likelihood.sees(c.params)]
     order = sorted(
-        (c for c in everything if not seen or c.likelihood.sees(c.params)),
+        seen if any(c.converged for c in seen) else everything,
         key=lambda c: (len(choices.lacking(c.spec)), not c.converged, -score(c)),
     )
     basins = Basins()
