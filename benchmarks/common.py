@@ -79,3 +79,7 @@ class Table:
     def within(self, found, limits):
         """`spread`, and the targets for its medians."""
         return [*self.spread(found, limits), " / ".join(f"{limit:g}" for limit in limits)]
+
+
+def codes(fit):
+    return {finding.code for finding in fit.findings}

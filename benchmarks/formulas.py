@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numba
 import numpy as np
-from common import Table, with_noise
+from common import Table, codes, with_noise
 from independent import DT, SUBSTEPS, SYSTEMS, WARM_UP, Part, heun, summed
 
 import jaxlangevin as jl
@@ -75,7 +75,7 @@ def intervals(args):
             x = with_noise(x, case.sensor, seed)
             fit, rival = (jl.fit(x, DT, **case.options | o) for o in ({}, {"drift": case.rival}))
             ends = {key: fit.parameters[key].interval() for key in case.truth}
-            rejected = ["formula-rejected" in dict(own.findings) for own in (fit, rival)]
+            rejected = ["formula-rejected" in codes(own) for own in (fit, rival)]
             covers = [low <= case.truth[key] <= high for key, (low, high) in ends.items()]
             rows.append([*covers, rejected[0], jl.compare(fit, rival).gap > 0, rejected[1]])
         *shares, rejected, behind, refuted = 100 * np.mean(rows, axis=0)

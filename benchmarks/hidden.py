@@ -9,7 +9,7 @@ from itertools import product
 from pathlib import Path
 
 import numpy as np
-from common import Table, central, relative_rms, with_noise
+from common import Table, central, codes, relative_rms, with_noise
 from independent import DT, NOISES, SYSTEMS, level, series, trap
 from intervals import holds
 from scheme import records
@@ -138,9 +138,7 @@ def outside(args):
         for seed in range(args.seeds or 10):
             fit = fitted(x := series(system, noise, seed))
             found.append(curve_errors(fit, system, x)[:1])
-            verdicts.append(
-                [coverage(fit, system, x)[0] >= 0.8, bool(DISTRUST & set(dict(fit.findings)))]
-            )
+            verdicts.append([coverage(fit, system, x)[0] >= 0.8, bool(DISTRUST & codes(fit))])
         neither = int(np.sum(~np.any(verdicts, axis=1)))
         cells = [*map(str, np.sum(verdicts, axis=0)), table.against(neither, not neither, "{}")]
         table.row(noise, system, *table.spread(found, [np.inf]), *cells)
@@ -163,7 +161,7 @@ def measured(args):
             fit = jl.fit(data, hidden=hidden, shocks="normal", progress=False)
             check, is_left = (
                 fit.validate(data, lags=32),
-                "correlated-residuals" in dict(fit.findings),
+                "correlated-residuals" in codes(fit),
             )
             parts = [part.kind for part in fit.hidden] + ["filter"] * fit.details["sensor_filter"]
             figures = (

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import peers
-from common import Table, central, relative_rms, with_noise
+from common import Table, central, codes, relative_rms, with_noise
 from inertial_series import SYSTEMS, positions
 
 import jaxlangevin as jl
@@ -94,7 +94,7 @@ def cells(args):
         "inertia, one OU noise": {"inertia": True, "hidden": "ou"},
     }.items():
         found = jl.fit(fitted, 0.25, progress=False, **options)
-        print(name, [part.kind for part in found.hidden], *dict(found.findings))
+        print(name, [part.kind for part in found.hidden], *codes(found))
         each = found.states(others).log_density  # the tracks lie end to end
         logs[name] = np.array_split(each, len(others))
     table, every = Table("model", "held out, a sample", "over the first order"), [*logs.values()]

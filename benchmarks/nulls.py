@@ -9,7 +9,7 @@ import argparse
 import warnings
 
 import numpy as np
-from common import Table
+from common import Table, codes
 from scipy.signal import lfilter
 
 import jaxlangevin as jl
@@ -67,7 +67,7 @@ def double_well(random):
 def fitted(x, dt=1.0):
     with warnings.catch_warnings(action="ignore"):
         fit = jl.fit(x, dt, progress=False)
-        drift = None if "no-errors" in dict(fit.findings) else fit.formula().drift
+        drift = None if "no-errors" in codes(fit) else fit.formula().drift
     return fit, sum(state.is_sure for state in fit.stable_states), drift
 
 
@@ -84,7 +84,7 @@ def main():
             fit, sure, drift = fitted(draw(np.random.default_rng([seed, kind]), n))
             claims = sure > states, bool(drift and max(drift.terms, default=0) > 1)
             trusted = fit.verdict.trusted
-            rows.append([*claims, any(claims) and trusted, trusted, code in dict(fit.findings)])
+            rows.append([*claims, any(claims) and trusted, trusted, code in codes(fit)])
         *counts, named = np.sum(rows, axis=0)
         remark = "missed" * bool(counts[2] > MOST_UNWARNED * args.seeds)
         table.row(name, *map(str, counts), str(named) if code else "", remark)

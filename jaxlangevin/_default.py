@@ -15,6 +15,7 @@ from ._analysis.findings import (
     broken_record,
     coarse_grid,
     coarse_sampling,
+    codes_of,
     few_samples,
     inertia,
     is_unresolved,
@@ -204,7 +205,7 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
     )
     rings = any(term.kind == "oscillator" for term in terms) and not is_forced
     lines = []
-    if rings or dict(findings).keys() & {"sharp-lines", "oscillation", "correlated-residuals"}:
+    if rings or codes_of(findings) & {"sharp-lines", "oscillation", "correlated-residuals"}:
         lines = line_findings(samples, moments.grid, found.params.splines, drive or UNDRIVEN)
     findings += lines or ([] if has_waves else slow_cycle_findings(shown))
     if drive and drive.names:
@@ -213,7 +214,7 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
         )
         findings += [shared_kicks(name) for name, impulse in pairs if impulse.shares_kicks]
     # Spikes outside an excerpt have entered the moments all the same.
-    unseen = is_excerpt and bend_kurtosis(moments) > 5 and "heavy-tails" not in dict(findings)
+    unseen = is_excerpt and bend_kurtosis(moments) > 5 and "heavy-tails" not in codes_of(findings)
     return findings + (tails if unseen and not found.params.shocks.is_heavy else [])
 
 

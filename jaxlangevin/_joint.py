@@ -221,7 +221,7 @@ def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | Non
     for k, own in enumerate(given):
         edges = np.linspace(low[k], high[k], NODES + 1)
         source = source_of(series, 0, edges, counts.reshape(NODES, NODES).sum(axis=1 - k))
-        sources[names[k]] = source._replace(name=own.name, notes=own.notes)._in(series.time_unit)
+        sources[names[k]] = replace(source, name=own.name, notes=own.notes)
     joint = JointFit(
         names,
         dt,

@@ -1,11 +1,13 @@
 """A fit of two variables in words: the rows of its summary."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ._analysis.components import doubt_of, in_words
 from ._analysis.formula_checks import p_words
+from ._analysis.remedies import Spelling, in_python
 from ._base.errors import plain
 from ._base.units import duration, per
 from ._implied.flow import FixedPoint
@@ -106,7 +108,7 @@ def joint_rows(joint: "JointFit") -> list[tuple[str, str]]:
                 f"; {'not ' * (not test.rejects)}rejected beside a spline ({p_words(test.p_value)})"
             )
         rows = [("drift", f"D1 = {words}"), *parameter_rows(hypothesis)]
-    both = source._replace(name=" and ".join(joint.names))._in(source.time_unit)
+    both = replace(source, name=" and ".join(joint.names))
     notes = dict.fromkeys(note for own in joint.sources.values() for note in own.notes)
     rows += [*_flow(joint), *_noise(joint), ("data", data_words(both, joint.dt))]
     rows += [("note", note) for note in notes]
@@ -122,5 +124,5 @@ def joint_rows(joint: "JointFit") -> list[tuple[str, str]]:
     return [*rows, ("range", ", ".join(ranges))]
 
 
-def joint_summary(joint: "JointFit") -> list[tuple[str, str]]:
-    return around_rows(joint.findings, joint_rows(joint))
+def joint_summary(joint: "JointFit", spelling: Spelling = in_python) -> list[tuple[str, str]]:
+    return around_rows(joint.findings, joint_rows(joint), spelling)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ._analysis.components import HiddenPart, parts_of
-from ._analysis.findings import Finding
+from ._analysis.findings import Finding, codes_of
 from ._analysis.forecasts import Forecast, forecast_of
 from ._analysis.scores import Goodness, Scores, scores_of
 from ._analysis.states import Fitted, States, states_of
@@ -109,7 +109,7 @@ class Fit:
     @property
     def _is_white(self) -> bool:
         """Whether θ is too short to resolve, so that the intensity stands in for D2."""
-        return bool(self.theta) and "white-noise" in dict(self.findings)
+        return bool(self.theta) and "white-noise" in codes_of(self.findings)
 
     @property
     def samples(self) -> int:
@@ -631,7 +631,7 @@ class Fit:
             The `ensemble` of futures, their `times`, and `quantiles`.
         """
         forecast = forecast_of(self._fitted, data, dt, forcing, steps, paths, seed)
-        return forecast._in(self.source.time_unit)
+        return replace(forecast, time_unit=self.source.time_unit)
 
     def validate(
         self, data: Any, dt: Any = None, *, forcing: Any = None, lags: Any = (1,), seed: int = 0
@@ -649,7 +649,7 @@ class Fit:
             Each statistic of both, and the `distances` between them.
         """
         series = (fitted := self._fitted).bound(data, dt, forcing)[1]
-        return validation_of(fitted, series, lags, seed)._in(self.source.time_unit)
+        return replace(validation_of(fitted, series, lags, seed), time_unit=self.source.time_unit)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write the fit to a file, which `load` opens again in any later release.

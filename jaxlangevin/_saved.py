@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ._analysis.findings import Finding
+from ._analysis.remedies import Remedy, in_python
 from ._analysis.scores import Goodness, Kept, Scores
 from ._base.archive import Node, number_at, size_at, typed_at
 from ._base.errors import one_of, positive
@@ -38,13 +39,49 @@ class Trace(NamedTuple):
     scores: Scores | None = None
 
 
+def _remedy_node(remedy: Remedy) -> Node:
+    return {
+        "text": remedy.text,
+        "option": remedy.option,
+        "value": remedy.value,
+        "function": remedy.function,
+    }
+
+
 def findings_node(findings: tuple[Finding, ...]) -> list[Node]:
-    return [{"code": f.code, "message": f.message, "handled": f.handled} for f in findings]
+    return [
+        {
+            "code": finding.code,
+            "message": finding.seen,
+            "remedies": [_remedy_node(remedy) for remedy in finding.remedies],
+            "handled": finding.handled,
+        }
+        for finding in findings
+    ]
+
+
+def _remedy_from(node: Node) -> Remedy:
+    remedy = Remedy(
+        typed_at(node, "text", str),
+        typed_at(node, "option", str | None),
+        typed_at(node, "value", str | int | float | tuple | None),
+        typed_at(node, "function", str | None),
+    )
+    in_python(remedy)  # which fails for a value that no option takes
+    return remedy
 
 
 def findings_from(nodes: list[Node]) -> tuple[Finding, ...]:
-    each = (Finding(typed_at(n, "code", str), typed_at(n, "message", str)) for n in nodes)
-    return tuple(f._handled(n.get("handled") is True) for f, n in zip(each, nodes, strict=True))
+    """Before format version 10, a message has its remedies in it."""
+    return tuple(
+        Finding(
+            typed_at(node, "code", str),
+            typed_at(node, "message", str),
+            tuple(map(_remedy_from, node.get("remedies", []))),
+            node.get("handled") is True,
+        )
+        for node in nodes
+    )
 
 
 def node_of(fit: "Fit") -> Node:

@@ -12,6 +12,7 @@ from ._analysis.bursts import shocks_in_words
 from ._analysis.components import doubt_of, in_words
 from ._analysis.findings import Finding
 from ._analysis.formula_checks import p_words
+from ._analysis.remedies import Spelling, in_python
 from ._analysis.verdict import verdict_of
 from ._base.errors import InputError, counted, plain
 from ._base.units import duration, durations, per, rate, with_unit
@@ -227,18 +228,18 @@ def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
 
 
 def around_rows(
-    findings: Sequence[Finding], numbers: list[tuple[str, str]]
+    findings: Sequence[Finding], numbers: list[tuple[str, str]], spelling: Spelling
 ) -> list[tuple[str, str]]:
     """The verdict, the findings that need the user, the `numbers`, and the findings that do not."""
     rows = {False: [], True: []}  # type: ignore[var-annotated]
     for finding in findings:
-        rows[finding.handled].append(("finding", f"[{finding.code}] {finding.message}"))
+        rows[finding.handled].append(("finding", f"[{finding.code}] {finding._worded(spelling)}"))
     last = rows[True] if findings else [("findings", "none")]
     return [("verdict", verdict_of(findings)), *rows[False], *numbers, *last]
 
 
-def whole_summary(fit: "Fit") -> list[tuple[str, str]]:
-    return around_rows(fit.findings, summary_rows(fit))
+def whole_summary(fit: "Fit", spelling: Spelling = in_python) -> list[tuple[str, str]]:
+    return around_rows(fit.findings, summary_rows(fit), spelling)
 
 
 def as_text(rows: list[tuple[str, str]]) -> str:

@@ -43,6 +43,10 @@ def smoothed(system, x, stepping, spans=None):
     return jax.tree.map(lambda a: np.asarray(a)[0], found)
 
 
+def messages(fit):
+    return {finding.code: finding.message for finding in fit.findings}
+
+
 def codes(fit):
     return {finding.code for finding in fit.findings}
 

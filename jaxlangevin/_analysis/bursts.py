@@ -9,7 +9,7 @@ from .._estimate.conclusion import Calibration
 from .._model.mixture import is_present
 from .._model.shocks import HeavyShocks
 from .._tuning import MISMATCH
-from .findings import Finding
+from .findings import VALIDATE, Finding
 
 NEARLY_NORMAL = 30
 """Degrees of freedom, at which the kurtosis is 3.2."""
@@ -55,5 +55,5 @@ def calibration_findings(calibration: Calibration | None) -> list[Finding]:
             f"at a cost of {calibration.loss:.0f} in log-likelihood, and the bands span that move."
         )
     if is_off:
-        message += " A simulation still differs from the record; look at `fit.validate`."
-    return [Finding("calibrated", message)]
+        message += " A simulation still differs from the record."
+    return [Finding("calibrated", message, (VALIDATE,) if is_off else ())]

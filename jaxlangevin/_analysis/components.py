@@ -168,5 +168,5 @@ def unresolved_parts(
             findings.append(Finding("unresolved-part", f"The {name} {doubt.words}."))
         elif (ends := part.theta_interval())[1] > 3 * ends[0]:
             message = f"The {name} has a θ anywhere from {durations(*ends, unit, part.theta)}."
-            findings.append(Finding("unresolved-part", message)._handled(is_narrow))
+            findings.append(Finding("unresolved-part", message, handled=is_narrow))
     return findings

@@ -1,12 +1,15 @@
 """Findings, and those about the fitted numbers themselves. They describe a fit, never steer it."""
 
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from .._base.errors import option, quoted
+from .._base.errors import quoted
 from .._base.units import duration, durations, rate
 from .._tuning import CONTENDING
+from .remedies import PLACEHOLDER, Remedy, Spelling, in_python, is_taken
 
 FEWEST_SAMPLES = 1000
 UNRESOLVED_STEPS = 1.1
@@ -18,36 +21,51 @@ CONDITIONS = {
     "assumed-noise": "D1 rests on the noise having no further slow part",
 }
 """The findings that say how to read a fit, and nothing against it."""
-_SENSOR_ADVICE = (
-    f"If you know where the sensor's band ends, give {option('max_frequency')}. If you know how "
-    f"long it averages, give {option('exposure')}."
+GIVE_EXPOSURE = Remedy("If the sensor averages over a time that you know, give {}.", "exposure")
+MORE_BINS = Remedy("Raise {} for more cells.", "bins")
+IN_WINDOWS = Remedy("{} shows how the system changes.", function="fit_windows")
+VALIDATE = Remedy(
+    "Hold a simulation beside the record, as the report and {} do.", function="fit.validate"
+)
+_SENSOR_REMEDIES = (
+    Remedy("If you know where the sensor's band ends, give {}.", "max_frequency"),
+    GIVE_EXPOSURE,
 )
 
 
-class _Said(NamedTuple):
-    code: str
-    message: str
-
-
-class Finding(_Said):
-    """Something that limits a fit. It unpacks as (code, message).
+@dataclass(frozen=True)
+class Finding:
+    """Something that limits a fit.
 
     Attributes:
-        code (str): A name that stays the same from release to release.
-        message (str): What was seen, and what to do.
+        code: A name that stays the same from release to release.
+        seen: What was seen, and what it means for the result.
+        remedies: The options and functions that help, each a `Remedy`.
         handled: Whether the fit has allowed for it, so that nothing is left to do.
     """
 
+    code: str
+    seen: str
+    remedies: tuple[Remedy, ...] = ()
     handled: bool = False
+
+    @property
+    def message(self) -> str:
+        """What was seen, and then the remedies, as they are written in Python."""
+        return self._worded(in_python)
+
+    def _worded(self, spelling: Spelling, escape: Callable[[str], str] = str) -> str:
+        advice = (escape(r.text).replace(PLACEHOLDER, spelling(r)) for r in self.remedies)
+        return " ".join([escape(self.seen), *advice])
 
     @property
     def _is_warning(self) -> bool:
         """Whether it keeps the verdict from being trusted."""
         return not self.handled and self.code not in CONDITIONS
 
-    def _handled(self, is_handled: bool = True) -> Self:
-        self.handled = bool(is_handled)
-        return self
+
+def codes_of(findings: Iterable[Finding]) -> set[str]:
+    return {finding.code for finding in findings}
 
 
 def is_unresolved(steps: float, low: float) -> bool:
@@ -62,12 +80,11 @@ def white_noise(
     message = (
         f"θ is not clearly above one step ({duration(dt, unit)}), so the noise's memory is not "
         "resolved; it may be the sensor's averaging. Do not report θ or D2. Report D1 "
-        f"(Stratonovich) and `intensity`, here about {intensity:.4g} "
-        f"(95%: {low:.4g} to {high:.4g}) at x = {x:.4g}. "
-        f"{option('hidden', 'white')} fits the Markov model. If the sensor averages, give "
-        f"{option('exposure')}."
+        f"(Stratonovich) and the intensity, here about {intensity:.4g} "
+        f"(95%: {low:.4g} to {high:.4g}) at x = {x:.4g}."
     )
-    return Finding("white-noise", message)
+    markov = Remedy("{} fits the Markov model.", "hidden", "white")
+    return Finding("white-noise", message, (markov, GIVE_EXPOSURE))
 
 
 def sensor_filter(frequencies: np.ndarray, log_gains: np.ndarray, unit: str | None) -> Finding:
@@ -78,24 +95,24 @@ def sensor_filter(frequencies: np.ndarray, log_gains: np.ndarray, unit: str | No
         "The spectrum at high frequencies calls for a filter in the sensor, so a short one was "
         f"fitted. It sets in near the frequency {rate(edge, unit)}, and multiplies the power by "
         f"{np.exp(log_gains[most]):.2g} at {rate(frequencies[most], unit)}. "
-        f"Parts of the noise that fast cannot be told from it. {_SENSOR_ADVICE}"
+        "Parts of the noise that fast cannot be told from it."
     )
-    return Finding("sensor-filter", message)._handled()
+    return Finding("sensor-filter", message, _SENSOR_REMEDIES, handled=True)
 
 
 def steep_filter(edge: float, unit: str | None) -> Finding:
     message = (
         "The spectrum ends in a fall that no noise can make, as behind a filter in the sensor. So "
-        f"frequencies above {rate(edge, unit)} were left out. {_SENSOR_ADVICE}"
+        f"frequencies above {rate(edge, unit)} were left out."
     )
-    return Finding("sensor-filter", message)._handled()
+    return Finding("sensor-filter", message, _SENSOR_REMEDIES, handled=True)
 
 
 def broken_record(kalman: str) -> Finding:
     message = (
         f"Gaps, bounds or the ends of tracks cut into the noise's memory. {_allowance(kalman)}"
     )
-    return Finding("broken-record", message)
+    return Finding("broken-record", message, _kalman_remedies(kalman))
 
 
 def stubs() -> Finding:
@@ -106,8 +123,8 @@ def stubs() -> Finding:
     return Finding("broken-record", message)
 
 
-def starting_at(theta: float) -> str:
-    return option("theta_start", float(f"{theta:.3g}"))
+def other_basin(theta: float) -> Remedy:
+    return Remedy("{} gives the other fit.", "theta_start", float(f"{theta:.3g}"))
 
 
 def mirror(theta: float, gap: float, unit: str | None) -> Finding:
@@ -115,9 +132,9 @@ def mirror(theta: float, gap: float, unit: str | None) -> Finding:
         f"A second minimum at θ = {duration(theta, unit)} fits about as well "
         f"(log-likelihood gap {gap:+.1f}): "
         "the data cannot say which time scale is the noise's and which the drift's. Intervals and "
-        f"bands span both. Choose on physical grounds; {starting_at(theta)} gives the other."
+        "bands span both. Choose on physical grounds."
     )
-    return Finding("mirror", message)
+    return Finding("mirror", message, (other_basin(theta),))
 
 
 def unresolved_mirror(theta: float, gap: float, unit: str | None) -> Finding:
@@ -125,10 +142,9 @@ def unresolved_mirror(theta: float, gap: float, unit: str | None) -> Finding:
         f"A minimum at θ = {duration(theta, unit)} fits about as well or better "
         f"(log-likelihood gap "
         f"{gap:+.1f}), but its drift relaxes within a step or two, where the comparison cannot be "
-        "trusted. The intervals leave it out. Sample faster to decide; "
-        f"{starting_at(theta)} gives that fit."
+        "trusted. The intervals leave it out. Sample faster to decide."
     )
-    return Finding("mirror", message)
+    return Finding("mirror", message, (other_basin(theta),))
 
 
 def _allowance(kalman: str) -> str:
@@ -137,22 +153,29 @@ def _allowance(kalman: str) -> str:
         return "The Kalman stage has allowed for that."
     if kalman == "needless":
         return "The bias from that is small against the errors, and the intervals allow for it."
-    asking = f"given the samples, {option('kalman', True)} asks for it"
-    cure = f" The Kalman stage did not run; {asking}." * (kalman == "skipped")
     return (
         "The moments allow for that only roughly: θ, D1 and D2 may be off by tens of percent, "
-        f"which the intervals do not show.{cure}"
+        "which the intervals do not show."
     )
+
+
+def _kalman_remedies(kalman: str) -> tuple[Remedy, ...]:
+    if kalman != "skipped":
+        return ()
+    text = "The Kalman stage did not run; given the samples, {} asks for it."
+    return (Remedy(text, "kalman", True),)
 
 
 def measurement_noise(noise_sd: float, share: float, kalman: str) -> Finding:
     message = (
         f"The samples carry white noise of sd {noise_sd:.3g}, {share:.1%} of the series' own. "
-        f"{_allowance(kalman)} `fit.states` gives the series without it."
+        f"{_allowance(kalman)}"
     )
     if share > 0.2:
         message += " So much noise blurs the curves, which may lie outside their bands."
-    return Finding("measurement-noise", message)._handled(kalman in MENDED and share <= 0.2)
+    denoise = Remedy("{} gives the series without that noise.", function="fit.states")
+    is_handled = bool(kalman in MENDED and share <= 0.2)
+    return Finding("measurement-noise", message, (*_kalman_remedies(kalman), denoise), is_handled)
 
 
 def coarse_sampling(step: float, kalman: str, order: int = 1) -> Finding:
@@ -162,9 +185,8 @@ def coarse_sampling(step: float, kalman: str, order: int = 1) -> Finding:
     seen = f"The drift acts within a step or two (|D1′|·dt is {step:.2g})."
     if order > 1:
         seen = f"The force and the friction act within a step or two ({step:.2g} radians a step)."
-    return Finding("coarse-sampling", f"{seen} {_allowance(kalman)} {cure}")._handled(
-        kalman in MENDED and step < 2
-    )
+    message, is_handled = f"{seen} {_allowance(kalman)} {cure}", bool(kalman in MENDED and step < 2)
+    return Finding("coarse-sampling", message, _kalman_remedies(kalman), is_handled)
 
 
 def kalman_failed() -> Finding:
@@ -178,9 +200,10 @@ def kalman_failed() -> Finding:
 def assumed_noise() -> Finding:
     message = (
         "A faster drift under a slower noise fits these data just as well, so D1 and its band hold "
-        f"only if the noise has no further slow part, which {option('hidden')} lets you state."
+        "only if the noise has no further slow part."
     )
-    return Finding("assumed-noise", message)
+    state = Remedy("If you know the parts of the noise, state them with {}.", "hidden")
+    return Finding("assumed-noise", message, (state,))
 
 
 def inertia(gain: float) -> Finding:
@@ -189,30 +212,31 @@ def inertia(gain: float) -> Finding:
         seen = "describes this record as well, and explains the ringing that is here in the noise"
     message = (
         f"An equation with inertia {seen}. If the system has a mass, or anything that acts as one, "
-        f"these D1, D2 and θ are not its own, and a recovery rate may be an angular frequency. "
-        f"{option('inertia', True)} fits a force and a friction; `compare` holds the two fits "
-        "against each other."
+        "these D1, D2 and θ are not its own, and a recovery rate may be an angular frequency."
     )
-    return Finding("inertia", message)
+    remedies = (
+        Remedy("{} fits a force and a friction.", "inertia", True),
+        Remedy("{} holds the two fits against each other.", function="compare"),
+    )
+    return Finding("inertia", message, remedies)
 
 
 def no_errors() -> Finding:
     message = (
         "The likelihood is flat in some direction at this minimum, so there are no intervals or "
-        "bands, and the values may be far off. Fit a longer record, or a simpler model. "
-        f"{option('hidden')} names the parts of the noise."
+        "bands, and the values may be far off. Fit a longer record, or a simpler model."
     )
-    return Finding("no-errors", message)
+    return Finding("no-errors", message, (Remedy("{} names the parts of the noise.", "hidden"),))
 
 
 def shared_kicks(name: str) -> Finding:
     message = (
         f"The series and the forcing {quoted(name)} jump together, by more than any response "
         "within a step could explain. They share their kicks, or the forcing follows the series. "
-        "So its g is no response, and D1 is biased with it; fit without that forcing. `fit_joint` "
-        "fits both as variables, with their shared kicks."
+        "So its g is no response, and D1 is biased with it; fit without that forcing."
     )
-    return Finding("shared-kicks", message)
+    joint = Remedy("{} fits both as variables, with their shared kicks.", function="fit_joint")
+    return Finding("shared-kicks", message, (joint,))
 
 
 def vague_theta(low: float, high: float, unit: str | None, is_narrow: bool) -> list[Finding]:
@@ -223,7 +247,7 @@ def vague_theta(low: float, high: float, unit: str | None, is_narrow: bool) -> l
         f"The data place θ only from {durations(low, high, unit, low)}, and D1 and D2 move with "
         "it. Report the intervals, not the values, or fit a longer record."
     )
-    return [Finding("few-data", message)._handled(is_narrow)]
+    return [Finding("few-data", message, handled=is_narrow)]
 
 
 def few_samples(samples: int) -> list[Finding]:
@@ -240,34 +264,43 @@ def coarse_grid(counts: np.ndarray) -> list[Finding]:
         return []
     message = (
         f"Nearly all samples lie in {filled} of the {len(counts)} cells, too few to follow the "
-        "curves, which biases θ as well. Use narrower `bounds` or more `bins`."
+        "curves, which biases θ as well."
     )
-    return [Finding("coarse-grid", message)]
+    return [Finding("coarse-grid", message, (MORE_BINS, Remedy("Or narrow the {}.", "bounds")))]
 
 
 def out_of_range(count: int) -> Finding:
     message = (
         f"{count:,} sample(s) lie far outside the range of the others, and were treated as gaps. "
-        "If they are a code for missing values, declare it; if they are real, pass `bounds`."
+        "If they are a code for missing values, declare it."
     )
-    return Finding("outliers", message)
+    return Finding("outliers", message, (Remedy("If they are real, give {}.", "bounds"),))
 
 
 def not_converged() -> Finding:
     message = (
         "The optimiser stopped before it reached a minimum, so the numbers and their intervals are "
-        "not reliable. Look for spikes or steps in the series, or try fewer `bins`."
+        "not reliable. Look for spikes or steps in the series."
     )
-    return Finding("not-converged", message)
+    return Finding("not-converged", message, (Remedy("Or try fewer {}.", "bins"),))
 
 
-def merged(findings: list[Finding]) -> tuple[Finding, ...]:
+def merged(findings: Iterable[Finding]) -> tuple[Finding, ...]:
     """One finding for each code, which holds all that was said under it."""
-    messages: dict[str, list[str]] = {}
-    for code, message in dict.fromkeys(findings):
-        messages.setdefault(code, []).append(message)
-    left = {finding.code for finding in findings if not finding.handled}
+    by_code: dict[str, list[Finding]] = {}
+    for finding in findings:
+        by_code.setdefault(finding.code, []).append(finding)
     return tuple(
-        Finding(code, " Also: ".join(said))._handled(code not in left)
-        for code, said in messages.items()
+        Finding(
+            code,
+            " Also: ".join(dict.fromkeys(finding.seen for finding in alike)),
+            tuple(dict.fromkeys(remedy for finding in alike for remedy in finding.remedies)),
+            all(finding.handled for finding in alike),
+        )
+        for code, alike in by_code.items()
     )
+
+
+def without_taken_remedies(finding: Finding, options: Mapping[str, Any]) -> Finding:
+    left = tuple(remedy for remedy in finding.remedies if not is_taken(remedy, options))
+    return replace(finding, remedies=left)

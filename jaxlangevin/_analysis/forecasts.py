@@ -1,13 +1,13 @@
 """What comes after a series, by a fitted model."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.errors import InputError, whole
-from .._base.units import Timed
 from .._model.drive import Drive, Driver
 from .._model.equation import MOST_VALUES, driving
 from .._model.kicks import Bursts
@@ -23,19 +23,18 @@ RECENT = LANES * BODY
 """The samples from which a forecast takes its state: as many as the filter reads in one batch."""
 
 
-class _Futures(NamedTuple):
-    times: Float[Array, " steps"]
-    ensemble: Float[Array, "paths steps"]
-
-
-class Forecast(_Futures, Timed):
+@dataclass(frozen=True, eq=False)
+class Forecast:
     """`ensemble[k]` is one possible future, at `times` after the last valid sample.
 
     It includes the measurement noise and the uncertainty of the present state, but not that of
     the fitted curves. An angle goes on from the turn of that sample, and is not wrapped.
     """
 
-    _period: float | None = None
+    times: Float[Array, " steps"]
+    ensemble: Float[Array, "paths steps"]
+    time_unit: str | None = None
+    _period: float | None = field(default=None, repr=False)
 
     def quantiles(self, levels: Any = (0.05, 0.5, 0.95)) -> np.ndarray:
         """Quantiles of the ensemble at each of the `times`.
@@ -127,6 +126,4 @@ def forecast_of(
     samples = fitted.blur.applied(sensor.record(future[0, 1:].T, rng), before)
     if setting.period:  # on the turn of the last sample
         samples = samples + _recent(given, 1)[-1, 0] - recent[-1]
-    forecast = Forecast(step * np.arange(1, steps + 1), samples)
-    forecast._period = setting.period
-    return forecast
+    return Forecast(step * np.arange(1, steps + 1), samples, _period=setting.period)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._base.errors import listed, option
+from .._base.errors import listed
 from .._estimate.hypothesis import Hypothesis, Parameter
 from .._estimate.parameters import Miss
 from .._model.formulas import CURVES
-from .findings import Finding
+from .findings import MORE_BINS, Finding
 
 
 def p_words(p_value: float) -> str:
@@ -42,11 +42,10 @@ def formula_findings(hypothesis: Hypothesis, miss: Miss | None) -> list[Finding]
         message = (
             f"The splines that stand for the formula of the {name} miss it by {share:.1%}, mostly "
             f"near x = {place:.4g}, so its parameters may be biased. It bends too sharply "
-            "there, or "
-            f"does not meet itself round a circle. {option('bins')} gives more cells; in Python it "
-            "also takes their edges."
+            "there, or does not meet itself round a circle."
         )
-        findings += [Finding("coarse-grid", message)] * bool(matters)
+        if matters:
+            findings.append(Finding("coarse-grid", message, (MORE_BINS,)))
     if vague := {name: own for name, own in hypothesis.by_name().items() if is_open(own)}:
         message = (
             f"The data set no limit to {listed([*vague], 6)} on some side, since other values give "
@@ -55,5 +54,5 @@ def formula_findings(hypothesis: Hypothesis, miss: Miss | None) -> list[Finding]
         )
         # Nobody reports the weights of a network.
         are_weights = any(np.ndim(own.value) for own in vague.values())
-        findings.append(Finding("undetermined", message)._handled(are_weights))
+        findings.append(Finding("undetermined", message, handled=are_weights))
     return findings

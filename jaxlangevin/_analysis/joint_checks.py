@@ -1,16 +1,18 @@
 """The findings of a fit of two variables, beyond those that each has as one variable would."""
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._base.errors import option, quoted
+from .._base.errors import quoted
 from .._base.units import duration
 from .._estimate.joint_likelihood import Whitened
 from .._estimate.likelihood import FILTERS_BIAS
 from .._model.plane import NODES, monomials, node_centres
 from .._tuning import CHANCE, COARSE_RATE, SPLINE_ERROR
-from .findings import Finding
+from .findings import GIVE_EXPOSURE, MORE_BINS, Finding
 
 REGION = 4
 """Nodes along each side of one."""
@@ -25,9 +27,7 @@ LEAST_MISS = 0.1
 
 def about(name: str, findings: list[Finding]) -> list[Finding]:
     """Each with the name of its variable."""
-    return [
-        Finding(f.code, f"For {quoted(name)}: {f.message}")._handled(f.handled) for f in findings
-    ]
+    return [replace(found, seen=f"For {quoted(name)}: {found.seen}") for found in findings]
 
 
 def _excess(values: Float[Array, " n"], regions: Array) -> float:
@@ -58,11 +58,10 @@ def place_findings(found: Whitened, names: tuple[str, ...], is_spline: bool) -> 
         for what, square in misses.items():
             message = (
                 f"The {what} changes faster over the plane than the splines can follow; they miss "
-                f"it by about {square**0.5:.0%}. {option('bins')} gives more cells."
+                f"it by about {square**0.5:.0%}."
             )
-            findings += about(
-                name, [Finding("coarse-grid", message)] * bool(square > LEAST_MISS**2)
-            )
+            if square > LEAST_MISS**2:
+                findings += about(name, [Finding("coarse-grid", message, (MORE_BINS,))])
     if (square := _excess(e.prod(axis=1), regions)) > LEAST_MISS**2:
         message = (
             f"The correlation of the two noises changes over the plane, by {square**0.5:.2f}. "
@@ -107,25 +106,24 @@ def sampling_findings(rate: float, breaks: float, of_tracks: float) -> list[Find
             " only if each run begins in balance and outlasts that memory. Tracks that were "
             "started in one place bias θ and the drift"
         )
-    broken = Finding("broken-record", f"{message}.")._handled(not is_doubtful)
+    broken = Finding("broken-record", f"{message}.", handled=not is_doubtful)
     return findings + [broken] * bool(breaks > FILTERS_BIAS)
 
 
 def fast_part(dt: float, unit: str | None) -> Finding:
     message = (
         f"A part of the noise is not clearly slower than a step ({duration(dt, unit)}). It may be "
-        "white, or the sensor's averaging, so do not report its θ or its share. If the sensor "
-        f"averages, give {option('exposure')}."
+        "white, or the sensor's averaging, so do not report its θ or its share."
     )
-    return Finding("white-noise", message)
+    return Finding("white-noise", message, (GIVE_EXPOSURE,))
 
 
 def missed_formula(share: float) -> list[Finding]:
     message = (
         f"The splines that stand for the formula of the drift miss it by {share:.1%}, so its "
-        f"parameters may be biased. {option('bins')} gives more cells."
+        "parameters may be biased."
     )
-    return [Finding("coarse-grid", message)] * (share > 5 * SPLINE_ERROR)
+    return [Finding("coarse-grid", message, (MORE_BINS,))] * (share > 5 * SPLINE_ERROR)
 
 
 def sensor_findings(sd: float, share: float) -> list[Finding]:
@@ -135,4 +133,4 @@ def sensor_findings(sd: float, share: float) -> list[Finding]:
         message += "The fit has allowed for that."
     else:
         message += "So much noise blurs the fields, which may lie outside their bands."
-    return [Finding("measurement-noise", message)._handled(is_small)] * bool(sd)
+    return [Finding("measurement-noise", message, handled=bool(is_small))] * bool(sd)

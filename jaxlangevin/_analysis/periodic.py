@@ -1,5 +1,6 @@
 """Findings that name the option for what goes round: `period` for an angle, and `cycle`."""
 
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -9,7 +10,6 @@ from scipy import fft
 from scipy.special import fdtrc
 
 from .._base.arrays import Array
-from .._base.errors import option
 from .._base.units import duration
 from .._model.basis import Basis
 from .._model.drive import Drive
@@ -21,6 +21,7 @@ from .._series.chunks import Samples
 from .._series.spacing import simplest
 from .._tuning import FEWEST_CYCLE_STEPS
 from .findings import Finding
+from .remedies import Remedy
 
 PADDING, LEVEL_BINS, MOST_LINES = 8, 128, 24
 LONGEST_SEARCHED = 2**19
@@ -35,10 +36,10 @@ def wrapped_findings(samples: Samples) -> list[Finding]:
         return []
     message = (
         f"The series leaps {found[1]:,} times from one end of its range to the other, as a wrapped "
-        "angle does. Taken as a line it gives nonsense, so trust none of these numbers. Fit it by "
-        f"the default method with {option('period', found[0])}."
+        "angle does. Taken as a line it gives nonsense, so trust none of these numbers."
     )
-    return [Finding("wrapped", message)]
+    angle = Remedy("Fit it by the default method with {}.", "period", float(found[0]))
+    return [Finding("wrapped", message, (angle,))]
 
 
 def _hidden_noise(samples: Samples, basis: Basis, splines: Splines) -> Float[Array, " n"]:
@@ -109,19 +110,17 @@ def line_findings(samples: Samples, basis: Basis, splines: Splines, drive: Drive
     period = simplest(period, period / turns[0] * (1.2 * heights[0] ** -0.5 + 0.5 / PADDING))
     if period < FEWEST_CYCLE_STEPS * samples.dt:
         return []
-    cure = "" if basis.order == 1 else "give its sine and its cosine as forcings"
-    return [_cycle(period, samples.time_unit, "The spectrum has a sharp line", cure=cure)]
+    finding = _cycle(period, samples.time_unit, "The spectrum has a sharp line")
+    if basis.order == 1:
+        return [finding]
+    waves = Remedy("If it is one, give its sine and its cosine, each as a {}.", "forcing")
+    return [replace(finding, remedies=(waves,))]
 
 
-def _cycle(
-    period: float, unit: str | None, seen: str, caution: str = "", cure: str = ""
-) -> Finding:
-    cure = cure or f"fit with {option('cycle', float(f'{period:.9g}'))}"
-    message = (
-        f"{seen}, as from a forcing that comes every {duration(period, unit)}. {caution}If it is "
-        f"one, {cure}."
-    )
-    return Finding("sharp-lines", message)
+def _cycle(period: float, unit: str | None, seen: str, caution: str = "") -> Finding:
+    message = f"{seen}, as from a forcing that comes every {duration(period, unit)}. {caution}"
+    cycle = Remedy("If there is such a forcing, fit with {}.", "cycle", float(f"{period:.9g}"))
+    return Finding("sharp-lines", message.strip(), (cycle,))
 
 
 def _levels(samples: Samples) -> tuple[Float[Array, " n"], float]:
@@ -171,5 +170,5 @@ def slow_cycle_findings(samples: Samples) -> list[Finding]:
         return []
     period = simplest(length / turns, length / turns**2 * ratio**-0.5)
     seen = f"The series rises and falls {turns:.0f} times in a steady beat"
-    caution = "The fit may have made that into states, or into a slow noise. "
+    caution = "The fit may have made that into states, or into a slow noise."
     return [_cycle(period, samples.time_unit, seen, caution)]

@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from .._base.errors import option
 from .._series.chunks import Samples
 from .._series.views import excerpt, in_one_array, level_gaps
 from .findings import Finding
+from .remedies import Remedy
 
 WAYS = {1: "held", 2: "interpolated along straight lines", 4: "interpolated by cubics"}
 """By the order of the differences that vanish."""
@@ -55,8 +55,8 @@ def resampled_findings(series: Samples, stride: int) -> list[Finding]:
         if (spacing := _spacing(x, order)) > 1:
             message = (
                 f"The series was {way} between readings that are about {spacing} steps apart. That "
-                "fakes a memory, so θ, D1 and D2 are wrong. Fit the readings alone, as with "
-                f"{option('stride', spacing * stride)}."
+                "fakes a memory, so θ, D1 and D2 are wrong."
             )
-            return [Finding("resampled", message)]
+            thin = Remedy("Fit the readings alone, as with {}.", "stride", spacing * stride)
+            return [Finding("resampled", message, (thin,))]
     return []

@@ -15,7 +15,8 @@ from scipy.special import bdtrc
 from .._base.units import duration
 from .._estimate.periodogram import periodogram_of
 from .._moments.spectra import LONGEST_LAG
-from .findings import Finding
+from .findings import IN_WINDOWS, Finding
+from .remedies import Remedy
 from .statistics import block_means, shifting_means
 
 LAGS = 8
@@ -58,9 +59,10 @@ def _outliers(residuals: np.ndarray, values: np.ndarray, wild: np.ndarray) -> li
     message = (
         f"In {len(firsts):,} place(s) the series jumps far beyond the model's noise, by up to "
         f"{abs(residuals[peak]):.0f} standard deviations (at the value {values[worst]:.6g}). Such "
-        "jumps bias θ and D2; find them with `fit.states`, and if they are faults, set them to NaN."
+        "jumps bias θ and D2; if they are faults, set them to NaN."
     )
-    return [Finding("outliers", message)]
+    find = Remedy("The residuals of {} show where they are.", function="fit.states")
+    return [Finding("outliers", message, (find,))]
 
 
 def _skewed(residuals: np.ndarray) -> list[Finding]:
@@ -96,9 +98,9 @@ def _changing(residuals: np.ndarray, errors: np.ndarray) -> list[Finding]:
         return []
     message = (
         f"{seen} in one eighth of the record than in another, so the fit is an average over "
-        "different conditions. Use `fit_windows` to see how they change."
+        "different conditions."
     )
-    return [Finding("non-stationary", message)]
+    return [Finding("non-stationary", message, (IN_WINDOWS,))]
 
 
 def _errors_off(ratio: Any, freedom: Any) -> Any:

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.errors import option
 from .._base.units import duration
 from .._series.chunks import Samples
 from .._series.faults import Faults, Repairs, clear_of_clipping
 from .._series.spacing import simplest
 from .._series.views import excerpt, in_one_array, thinned, tied_share
-from .findings import Finding, few_samples, out_of_range
+from .findings import IN_WINDOWS, Finding, few_samples, out_of_range
+from .remedies import Remedy
 from .statistics import autocorrelation, shifting_means
 
 ACF_SAMPLES = 2**17
@@ -52,18 +52,20 @@ def _oscillation(memory: Memory, ringing: float, unit: str | None) -> list[Findi
     climb = np.where(climb > np.maximum(0.1, 8 * error), climb, 0)
     if not dip.any() and not climb.any():
         return []
-    at, verb, cure = dip.argmax(), "falls", option("cycle")
+    at, verb, period = dip.argmax(), "falls", None
     if climb.any():  # to its first peak that is about as high as any
         tops = np.flatnonzero(climb > 0.8 * climb.max())
         first = np.split(tops, np.flatnonzero(np.diff(tops) > tops[0] / 4) + 1)[0]
         at, verb = first[acf[first].argmax()], "climbs again"
-        cure = option("cycle", simplest(lag := known[at] * memory.step, memory.step + lag / 200))
+        lag = known[at] * memory.step
+        period = float(simplest(lag, memory.step + lag / 200))
     message = (
         f"The autocorrelation {verb} to {acf[at]:.2f} at lag "
         f"{duration(known[at] * memory.step, unit, 5)}, which this model cannot do. The system "
-        f"may have inertia. If a cycle drives it, give the exact period, as in {cure}."
+        "may have inertia."
     )
-    return [Finding("oscillation", message)]
+    cycle = Remedy("If a cycle drives it, give the exact period, as in {}.", "cycle", period)
+    return [Finding("oscillation", message, (cycle,))]
 
 
 def series_findings(
@@ -84,16 +86,17 @@ def series_findings(
     if stuck > 0.5:
         message = (
             f"{stuck:.0%} of the samples equal the one before: the series is rounded more coarsely "
-            "than it moves, or is held between readings. Fit it with a larger `stride`."
+            "than it moves, or is held between readings."
         )
-        findings.append(Finding("rounded", message))
+        thin = Remedy("Fit it with a larger {}.", "stride")
+        findings.append(Finding("rounded", message, (thin,)))
     means = shifting_means(values)
     if means is not None and means.std() > 0.65 * values.std():
         message = (
             f"The mean moves from {means.min():.4g} to {means.max():.4g} between eighths of the "
-            "record, so one fixed model may not describe it. Detrend it, or use `fit_windows`."
+            "record, so one fixed model may not describe it. Detrend it."
         )
-        findings.append(Finding("non-stationary", message))
+        findings.append(Finding("non-stationary", message, (IN_WINDOWS,)))
     memories = samples * series.dt / memory.time
     if memories < FEWEST_MEMORIES and series.tracks < FEWEST_MEMORIES:
         message = (
@@ -108,14 +111,14 @@ def _saturated(faults: Faults, samples: Samples, is_mended: bool) -> Finding:
     x = in_one_array(samples)
     levels = [level for level in (faults.low, faults.high) if np.isfinite(level)]
     share = np.isin(x, levels).sum() / samples.samples
-    low, high = clear_of_clipping(faults, samples)
     done = "They were treated as gaps, which still bends" if is_mended else "That bends"
     message = (
         f"{share:.1%} of the samples lie exactly at {' or '.join(f'{v:.6g}' for v in levels)}, as "
-        f"those of a clipped sensor do. {done} D1 and D2 near there, and moves θ. Fit with "
-        f"{option('bounds', (low, high))} to avoid the clipping. The curves say nothing beyond it."
+        f"those of a clipped sensor do. {done} D1 and D2 near there, and moves θ. The curves "
+        "say nothing beyond the clipping."
     )
-    return Finding("saturated", message)
+    avoid = Remedy("Fit with {} to avoid it.", "bounds", clear_of_clipping(faults, samples))
+    return Finding("saturated", message, (avoid,))
 
 
 def fault_findings(faults: Faults, repairs: Repairs | None, samples: Samples) -> list[Finding]:
@@ -128,8 +131,8 @@ def fault_findings(faults: Faults, repairs: Repairs | None, samples: Samples) ->
     if repairs and repairs.places:
         message = (
             f"In {repairs.places:,} place(s) the series jumps far out and back, or stalls, as a "
-            f"faulty sensor does. The {repairs.samples:,} value(s) there were treated as gaps. If "
-            f"they are real, {option('shocks', 'normal')} keeps them."
+            f"faulty sensor does. The {repairs.samples:,} value(s) there were treated as gaps."
         )
-        findings.append(Finding("outliers", message)._handled())
+        keep = Remedy("If the spikes or stalls are real, {} keeps them.", "shocks", "normal")
+        findings.append(Finding("outliers", message, (keep,), handled=True))
     return findings

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -108,25 +109,22 @@ class Fitted(NamedTuple):
         return self._replace(blur=SHARP), series, 1
 
 
-class _Columns(NamedTuple):
-    x: Float[Array, " n"]
-    y: Float[Array, " n"]
-    predicted: Float[Array, " n"]
-    residuals: Float[Array, " n"]
-    log_density: Float[Array, " n"]
-
-
-class States(_Columns):
+@dataclass(frozen=True, eq=False)
+class States:
     """Arrays that line up with the samples, NaN at gaps.
 
     `x` and `y` are the means of X and of the hidden Y, given the samples on both sides. The others
     look only back, and are also NaN for the first two samples of a track: `predicted` is the
     median of the one-step forecast, `residuals` its error as a standard normal, and `log_density`
     the log-likelihood. `strength` is the size foreseen for that error, over its long-run RMS.
-    With inertia, `velocity` is the mean of dX/dt given both sides; without, it is None. Those two
-    are not among the five that unpack.
+    With inertia, `velocity` is the mean of dX/dt given both sides; without, it is None.
     """
 
+    x: Float[Array, " n"]
+    y: Float[Array, " n"]
+    predicted: Float[Array, " n"]
+    residuals: Float[Array, " n"]
+    log_density: Float[Array, " n"]
     strength: Float[Array, " n"]
     velocity: Float[Array, " n"] | None = None
 
@@ -282,10 +280,9 @@ def states_of(fitted: Fitted, given: Samples, bound: Samples) -> States:
     known = ~np.isnan(series.values)
     if stride > 1:
         known &= np.rint(series.times / series.dt) % stride == 0
-    table = np.full((len(States._fields) + 2, len(known)), np.nan)
+    table = np.full((len(fields(States)), len(known)), np.nan)
     table[:, known] = found.x, found.y, *_columns(fitted, found, values, used.dt), found.velocity
     if fitted.setting.period:  # on the turn of each sample
         table[[0, 2]] += given.values - series.values
-    states = States(*table[:-2])
-    states.strength, states.velocity = table[-2], table[-1] if fitted.setting.inertia else None
-    return states
+    states = States(*table)
+    return states if fitted.setting.inertia else replace(states, velocity=None)

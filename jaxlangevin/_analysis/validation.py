@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
 
 from .._base.errors import InputError, whole
-from .._base.units import Timed
 from .._model.drive import Drive, between
 from .._model.equation import Model
 from .._model.sensor import SHARP, Blur, Sensor
@@ -42,20 +41,20 @@ class Comparison(NamedTuple):
     distance: float
 
 
-class _Compared(NamedTuple):
-    pdf: Comparison
-    increments: dict[int, Comparison]
-    acf: Comparison
-    dt: float
-    name: str | None
-
-
-class Validation(_Compared, Timed):
+@dataclass(frozen=True, repr=False, eq=False)
+class Validation:
     """The one-point pdf, the increment pdfs by their lag in steps of `dt`, and the ACF.
 
     The distance of two pdfs is the share of probability that is misplaced, ½ ∫|p − q|. That of the
     ACFs is their largest difference. Chance alone leaves a distance, the more so in a short series.
     """
+
+    pdf: Comparison
+    increments: dict[int, Comparison]
+    acf: Comparison
+    dt: float
+    name: str | None
+    time_unit: str | None
 
     @property
     def distances(self) -> dict[str, float]:
@@ -161,7 +160,7 @@ class Reference:
             twin.period = self.series.period
             acf = _correlation(twin, int(self.lags[-1]))[0][self.lags]
         both = Comparison(self.lags * dt, self.acf, acf, float(np.abs(acf - self.acf).max()))
-        return Validation(pdfs.pop(0), pdfs, both, dt, self.series.name)
+        return Validation(pdfs.pop(0), pdfs, both, dt, self.series.name, self.series.time_unit)
 
 
 def _read_lags(lags: Any) -> tuple[int, ...]:
@@ -224,7 +223,7 @@ def joint_validation(
     lags, seed, series = _read_lags(lags), whole("seed", seed, 0), excerpt(series, parts=8)
     references = [Reference(own, lags) for own in apart(series, names)]
     path = simulate(references[0].length, OWN_SEEDS + seed)
-    each = (own.compare(x)._in(series.time_unit) for own, x in zip(references, path.T, strict=True))
+    each = (own.compare(x) for own, x in zip(references, path.T, strict=True))
     reach = int(max(own.lags[-1] for own in references))
     data = _cross_correlation(in_one_array(series, max(reach, 1), rows=True), reach)
     times, model = np.arange(-reach, reach + 1) * series.dt, _cross_correlation(path, reach)

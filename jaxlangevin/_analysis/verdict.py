@@ -39,7 +39,7 @@ def _sentence(findings: Sequence[Finding], warnings: list[str]) -> str:
         first = f"{counted(len(warnings), 'finding')} first ({', '.join(warnings)})"
         return f"This equation holds only within limits: read {first}."
     clear = "The checks found nothing against this equation"
-    if conditions := [CONDITIONS[code] for code, _ in findings if code in CONDITIONS]:
+    if conditions := [CONDITIONS[f.code] for f in findings if f.code in CONDITIONS]:
         return f"{clear}; but {', and '.join(conditions)}."
     return f"{clear}{' that the fit has not allowed for' * bool(findings)}."
 

@@ -3,13 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from .._analysis.findings import merged
+from .._analysis.findings import without_taken_remedies
 from .._base.errors import InputError, whole
 from .._base.tracing import require_numbers
 from .._joint import JOINT_OPTIONS, fit_pair
 from .._joint_result import JointFit
 from .._series.pairs import named_series
-from .review import unoffered
 
 USUAL = {"method": ("likelihood",), "scheme": ("auto", "continuous"), "kalman": (False,)}
 USUAL |= {"inertia": (False,), "period": (False,), "calibrate": (True, False)}
@@ -68,4 +67,5 @@ def fit_joint(
     shared = {"bins": bins, "stride": whole("stride", stride, 1), "seed": whole("seed", seed, 0)}
     options = shared | _read_options(options)
     joint = fit_pair(named_series(data, dt), options, progress)
-    return replace(joint, findings=merged([unoffered(f, options) for f in joint.findings]))
+    findings = tuple(without_taken_remedies(finding, options) for finding in joint.findings)
+    return replace(joint, findings=findings)

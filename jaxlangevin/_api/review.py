@@ -1,14 +1,8 @@
 """The findings that hold for every method, and the last word on all of them."""
 
-import re
-from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
-
-from .._analysis.findings import Finding, merged
+from .._analysis.findings import codes_of, merged, without_taken_remedies
 from .._analysis.periodic import wrapped_findings
 from .._analysis.resampling import SYMPTOMS, resampled_findings
 from .._analysis.scores import Goodness, kept
@@ -21,29 +15,6 @@ from .._saved import Trace
 from .._series.angles import on_turn
 from .._series.chunks import Samples
 from .._series.views import in_one_array
-
-_OFFER = re.compile(r"(\w+)=(\S+) \(--")
-"""An option as `option` writes it."""
-
-
-def _is_given(options: Mapping[str, Any], name: str, value: str) -> bool:
-    """Another value than the one that was given is news."""
-    if (
-        (given := options.get(name)) is None
-        or given is False
-        or (name, given) == ("hidden", "auto")
-    ):
-        return str(given) == value
-    with suppress(TypeError, ValueError):
-        return bool(np.isclose(given, float(value), rtol=0.01, atol=0).any())
-    return value.strip('"') in ("...", str(given))
-
-
-def unoffered(finding: Finding, options: Mapping[str, Any]) -> Finding:
-    """Without the sentences that advise an option which was given."""
-    first, *others = re.split(r"(?<=[^.]\.) ", finding.message)
-    kept = (s for s in others if not any(_is_given(options, *o) for o in _OFFER.findall(s)))
-    return Finding(finding.code, " ".join([first, *kept]))._handled(finding.handled)
 
 
 def _with_samples(fit: Fit, given: Samples) -> Fit:
@@ -59,7 +30,7 @@ def _with_samples(fit: Fit, given: Samples) -> Fit:
 
 def _untested(fit: Fit) -> Fit:
     """Without errors, a test that finds nothing against a formula has shown nothing."""
-    if not fit._hypothesis.tests or "no-errors" not in dict(fit.findings):
+    if not fit._hypothesis.tests or "no-errors" not in codes_of(fit.findings):
         return fit
     tests = tuple(test for test in fit._hypothesis.tests if test.rejects)
     return replace(fit, _hypothesis=fit._hypothesis._replace(tests=tests))
@@ -83,4 +54,4 @@ def reviewed(fit: Fit, samples: Samples | None) -> Fit:
     findings += support_findings(answers.subject, answers.supports)
     if is_free and fit.method == "likelihood" and isinstance(fit._record.passages, Trajectory):
         findings += straying_findings(answers.subject, fit._record.passages)
-    return replace(fit, findings=merged([unoffered(f, fit.options) for f in findings]))
+    return replace(fit, findings=merged(without_taken_remedies(f, fit.options) for f in findings))

@@ -61,20 +61,37 @@ def interval(name: str, value: Any) -> tuple[float, float]:
     return low, high
 
 
-def option(name: str, value: Any = ...) -> str:
-    """An option in both spellings, such as `dayfirst=True (--dayfirst)`."""
-    flag = name.replace("_", "-")
-    if value is ...:
-        return f"{name}=... (--{flag})"
+def as_keyword(name: str, value: Any = None) -> str:
+    """An option as Python takes it, such as `dayfirst=True`."""
+    if value is None:
+        return f"{name}=..."
     if isinstance(value, bool):
-        return f"{name}={value} (--{'' if value else 'no-'}{flag})"
+        return f"{name}={value}"
+    if isinstance(value, str):
+        return f'{name}="{value}"'
+    if isinstance(value, tuple):
+        return f"{name}=({', '.join(f'{end:.15g}' for end in value)})"
+    return f"{name}={value:.15g}"
+
+
+def as_flag(name: str, value: Any = None) -> str:
+    """An option as the command takes it, such as `--dayfirst`."""
+    flag = name.replace("_", "-")
+    if value is None or value is True:
+        return f"--{flag}"
+    if value is False:
+        return f"--no-{flag}"
     if isinstance(value, str):
         typed = value if value.replace("/", "").isalnum() else f'"{value}"'
-        return f'{name}="{value}" (--{flag} {typed})'
+        return f"--{flag} {typed}"
     if isinstance(value, tuple):
-        ends = [f"{end:.15g}" for end in value]
-        return f"{name}=({', '.join(ends)}) (--{flag} {' '.join(ends)})"
-    return f"{name}={value:.15g} (--{flag} {value:.15g})"
+        return f"--{flag} {' '.join(f'{end:.15g}' for end in value)}"
+    return f"--{flag} {value:.15g}"
+
+
+def option(name: str, value: Any = None) -> str:
+    """An option in both spellings, such as `dayfirst=True (--dayfirst)`."""
+    return f"{as_keyword(name, value)} ({as_flag(name, value)})"
 
 
 def counted(count: int, noun: str) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any
 
 from .errors import InputError
 
@@ -31,16 +31,6 @@ _SPELLINGS = {
     for spelling in [unit, *others.split()]
     for plural in ("", "s" * (len(spelling) > 1))
 }
-
-
-class Timed:
-    """Gives a named tuple the attribute `time_unit`. A further field would break its unpacking."""
-
-    time_unit: str | None = None
-
-    def _in(self, unit: str | None) -> Self:
-        self.time_unit = unit
-        return self
 
 
 def unit_named(word: str) -> str | None:

@@ -24,6 +24,7 @@ class Done(NamedTuple):
     """A fit, and what makes each of its outputs."""
 
     result: Any
+    summary: Callable[..., list[tuple[str, str]]]
     as_json: Callable[[Any], dict[str, Any]]
     as_csv: Callable[[Any], str]
     report: Callable[[], tuple[str, list[str]]]
@@ -34,7 +35,7 @@ def run(args: Namespace) -> None:
     if args.out is not None:
         results.require_room(args.out, args.overwrite, args.files)
     is_joint = len(args.column or ()) > 1 and args.tracks != "columns"
-    result, as_json, as_csv, report = (
+    result, summary, as_json, as_csv, report = (
         _two(args, options) if is_joint else _one(args, options, saved)
     )
     try:
@@ -45,7 +46,13 @@ def run(args: Namespace) -> None:
                 tell(problem)
             tell(f"wrote {', '.join(results.NAMES)} in {args.out}")
     finally:  # a full disk must not cost the result
-        show(json.dumps(as_json(result), allow_nan=False) if args.json else str(result))
+        from .._output.advice import for_the_command
+        from .._summary import as_text
+
+        if args.json:
+            show(json.dumps(as_json(result), allow_nan=False))
+        else:
+            show(as_text(summary(result, for_the_command)))
 
 
 def _one(args: Namespace, options: dict[str, Any], saved: list[Path]) -> Done:
@@ -66,13 +73,14 @@ def _one(args: Namespace, options: dict[str, Any], saved: list[Path]) -> Done:
             result = fit(series, progress=args.progress, **options)
             series._client = None
     from .._output.columns import as_csv, as_json
+    from .._summary import whole_summary
 
     def report() -> tuple[str, list[str]]:
         from .._output.report import report  # which imports matplotlib
 
         return report(result, series, _reading(args), options.get("forcing"))
 
-    return Done(result, as_json, as_csv, report)
+    return Done(result, whole_summary, as_json, as_csv, report)
 
 
 def _two(args: Namespace, options: dict[str, Any]) -> Done:
@@ -93,6 +101,7 @@ def _two(args: Namespace, options: dict[str, Any]) -> Done:
     keep_compiled(args.no_cache)
     announce("fitting", args.progress)
     from .._api.joint import fit_joint
+    from .._joint_summary import joint_summary
     from .._output.joint_columns import joint_csv, joint_json
 
     joint = fit_joint(series, progress=args.progress, **options)
@@ -102,7 +111,7 @@ def _two(args: Namespace, options: dict[str, Any]) -> Done:
 
         return joint_report(joint, series, _reading(args))
 
-    return Done(joint, joint_json, joint_csv, report)
+    return Done(joint, joint_summary, joint_json, joint_csv, report)
 
 
 def _options(args: Namespace) -> dict[str, Any]:

@@ -107,7 +107,7 @@ class Answers:
         self.subject.require_errors("formula")
         codes = [finding.code for finding in self.findings if finding._is_warning]
         caveats = [f"not to be trusted: see {', '.join(codes)}"] * bool(codes)
-        caveats += [CAVEATS[code, name] for code, _ in self.findings if (code, name) in CAVEATS]
+        caveats += [CAVEATS[f.code, name] for f in self.findings if (f.code, name) in CAVEATS]
         caveats += ["at zero forcing"] * bool(self.setting.drive and name == "drift")
         if name not in self._expressions:
             zeros = self._of_the_drift if self.subject.has_inertia else self.zeros

@@ -1,7 +1,8 @@
 """The stable zeros of the drift, and whether the density has its peaks there."""
 
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -21,26 +22,17 @@ BULK = 5.0
 """A well that lies higher than this above the deepest holds too little to speak of."""
 
 
-class _Zero(NamedTuple):
-    x: float
-    rate: float
-    x_interval: tuple[float, float] | None
-    rate_interval: tuple[float, float] | None
-    certainty: float | None
-
-
-class StableState(_Zero):
+@dataclass(frozen=True)
+class StableState:
     """A place at which D1 falls through zero; with inertia, where the friction is positive too.
 
-    It unpacks as its first five attributes.
-
     Attributes:
-        x (float): The place.
-        rate (float): How fast a small push dies away, in the inverse unit of dt. It is −D1′; with
+        x: The place.
+        rate: How fast a small push dies away, in the inverse unit of dt. It is −D1′; with
             inertia, γ/2 if the state rings, and otherwise the slower of its two rates.
-        x_interval (tuple | None): (low, high) at 95%; None for a method without errors.
-        rate_interval (tuple | None): Likewise for the rate.
-        certainty (float | None): The probability that the true drift has such a zero between the
+        x_interval: (low, high) at 95%; None for a method without errors.
+        rate_interval: Likewise for the rate.
+        certainty: The probability that the true drift has such a zero between the
             unstable ones on either side. It is low for a state at a wall, or with few passages to
             the others. Otherwise it is None for a method without errors.
         frequency: With inertia, that at which a small push rings, in cycles a unit of time; 0 if it
@@ -48,6 +40,11 @@ class StableState(_Zero):
         frequency_interval: Likewise for the frequency.
     """
 
+    x: float
+    rate: float
+    x_interval: tuple[float, float] | None
+    rate_interval: tuple[float, float] | None
+    certainty: float | None
     frequency: float | None = None
     frequency_interval: tuple[float, float] | None = None
 
@@ -55,12 +52,6 @@ class StableState(_Zero):
     def is_sure(self) -> bool:
         """Whether nothing puts its `certainty` below 95%."""
         return self.certainty is None or self.certainty >= SURE
-
-    def _replace(self, **changes: Any) -> Self:  # type: ignore[misc, override]
-        own = {name: changes.pop(name) for name in changes.keys() - set(self._fields)}
-        twin = super()._replace(**changes)
-        vars(twin).update(vars(self) | own)
-        return twin
 
 
 def falling_zeros(x: Float[Array, " n"], drift: Float[Array, " n"]) -> Float[Array, " m"]:

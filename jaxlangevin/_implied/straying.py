@@ -4,7 +4,7 @@ from itertools import islice
 
 import numpy as np
 
-from .._analysis.findings import Finding
+from .._analysis.findings import VALIDATE, Finding
 from .counting import Trajectory
 from .ensemble import Ensemble, line_of, step_for
 from .stable import digits_for
@@ -35,6 +35,6 @@ def straying_findings(subject: Subject, record: Trajectory) -> list[Finding]:
         f"A simulation of this fit spends {below + above:.0%} of its time outside the record's "
         f"range, mostly {side} {end:.{digits_for(subject, 1e-2)}g}. So its density, passage times "
         "and forecasts do not hold there. If the series has a wall, fit the logarithm of the "
-        "distance from it; otherwise look at `fit.validate`."
+        "distance from it."
     )
-    return [Finding("leaves-range", message)]
+    return [Finding("leaves-range", message, (VALIDATE,))]

@@ -5,12 +5,14 @@ shift of the level gives two wells as well. And at a wall the curves cannot foll
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._analysis.findings import Finding
-from .._base.errors import counted, option
+from .._analysis.remedies import Remedy
+from .._base.errors import counted
 from .._series.views import EXCERPT
 from .counting import Count, Way
 from .stable import SURE, StableState, basin_of, digits_for
@@ -93,8 +95,8 @@ def _at_most(state: StableState, certainty: float) -> StableState:
     """A method without errors has no certainty, unless that is low for a cause of the record's."""
     if state.certainty is None and certainty >= SURE:
         return state
-    return state._replace(
-        certainty=min(certainty, 1 if state.certainty is None else state.certainty)
+    return replace(
+        state, certainty=min(certainty, 1 if state.certainty is None else state.certainty)
     )
 
 
@@ -151,8 +153,8 @@ def support_findings(subject: Subject, supports: list[Support]) -> list[Finding]
         message = (
             f"The series ends at a wall near {at_wall[0]:.{digits}g}, where its density does not "
             "fall off. The curves cannot follow it there, so trust neither the states at that wall "
-            "nor D1 near it. Fit the logarithm of the distance from the wall. "
-            f"{option('bounds')} can also keep the fit clear of it."
+            "nor D1 near it. Fit the logarithm of the distance from the wall."
         )
-        findings.append(Finding("wall", message))
+        avoid = Remedy("Or keep the fit clear of it with {}.", "bounds")
+        findings.append(Finding("wall", message, (avoid,)))
     return findings

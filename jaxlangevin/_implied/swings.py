@@ -1,6 +1,7 @@
 """Where an equation with inertia ends without its noise: at rest, or on a limit cycle."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,11 +52,12 @@ def at_rest(subject: Subject, zeros: list[StableState], z: float) -> Iterator[St
         )
         if not frictions[0][0] > 0:
             continue
-        state = zero._replace(rate=float(rates[0][0]), frequency=float(frequencies[0][0]))
+        state = replace(zero, rate=float(rates[0][0]), frequency=float(frequencies[0][0]))
         if zero.certainty is not None:
             pairs = zip(subject.basins, frictions, strict=True)
             margin = min(own[0] / (own[0] - basin.band(own, 1.0)[0]) for basin, own in pairs)
-            state = state._replace(
+            state = replace(
+                state,
                 rate_interval=_interval(subject, [*rates], z, subject.bias),
                 frequency_interval=_interval(subject, [*frequencies], z, SPLINE_ERROR / 2),
                 certainty=min(zero.certainty, float(ndtr(margin))),

@@ -1,27 +1,35 @@
-"""Findings in the words of the command line."""
+"""Remedies in the words of the command, and of its report."""
 
-import re
 from html import escape
 
-FLAGS = ("bins", "bounds", "stride", "scheme")
-IN_WORDS = {"intensity": "the intensity", "fit.validate": "the simulation below"}
-_BOTH_SPELLINGS = r'\w+=(?:"[^"]*"|\([^)]*\)|\S+) \((--[^)]*)\)'
+from .._analysis.findings import Finding
+from .._analysis.remedies import Remedy, in_python
+from .._base.errors import as_flag
+
+PYTHON_ONLY = ("spacing", "steps", "route", "lambdas", "extra_drift")
+"""The options that have no flag."""
 
 
-def _named(found: re.Match[str]) -> str:
-    if (name := found[1]) in IN_WORDS:
-        return IN_WORDS[name]
-    return f"<code>--{name}</code>" if name in FLAGS else f"Python's <code>{name}</code>"
+def _flag(remedy: Remedy) -> str | None:
+    if remedy.option is None or remedy.option in PYTHON_ONLY:
+        return None
+    return as_flag(remedy.option, remedy.value)
 
 
-def with_flags(message: str) -> str:
-    """As HTML, with each option as its flag."""
-    text = re.sub(_BOTH_SPELLINGS, r"<code>\1</code>", escape(message, quote=False))
-    return re.sub(r"`([\w.]+)`", _named, text)
+def for_the_command(remedy: Remedy) -> str:
+    return _flag(remedy) or f"Python's {in_python(remedy)}"
 
 
-def boxes(items: list[tuple[str, str]], kind: str) -> str:
-    return "\n".join(
-        f'<p class="{kind}"><strong>{escape(name)}</strong>: {with_flags(message)}</p>'
-        for name, message in items
-    )
+def _as_html(remedy: Remedy) -> str:
+    if flag := _flag(remedy):
+        return f"<code>{escape(flag)}</code>"
+    return f"Python's <code>{escape(in_python(remedy).strip('`'))}</code>"
+
+
+def box(name: str, html: str, kind: str) -> str:
+    return f'<p class="{kind}"><strong>{escape(name)}</strong>: {html}</p>'
+
+
+def finding_box(finding: Finding) -> str:
+    kind = "handled" if finding.handled else "finding"
+    return box(finding.code, finding._worded(_as_html, escape), kind)

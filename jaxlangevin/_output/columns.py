@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
 from itertools import zip_longest
 from typing import Any
@@ -26,6 +27,7 @@ from .._published.bins import BinnedCurves
 from .._result import Fit
 from .._series.source import Source
 from .._summary import HOLDS, is_resolved, known_interval
+from .advice import for_the_command
 
 POINTS = 201
 
@@ -93,7 +95,7 @@ def _with_limits(table: dict[str, Any]) -> dict[str, Any]:
 
 
 def _state(state: StableState) -> dict[str, Any]:
-    return _with_limits(state._asdict() | vars(state))
+    return _with_limits(asdict(state))
 
 
 def finite(values: np.ndarray) -> list[float | None]:
@@ -179,12 +181,21 @@ def _hypothesis(fit: Fit) -> dict[str, Any]:
     return {**words, **hypothesis_table(fit._hypothesis), **table}
 
 
+def _finding(finding: Finding) -> dict[str, Any]:
+    return {
+        "code": finding.code,
+        "message": finding._worded(for_the_command),
+        "remedies": [asdict(remedy) for remedy in finding.remedies],
+        "handled": finding.handled,
+    }
+
+
 def lead_table(findings: Sequence[Finding], source: Source, dt: float) -> dict[str, Any]:
     """The verdict, the findings, and what was read."""
     verdict = verdict_of(findings)
     return {
         "verdict": {"trusted": verdict.trusted, "text": str(verdict)},
-        "findings": [found._asdict() | {"handled": found.handled} for found in findings],
+        "findings": [_finding(finding) for finding in findings],
         "dt": dt,
         "time_unit": source.time_unit,
         "samples": source.samples,

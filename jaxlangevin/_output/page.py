@@ -11,14 +11,13 @@ from .._analysis.verdict import verdict_of
 from .._base.errors import InputError
 from .._base.units import with_unit
 from .._version import __version__
-from .advice import boxes
+from .advice import PYTHON_ONLY, box, finding_box
 from .plots.canvas import rendered
 
 DISTANCES = (
     "The distance of two pdfs is the share of probability that is misplaced; that of the ACFs is "
     "their largest difference. Chance alone leaves some, the more so in a short series."
 )
-PYTHON_ONLY = ("spacing", "steps", "route", "lambdas", "extra_drift")
 POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; background: #fff;
@@ -105,10 +104,10 @@ def page(
         _as_flag(k, value) for k, value in given.items() if k != "files" and value is not None
     ]
     sections = {
-        "Findings that need you": boxes([f for f in findings if not f.handled], "finding"),
-        "Findings that were handled": boxes([f for f in findings if f.handled], "handled"),
+        "Findings that need you": "\n".join(finding_box(f) for f in findings if not f.handled),
+        "Findings that were handled": "\n".join(finding_box(f) for f in findings if f.handled),
         # One such as a suspected code for missing data can matter as much as a finding.
-        "Notes on the input": boxes([("note", note) for note in notes], "finding"),
+        "Notes on the input": "\n".join(box("note", escape(note), "finding") for note in notes),
         **sections,
         "Options": pairs([("files", files), *options]),
     }

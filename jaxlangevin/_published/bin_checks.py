@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._analysis.findings import Finding
+from .._analysis.findings import VALIDATE, Finding
+from .._analysis.remedies import Remedy
 from .._analysis.residual_checks import residual_findings
 from .._analysis.series_checks import measure_memory, series_findings
-from .._base.errors import option
 from .._series.chunks import Samples
 from .._series.views import in_one_array
 from .bins import FEWEST_IN_BIN, BinnedCurves
@@ -27,9 +27,10 @@ def unresolved(theta: float, dt: float, typical_diffusion: float) -> list[Findin
     message = (
         "θ is under three steps, where this method cannot tell it from white noise. "
         f"Do not report θ or D2; the intensity θ·D2 is about {theta * typical_diffusion:.4g}. "
-        f"Use the default method, or {option('hidden', 'white')}."
+        "Use the default method."
     )
-    return [Finding("white-noise", message)]
+    markov = Remedy("With {}, that fits the Markov model.", "hidden", "white")
+    return [Finding("white-noise", message, (markov,))]
 
 
 def short_acf(last: float) -> list[Finding]:
@@ -50,9 +51,9 @@ def sparse_bins(used: np.ndarray, histogram: np.ndarray) -> list[Finding]:
         return []
     message = (
         f"{share:.1%} of the samples lie in bins that were left out, where D1 and D2 are only "
-        "interpolated or held constant. Use fewer `bins`, or a longer record."
+        "interpolated or held constant."
     )
-    return [Finding("few-data", message)]
+    return [Finding("few-data", message, (Remedy("Use fewer {}, or a longer record.", "bins"),))]
 
 
 def left_out(used: np.ndarray, curves: BinnedCurves) -> tuple[str, ...]:
@@ -72,10 +73,13 @@ def escaping(curves: BinnedCurves) -> list[Finding]:
         return []
     message = (
         f"D1 does not point inward beyond x = {curves.centres[[0, -1]][outward][0]:.4g}, "
-        "so a simulated path may wander off. Set `bounds` where D1 points inward, or use "
-        'spacing="count".'
+        "so a simulated path may wander off."
     )
-    return [Finding("unconfined", message)]
+    remedies = (
+        Remedy("Set {} where D1 points inward.", "bounds"),
+        Remedy("Or use {}.", "spacing", "count"),
+    )
+    return [Finding("unconfined", message, remedies)]
 
 
 def poor_match(distances: np.ndarray, chance: float) -> list[Finding]:
@@ -88,9 +92,9 @@ def poor_match(distances: np.ndarray, chance: float) -> list[Finding]:
     message = (
         f"A series simulated from this fit "
         f"{seen.format(*distances) if np.isfinite(distances).all() else 'diverges'}. "
-        "Look at `fit.validate` before using it, and compare the default method."
+        "Compare the default method."
     )
-    return [Finding("poor-match", message)]
+    return [Finding("poor-match", message, (VALIDATE,))]
 
 
 def residuals_of(
@@ -122,9 +126,11 @@ def _serial(residuals: np.ndarray, theta: float) -> list[Finding]:
         message = (
             f"Successive increments are correlated ({correlation:+.2f}) beyond what the drift "
             f"explains ({cause}), so white noise does not hold, and these D1 and D2 are not the "
-            "system's. Use the default method, or a `stride` at which this finding goes away."
+            "system's. Use the default method."
         )
-    elif correlation > 0:
+        thin = Remedy("Or use a {} at which this finding goes away.", "stride")
+        return [Finding("correlated-residuals", message, (thin,))]
+    if correlation > 0:
         message = (
             f"Successive χ are correlated ({correlation:+.2f}), so the data are not Euler steps of "
             "this model. Samples of a continuous process give +0.25, and a D2 that is a third too "

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._analysis.findings import Finding, starting_at
+from .._analysis.findings import Finding, other_basin
 from .._analysis.validation import Reference
 from .._base.errors import InputError
 from .._default import LIKELIHOOD_OPTIONS, fit_likelihood
@@ -68,9 +68,9 @@ def _by_likelihood(series: Samples, bounds: object, seed: int) -> Fit | None:
 def _mirror(theta: float) -> Finding:
     message = (
         f"A model with θ = {theta:.4g} matches the data about as well, and the likelihood "
-        f"does not decide. Choose on physical grounds; {starting_at(theta)} gives it."
+        "does not decide. Choose on physical grounds."
     )
-    return Finding("mirror", message)
+    return Finding("mirror", message, (other_basin(theta),))
 
 
 def _far(theta: float) -> Finding:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._analysis.findings import Finding, merged
+from .._analysis.remedies import Remedy
 from .._base.archive import Node, array_at, rising_at
 from .._base.errors import InputError, whole
 from .._estimate.variants import Band, Equation, Variants, sigma_moves
@@ -174,12 +175,14 @@ def _coarse(
     rate = dt * steps * np.sqrt(max(np.average(squares, weights=weights), 0))
     if rate <= COARSE_RATES[steps > 1]:
         return []
-    cure = "Use fewer `steps`" if steps > 1 else "Extrapolate with steps=3"
+    remedy = Remedy("Or extrapolate with {}.", "steps", 3)
+    if steps > 1:
+        remedy = Remedy("Or lower {}.", "steps")
     message = (
         f"The drift changes within the {'longest increment' if steps > 1 else 'step'} (|D1′|·t is "
-        f"{rate:.2g}), which biases D1 and D2 beyond their bands. {cure}, or sample faster."
+        f"{rate:.2g}), which biases D1 and D2 beyond their bands. Sample faster."
     )
-    return [Finding("coarse-sampling", message)]
+    return [Finding("coarse-sampling", message, (remedy,))]
 
 
 def fit_markov(series: Samples, options: dict[str, Any], progress: bool | None) -> Fit:

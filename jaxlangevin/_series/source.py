@@ -1,20 +1,23 @@
 """What a fit keeps of its series."""
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float
 
 from .._base.archive import Node, rising_at, size_at, sizes_at, typed_at
 from .._base.arrays import Array
-from .._base.units import SECONDS, Timed
+from .._base.units import SECONDS
 from .chunks import Samples
 
 FEW = 10
 """Samples in a twentieth of the range, below which it has next to no data."""
 
 
-class _Fields(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What was read, and how its values are spread over the fitted range."""
+
     name: str | None
     samples: int
     gaps: int | None  # unknown for a fit to moments
@@ -22,10 +25,7 @@ class _Fields(NamedTuple):
     notes: tuple[str, ...]
     edges: Float[Array, " B+1"]  # of a histogram over the fitted range
     counts: Float[Array, " B"]
-
-
-class Source(_Fields, Timed):
-    """What was read, and how its values are spread over the fitted range."""
+    time_unit: str | None = None
 
     @property
     def median(self) -> float:
@@ -66,7 +66,7 @@ class Source(_Fields, Timed):
             np.c_[counts.cumsum() - counts, counts.cumsum()],
         )
         spread = np.diff(np.interp(self.edges, np.maximum.accumulate(ends.ravel()), below.ravel()))
-        return self._replace(counts=spread * self.counts.sum() / spread.sum())._in(self.time_unit)
+        return replace(self, counts=spread * self.counts.sum() / spread.sum())
 
     def rms_slope(self, values: Float[Array, " B+1"]) -> float:
         """Over the data, of a curve that has these `values` at the edges."""
@@ -98,7 +98,8 @@ class Source(_Fields, Timed):
             notes=tuple(map(str, typed_at(node, "notes", list))),
             edges=edges,
             counts=sizes_at(node, "counts", len(edges) - 1),
-        )._in(unit)
+            time_unit=unit,
+        )
 
 
 def source_of(
@@ -112,4 +113,4 @@ def source_of(
     if series is None:
         return Source(None, samples, None, None, notes, edges, counts)
     sizes = series.samples, series.gaps, series.tracks
-    return Source(series.name, *sizes, series.notes + notes, edges, counts)._in(series.time_unit)
+    return Source(series.name, *sizes, series.notes + notes, edges, counts, series.time_unit)

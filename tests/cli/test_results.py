@@ -6,6 +6,7 @@ import errno
 import io
 import json
 import os
+from html import escape
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from numpy.testing import assert_array_equal
 
 import jaxlangevin as jl
 from jaxlangevin._analysis import findings
+from jaxlangevin._analysis.remedies import Remedy
 from jaxlangevin._output import advice, report
 from jaxlangevin._output.results import NAMES
 
@@ -70,7 +72,7 @@ def test_a_binned_method_has_a_row_for_each_bin(run, data, flags, width):
     fit, table, page = jl.load("out/fit.npz"), curves("out"), Page("out")
     assert_array_equal(table["x"], fit.details["centres"])
     assert (len(table.dtype.names), len(page.links)) == (width, 5)
-    assert fit.findings and all(message[:30] in page.text for _, message in fit.findings)
+    assert fit.findings and all(finding.seen in page.text for finding in fit.findings)
     assert "`" not in page.text and "need you" in page.text
 
 
@@ -152,8 +154,23 @@ def test_the_verdict_sets_apart_what_was_handled(fitted, said, verdict):
     assert verdict in jl.load("fit.npz").verdict
 
 
-def test_advice_is_given_as_flags():
-    said = 'Use `bins`, bounds=(-1, 2) (--bounds -1 2) or hidden="ou" (--hidden ou) if a<b.'
-    assert advice.with_flags(said) == (
-        "Use <code>--bins</code>, <code>--bounds -1 2</code> or <code>--hidden ou</code> if a&lt;b."
+def test_each_front_end_words_the_remedies():
+    remedies = (
+        Remedy("Give {}.", "bounds", (-1.0, 2.0)),
+        Remedy("Raise {} if a<b.", "bins"),
+        Remedy("Or {}.", "steps", 3),
+        Remedy("See {}.", function="fit.states"),
+    )
+    seen = 'The forcing "<i>`bins` {} k=1 (--k)" jumps.'  # a user's text, which stays as it is
+    finding = findings.Finding("wall", seen, remedies)
+    assert finding.message == (
+        f"{seen} Give bounds=(-1, 2). Raise `bins` if a<b. Or steps=3. See `fit.states`."
+    )
+    assert finding._worded(advice.for_the_command) == (
+        f"{seen} Give --bounds -1 2. Raise --bins if a<b. Or Python's steps=3. "
+        "See Python's `fit.states`."
+    )
+    assert advice.finding_box(finding).endswith(
+        f"{escape(seen)} Give <code>--bounds -1 2</code>. Raise <code>--bins</code> if a&lt;b. "
+        "Or Python's <code>steps=3</code>. See Python's <code>fit.states</code>.</p>"
     )

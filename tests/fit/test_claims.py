@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from reference import codes, driven
+from reference import codes, driven, messages
 from scipy.signal import lfilter
 
 import jaxlangevin as jl
@@ -45,7 +45,6 @@ def shifted():
 
 def test_a_linear_record_says_what_its_drift_rests_on_and_stays_trusted(linear):
     assert codes(linear) == {"white-noise", "assumed-noise"} and linear.verdict.trusted
-    assert dict(linear.findings)["assumed-noise"].count(". ") == 1  # that of `hidden=... (`
     assert "no further slow part" in linear.verdict
     (decision,) = (d for d in linear.decisions if d.subject == "drift")
     assert abs(decision.gap) < 2
@@ -60,7 +59,7 @@ def test_a_clearly_nonlinear_record_assumes_nothing():
 def test_one_shift_of_the_level_is_no_second_state(shifted):
     assert len(shifted.stable_states) == 2
     assert sum(state.is_sure for state in shifted.stable_states) == 1
-    assert "holds 1 passage between" in dict(shifted.findings)["few-passages"]
+    assert "holds 1 passage between" in messages(shifted)["few-passages"]
     assert not shifted.verdict.trusted
     labels = [line[:15].strip() for line in str(shifted).splitlines()]
     assert labels.count("stable state") == labels.count("minor zero") == 1
@@ -96,7 +95,7 @@ def test_a_formula_carries_the_conditions_of_a_trusted_fit(linear):
 def test_states_at_a_wall_are_not_sure():
     x = relaxing(0, 8000, 0.99) ** 2  # the square of a normal process
     fit = jl.fit(x, 1.0, **QUICK)
-    assert "logarithm" in dict(fit.findings)["wall"] and not fit.verdict.trusted
+    assert "logarithm" in messages(fit)["wall"] and not fit.verdict.trusted
     assert not any(state.is_sure for state in fit.stable_states if state.x < 0.1)
 
 
@@ -105,7 +104,7 @@ def test_a_simulation_that_leaves_the_range_is_reported():
     x = np.abs(relaxing(n=20_000, keep=0.97))
     fit = jl.fit(x, 1.0, smoothing=1.0, **QUICK)
     share = np.mean(fit.simulate(2000, paths=50) < x.min())
-    said = dict(fit.findings)["leaves-range"]
+    said = messages(fit)["leaves-range"]
     assert "mostly below" in said
     assert float(said.split("spends ")[1].split("%")[0]) == pytest.approx(100 * share, abs=2)
 
@@ -137,7 +136,7 @@ def test_red_noise_and_random_hops_are_no_cycle():
 
 def test_a_cycle_is_named_although_the_fit_has_made_wells_of_it():
     fit = jl.fit(relaxing() + 4 * np.sin(2 * np.pi * np.arange(N) / 1000), 1.0, **QUICK)
-    assert "cycle=1000 " in dict(fit.findings)["sharp-lines"] and not fit.verdict.trusted
+    assert "cycle=1000." in messages(fit)["sharp-lines"] and not fit.verdict.trusted
 
 
 @pytest.mark.parametrize(("sign", "way"), [(1, "up"), (-1, "down")])
@@ -169,9 +168,9 @@ def test_the_verdict_leads_every_view(linear):
 
 
 def test_advice_leaves_out_an_option_that_was_given(linear):
-    assert "--exposure" in dict(linear.findings)["white-noise"]
+    assert "`exposure`" in messages(linear)["white-noise"]
     given = jl.fit(relaxing(), 1.0, exposure=0.1, shocks="normal", kalman=False)
-    assert "white-noise" in codes(given) and "--exposure" not in str(given)
+    assert "white-noise" in codes(given) and "`exposure`" not in str(given)
 
 
 def test_a_theta_at_its_limit_leaves_the_other_errors_whole():

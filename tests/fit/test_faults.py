@@ -5,7 +5,7 @@ import re
 import dask.array as da
 import numpy as np
 import pytest
-from reference import codes, relative_errors
+from reference import codes, messages, relative_errors
 from scipy.signal import lfilter
 
 import jaxlangevin as jl
@@ -68,7 +68,7 @@ def test_spikes_outside_the_excerpt_are_found(bistable_series, bistable_fit, mon
     x = bistable_series.copy()
     x[[2000, 5000]] += 1.5
     fit = jl.fit(x, 0.1)
-    assert "In 2 place(s)" in dict(fit.findings)["outliers"]
+    assert "In 2 place(s)" in messages(fit)["outliers"]
     assert fit.theta == pytest.approx(bistable_fit.theta, rel=0.01)
 
 
@@ -76,9 +76,9 @@ def test_spikes_outside_the_excerpt_are_found(bistable_series, bistable_fit, mon
 def test_a_clipped_sensor_is_told_the_bounds_that_avoid_it(bistable_series):
     x = np.clip(bistable_series, -1.25, 1.25)
     for options in ({}, {"shocks": "normal", "hidden": "ou", "kalman": False}):
-        text = dict(jl.fit(x, 0.1, **options).findings)["saturated"]
+        text = messages(jl.fit(x, 0.1, **options))["saturated"]
         assert "-1.25 or 1.25" in text
-    low, high = map(float, re.search(r"--bounds (\S+) (\S+)\)", text).groups())
+    low, high = map(float, re.search(r"bounds=\((\S+), (\S+)\)", text).groups())
     fit = jl.fit(x, 0.1, bounds=(low, high))
     assert not codes(fit)
     inside = x[(x > low) & (x < high)]

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from reference import codes, linear_model
+from reference import codes, linear_model, messages
 from scipy.signal import lfilter
 
 import jaxlangevin as jl
@@ -24,7 +24,7 @@ def message(x, code, shocks="normal"):
     fit = jl.fit(x, 1.0, kalman=False, hidden="ou", shocks=shocks)
     assert np.isfinite([fit.theta, fit.drift(0.0), fit.diffusion(0.0)]).all()
     assert code in codes(fit)
-    return dict(fit.findings)[code]
+    return messages(fit)[code]
 
 
 def test_white_noise_gives_its_intensity():

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import SUBSTEPS, WELLS, codes, coloured, driven, in_wells, relative_errors
+from reference import SUBSTEPS, WELLS, codes, coloured, driven, in_wells, messages, relative_errors
 from scipy.signal import butter, lfilter, sosfilt
 
 import jaxlangevin as jl
@@ -184,7 +184,7 @@ def test_a_short_filter_is_fitted_and_leaves_theta_alone(bistable_series):
 def test_an_echo_is_outside_the_family_and_said_to_be():
     y = coloured(np.random.default_rng(0), 40_000 * SUBSTEPS, 3 * SUBSTEPS)
     x = in_wells((y + 0.7 * np.roll(y, 60 * SUBSTEPS)) / 1.22)[::SUBSTEPS]
-    assert "do not trust" in dict(jl.fit(x, 1.0, kalman=False).findings)["correlated-residuals"]
+    assert "do not trust" in messages(jl.fit(x, 1.0, kalman=False))["correlated-residuals"]
 
 
 @pytest.mark.slow
@@ -192,10 +192,10 @@ def test_hum_is_a_line_and_a_slow_part_a_trend(x):
     hum = x + 0.015 * np.sin(np.arange(N) * 2 * np.pi / 3.3)
     assert (
         "period(s) 3.3,"
-        in dict(jl.fit(hum, 1.0, hidden=["ou", "ou"], kalman=False).findings)["sharp-lines"]
+        in messages(jl.fit(hum, 1.0, hidden=["ou", "ou"], kalman=False))["sharp-lines"]
     )
     short = driven(20_000, [(0.5, 3), (0.5, 20_000)])[::SUBSTEPS]
-    assert "acts as a trend" in dict(jl.fit(short, 1.0, kalman=False).findings)["unresolved-part"]
+    assert "acts as a trend" in messages(jl.fit(short, 1.0, kalman=False))["unresolved-part"]
 
 
 @pytest.mark.parametrize(

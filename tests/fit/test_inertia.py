@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from reference import messages
 from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.signal import butter, lfilter, sosfilt
 
@@ -134,7 +135,7 @@ def test_a_first_order_record_is_not_even_asked(bistable_fit):
 
 @pytest.mark.slow
 def test_the_default_names_inertia_and_compare_agrees(record):
-    assert "inertia=True" in dict(jl.fit(record[0, :6000], DT).findings)["inertia"]
+    assert "inertia=True" in messages(jl.fit(record[0, :6000], DT))["inertia"]
     x = WELL.simulate(20_000, DT)
     first = jl.fit(x, DT)
     assert "inertia" in first.verdict and not first.verdict.trusted
@@ -229,7 +230,7 @@ def test_van_der_pol_has_its_limit_cycle_and_no_stable_state():
     written = jl.fit(x, 0.1, inertia=True, friction="mu*(x^2 - 1)")
     assert written.parameters["mu"].value == pytest.approx(1, abs=0.04)
     wrong = jl.fit(x, 0.1, inertia=True, friction="constant", shocks="normal", hidden="white")
-    assert "for the friction" in dict(wrong.findings)["formula-rejected"]
+    assert "for the friction" in messages(wrong)["formula-rejected"]
 
 
 @pytest.mark.slow
@@ -280,7 +281,7 @@ def test_the_command_writes_the_friction_everywhere(record, tmp_path, capsys):
 @pytest.mark.slow
 def test_a_first_order_fit_outlasts_a_noise_that_is_all_fast_oscillators():
     model = jl.Model(lambda x: -x - 0.3 * x**3, lambda x: 0.08, 1.0, friction=lambda x: 0.05)
-    assert "inertia" in dict(jl.fit(model.simulate(30_000, 0.7), 0.7, kalman=False).findings)
+    assert "inertia" in messages(jl.fit(model.simulate(30_000, 0.7), 0.7, kalman=False))
 
 
 @pytest.mark.slow
@@ -288,4 +289,4 @@ def test_the_swings_of_a_stepped_input_are_no_inertia():
     rng, kept = np.random.default_rng(4), np.exp(-0.1)
     s = np.repeat(rng.choice([-1.0, 1.0], 300), 20)
     x = lfilter([0, 1], [1, -kept], (1 - kept) * s + 0.02 * rng.standard_normal(len(s)))
-    assert "inertia" not in dict(jl.fit(x, 0.1, forcing={"s": s}).findings)
+    assert "inertia" not in messages(jl.fit(x, 0.1, forcing={"s": s}))

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from reference import driven_paths
+from reference import driven_paths, messages
 
 import jaxlangevin as jl
 from jaxlangevin._model.basis import basis_on
@@ -127,7 +127,7 @@ def test_an_angle_is_simulated_forecast_and_validated(angles, angle_fit):
 def test_a_wrapped_series_is_told_of_period(angles, method):
     options = PLAIN | {"bins": None, "kalman": False} if method == "likelihood" else {}
     fit = jl.fit(angles[0] % TURN, DT, method=method, **options)
-    assert "period=6.283" in dict(fit.findings)["wrapped"]
+    assert "period=6.283" in messages(fit)["wrapped"]
 
 
 def test_a_file_passes_its_period_on(angles, tmp_path):
@@ -184,7 +184,7 @@ def test_a_forced_fit_follows_the_forcing_it_is_given(pushed, forced_fit):
 def test_a_cycle_of_unknown_shape(cycle_fit):
     t = np.linspace(0, 7.5, 40)
     assert cycle_fit.theta == pytest.approx(THETA, rel=0.08)
-    assert set(dict(cycle_fit.findings)) <= {"mirror"}  # as in any linear system
+    assert set(messages(cycle_fit)) <= {"mirror"}  # as in any linear system
     assert_allclose(cycle_fit.drift(LINE), -LINE, atol=0.08)
     for x in (-0.5, 0.5):  # the first sample is at 0.5
         assert_allclose(cycle_fit.cycle(t, x), response(x) * push(t + 0.5), atol=0.1)
@@ -202,7 +202,7 @@ def test_the_phase_follows_the_times_of_other_data(pushed, cycle_fit):
 
 def test_a_sharp_line_names_its_cycle(pushed):
     fit = jl.fit(pushed[0], DT, **PLAIN | {"bins": None, "kalman": False})
-    assert "cycle=7.5 " in dict(fit.findings)["sharp-lines"]
+    assert "cycle=7.5." in messages(fit)["sharp-lines"]
 
 
 @pytest.mark.slow

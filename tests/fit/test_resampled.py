@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import codes
+from reference import codes, messages
 from scipy.interpolate import CubicSpline
 from scipy.signal import lfilter
 
@@ -69,7 +69,7 @@ def test_rounding_rests_and_filled_gaps_are_not_resampling():
 def test_the_stride_that_is_named_cures_the_fit():
     x, quick = np.repeat(relaxing(), 4), {"hidden": "ou", "shocks": "normal", "kalman": False}
     fit = jl.fit(x, 0.25, stride=2, **quick)
-    assert "stride=4 " in dict(fit.findings)["resampled"] and "Do not rely" in fit.verdict
+    assert "stride=4." in messages(fit)["resampled"] and "Do not rely" in fit.verdict
     assert not codes(fit) & {"rounded", "sharp-lines", "correlated-residuals"}
     assert jl.fit(x, 0.25, stride=4, **quick).verdict.trusted
 
@@ -139,5 +139,5 @@ def test_every_likelihood_holds_it(options, hold):
 def test_a_forcing_that_shares_its_kicks_is_no_response():
     x, other = relaxing(0), relaxing(1)
     fit = jl.fit(x, DT, forcing={"y": 0.5 * x + 0.87 * other}, **PLAIN)
-    assert '"y"' in dict(fit.findings)["shared-kicks"] and "Do not rely" in fit.verdict
+    assert '"y"' in messages(fit)["shared-kicks"] and "Do not rely" in fit.verdict
     assert "shared-kicks" not in codes(jl.fit(x, DT, forcing={"y": other}, **PLAIN))

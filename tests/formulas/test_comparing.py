@@ -126,8 +126,8 @@ def test_difference_refuses_fits_that_mean_different_things(traps, spline_fit):
         (spline_fit, far, "Itô"),
         (jl.fit(traps[0], 0.1, method="markov"), far, "next to no range"),
         (
-            replace(far, source=far.source._replace()._in("s")),
-            replace(far, source=far.source._replace()._in("ps")),
+            replace(far, source=replace(far.source, time_unit="s")),
+            replace(far, source=replace(far.source, time_unit="ps")),
             "one unit",
         ),
     ):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from reference import codes, driven_paths, noisy
+from reference import codes, driven_paths, messages, noisy
 from scipy.signal import lfilter
 
 import jaxlangevin as jl
@@ -61,7 +61,7 @@ def test_the_errors_are_those_of_the_objectives_own_curvature(tanh_fit, x64):
 
 def test_a_wrong_formula_is_rejected(line_fit):
     assert "formula-rejected" in codes(line_fit) and not line_fit.verdict.trusted
-    assert "formula for the drift" in dict(line_fit.findings)["formula-rejected"]
+    assert "formula for the drift" in messages(line_fit)["formula-rejected"]
     assert_allclose(np.diff(line_fit.drift(X), 2), 0, atol=1e-9)
 
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from reference import messages
 
 import jaxlangevin as jl
 
@@ -85,7 +86,7 @@ def test_findings_on_data_that_the_method_does_not_suit(short, bistable_series):
 
 def test_tracks_too_short_for_the_acf_are_reported(short):
     fit = direct(list(short[:30_000].reshape(-1, 6)), route="linear")
-    assert "correlation length is unknown" in dict(fit.findings)["few-data"]
+    assert "correlation length is unknown" in messages(fit)["few-data"]
 
 
 @pytest.mark.parametrize(

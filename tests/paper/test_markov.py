@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from reference import messages
 
 import jaxlangevin as jl
 
@@ -66,7 +67,7 @@ def test_standard_errors_match_the_scatter_over_seeds(steps):
 def test_correlated_increments_are_reported(short):
     noisy = exact_ou(100_000, 0.01, 3) + 0.1 * np.random.default_rng(0).standard_normal(100_000)
     for x, cause in ((short, "has memory"), (noisy, "measurement noise")):
-        message = dict(markov(x, 0.1).findings)["correlated-residuals"]
+        message = messages(markov(x, 0.1))["correlated-residuals"]
         assert cause in message and "white noise does not hold" in message
 
 
