@@ -162,7 +162,8 @@ class Fit:
         Returns:
             An array shaped like `x`.
         """
-        return self.diffusion(x) * self._hidden.spectrum(np.zeros(()))
+        root = self._hidden.spectrum(np.zeros(())) ** 0.5  # D2 alone may overflow float32
+        return (self._curves.amplitude(self._setting.traced(x))[()] * root) ** 2
 
     def _require_inertia(self) -> None:
         if not self._setting.inertia:

@@ -69,6 +69,8 @@ FORMULA_TOLERANCE = 1e-5
 """The gain that is not worth a step, over the cube of the number of those parameters."""
 FIRST_NOISE_SHARE, FIRST_FILTER_TERM = 0.3, 0.2
 """Where measurement noise and a filter are set free. At zero the cost has no slope in them."""
+TRACE_NOISE_SHARE = 1e-4
+"""In a user's start: enough for a slope, and too little to bias a fit that holds it."""
 NOISE_SHARES = (0.1, 0.3, 0.6, 0.9)
 """Of the second differences' variance; those tried where no moments show the sensor's noise."""
 FILTER_ORDERS = (2, 4, 8)

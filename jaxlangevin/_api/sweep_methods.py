@@ -36,7 +36,7 @@ from .._published.direct_cost import (
 )
 from .._solve.batches import ROUNDS, Local, Objective, Solution, inspect, minimise
 from .._solve.multistart import TOLERANCE, Ends, ends_of
-from .._tuning import FIRST_NOISE_SHARE, MOMENT_TOLERANCES, PILOT_STRENGTH
+from .._tuning import FIRST_NOISE_SHARE, MOMENT_TOLERANCES, PILOT_STRENGTH, TRACE_NOISE_SHARE
 
 Term = Callable[[PyTree, Any], Scalar]
 """A cost or a penalty: (parameters, moments) → one number."""
@@ -87,9 +87,12 @@ class _Likelihood:
         return as_parameters(self.quadrature.linear_start(thetas / self.unit, share))
 
     def seeded(self, starts: Parameters) -> Parameters:
-        """With some noise where it is to be fitted, since at zero the cost has no slope in it."""
-        some = self.quadrature.sensor_with(FIRST_NOISE_SHARE * bool(self.noise))
-        return starts._replace(noise=np.where(starts.noise == 0, some.sd, starts.noise))
+        """A mere trace of noise becomes a fair guess if it is to be fitted, and otherwise none."""
+        is_unset = np.abs(starts.noise) < self.quadrature.sensor_with(10 * TRACE_NOISE_SHARE).sd
+        if self.noise is None:
+            is_unset &= starts.noise != 0
+        guess = self.quadrature.sensor_with(0.0 if self.noise is False else FIRST_NOISE_SHARE)
+        return starts._replace(noise=np.where(is_unset, guess.sd, starts.noise))
 
     def free(self, parameters: Parameters, theta: bool) -> Parameters:
         return as_parameters(as_params(parameters).free(theta, self.noise is not False))

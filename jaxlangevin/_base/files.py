@@ -5,7 +5,7 @@ import secrets
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
@@ -64,11 +64,16 @@ def require_apart(path: Path, inputs: Iterable[str]) -> None:
                 raise InputError(f"--out would replace the input {name}; give another --out")
 
 
+def _beside(target: Path) -> Path:
+    """A new hidden name, on the same file system."""
+    return target.parent / f".jaxlangevin-{secrets.token_hex(8)}.part"
+
+
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A new file that takes the place of `path` once the block has ended well."""
     target = Path(os.path.realpath(path))  # a link keeps pointing at the result
-    draft = target.parent / f".jaxlangevin-{secrets.token_hex(8)}.part"
+    draft = _beside(target)
     try:
         _require_file(path)
         with draft.open("xb") as file:
@@ -83,3 +88,37 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+@contextmanager
+def replacing_together(paths: Sequence[Path]) -> Iterator[list[Path]]:
+    """Drafts to be written in the block. Once it has ended well, all take the places of `paths`.
+
+    Every old file is moved aside before the first new one comes. So not even a process that is
+    killed leaves some of each, and any other interruption brings the old ones back.
+    """
+    targets = [Path(os.path.realpath(path)) for path in paths]
+    drafts = [_beside(target) for target in targets]
+    olds = {target: _beside(target) for target in targets if target.exists()}
+    try:
+        yield drafts
+        try:
+            for target, old in olds.items():
+                with suppress(OSError):
+                    shutil.copymode(target, drafts[targets.index(target)])
+                os.replace(target, old)
+            for draft, target in zip(drafts, targets, strict=True):
+                os.replace(draft, target)
+        except BaseException:
+            for draft, target in zip(drafts, targets, strict=True):
+                if not draft.exists():
+                    target.unlink(missing_ok=True)
+            for target, old in olds.items():
+                if old.exists():
+                    os.replace(old, target)
+            raise
+        for old in olds.values():
+            old.unlink()
+    finally:
+        for draft in drafts:
+            draft.unlink(missing_ok=True)

@@ -19,6 +19,7 @@ from .._model.sensor import Sensor, SensorSpec
 from .._model.splines import SplineCurves, Splines
 from .._moments.moments import Moments
 from .._series.angles import on_turn
+from .._tuning import TRACE_NOISE_SHARE
 from .likelihood import cost_offset, terms_of
 from .prior import roughness_parts
 from .quadrature import Quadrature, quadrature_of_moments
@@ -73,22 +74,20 @@ def usual_terms(moments: Moments, scheme: str, quadrature: Quadrature | None = N
     return spectral_terms(moments, SensorSpec())
 
 
-def _curves(parameters: Parameters, moments: Moments, x: Array) -> tuple[SplineCurves, Array]:
-    """With where they are to be read for `x`."""
-    curves, setting = (
-        as_params(parameters).splines.curves(moments.grid, moments.dt),
-        moments._setting,
-    )
-    if setting.cut is None or setting.period is None:
-        return curves, x
-    return curves, on_turn(namespace(x).asarray(x), setting.cut, setting.period)
+def _in_spans(parameters: Parameters, moments: Moments, x: Array) -> tuple[SplineCurves, Array]:
+    """The curves and `x`, in spans and steps. In the data's units, float32 could overflow."""
+    basis, setting = moments.grid, moments._setting
+    x = namespace(x).asarray(x)
+    if setting.cut is not None and setting.period is not None:
+        x = on_turn(x, setting.cut, setting.period)
+    return as_params(parameters).splines.curves(basis.in_spans(), 1.0), basis.to_spans(x)
 
 
 def initial_parameters(moments: Moments, theta: Float[Array, "*batch"]) -> Parameters:
     """A linear model with the scales of the series: a start for an optimiser.
 
-    It has no measurement noise. The cost is even in `noise`, so a gradient never moves that off
-    zero; replace it to fit it.
+    It has a trace of measurement noise, too little to change the cost, from which a search finds
+    the true amount. The cost is even in `noise`, so one that is set to zero stays there.
 
     Args:
         moments: From `compute_moments`.
@@ -97,7 +96,8 @@ def initial_parameters(moments: Moments, theta: Float[Array, "*batch"]) -> Param
     Returns:
         Its `Parameters`.
     """
-    return as_parameters(quadrature_of_moments(moments).linear_start(theta / moments.dt))
+    quadrature = quadrature_of_moments(moments)
+    return as_parameters(quadrature.linear_start(theta / moments.dt, TRACE_NOISE_SHARE))
 
 
 def likelihood(parameters: Parameters, moments: Moments, scheme: str = "continuous") -> Scalar:
@@ -191,7 +191,7 @@ def drift(parameters: Parameters, moments: Moments, x: Float[Array, "*n"]) -> Fl
     Returns:
         An array shaped like `x`.
     """
-    return SplineCurves.drift(*_curves(parameters, moments, x))
+    return SplineCurves.drift(*_in_spans(parameters, moments, x)) * moments.grid.speed(moments.dt)
 
 
 def diffusion(
@@ -207,7 +207,8 @@ def diffusion(
     Returns:
         An array shaped like `x`.
     """
-    return SplineCurves.diffusion(*_curves(parameters, moments, x))
+    speed = moments.grid.speed(moments.dt)
+    return (SplineCurves.amplitude(*_in_spans(parameters, moments, x)) * speed) ** 2
 
 
 def friction(parameters: Parameters, moments: Moments, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
@@ -223,7 +224,7 @@ def friction(parameters: Parameters, moments: Moments, x: Float[Array, "*n"]) ->
     """
     if moments.grid.order == FIRST:
         raise InputError("these moments have no friction; use compute_moments(..., inertia=True)")
-    return SplineCurves.friction(*_curves(parameters, moments, x))
+    return SplineCurves.friction(*_in_spans(parameters, moments, x)) / moments.dt
 
 
 def response(
@@ -241,4 +242,5 @@ def response(
         An array shaped like `x`.
     """
     k, scale = (moments._setting.drive or UNDRIVEN).place_of(name)
-    return SplineCurves.responses(*_curves(parameters, moments, x))[..., k] / scale
+    gain = SplineCurves.responses(*_in_spans(parameters, moments, x))[..., k]
+    return gain * (moments.grid.speed(moments.dt) / scale)

@@ -144,8 +144,7 @@ class Quadrature(NamedTuple):
 
     def in_spans(self) -> "Quadrature":
         """With the knots running from 0 to 1."""
-        knots = (self.basis.knots - self.basis.knots[0]) / self.basis.span
-        return self._replace(basis=self.basis._replace(knots=knots))
+        return self._replace(basis=self.basis.in_spans())
 
     def variance(self, values: Float[Array, " Q"] | None = None) -> Scalar:
         """Of `values` at the nodes; by default of x, or of its place in the plane of a circle."""

@@ -105,7 +105,7 @@ def hypothesis_of(
     ends = np.array(spanning(each))
     apart = np.array([profile.centre.formula - values for profile in profiles]) / OPEN_GAP
     covariance = first.covariance[-size:, -size:] * np.outer(wider, wider) + apart.T @ apart
-    idle = tangent_at(constraint, first.centre).of_parameters()[1]
+    idle = tangent_at(constraint, first.centre).whitening()[1]
     covariance[idle], covariance[:, idle], covariance[idle, idle] = np.nan, np.nan, np.inf
     ends[0][:, idle], ends[1][:, idle] = -np.inf, np.inf
     return bare._replace(covariance=covariance, ends=ends)

@@ -12,6 +12,7 @@ from .._base.arrays import Array, Scalar
 from .._base.trees import filled, layout_of
 from .._model.basis import Basis
 from .._model.constraint import Constraint
+from .._model.noise import White
 from .._model.params import Params
 from .._moments.setting import Setting
 from .candidates import Candidate
@@ -91,6 +92,11 @@ class Objective:
         params = self._layout.unflatten(flat)
         return self._constraint.tied(params)._replace(formula=None) if self._constraint else params
 
+    def _in_spans(self, p: PyTree, x: Any) -> tuple[Any, Float[Array, "*n"]]:
+        """The curves and `x`, in spans and steps. In the data's units, float32 could overflow."""
+        places = self._basis.to_spans(self._setting.traced(jnp.asarray(x, float)))
+        return self._params(p).curves(self._basis.in_spans(), 1.0), places
+
     def _total(self, p: PyTree) -> Scalar:
         return self._count * self._cost(self._params(p))
 
@@ -117,11 +123,8 @@ class Objective:
         Returns:
             An array shaped like `x`.
         """
-        return (
-            self._params(p)
-            .curves(self._basis, self._dt)
-            .drift(self._setting.traced(jnp.asarray(x, float)))
-        )
+        curves, places = self._in_spans(p, x)
+        return curves.drift(places) * self._basis.speed(self._dt)
 
     def diffusion(self, p: PyTree, x: Any) -> Float[Array, "*n"]:
         """D2, in the units of the data.
@@ -133,11 +136,11 @@ class Objective:
         Returns:
             An array shaped like `x`.
         """
-        return (
-            self._params(p)
-            .curves(self._basis, self._dt)
-            .diffusion(self._setting.traced(jnp.asarray(x, float)))
-        )
+        curves, places = self._in_spans(p, x)
+        unit = self._basis.speed(self._dt)
+        if isinstance(self._layout.unflatten(self._flat).noise, White):  # D2 is then the intensity
+            unit *= self._dt**0.5
+        return (curves.amplitude(places) * unit) ** 2
 
     def __repr__(self) -> str:
         return f"Objective({', '.join(sorted(self.point))})"

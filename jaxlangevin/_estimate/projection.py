@@ -22,7 +22,7 @@ from .._model.formulas import CURVES
 from .._model.noise import White
 from .._model.params import Params
 from .._model.splines import Splines
-from .._solve.least_squares import MOST_STEPS, least_squares
+from .._solve.least_squares import MOST_STEPS, ROUNDING, least_squares
 from .._solve.smoothing import steadied
 from .._tuning import FORMULA_STARTS, FORMULA_TOLERANCE
 
@@ -30,7 +30,7 @@ FIRST_STEPS, FOLLOWED = 12, 6
 """All starts take so many steps, and then the best few go on."""
 MOST_DRAWS = 4
 """Of so many starts, for as long as the formula misses the splines."""
-FLAT = 1e-7
+FLAT = 10 * ROUNDING
 """Of the strongest move that parameters can make in the curves, the share that counts as none."""
 
 
@@ -78,15 +78,19 @@ class Tangent(NamedTuple):
     slopes: Float[Array, "N N"]
     misses: Float[Array, "3 n"]  # as in `Constraint.misses`, before it was tied
 
-    def of_parameters(self) -> tuple[Float[Array, "N rank"], Bool[Array, " P"]]:
-        """Independent moves of the parameters that change the curves; and which have no own."""
-        columns = self.slopes[:, len(self.slopes) - (count := len(self.point.formula)) :]
-        curves = np.nan_to_num(columns[: len(columns) - count])
+    @property
+    def by_parameters(self) -> Float[Array, "N P"]:
+        return self.slopes[:, len(self.slopes) - len(self.point.formula) :]
+
+    def whitening(self) -> tuple[Float[Array, "P rank"], Bool[Array, " P"]]:
+        """Moves of the parameters that change the curves orthonormally; and which have no own."""
+        count = len(self.point.formula)
+        curves = np.nan_to_num(self.by_parameters[: len(self.slopes) - count])
         norms = np.linalg.norm(curves, axis=0)
         scales = np.divide(1, norms, out=np.zeros(count), where=norms > 1e-150)
         _, sizes, axes = np.linalg.svd(curves * scales, full_matrices=False)
         sizes, axes = sizes[sizes > FLAT], axes[sizes > FLAT]
-        return columns * scales @ axes.T / sizes, (axes**2).sum(axis=0) < 1 - 1e-4
+        return scales[:, None] * axes.T / sizes, (axes**2).sum(axis=0) < 1 - 1e-4
 
 
 def spline_marks(point: Params) -> Bool[Array, " N"]:
@@ -112,7 +116,9 @@ def directions_at(constraint: Constraint, point: Params, free: Params) -> Float[
     """The independent flat moves that the parameters with these marks can make."""
     tangent, untied = tangent_at(constraint, point), constraint.untied(free)._replace(formula=None)
     others = tangent.slopes[:, layout_of(point).flatten(untied)]
-    return np.c_[others, tangent.of_parameters()[0]] if np.any(free.formula) else others
+    if not np.any(free.formula):
+        return others
+    return np.c_[others, tangent.by_parameters @ tangent.whitening()[0]]
 
 
 def nearest(constraint: Constraint, point: Params) -> Params:

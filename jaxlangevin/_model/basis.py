@@ -104,6 +104,17 @@ class Basis(NamedTuple):
     def span(self) -> Scalar:
         return self.knots[-1] - self.knots[0]
 
+    def to_spans(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        return (x - self.knots[0]) / self.span
+
+    def in_spans(self) -> "Basis":
+        """With the knots running from 0 to 1."""
+        return self._replace(knots=self.to_spans(self.knots))
+
+    def speed(self, dt: Scalar) -> Scalar:
+        """A drift of one span a step, or with inertia a step², in the data's units."""
+        return self.span / dt ** int(self.order)
+
     def design(self, place: Float[Array, "C n"]) -> tuple[Float[Array, "C*n K"], ...]:
         """The B-splines at n places within each cell, their slopes, and the slopes of those."""
         xp, terms = namespace(self, place), [powers(place)]

@@ -56,7 +56,7 @@ def nodes_on(basis: Basis, dt: float) -> Nodes:
     x = (basis.knots[:-1, None] + place * np.diff(basis.knots)[:, None]).ravel()
     h, u = slope @ basis.integral, basis.of_u(values)
     origin = round_origin(float(x[0]), float(np.median(x)), float(x[-1]))
-    scales = np.float64(origin), basis.span / dt**basis.order, np.float64(dt)
+    scales = np.float64(origin), basis.speed(dt), np.float64(dt)
     maps = h, curvature @ basis.integral, u, np.linalg.pinv(h), np.linalg.pinv(u)
     return Nodes(x, *scales, *maps, basis.rest, basis.order)
 

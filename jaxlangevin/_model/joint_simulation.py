@@ -42,18 +42,31 @@ def _dynamics(noise: Noise) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
     return flow, np.diag([*kicks, white**0.5])
 
 
-def substep_law(pair: Pair, step: float) -> tuple[Float[Array, "d+2 d"], Float[Array, "d+2 d+2"]]:
-    """From the state, and from normal shocks, to the state's end and the two pushes' integrals.
+def _discretised(
+    flow: Float[Array, "d d"], spread: Float[Array, "d d"], step: float
+) -> tuple[Float[Array, "d d"], Float[Array, "d d"]]:
+    """The transition Φ and the covariance Q of dS = flow·S dt + dW over a step; Cov dW = spread dt.
 
-    It is exact, by Van Loan's method.
+    Van Loan's block exponential holds exp(−flow·t), which grows and swamps Q in rounding. So it is
+    taken over a short part of the step, which is then doubled: Q ← Q + Φ Q Φᵀ, Φ ← Φ².
     """
+    size, doublings = len(flow), math.ceil(math.log2(max(np.abs(flow).max() * step, 1)))
+    whole = expm(np.block([[-flow, spread], [0 * flow, flow.T]]) * step / 2**doublings)
+    change = whole[size:, size:].T
+    covariance = change @ whole[:size, size:]
+    for _ in range(doublings):
+        covariance = covariance + change @ covariance @ change.T
+        change = change @ change
+    return change, covariance
+
+
+def substep_law(pair: Pair, step: float) -> tuple[Float[Array, "d+2 d"], Float[Array, "d+2 d+2"]]:
+    """From the state, and from normal shocks, to the state's end and the two pushes' integrals."""
     flows, kicks = zip(*map(_dynamics, pair.components()), strict=True)
     flow, kick, first = block_diag(*flows), block_diag(*kicks), len(flows[0])
     shared = np.eye(size := len(flow))
     shared[0, first] = shared[first, 0] = np.tanh(pair.shared)
-    whole = expm(np.block([[-flow, kick @ shared @ kick], [0 * flow, flow.T]]) * step)
-    change = whole[size:, size:].T
-    covariance = change @ whole[:size, size:]
+    change, covariance = _discretised(flow, kick @ shared @ kick, step)
     states = np.delete(np.eye(size), integrals := [first - 1, size - 1], axis=0)
     order = np.vstack([states, pair.mixing() @ np.eye(size)[integrals]])
     sizes, axes = np.linalg.eigh(order @ (covariance + covariance.T) / 2 @ order.T)

@@ -50,8 +50,16 @@ def times_matrix(matrix: Any, vector: Any) -> list[Any]:
     return [reduce(operator.add, map(operator.mul, row, vector)) for row in matrix]
 
 
+def _amplitude(diffusion: Any, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """sqrt(D2). A fit's curves give it without the square, which may overflow float32."""
+    curves: Any = diffusion.args[0] if isinstance(diffusion, Partial) and diffusion.args else None
+    if hasattr(curves, "amplitude") and diffusion.func is type(curves).diffusion:
+        return curves.amplitude(x)
+    return namespace(x).sqrt(diffusion(x))
+
+
 def _velocity(functions: Any, x: Float[Array, "*n"], y: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    return functions[0](x) + namespace(x).sqrt(functions[1](x)) * y
+    return functions[0](x) + _amplitude(functions[1], x) * y
 
 
 def _ito_step(functions: Any, dt: float, state: PathState, shocks: Any) -> PathState:

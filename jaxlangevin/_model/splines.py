@@ -86,6 +86,15 @@ class SplineCurves(NamedTuple):
     def has_inertia(self) -> bool:
         return self.table.shape[-1] > self._first_order_columns
 
+    @property
+    def unit(self) -> Scalar:
+        """A size of sqrt(D2), in which h is near one.
+
+        In the user's units the powers of h, and derivatives in it, can overflow float32.
+        """
+        size = 1 / self.table[0, 0]
+        return size if namespace(size) is np else jax.lax.stop_gradient(size)
+
     def _rows(self, x: Float[Array, "*n"]) -> tuple[Array, Array, Array]:
         """The cell of each x, its place there, and the cell's polynomials."""
         xp = namespace(self, x)
@@ -100,9 +109,16 @@ class SplineCurves(NamedTuple):
         return self._replace(tails=other.tails)
 
     def values(
-        self, x: Float[Array, "*n"], s: Forcing = None, shifts: Array | None = None
+        self,
+        x: Float[Array, "*n"],
+        s: Forcing = None,
+        shifts: Array | None = None,
+        unit: Scalar = 1.0,
     ) -> tuple[Array, ...]:
-        """h and u, and with inertia the friction's w. `shifts` add to the table."""
+        """h and u, and with inertia the friction's w. `shifts` add to the table.
+
+        h and that w come multiplied by the `unit`.
+        """
         xp, (_, place, rows) = namespace(self, x), self._rows(x)
         rows = rows if shifts is None else rows + shifts
         t, c = xp.clip(place, 0.0, 1.0), xp.moveaxis(rows, -1, 0)
@@ -112,30 +128,35 @@ class SplineCurves(NamedTuple):
         if self.rest is not None:
             w = _responses(rows[..., 7 : self._first_order_columns], t)[0]
             u += _pushed(w, self.rest if s is None else s)
-        h = c[0] + t * (c[1] + t * c[2])
+        h = unit * c[0] + t * (unit * c[1] + t * (unit * c[2]))
         if not self.has_inertia:
             return h, u
-        w = c[-3] + t * (c[-2] + t * c[-1])
+        w = unit * c[-3] + t * (unit * c[-2] + t * (unit * c[-1]))
         return h, u, w - xp.minimum(w, 0) * xp.minimum(xp.abs(place - t), 2)
 
     def drift(self, x: Float[Array, "*n"], s: Forcing = None) -> Float[Array, "*n"]:
         """Under the forcings `s`; by default, at rest."""
-        h, u, *_ = self.values(x, s)
-        return u / h
+        h, u, *_ = self.values(x, s, unit=self.unit)
+        return self.unit * (u / h)
 
     def friction(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
-        h, _, w = self.values(x)
+        h, _, w = self.values(x, unit=self.unit)
         return w / h
 
+    def amplitude(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        """sqrt(D2)."""
+        return self.unit * (1 / self.values(x, unit=self.unit)[0])
+
     def diffusion(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
-        return self.values(x)[0] ** -2
+        return self.amplitude(x) ** 2
 
     def responses(self, x: Float[Array, "*n"]) -> Float[Array, "*n F"]:
         """Each g, to the standardised forcing; and then any friction."""
         _, place, rows = self._rows(x)
-        xp, (h, _, *friction) = namespace(place), self.values(x)
+        xp, (h, _, *friction) = namespace(place), self.values(x, unit=self.unit)
         w = _responses(rows[..., 7 : self._first_order_columns], xp.clip(place, 0.0, 1.0))[0]
-        return xp.concatenate([w, *(own[..., None] for own in friction)], axis=-1) / h[..., None]
+        gains = self.unit * (w / h[..., None])
+        return xp.concatenate([gains, *((own / h)[..., None] for own in friction)], axis=-1)
 
     def additive(self, friction: bool = False) -> Additive:
         """With `friction`, its w and the integral of that stand in the place of h and H."""
@@ -173,10 +194,15 @@ class ItoCurves(NamedTuple):
 
     def drift(self, x: Float[Array, "*n"], s: Forcing = None) -> Float[Array, "*n"]:
         """Stratonovich's, plus D2′/4."""
-        xp, (h, u) = namespace(self, x), self.splines.values(x, s)
+        xp, unit = namespace(self, x), self.splines.unit
+        h, u = self.splines.values(x, s, unit=unit)
         cell, place, rows = self.splines._rows(x)
-        slope = (rows[..., 1] + 2 * place * rows[..., 2]) / xp.diff(self.splines.knots)[cell]
-        return u / h - xp.where((place < 0) | (place > 1), 0, slope) / (2 * h**3)
+        rise = unit * rows[..., 1] + 2 * place * (unit * rows[..., 2])
+        slope = rise * xp.asarray(unit / xp.diff(self.splines.knots))[cell]
+        return unit * (u / h - xp.where((place < 0) | (place > 1), 0, slope) / (2 * h**3))
+
+    def amplitude(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        return self.splines.amplitude(x)
 
     def diffusion(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
         return self.splines.diffusion(x)

@@ -131,4 +131,4 @@ def is_too_coarse(
         slopes = jnp.abs(slopes) ** 0.5 + jnp.abs(
             jax.vmap(lambda x, f=friction: f(x) + 0 * x)(some)
         )
-    return jnp.sqrt(jnp.mean(slopes**2)) * substep > np.float32(COARSEST[white])
+    return jnp.sqrt(jnp.mean((slopes * substep) ** 2)) > np.float32(COARSEST[white])

@@ -26,11 +26,7 @@ def _products(
     (cell, place), cubics = locate(basis.knots, x), jnp.asarray(basis.cubics)
 
     def splines(place: Float[Array, " n"]) -> Float[Array, "n K"]:
-        # On a CPU, JAX 0.10.2 fuses a reduction here with the products of matrices that follow, and
-        # then gets the gradient wrong.
-        terms = powers(place)
-        values = sum(terms[:, k, None] * cubics[cell, k] for k in range(4))
-        return jax.lax.optimization_barrier(values)
+        return jnp.einsum("np,npk->nk", powers(place), cubics[cell])
 
     steps = jnp.diff(x, append=x[-1:]) / jnp.diff(basis.knots)[cell]
     values, tangents = (

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from .._base.errors import InputError
-from .._base.files import replacing, require_apart, require_writable
+from .._base.files import replacing, replacing_together, require_apart, require_writable
 
 if TYPE_CHECKING:
     from .._joint_result import JointFit
@@ -31,17 +31,14 @@ def write(
     overwrite: bool,
     inputs: list[str],
 ) -> list[str]:
-    """Write the results, the most precious first. Returns why any figure is absent."""
+    """Write all the results, or none. Returns why any figure is absent."""
+    html, problems = report()
+    texts = as_csv().encode(), html.encode(errors="replace")  # a file's name need not be Unicode
     require_room(folder, overwrite, inputs)  # again: another run may have ended since
     folder.mkdir(parents=True, exist_ok=True)
-    saved, table, page = (folder / name for name in NAMES)
-    fit.save(saved)
-    # If the rest is interrupted, an earlier run's files must not pass for this one's.
-    table.unlink(missing_ok=True)
-    page.unlink(missing_ok=True)
-    with replacing(table) as file:
-        file.write(as_csv().encode())
-    html, problems = report()
-    with replacing(page) as file:
-        file.write(html.encode(errors="replace"))  # a file's name need not be valid Unicode
+    with replacing_together([folder / name for name in NAMES]) as (saved, *others):
+        fit.save(saved)
+        for path, text in zip(others, texts, strict=True):
+            with replacing(path) as file:
+                file.write(text)
     return problems

@@ -99,6 +99,11 @@ class BinnedCurves(NamedTuple):
         drift = _interpolate(x, self.centres, self.drifts)
         return drift + _interpolate(x, self.extra[0], self.extra[1]) if self.extra.size else drift
 
+    def amplitude(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        """sqrt(D2), even where D2 itself would overflow float32."""
+        level = self.diffusions.max()
+        return level**0.5 * _interpolate(x, self.centres, self.diffusions / level) ** 0.5
+
     def diffusion(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
         return _interpolate(x, self.centres, self.diffusions)
 

@@ -8,7 +8,9 @@ from jaxtyping import Bool, Float
 from .._base.arrays import Array
 
 MOST_STEPS = 60
-LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-12, 1e-6, 1e8
+FIRST_DAMPING, MOST_DAMPING = 1e-6, 1e8
+ROUNDING = 1e-14
+"""The share of the largest singular value below which another may be rounding alone."""
 
 Residuals = Callable[[Float[Array, "M P"]], tuple[Float[Array, "M R"], Float[Array, "M R P"]]]
 """From points to their residuals, with the derivatives of those."""
@@ -20,16 +22,29 @@ def _halved_squares(r: Float[Array, "M R"], slopes: Float[Array, "M R P"]) -> Fl
 
 
 def _steps(
-    r: Float[Array, "M R"], slopes: Float[Array, "M R P"], damping: Float[Array, " M"]
-) -> tuple[Float[Array, "M P"], Float[Array, " M"]]:
-    """With the gains that they foresee. The smaller of two equal systems is solved."""
-    across, ridge = slopes.swapaxes(1, 2), damping[:, None, None] * np.eye(min(slopes.shape[1:]))
-    if slopes.shape[2] <= slopes.shape[1]:
-        steps = -np.linalg.solve(across @ slopes + ridge, across @ r[..., None])
-    else:
-        steps = -across @ np.linalg.solve(slopes @ across + ridge, r[..., None])
-    change = (slopes @ steps)[..., 0]
-    return steps[..., 0], -(change * (r + change / 2)).sum(axis=1)
+    r: Float[Array, "M R"],
+    slopes: Float[Array, "M R P"],
+    damping: Float[Array, " M"],
+    trifle: Float[Array, " M"],
+) -> tuple[Float[Array, "M P"], Float[Array, " M"], Float[Array, " M"]]:
+    """The damped steps, the gains that they foresee, and the damping that they took.
+
+    The powers of an x far from zero are all but dependent. So the steps come from the singular
+    values, whose squares in the normal equations would be lost to rounding. And a damping that
+    leaves only a `trifle` to gain falls until it frees the direction with the most.
+    """
+    left, sizes, right = np.linalg.svd(slopes, full_matrices=False)
+    misfits = (r[:, None] @ left)[:, 0] * (sizes > ROUNDING * sizes[:, :1])
+
+    def foreseen(damping: Float[Array, " M"]) -> Float[Array, " M"]:
+        kept = damping[:, None] / (sizes**2 + damping[:, None])
+        return (misfits**2 * (1 - kept**2)).sum(axis=1) / 2
+
+    richest = sizes[np.arange(len(r)), np.abs(misfits).argmax(axis=1)]
+    damping = np.where(foreseen(damping) < trifle, np.minimum(damping, richest**2 / 100), damping)
+    damping = np.maximum(damping, ROUNDING**2)
+    along = -misfits * sizes / (sizes**2 + damping[:, None])
+    return (along[:, None] @ right)[:, 0], foreseen(damping), damping
 
 
 @np.errstate(all="ignore")
@@ -49,6 +64,7 @@ def least_squares(
     values, free = _halved_squares(r, slopes), np.broadcast_to(free, points.shape)
     damping, scales = np.full(len(points), FIRST_DAMPING), np.full(points.shape, 1e-300)
     active = np.flatnonzero(np.isfinite(values) & free.any(axis=1))
+    has_failed = np.zeros(len(points), bool)
     for _ in range(most_steps):
         if not len(active):
             break
@@ -57,7 +73,10 @@ def least_squares(
         if points.shape[1] >= r.shape[1]:  # of many solutions, the nearest, as for a network
             scales[active] = np.maximum(scales[active], scales[active].mean(axis=1, keepdims=True))
         units = free[active] / scales[active]
-        steps, foreseen = _steps(r[active], slopes[active] * units[:, None], damping[active])
+        trifle = np.where(has_failed[active], 0, tolerance)
+        steps, foreseen, damping[active] = _steps(
+            r[active], slopes[active] * units[:, None], damping[active], trifle
+        )
         trials = points[active] + steps * units
         found = residuals(trials)
         gains = values[active] - (latest := _halved_squares(*found))
@@ -68,7 +87,6 @@ def least_squares(
         damping[active] *= np.where(
             is_true, 0.1, np.where(better, 2, np.where(damping[active] < 1e-3, 100, 8))
         )
-        damping[active] = np.maximum(damping[active], LEAST_DAMPING)
-        is_spent = (foreseen < tolerance) & ((damping[active] < FIRST_DAMPING) | ~is_true)
-        active = active[~is_spent & (damping[active] < MOST_DAMPING) & np.isfinite(foreseen)]
+        has_failed[active] = ~is_true
+        active = active[(foreseen >= tolerance) & (damping[active] < MOST_DAMPING)]
     return points, values
