@@ -50,6 +50,7 @@ from ._estimate.first_pass import far_limits, first_pass, is_bounded, with_shape
 from ._estimate.hypothesis import NO_HYPOTHESIS, Hypothesis
 from ._estimate.posterior import Objective
 from ._estimate.proposal import Data
+from ._estimate.tangent import level_move, require_precision
 from ._estimate.uncertainty import normal_quantile
 from ._implied.counting import UNCOUNTED, record_of
 from ._model.constraint import Constraint, nodes_on
@@ -323,7 +324,12 @@ def _as_fit(
         _hypothesis=found.hypothesis if found.constraint else NO_HYPOTHESIS,
         _goodness=_goodness(found),
     )
-    return replace(fit, findings=_findings(found, fit))
+    fit = replace(fit, findings=_findings(found, fit))
+    if fit._is_white and found.constraint and found.constraint.given[1]:
+        # As θ falls, D2 rises at the same intensity. Nothing then bounds what scales with it.
+        move = level_move(found.constraint, best.params)
+        fit = replace(fit, _hypothesis=fit._hypothesis.with_open_level(move))
+    return fit
 
 
 def _choices(options: dict[str, Any], formulas: Formulas | None, moments: Moments) -> Choices:
@@ -337,7 +343,9 @@ def _choices(options: dict[str, Any], formulas: Formulas | None, moments: Moment
             '"-k*sin(x - x0)"'
         )
     held = None if options["theta"] is None else np.log(options["theta"] / dt)
-    return choices._replace(constraint=Constraint(formulas, nodes_on(moments.grid, dt), held))
+    constraint = Constraint(formulas, nodes_on(moments.grid, dt), held)
+    require_precision(constraint)
+    return choices._replace(constraint=constraint)
 
 
 def _fit_moments(moments: Moments, options: dict[str, Any]) -> Fit:

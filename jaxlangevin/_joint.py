@@ -42,7 +42,7 @@ from ._estimate.joint_choices import JointChoices, is_ito
 from ._estimate.joint_estimator import JointEstimate, estimate_joint
 from ._estimate.joint_likelihood import JointLikelihood
 from ._estimate.joint_uncertainty import JointUncertainty
-from ._estimate.projection import tangent_at
+from ._estimate.tangent import tangent_at
 from ._implied.flow import Occupancy, bending_of
 from ._joint_result import JointFit
 from ._model.constraint import round_origin

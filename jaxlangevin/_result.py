@@ -409,7 +409,7 @@ class Fit:
         return _band(self._uncertainty.drift_band, self._setting.placed(x), level)
 
     def diffusion_band(self, x: Any, level: float = 0.95) -> Band:
-        """The band of D2, the uncertainty of θ included.
+        """The band of D2, the uncertainty of θ included. If θ is not resolved, it is open above.
 
         Args:
             x: Values of X: a number, or an array of any shape.
@@ -418,7 +418,8 @@ class Fit:
         Returns:
             (low, high), each shaped like `x`. The band holds for each x alone.
         """
-        return _band(self._uncertainty.diffusion_band, self._setting.placed(x), level)
+        low, high = _band(self._uncertainty.diffusion_band, self._setting.placed(x), level)
+        return low, high + np.inf if self._is_white else high
 
     def intensity_band(self, x: Any, level: float = 0.95) -> Band:
         """The band of the `intensity`.

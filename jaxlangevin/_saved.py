@@ -1,8 +1,11 @@
 """A `Fit` as the document of a saved file, and back. See docs/saving.md."""
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from ._analysis.findings import Finding
+import numpy as np
+
+from ._analysis.findings import Finding, codes_of
 from ._analysis.remedies import Remedy, in_python
 from ._analysis.scores import Goodness, Kept, Scores
 from ._base.archive import Node, number_at, size_at, typed_at
@@ -13,9 +16,11 @@ from ._estimate.periodogram import Periodogram
 from ._estimate.posterior import Objective
 from ._implied.counting import UNCOUNTED, Tally, Trajectory
 from ._model.equation import SCHEMES
+from ._model.formulas import NAMED
 from ._model.mixture import noise_from, terms_node
 from ._model.sensor import SHARP, Blur
 from ._model.shocks import HeavyShocks
+from ._model.text import names_in, parse
 from ._moments.setting import PLAIN, Setting
 from ._series.source import Source
 
@@ -120,7 +125,7 @@ def fields_at(node: Node, curves: Any, uncertainty: Any) -> dict[str, Any]:
     if not size_at(node, "theta") and node["method"] != "markov" and not node.get("hidden"):
         raise ValueError("theta = 0 is impossible for an OU noise")
     periodogram, scores = node.get("periodogram"), (node.get("likelihood") or {}).get("scores")
-    return dict(
+    fields = dict(
         method=node["method"],
         scheme=node["scheme"],
         theta=size_at(node, "theta"),
@@ -150,3 +155,16 @@ def fields_at(node: Node, curves: Any, uncertainty: Any) -> dict[str, Any]:
         else NO_HYPOTHESIS,
         _goodness=Goodness._from_node(node["likelihood"]) if node.get("likelihood") else None,
     )
+    return fields | {"_hypothesis": _with_open_level(fields)}
+
+
+def _with_open_level(fields: dict[str, Any]) -> Hypothesis:
+    """Before format version 10, a named diffusion had limits even where θ was not resolved."""
+    hypothesis, given = fields["_hypothesis"], str(fields["options"].get("diffusion"))
+    is_white = fields["theta"] and "white-noise" in codes_of(fields["findings"])
+    if not is_white or ("diffusion", given.strip().lower()) not in NAMED:
+        return hypothesis
+    names = names_in(parse(hypothesis.words[1], "the diffusion"))
+    is_level = np.array([path[-1] in names for path in hypothesis.paths])
+    sizes = [math.prod(shape) for shape in hypothesis.shapes]
+    return hypothesis.with_open_level(hypothesis.values * is_level.repeat(sizes))

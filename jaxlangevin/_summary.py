@@ -1,7 +1,7 @@
 """A fit in words: the rows of its summary."""
 
 import textwrap
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
@@ -19,9 +19,8 @@ from ._base.units import duration, durations, per, rate, with_unit
 from ._estimate.hypothesis import Hypothesis, Parameter
 from ._estimate.uncertainty import ProfileUncertainty
 from ._model.drive import SHAPES, UNDRIVEN
-from ._model.formulas import CURVES, NAMED
+from ._model.formulas import CURVES
 from ._model.mixture import Mixture
-from ._model.text import names_in, parse
 from ._series.source import Source
 
 if TYPE_CHECKING:
@@ -142,24 +141,17 @@ def _outside(fit: "Fit") -> list[tuple[str, str]]:
 
 def parameter_words(parameter: Parameter) -> str:
     """Of a single number."""
-    if not np.isfinite(parameter.error):
+    if np.isnan(parameter.error):
         return repr(parameter)
     if not np.isfinite(ends := parameter.interval()).any():
         return f"{parameter.value:.4g}, undetermined"
-    digits = int(np.clip(np.log10(abs(parameter.value) / (parameter.error or 1) + 1) + 3, 3, 16))
+    error = parameter.error if np.isfinite(parameter.error) else abs(parameter.value)
+    digits = int(np.clip(np.log10(abs(parameter.value) / (error or 1) + 1) + 3, 3, 16))
     low, high = (f"{end:.{digits}g}" for end in ends)
     if np.isinf(ends).any():
         limit = f"above {low}" if ends[1] == np.inf else f"below {high}"
         return f"{parameter.value:.4g}, not resolved (95%: {limit})"
     return f"{parameter!r}  (95%: {low} to {high})"
-
-
-def _unresolved_sizes(fit: "Fit") -> set[str]:
-    """The parameters of a named diffusion are all in proportion to D2, and so follow θ."""
-    is_named = ("diffusion", str(fit.options.get("diffusion")).strip().lower()) in NAMED
-    if not (is_named and fit._is_white) or fit.options.get("theta"):
-        return set()
-    return names_in(parse(str(fit._hypothesis.words[1]), "the diffusion"))
 
 
 def _formulas(fit: "Fit") -> list[tuple[str, str]]:
@@ -174,17 +166,12 @@ def _formulas(fit: "Fit") -> list[tuple[str, str]]:
             if name == "diffusion" and fit._is_white and not fit.options.get("theta"):
                 said += "; its size is no better resolved than θ, so report the intensity"
             rows.append((name, said))
-    return rows + parameter_rows(hypothesis, _unresolved_sizes(fit))
+    return rows + parameter_rows(hypothesis)
 
 
-def parameter_rows(
-    hypothesis: Hypothesis, unresolved: Collection[str] = ()
-) -> list[tuple[str, str]]:
+def parameter_rows(hypothesis: Hypothesis) -> list[tuple[str, str]]:
     rows = []
     for name, own in hypothesis.by_name().items():
-        if name in unresolved:
-            rows.append(("parameter", f"{name} = {own.value:.4g}, not resolved"))
-            continue
         if np.size(own.value) > MOST_LISTED:
             rows.append(("parameter", f"{name}: {counted(own.value.size, 'number')}"))
             continue

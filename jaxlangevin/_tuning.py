@@ -115,6 +115,8 @@ HEAVY_KNOTS = 4.0
 
 # The prior
 
+GAIN_STIFFNESS = 4.0
+"""The factor on the first differences of a response or a friction, in its penalty."""
 LOG_H_RANGE = 8.0
 """A wall keeps log h this near its mean; in empty cells it would run on until sums cancel."""
 WALL = 1e-3

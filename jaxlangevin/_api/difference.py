@@ -1,4 +1,4 @@
-"""`difference`: whether two records have the same drift, and the same intensity."""
+"""`difference`: whether two records have the same drift, intensity and friction."""
 
 import textwrap
 import warnings
@@ -17,7 +17,7 @@ from .._base.errors import InputError
 from .._base.spelling import printable
 from .._base.tracing import require_numbers
 from .._estimate.uncertainty import ProfileUncertainty
-from .._estimate.variants import Band
+from .._estimate.variants import Band, Equation
 from .._result import Fit
 from .comparison import are_of_one_record, require_fits
 
@@ -26,6 +26,8 @@ PLACES, OUTER = 40, 0.005
 MEASURED = 0.8
 """Of an error, the share that must be scatter, and no allowance for bias."""
 SIGNIFICANT = 0.05
+ROWS = {"drift": 0, "intensity": 2, "friction": -1}
+"""The numbers of the curves in `ProfileUncertainty.unsmoothed`."""
 
 
 class _Curve(NamedTuple):
@@ -36,14 +38,18 @@ class _Curve(NamedTuple):
     of_bias: Float[Array, "n n"]  # the part of that by which other records would not scatter
 
 
-def _curves(fit: Fit, x: Float[Array, " n"], intensity: bool) -> list[_Curve]:
-    """The drift, or the logarithm of the intensity."""
+def _values(equation: Equation, name: str, x: Float[Array, " n"]) -> Float[Array, " n"]:
+    if name == "intensity":
+        return np.log(equation.intensity(x))
+    return getattr(equation.curves, name)(x)
+
+
+def _curves(fit: Fit, x: Float[Array, " n"], name: str) -> list[_Curve]:
+    """The "drift", the "friction", or the logarithm of the "intensity"."""
     subject, errors, x = fit._answers.subject, fit._uncertainty, fit._setting.placed(x)
-    found = []
+    found, intensity = [], name == "intensity"
     for k, basin in enumerate(subject.basins):
-        values = np.array(
-            [np.log(e.intensity(x)) if intensity else e.curves.drift(x) for e in basin.equations]
-        )
+        values = np.array([_values(equation, name, x) for equation in basin.equations])
         moves = np.vstack([basin.moves(values), basin.along(values) / np.sqrt(2)])
         size = (
             np.ones(len(x))
@@ -53,7 +59,7 @@ def _curves(fit: Fit, x: Float[Array, " n"], intensity: bool) -> list[_Curve]:
         change, added, settled = 0.0, 0.0, 0.0
         if isinstance(errors, ProfileUncertainty) and "smoothing" in fit.details:
             weights = fit.details["smoothing"] * fit.source.counts.sum()
-            change, added, settled = errors.unsmoothed(k, weights, fit.source, x, 2 * intensity)
+            change, added, settled = errors.unsmoothed(k, weights, fit.source, x, ROWS[name])
         floor = np.diag((subject.bias * size) ** 2)
         found.append(_Curve(values[0] + change, moves.T @ moves + added + floor, settled + floor))
     return found
@@ -114,15 +120,25 @@ class Difference:
     Attributes:
         p_value: The chance of so large a difference between the drifts, if they are equal.
         intensity_p_value: The same of the intensities.
+        friction_p_value: The same of the frictions; None without inertia.
         bounds: The range of x that both records visited, and over which they were compared.
         notes: What limits the test.
     """
 
     p_value: float
     intensity_p_value: float
+    friction_p_value: float | None
     bounds: tuple[float, float]
     notes: tuple[str, ...]
     _fits: tuple[Fit, Fit]
+
+    @property
+    def _p_values(self) -> dict[str, float]:
+        """By the name of each curve that was compared."""
+        found = {"drift": self.p_value, "intensity": self.intensity_p_value}
+        if self.friction_p_value is not None:
+            found["friction"] = self.friction_p_value
+        return found
 
     def _between(self, x: Any, values: Array) -> Array:
         x, (low, high), period = np.asarray(x, dtype=float), self.bounds, self._fits[0].period
@@ -164,6 +180,17 @@ class Difference:
         """
         return self._values("intensity", x)
 
+    def friction(self, x: Any) -> np.ndarray:
+        """The difference in the friction of two fits with inertia.
+
+        Args:
+            x: Values of X: a number, or an array of any shape.
+
+        Returns:
+            An array shaped like `x`; NaN outside the `bounds`.
+        """
+        return self._values("friction", x)
+
     def drift_band(self, x: Any, level: float = 0.95) -> Band:
         """The band of the difference in D1.
 
@@ -188,13 +215,27 @@ class Difference:
         """
         return self._band("intensity", x, level)
 
+    def friction_band(self, x: Any, level: float = 0.95) -> Band:
+        """The band of the difference in the friction.
+
+        Args:
+            x: Values of X: a number, or an array of any shape.
+            level: The probability that the interval is meant to hold.
+
+        Returns:
+            (low, high), each shaped like `x`. The band holds for each x alone.
+        """
+        return self._band("friction", x, level)
+
     def __repr__(self) -> str:
-        drifts, intensities = (
-            f"{'differ' if p < SIGNIFICANT else 'show no difference'} ({p_words(p)})"
-            for p in (self.p_value, self.intensity_p_value)
+        plurals = {"drift": "drifts", "intensity": "intensities", "friction": "frictions"}
+        *first, last = (
+            f"the {plurals[name]} {'differ' if p < SIGNIFICANT else 'show no difference'} "
+            f"({p_words(p)})"
+            for name, p in self._p_values.items()
         )
         span = "From x = {:.6g} to {:.6g}".format(*self.bounds)
-        lines = f"{span}, the drifts {drifts}, and the intensities {intensities}.", *self.notes
+        lines = f"{span}, {', '.join(first)}, and {last}.", *self.notes
         return "\n".join(textwrap.fill(line, 99, break_on_hyphens=False) for line in lines)
 
     def __str__(self) -> str:
@@ -247,7 +288,7 @@ def _require_alike(a: Fit, b: Fit) -> None:
 
 
 def difference(a: Fit, b: Fit) -> Difference:
-    """Test whether two conditions differ in their drift, and in their intensity.
+    """Test whether two conditions differ in their drift, their intensity and any friction.
 
     Where a fit's bands span several minima, the test takes the pair that differs least.
 
@@ -263,9 +304,10 @@ def difference(a: Fit, b: Fit) -> Difference:
     x = _shared_places(a, b)
     averages = _averages(a, b, x)
 
-    def p_value(intensity: bool) -> float:
-        pairs = product(_curves(a, x, intensity), _curves(b, x, intensity))
+    def p_value(name: str) -> float:
+        pairs = product(_curves(a, x, name), _curves(b, x, name))
         return max(_p_value(*pair, averages) for pair in pairs)
 
-    drift, intensity = p_value(False), p_value(True)
-    return Difference(drift, intensity, (float(x[0]), float(x[-1])), _notes(a, b), (a, b))
+    friction = p_value("friction") if a._setting.inertia else None
+    p_values = p_value("drift"), p_value("intensity"), friction
+    return Difference(*p_values, (float(x[0]), float(x[-1])), _notes(a, b), (a, b))

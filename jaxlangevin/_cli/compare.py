@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -66,20 +67,18 @@ def _of_two_records(a: "Fit", b: "Fit", out: Path | None) -> tuple[str, dict[str
 
     found = difference(a, b)
     table: dict[str, Any] = {"records": 2, "text": " ".join(repr(found).split())}
-    table |= {
-        name: getattr(found, name) for name in ("p_value", "intensity_p_value", "bounds", "notes")
-    }
+    for name in ("p_value", "intensity_p_value", "friction_p_value", "bounds", "notes"):
+        table[name] = getattr(found, name)
     table["x"] = (x := np.linspace(*found.bounds, POINTS)).tolist()
-    for name in ("drift", "intensity"):
+    for name in found._p_values:
         columns = getattr(found, name)(x), *getattr(found, f"{name}_band")(x)
         table[name] = dict(zip(("value", "low", "high"), map(finite, columns), strict=True))
     if out is not None:
         from .._output.plots import comparisons
         from .._output.plots.canvas import rendered
 
-        image = rendered(
-            lambda axes: comparisons.difference(found, axes), 2, out.suffix.lower()[1:]
-        )
+        draw = partial(comparisons.difference, found)
+        image = rendered(draw, len(found._p_values), out.suffix.lower()[1:])
         with replacing(out) as file:
             file.write(image)
         tell(f"wrote {out}")

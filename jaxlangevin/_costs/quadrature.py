@@ -23,7 +23,7 @@ from .._model.steps import FirstOrder
 from .._moments.features import node_sums
 from .._moments.moments import ORDER, Moments
 from .._series.lanes import Beside
-from .._tuning import DEPARTURES
+from .._tuning import DEPARTURES, GAIN_STIFFNESS
 
 Bends = tuple[Float[Array, " _"], ...]
 """The terms whose squares each penalty sums."""
@@ -102,7 +102,7 @@ class Quadrature(NamedTuple):
         bends = [basis.bend_u @ splines.velocity * of_u, basis.bend_h @ splines.log_h]
         for row in () if splines.gains is None else splines.gains:
             steps = xp.diff(row) if basis.ring is None else xp.asarray(_round_steps(len(row))) @ row
-            bends.append(4 * steps)
+            bends.append(GAIN_STIFFNESS * steps)
         return tuple(bend / scale for bend, scale in zip(bends, scales, strict=True))
 
     def bend_rows(self) -> list[Float[Array, "m _"]]:

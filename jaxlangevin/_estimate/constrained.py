@@ -24,7 +24,8 @@ from .._solve.lbfgs import Limits, Status
 from .._solve.scoring import Evaluation, Scorer, damping_for, minimise_by_scoring
 from .likelihood import Bias, Likelihood, Pointwise, trapezoid_bias
 from .periodogram import Periodogram
-from .projection import Projection, directions_at, least_gain, tangent_at
+from .projection import Projection, least_gain
+from .tangent import directions_at, tangent_at
 
 
 def _bare(params: Params) -> Params:

@@ -125,6 +125,19 @@ class Hypothesis(NamedTuple):
 
         return jax.tree.map(parameter, self._places())
 
+    def with_open_level(self, move: Float[Array, " P"]) -> "Hypothesis":
+        """If D2 may be ever larger, which takes this `move` of the parameters."""
+        if not move.any() or np.isnan(self.ends).all():
+            return self
+        (low, high), covariance, is_open = self.ends, self.covariance.copy(), move != 0
+        # A coefficient of either sign grows with D2 in either direction.
+        either = is_open & (low < 0) & (high > 0)
+        low = np.where(either | (move < 0), -np.inf, low)
+        high = np.where(either | (move > 0), np.inf, high)
+        covariance[is_open], covariance[:, is_open] = np.nan, np.nan
+        covariance[is_open, is_open] = np.inf
+        return self._replace(covariance=covariance, ends=np.array([low, high]))
+
     def in_rows(self, values: Float[Array, "rows P"], errors: Float[Array, "rows P"]) -> PyTree:
         """Other values of the `parameters`, each on a first axis, with normal errors."""
         ends = values + np.multiply.outer(np.outer([-1, 1], QUANTILES + 1e-300), errors)

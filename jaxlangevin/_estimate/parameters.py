@@ -13,7 +13,8 @@ from .._tuning import FAIR_SHARE, OPEN_GAP, SPLINE_ERROR
 from .candidates import Candidate
 from .hypothesis import QUANTILES, Hypothesis, Path, paths_in
 from .profiles import ThetaProfile, widening
-from .projection import Projection, tangent_at
+from .projection import Projection
+from .tangent import tangent_at
 from .uncertainty import extremes
 from .variants import spanning
 

@@ -5,9 +5,7 @@ starts for their parameters, and the profiles along them, are all solved on it.
 """
 
 import math
-from functools import partial
 from itertools import combinations
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,110 +13,20 @@ from jaxtyping import Bool, Float
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._base.programs import Program
 from .._base.trees import filled, joined, layout_of
 from .._model.constraint import Constraint
 from .._model.formulas import CURVES
-from .._model.noise import White
 from .._model.params import Params
 from .._model.splines import Splines
-from .._solve.least_squares import MOST_STEPS, ROUNDING, least_squares
+from .._solve.least_squares import MOST_STEPS, least_squares
 from .._solve.smoothing import steadied
 from .._tuning import FORMULA_STARTS, FORMULA_TOLERANCE
+from .tangent import by_parameters, only_curves, spline_marks
 
 FIRST_STEPS, FOLLOWED = 12, 6
 """All starts take so many steps, and then the best few go on."""
 MOST_DRAWS = 4
 """Of so many starts, for as long as the formula misses the splines."""
-FLAT = 10 * ROUNDING
-"""Of the strongest move that parameters can make in the curves, the share that counts as none."""
-
-
-def _only_curves(params: Params) -> Params:
-    """What the formulas read. Without the rest, all forms of a model share their programs."""
-    noise = params.noise if isinstance(params.noise, White) else None
-    return Params(noise, None, params.splines, None, params.formula)  # type: ignore[arg-type]
-
-
-def _coefficients(constraint: Constraint, params: Params) -> Float[Array, " S"]:
-    splines = constraint._replace(log_theta=None).tied(params).splines
-    return layout_of(splines).flatten(splines)
-
-
-@partial(Program, brief=True)
-def _by_parameters(
-    constraint: Constraint, params: Params, rows: Float[Array, "M P"]
-) -> tuple[Float[Array, "M S P"], Float[Array, "M S"]]:
-    """The splines' flat coefficients for each row of parameters, after their derivatives."""
-
-    def coefficients(row: Float[Array, " P"]) -> tuple[Array, Array]:
-        return 2 * (_coefficients(constraint, params._replace(formula=row)),)
-
-    return jax.vmap(jax.jacfwd(coefficients, has_aux=True))(rows)
-
-
-@partial(Program, brief=True)
-def _around(
-    constraint: Constraint, params: Params
-) -> tuple[Float[Array, "S S+P"], Float[Array, " S"], Float[Array, "3 n"]]:
-    """The coefficients, after their derivatives in the splines and the parameters; the misses."""
-    layout = layout_of(own := (params.splines, params.formula))
-
-    def coefficients(flat: Float[Array, " S+P"]) -> tuple[Array, Array]:
-        splines, formula = layout.unflatten(flat)
-        return 2 * (_coefficients(constraint, params._replace(splines=splines, formula=formula)),)
-
-    return *jax.jacfwd(coefficients, has_aux=True)(layout.flatten(own)), constraint.misses(params)
-
-
-class Tangent(NamedTuple):
-    """A `point` with its splines tied, and the derivatives of its flat numbers in all of them."""
-
-    point: Params
-    slopes: Float[Array, "N N"]
-    misses: Float[Array, "3 n"]  # as in `Constraint.misses`, before it was tied
-
-    @property
-    def by_parameters(self) -> Float[Array, "N P"]:
-        return self.slopes[:, len(self.slopes) - len(self.point.formula) :]
-
-    def whitening(self) -> tuple[Float[Array, "P rank"], Bool[Array, " P"]]:
-        """Moves of the parameters that change the curves orthonormally; and which have no own."""
-        count = len(self.point.formula)
-        curves = np.nan_to_num(self.by_parameters[: len(self.slopes) - count])
-        norms = np.linalg.norm(curves, axis=0)
-        scales = np.divide(1, norms, out=np.zeros(count), where=norms > 1e-150)
-        _, sizes, axes = np.linalg.svd(curves * scales, full_matrices=False)
-        sizes, axes = sizes[sizes > FLAT], axes[sizes > FLAT]
-        return scales[:, None] * axes.T / sizes, (axes**2).sum(axis=0) < 1 - 1e-4
-
-
-def spline_marks(point: Params) -> Bool[Array, " N"]:
-    return layout_of(point).flatten(point.of_curves()._replace(formula=None))
-
-
-def tangent_at(constraint: Constraint, point: Params) -> Tangent:
-    slopes = np.eye((layout := layout_of(point)).size)
-    if constraint.log_theta is not None:
-        point = point.at_log_theta(constraint.log_theta)
-    if not constraint.formulas:
-        return Tangent(point, slopes, np.zeros((len(CURVES), len(constraint.nodes.x))))
-    with jax.enable_x64(True):
-        inner, values, misses = jax.device_get(_around(constraint, _only_curves(point)))
-    rows = spline_marks(point)
-    slopes[np.ix_(rows, rows | (np.arange(layout.size) >= layout.size - constraint.size))] = inner
-    return Tangent(
-        point._replace(splines=layout_of(point.splines).unflatten(values)), slopes, misses
-    )
-
-
-def directions_at(constraint: Constraint, point: Params, free: Params) -> Float[Array, "N n"]:
-    """The independent flat moves that the parameters with these marks can make."""
-    tangent, untied = tangent_at(constraint, point), constraint.untied(free)._replace(formula=None)
-    others = tangent.slopes[:, layout_of(point).flatten(untied)]
-    if not np.any(free.formula):
-        return others
-    return np.c_[others, tangent.by_parameters @ tangent.whitening()[0]]
 
 
 def nearest(constraint: Constraint, point: Params) -> Params:
@@ -183,11 +91,11 @@ class Projection:
 
     def _changes(self, rows: Float[Array, "M P"]) -> tuple[Float[Array, "M E"], Array]:
         """Of the tied coefficients, with their derivatives. One program serves any count."""
-        found, curves = [], _only_curves(self.point)
+        found, curves = [], only_curves(self.point)
         with jax.enable_x64(True):
             for first in range(0, len(rows), size := self.width if len(rows) > 1 else 1):
                 some = np.resize(rows[first:], (size, rows.shape[1]))
-                found.append(jax.device_get(_by_parameters(self.constraint, curves, some)))
+                found.append(jax.device_get(by_parameters(self.constraint, curves, some)))
         slopes, values = (
             np.concatenate(part)[: len(rows), self.rows] for part in zip(*found, strict=True)
         )
@@ -209,6 +117,15 @@ class Projection:
         flat = layout.flatten(self.point) + self.first + self.moves @ change
         return layout.unflatten(flat)._replace(formula=parameters)
 
+    def _drift_first(self, starts: Float[Array, "M P"]) -> Float[Array, "M P"]:
+        """After some steps with D2 held. The coefficients of u are D1 times h, so a drift that
+        starts far too large would bend D2 to make up for itself.
+        """
+        if not self.constraint.given[1]:
+            return starts
+        of_h = self._changes(starts)[1][:, : self.point.splines.log_h.size]
+        return self.solve(starts, ~of_h.any(axis=1), FIRST_STEPS)[0]
+
     def best(self) -> Float[Array, " P"]:
         """Over the caller's starts and others of all likely scales. Of equals, such as a pair of
         signs that cancel, it is the one nearest to the caller's.
@@ -217,7 +134,7 @@ class Projection:
         given, rng = self.constraint.formulas.starts, np.random.default_rng(0)
         found: list[tuple[Array, Array]] = []
         for _ in range(MOST_DRAWS if self.width == FORMULA_STARTS else 1):
-            starts = _starts(self.constraint, self.point, self.width, rng)
+            starts = self._drift_first(_starts(self.constraint, self.point, self.width, rng))
             ends, values = self.solve(starts, steps=FIRST_STEPS)
             order = np.argsort(values)[: min(FOLLOWED, self.width // 4) + 1]
             found.append(self.solve(ends[np.union1d(order, np.arange(len(given) * (not found)))]))

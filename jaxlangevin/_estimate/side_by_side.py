@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar
-from .._base.trees import in_flat, layout_of, stack, unstack
+from .._base.trees import in_flat, layout_of, pick, stack, unstack
 from .._costs.likelihood import penalised_cost, penalised_curvature
 from .._model.constraint import Constraint
 from .._model.params import Params
@@ -17,7 +17,8 @@ from .._tuning import OPEN_GAP, SAME_BASIN
 from .candidates import covariance_of
 from .likelihood import trapezoid_bias
 from .profiles import ThetaProfile, parabolic_profile
-from .projection import directions_at, nearest, tangent_at
+from .projection import nearest
+from .tangent import tangent_at
 
 FASTEST = 0.7
 """The |D1′|·dt up to which a mirror image is weighed. Beyond it the moments cannot judge one."""
@@ -30,26 +31,53 @@ class Minimum(NamedTuple):
     rate: float  # |D1′|·dt
 
 
-def _tied(params: Params, constraint: Constraint | None) -> Params:
-    return constraint.tied(params)._replace(formula=None) if constraint else params
+class _Stretch(NamedTuple):
+    """The parameters of formulas are sought from their `origin`, along the columns of `moves`.
+
+    Those are whitened, since the parameters themselves may be all but dependent.
+    """
+
+    weights: Float[Array, " W"]
+    terms: Any
+    origin: Float[Array, " P"] | None = None
+    moves: Float[Array, "P P"] | None = None
+
+    def unwhitened(self, params: Params) -> Params:
+        if self.moves is None:
+            return params
+        return params._replace(formula=self.origin + self.moves @ params.formula)
 
 
-def _cost(params: Params, own: tuple[Any, Any], constraint: Constraint | None) -> Scalar:
-    return penalised_cost(_tied(params, constraint), *own)
+def _tied(params: Params, own: _Stretch, constraint: Constraint | None) -> Params:
+    return constraint.tied(own.unwhitened(params))._replace(formula=None) if constraint else params
 
 
-def _curvature(
-    params: Params, own: tuple[Any, Any], constraint: Constraint | None
-) -> Float[Array, "N N"]:
-    curvature = penalised_curvature(tied := _tied(params, constraint), *own)
+def _cost(params: Params, own: _Stretch, constraint: Constraint | None) -> Scalar:
+    return penalised_cost(_tied(params, own, constraint), own.weights, own.terms)
+
+
+def _curvature(params: Params, own: _Stretch, constraint: Constraint | None) -> Float[Array, "N N"]:
+    tied = _tied(params, own, constraint)
+    curvature = penalised_curvature(tied, own.weights, own.terms)
     if constraint is None:
         return curvature
-    function, flat = in_flat(lambda p: layout_of(tied).flatten(_tied(p, constraint)), params)
+    function, flat = in_flat(lambda p: layout_of(tied).flatten(_tied(p, own, constraint)), params)
     slopes = jax.jacfwd(function)(flat)
     return slopes.T @ curvature @ slopes
 
 
 EACH = Objective(_cost, _curvature)
+
+
+def _unwhitened(
+    point: Params, covariance: Float[Array, "N N"], own: _Stretch, constraint: Constraint
+) -> tuple[Params, Float[Array, "N N"]]:
+    """In the formulas' own parameters, and with the splines that they tie."""
+    tangent = tangent_at(constraint, own.unwhitened(point))
+    slopes = tangent.slopes.copy()
+    if own.moves is not None:
+        slopes[:, -constraint.size :] = tangent.of_parameters @ own.moves
+    return tangent.point, slopes @ covariance @ slopes.T
 
 
 def _descended(
@@ -60,22 +88,30 @@ def _descended(
     constraint: Constraint | None,
 ) -> list[Minimum]:
     """First with θ held, so that each stays in its basin."""
-    like, points, quadratures = starts[0], stack(starts), unstack(own[1].quadrature)
+    like, quadratures, stretches = starts[0], unstack(own[1].quadrature), _Stretch(*own)
+    points, moving = stack(starts), None
+    if constraint and constraint.size:
+        moves = tangent_at(constraint, like).whitening()[0]
+        moving = np.arange(constraint.size) < moves.shape[1]
+        moves = np.pad(moves, ((0, 0), (0, np.sum(~moving))))
+        stretches = _Stretch(*own, points.formula, np.tile(moves, (len(starts), 1, 1)))
+        points = points._replace(formula=0 * points.formula)
     for free in (like.free(False, noise), like.free(True, noise)):
-        marks = constraint.untied(free) if constraint else free
-        ends = minimise(
-            EACH, points, own, constraint, tolerance=TOLERANCE, free=marks, max_step=like.max_step()
-        )
+        marks = constraint.untied(free)._replace(formula=moving) if constraint else free
+        limits: dict[str, Any] = {
+            "tolerance": TOLERANCE,
+            "free": marks,
+            "max_step": like.max_step(),
+        }
+        ends = minimise(EACH, points, stretches, constraint, **limits)
         points = ends.parameters
-    curvatures, statuses = inspect(EACH, points, own, constraint).curvature, ends_of(ends).status
-    found, directions = [], np.eye(layout_of(like).size)[:, layout_of(like).flatten(free)]
+    curvatures = inspect(EACH, points, stretches, constraint).curvature
+    statuses = ends_of(ends).status
+    found, directions = [], np.eye(layout_of(like).size)[:, layout_of(like).flatten(marks)]
     for k, (point, quadrature) in enumerate(zip(unstack(points), quadratures, strict=True)):
-        if constraint:
-            point, directions = (
-                tangent_at(constraint, point).point,
-                directions_at(constraint, point, free),
-            )
         covariance = covariance_of(curvatures[k] * quadrature.count, directions)
+        if constraint:
+            point, covariance = _unwhitened(point, covariance, pick(stretches, k), constraint)
         profile = parabolic_profile(point, covariance, covariance * tails[k])
         worth = -ends.value[k] * quadrature.count / tails[k]
         found.append(Minimum(profile, statuses[k], worth, quadrature.rate(point.splines)))

@@ -29,6 +29,7 @@ from .._model.sensor import Sensor
 from .._model.shocks import STEADY, Shocks
 from .._model.splines import Splines, rest_at
 from .._series.source import Source
+from .._tuning import GAIN_STIFFNESS
 from .profiles import ThetaProfile, widening
 from .variants import REACH, Band, Equation, Variants, root_of_wider, sigma_moves, spanning
 
@@ -262,6 +263,16 @@ class ProfileUncertainty(NamedTuple):
         penalty = 2 * weight / spread * basis.bend_u.T @ basis.bend_u
         return slopes @ covariance[:, own] @ penalty @ coefficients
 
+    def _friction_bends(self, centre: Params, source: Source) -> Float[Array, "m N"]:
+        """From the flat parameters to the terms whose squares the friction's penalty sums."""
+        middles = (source.edges[1:] + source.edges[:-1]) / 2
+        friction = centre.splines.curves(self.basis, self.dt).friction(middles) * self.dt
+        size = np.sqrt(np.average(friction**2, weights=source.counts)) + 1e-300
+        steps = GAIN_STIFFNESS * np.diff(np.eye(len(centre.splines.friction)), axis=0) / size
+        gains = steps[:, None] * np.eye(self.basis.responses)[-1, :, None]
+        still = filled(centre, 0.0)
+        return layout_of(centre).flatten(still._replace(splines=Splines(0.0, 0.0, gains)))
+
     def unsmoothed(
         self,
         basin: int,
@@ -287,6 +298,9 @@ class ProfileUncertainty(NamedTuple):
         )
         of_h = flatten(still._replace(splines=Splines(basis.bend_h, 0.0))) * np.sqrt(weights[1])
         bends = np.sqrt(2) * np.r_[of_u, of_h]
+        if basis.order == SECOND:
+            of_friction = self._friction_bends(centre, source) * np.sqrt(weights[-1])
+            bends = np.r_[bends, np.sqrt(2) * of_friction]
         # Each pattern has been shrunk by its share of the penalty.
         shrunk, axes = np.linalg.eigh(bends @ covariance @ bends.T)
         patterns, sizes = (

@@ -12,7 +12,7 @@ from jaxlangevin._api import sweeping
 from jaxlangevin._api.sweep_methods import _MANY
 from jaxlangevin._base.trees import layout_of, stack
 from jaxlangevin._costs.likelihood import terms_of
-from jaxlangevin._estimate.projection import _by_parameters
+from jaxlangevin._estimate.tangent import by_parameters
 from jaxlangevin._model.constraint import Constraint, nodes_on
 from jaxlangevin._model.formulas import read_formulas
 from jaxlangevin._solve.batches import descent, make_limits, run_batch
@@ -194,7 +194,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(name, bistable_fit, bist
         "fit": (jax.jit(jax.grad(log_theta)), (np.zeros(100), 1e-3)),
         "objective": (jax.jit(jax.grad(objective.cost)), (objective.point,)),
         "batch": (run_batch.jitted, (descent, _MANY, layout, rows, (stack([terms] * 2), 16))),
-        "formula": (_by_parameters.jitted, (constraint, point, np.ones((4, 3)))),
+        "formula": (by_parameters.jitted, (constraint, point, np.ones((4, 3)))),
     }[name]
     text = jax.export.export(function, platforms=["cuda"])(*arguments).mlir_module()
     calls = re.findall(r"custom_call @([\w.]+)", text)

@@ -16,6 +16,8 @@ from ..._base.units import per, readable, with_unit
 DRIFT, DIFFUSION, FRICTION, TRUTH = "tab:blue", "tab:orange", "tab:green", "black"
 DATA, MODEL = "tab:blue", "tab:orange"
 PANEL = (4.0, 3.0)
+BAND_MARKS = 24
+"""Arrowheads along a band that is cut off across a whole axis."""
 
 
 def panels(axes: Any, count: int) -> Any:
@@ -59,6 +61,10 @@ def rate_label(fit: Any, name: str) -> str:
     return as_rate(words, fit.source.time_unit, ("", "²", "³", "⁴")[power - 1])
 
 
+def band_name(level: float) -> str:
+    return f"{100 * level:g}% band"
+
+
 def legend(ax: Axes) -> None:
     ax.legend(fontsize="small", frameon=False)
 
@@ -68,6 +74,33 @@ def padded(values: np.ndarray, share: float) -> tuple[float, float]:
     values = values[np.isfinite(values)]
     room = share * (np.ptp(values) or np.abs(values).max() or 1.0)
     return float(values.min() - room), float(values.max() + room)
+
+
+def mark_cuts(ax: Axes, x: Any, ends: Any, colour: str, most: int) -> None:
+    """Arrowheads on the frame, wherever an interval with these `ends` at `x` goes beyond it.
+
+    The limits of `ax` must be set. The whole axis would hold about `most`.
+    """
+    (low, high), (bottom, top) = ends, ax.get_ylim()
+    style: dict[str, Any] = {"color": colour, "ms": 4, "ls": "none", "clip_on": False, "zorder": 4}
+    for is_cut, edge, marker in ((low < bottom, 0, "v"), (high > top, 1, "^")):
+        cut = np.flatnonzero(is_cut)[:: max(len(x) // most, 1)]
+        if len(cut):
+            heights, across = np.full(len(cut), edge), ax.get_xaxis_transform()
+            ax.plot(x[cut], heights, marker=marker, transform=across, gid="cut", **style)
+
+
+def draw_band(
+    ax: Axes, x: np.ndarray, band: Any, colour: str, name: str | None = None, bars: bool = False
+) -> None:
+    """A band, or with `bars` an interval at each x, within the limits that `ax` already has."""
+    bottom, top = ax.get_ylim()
+    ends = np.clip(band, 2 * bottom - top, 2 * top - bottom)  # matplotlib skips what is infinite
+    if bars:
+        ax.vlines(x, *ends, color=colour, alpha=0.4)
+    else:
+        ax.fill_between(x, *ends, color=colour, alpha=0.25, lw=0, label=name)
+    mark_cuts(ax, x, band, colour, len(x) if bars else BAND_MARKS)
 
 
 def rendered(

@@ -13,7 +13,10 @@ from .canvas import (
     DATA,
     DIFFUSION,
     DRIFT,
+    FRICTION,
     MODEL,
+    band_name,
+    draw_band,
     in_time,
     label,
     legend,
@@ -33,6 +36,8 @@ def _pair(ax: Any, both: Comparison, named: bool = True) -> None:
 def difference(difference: Difference, axes: Any = None, *, level: float = 0.95) -> Any:
     """The first fit's drift and intensity less the second's, with bands, on two axes.
 
+    With inertia the friction has a third, unless you give only two.
+
     Args:
         difference: The result of `difference`.
         axes: Matplotlib axes to draw on; by default, those of a new figure.
@@ -43,12 +48,15 @@ def difference(difference: Difference, axes: Any = None, *, level: float = 0.95)
     """
     if not isinstance(difference, Difference):
         raise InputError("this plot takes the result of difference")
-    axes, x, first = panels(axes, 2), np.linspace(*difference.bounds, 201), difference._fits[0]
-    shown = (
-        ("drift", DRIFT, difference.p_value),
-        ("intensity", DIFFUSION, difference.intensity_p_value),
+    x, first, p_values = (
+        np.linspace(*difference.bounds, 201),
+        difference._fits[0],
+        difference._p_values,
     )
-    for ax, (name, colour, p_value) in zip(axes, shown, strict=True):
+    axes = panels(axes, 2 if np.size(axes) == 2 else len(p_values))
+    for ax, (name, p_value), colour in zip(
+        axes, p_values.items(), (DRIFT, DIFFUSION, FRICTION), strict=False
+    ):
         band = np.array(getattr(difference, f"{name}_band")(x, level))
         ax.axhline(0, color="0.6", lw=1)
         ax.plot(
@@ -57,8 +65,8 @@ def difference(difference: Difference, axes: Any = None, *, level: float = 0.95)
             color=colour,
             label=f"first − second, {p_words(p_value)}",
         )
-        ax.fill_between(x, *band, color=colour, alpha=0.25, lw=0, label=f"{100 * level:g}% band")
         ax.set(xlim=difference.bounds, ylim=padded(np.append(band, 0), 0.25))
+        draw_band(ax, x, band, colour, band_name(level))
         ax.locator_params(axis="x", nbins=5)
         label(ax, first.source.name or "x", rate_label(first, name))
         legend(ax)

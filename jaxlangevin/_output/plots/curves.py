@@ -22,6 +22,8 @@ from .canvas import (
     FRICTION,
     TRUTH,
     as_rate,
+    band_name,
+    draw_band,
     in_time,
     label,
     legend,
@@ -103,11 +105,10 @@ def curves(fit: Fit, truth: Model | None = None, axes: Any = None, *, level: flo
         band = np.array(bands[k]) if bands else np.empty((0, len(x)))
         within = band[:, ~empty]
         low, high = _limits(np.concatenate(shown), within[np.isfinite(within)], k == 1)
-        if bands:
-            lower, upper = np.clip(band, 2 * low - high, 2 * high - low)
-            text = f"{100 * level:g}% band"
-            ax.fill_between(x, lower, upper, color=colour, alpha=0.25, lw=0, label=text)
         ax.set(xlim=(x[0], x[-1]), ylim=(low, high))
+        if bands:
+            # A band of D2 that reaches below zero, as that of a bin may, ends there.
+            draw_band(ax, x, np.maximum(band, 0) if k == 1 else band, colour, band_name(level))
         ax.locator_params(axis="x", nbins=5)  # labels such as 49.975 need the room
         label(ax, fit.source.name or "x", rate_label(fit, name))
     legend(axes[0])
@@ -134,22 +135,23 @@ def potential(fit: Fit, axes: Any = None, *, level: float = 0.95) -> Any:
     axes[0].stairs(heights, edges, fill=True, color="0.85", label="data")
     _mark_data(axes[1], source, x, empty)
     low, high = padded(values[~empty & (values < values.min() + 8)], 0.15)
+    axes[0].set_ylim(0, 1.35 * max(heights.max(), np.exp(-values.min())))
+    axes[1].set_ylim(low, high)
     views: list[Callable] = [lambda potential: np.exp(-potential), np.asarray]
     for ax, shown in zip(axes, views, strict=True):
         ax.plot(
             x, shown(values), color=DRIFT, label="model" + ", unforced" * bool(fit._setting.drive)
         )
         if fit._answers.subject.has_errors:
-            band = np.clip(stationary.potential_band(x, normal_quantile(level)), low - 5, high + 20)
-            text = f"{100 * level:g}% band"
-            ax.fill_between(x, *shown(band), color=DRIFT, alpha=0.25, lw=0, label=text)
+            band = np.clip(
+                stationary.potential_band(x, normal_quantile(level)), low - 20, high + 20
+            )
+            draw_band(ax, x, np.sort(shown(band), axis=0), DRIFT, band_name(level))
         for state in fit._answers.zeros:
             face = DIFFUSION if state.is_sure else "white"
             ax.plot(state.x, shown(stationary.potential(state.x)), "o", color=DIFFUSION, mfc=face)
         ax.set_xlim(_shown(fit))
         ax.locator_params(axis="x", nbins=5)
-    axes[0].set_ylim(0, 1.35 * max(heights.max(), np.exp(-values.min())))
-    axes[1].set_ylim(low, high)
     label(axes[0], source.name or "x", "stationary density")
     label(axes[1], source.name or "x", "potential, −log density")
     axes[0].legend(fontsize="small", frameon=False, ncols=3, loc="upper center", columnspacing=1)
@@ -181,8 +183,8 @@ def forcing(fit: Fit, axes: Any = None, *, level: float = 0.95) -> Any:
         band = np.array(fit.response_band(name, x, level) if has_band else (values, values))
         _mark_data(ax, fit.source, x, empty)
         ax.plot(x, values, color=DRIFT)
-        ax.fill_between(x, *band, color=DRIFT, alpha=0.25, lw=0)
         ax.set(xlim=_shown(fit), ylim=padded(np.append(band[:, ~empty], 0), 0.12))
+        draw_band(ax, x, band, DRIFT)
         label(ax, fit.source.name or "x", rate_label(fit, f"response g to {name}"))
     for k, ax in enumerate(axes[len(drive.names) :]):
         times, push, swell = cycle_range(fit, k)
@@ -212,13 +214,16 @@ def hidden(fit: Fit, truth: Model | None = None, ax: Axes | None = None) -> Axes
     _require(fit, truth)
     if not fit.theta:
         raise InputError("a Markov fit has no hidden noise to plot")
-    axis, y = panels(ax, 1)[0], np.array([-2.0, 2.0])
+    axis, y = panels(ax, 1)[0], np.linspace(-2, 2, 48)
     interval = known_interval(fit) if is_resolved(fit) else None
-    for shape, colour, name in ((-y, DRIFT, "drift"), (np.ones(2), DIFFUSION, "diffusion")):
+    thetas = [fit.theta, *(max(end, fit.theta / 3) for end in interval or ())]
+    thetas += [truth.theta] if truth is not None and truth.theta else []
+    axis.set_ylim(-2.2 / min(thetas), 2.2 / min(thetas))
+    for shape, colour, name in ((-y, DRIFT, "drift"), (np.ones_like(y), DIFFUSION, "diffusion")):
         axis.plot(y, shape / fit.theta, color=colour, label=name)
         if interval:
-            ends = (shape / max(end, fit.theta / 3) for end in interval)
-            axis.fill_between(y, *ends, color=colour, alpha=0.25, lw=0)
+            ends = [shape / max(end, 1e-6 * fit.theta) for end in interval]
+            draw_band(axis, y, np.sort(ends, axis=0), colour)
         if truth is not None and truth.theta:
             text = "truth" if name == "diffusion" else None
             axis.plot(y, shape / truth.theta, "--", color=TRUTH, lw=1, label=text)

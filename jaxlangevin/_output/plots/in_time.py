@@ -13,7 +13,18 @@ from ..._series.chunks import Samples
 from ..._series.series import at_own_step
 from ..._series.views import excerpt
 from ..columns import spread_of
-from .canvas import DATA, MODEL, as_rate, in_time, label, legend, padded, panels, rate_label
+from .canvas import (
+    DATA,
+    MODEL,
+    as_rate,
+    draw_band,
+    in_time,
+    label,
+    legend,
+    mark_cuts,
+    panels,
+    rate_label,
+)
 
 
 def record(series: Samples, axes: Any) -> None:
@@ -26,15 +37,16 @@ def record(series: Samples, axes: Any) -> None:
     firsts = np.flatnonzero(np.diff(stretches, prepend=-1))
     ranges = np.full((2, int(stretches[-1]) + 1), np.nan)
     ranges[:, stretches[firsts].astype(int)] = [f.reduceat(x, firsts) for f in (np.fmin, np.fmax)]
+    places = np.linspace(0, times[-1] / size, ranges.shape[1])
     if len(x) < 15_000:
         axes[0].plot(times / size, x, color=DATA, lw=0.4)
     else:
-        places = np.linspace(0, times[-1] / size, ranges.shape[1])
         axes[0].fill_between(places, *ranges, color=DATA, lw=0.6)
     low, high = np.nanquantile(x, [0.005, 0.995])
     if high > low:  # a few wild samples must not flatten the rest
         room = 2 * (high - low)
         axes[0].set_ylim(np.clip(axes[0].get_ylim(), low - room, high + room))
+        mark_cuts(axes[0], places, ranges, DATA, len(places))
     label(axes[0], name, series.name or "x")
     known = np.flatnonzero(~np.isnan(x))
     piece = slice(first := known[len(known) // 2], first + 500)
@@ -43,14 +55,26 @@ def record(series: Samples, axes: Any) -> None:
     label(axes[1], name, series.name or "x")
 
 
-def _by_window(ax: Axes, result: Windows, values: np.ndarray, ends: Any) -> tuple[np.ndarray, str]:
-    """Dots with bars between their `ends`. Returns the times as drawn, and their label."""
+def _by_window(
+    ax: Axes, result: Windows, values: np.ndarray, ends: Any, reach: float
+) -> tuple[np.ndarray, str]:
+    """Dots with bars between their `ends`, on an axis that goes no further than `reach` times the
+    largest of the `values`. Returns the times as drawn, and their label."""
     size, name = in_time("time", result.times[-1], result.overall.source.time_unit)
     times, good = result.times / size, result.status == "converged"
-    ax.vlines(times, *ends, color=DATA, alpha=0.4)
+    ax.set_ylim(0, 1.1 * min(np.nanmax([values, ends[1]]), reach * np.nanmax(values)))
+    draw_band(ax, times, ends, DATA, bars=True)
     ax.plot(times, np.where(good, values, np.nan), ".-", color=DATA)
     ax.plot(times[~good], values[~good], "x", color=DATA)
     return times, name
+
+
+def _cut_ends(mesh: Any) -> str:
+    """The ends of its colour scale beyond which a map has values, as `colorbar` names them."""
+    values, (low, high) = mesh.get_array(), mesh.get_clim()
+    if values.min() < low:
+        return "both" if values.max() > high else "min"
+    return "max" if values.max() > high else "neither"
 
 
 def windows(result: Windows, axes: Any = None) -> Any:
@@ -71,12 +95,10 @@ def windows(result: Windows, axes: Any = None) -> Any:
     axes, unit = panels(axes, 3), result.overall.source.time_unit
     own, theta_name = in_time("θ", result.overall.theta, unit)
     theta = result.theta / own
-    low, high = np.nanmin(theta) / 3, np.nanmax(theta) * 3
-    ends = np.clip([result.theta_low / own, result.theta_high / own], low, high)
+    ends = np.array([result.theta_low, result.theta_high]) / own
     if is_white := result.overall._is_white:
         ends, theta_name = np.array([theta, theta]), f"{theta_name}, not resolved"
-    times, time_name = _by_window(axes[0], result, theta, ends)
-    axes[0].set_ylim(0, padded(np.append(ends, theta), 0.1)[1])
+    times, time_name = _by_window(axes[0], result, theta, ends, reach=3)
     label(axes[0], time_name, theta_name)
 
     x = np.linspace(*result.overall.source.bulk(), 101)
@@ -92,7 +114,9 @@ def windows(result: Windows, axes: Any = None) -> Any:
     rows = np.append(x, 2 * x[-1] - x[-2]) - (x[1] - x[0]) / 2
     for ax, (name, values, colours) in zip(axes[1:], maps, strict=True):
         mesh = ax.pcolormesh(columns, rows, values.T, rasterized=True, **colours)
-        ax.figure.colorbar(mesh, ax=ax, label=rate_label(result.overall, name))
+        ax.figure.colorbar(
+            mesh, ax=ax, label=rate_label(result.overall, name), extend=_cut_ends(mesh)
+        )
         label(ax, time_name, result.overall.source.name or "x")
     return axes
 
@@ -112,9 +136,8 @@ def recovery(result: Windows, ax: Axes | None = None) -> Axes:
     if np.isnan(rate := result.rate).all():
         raise InputError("no window holds a stable state, so there is no recovery rate to plot")
     size, unit = readable(1 / np.nanmedian(rate), result.overall.source.time_unit)
-    axis, highs = panels(ax, 1)[0], np.minimum(result.rate_high, 2 * np.nanmax(rate)) * size
-    time_name = _by_window(axis, result, rate * size, (result.rate_low * size, highs))[1]
-    axis.set_ylim(0, 1.1 * np.nanmax(highs))
+    axis, ends = panels(ax, 1)[0], np.array([result.rate_low, result.rate_high]) * size
+    time_name = _by_window(axis, result, rate * size, ends, reach=2)[1]
     label(axis, time_name, as_rate("recovery rate", unit))
     return axis
 

@@ -14,7 +14,7 @@ from ..._model.mixture import listing_order
 from ..._model.sensor import SensorSpec, response_at
 from ..._result import Fit
 from ..._series.views import excerpt, thinned
-from .canvas import DATA, MODEL, label, legend, panels
+from .canvas import DATA, MODEL, label, legend, mark_cuts, panels
 
 PART_COLOURS = ("tab:green", "tab:purple", "tab:brown", "tab:pink", "tab:olive", "tab:cyan", "0.4")
 
@@ -98,6 +98,7 @@ def spectrum(
         axis.plot(grid * cycles, term.spectrum(grid / fit.dt), "--", color=colour, lw=1, label=name)
     shown = np.concatenate([seen[seen > 0], model])
     axis.set(xscale="log", yscale="log", ylim=(shown.min() / 5, shown.max() * 3))
+    mark_cuts(axis, omega * cycles, (seen / spread, seen * spread), DATA, len(omega))
     cycles_in = f"frequency, in cycles{per(unit) or ' a unit of time'}"
     label(axis, cycles_in, "spectrum of the hidden noise" + f" ({unit})" * bool(unit))
     legend(axis)
