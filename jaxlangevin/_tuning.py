@@ -168,8 +168,10 @@ finite however loud the sensor; and the share of it that counts as an error."""
 PLANE_DEPARTURES = (2, 6, 14, 24)
 """`DEPARTURES` for a field. A linear one lacks 14 terms up to the third degree."""
 
-# Cycles
+# Forcings and cycles
 
+DELAY_ERROR = 0.12
+"""In steps. The regression that finds a delay takes Euler steps, and so errs by up to this much."""
 FEWEST_CYCLE_STEPS = 2.5
 """In a cycle, and in one of its harmonics: a little above Nyquist's two."""
 HARMONIC_PRICE = 3.0
