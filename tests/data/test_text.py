@@ -63,6 +63,37 @@ def test_encodings_and_line_ends(write, x, encoding, end):
     assert_array_equal(read(path, "höhe", dt=1).values, x)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-le", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("name", ["T (°C)", "x (µm)", "Höhe", "Ø – Maß (‰)"])
+def test_names_in_each_encoding(write, x, encoding, name):
+    lines = [f"t;{name};a;b;c", *rows(x, '"{t}";"{v}";;-;')]
+    series = read(write(lines, encoding=encoding), 1)
+    assert (series.name, series.samples) == (name, 40)
+
+
+def test_utf_8_that_is_full_of_typographic_minus_signs(write, x):
+    lines = [line.replace("-", "−") for line in rows(x / 100, "{t},{v:.1e}")]
+    assert_array_equal(read(write(lines)).values, [float(f"{v:.1e}") for v in x / 100])
+
+
+@pytest.mark.parametrize("shift", range(3))
+def test_a_character_at_the_end_of_what_shows_the_encoding(write, x, shift):
+    lines = ["t,Höhe", *rows(x), "#" + " " * shift + "温度" * 11_000]
+    assert read(write(lines)).name == "Höhe"
+
+
+def test_a_first_letter_beyond_ascii_late_in_the_file(write, x):
+    assert read(write([*["# remark"] * 8000, "t,Höhe", *rows(x)]), header=8001).name == "Höhe"
+
+
+@pytest.mark.parametrize(("encoding", "name"), [("cp1251", "Высота"), ("cp932", "温度（℃）")])
+def test_other_code_pages(write, x, encoding, name):
+    path = write([f"t,{name}", *rows(x)], encoding=encoding)
+    assert_array_equal(read(path).values, x)
+    assert read(path, encoding=encoding).name == name
+    assert read(write([f"t,{name}", *rows(x)], encoding="utf-16"), encoding=encoding).name == name
+
+
 @pytest.mark.parametrize("packer", [gzip, bz2, lzma, "zip", "gztar"])
 def test_compressed(write, x, packer, tmp_path_factory):
     path = write(rows(x))

@@ -1,10 +1,10 @@
 """A text file, perhaps compressed and in any encoding, as blocks of whole lines."""
 
 import bz2
-import codecs
 import gzip
 import io
 import lzma
+import math
 import re
 import tarfile
 import zipfile
@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
+
+from charset_normalizer import from_bytes
 
 from ..._base.errors import InputError, listed
 
@@ -21,24 +23,28 @@ LONGEST_LINE = 2**24
 _PADDING = re.compile(r'(?<=[^\W\d])\x00+(?=[,;\t|"\n])')
 """What exports of fixed width leave after a word."""
 _PACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
-# UTF-32 comes first, as its mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_READ_AS = {name: name for name in _UNICODE} | {"ascii": "utf_8", "latin_1": "cp1252"}
+"""The encodings that a file's start may have, each with the one that reads the whole file.
+
+Latin-1 stands for Windows-1252. It decodes any byte, and it turns UTF-8 into control characters,
+where Windows-1252 gives letters that may look likelier than a column of typographic minus signs.
+"""
 
 
 def find_encoding(path: Path, declared: str | None) -> str:
+    """The encoding of a byte-order mark, else the `declared` one, else the likeliest."""
     with ExitStack() as stack:
         start = _unpacked(path, stack).read(2**16)
-    marked = next((name for mark, name in _MARKS.items() if start.startswith(mark)), None)
-    encoding = marked or declared or _unmarked(start)
-    text = _PADDING.sub("", start.decode(encoding, errors="replace"))
-    controls = sum(c < " " and c not in "\t\n\r\f\x00\x1a" for c in text[:4096])
-    if controls > len(text[:4096]) / 100 or text[:64].count("\x00") > 4:
+    # A threshold is for prose, and would reject a table for its many signs and separators.
+    match = from_bytes(
+        _whole_characters(start.rstrip(b"\x00")),
+        cp_isolation=list(_READ_AS),
+        threshold=math.inf,
+        preemptive_behaviour=False,
+    ).best()
+    encoding = _READ_AS[match.encoding] if match and (match.bom or not declared) else declared
+    if encoding is None or _is_binary(start.decode(encoding, errors="replace")):
         raise InputError(
             "this is a binary file of an unknown format: neither text nor xlsx, npy, npz, "
             "Parquet, HDF5, NetCDF, MATLAB, TDMS or WAV. If it is one of these compressed, "
@@ -47,16 +53,18 @@ def find_encoding(path: Path, declared: str | None) -> str:
     return encoding
 
 
-def _unmarked(start: bytes) -> str:
-    # In UTF-16 every other byte of a digit is zero.
-    for name, zeros in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-        if zeros.count(0) > 0.7 * len(zeros) and start.count(0) < 0.6 * len(start):
-            return name
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+def _whole_characters(start: bytes) -> bytes:
+    """`start`, cut where no encoding is in the middle of a character."""
+    end = len(start) - len(start) % 4
+    while end and start[end - 1] > 127:
+        end -= 4
+    return start[:end]
+
+
+def _is_binary(text: str) -> bool:
+    text = _PADDING.sub("", text)[:4096]
+    controls = sum(c < " " and c not in "\t\n\r\f\x00\x1a" for c in text)
+    return controls > len(text) / 100 or text[:64].count("\x00") > 4
 
 
 def text_blocks(path: Path, encoding: str, note: Callable[[str], None]) -> Iterator[str]:
