@@ -22,6 +22,8 @@ from .table import Table
 
 _SAYS_MISSING = re.compile(r"(?<![a-z])(?<!not.)missing(?![a-z])", re.I)
 _NO_TRACK = {"ø", "∅", "-1", *MISSING}
+_PIECE_ROWS = 1024
+"""A piece of a track costs about as much time as reading this many rows."""
 
 
 @dataclass
@@ -40,7 +42,10 @@ class Extraction:
 
     def blocks(self) -> Iterator[tuple[pd.DataFrame, list[np.ndarray]]]:
         """Each block, with the numbers of each column of values."""
-        for block in self.table.blocks(self.roles.columns):
+        blocks = self.table.blocks(self.roles.columns)
+        if self.roles.track is not None:
+            blocks = _gathered(blocks, self.roles.track)
+        for block in blocks:
             self._watch_ids(block)
             dropped = self._flagged(block)
             columns = []
@@ -204,6 +209,25 @@ def checked_values(cells: pd.Series, table: Table, options: Options, place: Plac
             f"{option('missing', value)}"
         )
     return values
+
+
+def _gathered(blocks: Iterator[pd.DataFrame], track: int) -> Iterator[pd.DataFrame]:
+    """Blocks, joined until there are `_PIECE_ROWS` rows for each track that their end would cut.
+
+    In a table in the order of frames, each block holds a few rows of every track. The number of
+    pieces would then grow with the square of the number of tracks.
+    """
+    held: list[pd.DataFrame] = []
+    seen: set[Any] = set()
+    for block in blocks:
+        ids = set(block[track].dropna().unique().tolist())
+        if held and sum(map(len, held)) >= _PIECE_ROWS * len(ids & seen):
+            yield pd.concat(held)
+            held = []
+        held.append(block)
+        seen |= ids
+    if held:
+        yield pd.concat(held)
 
 
 def _labels(cells: pd.Series) -> tuple[np.ndarray, list[str]]:

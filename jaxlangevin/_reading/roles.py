@@ -60,7 +60,7 @@ def find_roles(table: Table, options: Options) -> Roles:
         timing = own_time(survey, timing, values)
     free = [k for k in free if k not in values]
     if options.time is None and (timing is None or timing.kind == "counter"):
-        table.notes += unused_times(survey, free)
+        table.notes += unused_times(survey, free, timing)
     frame = survey.frame if timing and survey.frame in free else None
     qualifier, ids = None, []
     if len(values) == 1:

@@ -170,12 +170,15 @@ def own_time(survey: Survey, timing: Timing, values: list[int]) -> Timing:
     return timing._replace(columns=(own,))
 
 
-def unused_times(survey: Survey, columns: list[int]) -> list[str]:
-    """A note on the first of these that is named like a time, for rows that have no better."""
+def unused_times(survey: Survey, columns: list[int], counter: Timing | None) -> list[str]:
+    """A note on the first of these that is named like a time, and is no copy of the `counter`."""
+    head = survey.table.head
     for k in columns:
+        if counter and (head[k] == head[counter.columns[0]])[head[k].notna()].all():
+            continue
         name = survey.names[k]
         is_named = names.maybe_time(name) or names.is_frame(name) or names.stem(name) == "month"
-        if is_named and survey.table.head[k].astype(str).nunique() > 1:
+        if is_named and head[k].astype(str).nunique() > 1:
             return [
                 f"By its name, {survey.table.title(k)} may be a time, but it could not be used as "
                 "one. Check that the rows are in order, and that none is absent."

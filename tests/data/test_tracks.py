@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from jaxlangevin import InputError, read
+from jaxlangevin._reading.formats import decoding
 
 NAN = np.nan
 TWO_TRACKS = [1.5, 3, 2, NAN, 7, 5, 6.5]
@@ -173,3 +174,18 @@ def test_tracks_whose_steps_are_multiples_of_one(write, x):
         series = read(stepping(write, x, *steps), tracks="who", dt=dt)
         assert series.dt == 1
         assert any("this track has a step of 2" in note for note in series.notes)
+
+
+def test_a_second_column_of_frames_gets_a_note_only_if_it_differs(write, x):
+    for shift, notes in ((0, 0), (5, 1)):
+        lines = [f"{k // 2},{v},{k // 2 + shift * (k > 9)},{k % 2}" for k, v in enumerate(x)]
+        series = read(write(["frame,x,frame,particle", *lines]), "x", dt=0.04)
+        assert (series.tracks, len(series.notes)) == (2, notes)
+
+
+def test_tracks_in_the_order_of_frames_are_not_cut_at_each_block(write, monkeypatch):
+    monkeypatch.setattr(decoding, "BLOCK_CHARACTERS", 1000)
+    values = np.random.default_rng(0).normal(size=(30, 50)).round(3)
+    lines = [f"{frame},{who},{v}" for (frame, who), v in np.ndenumerate(values)]
+    series = read(write(["frame,particle,x", *lines]), dt=1)
+    assert_array_equal([chunk.values for chunk in series._chunks()], values.T)
