@@ -2,15 +2,18 @@
 
 Such stamps are a straight line in the row number, plus a delay that does not add up. So the least
 delay in a window of rows stays level, and rises for good only where rows were lost. Truly uneven
-times wander from any line, and their longer intervals hold larger changes of the values.
+times stray from any line within a few bursts, as a clock does only over many, and their longer
+intervals hold larger changes of the values.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from .._base.errors import counted
 from .spacing import (
+    DRIFT,
     DT_TOLERANCE,
     FREE_GAP,
     JITTER,
@@ -29,6 +32,8 @@ WINDOWS = 2 ** np.arange(3, 13)
 LEAST_WINDOWS = 8
 LEVEL_WINDOWS = 16
 """Over so many windows the delay must stay level. A clock may drift over more."""
+WANDER_ROWS = 128
+"""Stamps that cannot be true may wander by `DRIFT` over so many rows, or a 16th of all."""
 ENOUGH = 12
 """Gaps that end off a grid, to doubt that grid."""
 SPARSE = 10
@@ -58,7 +63,7 @@ def as_sampled(track: Track, dt: float | None, axis: Axis, notes: list[str]) -> 
         # No row came before the one above it, and stamps that run backwards cannot be true.
         line = _best_line(np.maximum.accumulate(times), values, lenient=True)
     if line is None:
-        if _are_packets(np.diff(times), values):
+        if _are_packets(np.diff(times), values) or _go_by_rows(np.diff(times), values):
             notes.append(
                 f"The values change little more over the pauses in {axis.name} than from row to "
                 f"row. If a logger stamped them on arrival, the step is wrong; {axis.ignore}."
@@ -86,7 +91,7 @@ def as_sampled(track: Track, dt: float | None, axis: Axis, notes: list[str]) -> 
 def _is_irregular(track: Track) -> bool:
     """Whether the times leave a grid of their own, other than after a few gaps."""
     resumed = 0
-    for _, spans, _ in intervals(track):
+    for piece, spans, first in intervals(track):
         if not len(spans):
             continue
         if spans.min() <= 0:
@@ -95,6 +100,10 @@ def _is_irregular(track: Track) -> bool:
         is_off = np.abs(ratios - np.maximum(np.rint(ratios), 1)) > JITTER
         if (ratios[is_off] < FREE_GAP).any():
             return True
+        # A tick a little shorter than the step makes some intervals twice as long as the rest.
+        is_often_double = np.count_nonzero(np.rint(ratios) == 2) >= ENOUGH
+        if is_often_double and _go_by_rows(spans[1 - first :], piece.values()):
+            return True
         resumed += int((is_off | (ratios > SPARSE) & (ratios.mean() > SPARSE)).sum())
     return resumed >= ENOUGH
 
@@ -102,7 +111,8 @@ def _is_irregular(track: Track) -> bool:
 def _best_line(times: np.ndarray, values: np.ndarray, lenient: bool = False) -> Line | None:
     spans = np.diff(times)
     windows = WINDOWS[len(times) >= WINDOWS * LEAST_WINDOWS]
-    found = (_line(times, window, lenient) for window in windows)
+    may_wander = int(np.count_nonzero(spans <= 0)) >= ENOUGH or _go_by_rows(spans, values)
+    found = (_line(times, window, lenient, may_wander) for window in windows)
     lines = [line for line in found if line and not _are_true(spans, values, line)]
     if not lines:
         return None
@@ -114,7 +124,7 @@ def _best_line(times: np.ndarray, values: np.ndarray, lenient: bool = False) -> 
     return min(alike, key=lambda line: line.places[-1])
 
 
-def _line(times: np.ndarray, window: int, lenient: bool) -> Line | None:
+def _line(times: np.ndarray, window: int, lenient: bool, may_wander: bool) -> Line | None:
     """None unless the least delay in each window is level between the dropouts."""
     rows = np.arange(len(times))
     step = float(np.median(times[2 * window :] - times[: -2 * window])) / (2 * window)
@@ -125,10 +135,15 @@ def _line(times: np.ndarray, window: int, lenient: bool) -> Line | None:
         step, spread = _slope(times - times[0], step, stretch, window)
     sizes = np.bincount(stretch)
     delays = times - step * rows
-    levels = np.array([np.quantile(own, 0.1) for own in np.split(delays, np.cumsum(sizes)[:-1])])
-    blocks = _in_windows(delays - levels[stretch], window)
-    if step <= 0 or len(sizes) > len(blocks) / 2:
+    if step <= 0 or len(sizes) > len(times) // window / 2:
         return None
+    near = LEVEL_WINDOWS * window // 2
+    rises = [
+        np.quantile(after[:near], 0.1) - np.quantile(before[-near:], 0.1)
+        for before, after in pairwise(np.split(delays, np.cumsum(sizes)[:-1]))
+    ]
+    levels = np.quantile(delays[: sizes[0]], 0.1) + np.cumsum([0, *rises])
+    blocks = _in_windows(delays - levels[stretch], window)
     lost = np.rint(np.diff(levels) / step).astype(np.int64)
     floors = np.lib.stride_tricks.sliding_window_view(
         blocks.min(axis=1), min(LEVEL_WINDOWS, len(blocks))
@@ -137,13 +152,18 @@ def _line(times: np.ndarray, window: int, lenient: bool) -> Line | None:
     doubtful = int(np.count_nonzero(lost * step < 3 * scatter))
     # Stamps that always rise may be true, so more is asked of them.
     slack = max(scatter * (1.5 if lenient else 0.5 if np.diff(times).min() > 0 else 0.8), step / 2)
+    if may_wander:
+        slack += DRIFT * step * min(WANDER_ROWS, len(times) / 16)
     if (lost < 0).any() or doubtful > max(len(blocks) / LEVEL_WINDOWS, 1):
         return None
     if (wander := np.ptp(floors, axis=1).max()) > slack:
         return None
     lost[lost * step < wander] = 0  # the delay alone does as much
-    blocks = blocks.clip(max=3 * scatter + step / 2)
+    least = blocks.min(axis=1, keepdims=True)
+    blocks = blocks.clip(max=least + 3 * scatter + step / 2)
     error = 3 * np.sqrt(max(blocks.var(), window * blocks.mean(axis=1).var()) / spread)
+    # The slow wander of a clock does not average out over a stretch.
+    error = max(error, (np.ptp(least) - wander) / np.sqrt(12 * spread / len(times)))
     places = rows + np.r_[0, np.cumsum(lost)][stretch]
     return Line(times[0], step, error + 1e-13 * step, places, doubtful)
 
@@ -171,10 +191,10 @@ def _stretches(delays: np.ndarray, step: float, window: int) -> np.ndarray:
     least = minimum_filter1d(padded, window, origin=-(window // 2), mode="nearest")
     rises = (least[window:] - least[:-window])[1:]  # ahead of each later row, over behind it
     rises -= np.median(rises)
-    bar = np.full(len(rises), max(step / 2, 8 * np.median(np.abs(rises))))
-    bar[-window:] += 2 * np.median(
-        np.ptp(_in_windows(delays, window), axis=1)
-    )  # they may all be late
+    scatter = np.median(np.ptp(_in_windows(delays, window), axis=1))
+    # As a coarse clock wanders, a tick now and then holds a row less.
+    bar = np.full(len(rises), max(step / 2, scatter / 4, 8 * np.median(np.abs(rises))))
+    bar[-window:] += 2 * scatter  # they may all be late
     edges = np.flatnonzero(np.diff(rises > bar, prepend=False, append=False))
     begins = np.zeros(len(delays), np.int64)
     for first, end in edges.reshape(-1, 2):
@@ -193,6 +213,25 @@ def _are_packets(spans: np.ndarray, values: np.ndarray) -> bool:
         return False
     steady, far = short.mean(), roughness(values, SPARSE)
     return bool(far > 1.5 * steady and long.mean() < steady + (far - steady) / 3)
+
+
+def _go_by_rows(spans: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the values change clearly less over the longer intervals than true times would ask.
+
+    How the changes grow with time is known from those over one row and over two.
+    """
+    changes = np.abs(np.diff(values))
+    is_usual = np.isfinite(changes) & (spans > 0) & (spans < FREE_GAP * np.median(spans))
+    long, short = is_usual & (spans > spans.mean()), is_usual & (spans <= spans.mean())
+    if min(np.count_nonzero(changes[long]), np.count_nonzero(changes[short])) < ENOUGH:
+        return False
+    power = np.log2(max(roughness(values, 2) / roughness(values), 1))
+    expected = power * np.log(spans[long].mean() / spans[short].mean())
+    growth = np.log(changes[long].mean() / changes[short].mean())
+    variance = sum(
+        own.var() / own.mean() ** 2 / len(own) for own in (changes[long], changes[short])
+    )
+    return bool(max(growth, 0) < min(expected / 2, expected - 4 * np.sqrt(variance)))
 
 
 def _are_true(spans: np.ndarray, values: np.ndarray, line: Line) -> bool:
@@ -214,7 +253,8 @@ def _are_true(spans: np.ndarray, values: np.ndarray, line: Line) -> bool:
     usual = float(np.median(spans))
     if usual <= 0 or np.mean(np.abs(spans / usual - 1) < JITTER) < 0.7:
         return False
-    if _are_packets(spans, values):
+    is_coarse = np.count_nonzero(spans == 0) > len(spans) / 50
+    if is_coarse or _are_packets(spans, values) or _go_by_rows(spans, values):
         return False
     is_off = np.abs(spans / usual - np.rint(spans / usual)) > JITTER
     return bool(abs(usual / line.step - 1) > JITTER / 3 and np.count_nonzero(is_off) < ENOUGH)

@@ -172,3 +172,28 @@ def test_packets_on_no_line_are_doubted(write):
 def test_a_profile_at_each_time_is_several_tracks(write):
     with pytest.raises(InputError, match="; if the rows are of several tracks"):
         read(write(table(ROWS // 10, 3 * (ROWS % 10) + smooth(200)[ROWS // 10])))
+
+
+@pytest.mark.parametrize("dt", [0.004, 0.01, 0.014, 0.02, 0.025])
+@pytest.mark.parametrize("lost", [0, 200])
+def test_a_coarse_clock_that_wanders(write, dt, lost):
+    rows, x = np.arange(4000), smooth(4000)
+    steps = rows + lost * (rows >= 1500)
+    times = (dt * (steps + 6 * np.sin(steps / 450)) * 64 // 1 / 64).round(3)
+    for series in (read(write(table(times, x))), Series(pd.Series(x, times))):
+        assert series.dt == pytest.approx(dt, rel=6e-3 if lost else 0)
+        assert (series.samples, series.gaps) == (4000, bool(lost))
+        assert len(series.values) == pytest.approx(4000 + lost, abs=4)
+        assert "on arrival" in series.notes[0]
+
+
+def test_uneven_times_on_a_coarse_clock_do_not_pass_for_its_wander(write):
+    rng = np.random.default_rng(0)
+    with pytest.raises(InputError):
+        read(write(table(rng.gamma(4, 1 / 4, 4000).cumsum() // 1, rng.normal(size=4000))))
+
+
+def test_a_day_of_rest_is_no_tick_of_a_clock():
+    days = np.flatnonzero(ROWS % 7)
+    series = Series(pd.Series(smooth(2000)[days], days.astype(float)))
+    assert (series.dt, series.gaps) == (1, 285)
