@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.errors import InputError, option, quoted
 from .._base.units import in_seconds
-from .._series import names
+from .._series import names, packed
 from .._series.arrivals import as_sampled
 from .._series.beside import are_even, at_times
 from .._series.chunks import Chunk, ChunkSource, Samples
@@ -87,10 +87,11 @@ def _require_alike(first: Record, record: Record, options: Options) -> None:
             if record.kind != first.kind
             else "differ in their calendars"
         )
-        raise InputError(
-            f"{first.path.name} and {record.path.name} {fault}; read "
-            f"them one by one, or ignore their times with {option('time', False)} and dt"
-        )
+        cures = ["read them one by one", f"ignore their times with {option('time', False)} and dt"]
+        layout = first.layout or record.layout
+        if layout and "number" in (first.kind, record.kind):
+            cures.insert(0, f"give {option('time_format', layout)} if they do")
+        raise InputError(f"{first.path.name} and {record.path.name} {fault}; {', or '.join(cures)}")
     if not options.columns and len({names.folded(r.name or "") for r in (first, record)}) > 1:
         raise InputError(
             f"the values are {quoted(first.name)} in {first.path.name} but "
@@ -161,6 +162,8 @@ def _timed(
         tracks = [[piece for track in tracks for piece in track]]
     if not tracks:
         raise InputError("every track branches from its first row; give each branch its own id")
+    if first.kind == "number" and not (options.time_unit or packed.plain_unit(unit)):
+        _refuse_packed(tracks[0], first, origin)
     tracks = [_mended_times(track, first, options, axis, notes) for track in tracks]
     if first.kind == "number":
         whose = f", in {unit}" if unit else ", so dt and θ are in its unit"
@@ -193,6 +196,18 @@ def _timed(
     series = Samples(lambda: (Chunk(values(), start, track) for values, start, track in stored), dt)
     series._starts = starts * dt / step
     return series
+
+
+def _refuse_packed(track: Track, record: Record, origin: float) -> None:
+    """Times may show only after their first block, or from file to file, that they are packed."""
+    steps = (np.r_[spans.min(), spans.max()] for _, spans, _ in intervals(track) if len(spans))
+    if len(track) < 2 or not packed.has_leaps(np.concatenate([[], *steps])):
+        return
+    if not all(packed.valid_layouts(origin + piece.times()) for piece in track):
+        return
+    numbers = origin + merged_pieces(track).times()
+    if layouts := packed.likely_layouts(numbers, record.time_name):
+        raise packed.refusal(layouts, numbers, record.time_title)
 
 
 def _at_own_times(tracks: list[Track], axis: Axis) -> Samples | None:

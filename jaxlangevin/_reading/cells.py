@@ -101,6 +101,13 @@ def as_numbers(cells: pd.Series, decimal: str, options: Options, place: Place) -
     return numbers
 
 
+def exact_numbers(cells: pd.Series, decimal: str, place: Place) -> np.ndarray:
+    """As `as_numbers`, but integers stay such, as a float holds only 15 digits."""
+    if cells.dtype.kind in "iu" and not cells.hasnans:
+        return cells.to_numpy(np.int64)
+    return as_numbers(cells, decimal, Options(), place)
+
+
 def _parse(text: pd.Series, decimal: str, options: Options, place: Place) -> np.ndarray:
     other = "," if decimal == "." else "."
     clean = text.str.translate(_ASCII).str.replace(r"(?<=[\d.])[dD](?=[-+]\d)", "e", regex=True)

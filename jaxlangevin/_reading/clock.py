@@ -9,16 +9,16 @@ import pandas as pd
 
 from .._base.errors import InputError, option, quoted
 from .._base.units import SECONDS, unit_named
-from .._series import names
-from .cells import Place, as_numbers, as_text
+from .._series import names, packed
+from .._series.dates import DAY, HOUR, Numbers, days_of, unwrapped
+from .cells import Place, as_numbers, as_text, exact_numbers
 from .options import Options
-from .split_dates import PART_SECONDS, Numbers, days_of, seconds_of
+from .split_dates import PART_SECONDS, seconds_of
 from .stamps import Stamps, time_of_day
 from .table import Epoch, Table
 from .timing import Timing
 
 _SECOND = pd.Timedelta(seconds=1)
-_DAY = 86_400.0
 _EPOCHS = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
@@ -51,11 +51,16 @@ class Clock:
             ticks = pd.Series(stamps.to_numpy().view(np.int64), dtype="Int64")
             tick = SECONDS[str(unit_named(stamps.dt.unit))]
             return self._since_origin(ticks.mask(stamps.isna().to_numpy()), tick, Fraction(0))
+        if timing.layout and packed.is_layout(timing.layout):
+            return self._unpacked(cells, table, timing.layout, place)
         if timing.parts:
             seconds = seconds_of(_numbers(block, table, timing, place))
         else:
-            seconds = (time_of_day(cells, place) / _SECOND).to_numpy(np.float64, na_value=np.nan)
-        return self._unwrapped(seconds.copy()) if timing.kind == "clock" else seconds
+            spans = time_of_day(cells, place, timing.layout)
+            seconds = (spans / _SECOND).to_numpy(np.float64, na_value=np.nan)
+        if timing.kind != "clock":
+            return seconds
+        return self._unwrapped(seconds, HOUR if timing.layout == "%M:%S" else DAY)
 
     def _numbered(self, cells: pd.Series, table: Table, timing: Timing, place: Place) -> np.ndarray:
         if cells.dtype.kind not in "iu":
@@ -89,29 +94,38 @@ class Clock:
         since = (numbers - near).to_numpy(np.float64, na_value=np.nan) - float(own - Fraction(near))
         return since if scale == 1 else since * float(scale.numerator) / float(scale.denominator)
 
-    def _unwrapped(self, seconds: np.ndarray) -> np.ndarray:
-        """Times of day, carried on past midnight."""
-        present = ~np.isnan(seconds)
-        self._is_span |= bool((seconds[present] > _DAY).any())  # 25:00 is no time of day
-        if present.any() and not self._is_span:
-            known = seconds[present]
-            before = known[0] if self._last is None else self._last
-            turns = np.rint(np.diff(known, prepend=before) / _DAY)
-            # Only a jump of nearly a whole day is midnight; any other is a gap or a fault.
-            turns[np.abs(np.diff(known, prepend=before) - turns * _DAY) > _DAY / 8] = 0
-            seconds[present] = known - _DAY * np.cumsum(turns)
-            self._last = float(seconds[present][-1])
+    def _unwrapped(self, seconds: np.ndarray, period: float | None) -> np.ndarray:
+        """Carried on past midnight, or past the end of whatever `period` the clock has."""
+        if period in (HOUR, DAY):
+            self._is_span |= bool((seconds > period).any())  # 25:00 is no time of day
+        if not self._is_span and not np.isnan(seconds).all():
+            seconds = unwrapped(seconds, period, self._last)
+            self._last = float(seconds[~np.isnan(seconds)][-1])
         return seconds
+
+    def _unpacked(self, cells: pd.Series, table: Table, layout: str, place: Place) -> np.ndarray:
+        numbers = exact_numbers(cells, table.decimal, place)
+        seconds = packed.unpacked(numbers, layout)
+        if (failed := np.isnan(seconds) & ~np.isnan(numbers)).any():
+            at = int(failed.argmax())
+            raise InputError(
+                f"{place(at)}: {quoted(cells.iloc[at])} cannot be read as a time of the form "
+                f"{packed.spelling(layout)}; correct the row, or give the layout with "
+                f"{option('time_format')}"
+            )
+        return self._unwrapped(seconds, packed.period_of(layout))
 
     def _dated(self, block: pd.DataFrame, table: Table, timing: Timing, place: Place) -> pd.Series:
         cells = dict(zip(timing.parts, (block[k] for k in timing.columns), strict=True))
-        if self._options.time_format and len(cells) > 1:
-            texts = [
-                as_text(c.astype("Int64") if c.dtype.kind == "f" else c) for c in cells.values()
-            ]
-            return self.stamps.parse(texts[0].str.cat(texts[1:], sep=" "), place)
+        if self._options.time_format and len(cells) > 1 and not timing.layout:
+            return self.stamps.parse(
+                _joined(list(cells.values()), self._options.time_format), place
+            )
         numbers = _numbers(block, table, timing, place)
-        if "date" in cells:
+        if timing.layout:
+            seconds = self._unpacked(cells["date"], table, timing.layout, place)
+            stamps = pd.Series(np.rint(1e6 * seconds).astype("datetime64[us]"), block.index)
+        elif "date" in cells:
             stamps = self.stamps.parse(cells["date"], place)
         else:
             stamps = _calendar(numbers, block.index, place)
@@ -119,7 +133,8 @@ class Clock:
             clock = cells["clock"]
             if "half" in cells:
                 clock = as_text(clock) + " " + as_text(cells["half"])
-            stamps = stamps + time_of_day(clock, place)
+            name = table.names[timing.columns[timing.parts.index("clock")]]
+            stamps = stamps + time_of_day(clock, place, names.two_fields(name))
         if numbers.keys() & PART_SECONDS.keys():
             stamps = stamps + pd.to_timedelta(np.rint(1e6 * seconds_of(numbers)), unit="us")
         return stamps
@@ -151,6 +166,17 @@ class Clock:
             self._repeated_hour[now.date()] = now, turned
             first[at] = second[at] if turned else first[at]
         return pd.Series(first, index=stamps.index)
+
+
+def _joined(columns: list[pd.Series], time_format: str) -> pd.Series:
+    """One text for each row, in which packed numbers have their zeros in front again."""
+    texts = [as_text(own.astype("Int64") if own.dtype.kind == "f" else own) for own in columns]
+    layouts = time_format.split()
+    if len(layouts) == len(texts):
+        for k, layout in enumerate(layouts):
+            if packed.is_layout(layout):
+                texts[k] = texts[k].str.zfill(packed.digits(layout)).mask(texts[k] == "", "")
+    return texts[0].str.cat(texts[1:], sep=" ")
 
 
 def _numbers(block: pd.DataFrame, table: Table, timing: Timing, place: Place) -> Numbers:

@@ -34,6 +34,7 @@ class Record:
     tracks: list[Track] = field(default_factory=list)
     name: str | None = None
     kind: str | None = None
+    layout: str | None = None  # that of its `Timing`
     time_name: str = ""
     time_title: str = ""
     facts: Facts = field(default_factory=Facts)  # of the values
@@ -71,6 +72,7 @@ def read_record(
                 record.notes.append(f"The values are those of column {first}, counted from 0.")
         if roles.timing:
             record.kind, columns = roles.timing.kind, roles.timing.columns
+            record.layout = roles.timing.layout
             record.time_name = table.names[columns[0]]
             record.time_title = table.title(columns[0])
             if epoch := table.facts[columns[0]].epoch:

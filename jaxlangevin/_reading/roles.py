@@ -35,7 +35,7 @@ def find_roles(table: Table, options: Options) -> Roles:
     track = table.track if options.tracks in (None, "files") else None
     if options.id_column is not None:
         track = table.find(options.id_column, "track column")
-    survey = Survey(table, track)
+    survey = Survey(table, track, options)
     kinds = survey.kinds
     drop = {
         table.find(key, "flag column"): {as_label(flag) for flag in flags}

@@ -1,12 +1,12 @@
 """Dates and times of day that are split over columns of numbers: which is which, and their sum."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from .._series import names
-
-Numbers = dict[str, np.ndarray]
-"""Columns, by the part of a time that each holds."""
+from .._series.dates import Numbers, days_of
 
 CALENDAR = ("year", "month", "day", "hour", "minute", "second", "millisecond")
 BY_YEARDAY = ("year", "yearday", *CALENDAR[3:])
@@ -27,26 +27,14 @@ def seconds_of(numbers: Numbers) -> np.ndarray:
     return total
 
 
-def days_of(numbers: Numbers) -> np.ndarray:
-    """The day that year, month and day name; NaT if there is none."""
-    year = numbers["year"]
-    year = year + np.where(year < 69, 2000, np.where(year < 100, 1900, 0))
-    month, day = (numbers.get(part, np.ones(len(year))) for part in ("month", "day"))
-    months = 12 * (year - 1970) + month - 1
-    is_whole = (months % 1 == 0) & (day % 1 == 0) & (month >= 1) & (month <= 12) & (year < 1e4)
-    first = np.where(is_whole, months, 0).astype(np.int64).astype("datetime64[M]")
-    days = first.astype("datetime64[D]") + np.where(is_whole, day - 1, 0).astype(np.int64)
-    return np.where(
-        is_whole & (days.astype("datetime64[M]") == first), days, np.datetime64("NaT", "D")
-    )
-
-
-def hour_part(cells: pd.Series) -> str:
+def hour_part(cells: pd.Series, name: str = "") -> str:
     """What a column holds that counts through the day: 13, 1330 or 133000."""
+    if spelled := re.search("hhmm(ss)?", names.folded(name)):
+        return spelled[0]
     top = (values := pd.to_numeric(cells, errors="coerce")).max()
     if not top > 24 or (values % 100 >= 60).any():
         return "hour"
-    return "hhmm" if top <= 2400 else "hhmmss"
+    return "hhmm" if top <= 2400 and not (values % 1).any() else "hhmmss"
 
 
 def named_parts(labels: list[str], head: pd.DataFrame, columns: list[int]) -> dict[str, int]:
@@ -68,7 +56,7 @@ def named_parts(labels: list[str], head: pd.DataFrame, columns: list[int]) -> di
         parts.pop("month", None)
     if "hour" in parts and "minute" not in parts and len(parts) > 1:
         k = parts.pop("hour")
-        parts[hour_part(head[k])] = k
+        parts[hour_part(head[k], labels[k])] = k
     return parts
 
 

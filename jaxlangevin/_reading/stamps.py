@@ -152,15 +152,19 @@ def _format_of(cell: str, dayfirst: bool) -> str:
     return re.sub(r"\d\d", "%y", re.sub(r"\d{1,2}", "%d", layout, count=1), count=1)
 
 
-def time_of_day(cells: pd.Series, place: Place) -> pd.Series:
-    """Spans such as 12:45:00.05, 1:05 PM, 36:00:00 or (minutes and seconds) 45:00.5."""
+def time_of_day(cells: pd.Series, place: Place, two_fields: str | None = None) -> pd.Series:
+    """Spans such as 12:45:00.05, 1:05 PM, 36:00:00 or (minutes and seconds) 45:00.5.
+
+    45:00 is hours and minutes, unless `two_fields` is "%M:%S".
+    """
     if cells.dtype.kind == "m":
         return cells
     text = as_text(cells)
     clean = text.str.replace(r"(\d),(\d)", r"\1.\2", regex=True)
-    clean = clean.str.replace(r"^(\d+:\d\d\.\d+)$", r"0:\1", regex=True)
+    fraction = r"(?:\.\d+)?" if two_fields == "%M:%S" else r"\.\d+"
+    clean = clean.str.replace(rf"^(\d+:\d\d{fraction})$", r"0:\1", regex=True)
     clean = clean.str.replace(r"^(\d+:\d\d)( ?[AaPp][Mm])?$", r"\1:00\2", regex=True)
-    plain = clean.str.fullmatch(r"(\d+ days?,? )?\d+:\d\d:\d\d(\.\d+)?")
+    plain = clean.str.fullmatch(r"(\d+ days?,? )?\d+:\d+:\d\d(\.\d+)?")
     spans = pd.to_timedelta(clean.where(plain), errors="coerce")
     rest = ~plain & (text != "")
     if rest.any():

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .._base.errors import InputError, listed, option, quoted
-from .._series import names
-from .cells import as_numbers, as_text, column_kind
+from .._series import names, packed
+from .cells import as_numbers, as_text, column_kind, exact_numbers
 from .options import Options
 from .split_dates import BY_YEARDAY, CALENDAR, bare_parts, hour_part, named_parts
 from .table import Table
+from .two_fields import two_fields
 
 _JUDGED_ROWS = 2000
 
@@ -20,12 +21,14 @@ _JUDGED_ROWS = 2000
 class Timing(NamedTuple):
     """`kind` is "dated", "clock" (time of day), "elapsed", "number" or "counter" (of rows).
 
-    `parts` names what each of the columns holds, where the kind does not say it all.
+    `parts` names what each of the columns holds, where the kind does not say it all. `layout` is
+    that of the first column, if it holds packed numbers or times such as 12:45.
     """
 
     kind: str
     columns: tuple[int, ...]
     parts: tuple[str, ...] = ()
+    layout: str | None = None
 
 
 def _of_parts(kind: str, parts: dict[str, int]) -> Timing:
@@ -35,7 +38,7 @@ def _of_parts(kind: str, parts: dict[str, int]) -> Timing:
 class Survey:
     """How the columns behave in a table's first rows, taken track by track and frame by frame."""
 
-    def __init__(self, table: Table, track: int | None) -> None:
+    def __init__(self, table: Table, track: int | None, options: Options) -> None:
         self.table, self.names, head = table, table.names, table.head
         self.kinds = [column_kind(cells) for _, cells in head.items()]
         self.frame = next(filter(self._numbers_frames, range(len(self.kinds))), None)
@@ -43,8 +46,9 @@ class Survey:
         order = np.argsort(ids, kind="stable")
         if track is not None and self.frame is not None:
             order = np.lexsort([head[self.frame].to_numpy(np.float64, na_value=np.nan), ids])
-        self.rows, self._ids = head.iloc[order[:_JUDGED_ROWS]], ids[order[:_JUDGED_ROWS]]
-        self._steps = cache(self._steps_of)
+        self.rows, self._order, self._ids = head.iloc[order[:_JUDGED_ROWS]], order, ids[order]
+        self._options = options
+        self._steps, self._layouts = cache(self._steps_of), cache(self._layouts_of)
 
     def _numbers_frames(self, k: int) -> bool:
         if (
@@ -59,7 +63,7 @@ class Survey:
             numbers = as_numbers(self.rows[k], self.table.decimal, Options(), str)
         except InputError:
             return np.empty(0)
-        numbers, ids = numbers[np.isfinite(numbers)], self._ids[np.isfinite(numbers)]
+        numbers, ids = numbers[np.isfinite(numbers)], self._ids[:_JUDGED_ROWS][np.isfinite(numbers)]
         return np.diff(numbers[np.lexsort([numbers, ids])] if ranked else numbers)[
             np.diff(ids) == 0
         ]
@@ -95,27 +99,56 @@ class Survey:
         in_file = pd.to_numeric(self.table.head[k], errors="coerce").diff().abs() == 1
         return bool(max(np.mean(np.abs(steps) == 1), in_file.mean()) >= 0.5)
 
-    def packs_dates(self, k: int) -> bool:
-        """Whether the numbers are dates without separators, such as 202401311230."""
-        first = self.rows[k].dropna()
-        if first.dtype.kind not in "iuf" or first.empty or not 160_001 <= first.iloc[0] < 2.2e13:
+    def _numbers(self, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """Those of all the first block, track by track; and their tracks."""
+        try:
+            numbers = exact_numbers(self.table.head[k], self.table.decimal, str)[self._order]
+        except InputError:
+            return np.empty(0), np.empty(0)
+        return numbers[np.isfinite(numbers)], self._ids[np.isfinite(numbers)]
+
+    def _layouts_of(self, k: int) -> list[str]:
+        """The ways in which the numbers may be packed times, such as 202401311230 or 93000."""
+        name, given = self.names[k], self._options.time_format
+        if self.kinds[k] != "number" or (name and names.is_counter(name) and not given):
+            return []
+        numbers, ids = self._numbers(k)
+        if not given:
+            return packed.likely_layouts(numbers, name, ids)
+        is_usable = packed.is_layout(given) and len(numbers)
+        return packed.valid_layouts(numbers[:_JUDGED_ROWS], [given]) if is_usable else []
+
+    def is_packed(self, k: int) -> bool:
+        """Whether a column shows itself to be packed times: by its name, or else by a leap."""
+        if self.kinds[k] != "number" or self.table.facts[k].epoch:
             return False
-        if not first.between(160_001, 2.2e13).all() or (first % 1 != 0).any():
+        if names.maybe_time(self.names[k]):
+            return bool(self._layouts(k))
+        if not packed.are_ordered(self._steps(k)):
             return False
-        text = first.astype(np.int64).astype(str)
-        digits = len(text.iloc[0])
-        if digits % 2 or not text.str.fullmatch(rf"(1[789]|2[01])\d{{{digits - 2}}}").all():
-            return False
-        layout = "%Y%m%d%H%M%S"[: digits - 2]
-        return bool(pd.to_datetime(text, format=layout, errors="coerce").notna().all())
+        return packed.has_leaps(np.diff(self._numbers(k)[0])) and bool(self._layouts(k))
+
+    def layout(self, k: int) -> str | None:
+        """The layout by which to read a column of times, if they are packed."""
+        options, table = self._options, self.table
+        if options.time_format:
+            is_packed = self.kinds[k] == "number" and packed.is_layout(options.time_format)
+            return options.time_format if is_packed else None
+        if not (layouts := self._layouts(k)):
+            return None
+        stated = table.facts[k].own_unit or names.unit_of(self.names[k])
+        unit = options.time_unit or packed.plain_unit(stated)
+        numbers = self._numbers(k)[0]
+        return packed.chosen_layout(layouts, numbers, table.title(k), unit, options.dt, table.notes)
+
+    def two_fields(self, k: int) -> str | None:
+        """The layout of times such as 12:45, if the column has any."""
+        return two_fields(self.table, k, self._order, self._ids, self._options)
 
     def is_date(self, k: int) -> bool:
-        if self.kinds[k] != "number" or not self.packs_dates(k):
-            return self.kinds[k] == "date"
-        # Without a name, numbers show that they are dates by the leap at the end of a month.
-        return names.maybe_time(self.names[k]) or (
-            self.one_way(k) and np.abs(self._steps(k)).max() >= 70
-        )
+        if self.is_packed(k):
+            return not packed.is_clock(self._layouts(k)[0])
+        return self.kinds[k] == "date" and not self._options.time_format
 
     def is_bookkeeping(self, k: int) -> bool:
         """Whether a column of numbers is a time, a counter or a flag, and so no measurement."""
@@ -189,11 +222,17 @@ def unused_times(survey: Survey, columns: list[int], counter: Timing | None) -> 
 def _dated(survey: Survey, free: list[int], options: Options) -> Timing | None:
     table, kinds = survey.table, survey.kinds
     dates = sorted(filter(survey.is_date, free), key=lambda k: kinds[k] != "date")
-    if dates and not options.time_format:
+    if dates:
         date = min(dates, key=lambda k: "utc" not in names.words(table.names[k]))
-        return _with_time_of_day(survey, date, free)
+        timing = _with_time_of_day(survey, date, free)
+        # Numbers that only give the day may stand beside a better time.
+        is_coarse = len(timing.columns) == 1 and survey.rows[date].duplicated().any()
+        if kinds[date] == "date":
+            return timing
+        if not is_coarse and (layout := survey.layout(date)):
+            return timing._replace(layout=layout)
     numeric = [k for k in free if kinds[k] == "number"]
-    parts = named_parts(table.names, survey.rows, numeric)
+    parts = named_parts(table.names, table.head, numeric)
     if "year" not in parts or not parts.keys() & {"month", "yearday"}:
         unnamed = [k for k in numeric if not table.names[k] or "year" in parts]
         if not (parts := bare_parts(survey.rows, unnamed)):
@@ -220,7 +259,8 @@ def _guessed(survey: Survey, free: list[int], options: Options) -> Timing | None
     # Lazily, and in this order: a wide table has too many columns to examine each in full.
     tests = [
         (present, lambda k: kinds[k] in ("date", "clock")),
-        (numeric + present, lambda k: names.surely_time(labels[k])),
+        (numeric + present, lambda k: names.surely_time(labels[k]) and not survey.is_date(k)),
+        (numeric, survey.is_packed),
         (numeric, runs_as_time),
         (
             numeric[:2] + [k for k in numeric[-1:] if not labels[k]],
@@ -234,11 +274,12 @@ def _guessed(survey: Survey, free: list[int], options: Options) -> Timing | None
             # The only column of numbers holds the values, unless they may have been taken for text.
             if numeric == [k] and not options.columns and "text" not in kinds:
                 continue
-            parts = named_parts(labels, survey.rows, numeric)
+            parts = named_parts(labels, survey.table.head, numeric)
             if k in parts.values() and (timing := _undated(parts)):
                 return timing
             timing = _single(survey, k, options)
-            return timing._replace(kind="counter") if survey.counts(k) else timing
+            is_counter = not timing.layout and survey.counts(k)
+            return timing._replace(kind="counter") if is_counter else timing
     return None
 
 
@@ -254,14 +295,15 @@ def _named(survey: Survey, columns: list[int], options: Options) -> Timing:
     if len(columns) == 1:
         # Frames beside a dt are counted, not timed; so is an index that the file has named.
         is_stated = options.dt is not None or (options.time is None and not survey.table.runs)
-        is_counter = is_stated and survey.counts(first)
+        is_counter = is_stated and survey.counts(first) and not survey.is_packed(first)
         return Timing("counter", (first,)) if is_counter else _single(survey, first, options)
-    by_name = named_parts(survey.names, survey.rows, columns)
+    by_name = named_parts(survey.names, survey.table.head, columns)
     if len(by_name) == len(columns) and "year" in by_name:
         return _of_parts("dated", by_name)
     if len(by_name) == len(columns) and (timing := _undated(by_name)):
         return timing
-    if kinds[first] == "number" and not survey.packs_dates(first):
+    packing = survey.layout(first)
+    if kinds[first] == "number" and not packing:
         second = pd.to_numeric(survey.table.head[columns[1]], errors="coerce")
         layout: tuple[str, ...] = BY_YEARDAY if second.max() > 12 else CALENDAR
     elif kinds[columns[1]] == "number":
@@ -272,8 +314,9 @@ def _named(survey: Survey, columns: list[int], options: Options) -> Timing:
         raise InputError(f"time has too many columns; they are taken as {listed(layout)}")
     parts = dict(zip(layout, columns, strict=False))
     if parts.get("hour") == columns[-1]:
-        parts[hour_part(survey.rows[columns[-1]])] = parts.pop("hour")
-    return _of_parts("dated", parts)
+        last = columns[-1]
+        parts[hour_part(survey.table.head[last], survey.names[last])] = parts.pop("hour")
+    return _of_parts("dated", parts)._replace(layout=packing)
 
 
 def _single(survey: Survey, k: int, options: Options) -> Timing:
@@ -282,8 +325,11 @@ def _single(survey: Survey, k: int, options: Options) -> Timing:
         return Timing("elapsed", (k,))
     if epoch := table.facts[k].epoch:
         return Timing("dated", (k,), ("since",)) if epoch.calendar else Timing("number", (k,))
-    if options.time_format or kind == "date" or (not options.time_unit and survey.packs_dates(k)):
-        return Timing("dated", (k,), ("date",))
+    layout = survey.two_fields(k) if kind == "clock" else survey.layout(k)
+    if layout and packed.is_clock(layout):
+        return Timing("clock", (k,), layout=layout)
+    if layout or options.time_format or kind == "date":
+        return Timing("dated", (k,), ("date",), layout)
     if kind == "text":
         raise InputError(
             f"{table.title(k)} holds times such as {quoted(table.head[k].dropna().iloc[0])} in no "
@@ -294,13 +340,13 @@ def _single(survey: Survey, k: int, options: Options) -> Timing:
 
 
 def _with_time_of_day(survey: Survey, date: int, free: list[int]) -> Timing:
-    parts, rows, kinds = {"date": date}, survey.rows, survey.kinds
+    parts, rows, head, kinds = {"date": date}, survey.rows, survey.table.head, survey.kinds
     text = as_text(rows[date])
     midnight = text.str.contains(r"[ T]0?0:00(?::00)?$")
     has_clock = (text.str.contains(r"[ T_]\d+:\d\d") & ~midnight).any()
     clocks = [k for k in free if kinds[k] == "clock"]
     numeric = [k for k in free if kinds[k] == "number" and k != date]
-    named = named_parts(survey.names, rows, numeric)
+    named = named_parts(survey.names, head, numeric)
     repeats = rows[date].duplicated().any()
     if clocks and not has_clock and (repeats or abs(clocks[0] - date) == 1):
         parts["clock"] = clock = min(clocks, key=lambda k: (k < date, abs(k - date)))
@@ -312,11 +358,28 @@ def _with_time_of_day(survey: Survey, date: int, free: list[int]) -> Timing:
             not survey.names[after] or names.surely_time(survey.names[after])
         )
         hour = next((named[part] for part in ("hour", "hhmm", "hhmmss") if part in named), None)
+        if hour is None:
+            hour = next((k for k in numeric if survey.is_packed(k) and not survey.is_date(k)), None)
         if hour is None and is_time and survey.one_way(after):
             hour = after
         if hour is not None:
-            parts[hour_part(rows[hour])] = hour
+            parts[_part_of_day(survey, hour)] = hour
         parts |= {part: named[part] for part in ("minute", "second") if part in named}
     if repeats and "millisecond" in named:
         parts["millisecond"] = named["millisecond"]
     return _of_parts("dated", parts)
+
+
+def _part_of_day(survey: Survey, k: int) -> str:
+    """What a column of numbers beside a date holds: packed times, or a count of some unit."""
+    cells, name = survey.table.head[k], survey.names[k]
+    part, unit = hour_part(cells, name), survey.table.facts[k].own_unit or names.unit_of(name)
+    counted = {"min": "minute", "s": "second", "ms": "millisecond"}.get(unit or "")
+    if counted and (part == "hour" or not survey.is_packed(k)) and "hhmm" not in names.folded(name):
+        return counted
+    if part == "hour" and unit != "h" and pd.to_numeric(cells, errors="coerce").max() > 24:
+        raise InputError(
+            f"{survey.table.title(k)} counts beyond 24, so it holds no hour of the date; take it "
+            f"alone as the time with {option('time', survey.table.label(k))}"
+        )
+    return part

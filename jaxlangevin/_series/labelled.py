@@ -13,16 +13,20 @@ from .arrivals import as_sampled
 from .beside import are_even, at_times
 from .chunks import Samples
 from .containers import as_float, from_array, is_instance, require_one_axis, vector
+from .packed import Stated
+from .packed_index import as_stamps
 from .spacing import Axis, Piece, counter_step, falls, find_step, flipped, on_grid
 
 _IGNORE = "pass data.to_numpy() and dt to take the rows as they stand"
 _UNEVEN = "Series(data, times=data.index)"
 
 
-def from_times(values: Sequence[Any], times: Sequence[Any]) -> Samples:
+def from_times(values: Sequence[Any], times: Sequence[Any], stated: Stated) -> Samples:
     """Tracks, each with its times. Times on a grid give a series like any other."""
     name, unit = getattr(values[0], "name", None), None
     tracks, clocks, origins = [as_float(vector(track)) for track in values], [], []
+    notes: list[str] = []
+    times = as_stamps(times, "the times", stated, None, notes)
     for number, (track, own) in enumerate(zip(tracks, times, strict=True)):
         where = f" of track {number}" * (len(tracks) > 1)
         if np.ndim(own) != 1 or len(own) != len(track) or not len(own):
@@ -47,13 +51,16 @@ def from_times(values: Sequence[Any], times: Sequence[Any]) -> Samples:
         chunks = [chunk for k, track in enumerate(pieces) for chunk in on_grid(track, step, k)]
         series = Samples(lambda: chunks, step, series.name)
     series._starts, series.time_unit = np.array(origins), unit
+    series.notes = (*notes, *series.notes)
     return series
 
 
-def from_labelled(data: Any, dt: float | None) -> Samples:
+def from_labelled(data: Any, dt: float | None, stated: Stated) -> Samples:
     values, index, name = _unpack(data)
     if index is None or not len(index):
         return from_array(values, dt, name)
+    notes: list[str] = []
+    [index] = as_stamps([index], "the index", stated, dt, notes)
     label = "" if index.name is None else str(index.name)
     is_counter = index.dtype.kind in "iuf" and _counts_rows(index, label)
     if is_counter and dt is None:
@@ -76,7 +83,6 @@ def from_labelled(data: Any, dt: float | None) -> Samples:
             lambda at: f"position {at} ({plain(index[at])})",
         )
     ]
-    notes = []
     descends = falls([track])
     if descends:
         track = [track[0].negated()]

@@ -7,7 +7,8 @@ from .._base.units import unit_named
 
 _TIME = {"time", "times", "timestamp", "datetime", "date", "zeit", "datum", "zeitstempel"}
 _TIME |= {"temps", "tiempo", "tempo", "tijd", "fecha", "uhrzeit", "epoch", "elapsed", "utc"}
-_TIME |= {"timestamps", "timer", "yyyymm", "yyyymmdd", "yyyymmddhh", "yyyymmddhhmm"}
+_TIME |= {"timestamps", "timer"}
+_LAYOUT = re.compile(r"(?!(.)\1*$)(?:yy|mm|ddd?+|hh|ss| )+")
 _SPAN = {"t", "s", "sec", "secs", "second", "seconds", "ms", "millis", "us", "ns", "minutes"}
 _SPAN |= {"hour", "hours", "day", "days", "year", "years", "yr", "jd", "mjd", "doy", "ts"}
 _BEFORE_PRESENT = {"bp", "b2k", "ago", "ka", "kyrbp", "kabp", "yrbp", "calbp", "bce", "before"}
@@ -63,7 +64,7 @@ def stem(name: str) -> str:
 def surely_time(name: str) -> bool:
     """Whether the name means time whatever the column holds. "T" may be a temperature."""
     found = words(without_unit(name))
-    if without_unit(name).strip() == "t":
+    if without_unit(name).strip() == "t" or _LAYOUT.fullmatch(" ".join(found)):
         return True
     return bool(_TIME.intersection(found)) and (_TIME | _SPAN | {"stamp"}).issuperset(found)
 
@@ -71,9 +72,23 @@ def surely_time(name: str) -> bool:
 def maybe_time(name: str) -> bool:
     """Whether the name means time if the column runs one way."""
     found = words(without_unit(name))
-    return bool(
-        (_TIME | _UNDIRECTED).intersection(found) or _SPAN.intersection(found[:1])
-    ) or counts_back(name)
+    if (_TIME | _UNDIRECTED).intersection(found) or _SPAN.intersection(found[:1]):
+        return True
+    return any(map(_LAYOUT.fullmatch, [*found, " ".join(found)])) or counts_back(name)
+
+
+def says_date(name: str) -> bool:
+    return not {"date", "datum", "fecha"}.isdisjoint(words(name))
+
+
+def two_fields(name: str, unit: str | None = None) -> str | None:
+    """The layout that a name or its unit gives to times such as 12:45, if any."""
+    spelled = " ".join(words(name))
+    if re.search(r"\b(hh?|hrs?|hours?) ?(mm?|min|minutes?)\b|\b(uhrzeit|utc|of day)\b", spelled):
+        return "%H:%M"
+    if re.search(r"\b(mm?|mins?|minutes?) ?(ss?|sec|secs|seconds?)\b", spelled):
+        return "%M:%S"
+    return {"h": "%H:%M", "s": "%M:%S"}.get(unit or unit_of(name) or "")
 
 
 def counts_back(name: str) -> bool:

@@ -23,12 +23,14 @@ from .containers import (
     rises_evenly,
     vector,
 )
+from .packed import Stated
 from .spacing import DT_TOLERANCE
 from .views import thinned
 
 _NINES = re.compile(r"-?9{2,}(\.9+)?|-9\.99+")
 _OTHERS = {-999.25, -8888, -7999, 7999, -6999, 6999, -32768, -32767, 32767, 65535}
 _HUGE = 1e20
+_UNSTATED = Stated()
 
 
 class Series(Samples):
@@ -44,6 +46,8 @@ class Series(Samples):
         times: Numbers or stamps, which may be uneven; for tracks, a list with an array for each.
         time_unit: What `dt` or an index of plain numbers counts, such as "ms" or "day". All times
             are then in seconds.
+        time_format: The layout of an index or `times` of numbers such as 1130, if they can be read
+            in several ways: "%H%M".
 
     Attributes:
         dt: The step; in seconds if it comes from time stamps or a timedelta.
@@ -71,11 +75,15 @@ class Series(Samples):
         *,
         times: Any = None,
         time_unit: str | None = None,
+        time_format: str | None = None,
     ) -> None:
         if times is not None and dt is not None:
             raise InputError("give either dt or times, not both")
-        vars(self).update(vars(as_series(values, dt) if times is None else _timed(values, times)))
-        if unit := as_unit(time_unit):
+        unit = as_unit(time_unit)
+        stated = Stated(time_format, unit)
+        series = as_series(values, dt, stated) if times is None else _timed(values, times, stated)
+        vars(self).update(vars(series))
+        if unit:
             if self.time_unit not in (None, unit):
                 raise InputError(
                     f"the times are in {self.time_unit} already; time_unit is for plain numbers"
@@ -94,12 +102,12 @@ class Series(Samples):
         return Series, (make(*arguments),), state
 
 
-def as_series(data: Any, dt: Any = None) -> Samples:
+def as_series(data: Any, dt: Any = None, stated: Stated = _UNSTATED) -> Samples:
     """The samples of `data`; `dt` is needed unless the data carry their own times."""
     step = as_step(dt)
     if isinstance(data, Samples):
         return _at_step(data, step)
-    series = _from_tracks(data, step) if _is_tracks(data) else _from_one(data, step)
+    series = (_from_tracks if _is_tracks(data) else _from_one)(data, step, stated)
     if is_span(dt):
         series.time_unit = "s"
     if not any("code for missing" in note for note in series.notes):
@@ -119,7 +127,7 @@ def series_beside(data: Any, dt: float) -> Samples:
     """`data` at their own times, which may be uneven; if they have none, at the step `dt`."""
     index = getattr(data, "index", None) if is_instance(data, "pandas", "Series") else None
     if index is not None and index.dtype.kind in "fmM" and index.is_monotonic_increasing:
-        return _timed(data, index)
+        return _timed(data, index, _UNSTATED)
     return at_own_step(data, dt)
 
 
@@ -132,13 +140,13 @@ def prepare(data: Any, dt: Any, stride: int, user: str) -> Samples:
     return thinned(series, whole("stride", stride, 1))
 
 
-def _timed(values: Any, times: Any) -> Samples:
+def _timed(values: Any, times: Any, stated: Stated) -> Samples:
     from .labelled import from_times  # which imports pandas
 
     if not _is_tracks(values):
-        series = from_times([values], [times])
+        series = from_times([values], [times], stated)
     elif _is_tracks(times) and len(times) == len(values):
-        series = from_times(values, times)
+        series = from_times(values, times, stated)
     else:
         raise InputError(f"times must be a list with an array for each of the {len(values)} tracks")
     series.notes += code_notes(series, lambda code: "replace it with NaN")
@@ -189,7 +197,7 @@ def _is_tracks(data: Any) -> bool:
     return isinstance(data[0], Samples | list | tuple | range) or getattr(data[0], "ndim", 0) > 0
 
 
-def _from_one(data: Any, dt: float | None) -> Samples:
+def _from_one(data: Any, dt: float | None, stated: Stated) -> Samples:
     if isinstance(data, Samples):
         return _at_step(data, dt)
     first = data[0] if isinstance(data, list | tuple) and data else None
@@ -206,15 +214,15 @@ def _from_one(data: Any, dt: float | None) -> Samples:
     if _is_labelled(data):
         from .labelled import from_labelled  # which imports pandas
 
-        return from_labelled(data, dt)
+        return from_labelled(data, dt, stated)
     return from_array(data, dt)
 
 
-def _from_tracks(items: Sequence[Any], dt: float | None) -> Samples:
+def _from_tracks(items: Sequence[Any], dt: float | None, stated: Stated) -> Samples:
     tracks: list[Samples | np.ndarray] = []
     for number, item in enumerate(items):
         try:
-            tracks.append(_track(item, dt))
+            tracks.append(_track(item, dt, stated))
         except InputError as error:
             raise InputError(f"track {number}: {error}") from None
     timed = [track for track in tracks if isinstance(track, Samples)]
@@ -251,13 +259,13 @@ def _from_tracks(items: Sequence[Any], dt: float | None) -> Samples:
     return whole
 
 
-def _track(item: Any, dt: float | None) -> Samples | np.ndarray:
+def _track(item: Any, dt: float | None, stated: Stated) -> Samples | np.ndarray:
     if isinstance(item, np.ndarray | list | tuple):
         return vector(item)
     if _is_labelled(item) and hasattr(item, "ndim") and not np.asarray(item.notnull()).any():
         return np.empty(0)
     if isinstance(item, Samples) or _is_labelled(item) or is_instance(item, "dask.array", "Array"):
-        return _from_one(item, dt)
+        return _from_one(item, dt, stated)
     return vector(item)
 
 

@@ -1,6 +1,7 @@
 """Where the data of a text file begin, and which of the lines above them names the columns."""
 
 import re
+from itertools import zip_longest
 from typing import NamedTuple
 
 from ..._base.errors import InputError, option, quoted
@@ -101,8 +102,14 @@ def find_layout(
     header = {line for line in above if re.search(r"[^\W\d]", line) and not is_comment(line)}
     last = split(uncommented(above[-1]), separator) if above else []
     has_units = len(last) >= width and last[: len(names)] != names and options.header != 0
-    units = [unit_named(cell.strip("()[]")) for cell in last] if has_units else []
+    units = [_unit(*pair) for pair in zip_longest(last, kinds[: len(last)])] if has_units else []
     return Layout(separator, decimal, names, offset + skip, header, spaced, units)
+
+
+def _unit(cell: str, kind: str | None) -> str | None:
+    word = cell.strip("()[]")
+    of_clock = {"hh:mm": "h", "mm:ss": "s"}.get(word.lower()) if kind == "clock" else None
+    return of_clock or unit_named(word)
 
 
 def _told_names(
