@@ -203,7 +203,8 @@ def _refuse_packed(track: Track, record: Record, origin: float) -> None:
     steps = (np.r_[spans.min(), spans.max()] for _, spans, _ in intervals(track) if len(spans))
     if len(track) < 2 or not packed.has_leaps(np.concatenate([[], *steps])):
         return
-    if not all(packed.valid_layouts(origin + piece.times()) for piece in track):
+    possible = packed.carrying_layouts(origin + track[0].times()[0], origin + track[-1].times()[-1])
+    if not all(packed.valid_layouts(origin + piece.times(), possible) for piece in track):
         return
     numbers = origin + merged_pieces(track).times()
     if layouts := packed.likely_layouts(numbers, record.time_name):

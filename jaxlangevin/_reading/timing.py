@@ -227,7 +227,7 @@ def _dated(survey: Survey, free: list[int], options: Options) -> Timing | None:
         timing = _with_time_of_day(survey, date, free)
         # Numbers that only give the day may stand beside a better time.
         is_coarse = len(timing.columns) == 1 and survey.rows[date].duplicated().any()
-        if kinds[date] == "date":
+        if kinds[date] == "date" or timing.kind == "number":
             return timing
         if not is_coarse and (layout := survey.layout(date)):
             return timing._replace(layout=layout)
@@ -361,6 +361,8 @@ def _with_time_of_day(survey: Survey, date: int, free: list[int]) -> Timing:
         if hour is None:
             hour = next((k for k in numeric if survey.is_packed(k) and not survey.is_date(k)), None)
         if hour is None and is_time and survey.one_way(after):
+            if _is_elapsed(head[after]):
+                return Timing("number", (after,))
             hour = after
         if hour is not None:
             parts[_part_of_day(survey, hour)] = hour
@@ -368,6 +370,12 @@ def _with_time_of_day(survey: Survey, date: int, free: list[int]) -> Timing:
     if repeats and "millisecond" in named:
         parts["millisecond"] = named["millisecond"]
     return _of_parts("dated", parts)
+
+
+def _is_elapsed(cells: pd.Series) -> bool:
+    """Whether numbers beside a date never start anew, and are not the whole hours of one day."""
+    numbers = pd.to_numeric(cells, errors="coerce").dropna()
+    return numbers.is_monotonic_increasing and not numbers.isin(range(25)).all()
 
 
 def _part_of_day(survey: Survey, k: int) -> str:
@@ -379,7 +387,7 @@ def _part_of_day(survey: Survey, k: int) -> str:
         return counted
     if part == "hour" and unit != "h" and pd.to_numeric(cells, errors="coerce").max() > 24:
         raise InputError(
-            f"{survey.table.title(k)} counts beyond 24, so it holds no hour of the date; take it "
-            f"alone as the time with {option('time', survey.table.label(k))}"
+            f"{survey.table.title(k)} counts beyond 24, so it holds no hour of the date; state its "
+            f'unit in the header, as in "time (s)", or take it alone with {option("time")}'
         )
     return part

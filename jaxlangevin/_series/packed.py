@@ -66,7 +66,7 @@ _RARE = ["%M%S", "%y%j", "%y%m", "%G%V", "%Y.%j", "%Y.%q", "%j%H%M", "%H%M%S%3f"
 _RARE += ["%Y%m%d%H%M%S%3f", *_with_clocks("%Y%j", "%y%j", "%Y%m%d.")]
 _LAYOUTS = [*_FULL_YEAR, *_COMMON, *_RARE]
 """Of layouts that explain as many leaps, those of an earlier list are preferred."""
-_YEARS = np.array(["1700", "2200"], "datetime64[s]").astype(float)
+_YEARS = np.array(["1700", "2100"], "datetime64[s]").astype(float)
 """Within these, a year of four digits is itself evidence of a date."""
 _ALIKE = 1.2
 """Steps are alike within this factor, as months are."""
@@ -103,7 +103,7 @@ def unpacked(numbers: np.ndarray, layout: str) -> np.ndarray:
     Zeros in front may be lost. A last field of seconds or days may have a fraction.
     """
     fields, decimals = _fields(layout), digits(layout.partition(".")[2])
-    is_valid = (numbers >= 0) & (numbers < 10.0 ** (digits(layout) - decimals))
+    is_valid = (numbers >= 0) & (numbers < _range(layout)[1])
     numbers = np.where(is_valid, numbers, 0) * 10**decimals
     rest = (np.rint(numbers) if decimals else numbers).astype(np.int64)
     fraction = numbers - rest if numbers.dtype.kind == "f" else 0 * rest
@@ -138,13 +138,26 @@ def _days(parts: Numbers) -> np.ndarray:
     return np.where(is_in_year, days - 3 if "week" in parts else days, np.datetime64("NaT", "D"))
 
 
-def valid_layouts(numbers: np.ndarray, layouts: Sequence[str] = _LAYOUTS) -> list[str]:
+def carrying_layouts(low: float, high: float) -> list[str]:
+    """Those in which a field may carry between these numbers."""
+    return [layout for layout in _LAYOUTS if "." in layout or low // 100 != high // 100]
+
+
+@cache
+def _range(layout: str) -> tuple[float, float]:
+    """No number outside it is valid."""
+    least = int("".join(f"{field.low:0{len(field.letters)}}" for field in _fields(layout)))
+    scale = 10 ** digits(layout.partition(".")[2])
+    return least // scale, 10 ** digits(layout) / scale
+
+
+def valid_layouts(numbers: np.ndarray, layouts: Sequence[str]) -> list[str]:
     """Those in which the numbers are valid, but for one in a hundred that may be a faulty row."""
-    few, top = numbers[:: 1 + len(numbers) // 64], numbers.max()
+    few, top = numbers[:: 1 + len(numbers) // 64], float(numbers.max())
     return [
         layout
         for layout in layouts
-        if top < 10.0 ** digits(layout)
+        if _range(layout)[0] <= top < _range(layout)[1]
         and np.isnan(unpacked(few, layout)).mean() < 0.5  # for speed
         and np.isnan(unpacked(numbers, layout)).mean() <= 0.01
     ]
@@ -166,21 +179,24 @@ def likely_layouts(numbers: np.ndarray, name: str, tracks: np.ndarray | None = N
     if len(steps) and not are_ordered(steps):
         return likely_layouts(np.unique(numbers), name)
     evident = _evident_layouts(numbers, name)
-    ranks, intervals = {}, {}
-    for layout in valid_layouts(numbers, _LAYOUTS if has_leaps(steps) else evident):
-        seconds = unwrapped(unpacked(numbers, layout), period_of(layout))
-        intervals[layout] = np.diff(seconds)[is_step]
-        leaps, explained = _leaps(steps, intervals[layout])
+    candidates = set(evident)
+    if has_leaps(steps):
+        candidates.update(carrying_layouts(numbers.min(), numbers.max()))
+    ranks, readings = {}, {}
+    for layout in valid_layouts(numbers, [own for own in _LAYOUTS if own in candidates]):
+        readings[layout] = seconds = unwrapped(unpacked(numbers, layout), period_of(layout))
+        intervals = np.diff(seconds)[is_step]
+        leaps, explained = _leaps(steps, intervals)
         # A count from 0 may well have one gap, from 59 to 100.
         is_supported = explained >= max(leaps / 2, 2 if numbers.max() < 200 else 1)
         if layout in _RARE:  # uneven times in bursts would fit one of so many by chance
-            is_supported &= _are_mostly_even(intervals[layout])
+            is_supported &= _are_mostly_even(intervals)
         has_year = layout in _FULL_YEAR and _YEARS[0] <= np.nanmedian(seconds) < _YEARS[1]
         # The leaps of a record from one season of each year remain, as gaps.
         if is_supported or layout in evident or (has_year and leaps > 1):
             ranks[layout] = explained, has_year, layout not in _RARE
     best = [layout for layout in ranks if ranks[layout] == max(ranks.values())]
-    if all(np.allclose(intervals[own], intervals[best[0]], equal_nan=True) for own in best):
+    if all(np.array_equal(readings[own], readings[best[0]], equal_nan=True) for own in best):
         return best[:1]
     return best
 
@@ -222,8 +238,7 @@ def refusal(layouts: list[str], numbers: np.ndarray, title: str) -> InputError:
 
 
 def _example(numbers: np.ndarray) -> str:
-    middle = numbers[len(numbers) // 2]
-    return f"{middle:.15g}" if numbers.dtype.kind == "f" else str(middle)
+    return str(numbers[len(numbers) // 2].round(3)).removesuffix(".0")
 
 
 def _cures(layouts: list[str]) -> str:
@@ -275,7 +290,7 @@ def _are_mostly_even(steps: np.ndarray) -> bool:
 
 def _are_alike(steps: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Whether each step is like the `others`, apart from their extremes."""
-    low, high = np.quantile(others, [0.1, 0.9], method="nearest")
+    low, high = np.sort(others)[[len(others) // 10, -1 - len(others) // 10]]
     return (steps >= min(low / _ALIKE, low * _ALIKE)) & (steps <= max(high / _ALIKE, high * _ALIKE))
 
 

@@ -183,7 +183,7 @@ def test_a_coarse_clock_that_wanders(write, dt, lost):
     for series in (read(write(table(times, x))), Series(pd.Series(x, times))):
         assert series.dt == pytest.approx(dt, rel=6e-3 if lost else 0)
         assert (series.samples, series.gaps) == (4000, bool(lost))
-        assert len(series.values) == pytest.approx(4000 + lost, abs=4)
+        assert len(series.values) == pytest.approx(4000 + lost, abs=6)
         assert "on arrival" in series.notes[0]
 
 

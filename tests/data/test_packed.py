@@ -136,9 +136,10 @@ def test_a_packed_date_beside_a_packed_clock(write):
 
 
 def test_seconds_beside_a_date_are_no_hours(write):
-    times = [f"20200131,{k}" for k in ROWS]
+    assert read(write(table([f"20200131,{k / 50}" for k in ROWS], "date,time"))).dt == 0.02
+    times = [f"{20200130 + k // DAY},{k % DAY}" for k in DAY - 100 + ROWS]
     assert read(write(table(times, "date,time (s)"))).dt == 1
-    with pytest.raises(InputError, match="--time time"):
+    with pytest.raises(InputError, match="state its unit"):
         read(write(table(times, "date,time")))
 
 
