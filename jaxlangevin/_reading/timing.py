@@ -110,7 +110,7 @@ class Survey:
     def _layouts_of(self, k: int) -> list[str]:
         """The ways in which the numbers may be packed times, such as 202401311230 or 93000."""
         name, given = self.names[k], self._options.time_format
-        if self.kinds[k] != "number" or (name and names.is_counter(name) and not given):
+        if self.kinds[k] != "number" or (names.surely_counter(name) and not given):
             return []
         numbers, ids = self._numbers(k)
         if not given:

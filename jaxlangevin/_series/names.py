@@ -105,6 +105,11 @@ def is_counter(name: str) -> bool:
     return stem(name) in _COUNTERS or is_frame(name)
 
 
+def surely_counter(name: str) -> bool:
+    """Not so the names that pandas gives an index, which may hold anything."""
+    return is_counter(name) and stem(name) not in ("", "index", "unnamed 0", "index level 0")
+
+
 def is_frame(name: str) -> bool:
     return bool(_FRAME.fullmatch(stem(name)))
 

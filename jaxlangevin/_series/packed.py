@@ -113,7 +113,7 @@ def unpacked(numbers: np.ndarray, layout: str) -> np.ndarray:
     parts: Numbers = {}
     for field in reversed(fields):
         rest, values = np.divmod(rest, 10 ** len(field.letters))
-        high = 59 if is_clock(layout) and field is fields[0] else field.high  # of a stopwatch
+        high = 99 if is_clock(layout) and field is fields[0] else field.high  # of a stopwatch
         is_valid &= (values >= field.low) & (values <= high)
         parts[field.part] = values
     if not is_valid.any():
@@ -184,6 +184,8 @@ def likely_layouts(numbers: np.ndarray, name: str, tracks: np.ndarray | None = N
         candidates.update(carrying_layouts(numbers.min(), numbers.max()))
     ranks, readings = {}, {}
     for layout in valid_layouts(numbers, [own for own in _LAYOUTS if own in candidates]):
+        if is_clock(layout) and np.mean(numbers >= 0.6 * _range(layout)[1]) > 0.01:
+            continue  # only a header or the caller can vouch for 60 hours or minutes
         readings[layout] = seconds = unwrapped(unpacked(numbers, layout), period_of(layout))
         intervals = np.diff(seconds)[is_step]
         leaps, explained = _leaps(steps, intervals)

@@ -25,7 +25,7 @@ def as_stamps(
             'time_format is for times that are numbers, as 93000 is in "%H%M%S"; convert text '
             "with pandas.to_datetime or pandas.to_timedelta"
         )
-    if len(arrays) < len(times) or (not layout and name and names.is_counter(name)):
+    if len(arrays) < len(times) or (not layout and names.surely_counter(name)):
         return times
     numbers = np.concatenate(arrays)
     numbers = numbers.astype(np.float64 if numbers.dtype.kind == "f" else np.int64, copy=False)

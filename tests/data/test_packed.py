@@ -101,8 +101,16 @@ def test_what_settles_hhmm_against_mmss(write):
     assert Series([pd.Series(X, numbers)] * 2, time_format="%H%M").dt == 60
 
 
-def test_frames_are_never_packed(write):
-    assert read(write(table(100 * (ROWS // 60) + ROWS % 60, "frame")), dt=0.1).gaps == 4
+def test_frames_are_never_packed_but_an_index_may_be(write):
+    numbers = 110_000 + 100 * (ROWS // 60) + ROWS % 60
+    assert read(write(table(numbers, "frame")), dt=1).gaps == 4
+    assert read(write(table(numbers, "Unnamed: 0")), dt=1).gaps == 0
+
+
+def test_packed_minutes_beyond_59(write):
+    numbers = [time.replace(":", "") for time in minutes(20 * ROWS)]
+    assert read(write(table(numbers, "mmss"))).gaps == 0
+    assert read(write(table(numbers)), time_format="%M%S").dt == 20
 
 
 def test_a_date_beside_a_unit_of_days(write):
