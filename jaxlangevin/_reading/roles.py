@@ -35,7 +35,7 @@ def find_roles(table: Table, options: Options) -> Roles:
     track = table.track if options.tracks in (None, "files") else None
     if options.id_column is not None:
         track = table.find(options.id_column, "track column")
-    survey = Survey(table, track)
+    survey = Survey(table, track, options)
     kinds = survey.kinds
     drop = {
         table.find(key, "flag column"): {as_label(flag) for flag in flags}
@@ -60,7 +60,7 @@ def find_roles(table: Table, options: Options) -> Roles:
         timing = own_time(survey, timing, values)
     free = [k for k in free if k not in values]
     if options.time is None and (timing is None or timing.kind == "counter"):
-        table.notes += unused_times(survey, free)
+        table.notes += unused_times(survey, free, timing)
     frame = survey.frame if timing and survey.frame in free else None
     qualifier, ids = None, []
     if len(values) == 1:
