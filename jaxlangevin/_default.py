@@ -17,6 +17,7 @@ from ._analysis.findings import (
     coarse_sampling,
     codes_of,
     few_samples,
+    follows,
     inertia,
     is_unresolved,
     kalman_failed,
@@ -214,6 +215,7 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
             drive.names, impulses(samples, len(drive.names), moments.grid.order), strict=False
         )
         findings += [shared_kicks(name) for name, impulse in pairs if impulse.shares_kicks]
+        findings += [follows(name, lead, samples.time_unit) for name, lead in drive.leads]
     # Spikes outside an excerpt have entered the moments all the same.
     unseen = is_excerpt and bend_kurtosis(moments) > 5 and "heavy-tails" not in codes_of(findings)
     return findings + (tails if unseen and not found.params.shocks.is_heavy else [])
@@ -284,6 +286,8 @@ def _as_fit(
     shocks = found.params.shocks if isinstance(found.params.shocks, HeavyShocks) else None
     details["shocks"] = "heavy" if shocks else "normal"
     details["uneven"] = bool(series and series.uneven)
+    if drive.names:
+        details["delays"] = drive.named_delays
     if found_edge:
         details["max_frequency"] = float(spec.highest / (2 * np.pi * dt))
     details |= best.likelihood.details()

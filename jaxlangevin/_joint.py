@@ -30,7 +30,7 @@ from ._analysis.joint_checks import (
     sensor_findings,
 )
 from ._analysis.periodic import wrapped_findings
-from ._analysis.resampling import SYMPTOMS, resampled_findings
+from ._analysis.resampling import RESAMPLING_SYMPTOMS, resampled_findings
 from ._analysis.residual_checks import residual_findings
 from ._analysis.series_checks import fault_findings, measure_memory, series_findings
 from ._base.errors import InputError, listed, quoted, whole
@@ -161,7 +161,10 @@ def _data_findings(found: JointEstimate, joint: JointFit) -> list[Finding]:
         ):
             own.append(out_of_range(far))
         if resampled := resampled_findings(series, joint.options["stride"]):
-            own = [*resampled, *(finding for finding in own if finding.code not in SYMPTOMS)]
+            own = [
+                *resampled,
+                *(finding for finding in own if finding.code not in RESAMPLING_SYMPTOMS),
+            ]
         findings += about(joint.names[k], wrapped_findings(series) + own)
     findings += place_findings(whitened, joint.names, joint.options["drift"] is None)
     counts = likelihood.terms.shares * likelihood.count / likelihood.dispersion

@@ -523,8 +523,9 @@ class Fit:
         Returns:
             Its `height`, the `interval` of that, and the place `x`.
         """
+        barrier = self._answers.barrier(a, b, level)
         _warn(self._answers.notes)
-        return self._answers.barrier(a, b, level)
+        return barrier
 
     def passage_time(
         self, a: float, b: float, level: float = 0.95, *, budget: int = BUDGET, data: Any = None

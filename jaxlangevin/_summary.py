@@ -125,6 +125,8 @@ def _outside(fit: "Fit") -> list[tuple[str, str]]:
     for name, hold in zip(drive.names, drive.holds or [0] * len(drive.names), strict=True):
         said = _at_median(fit, "g", partial(fit.response, name), partial(fit.response_band, name))
         held = f"; held {HOLDS[hold]} sample" if hold else ""
+        if delay := drive.named_delays[name]:
+            said += f"; it acts after a delay of {duration(delay, unit)}"
         rows.append(("forcing", f"{plain(name)}: {said}{held}"))
     for k, cycle in enumerate(drive.cycles):
         _, push, swell = cycle_range(fit, k)

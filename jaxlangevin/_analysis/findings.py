@@ -239,6 +239,16 @@ def shared_kicks(name: str) -> Finding:
     return Finding("shared-kicks", message, (joint,))
 
 
+def follows(name: str, lead: float, unit: str | None) -> Finding:
+    message = (
+        f"The series moves before the forcing {quoted(name)} does, by about "
+        f"{duration(lead, unit, 2)}. The forcing follows the series, or its clock is late. So "
+        "its g is no response, and D1 is biased with it. Set the clock right, or fit without that "
+        "forcing."
+    )
+    return Finding("shared-kicks", message)
+
+
 def vague_theta(low: float, high: float, unit: str | None, is_narrow: bool) -> list[Finding]:
     """It needs nothing more if the drift's band `is_narrow` all the same."""
     if high < 3 * low:

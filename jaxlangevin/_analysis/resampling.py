@@ -18,9 +18,9 @@ WAYS = {1: "held", 2: "interpolated along straight lines", 4: "interpolated by c
 LEAST_SHARE = 0.15
 """Of the differences, that vanish beyond chance: as between readings that are 2.4 steps apart."""
 MOST_SAMPLES = 2**16
-SYMPTOMS = (
+RESAMPLING_SYMPTOMS = (
     *("rounded", "sensor-filter", "measurement-noise", "sharp-lines", "oscillation"),
-    *("correlated-residuals", "heavy-tails", "outliers", "calibrated"),
+    *("correlated-residuals", "heavy-tails", "outliers", "calibrated", "jumps"),
 )
 """Findings that would only give this one a wrong cause."""
 

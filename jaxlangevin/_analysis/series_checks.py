@@ -121,11 +121,26 @@ def _saturated(faults: Faults, samples: Samples, is_mended: bool) -> Finding:
     return Finding("saturated", message, (avoid,))
 
 
+def _jumps(count: int, is_mended: bool) -> Finding:
+    done = "The record was cut there, so the curves are those between the jumps."
+    if not is_mended:
+        done = "They were left in, and bias the curves."
+    message = (
+        f"In {count:,} place(s) the series jumps within one step, far beyond any tail of its "
+        "noise, as when a tracker swaps two particles, a sensor is reset, or the system has jumps "
+        f"of its own. {done} The equation has no such jumps, so it gives no barrier or passage "
+        "time, and any further state may be their work."
+    )
+    return Finding("jumps", message)
+
+
 def fault_findings(faults: Faults, repairs: Repairs | None, samples: Samples) -> list[Finding]:
     """`samples` still have their faults."""
     findings = []
     if faults.is_clipped:
         findings.append(_saturated(faults, samples, repairs is not None))
+    if faults.lasting:
+        findings.append(_jumps(faults.lasting, repairs is not None))
     if repairs and repairs.far:
         findings.append(out_of_range(repairs.far))
     if repairs and repairs.places:

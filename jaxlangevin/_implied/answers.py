@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from .._analysis.findings import Finding
+from .._analysis.findings import Finding, codes_of
 from .._base.errors import InputError, whole
 from .._base.tracing import require_numbers
 from .._estimate.uncertainty import normal_quantile
@@ -17,7 +17,7 @@ from .._moments.setting import Setting
 from .counting import Tally, Trajectory, Way
 from .ensemble import BUDGET
 from .formula import Expression, Formula, expression_of
-from .passages import Passage, disagreement, passage_of
+from .passages import Passage, disagreeing, disagreement, mean_passage, passage_of
 from .stable import (
     StableState,
     StableStates,
@@ -33,6 +33,9 @@ from .support import Support, supported
 from .swings import at_rest, cycle_words, limit_cycles
 
 UNFORCED = "This holds for the equation at zero forcing and without cycles, unlike the record."
+JUMPS = (
+    "The record has jumps that the equation lacks, so this does not hold: see its finding jumps."
+)
 CAVEATS = {
     ("assumed-noise", "drift"): "if the noise has no further slow part",
     ("white-noise", "drift"): "in Stratonovich's sense",
@@ -64,7 +67,19 @@ class Answers:
     @property
     def notes(self) -> tuple[str, ...]:
         """On the density."""
-        return self.stationary.notes + (UNFORCED,) * bool(self.setting.drive)
+        notes = self.stationary.notes + (UNFORCED,) * bool(self.setting.drive)
+        return (*notes, JUMPS) if self._has_jumps else notes
+
+    @property
+    def _has_jumps(self) -> bool:
+        return "jumps" in codes_of(self.findings)
+
+    def _require_continuous(self, what: str) -> None:
+        if self._has_jumps:
+            raise InputError(
+                f"this fit gives no {what}, since the record has jumps that the equation lacks; if "
+                "they are faults, cut the record into tracks where they happen, and fit again"
+            )
 
     @cached_property
     def _of_the_drift(self) -> list[StableState]:
@@ -74,7 +89,8 @@ class Answers:
     def supports(self) -> list[Support]:
         zeros, subject = self._of_the_drift, self.subject
         zeros = [*at_rest(subject, zeros, normal_quantile(0.95))] if subject.has_inertia else zeros
-        return supported(subject, zeros, self.record.counted, bool(self.setting.drive))
+        is_forced = bool(self.setting.drive)
+        return supported(subject, zeros, self.record.counted, is_forced, self._has_jumps)
 
     @property
     def zeros(self) -> list[StableState]:
@@ -98,7 +114,7 @@ class Answers:
             ("limit cycle", cycle_words(c, digits, unit) + condition) for c in states.limit_cycles
         ]
         states._rows = tuple(rows)
-        if not (self.setting.drive or states.limit_cycles):
+        if not (self.setting.drive or states.limit_cycles or self._has_jumps):
             states.note = noise_made(subject, self.zeros)
         return states
 
@@ -145,6 +161,7 @@ class Answers:
     def passage(
         self, a: Any, b: Any, level: float, budget: Any, record: Trajectory | None
     ) -> Passage:
+        self._require_continuous("passage time")
         way, z, budget = self.way(a, b), normal_quantile(level), whole("budget", budget, 2**20)
         if (key := (way, z, budget)) not in self._passages:
             found = passage_of(self.subject, way, level, z, budget)
@@ -156,6 +173,7 @@ class Answers:
         return replace(found, notes=found.notes + differs)
 
     def barrier(self, a: Any, b: Any, level: float) -> Barrier:
+        self._require_continuous("barrier")
         way = self.way(a, b)
         return self.stationary.barrier(way.a, way.b, normal_quantile(level))
 
@@ -167,6 +185,20 @@ class Answers:
             with suppress(InputError):  # two states may lie too close, and binned curves may leak
                 found.append((self.passage(a, b, 0.95, BUDGET, None), self.barrier(a, b, 0.95)))
         return found
+
+    def passage_findings(self) -> list[Finding]:
+        """Whether the record's own count contradicts the time between two sure states."""
+        if self.setting.drive or self._has_jumps:
+            return []
+        sure = [each.state.x for each in self.supports if each.state.is_sure and not each.is_minor]
+        differing = []
+        for a, b in neighbours(sure, self.subject.period):
+            with suppress(InputError):  # as in `between_neighbours`
+                way = self.way(a, b)
+                passage = replace(mean_passage(self.subject, way), counted=self.record.counted(way))
+                if disagreement(passage, self.subject, True):
+                    differing.append(passage)
+        return [disagreeing(differing, digits_for(self.subject, 1e-2))] if differing else []
 
     def tally(self, record: Trajectory) -> Tally:
         """Its passages between neighbouring states, and those that support each."""

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import gammaincinv, ndtr
 
+from .._analysis.findings import Finding
 from .._base.arrays import Array
 from .._base.errors import InputError, counted
 from .._base.spelling import printable
@@ -38,6 +39,8 @@ DIFFERS = (
     "sensor's noise can fake one; if neither explains the difference, the model does not hold for "
     "that passage."
 )
+CHECK_BUDGET = 2**24
+"""The simulated steps for each way that every fit is checked on: under a second."""
 LEAST_DIFFERENCE = 0.15
 """Between the logarithms of the two means, however many passages were counted."""
 
@@ -298,6 +301,19 @@ def disagreement(passage: Passage, subject: Subject, is_fitted: bool) -> tuple[s
     return (DIFFERS,) * bool(is_due and not passage.is_lower_bound)
 
 
+def disagreeing(passages: list[Passage], digits: int) -> Finding:
+    each = (
+        f"from {p.a:.{digits}g} to {p.b:.{digits}g} it takes {p._time_words}, where the record has "
+        f"{p._count_words}"
+        for p in passages
+    )
+    message = (
+        f"The equation disagrees with the record's own count of passages: {'; '.join(each)}. So do "
+        "not report its passage times or its barriers. The counted times still stand."
+    )
+    return Finding("passages-disagree", message)
+
+
 def _unseen(subject: Subject, way: Way) -> list[str]:
     x = subject.folded(np.linspace(way.a, way.b, 201))
     if not (empty := subject.source.lacks_data(x)).any():
@@ -319,6 +335,22 @@ def _exactly(subject: Subject, way: Way, z: float) -> tuple[float, Band | None]:
     # White noise has no θ whose interval would allow for the scheme's bias.
     bands = map(Variants.band, subject.basins, each, repeat(z), repeat(subject.bias**2))
     return each[0][0], spanning(bands)
+
+
+def mean_passage(subject: Subject, way: Way) -> Passage:
+    """The mean of `passage_of`, without the many simulations that its interval takes."""
+    subject.require_return()
+    simulated: Any = partial(_Trial, subject, subject.basins[0], way, CHECK_BUDGET)
+    if subject.is_exact:
+        with np.errstate(over="ignore"):
+            mean, is_bound = float(np.exp(_log_exact(subject, subject.equation.curves, way))), False
+    else:
+        trial = simulated()
+        is_bound = trial.passages < FEWEST
+        mean = trial.time / (gammaincinv(trial.passages + 1, 0.975) if is_bound else trial.passages)
+    return Passage(
+        way.a, way.b, mean, None, is_bound, None, (), 0.95, subject.source.time_unit, simulated
+    )
 
 
 def passage_of(subject: Subject, way: Way, level: float, z: float, budget: int) -> Passage:

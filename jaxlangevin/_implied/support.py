@@ -37,6 +37,7 @@ class Support(NamedTuple):
     anchor: float | None = None  # None for the state that holds most
     passages: int = 0
     lacks_passages: bool = False
+    by_jumps: bool = False  # whether jumps, and not the equation, may have led there
 
     @property
     def is_minor(self) -> bool:
@@ -47,6 +48,8 @@ class Support(NamedTuple):
     def remark(self) -> str:
         if self.lacks_passages:
             return f"; on {counted(self.passages, 'passage')}"
+        if self.by_jumps:
+            return "; jumps may have made it"
         if self.at_wall:
             return "; at a wall"
         return f"; in a tail, with {self.share:.1%} of the samples" * (self.share < TAIL)
@@ -105,6 +108,7 @@ def supported(
     zeros: list[StableState],
     count: Callable[[Way], Count | None],
     is_forced: bool,
+    has_jumps: bool,
 ) -> list[Support]:
     """Outwards from the state that holds most, each is held against the nearest sure one.
 
@@ -130,6 +134,10 @@ def supported(
         x, sure = each.state.x, [s.state for s in done if s is home or s.state.is_sure]
         anchor = min(sure, key=lambda state: abs(nearest(state.x, x) - x))
         way = Way(x, nearest(anchor.x, x), subject.period)
+        if has_jumps:
+            state = _at_most(each.state, 0.5)
+            done.append(Support(state, each.share, each.at_wall, way.b, by_jumps=True))
+            continue
         passages = _passages(subject, way, min(anchor.rate, each.state.rate), count)
         matters = not each.at_wall and (each.state.is_sure or each.share >= TAIL)
         state = _at_most(each.state, 1 - 0.5 ** min(passages, 60))

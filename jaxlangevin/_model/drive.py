@@ -1,6 +1,7 @@
 """What pushes a system from outside: measured forcings, and cycles of the time alone."""
 
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,6 +129,8 @@ class Drive(NamedTuple):
     cycles: tuple[Cycle, ...]
     origin: float
     holds: tuple[int, ...] = ()  # of the measured ones, as in `Held`; none if all are 0
+    delays: tuple[float, ...] = ()  # after which the measured ones act; none if all are 0
+    leads: tuple[tuple[str, float], ...] = ()  # names of those that x moves before, and by how long
 
     @property
     def held(self) -> Held:
@@ -137,6 +140,27 @@ class Drive(NamedTuple):
     def rest(self) -> Float[Array, " F"]:
         shapes = sum(len(cycle.amplitudes) for cycle in self.cycles)
         return np.r_[-self.means / self.scales, np.zeros(shapes)]
+
+    @property
+    def named_delays(self) -> dict[str, float]:
+        return dict(zip_longest(self.names, self.delays, fillvalue=0.0))  # type: ignore[arg-type]
+
+    def delayed(
+        self, measured: Float[Array, "n measured"], times: Float[Array, " n"]
+    ) -> Float[Array, "n measured"]:
+        """The forcings that act at the rising `times` at which they were `measured`.
+
+        They are NaN until the first sample acts.
+        """
+        if not self.delays:
+            return measured
+        columns = []
+        for values, delay in zip(measured.T, self.delays, strict=True):
+            earlier = times - delay
+            places = np.interp(earlier, times, np.arange(len(times))).round(6)
+            is_known = earlier - times[0] >= -1e-6 * delay
+            columns.append(np.where(is_known, between(values[:, None], places, None)[:, 0], np.nan))
+        return np.column_stack(columns)
 
     def at(self, times: Float[Array, " n"], measured: Float[Array, "n measured"]) -> Array:
         """Every forcing, standardised, on a last axis."""
@@ -192,7 +216,8 @@ class Drive(NamedTuple):
     def _to_node(self) -> Node:
         cycles = [cycle._to_node() for cycle in self.cycles]
         measured = {"names": list(self.names), "means": self.means, "scales": self.scales}
-        return measured | {"held": list(self.holds), "cycles": cycles, "origin": self.origin}
+        timing = {"held": list(self.holds), "delays": list(self.delays)}
+        return measured | timing | {"cycles": cycles, "origin": self.origin}
 
     @classmethod
     def _from_node(cls, node: Node) -> "Drive":
@@ -202,7 +227,9 @@ class Drive(NamedTuple):
         holds = tuple(node.get("held", ()))
         if holds and (len(holds) != len(names) or not set(holds) <= {-1, 0, 1}):
             raise ValueError("the way in which its forcings are held is impossible")
-        return cls(names, means, scales, tuple(cycles), float(finite_at(node, "origin")), holds)
+        delays = sizes_at(node, "delays", len(names)).tolist() if node.get("delays") else []
+        origin = float(finite_at(node, "origin"))
+        return cls(names, means, scales, tuple(cycles), origin, holds, tuple(delays))
 
 
 Driver = Callable[[Float[Array, " m"]], Float[Array, "m *paths F"]]

@@ -237,7 +237,10 @@ def driver_of(drive: Drive | None, forcing: Any, n: int, dt: float) -> Driver | 
                 f"the forcing {quoted(name)} must have {n:,} values with no gap; it has "
                 f"{np.isfinite(column).sum():,}"
             )
-    return drive.along(np.reshape(columns, (-1, n)).T, dt, drive.origin)
+    measured = np.reshape(columns, (-1, n)).T
+    acting = drive.delayed(measured, dt * np.arange(n))
+    # A forcing is taken to have had its first value before it was measured.
+    return drive.along(np.where(np.isnan(acting), measured[:1], acting), dt, drive.origin)
 
 
 def noise_of(theta: float) -> Noise | None:

@@ -145,10 +145,11 @@ class DelayRegression:
         def norm(own: Array) -> float:
             return np.sum(np.abs(own) ** 2 / levels) + 1e-300
 
-        scores = fft.irfft(weighted, self.length)[: len(used)]
+        scores = fft.irfft(weighted, self.length)[: len(pushed)]
         by_x = self._transform((np.roll(scores, 1) - self.memory * scores) * self.shapes[1])
         gains = (
-            by_lag(weighted) ** 2 / np.abs(norm(pushes) - (by_lag(drift / levels) ** 2).sum(axis=0)),
+            by_lag(weighted) ** 2
+            / np.abs(norm(pushes) - (by_lag(drift / levels) ** 2).sum(axis=0)),
             by_lag(by_x, self._transform(pushed)) ** 2 / norm(waves[len(columns) + 1]),
         )
         return [int(lags[np.argmax(gain - _rivals(lags))]) for gain in gains]
@@ -180,7 +181,7 @@ class DelayRegression:
         of_none = share * _whittle(fixed).cost
         return min(of_prompt - PRICE, of_none - CHANCE**2 / 2) - best.fun - _rivals(delay), delay
 
-    def delay(self, k: int, delays: list[float], prompt: tuple[float, float]) -> float | None:
+    def _delay(self, k: int, delays: Any, prompt: tuple[float, float]) -> float | None:
         """That of forcing `k` while the others have their `delays`; negative if x moves first.
 
         It is None unless it is clearly likelier than those within the range `prompt`.
@@ -196,3 +197,18 @@ class DelayRegression:
         gain, delay = max(self._near(k, columns, peak, prompt) for peak in set(peaks))
         is_prompt = prompt[0] - 2 * DELAY_ERROR < delay < prompt[1] + 2 * DELAY_ERROR
         return None if is_prompt or gain <= 0 else delay
+
+    def lags(self, prompt: Float[Array, " count"], exposed: float) -> dict[int, float]:
+        """By their numbers, the delays of the forcings that act clearly before or after `prompt`.
+
+        Under an exposure all may seem later by up to `exposed`, which is no part of a delay.
+        """
+        found: dict[int, float] = {}
+        count = len(prompt)
+        # Until its own delay is found, a forcing can make a like one seem late.
+        for k in [*range(count), *range(count - 1)]:
+            delays = [found.get(j, prompt[j]) for j in range(count)]
+            found.pop(k, None)
+            if (delay := self._delay(k, delays, (prompt[k], prompt[k] + exposed))) is not None:
+                found[k] = delay
+        return {k: delay - exposed for k, delay in found.items()}

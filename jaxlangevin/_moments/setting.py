@@ -1,6 +1,7 @@
 """The options `period`, `forcing`, `cycle` and `inertia`, and a series as their model reads it."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +15,16 @@ from .._base.errors import InputError, one_of, option, positive, quoted, whole
 from .._base.tracing import is_traced, require_numbers
 from .._model.basis import FIRST, SECOND
 from .._model.drive import SHAPES, UNDRIVEN, Cycle, Drive, named_forcings
+from .._model.sensor import sensor_spec_of
 from .._series.angles import is_wrapped, on_turn, untouched_angle, unwrapped
 from .._series.beside import lined_up, tabled, true_times
 from .._series.chunks import Samples
 from .._series.series import as_step, is_span, series_beside
 from .._series.views import excerpt, mapped, thinned
 from .._tuning import FEWEST_CYCLE_STEPS
+from .delays import DelayRegression
 from .knots import Domain
-from .timing import impulses
+from .timing import Impulse, impulses
 
 MOST_FORCINGS = 8
 
@@ -60,9 +63,10 @@ class Setting(NamedTuple):
         return Domain(self.seam if self.is_circle else None, self.drive, order)
 
     def measured(self, series: Samples, forcing: Any, ahead: int = 0) -> Float[Array, "n measured"]:
-        """A row of the caller's forcings for each entry of `series.values`, and `ahead`."""
+        """A row of the forcings that act at each entry of `series.values`, and `ahead`."""
         drive = self.drive or UNDRIVEN
-        return _table(series, dict(zip(drive.names, drive.ordered(forcing), strict=True)), ahead)
+        named = dict(zip(drive.names, drive.ordered(forcing), strict=True))
+        return _acting(drive, series, _table(series, named, ahead))
 
     def bound(self, series: Samples, measured: Float[Array, "n measured"]) -> Samples:
         """`series` unwrapped, with the forcings beside it, and with a gap where one has a gap."""
@@ -136,6 +140,65 @@ def _table(series: Samples, forcings: dict[str, Any], ahead: int = 0) -> Float[A
     return np.column_stack(columns) if columns else np.empty((0, 0))
 
 
+def _acting(
+    drive: Drive, series: Samples, measured: Float[Array, "n measured"]
+) -> Float[Array, "n measured"]:
+    """After their delays. Each track begins with a gap, for as long as those last."""
+    if not drive.delays:
+        return measured
+    times, acting = series.times, np.full_like(measured, np.nan)
+    times = np.r_[times, times[-1] + series.dt * np.arange(1, len(measured) - len(times) + 1)]
+    for before, end in pairwise([-1, *np.flatnonzero(np.isnan(times)), len(times)]):
+        track = slice(before + 1, end)
+        acting[track] = drive.delayed(measured[track], times[track])
+    return acting
+
+
+def _timed(
+    setting: Setting,
+    series: Samples,
+    measured: Float[Array, "n measured"],
+    stride: int,
+    exposure: float,
+) -> Drive:
+    """The drive of `setting`, with when each measured forcing acts: its hold, and any delay.
+
+    The `exposure` is a share of the step.
+    """
+    drive, order, step = setting.drive or UNDRIVEN, setting.domain.order, series.dt * stride
+
+    def driven(delays: Any) -> Samples:
+        acting = _acting(drive._replace(delays=tuple(step * np.array(delays))), series, measured)
+        return thinned(setting.bound(series, acting), stride)
+
+    def holds_of(found: list[Impulse]) -> np.ndarray:
+        return np.array([impulse.hold(bool(exposure)) for impulse in found] or [0] * count)
+
+    count = len(drive.names)
+    undelayed = driven([])
+    first = impulses(undelayed, count, order)
+    holds = holds_of(first)
+    # A hold delays a forcing by half a step, and an exposure delays x by half its length.
+    lags = DelayRegression(undelayed, count, order).lags(holds / 2, exposure / 2)
+    delays, leads = np.zeros(count), []
+    for k, lag in lags.items():
+        if first and first[k].shares_kicks:
+            continue
+        if lag < 0:
+            leads.append((drive.names[k], -lag * step))
+        else:
+            delays[k] = lag
+    if (is_late := delays > 0).any():
+        later = holds_of(impulses(driven(np.floor(delays + 0.25)), count, order))
+        holds = np.where(is_late, later, holds)
+        delays = np.maximum(delays - is_late * holds / 2, 0)
+    return drive._replace(
+        holds=tuple(holds.tolist()) if holds.any() else (),
+        delays=tuple((step * delays).tolist()) if delays.any() else (),
+        leads=tuple(leads),
+    )
+
+
 def _periods(cycle: Any, series: Samples) -> list[float]:
     given = (
         []
@@ -179,7 +242,7 @@ def _read_inertia(series: Samples, options: Mapping[str, Any], period: float | N
 def setting_of(
     series: Samples, options: Mapping[str, Any], stride: int
 ) -> tuple[Setting, Float[Array, "n measured"]]:
-    """With the `measured` forcings. Each cycle begins as its first harmonic."""
+    """With the forcings as they act. Each cycle begins as its first harmonic."""
     period, forcings = options["period"], named_forcings(options["forcing"])
     period = (
         series.period if period is None else None if period is False else positive("period", period)
@@ -223,14 +286,9 @@ def setting_of(
     origin = 0.0 if series._starts is None else float(series._starts[0])
     drive = Drive(tuple(forcings), means, scales, cycles, origin)
     if forcings:
-        driven = thinned(setting._replace(drive=drive).bound(series, measured), stride)
-        is_exposed = bool(options.get("exposure"))
-        holds = tuple(
-            impulse.hold(is_exposed)
-            for impulse in impulses(driven, len(forcings), setting.domain.order)
-        )
-        drive = drive._replace(holds=holds if any(holds) else ())
-    return setting._replace(drive=drive), measured
+        exposure = sensor_spec_of(options.get("exposure"), None, series.dt * stride).exposure
+        drive = _timed(setting._replace(drive=drive), series, measured, stride, exposure)
+    return setting._replace(drive=drive), _acting(drive, series, measured)
 
 
 def even_setting(

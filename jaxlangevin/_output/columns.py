@@ -87,7 +87,8 @@ def _at_median(fit: Fit, curve: Callable, band: Callable) -> dict[str, Any]:
 
 def _response(fit: Fit, name: str, hold: int) -> dict[str, Any]:
     own = _at_median(fit, partial(fit.response, name), partial(fit.response_band, name))
-    return {"name": name, **own, "held": HOLDS.get(hold)}
+    delay = (fit._setting.drive or UNDRIVEN).named_delays[name]
+    return {"name": name, **own, "held": HOLDS.get(hold), "delay": delay}
 
 
 def _with_limits(table: dict[str, Any]) -> dict[str, Any]:

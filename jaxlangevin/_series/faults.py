@@ -1,19 +1,24 @@
-"""Samples that a sensor or a logger made, and not the system: spikes, dropouts and clipping."""
+"""Samples that a sensor or a logger made, and not the system: spikes, dropouts, jumps, clipping."""
 
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import bdtrc, ndtr
 
 from .chunks import Chunk, Samples
 from .containers import dask_series
-from .views import in_one_array
+from .lanes import BRIDGE
+from .views import in_one_array, tied_share
 
 SPIKE = 6.0
 """In local standard deviations: normal noise makes no pair of such jumps in any record."""
 WIDEST_SPIKE, SHORTEST_STALL, LOCAL = 8, 5, 32
 """In samples: of a spike, of a straight stretch that is no chance, and of a local scale."""
+LEAST_JUMP, HEAVIEST_TAIL, FALSE_JUMPS = 3.5, 2.5, 1e-3
+"""The size from which jumps are counted, in local standard deviations; the index of the heaviest
+tail that shocks may have; and the chance with which such shocks pass for jumps."""
 
 
 class Faults(NamedTuple):
@@ -25,30 +30,34 @@ class Faults(NamedTuple):
     straight: float = -np.inf  # the largest second difference within a stall
     low: float = -np.inf  # the levels at which the sensor clips
     high: float = np.inf
+    lasting: int = 0  # the jumps that are not undone, if no tail of the shocks explains them
 
     @property
     def is_clipped(self) -> bool:
         return bool(np.isfinite([self.low, self.high]).any())
 
     def __bool__(self) -> bool:
-        return self.is_clipped or bool(np.isfinite([self.jump, self.straight]).any())
+        has_limits = np.isfinite([self.jump, self.straight]).any()
+        return bool(self.is_clipped or has_limits or self.lasting)
 
 
-def _jumps(x: np.ndarray, faults: Faults) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _jumps(
+    x: np.ndarray, faults: Faults, least: float = SPIKE
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The first sample after each jump, its size, and that size in local standard deviations.
 
     A jump is a step that neither the step before it nor the one after it accounts for.
     """
     steps = np.nan_to_num(np.diff(x, prepend=np.nan, append=np.nan))
     ahead = steps[1:-1] - faults.memory * steps[:-2]
-    at = np.flatnonzero(np.abs(ahead) > SPIKE * faults.scale)
+    at = np.flatnonzero(np.abs(ahead) > least * faults.scale)
     both = np.array([ahead[at], steps[at + 1] - faults.memory * steps[at + 2]])
     sizes = np.abs(both).min(axis=0) * np.sign(both).sum(axis=0) / 2
     # The louder side counts, so that a burst is not taken for spikes.
     near = np.abs(ahead)[np.clip(at[:, None] + np.arange(-LOCAL, LOCAL), 0, len(ahead) - 1)]
     local = 1.48 * np.median(near.reshape(len(at), 2, LOCAL), axis=2).max(axis=1)
     scores = np.abs(sizes) / np.maximum(local, faults.scale)
-    return at[scores > SPIKE] + 1, sizes[scores > SPIKE], scores[scores > SPIKE]
+    return at[scores > least] + 1, sizes[scores > least], scores[scores > least]
 
 
 def _pairs(at: np.ndarray, sizes: np.ndarray, sign: int) -> np.ndarray:
@@ -77,6 +86,9 @@ def _blanked(faults: Faults, x: np.ndarray) -> np.ndarray:
         for k in _pairs(at, sizes, -1):
             if k > done:  # the way back from one spike is not the way into another
                 clean[at[k] : at[k + 1]], done = np.nan, k + 1
+    if faults.lasting:
+        for first in _jumps(clean, faults, LEAST_JUMP)[0]:
+            clean[first : first + BRIDGE + 1] = np.nan  # too long a gap for a fit to bridge
     return clean
 
 
@@ -103,6 +115,29 @@ def _least_spike(x: np.ndarray, faults: Faults) -> float:
     return np.inf
 
 
+def _lasting_jumps(series: Samples, x: np.ndarray, faults: Faults) -> int:
+    """The count of jumps, if the large ones are too many for any tail that the small ones begin.
+
+    Under a forcing there are none, since it may explain them. Nor are there in a series that
+    mostly rests, where any move would be one.
+    """
+    if series._drive is not None or tied_share(series) > 0.5:
+        return 0
+    at, sizes, scores = _jumps(x, faults, LEAST_JUMP)
+    undone = _pairs(at, sizes, -1)
+    is_lasting = ~np.isin(np.arange(len(at)), [undone, undone + 1])
+    if series.uneven:  # a long interval may hold a large step
+        times = in_one_array(series, rows=True)[:, 1]
+        is_lasting &= times[at] - times[at - 1] < 2 * series.dt
+    scores = scores[is_lasting]
+    limits = SPIKE * 1.5 ** np.arange(8)
+    beyond = (scores > limits[:, None]).sum(axis=1)
+    normal = int(2 * ndtr(-LEAST_JUMP) * series.samples)  # those that need no heavy tail
+    in_tail = max(len(scores) - normal, beyond[0])
+    chances = bdtrc(beyond - 1, in_tail, (LEAST_JUMP / limits) ** HEAVIEST_TAIL)
+    return int(beyond[0]) if chances.min() < FALSE_JUMPS else 0
+
+
 def faults_of(series: Samples) -> Faults:
     """Of a series that fits in memory."""
     x = in_one_array(series)
@@ -125,7 +160,9 @@ def faults_of(series: Samples) -> Faults:
     # Rounding makes many short straight stretches, and then a long one is no fault.
     if np.any(lengths >= SHORTEST_STALL) and np.sum(lengths < SHORTEST_STALL) < 0.005 * len(x):
         faults = faults._replace(straight=1e-6 * scale)
-    return faults._replace(jump=_least_spike(_blanked(faults, x) if faults else x, faults))
+    faults = faults._replace(jump=_least_spike(_blanked(faults, x) if faults else x, faults))
+    rest = _blanked(faults, x) if faults else x
+    return faults._replace(lasting=_lasting_jumps(series, rest, faults))
 
 
 def _mended(series: Samples, faults: Faults) -> Samples:
@@ -155,7 +192,7 @@ def clear_of_clipping(faults: Faults, series: Samples) -> tuple[float, float]:
 
 
 class Repairs(NamedTuple):
-    """What became gaps, besides clipped samples."""
+    """What became gaps, besides clipped samples and those after a jump."""
 
     far: int  # samples far outside the range of the others
     places: int  # spikes, dropouts and stalls
@@ -169,8 +206,8 @@ def repaired(series: Samples, faults: Faults, low: float, high: float) -> tuple[
     )
     is_within = low < series.low and series.high < high
     near = unclipped if is_within else _mended(unclipped, Faults(low=low, high=high))
-    clean = _mended(near, faults)
-    lost = near.samples - clean.samples
-    return clean, Repairs(
-        unclipped.samples - near.samples, max(clean.gaps - near.gaps, lost > 0), lost
-    )
+    spikeless = _mended(near, faults._replace(lasting=0))
+    lost = near.samples - spikeless.samples
+    places = max(spikeless.gaps - near.gaps, lost > 0)
+    clean = _mended(near, faults) if faults.lasting else spikeless
+    return clean, Repairs(unclipped.samples - near.samples, places, lost)
