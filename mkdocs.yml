@@ -40,3 +40,4 @@ nav:
        two-variables.md, results.md, implications.md, plots.md, command-line.md, saving.md, large-data.md]
   - Behind it: [method.md, paper.md, accuracy.md, speed.md, contributing.md]
   - reference.md
+  - changelog.md

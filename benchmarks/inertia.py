@@ -107,7 +107,26 @@ def cells(args):
     return table
 
 
-TABLES = {name: partial(accuracy, sampling=name) for name in SAMPLINGS} | {"beside": beside}
+def differences(args):
+    """The share of pairs with p < 0.05: of one system, and with a fifth more friction."""
+    table = Table("second record", "force", "friction", "intensity")
+
+    def fitted(friction, seed):
+        model = jl.Model(lambda x: x - x**3, lambda x: 0.25, 0, friction=lambda x: friction)
+        return jl.fit(model.simulate(30_000, 0.2, seed), 0.2, inertia=True, hidden="white")
+
+    seeds = range(args.first, args.first + 2 * args.seeds, 2)
+    firsts = [fitted(0.5, seed) for seed in seeds]
+    for name, friction in (("alike", 0.5), ("more friction", 0.6)):
+        seconds = [fitted(friction, seed + 1) for seed in seeds]
+        found = [jl.difference(*pair) for pair in zip(firsts, seconds, strict=True)]
+        p_values = np.array([(d.p_value, d.friction_p_value, d.intensity_p_value) for d in found])
+        table.row(name, *(f"{share:.0%}" for share in np.mean(p_values < 0.05, axis=0)))
+    return table
+
+
+TABLES = {name: partial(accuracy, sampling=name) for name in SAMPLINGS}
+TABLES |= {"beside": beside, "differences": differences}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -35,19 +35,19 @@ def shift(random, n):
     return random.uniform(2, 8) * (np.arange(n) > random.uniform(0.2, 0.8) * n)
 
 
-# Each with its true number of states, and the finding that names its fault.
+# Each with its true number of states, and the findings that name its fault.
 NULLS = {
-    "white noise": (lambda r, n: r.standard_normal(n), 1, None),
-    "random walk": (lambda r, n: r.standard_normal(n).cumsum(), 0, None),
-    "AR(1)": (ar1, 1, None),
+    "white noise": (lambda r, n: r.standard_normal(n), 1, ()),
+    "random walk": (lambda r, n: r.standard_normal(n).cumsum(), 0, ()),
+    "AR(1)": (ar1, 1, ()),
     "with a trend": (
         lambda r, n: ar1(r, n) + np.linspace(0, r.uniform(2, 8), n),
         1,
-        "non-stationary",
+        ("non-stationary",),
     ),
-    "with a level shift": (lambda r, n: ar1(r, n) + shift(r, n), 1, "non-stationary"),
-    "with a slow sine": (lambda r, n: ar1(r, n) + sine(r, n), 1, "sharp-lines"),
-    "with one-sided jumps": (lambda r, n: ar1(r, n, r.uniform(0.01, 0.03)), 1, "skewed"),
+    "with a level shift": (lambda r, n: ar1(r, n) + shift(r, n), 1, ("non-stationary", "jumps")),
+    "with a slow sine": (lambda r, n: ar1(r, n) + sine(r, n), 1, ("sharp-lines",)),
+    "with one-sided jumps": (lambda r, n: ar1(r, n, r.uniform(0.01, 0.03)), 1, ("skewed", "jumps")),
 }
 
 
@@ -78,16 +78,18 @@ def main():
     args = parser.parse_args()
     lengths = np.geomspace(SHORTEST, LONGEST, args.seeds).astype(int)
     table = Table("record", "false state", "false term", "unwarned", "trusted", "fault named", "")
-    for kind, (name, (draw, states, code)) in enumerate(NULLS.items()):
+    for kind, (name, (draw, states, names)) in enumerate(NULLS.items()):
         rows = []
         for seed, n in enumerate(lengths, args.first):
             fit, sure, drift = fitted(draw(np.random.default_rng([seed, kind]), n))
             claims = sure > states, bool(drift and max(drift.terms, default=0) > 1)
             trusted = fit.verdict.trusted
-            rows.append([*claims, any(claims) and trusted, trusted, code in codes(fit)])
+            rows.append(
+                [*claims, any(claims) and trusted, trusted, not codes(fit).isdisjoint(names)]
+            )
         *counts, named = np.sum(rows, axis=0)
         remark = "missed" * bool(counts[2] > MOST_UNWARNED * args.seeds)
-        table.row(name, *map(str, counts), str(named) if code else "", remark)
+        table.row(name, *map(str, counts), str(named) if names else "", remark)
     seeds = range(args.first, args.first + args.seeds)
     found = sum(fitted(double_well(np.random.default_rng(seed)), 0.1)[1] == 2 for seed in seeds)
     print(f"A double well with {PASSAGES} passages has two sure states in {found} of {args.seeds}.")

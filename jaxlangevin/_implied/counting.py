@@ -112,6 +112,17 @@ class Count(NamedTuple):
     mean: float | None
 
 
+def _settling(visits: Visits, starts: Float[Array, " runs"], ends: Float[Array, " runs"]) -> float:
+    """The time by which every run has reached a mark; at most half of a typical run.
+
+    A passage that is under way where a run begins cannot be counted. So before that time a run has
+    its waits, but lacks some of their passages.
+    """
+    firsts = ends.copy()
+    np.minimum.at(firsts, visits.run, visits.time)
+    return float(min((firsts - starts).max(), np.median(ends - starts) / 2))
+
+
 class Trajectory(NamedTuple):
     """A compact copy of the fitted samples, less their `level`, and any uneven `times`."""
 
@@ -137,11 +148,15 @@ class Trajectory(NamedTuple):
         before = np.where(fresh, zones, np.roll(zones, 1))
         at = np.flatnonzero((zones != before) | (fresh & (zones % 2 == 0)))
         visits = Visits(run[at], times[at], last_mark(before[at], zones[at]))
-        waits = waits_of(visits, times[np.roll(fresh, -1)], way.side)
-        passages = int(waits.passed.sum())
-        return Count(
-            passages, float((waits.end - waits.start).sum() / passages) if passages else None
-        )
+        starts, ends = times[fresh], times[np.roll(fresh, -1)]
+        waits = waits_of(visits, ends, way.side)
+        if not (passages := int(waits.passed.sum())):
+            return Count(0, None)
+        since = (starts + _settling(visits, starts, ends))[waits.run]
+        if not (waits.passed & (waits.end > since)).any():
+            since = starts[waits.run]
+        waited = np.maximum(waits.end - np.maximum(waits.start, since), 0).sum()
+        return Count(passages, float(waited / np.sum(waits.passed & (waits.end > since))))
 
 
 def record_of(samples: Samples, period: float | None) -> Trajectory:

@@ -62,7 +62,7 @@ def least_squares(
     """
     points, (r, slopes) = starts.astype(float), residuals(starts)
     values, free = _halved_squares(r, slopes), np.broadcast_to(free, points.shape)
-    damping, scales = np.full(len(points), FIRST_DAMPING), np.full(points.shape, 1e-300)
+    damping, scales = np.full(len(points), FIRST_DAMPING), np.zeros(points.shape)
     active = np.flatnonzero(np.isfinite(values) & free.any(axis=1))
     has_failed = np.zeros(len(points), bool)
     for _ in range(most_steps):
@@ -72,7 +72,7 @@ def least_squares(
         scales[active] = np.maximum(scales[active] / 2, np.linalg.norm(slopes[active], axis=1))
         if points.shape[1] >= r.shape[1]:  # of many solutions, the nearest, as for a network
             scales[active] = np.maximum(scales[active], scales[active].mean(axis=1, keepdims=True))
-        units = free[active] / scales[active]
+        units = free[active] / np.maximum(scales[active], 1e-150)
         trifle = np.where(has_failed[active], 0, tolerance)
         steps, foreseen, damping[active] = _steps(
             r[active], slopes[active] * units[:, None], damping[active], trifle

@@ -55,6 +55,25 @@ def test_a_folder_that_others_can_write_is_not_used(folder, mode, level):
     assert cache.private_folder() is None
 
 
+@pytest.mark.parametrize(("mode", "is_used"), [(0o777, False), (0o1777, True), (0o755, True)])
+@pytest.mark.parametrize("level", [2, 3])
+def test_nor_is_one_that_others_can_replace(folder, monkeypatch, tmp_path, mode, is_used, level):
+    assert cache.private_folder() == folder
+    folder.parents[level - 1].chmod(mode)
+    assert (cache.private_folder() == folder) == is_used
+    (tmp_path / "link").symlink_to(folder.parents[1])
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "link"))
+    assert cache.private_folder() == (folder if is_used else None)
+
+
+@pytest.mark.parametrize("is_alone", [True, False])
+def test_a_group_above_it_may_write_only_if_it_is_the_users_own(folder, monkeypatch, is_alone):
+    assert cache.private_folder() == folder
+    folder.parents[1].chmod(0o775)
+    monkeypatch.setattr(cache, "_is_group_of_one", lambda _: is_alone)
+    assert (cache.private_folder() == folder) == is_alone
+
+
 def test_another_users_folder_is_not_used(monkeypatch):
     monkeypatch.setattr(os, "geteuid", lambda other=os.geteuid() + 1: other)  # noqa: B008
     assert cache.private_folder() is None

@@ -4,6 +4,7 @@ import base64
 import dataclasses
 import errno
 import io
+import itertools
 import json
 import os
 from html import escape
@@ -18,7 +19,7 @@ from numpy.testing import assert_array_equal
 import jaxlangevin as jl
 from jaxlangevin._analysis import findings
 from jaxlangevin._analysis.remedies import Remedy
-from jaxlangevin._output import advice, report
+from jaxlangevin._output import advice, report, results
 from jaxlangevin._output.results import NAMES
 
 
@@ -120,6 +121,35 @@ def test_a_full_disk_still_prints_the_result(run, data, fitted, monkeypatch):
     status, out, err = run("fit", data, "--out", "out", "--json")
     assert (status, os.listdir("out")) == (2, [])
     assert "no space left" in err and json.loads(out)["theta"] == pytest.approx(fitted.theta)
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_an_interrupted_run_leaves_all_the_old_files_or_all_the_new(fitted, monkeypatch, is_first):
+    def contents():
+        return {path.name: path.read_bytes()[:3] for path in Path("out").iterdir()}
+
+    old = {} if is_first else dict.fromkeys(NAMES, b"old")
+    Path("out").mkdir()
+    for name in old:
+        Path("out", name).write_text("old")
+    rename, calls = os.replace, itertools.count()
+
+    def interrupted(source, target):
+        rename(source, target)
+        shown = {text == b"old" for name, text in contents().items() if name in NAMES}
+        assert len(shown) < 2  # as a killed process would leave it
+        if next(calls) == stop:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(os, "replace", interrupted)
+    for stop in itertools.count():  # noqa: B007
+        calls = itertools.count()
+        try:
+            results.write(fitted, lambda: "new", lambda: ("new", []), Path("out"), True, [])
+            break
+        except KeyboardInterrupt:
+            assert contents() == old
+    assert stop > 5 and contents() == dict(zip(NAMES, [b"PK\x03", b"new", b"new"], strict=True))
 
 
 def test_an_input_is_never_replaced(refused, data, fitted):

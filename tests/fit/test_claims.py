@@ -8,8 +8,10 @@ from reference import codes, driven, messages
 from scipy.signal import lfilter
 
 import jaxlangevin as jl
+from jaxlangevin._analysis.findings import codes_of
 from jaxlangevin._analysis.periodic import slow_cycle_findings
 from jaxlangevin._analysis.residual_checks import residual_findings
+from jaxlangevin._implied.counting import Way, record_of
 from jaxlangevin._output.columns import as_csv, as_json
 
 N = 5000
@@ -117,12 +119,31 @@ def test_a_passage_time_that_the_count_contradicts_says_so():
     assert "disagrees" in str(passage)
 
 
+def test_the_verdict_knows_if_the_count_contradicts_the_passage_times(bistable_fit):
+    """Two wells under a noise with a memory, which is taken as white."""
+    assert "passages-disagree" not in codes(bistable_fit)
+    x = jl.examples.bistable.simulate(100_000, 0.1)[::5]
+    fit = jl.fit(x, 0.5, hidden="white", shocks="normal", kalman=False, noise=False)
+    assert "passages-disagree" in codes(fit) and not fit.verdict.trusted
+    with pytest.warns(UserWarning, match="disagrees"):
+        fit.passage_time(*(state.x for state in fit.stable_states))
+
+
+def test_short_tracks_count_the_passage_time_of_the_whole_record(bistable_series):
+    whole, cut = (
+        record_of(jl.Series(data, 0.1), None).counted(Way(-1, 1, None))
+        for data in (bistable_series, [*bistable_series.reshape(-1, 200)])
+    )
+    assert cut.passages < 0.9 * whole.passages
+    assert cut.mean == pytest.approx(whole.mean, rel=0.07)
+
+
 @pytest.mark.parametrize("turns", [5, 7.3, 20, 100])
 def test_a_cycle_of_few_turns_is_named(turns):
     x = relaxing(1) + 3 * np.sin(2 * np.pi * turns * np.arange(N) / N + 1)
-    ((code, message),) = slow_cycle_findings(jl.Series(x, 0.5))
-    named = float(message.split("cycle=")[1].split()[0])
-    assert code == "sharp-lines" and named == pytest.approx(0.5 * N / turns, rel=0.2 / turns)
+    (finding,) = slow_cycle_findings(jl.Series(x, 0.5))
+    assert (finding.code, finding.remedies[0].option) == ("sharp-lines", "cycle")
+    assert finding.remedies[0].value == pytest.approx(0.5 * N / turns, rel=0.2 / turns)
 
 
 def test_red_noise_and_random_hops_are_no_cycle():
@@ -143,9 +164,12 @@ def test_a_cycle_is_named_although_the_fit_has_made_wells_of_it():
 def test_one_sided_jumps_are_skewed_and_heavy_tails_are_not(sign, way):
     rng = np.random.default_rng(0)
     kicks = rng.normal(size=N) + sign * (rng.random(N) < 0.01) * rng.exponential(6, N)
-    assert f"go {way}" in dict(residual_findings(kicks, kicks, 1.0, 10.0))["skewed"]
+    assert (
+        f"go {way}"
+        in {f.code: f.seen for f in residual_findings(kicks, kicks, 1.0, 10.0)}["skewed"]
+    )
     heavy = sign * rng.standard_t(3, N)
-    assert "skewed" not in dict(residual_findings(heavy, heavy, 1.0, 10.0))
+    assert "skewed" not in codes_of(residual_findings(heavy, heavy, 1.0, 10.0))
 
 
 def test_an_unresolved_theta_gets_no_interval_and_the_intensity_stands_for_d2(linear):

@@ -37,17 +37,20 @@ def test_each_kind_of_fault_is_cut_out_exactly(memory, wrap):
 
 
 @pytest.mark.parametrize("memory", [0, 0.9])
-@pytest.mark.parametrize("kind", ["normal", "heavy", "bursts", "rounded", "steps"])
+@pytest.mark.parametrize("kind", ["normal", "heavy", "bursts", "rounded"])
 def test_what_the_system_does_is_no_fault(kind, memory):
     rng, n = np.random.default_rng(1), 100_000
     kicks = rng.standard_t(3, n) if kind == "heavy" else rng.standard_normal(n)
     x = walk(kicks * np.exp(2 * np.sin(np.arange(n) / 40)) if kind == "bursts" else kicks, memory)
-    x = (
-        np.round(x / 4)
-        if kind == "rounded"
-        else x + 30 * (kind == "steps") * (np.arange(n) // 9000)
-    )
-    assert not faults_of(jl.Series(x, 1.0))
+    assert not faults_of(jl.Series(np.round(x / 4) if kind == "rounded" else x, 1.0))
+
+
+@pytest.mark.parametrize("memory", [0, 0.9])
+def test_a_lasting_jump_cuts_the_record_and_nothing_else_does(memory):
+    x = walk(np.random.default_rng(1).standard_normal(20_000), memory)
+    cut = blanked(x + 30 * (np.arange(20_000) // 2000))
+    assert set(np.add.outer(2000 * np.arange(1, 10), range(4)).ravel()) <= set(cut)
+    assert len(cut) < 100
 
 
 def test_spikes_and_dropouts_do_not_move_the_fit(bistable_series, bistable_fit):

@@ -56,6 +56,18 @@ def fit(record):
     return jl.fit(record[0], DT, inertia=True)
 
 
+def test_a_difference_in_the_friction_alone_is_found(fit):
+    def other(gamma):
+        model = jl.Model(lambda x: -K * x, lambda x: D2, 0, friction=lambda x: gamma)
+        return jl.fit(model.simulate(40_000, DT, seed=3), DT, inertia=True)
+
+    alike, damped = (jl.difference(other(gamma), fit) for gamma in (GAMMA, 1.4 * GAMMA))
+    assert alike.friction_p_value > 0.01 and damped.friction_p_value < 1e-4
+    assert min(damped.p_value, damped.intensity_p_value) > 0.01
+    assert damped.friction(0.0) == pytest.approx(0.4 * GAMMA, rel=0.3)
+    assert "frictions differ" in " ".join(str(damped).split())
+
+
 @pytest.mark.parametrize("theta", [0.0, 0.7])
 def test_a_simulation_has_the_exact_covariances(theta):
     model = jl.Model(lambda x: -K * x, lambda x: D2, theta, friction=lambda x: GAMMA)
@@ -75,11 +87,11 @@ def test_a_ringing_record_gives_its_force_friction_and_white_noise(fit):
     assert [part.kind for part in fit.hidden] == ["white"]
 
 
-def test_a_state_has_its_frequency_and_decay_and_still_unpacks(fit):
+def test_a_state_has_its_frequency_and_decay(fit):
     (state,) = pickle.loads(pickle.dumps(fit.stable_states))
     frequency = np.sqrt(K - GAMMA**2 / 4) / (2 * np.pi)
     assert state.rate_interval[0] < GAMMA / 2 < state.rate_interval[1]
-    assert state.frequency == pytest.approx(frequency, rel=0.03) and len(state) == 5
+    assert state.frequency == pytest.approx(frequency, rel=0.03)
     assert "decay rate" in str(fit) and not fit.stable_states.limit_cycles
 
 

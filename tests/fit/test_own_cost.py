@@ -71,12 +71,18 @@ def test_starts_come_alone_in_a_list_or_stacked_and_a_sweep_pickles(series, meth
         assert found.model(-1).drift(0.3) == pytest.approx(usual.model(1).drift(0.3), rel=1e-3)
 
 
-def test_noise_is_fitted_on_request_from_a_start_that_has_none(bistable_series):
+def test_the_usual_start_finds_the_sensors_noise_unless_that_is_turned_off(bistable_series):
     measured = bistable_series + 0.02 * np.random.default_rng(0).standard_normal(200_000)
     moments = jl.compute_moments(measured, 0.1)
     start = jl.costs.initial_parameters(moments, 1.0)
-    assert jl.sweep(moments, starts=start).noise_sd == 0
-    assert jl.sweep(moments, starts=start, noise=True).noise_sd == pytest.approx(0.02, rel=0.03)
+    found, silent = jl.sweep(moments, starts=start), start._replace(noise=0.0)
+    assert found.noise_sd == pytest.approx(0.02, rel=0.03)
+    assert found.theta == pytest.approx(1, rel=0.1)
+    assert jl.sweep(moments, starts=start, noise=False).noise_sd == 0
+    assert jl.sweep(moments, starts=silent).noise_sd == 0
+    assert jl.sweep(moments, starts=silent, noise=True).noise_sd == pytest.approx(0.02, rel=0.03)
+    held = start._replace(noise=0.01 / moments.grid.span)
+    assert jl.sweep(moments, starts=held, noise=False).noise_sd == pytest.approx(0.01)
 
 
 def test_a_sweep_of_parameters_that_hold_no_model(moments):

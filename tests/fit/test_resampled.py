@@ -22,7 +22,7 @@ def relaxing(seed=0, n=N, keep=0.9):
 
 def stride_for(x):
     found = resampled_findings(jl.Series(x, 1.0), 1)
-    return int(found[0].message.split("stride=")[1].split()[0]) if found else 1
+    return found[0].remedies[0].value if found else 1
 
 
 WAYS = {

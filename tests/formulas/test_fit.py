@@ -73,6 +73,37 @@ def test_a_poor_start_and_other_units_change_nothing(traps, tanh_fit):
     assert holds(fit, {"m": 50})
 
 
+CUBIC = {"drift": "a + b*x + c*x^2 + d*x^3", "diffusion": "p + q*x + r*x^2", "hidden": "ou"}
+
+
+def test_a_polynomial_is_the_same_far_from_zero(bistable_series):
+    near, far = (jl.fit(bistable_series[:30_000] + shift, 0.1, **CUBIC) for shift in (0, 288))
+    assert far.verdict.trusted and far.parameters["d"].value == pytest.approx(-1, abs=0.1)
+    for highest in ("d", "r"):  # which a shift leaves as they are
+        assert_allclose(*(fit.parameters[highest].interval() for fit in (near, far)), rtol=5e-3)
+    with pytest.raises(jl.InputError, match=r"write it with \(x - 1000000\)"):
+        jl.fit(bistable_series[:30_000] + 1e6, 0.1, **CUBIC)
+
+
+@pytest.mark.slow
+def test_so_it_is_in_windows(bistable_series):
+    near, far = (
+        jl.fit_windows(bistable_series[:60_000] + shift, 0.1, window=30_000, **CUBIC).parameters
+        for shift in (0, 288)
+    )
+    assert_allclose(near["d"].interval(), far["d"].interval(), rtol=5e-3)
+
+
+def test_what_scales_with_d2_has_no_limit_if_theta_is_not_resolved():
+    x = lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=5000))
+    fit = jl.fit(x, 1.0, drift="linear", diffusion="b", hidden="ou")
+    b, rate = fit.parameters["b"], fit.parameters["rate"]
+    assert "white-noise" in codes(fit) and fit.verdict.trusted
+    assert b.error == b.interval()[1] == fit.diffusion_band(0.0)[1] == np.inf
+    assert 0 < b.interval()[0] < b.value and "not resolved (95%: above" in str(fit)
+    assert_allclose(rate.interval(), -np.log(0.9), rtol=0.25)
+
+
 def test_a_function_takes_any_pytree_and_is_not_needed_to_load(traps, tanh_fit, tmp_path):
     def drift(x, p):
         return -p["trap"][0] * jnp.tanh(x / p["trap"][1]["w"])

@@ -126,6 +126,16 @@ def test_the_simulators_noise_has_the_likelihoods_spectrum(shared, angles):
         assert_allclose(found.real + found.imag, noise.spectrum(np.array(omega)), atol=1e-4)
 
 
+@pytest.mark.parametrize("theta", [1e-4, 0.005, 0.02, 1.0, 1e4])
+def test_a_substep_has_the_variances_of_an_ou_noise_at_any_theta(theta):
+    noises = mixture_of([Term(theta, np.inf, 1)], padded=True), White(0.0)
+    each = [Params(noise, Sensor(0.0), Splines(np.zeros(1), np.zeros(1))) for noise in noises]
+    change, kicks = substep_law(joined_params(each, 0.0, (0, 0)).noise, step := 0.5)
+    variances = np.diag(change @ change.T / 2 + kicks @ kicks.T)
+    of_integral = theta * (step + theta * np.expm1(-step / theta))
+    assert_allclose(variances, [0.5, of_integral, step], rtol=1e-8)
+
+
 def test_two_series_are_matched_by_their_times_and_share_their_gaps():
     times = pd.date_range("2020", periods=100, freq="s")
     x = pd.Series(np.arange(100.0), times).drop(times[40:45])

@@ -9,6 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxlangevin as jl
+from jaxlangevin._api.windows import Windows
 
 NAME = r"cost in $ or $\nonsense <b>"
 
@@ -101,6 +102,26 @@ def test_windows_leave_a_gap_blank(bistable_series):
     axes = jl.plot.windows(result, new(3))
     np.testing.assert_array_equal(drawn(axes[0]).lines[0].get_ydata(), result.theta)
     assert axes[1].collections[0].get_array().mask.all(axis=0).tolist() == [0, 1, 0, 0]
+
+
+def cuts(ax):
+    return {line.get_marker(): line.get_xdata() for line in ax.lines if line.get_gid() == "cut"}
+
+
+def test_an_interval_that_leaves_the_frame_is_marked(bistable_fit):
+    times, status = np.arange(1.0, 5), np.full(4, "converged")
+    windows = Windows(times, *np.ones((4, 4)), status, bistable_fit, {})
+    vars(windows)["_rates"] = np.array([[1, 1, 1, 1], [0.5] * 4, [1.5, 9, np.inf, 2.1]])
+    ax = drawn(jl.plot.recovery(windows, new(1)))
+    assert cuts(ax).keys() == {"^"} and cuts(ax)["^"].tolist() == [2, 3]
+    tops = [bar[1, 1] for bar in ax.collections[0].get_segments()]
+    assert tops[::3] == [1.5, 2.1] and min(tops[1:3]) > ax.get_ylim()[1]
+
+
+def test_so_is_a_band(series):
+    fit = jl.fit(series.values[:3000], 0.1, method="markov")
+    ax = drawn(jl.plot.curves(fit, axes=new(2), level=1 - 1e-15)[0])
+    assert np.all(fit.drift_band(cuts(ax)["^"], 1 - 1e-15)[1] > ax.get_ylim()[1])
 
 
 def test_refusals(direct):

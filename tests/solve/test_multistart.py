@@ -98,3 +98,16 @@ def test_a_fingerprint_sees_every_constant_and_any_call_of_lapack():
     assert not before.calls_lapack
     for function in (jnp.linalg.inv, jnp.linalg.qr, jnp.linalg.eigvalsh, jax.scipy.linalg.expm):
         assert fingerprint(function, np.eye(3)).calls_lapack
+
+
+def test_a_sum_beside_a_product_of_matrices_is_right():
+    """JAX 0.10.2 gets it wrong."""
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(30_000, 3)), rng.normal(size=(3, 3))
+
+    def cost(p, x, weights, xp=jnp):
+        return xp.mean(xp.log1p(xp.sum((weights @ x.T) ** 2, 0) * xp.exp(-2 * p))) + p
+
+    ends = jl.multistart(cost, np.array([0.0, 2.0]), x, weights)
+    wanted = [cost(p, x, weights, np) for p in ends.parameters]
+    np.testing.assert_allclose(ends.cost, wanted, rtol=1e-10)

@@ -117,7 +117,7 @@ def test_a_fit_has_the_derivatives_of_finite_differences(bistable_series, x64):
     x, both = bistable_series[:5000], jax.jit(jax.value_and_grad(log_theta, (0, 1)))
     value, (by_x, by_weight) = both(x, 1e-3)
     usual = jl.sweep(
-        jl.compute_moments(x, 0.1, bins=KNOTS), [1.0], [1e-3], scheme="continuous", noise=False
+        jl.compute_moments(x, 0.1, bins=KNOTS), [1.0], [1e-3], scheme="continuous", noise=True
     )
     assert 0.1 * np.exp(value) == pytest.approx(usual.theta[0, 0], rel=1e-4)
     move = 1e-8 * np.random.default_rng(0).standard_normal(len(x))
