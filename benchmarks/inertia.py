@@ -115,11 +115,15 @@ def differences(args):
         model = jl.Model(lambda x: x - x**3, lambda x: 0.25, 0, friction=lambda x: friction)
         return jl.fit(model.simulate(30_000, 0.2, seed), 0.2, inertia=True, hidden="white")
 
-    seeds = range(args.first, args.first + 2 * args.seeds, 2)
-    firsts = [fitted(0.5, seed) for seed in seeds]
-    for name, friction in (("alike", 0.5), ("more friction", 0.6)):
-        seconds = [fitted(friction, seed + 1) for seed in seeds]
-        found = [jl.difference(*pair) for pair in zip(firsts, seconds, strict=True)]
+    seeds = range(args.first, args.first + args.seeds)
+    alike = [fitted(0.5, seed) for seed in seeds]
+    damped = [fitted(0.6, seed + args.seeds) for seed in seeds[:20]]
+    pairings = {
+        "alike": [(a, alike[k - lag]) for k, a in enumerate(alike) for lag in (1, 2, 3, 4)],
+        "more friction": zip(alike, damped, strict=False),
+    }
+    for name, pairs in pairings.items():
+        found = [jl.difference(*pair) for pair in pairs]
         p_values = np.array([(d.p_value, d.friction_p_value, d.intensity_p_value) for d in found])
         table.row(name, *(f"{share:.0%}" for share in np.mean(p_values < 0.05, axis=0)))
     return table
