@@ -6,6 +6,7 @@ Hannan's efficient regression. So the noise's memory cannot pass for a delay, an
 cannot tell a delay from a slower drift, as one sinusoid cannot, gets none. Time is in steps.
 """
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,16 @@ from scipy import fft
 from scipy.optimize import minimize, minimize_scalar
 
 from .._base.arrays import Array
+from .._base.errors import InputError
 from .._model.drive import between
 from .._series.chunks import Samples
+from .._series.faults import faults_of, repaired
 from .._series.views import excerpt, in_one_array
 from .._tuning import CHANCE, DELAY_ERROR, PRICE
 
 FEWEST_STEPS, MOST_SAMPLES, LONGEST_DELAY = 256, 2**16, 1024
-RESCANS = 2
+RESCANS, REACH, MOST_STRIDES = 2, 1.5, 6
+"""The further scans of all delays; the range searched about a peak, and how often it moves."""
 BAND = 16
 """The frequencies that share one level of the errors' spectrum."""
 HARMONICS = 4
@@ -67,9 +71,18 @@ def _shapes(x: Float[Array, " n"], period: float | None) -> list[Float[Array, " 
     if period:
         angles = np.outer(np.arange(1, HARMONICS + 1), 2 * np.pi * x / period)
         return [np.ones(len(x)), *(wave(angle) for angle in angles for wave in (np.cos, np.sin))]
-    x = (x - np.nanmean(x)) / np.nanstd(x)
+    x = (x - np.nanmean(x)) / (np.nanstd(x) or 1)
     knots = np.nanquantile(x, [0.05, 0.25, 0.5, 0.75, 0.95])  # of a cubic spline
     return [np.ones(len(x)), x, x**2, x**3, *(np.abs(x - knot) ** 3 for knot in knots)]
+
+
+def _without_faults(series: Samples) -> Samples:
+    """Spikes and codes for a missing value would swamp the regression, so they become gaps."""
+    low, high = np.nanquantile(in_one_array(series), [0.1, 0.9])
+    room = np.inf if series.period else 5 * (high - low) or np.inf
+    with suppress(InputError):  # too little may be left
+        return repaired(series, faults_of(series), low - room, high + room)[0]
+    return series
 
 
 def _rivals(delay: Any) -> Any:
@@ -81,9 +94,9 @@ class DelayRegression:
     """Of a series with its forcings beside it, the first `count` of which are measured."""
 
     def __init__(self, series: Samples, count: int, order: int) -> None:
-        series = excerpt(series, MOST_SAMPLES, parts=4)
+        series = _without_faults(excerpt(series, MOST_SAMPLES, parts=4))
         self.longest = min(series.samples // series.tracks // 4, LONGEST_DELAY)
-        rows = in_one_array(series, self.longest + 3, rows=True)
+        rows = in_one_array(series, self.longest + 3, rows=True)[: 4 * MOST_SAMPLES]
         x, forcings = rows[:, 0], rows[:, 1 + series.uneven :]
         self.forcings, self.order, spans = forcings[:, :count], order, np.ones(len(x))
         if series.uneven:
@@ -93,13 +106,14 @@ class DelayRegression:
         self.length = fft.next_fast_len(len(x), real=True)
         self.middles = self.clock + spans / 2 if order == 1 else self.clock
 
-        velocity = np.diff(x, append=np.nan) / spans / np.nanstd(x)
+        velocity = np.diff(x, append=np.nan) / spans / (np.nanstd(x) or 1)
         self.shapes = _shapes(x, series.period)
         self.columns = [velocity, *self.shapes]
-        before = np.r_[np.nan, velocity[:-1]]
         if order == 2:
-            self.columns.append(before)
-        self.memory = max(np.nanmean(velocity * before) / np.nanmean(velocity**2), 0)
+            before = np.r_[np.nan, velocity[:-1]]
+            self.columns = [velocity - before, *self.shapes, before]
+        moves = np.nan_to_num(self.columns[0])
+        self.memory = max(moves[1:] @ moves[:-1] / (moves @ moves or 1), 0)
         for cosine, sine in forcings[:, count:].T.reshape(-1, 2, len(x)):
             turns = np.outer(np.arange(1, HARMONICS + 1), np.arctan2(sine, cosine))
             self.columns += [*np.cos(turns), *np.sin(turns)]
@@ -158,10 +172,10 @@ class DelayRegression:
         self, k: int, columns: list[Array], peak: int, prompt: tuple[float, float]
     ) -> tuple[float, float]:
         """The likeliest delay near a `peak`, after what it gains beyond its price."""
-        read = (term for d in (peak - 1.5, peak + 1.5, *prompt) for term in self._terms(k, d))
+        read = (term for d in (peak - REACH, peak + REACH, *prompt) for term in self._terms(k, d))
         used = np.isfinite([*columns, *self._terms(k, peak), *read]).all(axis=0)
         if used.sum() < FEWEST_STEPS:
-            return 0.0, prompt[0]
+            return 0.0, peak
         fixed = self._waves(columns, used)
         share = used.sum() / self.length  # of the frequencies, that are independent
 
@@ -173,13 +187,24 @@ class DelayRegression:
             return share * fitted(delay, levels).cost
 
         levels = fitted(peak).levels
-        best = minimize_scalar(cost, bounds=(peak - 1.5, peak + 1.5), options={"xatol": 0.03})
+        best = minimize_scalar(cost, bounds=(peak - REACH, peak + REACH), options={"xatol": 0.03})
         delay, rounded = float(best.x), round(2 * float(best.x)) / 2
         if abs(delay - rounded) < DELAY_ERROR or cost(rounded) < best.fun + PRICE:
             delay = rounded
         of_prompt = min(min(cost(own), share * fitted(own).cost) for own in set(prompt))
         of_none = share * _whittle(fixed).cost
         return min(of_prompt - PRICE, of_none - CHANCE**2 / 2) - best.fun - _rivals(delay), delay
+
+    def _downhill(
+        self, k: int, columns: list[Array], peak: int, prompt: tuple[float, float]
+    ) -> tuple[float, float]:
+        """`_near`, again and again for as long as the best delay lies at an end of its range."""
+        for _ in range(MOST_STRIDES):
+            gain, delay = self._near(k, columns, peak, prompt)
+            if abs(delay - peak) < REACH - DELAY_ERROR:
+                break
+            peak += 2 if delay > peak else -2
+        return gain, delay
 
     def _delay(self, k: int, delays: Any, prompt: tuple[float, float]) -> float | None:
         """That of forcing `k` while the others have their `delays`; negative if x moves first.
@@ -194,7 +219,7 @@ class DelayRegression:
         for _ in range(RESCANS):  # at a wrong delay, the forcing's push is among the errors
             if abs(peaks[0]) > 1:
                 peaks[0] = self._peaks(k, columns, peaks[0])[0]
-        gain, delay = max(self._near(k, columns, peak, prompt) for peak in set(peaks))
+        gain, delay = max(self._downhill(k, columns, peak, prompt) for peak in set(peaks))
         is_prompt = prompt[0] - 2 * DELAY_ERROR < delay < prompt[1] + 2 * DELAY_ERROR
         return None if is_prompt or gain <= 0 else delay
 

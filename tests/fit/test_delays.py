@@ -66,6 +66,24 @@ def test_a_delay_is_in_time_under_a_stride_in_tracks_and_at_uneven_times():
         assert drive.named_delays["u"] == pytest.approx(0.6, abs=0.03)
 
 
+@pytest.mark.parametrize("late", [0, 3])
+def test_spikes_and_codes_neither_fake_nor_hide_a_delay(late):
+    s = wandering(6, 2.0)
+    x = response((s, late))
+    x[::397] += 30
+    x[::997], x[5000:5020] = -9999, -9999
+    drive = drive_of(x, u=s[::FINE])
+    assert drive.named_delays["u"] == pytest.approx(late * DT) and not drive.leads
+
+
+def test_a_delay_is_found_under_inertia():
+    s, h = wandering(7, 2.0), DT / FINE
+    push = np.roll(s, 3 * FINE) + wandering(8, 0.02)
+    x = lfilter([0, h**2], [1 + h / 4, h**2 - 2, 1 - h / 4], push)[::FINE]
+    options = {"period": None, "cycle": None, "forcing": {"u": s[::FINE]}, "inertia": True}
+    assert setting_of(jl.Series(x, DT), options, 1)[0].drive.delays == pytest.approx([0.3])
+
+
 def test_a_sinusoid_under_a_slow_noise_and_an_idle_forcing_get_no_delay():
     sine, idle = np.sin(0.007 * np.arange(N * FINE)), wandering(4, 2.0)
     drive = drive_of(response((sine, 0), noise=4.0), sine=sine[::FINE], idle=idle[::FINE])
