@@ -17,6 +17,8 @@ from .._series.chunks import Samples
 from .bins import FEWEST_IN_BIN, bin_of
 
 BINNED_PIECE = 2**16
+POWERS = np.add.outer(np.arange(3), np.arange(3))
+"""Of x, in each of the sums."""
 
 
 @jax.tree_util.register_dataclass
@@ -25,24 +27,34 @@ class BinnedMoments:
     """Sums over the i for which x[i] and x[i+1] lie in one bin. A pytree; they add with `+`.
 
     `sums[k, m, n]` is Σ (x[i+2] − x[i+1])^m (x[i+1] − x[i])^n in bin k, for m and n up to 2.
+    It is held with x counted in a `_unit` near the bins' span, or float32 could not hold it.
     """
 
     edges: Float[Array, " B+1"]
     dt: Scalar
     samples: Scalar  # valid samples in the series
-    sums: Float[Array, "B 3 3"]
+    _unit: Scalar
+    _scaled_sums: Float[Array, "B 3 3"]
     offsets: Float[Array, " B"]  # Σ of (x[i] + x[i+1])/2 less the bin's lower edge
     histogram: Float[Array, " B"]  # all samples in each bin, whether they stay or not
 
     @property
+    def sums(self) -> Float[Array, "B 3 3"]:
+        return self._scaled_sums * self._unit ** POWERS[None]
+
+    @property
     def counts(self) -> Float[Array, " B"]:
         """The number of terms in each bin."""
-        return self.sums[..., 0, 0]
+        return self._scaled_sums[..., 0, 0]
 
     @property
     def delta(self) -> Float[Array, "B 3 3"]:
         """Δ^mn as `delta[k, m, n]`; zero in an empty bin."""
-        return self.sums / namespace(self).maximum(self.counts, 1)[..., None, None]
+        return self._scaled_delta * self._unit ** POWERS[None]
+
+    @property
+    def _scaled_delta(self) -> Float[Array, "B 3 3"]:
+        return self._scaled_sums / namespace(self).maximum(self.counts, 1)[..., None, None]
 
     @property
     def centres(self) -> Float[Array, " B"]:
@@ -54,7 +66,7 @@ class BinnedMoments:
     @property
     def used(self) -> Bool[Array, " B"]:
         """The bins that enter the cost: those with 100 terms or more, which are not all alike."""
-        d = self.delta
+        d = self._scaled_delta
         bend = d[..., 1, 0] - d[..., 0, 1]
         spread = d[..., 2, 0] - 2 * d[..., 1, 1] + d[..., 0, 2] - bend**2
         return (self.counts >= FEWEST_IN_BIN) & (spread > 1e-12 * d[..., 2, 0])
@@ -69,7 +81,7 @@ class BinnedMoments:
             )
         if not np.isclose(self.dt, other.dt, rtol=1e-9, atol=0):
             raise InputError(f"these moments have different steps: {self.dt:g} and {other.dt:g}")
-        names = ("samples", "sums", "offsets", "histogram")
+        names = ("samples", "_scaled_sums", "offsets", "histogram")
         return replace(self, **{name: getattr(self, name) + getattr(other, name) for name in names})
 
     def __radd__(self, other: Any) -> "BinnedMoments":
@@ -95,7 +107,7 @@ class BinnedMoments:
     def _from_node(cls, node: Node) -> "BinnedMoments":
         edges = rising_at(node, "edges")
         bins = len(edges) - 1
-        return cls(
+        return _of_sums(
             edges=edges,
             dt=np.float64(positive("dt", number_at(node, "dt"))),
             samples=np.float64(size_at(node, "samples")),
@@ -111,6 +123,13 @@ class BinnedMoments:
             f"BinnedMoments({int(self.samples):,} samples, dt={self.dt:g}, "
             f"{len(self.edges) - 1} bins from {self.edges[0]:.4g} to {self.edges[-1]:.4g})"
         )
+
+
+def _of_sums(
+    edges: Array, dt: Scalar, samples: Scalar, sums: Array, offsets: Array, histogram: Array
+) -> BinnedMoments:
+    unit = 2.0 ** np.round(np.log2(np.ptp(edges)))  # a power of two costs no digit
+    return BinnedMoments(edges, dt, samples, unit, sums / unit**POWERS, offsets, histogram)
 
 
 def _piece_sums(edges: np.ndarray, piece: np.ndarray) -> np.ndarray:
@@ -131,4 +150,4 @@ def binned_moments(
     total = summed(Pass(partial(_piece_sums, edges), np.add, BINNED_PIECE, 2), series, progress)
     sums = np.ascontiguousarray(total[:9].T).reshape(-1, 3, 3)
     dt, samples = np.float64(series.dt), np.float64(series.samples)
-    return BinnedMoments(edges, dt, samples, sums, total[9], total[10])
+    return _of_sums(edges, dt, samples, sums, total[9], total[10])

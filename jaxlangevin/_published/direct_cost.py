@@ -50,11 +50,13 @@ def conditions(parameters: DirectParameters, moments: BinnedMoments) -> Float[Ar
     χ = E (x[i+2] − x[i+1]) + F (x[i+1] − x[i]) + G, with E = 1/sqrt(D2 τ³/θ), F = (τ/θ − 1) E and
     G = −D1 sqrt(τ/(θ D2)), is a standard normal under the model.
     """
-    xp, d, used = namespace(parameters, moments), moments.delta, moments.used
-    drift, log_diffusion = (xp.where(used, part, 0.0) for part in parameters[:2])
+    xp, d, used = namespace(parameters, moments), moments._scaled_delta, moments.used
+    speed = moments._unit / moments.dt  # D1 and D2 count in it, and so fit in float32
+    drift = xp.where(used, parameters.drift / speed, 0.0)
+    log_diffusion = xp.where(used, parameters.log_diffusion - 2 * xp.log(speed), 0.0)
     r = moments.dt * xp.exp(-parameters.log_theta)
-    e = xp.exp(-log_diffusion / 2) / (moments.dt * xp.sqrt(r))
-    f, g = (r - 1) * e, -drift * moments.dt * r * e
+    e = xp.exp(-log_diffusion / 2) / xp.sqrt(r)
+    f, g = (r - 1) * e, -drift * r * e
     linear = e * d[:, 1, 0] + f * d[:, 0, 1]
     square = e * e * d[:, 2, 0] + 2 * e * f * d[:, 1, 1] + f * f * d[:, 0, 2] + g * (2 * linear + g)
     return xp.stack([xp.where(used, part, 0.0) for part in (linear + g, square - 1)])
@@ -113,13 +115,14 @@ def direct_zero(moments: BinnedMoments, theta: Scalar) -> DirectParameters:
         Those `DirectParameters`.
     """
     _require_binned(moments)
-    xp, d, used, dt = namespace(moments, theta), moments.delta, moments.used, moments.dt
+    xp, d, used, dt = namespace(moments, theta), moments._scaled_delta, moments.used, moments.dt
     rho = 1 - dt / theta
     mean = d[:, 1, 0] - rho * d[:, 0, 1]
     variance = d[:, 2, 0] - 2 * rho * d[:, 1, 1] + rho**2 * d[:, 0, 2] - mean**2
-    diffusion = xp.where(used, theta * variance / dt**3, 1.0)
-    drift = xp.where(used, theta * mean / dt**2, 0.0)
-    return DirectParameters(drift, xp.log(diffusion), xp.log(theta))
+    steps, speed = theta / dt, moments._unit / dt
+    log_diffusion = xp.log(xp.where(used, steps * variance, 1.0)) + 2 * xp.log(speed)
+    drift = xp.where(used, steps * mean * speed, 0.0)
+    return DirectParameters(drift, xp.where(used, log_diffusion, 0.0), xp.log(theta))
 
 
 class DirectEnds(NamedTuple):
@@ -208,7 +211,7 @@ def require_usable(moments: BinnedMoments) -> None:
 
 def _padded(moments: BinnedMoments, size: int) -> BinnedMoments:
     """With empty bins added, so that all stages of a fit share one compiled program."""
-    names, extra = ("edges", "sums", "offsets", "histogram"), size - len(moments.offsets)
+    names, extra = ("edges", "_scaled_sums", "offsets", "histogram"), size - len(moments.offsets)
     arrays = {name: getattr(moments, name) for name in names}
     pad = {name: [(0, extra)] + [(0, 0)] * (a.ndim - 1) for name, a in arrays.items()}
     return replace(moments, **{name: np.pad(a, pad[name]) for name, a in arrays.items()})

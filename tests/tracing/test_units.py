@@ -30,3 +30,16 @@ def test_the_drift_has_its_gradient_in_the_parameters_in_any_units(bistable_seri
         gradient = jax.jit(jax.grad(jl.costs.drift))(start, moments, 0.7 * size)
         gradients.append(np.float64(np.r_[gradient.log_h, gradient.velocity]) / size)
     assert_allclose(*gradients, atol=1e-4 * np.abs(gradients[0]).max())
+
+
+@pytest.mark.parametrize("size", [1e-21, 1e21])
+def test_the_published_cost_is_traced_in_any_units(bistable_series, size):
+    def cost(moments):
+        zero = jl.costs.direct_zero(moments, 1.0)
+        return jl.costs.direct(zero._replace(drift=2 * zero.drift), moments)
+
+    plain, scaled = (
+        jl.compute_moments(own * bistable_series[:20_000], 0.1, method="direct")
+        for own in (1, size)
+    )
+    assert jax.jit(cost)(scaled) == pytest.approx(float(cost(plain)), rel=1e-2)
