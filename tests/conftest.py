@@ -31,7 +31,11 @@ def pytest_collection_modifyitems(config, items):
 
 
 def keep_only_fresh_programs():
-    """One that came from JAX's cache has no code to write. The command never uses both caches."""
+    """One that came from JAX's cache has no code to write. The command never uses both caches.
+
+    JAX also hands such a one out again from memory, with no event. So what a `Program` compiles
+    stays out of JAX's cache in the first place.
+    """
     hits, read, write = [], kept._read, kept._write
     jax.monitoring.register_event_listener(
         lambda e, **_: e.endswith("cache_hits") and hits.append(e)
@@ -39,6 +43,13 @@ def keep_only_fresh_programs():
 
     kept._read = lambda path: hits.clear() or read(path)
     kept._write = lambda path, compiled: hits or write(path, compiled)
+    usual = Program._kept
+
+    def apart(*arguments):
+        with jax._src.config.persistent_cache_min_compile_time_secs(1e9):
+            return usual(*arguments)
+
+    Program._kept = apart
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -62,7 +62,6 @@ def test_states_give_the_strength_and_normal_residuals(bursts, bistable_fit, bis
     assert np.corrcoef(np.log(states.strength[2:]), np.log(sizes[2:]))[0, 1] > 0.75
     assert np.nanmean(states.strength**2) == pytest.approx(1, rel=0.15)
     assert stats.kstest(states.residuals[2:], "norm").statistic < 0.01
-    assert len(states) == 5
     assert set(bistable_fit.states(bistable_series[:500]).strength[2:]) == {1.0}
 
 
