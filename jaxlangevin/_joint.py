@@ -13,6 +13,7 @@ from ._analysis.findings import (
     UNRESOLVED_STEPS,
     Finding,
     assumed_noise,
+    explained,
     merged,
     mirror,
     no_errors,
@@ -161,10 +162,7 @@ def _data_findings(found: JointEstimate, joint: JointFit) -> list[Finding]:
         ):
             own.append(out_of_range(far))
         if resampled := resampled_findings(series, joint.options["stride"]):
-            own = [
-                *resampled,
-                *(finding for finding in own if finding.code not in RESAMPLING_SYMPTOMS),
-            ]
+            own = explained(own, resampled, RESAMPLING_SYMPTOMS)
         findings += about(joint.names[k], wrapped_findings(series) + own)
     findings += place_findings(whitened, joint.names, joint.options["drift"] is None)
     counts = likelihood.terms.shares * likelihood.count / likelihood.dispersion

@@ -1,6 +1,6 @@
 """Findings, and those about the fitted numbers themselves. They describe a fit, never steer it."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -66,6 +66,13 @@ class Finding:
 
 def codes_of(findings: Iterable[Finding]) -> set[str]:
     return {finding.code for finding in findings}
+
+
+def explained(
+    findings: list[Finding], causes: list[Finding], symptoms: Collection[str]
+) -> list[Finding]:
+    """With the `causes` first, and without the findings whose codes are among their `symptoms`."""
+    return [*causes, *(finding for finding in findings if finding.code not in symptoms)]
 
 
 def is_unresolved(steps: float, low: float) -> bool:

@@ -31,7 +31,9 @@ def _block_means(samples: Samples) -> Float[Array, "tracks BLOCKS"]:
     places, tracks, _ = places_of(samples)
     known = ~np.isnan(samples.values[places])
     x, tracks = samples.values[places[known]], tracks[known]
-    _, firsts, tracks, lengths = np.unique(tracks, True, True, True)
+    _, firsts, tracks, lengths = np.unique(
+        tracks, return_index=True, return_inverse=True, return_counts=True
+    )
     blocks = BLOCKS * tracks + BLOCKS * (np.arange(len(x)) - firsts[tracks]) // lengths[tracks]
     sums, counts = (np.bincount(blocks, own, BLOCKS * len(lengths)) for own in (x, None))
     means = (sums / np.maximum(counts, 1)).reshape(-1, BLOCKS)

@@ -1,9 +1,8 @@
 """The findings that hold for every method, and the last word on all of them."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
-from .._analysis.findings import Finding, codes_of, merged, without_taken_remedies
+from .._analysis.findings import codes_of, explained, merged, without_taken_remedies
 from .._analysis.periodic import wrapped_findings
 from .._analysis.resampling import RESAMPLING_SYMPTOMS, resampled_findings
 from .._analysis.scores import Goodness, kept
@@ -38,13 +37,6 @@ def _untested(fit: Fit) -> Fit:
     return replace(fit, _hypothesis=fit._hypothesis._replace(tests=tests))
 
 
-def _explained(
-    findings: list[Finding], causes: list[Finding], symptoms: Collection[str]
-) -> list[Finding]:
-    """With the `causes` first, and without the findings that they explain."""
-    return [*causes, *(finding for finding in findings if finding.code not in symptoms)]
-
-
 def reviewed(fit: Fit, samples: Samples | None) -> Fit:
     """`samples` are some or all of those that were fitted, in memory."""
     fit, findings = _untested(fit), [*fit.findings]
@@ -53,14 +45,14 @@ def reviewed(fit: Fit, samples: Samples | None) -> Fit:
         x = on_turn(x, fit.bounds[0], fit.period) if fit._setting.is_circle and fit.period else x
         fit = replace(_with_samples(fit, samples), source=fit.source.without_comb(x))
         if resampled := resampled_findings(samples, fit.options["stride"]):
-            findings = _explained(findings, resampled, RESAMPLING_SYMPTOMS)
+            findings = explained(findings, resampled, RESAMPLING_SYMPTOMS)
         if not fit.period and (wrapped := wrapped_findings(samples)):
-            findings = _explained(findings, wrapped, ["jumps"])
+            findings = explained(findings, wrapped, ["jumps"])
         fit = replace(fit, findings=tuple(findings))
         if not (fit.period or fit._setting.drive):
             states = [state.x for state in fit._answers.zeros]
             if levels := track_level_findings(samples, states):
-                findings = _explained(findings, levels, LEVEL_SYMPTOMS)
+                findings = explained(findings, levels, LEVEL_SYMPTOMS)
     # Beyond the caller's bounds, the curves were never meant to hold.
     answers, is_free = (
         fit._answers,
