@@ -100,10 +100,6 @@ COARSE_RATE = 0.4
 """That at which one step stops being short: the trapezoid rule errs by 1.6%, as the filters do."""
 LOST_RATE = 0.95
 """That at which one step, of that rule or of a filter, stops standing for the equation."""
-MOST_FILTER_STEPS = 10
-"""Substeps in a sample. A drift that needs more has forgotten the sample before."""
-FIT_LEAD = 128
-"""Samples before each lane, from which its filter learns a slow noise. It adds half to the work."""
 COPY_HIGHEST = 1.0
 """In radians a step. Above it, an interpolated copy shows the pattern of the sampling."""
 DEEP_FALL = 20

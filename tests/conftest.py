@@ -11,8 +11,6 @@ import jax
 import pytest
 
 import jaxlangevin as jl
-from jaxlangevin._base import programs as kept
-from jaxlangevin._base.programs import Program
 
 # Some users work with this setting, and it turns a slip in a shape into an error.
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -30,39 +28,21 @@ def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: item.path.name != "test_notebooks.py")
 
 
-def keep_only_fresh_programs():
-    """One that came from JAX's cache has no code to write. The command never uses both caches.
-
-    JAX also hands such a one out again from memory, with no event. So what a `Program` compiles
-    stays out of JAX's cache in the first place.
-    """
-    hits, read, write = [], kept._read, kept._write
-    jax.monitoring.register_event_listener(
-        lambda e, **_: e.endswith("cache_hits") and hits.append(e)
-    )
-
-    kept._read = lambda path: hits.clear() or read(path)
-    kept._write = lambda path, compiled: hits or write(path, compiled)
-    usual = Program._kept
-
-    def apart(*arguments):
-        with jax._src.config.persistent_cache_min_compile_time_secs(1e9):
-            return usual(*arguments)
-
-    Program._kept = apart
-
-
 @pytest.fixture(scope="session", autouse=True)
 def programs(tmp_path_factory):
-    """The folder in which all processes of one run keep their compiled programs for each other."""
+    """All processes of one run keep their compiled programs for each other."""
     own = tmp_path_factory.getbasetemp()
-    folder = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "programs")
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
-    Program.folder = Path(folder) / "whole"  # which also spares their tracing
-    Program.folder.mkdir(parents=True, exist_ok=True)
-    keep_only_fresh_programs()
-    return folder
+    folder = (own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("platformdirs.user_cache_path", cache_path)
+        patch.setenv("XDG_CACHE_HOME", str(folder))
+        patch.setenv("JAXLANGEVIN_NO_CACHE", "0")
+        yield
+
+
+def cache_path(name, **_):
+    """As on Linux, on every system."""
+    return Path(os.environ["XDG_CACHE_HOME"], name)
 
 
 @pytest.fixture

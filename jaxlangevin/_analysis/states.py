@@ -15,6 +15,7 @@ from .._base.programs import Program
 from .._base.threads import threaded_map
 from .._base.trees import pick, stack
 from .._costs.belief import Belief
+from .._costs.filters import CLOSED, PARTLY_OPEN
 from .._costs.kalman import (
     Stepping,
     System,
@@ -22,7 +23,7 @@ from .._costs.kalman import (
     run_smoother,
     stepping_for,
 )
-from .._costs.samples import Flags, Scored, scored_by
+from .._costs.samples import Flags, Scored, scored_as_heavy
 from .._model.drive import UNDRIVEN
 from .._model.equation import Model
 from .._model.inertia import Swing
@@ -145,14 +146,15 @@ smooth_lanes = Program(run_smoother, static=[2, 3])
 
 def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float, beside: Beside) -> Stepping:
     """The filter that was fitted; at another step, the one that a fit would have taken."""
-    exposure = 0.0 if beside.times is None else fitted.exposure / dt
-    if fitted.stepping is not None and math.isclose(dt, fitted.dt, rel_tol=1e-6):
-        return fitted.stepping._replace(exposure=exposure)
+    is_exposed = beside.times is not None and bool(fitted.exposure)
+    if fitted.stepping is not None and math.isclose(dt, fitted.dt, rel_tol=1e-6) and not is_exposed:
+        return fitted.stepping
     dt *= rms_span(None if beside.times is None else np.diff(beside.times))
     bend = mean_square(np.diff(values, 2))
     share = 6 * fitted.sensor.variance() / bend if bend else float(fitted.sensor.sd > 0)
+    shutter = PARTLY_OPEN if is_exposed else CLOSED
     return stepping_for(
-        fitted.rate * dt, share, fitted.is_euler, exposure, fitted.setting.domain.order
+        fitted.rate * dt, share, fitted.is_euler, shutter, fitted.setting.domain.order
     )
 
 
@@ -195,6 +197,8 @@ def _filtered(
     # A fit without the Kalman stage took the filter's gain as fixed.
     system = system._replace(shocks=fitted.stepping and fitted.shocks_at(dt), flow=fitted.flow)
     system = system._replace(held=(fitted.setting.drive or UNDRIVEN).held)
+    if beside.times is not None:
+        system = system._replace(exposure=fitted.exposure / dt)
     if fitted.swing:
         square = mean_square(np.diff(values)) - 2 * fitted.sensor.variance()
         system = system._replace(swing=fitted.swing._replace(square_speed=max(square, 0) / dt**2))
@@ -240,13 +244,14 @@ def _markov(curves: Any, values: Float[Array, " n"], dt: float) -> Whitened:
     return pick(found, ~np.isnan(values))
 
 
-_score = Program(scored_by)
+_score = Program(scored_as_heavy)
 
 
 def shocks_of(shocks: HeavyShocks, found: Whitened, values: Float[Array, " n"]) -> Scored:
     valid = np.flatnonzero(~np.isnan(values))
     fresh = np.diff(valid, prepend=0) > BRIDGE + 1
-    given = found[3:5], Flags(np.isfinite(found.errors), fresh, level_gaps(values[valid]))
+    flags = Flags(np.isfinite(found.errors), fresh, level_gaps(values[valid]), valid >= 0)
+    given = found[3:5], flags
     # Padded in front, so that series of many lengths share a compiled program.
     padding = 2 ** max(len(valid).bit_length(), 10) - len(valid)
     given = jax.tree.map(lambda column: np.pad(column, (padding, 0))[None], given)

@@ -1,25 +1,33 @@
-"""Compiled programs, which the command keeps on disk from one run to the next.
+"""Compiled programs, kept on disk from one run to the next.
 
 JAX's own cache is looked up by the lowered program, so each run would still trace and lower it,
 which takes a quarter as long as compiling. Here the function and its arguments' types name it.
 """
 
 import hashlib
+import io
 import os
 import pickle
 import platform
 import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cache, cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from threading import Lock
+from types import FunctionType
 from typing import Any
 
 import jax
 import numpy as np
 import optax
 from jax.experimental import serialize_executable
+
+from . import cache
+from .tracing import is_traced
+
+KNOWN_PACKAGES = ("jaxlangevin", "jax", "jaxlib", "numpy", "builtins", "copyreg")
+"""Those whose code the `_circumstances` pin down."""
 
 
 def _options(brief: bool) -> dict[str, Any]:
@@ -32,7 +40,7 @@ def _options(brief: bool) -> dict[str, Any]:
     return {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1 - brief}
 
 
-@cache
+@lru_cache
 def _circumstances() -> bytes:
     """All that a compiled program depends on, besides its function and its arguments."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
@@ -44,6 +52,31 @@ def _circumstances() -> bytes:
         sorted(pair for pair in settings if pair[0].startswith(("JAX_", "XLA_"))),
     )
     return hashlib.sha256(repr(facts).encode() + b"".join(map(Path.read_bytes, sources))).digest()
+
+
+class _Namer(pickle.Pickler):
+    """Refuses a user's function or class, whose code may change under the same name."""
+
+    def reducer_override(self, given: Any) -> Any:
+        is_code = isinstance(given, type | FunctionType)
+        if is_code and given.__module__.partition(".")[0] not in KNOWN_PACKAGES:
+            raise pickle.PicklingError(given)
+        return NotImplemented
+
+
+def _path_of(key: Any) -> Path | None:
+    """Where a program is kept; None if nowhere. A user who sets up JAX's own cache gets that."""
+    if cache.is_off() or jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return None
+    namer = _Namer(written := io.BytesIO())
+    namer.fast = True  # so that equal keys give equal bytes, whichever parts they share
+    try:
+        namer.dump(key)
+    except (pickle.PicklingError, AttributeError, TypeError):  # a local function, or a device
+        return None
+    folder = cache.private_folder()
+    name = hashlib.sha256(_circumstances() + written.getvalue()).hexdigest()
+    return folder and folder / f"{name}-cache"
 
 
 def _read(path: Path) -> Callable | None:
@@ -63,6 +96,7 @@ def _write(path: Path, compiled: Any) -> None:
         with tempfile.NamedTemporaryFile(dir=path.parent, suffix="-cache", delete=False) as file:
             file.write(hashlib.sha256(content).digest() + content)
         os.replace(file.name, path)
+    cache.trim(path.parent, cache.MOST_BYTES)
 
 
 class Program:
@@ -71,9 +105,6 @@ class Program:
     The arguments at the places `static` are so. A `brief` one is small, and runs so seldom that
     optimising it would take longer.
     """
-
-    folder: Path | None = None
-    """Where all programs are kept. Whatever lies there is run."""
 
     def __init__(self, function: Callable, static: Sequence[int] = (), brief: bool = False) -> None:
         self.function, self.brief = function, brief
@@ -88,7 +119,8 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         # A kept program is loaded onto the first device.
-        if self.folder is None or jax.config.jax_default_device is not None:  # type: ignore[attr-defined]
+        is_elsewhere = jax.config.jax_default_device is not None  # type: ignore[attr-defined]
+        if is_elsewhere or jax.config.jax_disable_jit or is_traced(arguments):  # type: ignore[attr-defined]
             return self.jitted(*arguments)
         fixed = tuple(arguments[k] for k in self.static)
         free = tuple(given for k, given in enumerate(arguments) if k not in self.static)
@@ -97,14 +129,12 @@ class Program:
         key = fixed, structure, tuple(types), jax.enable_x64.value
         with self._lock:
             if key not in self._loaded:
-                self._loaded[key] = self._kept(self.folder, key, arguments)
+                self._loaded[key] = self._kept(key, arguments)
         return compiled(*free) if (compiled := self._loaded[key]) else self.jitted(*arguments)
 
-    def _kept(self, folder: Path, key: Any, arguments: tuple) -> Callable | None:
-        try:
-            name = hashlib.sha256(_circumstances() + pickle.dumps((self.name, key))).hexdigest()
-        except (pickle.PicklingError, AttributeError, TypeError):  # a local function, or a device
+    def _kept(self, key: Any, arguments: tuple) -> Callable | None:
+        if (path := _path_of((self.name, key))) is None:
             return None
-        if (compiled := _read(path := folder / f"{name}-cache")) is None:
+        if (compiled := _read(path)) is None:
             _write(path, compiled := self.jitted.lower(*arguments).compile())
         return compiled

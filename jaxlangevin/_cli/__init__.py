@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from importlib import import_module
 
+from .._base import cache
 from .._base.errors import InputError
 from .parser import make_parser
 from .terminal import abandon_output, flush_output, interruptible, prepare_streams, tell
@@ -42,4 +43,6 @@ def _run(argv: Sequence[str] | None) -> None:
         args = make_parser().parse_args(argv)
     except SystemExit:  # after --help or --version; a refusal is an InputError
         return
+    if args.no_cache:
+        cache.turn_off()
     import_module(f".{args.command}", __name__).run(args)

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 from .._base.errors import InputError
 from .._base.files import replacing, require_apart, require_writable
 from .._output.results import NAMES
-from .cache import keep_compiled
 from .terminal import show, tell
 
 if TYPE_CHECKING:
@@ -25,7 +24,6 @@ def run(args: Namespace) -> None:
             raise InputError(f"--out must end in .png, .pdf or .svg; got {args.out}")
         require_apart(args.out, map(str, paths))
         require_writable(args.out, args.overwrite)
-    keep_compiled(args.no_cache)
     from .._api.comparison import are_of_one_record
 
     a, b = map(_fit, paths)

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 from .._base.errors import InputError
 from .._base.files import replacing, require_writable
-from .cache import keep_compiled
 from .terminal import announce, show
 
 if TYPE_CHECKING:
@@ -23,7 +22,6 @@ def run(args: Namespace) -> None:
         raise InputError(f"--out must end in .png, .pdf or .svg; got {args.out}")
     require_writable(args.out, overwrite=True)
     show(f"Simulating {SAMPLES:,} Euler steps of the {args.example} system, and fitting X alone.")
-    keep_compiled(args.no_cache)
     from .._api.fitting import fit
     from .._output.advice import for_the_command
     from .._summary import as_text, whole_summary

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 from .._base.errors import InputError, interval, quoted, whole
 from .._base.files import is_saved
 from .._output import results
-from .cache import keep_compiled
 from .parser import METHODS, MOST_BINS, add_reading_arguments, read_from_arguments
 from .terminal import announce, show, tell
 
@@ -62,7 +61,6 @@ def _one(args: Namespace, options: dict[str, Any], saved: list[Path]) -> Done:
         series = None if saved else read_from_arguments(args, args.progress)
         if args.forcing:
             options["forcing"] = dict(_forcing(args, column) for column in args.forcing)
-        keep_compiled(args.no_cache)
         announce("fitting", args.progress)
         from .._api.fitting import fit
 
@@ -98,7 +96,6 @@ def _two(args: Namespace, options: dict[str, Any]) -> Done:
     series = {own.name or column: own for own, column in zip(each, args.column, strict=True)}
     if len(series) < 2:
         raise InputError(f"the column {quoted(args.column[0])} is given twice")
-    keep_compiled(args.no_cache)
     announce("fitting", args.progress)
     from .._api.joint import fit_joint
     from .._joint_summary import joint_summary

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 from .._base.errors import InputError
 from .._base.files import replacing, require_apart, require_writable
-from .cache import keep_compiled
 from .parser import EXAMPLES
 from .terminal import tell
 
@@ -27,7 +26,6 @@ ROWS_AT_ONCE = 2**16
 
 def run(args: Namespace) -> None:
     _check(args)
-    keep_compiled(args.no_cache)
     import numpy as np
 
     from .._api.loading import load

@@ -31,6 +31,9 @@ from .belief import (
 STEEPEST_GROWTH = 2.0
 """In e-folds a substep. A trial model that repels faster must not overflow."""
 
+CLOSED, PARTLY_OPEN, OPEN = (False,), (False, True), (True,)
+"""The sensor's shutter within a step: for each stretch of it, whether that is exposed."""
+
 Shifts = Float[Array, "*points lanes columns"] | None
 """Zeros on the polynomials of the curves wherever they are read, which collect their gradient."""
 
@@ -43,24 +46,27 @@ class Constants(NamedTuple):
     variance: Each  # of the measurement noise
     flow: Each
     log_theta: Each
+    exposed: Each  # 1 if a sample is a mean over the last stretch of its step, and else 0
     readout: Float[Array, "d lanes"]
     given_x: tuple[Float[Array, "d lanes"], Float[Array, "d d lanes"]]
 
 
 class Laws(NamedTuple):
-    """Those of a step of one `length`: of each substep, and of any exposure that ends it."""
+    """Those of a step of one `length`: of each `substep`, and of the `last` stretch, apart."""
 
     length: Each
     substep: Each
-    dark: Transition
-    exposure: Each | None = None
-    lit: Transition | None = None
+    of_substep: Transition | None
+    last: Each | None = None
+    of_last: Transition | None = None
     unseen: Float[Array, "laws lanes"] | None = None  # the `tilt_variance` of each, where it counts
 
     def stronger(self, power: Each) -> "Laws":
-        dark, lit = self.dark.stronger(power), self.lit and self.lit.stronger(power)
-        unseen = None if self.unseen is None else self.unseen * power
-        return self._replace(dark=dark, lit=lit, unseen=unseen)
+        return self._replace(
+            of_substep=self.of_substep and self.of_substep.stronger(power),
+            of_last=self.of_last and self.of_last.stronger(power),
+            unseen=None if self.unseen is None else self.unseen * power,
+        )
 
 
 class Step(NamedTuple):
@@ -132,7 +138,12 @@ class Filter:
 
 
 class Predictive(Filter):
-    """For noisy samples. X moves by the equation linearised over where it is expected to be."""
+    """X moves by the equation, linearised over where it is expected to be.
+
+    A sample shows X itself, or its mean over the last substep. With s from 0 to 1 over that
+    exposure e, the mean lies about halfway along X's move, less e sqrt(D2) ∫ (s − ½) Y ds. The
+    law's tilt foresees that integral, and leaves what is `unseen`.
+    """
 
     @staticmethod
     def curves_of(curves: Any) -> Any:
@@ -153,8 +164,15 @@ class Predictive(Filter):
         return curves.drift(x) if s is None else curves.drift(x, s), jnp.sqrt(curves.diffusion(x))
 
     def first(self, to: Step, shifts: Shifts) -> Belief:
-        u = jnp.divide(*self._velocity(to.value, to.drive(1.0), shifts))
-        return self._first(to.value, u, self.constants.variance)
+        """X has moved on from its mean, for half of any exposure."""
+        f, g = self._velocity(to.value, to.drive(1.0), shifts)
+        b, law = self._first(to.value, f / g, self.constants.variance), self.laws.of_last
+        assert law is not None
+        exposure = self.constants.exposed * self.laws.last
+        of_s = exposure * g * law.mean_gain / 2
+        fresh, xs = (exposure * g) ** 2 * law.mean_mean / 3, inner(b.ss, of_s)
+        x = b.x + exposure * f / 2 + inner(of_s, b.s)
+        return b._replace(x=x, xx=b.xx + inner(of_s, xs) + fresh, xs=xs)
 
     def _linearise(
         self, b: Belief, s: Forcing, law: Transition, step: Each, shifts: Shifts
@@ -188,58 +206,31 @@ class Predictive(Filter):
         return keep(linear), g, jnp.concatenate([b.x[None], nodes])
 
     def _foreseen(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Array]:
-        """After all substeps."""
-        laws, middle = self.laws, jnp.where(self.constants.euler, 0, 0.5)
+        """After all substeps but the last."""
+        length, step, law, *_ = self.laws
+        assert law is not None
 
         def substep(b: Belief, given: tuple[Array, Shifts]) -> tuple[Belief, Array]:
-            s = to.drive((given[0] + middle) * laws.substep / laws.length)
-            move, _, points = self._linearise(b, s, laws.dark, laws.substep, given[1])
-            return self.keep(propagate(b, laws.dark, move)), points
+            s = to.drive((given[0] + 0.5) * step / length)
+            move, _, points = self._linearise(b, s, law, step, given[1])
+            return self.keep(propagate(b, law, move)), points
 
-        return jax.lax.scan(
-            substep, b, (jnp.arange(self.substeps), shifts), unroll=self.substeps < 2
-        )
-
-    def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
-        b, points = self._foreseen(b, to, shifts)
-        b, error, variance = observe(b, to.value, self.constants.variance, to.seen)
-        return b, Filtered(error * rsqrt(variance), rsqrt(variance), error, variance), points
-
-
-class Exposed(Predictive):
-    """For samples that are means of X over the last stretch of each step.
-
-    With s from 0 to 1 over an exposure e, that mean lies about halfway along X's move, less
-    e sqrt(D2) ∫ (s − ½) Y ds. The law's tilt foresees that integral, and leaves what is `unseen`.
-    """
-
-    @staticmethod
-    def points(substeps: int) -> tuple[int, ...]:
-        return substeps + 1, 4
-
-    def first(self, to: Step, shifts: Shifts) -> Belief:
-        """X has moved on from its mean, for half an exposure."""
-        _, _, _, exposure, lit, _ = self.laws
-        assert exposure is not None and lit is not None
-        b, (f, g) = super().first(to, shifts), self._velocity(to.value, to.drive(1.0), shifts)
-        of_s = exposure * g * lit.mean_gain / 2
-        fresh, xs = (exposure * g) ** 2 * lit.mean_mean / 3, inner(b.ss, of_s)
-        x = b.x + exposure * f / 2 + inner(of_s, b.s)
-        return b._replace(x=x, xx=b.xx + inner(of_s, xs) + fresh, xs=xs)
+        numbers = jnp.arange(self.substeps - 1)
+        return jax.lax.scan(substep, b, (numbers, shifts), unroll=len(numbers) < 2)
 
     def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
-        length, _, _, exposure, law, unseen = self.laws
+        (length, _, _, step, law, unseen), exposed = self.laws, self.constants.exposed
         before: list[Array] = []
-        assert exposure is not None and law is not None and unseen is not None
-        if self.substeps:
+        assert step is not None and law is not None and unseen is not None
+        if self.substeps > 1:
             b, *before = self._foreseen(b, to, _part(shifts, slice(-1)))
-        s = to.drive(1 - exposure / length / 2)
-        end, g, points = self._linearise(b, s, law, exposure, _part(shifts, -1))
-        share = 0.5 - (end.of_x - 1) / 12  # the velocity changes with X
-        halfway = share * end.shift, 1 + share * (end.of_x - 1), share * end.of_mean
-        mean = self.keep(Move(*halfway, share * end.of_tilt - exposure * g))
-        ahead = propagate(b, law, end), propagate(b, law, mean), covariance_of(b, law, end, mean)
-        noise = self.constants.variance + (g * exposure) ** 2 * unseen[1]
+        s = to.drive(jnp.where(self.constants.euler, 0, 1 - step / length / 2))
+        end, g, points = self._linearise(b, s, law, step, _part(shifts, -1))
+        share = 1 - exposed * (0.5 + (end.of_x - 1) / 12)  # the velocity changes with X
+        on_the_way = share * end.shift, 1 + share * (end.of_x - 1), share * end.of_mean
+        shown = self.keep(Move(*on_the_way, share * end.of_tilt - exposed * step * g))
+        ahead = propagate(b, law, end), propagate(b, law, shown), covariance_of(b, law, end, shown)
+        noise = self.constants.variance + exposed * (g * step) ** 2 * unseen[0]
         moved, seen, between = self.keep(ahead)
         b, error, variance = observe_other(moved, seen, between, to.value, noise, to.seen)
         filtered = Filtered(error * rsqrt(variance), rsqrt(variance), error, variance)
@@ -277,7 +268,7 @@ class Guided(Filter):
         late, gain = -k / jnp.sqrt(144 + 4 * k**2), _growth(k)
         shift = gain * (rest + k * (b.x - centre) + late * rest_rise)
         move = Move(shift, 1 + k * gain, gain * step, gain * step * 12 * late)
-        return propagate(b, self.laws.dark, move), None
+        return propagate(b, self.laws.of_substep, move), None  # type: ignore[arg-type]
 
     def _residual(self, b: Belief, to: Step, shifts: Shifts, value: Each) -> tuple[Each, Any]:
         own, (dt, step, *_), before = self.constants, self.laws, to.before

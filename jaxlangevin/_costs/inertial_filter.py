@@ -19,7 +19,7 @@ from .._model.inertia import nystroem
 from .._model.noise import Noise
 from .._model.simulation import times_matrix
 from .belief import Belief, Each, Transition, inner
-from .filters import Filter, Filtered, Shifts, Step
+from .filters import CLOSED, OPEN, PARTLY_OPEN, Filter, Filtered, Shifts, Step
 
 Row = Float[Array, "d lanes"]
 
@@ -70,7 +70,7 @@ class _Linear(NamedTuple):
 class Inertial(Filter):
     """`phases` says of each stretch of a step whether it is exposed. Each has all the substeps."""
 
-    phases: tuple[bool, ...] = (False,)
+    phases: tuple[bool, ...] = CLOSED
     is_known: Each
 
     @staticmethod
@@ -155,18 +155,18 @@ class Inertial(Filter):
         return [*zip(*(moved(*(float(k == j) for k in range(4))) for j in range(4)), strict=True)]
 
     def _substep(
-        self, old: _Law, is_lit: bool, drives: list[Any], shifts: Shifts
+        self, old: _Law, is_open: bool, drives: list[Any], shifts: Shifts
     ) -> tuple[_Law, Array]:
         laws = self.laws
-        law: Transition = laws.lit if is_lit else laws.dark  # type: ignore[assignment]
-        step = laws.exposure / self.substeps if is_lit else laws.substep  # type: ignore[operator]
-        untilted = laws.unseen[int(is_lit)]  # type: ignore[index]
+        law: Transition = laws.of_last if is_open else laws.of_substep  # type: ignore[assignment]
+        step = laws.last / self.substeps if is_open else laws.substep  # type: ignore[operator]
+        untilted = laws.unseen[int(is_open)]  # type: ignore[index]
         m, stages, places = self._mean(old, law, step, drives, shifts)
         slopes = self._slopes(stages, step)
         of_m, of_y = [own[:2] for own in slopes], [own[2:] for own in slopes]
         if len(m) > 2:  # the exposure adds up
-            m[2], of_y[2] = old.m[2] + is_lit * m[2], tuple(is_lit * own for own in of_y[2])
-            of_m[2] = (*(is_lit * own for own in of_m[2]), 1.0)  # type: ignore[assignment]
+            m[2], of_y[2] = old.m[2] + is_open * m[2], tuple(is_open * own for own in of_y[2])
+            of_m[2] = (*(is_open * own for own in of_m[2]), 1.0)  # type: ignore[assignment]
         of_s = self.keep([_dot(own, (law.mean_gain, law.tilt_gain)) for own in of_y])
         entries = range(len(m))
         with_m = [
@@ -181,7 +181,7 @@ class Inertial(Filter):
             + _dot(times_matrix(fresh, of_y[i]), of_y[j])
             for i, j in combinations_with_replacement(entries, 2)
         }
-        if is_lit:  # an exposure has a little that no straight Y gives
+        if is_open:  # an exposure has a little that no straight Y gives
             mm[2, 2] += untilted * (stages[1].size * step**2 / self.substeps) ** 2 / 60
 
         def kept(row: Array) -> Array:
@@ -196,11 +196,11 @@ class Inertial(Filter):
     def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
         b, self.is_known = self._aimed(b, to)
         law, count, read = _law_of(b, any(self.phases)), self.substeps, []
-        exposed = 0.0 if self.laws.exposure is None else self.laws.exposure / self.laws.length
-        for phase, is_lit in enumerate(self.phases):
-            begin, share = (1 - exposed, exposed / count) if is_lit else (0, (1 - exposed) / count)
+        exposed = 0.0 if self.laws.last is None else self.laws.last / self.laws.length
+        for phase, is_open in enumerate(self.phases):
+            begin, share = (1 - exposed, exposed / count) if is_open else (0, (1 - exposed) / count)
 
-            def substep(law: _Law, given: Any, own: Any = (is_lit, begin, share)) -> Any:
+            def substep(law: _Law, given: Any, own: Any = (is_open, begin, share)) -> Any:
                 drives = [to.drive(own[1] + (given[0] + k / 2) * own[2]) for k in range(3)]
                 return self._substep(law, own[0], drives, given[1])
 
@@ -223,8 +223,8 @@ class Inertial(Filter):
 
 
 class PartlyExposed(Inertial):
-    phases = (False, True)
+    phases = PARTLY_OPEN
 
 
 class FullyExposed(Inertial):
-    phases = (True,)
+    phases = OPEN

@@ -17,11 +17,25 @@ from .._model.params import Params
 from .._model.sensor import Sensor
 from .._model.shocks import VOLATILITIES, HeavyShocks
 from .._series.lanes import Batch
-from .._tuning import COARSE_RATE, MOST_FILTER_STEPS
+from .._tuning import COARSE_RATE
 from .belief import Belief, transition_of
-from .filters import Constants, Exposed, Filtered, Guided, Laws, Predictive, Shifts, Step
+from .filters import (
+    CLOSED,
+    OPEN,
+    PARTLY_OPEN,
+    Constants,
+    Filtered,
+    Guided,
+    Laws,
+    Predictive,
+    Shifts,
+    Step,
+)
 from .inertial_filter import FullyExposed, Inertial, PartlyExposed
 from .quadrature import Quadrature
+
+SUBSTEPS = (1, 2, 4, 10)
+"""In a sample; each number is a program. A drift that needs more has forgotten the last sample."""
 
 
 class Stepping(NamedTuple):
@@ -29,26 +43,34 @@ class Stepping(NamedTuple):
 
     substeps: int = 1
     guided: bool = False
-    exposure: float = 0.0  # in steps
     order: int = 1  # of the equation
+    shutter: tuple[bool, ...] = CLOSED  # with inertia; the other filters take an exposure as data
 
     @property
     def kind(self) -> Any:
         if self.order > 1:
-            return (Inertial, PartlyExposed, FullyExposed)[(self.exposure > 0) + int(self.exposure)]
-        return Guided if self.guided else Exposed if self.exposure else Predictive
+            return {CLOSED: Inertial, PARTLY_OPEN: PartlyExposed, OPEN: FullyExposed}[self.shutter]
+        return Guided if self.guided else Predictive
+
+
+def shutter_of(exposure: float, is_even: bool) -> tuple[bool, ...]:
+    """For an exposure of so many steps."""
+    if not exposure:
+        return CLOSED
+    return OPEN if exposure >= 1 and is_even else PARTLY_OPEN
 
 
 def stepping_for(
-    rate: float, noise_share: float, euler: bool, exposure: float = 0.0, order: int = 1
+    rate: float, noise_share: float, euler: bool, shutter: tuple[bool, ...], order: int
 ) -> Stepping:
     """Short substeps for a drift of this |D1′|·dt, guided by the samples if they show X itself."""
-    if euler or rate <= COARSE_RATE:
-        return Stepping(1, False, exposure, int(order))
-    substeps = int(min(np.ceil(rate / COARSE_RATE), MOST_FILTER_STEPS))
-    return Stepping(
-        substeps, noise_share < 0.5 and not exposure and order == 1, exposure, int(order)
-    )
+    needed = 1 if euler else max(np.ceil(rate / COARSE_RATE), 1)
+    if order == 1 and shutter != CLOSED:  # the exposure is one substep
+        needed = 1 if shutter == OPEN else needed + 1
+    substeps = next((count for count in SUBSTEPS if count >= needed), SUBSTEPS[-1])
+    if order > 1:
+        return Stepping(substeps, False, int(order), shutter)
+    return Stepping(substeps, bool(substeps > 1 and noise_share < 0.5 and shutter == CLOSED))
 
 
 class System(NamedTuple):
@@ -64,6 +86,7 @@ class System(NamedTuple):
     flow: Scalar = 0.0  # the mean of dH/dt round a circle
     held: Held = None
     swing: Swing | None = None  # with inertia
+    exposure: Scalar = 0.0  # in steps
 
 
 def system_of(params: Params, euler: Bool[Array, ""], quadrature: Quadrature) -> System:
@@ -99,30 +122,43 @@ class _Run(NamedTuple):
 
 
 def _laws(system: System, stepping: Stepping, span: Scalar) -> Laws:
-    """With inertia an exposure has its substeps too."""
-    noise, length, is_inertial = system.noise, system.dt * span, stepping.order > 1
-    if not stepping.exposure:
-        law = noise.law(substep := length / stepping.substeps)
-        is_stepped = isinstance(span, float) and not (stepping.guided or is_inertial)
-        law = select(system.euler, noise.euler_law(substep), law) if is_stepped else law
-        unseen = tilt_variance(noise, substep)[None] if is_inertial else None
-        return Laws(length, substep, law, unseen=unseen)  # type: ignore[arg-type]
-    exposure = jnp.minimum(system.dt * stepping.exposure, length)
-    substep = jnp.maximum(length - exposure, 1e-6 * length) / stepping.substeps
-    times = substep, exposure / (stepping.substeps if is_inertial else 1)
-    (dark, lit), unseen = map(noise.law, times), tilt_variance(noise, jnp.stack(times))
-    return Laws(length, substep, dark, exposure, lit, unseen)  # type: ignore[arg-type]
+    """For a step of this `span`, which is a plain number if the steps are even."""
+    noise, length, count = system.noise, system.dt * span, stepping.substeps
+    exposure = jnp.minimum(system.dt * system.exposure, length)
+
+    def before(last: Scalar) -> Scalar:
+        return jnp.maximum(length - last, 1e-6 * length)
+
+    if stepping.guided:
+        return Laws(length, length / count, noise.law(length / count))  # type: ignore[arg-type]
+    if stepping.order > 1:  # both stretches have all the substeps
+        times = [before(exposure) / count, exposure / count][: 1 + (stepping.shutter != CLOSED)]
+        (first, *others), unseen = map(noise.law, times), tilt_variance(noise, jnp.stack(times))
+        if not others:
+            return Laws(length, times[0], first, unseen=unseen)  # type: ignore[arg-type]
+        return Laws(length, times[0], first, exposure, others[0], unseen)  # type: ignore[arg-type]
+    last = jnp.where(exposure > 0, exposure, length / count)
+    law, unseen = noise.law(last), tilt_variance(noise, last)[None]
+    if isinstance(span, float):
+        law = select(system.euler, noise.euler_law(last), law)
+    if count == 1:
+        return Laws(length, last, None, last, law, unseen)  # type: ignore[arg-type]
+    substep = before(last) / (count - 1)
+    return Laws(length, substep, noise.law(substep), last, law, unseen)  # type: ignore[arg-type]
 
 
 def _in_transitions(laws: Any) -> Laws:
     """The same `_laws`, once their lanes lie last."""
-    return laws._replace(dark=transition_of(laws.dark), lit=laws.lit and transition_of(laws.lit))
+    return laws._replace(
+        of_substep=laws.of_substep and transition_of(laws.of_substep),
+        of_last=laws.of_last and transition_of(laws.of_last),
+    )
 
 
-def _substeps(stepping: Stepping, run: _Run) -> int:
-    """Those before any exposure. Without inertia there are none if it fills every step."""
-    is_full = stepping.exposure >= 1 and run.uneven is None and stepping.order == 1
-    return stepping.substeps * (not is_full)
+def _laws_along(copies: System, spans: Float[Array, "lanes n"], stepping: Stepping) -> Laws:
+    along = jax.vmap(lambda system, span: _laws(system, stepping, span), (None, 0), -1)
+    laws = _in_transitions(jax.vmap(along, out_axes=-1)(copies, spans))
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), laws)
 
 
 def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _Run:
@@ -130,15 +166,10 @@ def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _
 
     def of_lane(system: System) -> Any:
         noise, shocks = system.noise, system.shocks
-        own = system.sensor.variance(), system.flow, noise.log_theta
+        own = system.sensor.variance(), system.flow, noise.log_theta, 1.0 * (system.exposure > 0)
         hidden = stepping.kind.hidden(noise, system.rate, system.swing)
         heavy = shocks and (shocks, shocks.offset())
         return (*own, *hidden), _laws(system, stepping, 1.0), heavy
-
-    def at_spans(spans: Float[Array, "lanes n"]) -> Laws:
-        along = jax.vmap(lambda system, span: _laws(system, stepping, span), (None, 0), -1)
-        laws = _in_transitions(jax.vmap(along, out_axes=-1)(copies, spans))
-        return jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), laws)
 
     own, even, shocks = jax.vmap(of_lane, out_axes=-1)(copies)
     values, restart = jnp.nan_to_num(lanes.values).T, lanes.restart.T
@@ -148,7 +179,7 @@ def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _
         drives = jnp.stack(step_ends(earlier, drives, copies.held), axis=1)
     before = jnp.where(restart, values, jnp.roll(values, 1, axis=0))
     steps = Step(before, values, ~jnp.isnan(lanes.values).T, drives)
-    uneven = None if lanes.spans is None else at_spans(lanes.spans)
+    uneven = None if lanes.spans is None else _laws_along(copies, lanes.spans, stepping)
     return _Run(
         Constants(curves, copies.euler[0], *own),
         _in_transitions(even),
@@ -171,7 +202,7 @@ def _filtered(
     Under heavy shocks the filter follows their strength to set its gain, and leaves it in the
     residuals: the shocks then score those of all lanes together.
     """
-    make = partial(stepping.kind, run.constants, substeps=_substeps(stepping, run))
+    make = partial(stepping.kind, run.constants, substeps=stepping.substeps)
     rule = run.shocks and run.shocks[0].rule()
 
     @jax.checkpoint  # type: ignore[attr-defined]
@@ -226,7 +257,7 @@ def _errors_forward(stepping: Stepping, tables: Array, run: _Run) -> Any:
         )
         return filtered[:2], [curves.cells(x) for x in (steps.value, points)]
 
-    (count, lanes), points = run.restart.shape, stepping.kind.points(_substeps(stepping, run))
+    (count, lanes), points = run.restart.shape, stepping.kind.points(stepping.substeps)
     zeros = tuple(jnp.zeros((count, *shape, lanes, tables.shape[2])) for shape in ((), points))
     found, pull_back, cells = jax.vjp(errors, run, zeros, has_aux=True)
     return found, (pull_back, tables, cells)
@@ -280,7 +311,7 @@ def run_smoother(system: System, lanes: Lane, stepping: Stepping, smooth: bool =
     def of_step(
         pull: Array, b: Belief, earlier: Belief, seen: Filtered, to: Step, laws: Any
     ) -> Any:
-        own = stepping.kind(run.constants, laws or run.even, _substeps(stepping, run))
+        own = stepping.kind(run.constants, laws or run.even, stepping.substeps)
         x = b.x + b.xx * pull[0] + (b.xs * pull[1:]).sum(axis=0)
         mean = own.in_x(
             b._replace(x=x, s=b.s + b.xs * pull[0] + (b.ss * pull[1:]).sum(axis=1)), to.value

@@ -2,6 +2,7 @@
 density, at the strength that the errors before it have shown.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,13 +14,11 @@ from .._base.arrays import Array, Scalar, namespace
 from .._base.programs import Program
 from .._base.trees import layout_of
 from .._model.params import Params
-from .._model.shocks import CARRIED, HeavyShocks, Shocks, earlier
+from .._model.shocks import CARRIED, STEADY, VOLATILITIES, HeavyShocks, Shocks, earlier
 from .._tuning import CORRELATION_TOLERANCE, VARIANCE_TOLERANCE, WILDEST
+from .innovations import Errors, Whitener
+from .kalman import Lane
 from .volatility import log_volatilities
-from .whiteners import Errors, Whitener
-
-RUN = 64
-"""Samples whose scores are summed before they go into long blocks. No lane answers for fewer."""
 
 
 class Flags(NamedTuple):
@@ -28,20 +27,22 @@ class Flags(NamedTuple):
     scored: Bool[Array, "groups n"]
     fresh: Bool[Array, "groups n"]  # the first of a track, or after a long gap
     resolution: Float[Array, "groups n"]  # to which it was rounded
+    real: Bool[Array, "groups n"]  # a sample or a gap, and no padding
 
 
 class Block(NamedTuple):
     whitener: Whitener
+    lanes: Lane
     flags: Flags
 
 
 class Scored(NamedTuple):
-    """For each sample, or summed over each RUN of them. What is not scored adds nothing."""
+    """For each sample, or for each group of them. What is not scored adds nothing."""
 
     costs: Float[Array, "groups n"]  # −log p
     # The scatter of their gradients, under independent random signs, is the Fisher information.
-    probes: Float[Array, "probes groups n"]
-    products: Float[Array, "held groups runs"]  # whose means are held to those of the model
+    probes: Float[Array, "2 groups n"]
+    products: Float[Array, "products groups"]  # whose means are held to those of the model
     errors: Float[Array, "groups n"]
     slopes: Float[Array, "groups n"]
     shocks: Float[Array, "groups n"]  # the errors less their carry
@@ -59,39 +60,43 @@ def _earlier(values: Float[Array, "groups n"], lag: int) -> Float[Array, "groups
     return earlier(values.ravel(), lag).reshape(values.shape)
 
 
-def in_runs(values: Float[Array, "*groups n"]) -> Float[Array, "*groups runs"]:
-    return values.reshape(*values.shape[:-1], values.shape[-1] // RUN, RUN).sum(axis=-1)
+def _where_scored(errors: Errors, flags: Flags) -> Errors:
+    return jnp.where(flags.scored, errors[0], 0), jnp.where(flags.scored, errors[1], 1)
 
 
-def scored_by(shocks: Shocks | HeavyShocks, errors: Errors, flags: Flags) -> Scored:
+def scored_as_normal(_: HeavyShocks, errors: Errors, flags: Flags) -> Scored:
+    e, slope = _where_scored(errors, flags)
+    costs = jnp.where(flags.scored, -Shocks().log_density(e) - jnp.log(slope), 0)
+    probes, products = jnp.stack([e, jnp.log(slope)]), jnp.zeros((1 + CARRIED, len(e)))
+    return Scored(costs, probes, products, e, slope, e, 0 * e, jnp.zeros(VOLATILITIES))
+
+
+def scored_as_heavy(shocks: HeavyShocks, errors: Errors, flags: Flags) -> Scored:
     """Each group has its own copy of the `shocks`."""
-    e, slope = jnp.where(flags.scored, errors[0], 0), jnp.where(flags.scored, errors[1], 1)
-    log_slope = jnp.log(slope)
-    if not shocks.is_heavy:
-        costs = jnp.where(flags.scored, -Shocks().log_density(e) - log_slope, 0)
-        probes = jnp.stack([e, log_slope])
-        return Scored(costs, probes, in_runs(probes[:0]), e, slope, e, 0 * e, jnp.zeros(0))
-    assert isinstance(shocks, HeavyShocks)
+    e, slope = _where_scored(errors, flags)
     shares, offset = shocks.shares, jax.vmap(HeavyShocks.offset)(shocks)[:, None]
     left = e - sum(shares[:, k, None] * _earlier(e, 1 + k) for k in range(CARRIED))
     squares = unrounded(left, flags.resolution * slope)
-    last, met = log_volatilities(shocks, squares * jnp.exp(-offset), flags.scored, flags.fresh)
+    last, met = log_volatilities(
+        shocks, squares * jnp.exp(-offset), flags.scored, flags.fresh, flags.real
+    )
     density = jax.vmap(HeavyShocks.log_density)(shocks, squares, log_variance := met + offset)
-    costs = jnp.where(flags.scored, -density - log_slope, 0)
+    costs = jnp.where(flags.scored, -density - jnp.log(slope), 0)
     wildest = WILDEST * jnp.exp(log_variance / 2)
     tame = jnp.clip(e, -wildest, wildest)
-    products = jnp.stack([in_runs(tame * _earlier(tame, lag)) for lag in range(1 + CARRIED)])
-    return Scored(costs, costs[None], products, e, slope, left, log_variance, last)
+    products = jnp.stack([(tame * _earlier(tame, lag)).sum(axis=1) for lag in range(1 + CARRIED)])
+    probes = jnp.stack([costs, jnp.zeros_like(costs)])
+    return Scored(costs, probes, products, e, slope, left, log_variance, last)
 
 
-def _off(sums: Float[Array, " held"], count: Scalar) -> Float[Array, " held"]:
+def _off(sums: Float[Array, " products"], count: Scalar) -> Float[Array, " products"]:
     xp, scale = namespace(sums), count**0.5 / CORRELATION_TOLERANCE / sums[:1]
     return xp.concatenate([xp.log(sums[:1] / count) / VARIANCE_TOLERANCE, scale * sums[1:]])
 
 
 def mismatches(
-    sums: Float[Array, " held"], count: Scalar
-) -> tuple[Float[Array, " held"], Float[Array, "held held"]]:
+    sums: Float[Array, " products"], count: Scalar
+) -> tuple[Float[Array, " products"], Float[Array, "products products"]]:
     """Of the errors' variance from one and their correlations from zero, in tolerances.
 
     With them come their derivatives in the `sums` of the products.
@@ -108,68 +113,69 @@ def _copies(params: Params, flags: Flags) -> Params:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(flags.scored), *jnp.shape(a))), params)
 
 
-def _scored(copies: Params, block: Block) -> Scored:
-    return scored_by(copies.shocks, block.whitener.errors(copies), block.flags)
+def _scored(copies: Params, block: Block, heavy: Bool[Array, ""], wide: bool) -> Scored:
+    errors = block.whitener.errors(copies, block.lanes, wide)
+    return jax.lax.cond(
+        heavy, scored_as_heavy, scored_as_normal, copies.shocks, errors, block.flags
+    )
 
 
-def summed_cost(params: Params, blocks: list[Block], count: float) -> Scalar:
+def _in_layout(params: Params) -> Params:
+    """Normal shocks get the parameters of heavy ones too, and leave them unread."""
+    return params if params.shocks.is_heavy else params._replace(shocks=STEADY)
+
+
+def summed_cost(params: Params, blocks: list[Block], count: float, wide: bool) -> Scalar:
     """−log p of all `count` samples, and the price of the mismatches. Blocks run one at a time."""
+    heavy = params.shocks.is_heavy
 
     @jax.checkpoint  # type: ignore[attr-defined]
-    def sums(block: Block) -> tuple[Scalar, Float[Array, " held"]]:
-        scored = _scored(_copies(params, block.flags), block)
-        return scored.costs.sum(), scored.products.sum(axis=(1, 2))
+    def sums(block: Block) -> tuple[Scalar, Float[Array, " products"]]:
+        scored = _scored(_copies(_in_layout(params), block.flags), block, heavy, wide)
+        return scored.costs.sum(), scored.products.sum(axis=1)
 
     costs, products = jax.lax.map(sums, jax.tree.map(lambda *parts: jnp.stack(parts), *blocks))
+    if not heavy:
+        return costs.sum()
     return costs.sum() + jnp.sum(_off(products.sum(axis=0), count) ** 2) / 2
 
 
-@Program
-def block_errors(params: Params, block: Block) -> Errors:
-    return block.whitener.errors(_copies(params, block.flags))
+class Weights(NamedTuple):
+    """Of the parts of `Scored`, in a sum whose gradient is wanted."""
+
+    costs: Scalar
+    probes: Float[Array, "2 lanes n"]
+    products: Float[Array, "products lanes"]
 
 
-@Program
+def no_weights(block: Block) -> Weights:
+    shape = block.flags.scored.shape
+    return Weights(np.zeros(()), np.zeros((2, *shape)), np.zeros((1 + CARRIED, shape[0])))
+
+
+@partial(Program, static=(4,))
 def block_gradients(
-    params: Params, block: Block, weights: tuple[Array, Array, Array]
-) -> tuple[Float[Array, "groups N"], Scored]:
-    """By group, the gradient of the costs, the probes and the products under these `weights`.
-
-    There is one for all costs, one for each probe of each sample, and one for each product in
-    each group.
-    """
-
+    params: Params, block: Block, weights: Weights, heavy: Bool[Array, ""], wide: bool
+) -> tuple[Float[Array, "lanes N"], Scored]:
     def total(copies: Params) -> tuple[Scalar, Scored]:
-        scored = _scored(copies, block)
-        sums = scored.costs, weights[1] * scored.probes, weights[2] * scored.products.sum(axis=2)
-        return weights[0] * sums[0].sum() + sums[1].sum() + sums[2].sum(), scored
+        scored = _scored(copies, block, heavy, wide)
+        sums = (jnp.sum(weight * part) for weight, part in zip(weights, scored[:3], strict=True))
+        return sum(sums), scored
 
     gradients, scored = jax.grad(total, has_aux=True)(_copies(params, block.flags))
     return layout_of(params).flatten(gradients), scored
 
 
-@Program
-def block_scatter(
-    params: Params, block: Block, free: Bool[Array, " N"]
-) -> tuple[Float[Array, "N N"], Float[Array, "N runs"], Float[Array, "N held"]]:
-    """In the `free` parameters: the scatter of the probes' gradients, the scores, and the gradient
-    of each product. One parameter is taken at a time, so that the work stays in the cache.
-    """
-    layout = layout_of(params)
-
-    def terms(flat: Float[Array, " N"]) -> tuple[Array, Array, Array]:
-        scored = _scored(_copies(layout.unflatten(flat), block.flags), block)
-        return scored.probes.ravel(), in_runs(scored.costs.ravel()), scored.products.sum((1, 2))
-
-    like, along = jax.linearize(terms, layout.flatten(params))
-    order, zeros = jnp.argsort(~free), [jnp.zeros((len(free), len(part))) for part in like]
-
-    def fill(k: Array, rows: list[Array]) -> list[Array]:
-        slopes = along(jax.nn.one_hot(order[k], len(free)))
-        return [part.at[order[k]].set(row) for part, row in zip(rows, slopes, strict=True)]
-
-    probes, scores, pull = jax.lax.fori_loop(0, free.sum(), fill, zeros)
-    return probes @ probes.T, scores, pull
+def gradients_of(
+    params: Params, block: Block, weights: Weights
+) -> tuple[Float[Array, "lanes N"], Scored]:
+    """For the host: each lane's gradient of the sum under these `weights`, and all it summed."""
+    heavy, given = params.shocks.is_heavy, jax.tree.map(np.float64, _in_layout(params))
+    with jax.enable_x64(True):
+        found = block_gradients(given, block, weights, np.bool_(heavy), params.noise.is_wide)
+    gradients, scored = jax.device_get(found)
+    scored = scored if heavy else scored._replace(products=scored.products[:0])
+    return gradients[:, : layout_of(params).size], scored
 
 
 @Program
@@ -182,7 +188,7 @@ def shock_scores(
     def costs(flat: Float[Array, " N"]) -> tuple[Array, Array]:
         shocks, log_scale = layout.unflatten(flat[None])
         scaled = tuple(part * jnp.exp(-log_scale[:, None]) for part in errors)
-        return 2 * (scored_by(shocks, scaled, flags).costs[0],)  # type: ignore[arg-type,return-value]
+        return 2 * (scored_as_heavy(shocks, scaled, flags).costs[0],)  # type: ignore[arg-type,return-value]
 
     scores, each = jax.jacfwd(costs, has_aux=True)(layout.flatten(point))
     return each.sum(), scores.sum(axis=0), scores.T @ scores

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from .._base.arrays import Array
+from .._base.arrays import Array, select
 from .._model.shocks import VOLATILITIES, HeavyShocks
 
 LANE = 32
@@ -46,22 +46,24 @@ def log_volatilities(
     squares: Float[Array, "groups n"],
     seen: Bool[Array, "groups n"],
     fresh: Bool[Array, "groups n"],
+    real: Bool[Array, "groups n"],
 ) -> tuple[Float[Array, " volatilities"], Float[Array, "groups n"]]:
     """Those after the last shock, and their sum as each shock meets it.
 
     The groups follow each other, and each has its own copy of the `shocks`. `squares` are of unit
-    variance but for the log volatilities, which begin anew where `fresh` is set.
+    variance but for the log volatilities, which begin anew where `fresh` is set. No time passes in
+    an entry that is not `real`.
     """
     shocks = jax.tree.map(lambda a: jnp.repeat(a.T, squares.shape[1] // LANE, -1), shocks)
-    given = shocks, *(a.reshape(-1, LANE).T for a in (squares, seen, fresh))
+    given = shocks, *(a.reshape(-1, LANE).T for a in (squares, seen, fresh, real))
 
     def sweep(starts: State, shocks: HeavyShocks, *columns: Array) -> tuple[State, Array]:
         rule = shocks.rule()
 
         def step(state: list[Array], row: tuple[Array, ...]) -> tuple[list[Array], Array]:
-            square, seen, fresh = row
+            square, seen, fresh, real = row
             state = [jnp.where(fresh, 0, s) for s in state]
-            return rule(state, square * jnp.exp(-sum(state)), seen), sum(state)
+            return select(real, rule(state, square * jnp.exp(-sum(state)), seen), state), sum(state)
 
         ends, met = jax.lax.scan(step, list(starts), columns)
         return jnp.stack(ends), met

@@ -42,6 +42,13 @@ def log_spectrum_of(
     return response.log_spectrum(hidden, _sensed(params, quadrature), params.sensor.filter)
 
 
+def whitening(log_spectrum: Float[Array, " F"], length: int) -> Array:
+    """The causal filter whose gain is 1/sqrt(S), by Kolmogorov's factorisation."""
+    xp = namespace(log_spectrum)
+    causal = np.sign(length / 2 - np.arange(length)).clip(0) - np.eye(1, length)[0] / 2
+    return xp.exp(-xp.fft.rfft(xp.fft.irfft(log_spectrum, length) * causal))
+
+
 def sensor_log_gain(
     params: Params,
     omega: Float[Array, " B"],

@@ -168,8 +168,8 @@ class Constrained(Likelihood):
         sums, counts = self.free.scores(_bare(point))
         return self._wider(sums), counts
 
-    def pure(self, weights: Float[Array, " W"]) -> Callable[[Params], Any]:
-        return self.free.pure(weights * self.smoothed)
+    def pure(self, like: Params, weights: Float[Array, " W"]) -> Callable[[Params], Any]:
+        return self.free.pure(like, weights * self.smoothed)
 
     def periodogram(self, point: Params) -> Periodogram | None:
         return self.free.periodogram(_bare(point))

@@ -7,8 +7,8 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._base.trees import layout_of, pick
+from .._costs.innovations import Errors
 from .._costs.samples import Flags, shock_scores, unrounded
-from .._costs.whiteners import Errors
 from .._model.mixture import ABSENT
 from .._model.shocks import STEADY, VOLATILITIES, HeavyShocks, Shocks
 from .._solve.lbfgs import Limits
@@ -23,7 +23,7 @@ from .._tuning import (
 )
 from .decisions import Decision, decision
 
-STRETCH, MOST_STRETCHES = 2**14, 4
+STRETCH, MOST_STRETCHES = 2**13, 4
 """So many errors show well enough which shocks there are. The joint fit reads all."""
 
 

@@ -18,7 +18,7 @@ from .._costs.likelihood import penalised_cost
 from .._costs.plane_quadrature import plane_quadrature
 from .._costs.plane_whittle import PlaneTerms, plane_terms
 from .._costs.prior import LocalPrior, local_prior
-from .._costs.whiteners import whitening
+from .._costs.whittle import whitening
 from .._model.params import Params
 from .._model.plane import Plane, node_of, surfaces
 from .._model.sensor import SensorSpec
@@ -121,7 +121,7 @@ class JointLikelihood(Likelihood):
         near = NEAR[1] * self.count
         return Scorer(evaluate, lambda flat: self._informed(layout.unflatten(flat), near))
 
-    def pure(self, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
+    def pure(self, like: Params, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
         return partial(penalised_cost, weights=weights, terms=self.terms)  # type: ignore[arg-type]
 
     def ratios(self, point: Params) -> tuple[Float[Array, "B 2 2"], Float[Array, "B 2 2"]]:

@@ -92,7 +92,7 @@ class LagLikelihood(Likelihood):
 
         return Scorer(evaluate, information)
 
-    def pure(self, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
+    def pure(self, like: Params, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
         return partial(_whole_cost, weights, self.terms)
 
     def curvature(

@@ -123,7 +123,7 @@ class Likelihood(ABC):
         """For a search from the host, among flat points of this layout."""
 
     @abstractmethod
-    def pure(self, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
+    def pure(self, like: Params, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
         """The cost as a function that JAX can transform, in the data's units."""
 
     @abstractmethod

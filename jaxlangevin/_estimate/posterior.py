@@ -56,7 +56,8 @@ class Objective:
         setting: Setting,
     ) -> None:
         params, self._layout = best.params, layout_of(best.params)
-        self._cost, self._count = best.likelihood.pure(best.weights), best.likelihood.count
+        self._cost, self._count = best.likelihood.pure(params, best.weights), best.likelihood.count
+        self._is_white = isinstance(params.noise, White)
         self._constraint, self._basis, self._dt, self._setting = constraint, basis, dt, setting
         free = params.free(True, best.spec.fits_noise)
         free, none = constraint.untied(free) if constraint else free, filled(params, False)
@@ -138,7 +139,7 @@ class Objective:
         """
         curves, places = self._in_spans(p, x)
         unit = self._basis.speed(self._dt)
-        if isinstance(self._layout.unflatten(self._flat).noise, White):  # D2 is then the intensity
+        if self._is_white:  # D2 is then the intensity
             unit *= self._dt**0.5
         return (curves.amplitude(places) * unit) ** 2
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._base.archive import Node, array_at, finite_at
 from .._base.arrays import Array
@@ -15,6 +15,8 @@ from .._solve.profile import BEYOND, trace_profile
 from .._tuning import FLAT_ERROR, LONGEST_CORRECTION
 from .candidates import Candidate
 from .likelihood import scatter
+
+ALL = slice(None)
 
 
 class ThetaProfile(NamedTuple):
@@ -30,24 +32,28 @@ class ThetaProfile(NamedTuple):
     def has_errors(self) -> bool:
         return bool(np.isfinite(self.covariance).all() and np.isfinite(self.sandwich).all())
 
-    def _to_node(self) -> Node:
+    def _to_node(self, order: Int[Array, " N"] | slice = ALL) -> Node:
+        """With the flat parameters in this `order`."""
         flatten = layout_of(self.centre).flatten
         return {
-            "points": flatten(self.points),
+            "points": flatten(self.points)[:, order],
             "roots": self.roots,
-            "centre": flatten(self.centre),
-            "covariance": self.covariance,
-            "sandwich": self.sandwich,
+            "centre": flatten(self.centre)[order],
+            "covariance": self.covariance[order][:, order],
+            "sandwich": self.sandwich[order][:, order],
         }
 
     @classmethod
-    def _from_node(cls, node: Node, layout: Layout) -> "ThetaProfile":
+    def _from_node(
+        cls, node: Node, layout: Layout, order: Int[Array, " N"] | slice = ALL
+    ) -> "ThetaProfile":
+        size, back = layout.size, np.argsort(np.arange(layout.size)[order])
         return cls(
-            points=layout.unflatten(array_at(node, "points", len(node["roots"]), layout.size)),
+            points=layout.unflatten(array_at(node, "points", len(node["roots"]), size)[:, back]),
             roots=array_at(node, "roots", None),
-            centre=layout.unflatten(finite_at(node, "centre", layout.size)),
-            covariance=array_at(node, "covariance", layout.size, layout.size),
-            sandwich=array_at(node, "sandwich", layout.size, layout.size),
+            centre=layout.unflatten(finite_at(node, "centre", size)[back]),
+            covariance=array_at(node, "covariance", size, size)[back][:, back],
+            sandwich=array_at(node, "sandwich", size, size)[back][:, back],
         )
 
     def bare(self) -> "ThetaProfile":

@@ -18,6 +18,7 @@ from .._moments.moments import WINDOW, Moments
 from .._series.chunks import Samples
 from .._series.views import in_one_array
 from .._tuning import CONTENDING, COPY_HIGHEST, FEWEST_WINDOWS, FILTER_ORDERS, MOST_CONTENDERS
+from .blocks import Plan, lanes_within
 from .candidates import Candidate, log_thetas
 from .choices import Choices
 from .constrained import constrained
@@ -27,7 +28,6 @@ from .lag_likelihood import LagLikelihood
 from .moves import Moves, with_filter
 from .select import Selection, contenders, select
 from .spectral_likelihood import SpectralLikelihood, filter_edge
-from .whitening import lanes_within
 
 
 class Data(NamedTuple):
@@ -251,7 +251,7 @@ def _without_windows(moments: Moments, samples: Samples, choices: Choices) -> Pr
     x, wanted = x[basis.holds(x)], f"{2 * FEWEST_WINDOWS} samples that follow two others"
     if not len(x):
         raise too_short(basis, wanted, 0)
-    lanes, quadrature = lanes_within(basis, samples)
+    lanes, quadrature = lanes_within(basis, samples, Plan())
     if lanes.scored.sum() < 2 * FEWEST_WINDOWS:
         raise too_short(basis, wanted, lanes.scored.sum())
     require_noise(quadrature)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._costs.kalman import stepping_for
+from .._costs.kalman import shutter_of, stepping_for
 from .._costs.quadrature import Quadrature
 from .._model.noise import OrnsteinUhlenbeck
 from .._model.params import Params
@@ -22,24 +22,23 @@ from .._tuning import (
     COARSE_RATE,
     CONTENDING,
     FAIR_SHARE,
-    FILTER_ORDERS,
     LOST_RATE,
     MAX_NOISE_SHARE,
     MOST_CONTENDERS,
 )
+from .blocks import Blocks, Plan, lanes_within
 from .candidates import Basins, Candidate
 from .choices import Choices, Spec
 from .constrained import constrained
 from .decisions import Decision
 from .euler import shows_steps, try_euler
 from .heavy import shocks_for
-from .likelihood import FILTERS_BIAS, Bias, trapezoid_bias
+from .likelihood import FILTERS_BIAS, trapezoid_bias
 from .moves import Moves, with_filter
 from .proposal import Proposal, required
 from .residuals import seems_heavy, unexplained
 from .sample_likelihood import SampleLikelihood
 from .select import Selection, contenders, select
-from .whitening import Plan, lanes_within, whitening_of
 
 MOST_ROUNDS = 3
 """Each fits the samples, and then asks whether the filter, the shocks and the noise still suit."""
@@ -112,22 +111,20 @@ class _Refinement:
         self.likelihood: SampleLikelihood | None = None
         self.tried = Basins()
         self.expanded: set[Spec] = set()
-        self.plan, self.may_be_stepped = Plan(), self.scheme == "continuous"
+        self.plan: Any = None
+        self.may_be_stepped = self.scheme == "continuous"
 
     @cached_property
     def _lanes(self) -> tuple[Lanes, Quadrature]:
-        return lanes_within(self.basis, self.samples)
+        return lanes_within(self.basis, self.samples, Plan())
 
     def wants_kalman(self) -> bool:
-        """It can neither leave frequencies out nor refit the sensor's filter. So it runs behind a
-        steep filter only on request, and behind one of many terms only for the edges.
-        """
         best, choices, samples = self.best, self.choices, self.samples
-        if best is None or self.plan.stepping or (self.scheme == "euler" and choices.noise):
+        if best is None or (self.scheme == "euler" and choices.noise):
             return True
         if choices.kalman is not None:
             return choices.kalman
-        if self.has_edge or (best.spec.filter_terms > FILTER_ORDERS[0] and not best.is_broken):
+        if self.has_edge:
             return False
         twice = 2 * best.likelihood.count  # gaps may leave few windows
         is_wasteful = twice < samples.samples and twice < self._lanes[0].scored.sum()
@@ -143,38 +140,24 @@ class _Refinement:
         first, *others = [quadrature.rate(p.splines) for p in self.starts] or [0.0]
         rate = max([first, *(other * COARSE_RATE / LOST_RATE for other in others)])
         share = quadrature.noise_share(self.starts[0].sensor) if self.starts else 0.0
-        given = self.scheme == "euler", float(self.spec.exposure), self.basis.order
-        stepping = stepping_for(rate * long, share, *given)
-        longest = max(stepping.substeps * LOST_RATE / rate, long) if rate else 4 * long
-        if self.plan.stepping and stepping.substeps <= self.plan.stepping.substeps:
-            stepping, longest = self.plan.stepping, self.plan.longest
-        return Plan(stepping, self._slots(self.starts), longest)
-
-    def _slots(self, starts: list[Params]) -> tuple[int, int]:
-        """A state for each part of these, of those asked for, and of the present plan."""
-        hidden, (count, plain) = self.choices.hidden, self.plan.slots
-        forms = [("ou",) * plain + ("oscillator",) * (count - plain)]
-        forms += [self.choices.spec_of(start).kinds for start in starts]
-        forms += [hidden] if isinstance(hidden, tuple) else []
-        if self.first is None and hidden is None:  # a copy may well have missed a part
-            forms.append(("ou", "ou"))
-        count = max(len(form) - form.count("white") for form in forms)
-        return count, min(
-            (form.count("ou") for form in forms if "oscillator" in form), default=count
+        shutter = shutter_of(float(self.spec.exposure), lanes.spans is None)
+        stepping = stepping_for(
+            rate * long, share, self.scheme == "euler", shutter, self.basis.order
         )
+        longest = max(stepping.substeps * LOST_RATE / rate, long) if rate else 4 * long
+        if self.plan and stepping.substeps <= self.plan.stepping.substeps:
+            stepping, longest = self.plan.stepping, self.plan.longest
+        return Plan(stepping, longest, self.scheme, self.spec, self.undone)
 
     def _suited(self) -> SampleLikelihood:
         """The likelihood for the starts and the shocks as they now are."""
-        plan, old = self._kalman_plan() if self.wants_kalman() else Plan(), self.likelihood
-        if plan.stepping and not self.plan.stepping and self.best:
-            self.undone = self.best.likelihood.blur(self.best.params, self.spec)
-        if old and plan == self.plan and old.shocks.size == self.shocks.size:
+        plan, old = self._kalman_plan(), self.likelihood
+        is_same = old is not None and plan[:3] == old.blocks.plan[:3]
+        if old and is_same and old.shocks.size == self.shocks.size:
             return old
-        given = self.basis, self.samples, plan, self.scheme, self.spec, self.undone
-        whitening = old.whitening if old and plan == self.plan else whitening_of(*given)
-        bias = self.first.likelihood.bias if self.first else lambda _: Bias()
-        rest = self.scheme, self.spec, bias, self.choices.seed, self.tick
-        self.plan, self.likelihood = plan, SampleLikelihood(whitening, self.shocks, *rest)
+        blocks = old.blocks if old and is_same else Blocks(self.basis, self.samples, plan)
+        self.plan = plan
+        self.likelihood = SampleLikelihood(blocks, self.shocks, self.choices.seed, self.tick)
         return self.likelihood
 
     def _with_likeliest_noise(self, start: Params) -> Params:
@@ -212,7 +195,7 @@ class _Refinement:
         def neighbours(candidate: Candidate) -> Iterator[Params]:
             if lacking := self.choices.lacking(candidate.spec):
                 yield from moves.additions(candidate, lacking[0])
-            elif self.plan.stepping and candidate.spec not in self.expanded:
+            elif candidate.spec not in self.expanded:
                 self.expanded.add(candidate.spec)
                 is_alone = len(self.tried.places[candidate.spec]) < 2
                 if may_hide_basin and is_alone and not self.choices.theta_start:
@@ -234,7 +217,7 @@ class _Refinement:
         if best and was_hidden and self.may_be_stepped and shows_steps(best):
             self.may_be_stepped = False  # the test is made once
             one = best.params._replace(noise=OrnsteinUhlenbeck(best.params.log_theta))
-            sensor = Sensor(one.sensor.sd * bool(self.plan.stepping))
+            sensor = Sensor(one.sensor.sd)
             found = try_euler(found, [one._replace(sensor=sensor)], self.samples, self.choices)
         return found
 
@@ -243,7 +226,7 @@ class _Refinement:
         choices, stride = self.choices, self.proposal.stride
         if choices.hidden is not None or choices.theta_start or self.scheme == "euler":
             return []
-        choices = choices._replace(filters=not (self.plan.stepping or self.has_edge))
+        choices = choices._replace(filters=not self.has_edge and self.first is not None)
         if self.proposal.spectral is None:
             is_coloured = unexplained(best) > CONTENDING
             return [*Moves(best.likelihood, choices).everywhere(best)] * is_coloured
@@ -258,10 +241,6 @@ class _Refinement:
             other = other._replace(sensor=Sensor(other.sensor.sd, terms), shocks=best.params.shocks)
             if self.tried.add(self.choices.spec_of(other), other):
                 starts.append(other)
-        if (
-            self.plan.stepping and found and found[0].spec.size <= best.spec.size
-        ):  # not worth a new filter
-            starts = [p for p in starts if self._slots([p]) == self.plan.slots]
         return starts[: MOST_CONTENDERS - 1]
 
     def run(self) -> Selection | None:
@@ -282,7 +261,6 @@ class _Refinement:
                 likelihood.scheme,
                 [c.params for c in contenders(found[0], self.choices)],
             )
-            self.sensed = self.sensed if self.plan.stepping else self.best
             for candidate in found.candidates:
                 self.tried.add(candidate.spec, candidate.params)
             self.decisions += found.decisions
@@ -307,15 +285,12 @@ def refine(
     if found is None:
         return _unrefined(proposal.found._replace(decisions=stage.decisions))  # type: ignore[union-attr]
     found = found._replace(decisions=list(dict.fromkeys(stage.decisions)))
-    if not stage.plan.stepping:
-        return _unrefined(required(found))
     best = next(iter(found.candidates), None)
     is_valid = (
-        best and best.converged and best.likelihood.misfit(best.params) < trapezoid_bias(LOST_RATE)
+        best
+        and (best.converged or stage.shocks.is_heavy)
+        and best.likelihood.misfit(best.params) < trapezoid_bias(LOST_RATE)
     )
     if is_valid or proposal.found is None:
-        return Outcome(required(found), "used", stage.sensed)
-    without = choices._replace(
-        kalman=False, noise=None if choices.scheme == "euler" else choices.noise
-    )
-    return refine(proposal, samples, without, tick)._replace(kalman="failed")
+        return Outcome(required(found), "used", stage.sensed if stage.has_edge else best)
+    return _unrefined(proposal.found)._replace(kalman="failed")

@@ -1,4 +1,4 @@
-"""The likelihood of the raw samples, for any whitener and any shocks, minimised by scoring."""
+"""The likelihood of the raw samples, by the Kalman filter and for any shocks."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,76 +11,57 @@ from jaxtyping import Float
 from .._base.arrays import Array, Scalar
 from .._base.threads import threaded_map
 from .._base.trees import joined, layout_of, pick, unstack
+from .._costs.innovations import Errors
 from .._costs.prior import prior
-from .._costs.quadrature import Quadrature
-from .._costs.samples import (
-    RUN,
-    Block,
-    Flags,
-    Scored,
-    block_errors,
-    block_gradients,
-    mismatches,
-    summed_cost,
-)
-from .._costs.whiteners import OMEGA, Errors
+from .._costs.samples import Flags, Scored, gradients_of, mismatches, no_weights, summed_cost
 from .._costs.whittle import sensor_log_gain
 from .._model.mixture import padded
 from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, SHARP_SENSOR, Blur, Sensor, SensorSpec, blur_of
 from .._model.shocks import HeavyShocks, Shocks
+from .._moments.spectra import EDGES
 from .._series.lanes import rms_span
 from .._solve.scoring import Evaluation, Scorer
-from .._tuning import (
-    BLOCKS,
-    LOST_RATE,
-    NEAR,
-    SAMPLE_TOLERANCES,
-    VARIANCE_TOLERANCE,
-)
-from .information import Measured, weights_for
+from .._tuning import BLOCKS, DRAWS, LOST_RATE, NEAR, SAMPLE_TOLERANCES, VARIANCE_TOLERANCE
+from .blocks import Blocks
+from .information import Measured, measure
 from .likelihood import Bias, Likelihood, Pointwise, Tolerances, trapezoid_bias
-from .whitening import Whitening
 
 
 class _Pass(NamedTuple):
-    """At the flat `point`. The `gradient` has the products in it, weighted by the `multipliers`."""
+    """At the flat `point`. The `gradients` have the products in them, times the `multipliers`."""
 
     point: Float[Array, " N"]
-    multipliers: Float[Array, " held"]
-    gradient: Float[Array, " N"]
+    multipliers: Float[Array, " products"]
+    gradients: Float[Array, "lanes N"]
     scored: list[Scored]
 
     @property
-    def sums(self) -> Float[Array, " held"]:
-        return sum(own.products.sum(axis=(1, 2)) for own in self.scored)
+    def products(self) -> Float[Array, "products lanes"]:
+        return np.concatenate([block.products for block in self.scored], axis=1)
 
 
 class _Information(NamedTuple):
-    """Near the flat `point`. `matrix` is that of the samples and of the mismatches' price."""
+    """Near the flat `point`. `matrix` is that of the samples and of the mismatches' penalty."""
 
     point: Float[Array, " N"]
     free: Float[Array, " N"]
+    final: bool
     measured: Measured
     matrix: Float[Array, "N N"]
 
 
-def _whole_cost(
-    blocks: list[Block],
-    weights: Float[Array, " W"],
-    quadrature: Quadrature,
-    count: float,
-    unit: float,
-    params: Params,
-) -> Scalar:
-    return summed_cost(params, blocks, count) / count + prior(params, weights, quadrature) + unit
+def _whole_cost(blocks: Blocks, weights: Float[Array, " W"], wide: bool, params: Params) -> Scalar:
+    count, quadrature = float(blocks.scored.sum()), blocks.quadrature
+    unit = np.log(quadrature.basis.span / blocks.plan.undone.taps[0])
+    cost = summed_cost(params, blocks.all, count, wide) / count
+    return cost + prior(params, weights, quadrature) + unit
 
 
 class SampleLikelihood(Likelihood):
     """Every start gets the `shocks`, unless it has such already. `tick` is called for each pass.
 
-    `bias` is that of the moments, which the spectrum's filter shares and the Kalman filter lacks.
-    Under heavy shocks the cost has the price of the `mismatches` in it.
+    Under heavy shocks the cost has the penalty on the `mismatches` in it.
     """
 
     name, tolerances = "samples", Tolerances(*SAMPLE_TOLERANCES)
@@ -88,63 +69,57 @@ class SampleLikelihood(Likelihood):
 
     def __init__(
         self,
-        whitening: Whitening,
+        blocks: Blocks,
         shocks: Shocks | HeavyShocks,
-        scheme: str,
-        sensor_spec: SensorSpec,
-        bias: Callable[[Params], Bias],
         seed: int = 0,
         tick: Callable[[], object] = lambda: None,
     ) -> None:
-        self.whitening, self.shocks, self.scheme = whitening, shocks, scheme
-        self.sensor_spec, self._bias, self.seed, self.tick = sensor_spec, bias, seed, tick
-        self.quadrature, self.count = whitening.quadrature, float(whitening.scored.sum())
-        self.stepping, span = whitening.plan.stepping, rms_span(whitening.lanes.spans)
-        self.substep = span / (self.stepping.substeps if self.stepping else 1)
+        self.blocks, self.shocks, self.seed, self.tick = blocks, shocks, seed, tick
+        self.scheme, self.sensor_spec = blocks.plan.scheme, blocks.plan.sensor_spec
+        self.quadrature, self.count = blocks.quadrature, float(blocks.scored.sum())
+        self.substep = rms_span(blocks.lanes.spans) / blocks.plan.stepping.substeps
         self._latest: _Pass | None = None
         self._known: list[_Information] = []
-        self._multipliers: dict[bytes, Float[Array, " held"]] = {}  # the latest of each form
+        self._multipliers: dict[bytes, Float[Array, " products"]] = {}  # the latest of each form
 
     def under(self, scheme: str) -> "SampleLikelihood | None":
         """Euler steps are even, and the Kalman filter takes them whole."""
-        if self.substep != 1 or self.whitening.lanes.spans is not None:
+        if self.substep != 1 or self.blocks.lanes.spans is not None:
             return None
-        whitening = self.whitening.again(scheme=scheme)
-        rest = self.sensor_spec, self._bias, self.seed, self.tick
-        return SampleLikelihood(whitening, self.shocks, scheme, *rest)
+        plan = self.blocks.plan._replace(scheme=scheme)
+        blocks = Blocks(self.quadrature.basis, self.blocks.samples, plan)
+        return SampleLikelihood(blocks, self.shocks, self.seed, self.tick)
 
     def adopted(self, params: Params) -> Params:
-        """The Kalman filter has no terms for the sensor's filter, which was undone."""
-        terms = None if self.stepping else params.sensor.filter
-        sensor = Sensor(params.sensor.sd, np.zeros(FILTER_TERMS) if terms is None else terms)
+        terms = np.zeros(FILTER_TERMS) if params.sensor.filter is None else params.sensor.filter
         shocks = params.shocks if params.shocks.size == self.shocks.size else self.shocks
-        params = Params(padded(params.noise), sensor, params.splines, shocks)
+        params = Params(
+            padded(params.noise), Sensor(params.sensor.sd, terms), params.splines, shocks
+        )
         return jax.tree.map(lambda leaf: np.asarray(leaf, dtype=float), params)
 
     def errors(self, point: Params) -> tuple[Errors, Flags]:
-        """Of the whole record, on one axis. At the last point that was scored they cost nothing."""
-        blocks, latest = self.whitening.blocks, self._latest
-        if latest is None:
-            errors = threaded_map(lambda b: jax.device_get(block_errors(point, b)), blocks)
-        else:
-            errors = ((own.errors, own.slopes) for own in self._pass(point).scored)
-        return jax.tree.map(np.ravel, joined(zip(errors, (b.flags for b in blocks), strict=True)))
+        """Of the whole record, on one axis."""
+        errors = ((block.errors, block.slopes) for block in self._pass(point).scored)
+        errors, flags = joined(zip(errors, (b.flags for b in self.blocks.all), strict=True))
+        return pick((errors, flags), flags.real)
 
-    def _pass(self, point: Params, multipliers: Float[Array, " held"] | None = None) -> _Pass:
-        layout, blocks = layout_of(point), self.whitening.blocks
-        if self._latest is None or not np.array_equal(self._latest.point, layout.flatten(point)):
+    def _pass(self, point: Params, multipliers: Float[Array, " products"] | None = None) -> _Pass:
+        flat, blocks = layout_of(point).flatten(point), self.blocks.all
+        if self._latest is None or not np.array_equal(self._latest.point, flat):
             self.tick()
-            point, (_, probes, none) = self.adopted(point), weights_for(point, blocks[0])
-            multipliers = np.zeros(len(none)) if multipliers is None else multipliers
-            weights = np.ones(()), probes, none + multipliers[:, None]
-            each = threaded_map(
-                lambda b: jax.device_get(block_gradients(point, b, weights)), blocks
-            )
+            point, weights = self.adopted(point), no_weights(blocks[0])._replace(costs=np.ones(()))
+            if multipliers is None or not point.shocks.is_heavy:
+                multipliers = np.zeros(len(weights.products))
+            weights = weights._replace(products=weights.products + multipliers[:, None])
+            each = threaded_map(lambda block: gradients_of(point, block, weights), blocks)
             gradients, scored = zip(*each, strict=True)
-            with np.errstate(all="ignore"):
-                gradient = np.concatenate(gradients).sum(axis=0)
-            self._latest = _Pass(layout.flatten(point), multipliers, gradient, list(scored))
+            multipliers = multipliers[: len(scored[0].products)]
+            self._latest = _Pass(flat, multipliers, np.concatenate(gradients), list(scored))
         return self._latest
+
+    def _mismatches(self, point: Params) -> tuple[Array, Array]:
+        return mismatches(self._pass(point).products.sum(axis=1), self.count)
 
     def _information(self, point: Params, final: bool = False) -> _Information:
         """That of a point nearby, if one has been measured in all that is free here."""
@@ -152,7 +127,7 @@ class SampleLikelihood(Likelihood):
         flat, free = layout.flatten(point), layout.flatten(point.free(True, bool(point.sensor.sd)))
         for known in self._known[::-1]:
             has_all = len(known.free) == len(free) and np.all(known.free >= free)
-            if has_all and (known.measured.scores is not None) >= final:
+            if has_all and known.final >= final:
                 move = flat - known.point
                 is_short = np.all(np.abs(move) <= 2 * layout.flatten(point.max_step()))
                 with np.errstate(all="ignore"):
@@ -160,14 +135,12 @@ class SampleLikelihood(Likelihood):
                         return known
         self.tick()
         with np.errstate(all="ignore"):
-            blocks, slopes = (
-                self.whitening.blocks,
-                mismatches(self._pass(point).sums, self.count)[1],
-            )
-            measured = self.whitening.measure(self.adopted(point), blocks, free, final, self.seed)
-            rows = slopes @ measured.pull.T
-            matrix = (measured.information + rows.T @ rows * self.count) * np.outer(free, free)
-        self._known.append(_Information(flat, free, measured, matrix))
+            measured = measure(self.adopted(point), self.blocks, DRAWS[final], self.seed)
+            matrix = measured.information
+            if point.shocks.is_heavy:
+                rows = self._mismatches(point)[1] @ measured.product_gradients.T
+                matrix = matrix + rows.T @ rows * self.count
+        self._known.append(_Information(flat, free, final, measured, matrix * np.outer(free, free)))
         return self._known[-1]
 
     def curvature(
@@ -175,31 +148,32 @@ class SampleLikelihood(Likelihood):
     ) -> Float[Array, "M N N"]:
         return np.array(
             [
-                self._information(point, final).matrix + self.prior(point, own).curvature
-                for point, own in zip(unstack(points), weights, strict=True)
+                self._information(point, final).matrix + self.prior(point, row).curvature
+                for point, row in zip(unstack(points), weights, strict=True)
             ]
         )
 
     def scorer(self, like: Params, weights: Float[Array, " W"]) -> Scorer:
         """The mismatches tie all blocks together. So a pass weighs the products as the best pass
-        before it would, and the measured pull makes up the difference, which vanishes at a minimum.
+        before it would. Their measured gradients make up the difference, which ends at zero.
         """
-        layout, least, pull = layout_of(like), np.inf, None
+        layout, least, of_products = layout_of(like), np.inf, None
         form = layout.flatten(like.free(True, bool(like.sensor.sd))).tobytes()
 
         def evaluate(flat: Float[Array, " N"]) -> Evaluation:
-            nonlocal least, pull
+            nonlocal least, of_products
             found = self._pass(point := layout.unflatten(flat), self._multipliers.get(form))
             near = self.prior(point, weights)
             with np.errstate(all="ignore"):
-                off, slopes = mismatches(found.sums, self.count)
-                cost = sum(own.costs.sum() for own in found.scored) + off @ off / 2
-                value, gradient = cost / self.count + near.value, found.gradient / self.count
-                if value < least:
+                off, slopes = self._mismatches(point)
+                cost = sum(block.costs.sum() for block in found.scored) + off @ off / 2
+                value = cost / self.count + near.value
+                gradient = found.gradients.sum(axis=0) / self.count
+                if value < least and len(off):
                     least, self._multipliers[form] = value, off @ slopes
-                    pull = self._information(point).measured.pull
-                if pull is not None:
-                    gradient = gradient + pull @ (off @ slopes - found.multipliers)
+                    of_products = self._information(point).measured.product_gradients
+                if of_products is not None:
+                    gradient = gradient + of_products @ (off @ slopes - found.multipliers)
             return Evaluation(value, gradient + near.gradient, near.curvature)
 
         def information(flat: Float[Array, " N"]) -> Float[Array, "N N"]:
@@ -212,33 +186,28 @@ class SampleLikelihood(Likelihood):
 
         return Scorer(evaluate, information, is_lost)
 
-    def pure(self, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
-        unit = np.log(self.quadrature.basis.span / self.whitening.undone.taps[0])
-        return partial(
-            _whole_cost, self.whitening.blocks, weights, self.quadrature, self.count, unit
-        )
+    def pure(self, like: Params, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
+        return partial(_whole_cost, self.blocks, weights, like.noise.is_wide)
 
     def pointwise(self, point: Params) -> Pointwise:
-        pairs = zip(self._pass(point).scored, self.whitening.blocks, strict=True)
+        pairs = zip(self._pass(point).scored, self.blocks.all, strict=True)
         costs, errors, shocks, log_variance = joined(
-            pick((own.costs, own.errors, own.shocks, own.log_variance), block.flags.scored)
-            for own, block in pairs
+            pick((found.costs, found.errors, found.shocks, found.log_variance), block.flags.scored)
+            for found, block in pairs
         )
-        basis, lanes = self.quadrature.basis, self.whitening.lanes
-        values = basis.knots[0] + basis.span * lanes.values[self.whitening.scored]
+        basis, lanes = self.quadrature.basis, self.blocks.lanes
+        values = basis.knots[0] + basis.span * lanes.values[lanes.scored]
         residuals = point.shocks.as_normal(shocks * np.exp(-log_variance / 2))
         return Pointwise(residuals, costs, values, errors if point.shocks.is_heavy else None)
 
     def scores(self, point: Params) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
-        """A block's products also move the mismatches, and through their price the parameters."""
-        measured, found = self._information(point, True).measured, self._pass(point)
-        slopes = mismatches(found.sums, self.count)[1]
-        scored = np.concatenate([b.flags.scored.ravel() for b in self.whitening.blocks])
-        counts = scored.reshape(len(measured.scores), -1).sum(axis=1)  # type: ignore[arg-type]
-        products = np.concatenate([own.products for own in found.scored], axis=1)
-        runs = len(scored) // RUN // len(counts)
-        products = products.reshape(len(slopes), len(counts), runs).sum(axis=2)
-        scores = measured.scores + (measured.pull @ slopes.T @ slopes @ products).T * self.count
+        """A lane's products also move the mismatches, and through their penalty the parameters."""
+        if self._pass(point).multipliers.any():
+            self._latest = None
+        found, slopes = self._pass(point), self._mismatches(point)[1]
+        of_products = self._information(point, True).measured.product_gradients
+        scores = found.gradients + (of_products @ slopes.T @ slopes @ found.products).T * self.count
+        counts = np.concatenate([block.flags.scored.sum(axis=1) for block in self.blocks.all])
         firsts = np.unique(
             np.searchsorted(counts.cumsum(), np.arange(BLOCKS) / BLOCKS * self.count)
         )
@@ -248,22 +217,20 @@ class SampleLikelihood(Likelihood):
         return trapezoid_bias(self.quadrature.rate(point.splines) * self.substep)
 
     def bias(self, point: Params) -> Bias:
-        return Bias() if self.stepping else self._bias(point)
+        return Bias()
 
     def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:
         """Under heavy shocks, D2's level is held only so closely."""
         return VARIANCE_TOLERANCE * point.level_axis() * point.shocks.is_heavy
 
     def blur(self, point: Params, beyond: SensorSpec = SHARP_SENSOR) -> Blur:
-        own = sensor_log_gain(point, OMEGA, self.sensor_spec, beyond, self.quadrature)
-        return blur_of(OMEGA, self.whitening.undone.log_gain(OMEGA) + own)
+        fitted = sensor_log_gain(point, EDGES, self.sensor_spec, beyond, self.quadrature)
+        return blur_of(EDGES, self.blocks.plan.undone.log_gain(EDGES) + fitted)
 
     def details(self) -> dict[str, Any]:
-        if not self.stepping:
-            return {}
         return {
             "kalman_samples": int(self.count),
-            "kalman_substeps": self.stepping.substeps,
-            "kalman_guided": self.stepping.guided,
-            "kalman_young": self.whitening.lanes.young,
+            "kalman_substeps": self.blocks.plan.stepping.substeps,
+            "kalman_guided": self.blocks.plan.stepping.guided,
+            "kalman_young": self.blocks.lanes.young,
         }

@@ -11,8 +11,7 @@ from scipy import fft
 from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._base.trees import joined, pick, stack
-from .._costs.whiteners import whitening
-from .._costs.whittle import SpectralTerms, sensor_log_gain, spectral_terms
+from .._costs.whittle import SpectralTerms, sensor_log_gain, spectral_terms, whitening
 from .._model.mixture import padded
 from .._model.params import Params
 from .._model.sensor import (

@@ -19,18 +19,15 @@ from .._model.basis import FIRST, SECOND, Basis, basis_on, locate, powers
 from .._model.mixture import (
     listing_order,
     part_table,
-    shape_node,
-    shaped_like,
     trimmed,
 )
 from .._model.noise import White
 from .._model.params import Params
-from .._model.sensor import Sensor
-from .._model.shocks import STEADY, Shocks
 from .._model.splines import Splines, rest_at
 from .._series.source import Source
 from .._tuning import GAIN_STIFFNESS
 from .profiles import ThetaProfile, widening
+from .saved_profiles import profile_from, profile_node
 from .variants import REACH, Band, Equation, Variants, root_of_wider, sigma_moves, spanning
 
 SUBDIVISIONS = 12
@@ -187,25 +184,6 @@ def variants_of(profile: ThetaProfile, basis: Basis, dt: float) -> Variants:
     return Variants([*map(equation, np.vstack([0 * flat, ends, pairs]))])
 
 
-def _form_node(params: Params) -> Node:
-    has_filter = params.sensor.filter is not None
-    return {
-        "noise": shape_node(params.noise),
-        "filter": has_filter,
-        "heavy": params.shocks.is_heavy,
-    }
-
-
-def _profile_from(node: Node, basis: Basis) -> ThetaProfile:
-    log_h = np.zeros(basis.integral.shape[1])
-    gains = np.zeros((basis.responses, len(log_h))) if basis.responses else None
-    splines = Splines(log_h, basis.of_u(basis.sites), gains)
-    sensor = Sensor(0.0, np.zeros(8) if node.get("filter") else None)
-    noise = shaped_like(node.get("noise", {"kind": "ou"}))
-    shocks = STEADY if node.get("heavy") else Shocks()
-    return ThetaProfile._from_node(node, layout_of(Params(noise, sensor, splines, shocks)))
-
-
 class ProfileUncertainty(NamedTuple):
     """The fitted basin first, then any that fits about as well. Results span them all."""
 
@@ -357,7 +335,6 @@ class ProfileUncertainty(NamedTuple):
         return low - slack, high + slack
 
     def _to_node(self) -> Node:
-        basins = [own._to_node() | _form_node(own.centre) for own in self.profiles]
         return {
             "kind": "profile",
             "knots": self.basis.knots,
@@ -365,7 +342,7 @@ class ProfileUncertainty(NamedTuple):
             "rest": self.basis.rest,
             "inertia": self.basis.order == SECOND,
             "dt": self.dt,
-            "basins": basins,
+            "basins": [*map(profile_node, self.profiles)],
             "slack": np.array(self.slack),
         }
 
@@ -374,7 +351,7 @@ class ProfileUncertainty(NamedTuple):
         basis = basis_on(rising_at(node, "knots"), bool(node.get("circle")), rest_at(node))
         basis = basis._replace(order=SECOND if node.get("inertia") else FIRST)
         # Before format version 5, all basins had one form, which stood beside them.
-        profiles = tuple(_profile_from(node | basin, basis) for basin in node["basins"])
+        profiles = tuple(profile_from(node | basin, basis) for basin in node["basins"])
         if not profiles:
             raise ValueError("it has no basin")
         size = len(node.get("slack", ()))  # 2 in format version 7, which had no friction

@@ -17,6 +17,8 @@ from .noise import LOG_THETA_RANGE, Noise, OrnsteinUhlenbeck, StepLaw, Term, Whi
 
 MOST = Counter(white=1, ou=4, oscillator=2)
 SLOTS = MOST["ou"] + MOST["oscillator"]
+NARROW = 3
+"""The parts in a filter's smaller state, of which the last may be an oscillator."""
 ABSENT = -200.0
 """The logarithm of a weight, or of a number of turns, that is held at zero."""
 TURNS = (1.0, 60.0)
@@ -164,9 +166,27 @@ class Mixture(Noise):
         white = [Term(0.0, np.inf, float(self.white()))] if is_present(self.log_white) else []
         return [Term(*row) for row in rows.tolist()] + white
 
-    def narrowed(self, count: int, plain: int) -> "Mixture":
-        further = self.log_ratios[: count - 1], self.log_weights[: count - 1]
-        return Mixture(self.log_theta, *further, self.log_turns[:count], self.log_white, plain)
+    @property
+    def is_wide(self) -> bool:
+        kinds = Counter(term.kind for term in self.terms())
+        return kinds["ou"] + kinds["oscillator"] > NARROW or kinds["oscillator"] > 1
+
+    def narrowed(self, wide: bool) -> "Mixture":
+        """Of one that is `padded`. The OU parts come first, and the oscillators last."""
+        xp, size = namespace(self), SLOTS if wide else NARROW
+        log_thetas, log_weights = self._log_thetas(), xp.pad(self.log_weights, (1, 0))
+        is_turning, places = is_present(self.log_turns), xp.arange(size)
+        order = xp.argsort(2 * is_turning + ~is_present(log_weights), stable=True)
+        kept = order[xp.where(places < size - is_turning.sum(), places, places + SLOTS - size)]
+        log_thetas, log_weights = log_thetas[kept], log_weights[kept]
+        return Mixture(
+            log_thetas[0],
+            log_thetas[1:] - log_thetas[0],
+            log_weights[1:] - log_weights[0],
+            self.log_turns[kept],
+            self.log_white + self.log_theta - log_thetas[0],
+            plain=MOST["ou"] if wide else NARROW - 1,
+        )
 
     def ordered(self) -> "Mixture":
         return mixture_of(self.terms(), padded=not self.plain and len(self.log_turns) == SLOTS)

@@ -107,8 +107,13 @@ class Noise(ABC):
         """One for each variable."""
         return [self]
 
-    def narrowed(self, count: int, plain: int) -> "Noise":
-        """With a state for the first `count` parts only, the first `plain` of which do not turn."""
+    @property
+    def is_wide(self) -> bool:
+        """Whether it needs the larger of the two states that a filter is compiled for."""
+        return False
+
+    def narrowed(self, wide: bool) -> "Noise":
+        """The same noise, with the one state or the other."""
         return self
 
     def white(self) -> Scalar:

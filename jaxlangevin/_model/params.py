@@ -19,8 +19,8 @@ from .splines import ItoCurves, SplineCurves, Splines, ito_curves
 class Params(NamedTuple):
     """A model on a `Basis`, with time in steps and x in spans of the knots.
 
-    Saved fits hold these leaves flat and in this order. Only a search under a `Constraint` has the
-    last: the parameters of the formulas that give the splines.
+    Only a search under a `Constraint` has the last: the parameters of the formulas that give the
+    splines.
     """
 
     noise: Noise

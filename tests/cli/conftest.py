@@ -17,9 +17,9 @@ class Outcome(NamedTuple):
 
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
-    """Every test runs in an empty folder, and away from the user's cache."""
+    """Every test runs in an empty folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("JAXLANGEVIN_NO_CACHE", "1")
+    monkeypatch.setenv("JAXLANGEVIN_NO_CACHE", "0")  # which a command may change
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
 
 

@@ -1,4 +1,4 @@
-"""Compiled programs, kept between runs in the user's private cache folder."""
+"""The user's private folder, in which compiled programs are kept between runs."""
 
 import os
 import stat
@@ -70,13 +70,10 @@ def trim(folder: Path, most: int) -> None:
                 entry.unlink()
 
 
-def keep_compiled(no_cache: bool) -> None:
-    """Turn the cache on, unless the user has turned it off or set up JAX's own."""
-    if no_cache or os.environ.get(SWITCH, "") not in ("", "0"):
-        return
-    if os.environ.get("JAX_COMPILATION_CACHE_DIR") or not (folder := private_folder()):
-        return
-    from .._base.programs import Program
+def turn_off() -> None:
+    """For this process, and for any that it starts."""
+    os.environ[SWITCH] = "1"
 
-    trim(folder, MOST_BYTES)
-    Program.folder = folder
+
+def is_off() -> bool:
+    return os.environ.get(SWITCH, "") not in ("", "0")
