@@ -49,8 +49,8 @@ from ._estimate.cycles import anomalies
 from ._estimate.estimator import estimate
 from ._estimate.first_pass import far_limits, first_pass, is_bounded, with_shaped_cycles
 from ._estimate.hypothesis import NO_HYPOTHESIS, Hypothesis
+from ._estimate.on_moments import Data
 from ._estimate.posterior import Objective
-from ._estimate.proposal import Data
 from ._estimate.tangent import level_move, require_precision
 from ._estimate.uncertainty import normal_quantile
 from ._implied.counting import UNCOUNTED, record_of

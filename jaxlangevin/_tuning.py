@@ -21,6 +21,8 @@ SWING = 0.2
 drift and white noise that is at most 1/8."""
 FLAT_ERROR = 5.0
 """The standard error of log D2 beyond which a fit has no errors: eight decades within its band."""
+HOPEFUL = 12.0
+"""A start that is foreseen to end further behind can neither win nor widen a band."""
 MOST_CONTENDERS = 3
 """Each costs a fit on the samples. Three hold θ, its mirror image and one other form."""
 SAME_BASIN = 0.15
@@ -59,6 +61,11 @@ gain, the share that the splines' error may leave in the residuals."""
 
 THETA_STARTS, PART_STARTS, PEAK_STARTS = 8, 4, 3
 """Time scales of the first part, and of a further one; and frequencies of an oscillator."""
+GRID_RATES, MOST_STARTS = 10, 48
+"""The drift's rates on the grid; and of all forms at all rates, the most hopeful that are run."""
+WEAKEST_PART = 0.03
+"""In a start, the share of the spectrum that each part makes somewhere. At zero it has no slope."""
+FASTER_DRIFT = 2.0
 FASTER_DRIFTS = (2.0, 5.0)
 """Factors on the drift's rate, where a slow part is tried in the place of its relaxation."""
 PILOT_STRENGTH = 2.0
@@ -79,9 +86,9 @@ VOLATILITY_STARTS = ((30.0,), (8.0, 300.0))
 """The times, in steps, from which one log volatility and two are sought."""
 MOMENT_TOLERANCES = (1e-4, 0.02, 1e-6)
 """A sample, while the noise is held; in all, while searching; and for what is reported."""
-SAMPLE_TOLERANCES = (1e-2, 0.3, 0.05)
-"""The same, where each step is dear. The last moves a parameter by under a third of its error."""
-DRAWS = (256, 1024)
+SAMPLE_TOLERANCES = (1e-2, 0.5, 0.5)
+"""The same, where each step is dear. The last step, which is not checked, leaves a tenth of that."""
+DRAWS = (256, 512)
 """Of lanes under random signs, for an information that guides steps, and one that gives errors."""
 NEAR = (0.02, 0.002)
 """A sample, the divergence between two models within which those two are kept."""
@@ -100,8 +107,9 @@ COARSE_RATE = 0.4
 """That at which one step stops being short: the trapezoid rule errs by 1.6%, as the filters do."""
 LOST_RATE = 0.95
 """That at which one step, of that rule or of a filter, stops standing for the equation."""
-COPY_HIGHEST = 1.0
-"""In radians a step. Above it, an interpolated copy shows the pattern of the sampling."""
+UNEVEN_SLACK, EDGE_SLACK = 0.03, 0.3
+"""By how much whitened spectra may misjudge a model far from their pilot: a sample, for each unit
+of the steps' relative spread; and for each beginning of a track."""
 DEEP_FALL = 20
 """Of the spectrum, behind a steep filter. A full exposure lowers it less than half as much."""
 LEAST_GAIN = 1e-3

@@ -10,7 +10,7 @@ from .._base.errors import InputError, one_of, positive, whole
 from .._base.tracing import require_numbers
 from .._default import LIKELIHOOD_OPTIONS, fit_likelihood
 from .._estimate.first_pass import with_shaped_cycles
-from .._estimate.proposal import Data
+from .._estimate.on_moments import Data
 from .._moments.compute import moments_on, with_spectra
 from .._moments.knots import choose_basis
 from .._moments.moments import Moments, on_host

@@ -17,8 +17,8 @@ from .._costs.public import Parameters, as_parameters, as_params, likelihood, ro
 from .._costs.quadrature import quadrature_of_moments
 from .._estimate.choices import Choices
 from .._estimate.lag_likelihood import LIKELIHOOD
-from .._estimate.moves import starting_steps
-from .._estimate.proposal import Data, propose, require_windows
+from .._estimate.on_moments import Data, propose, require_windows
+from .._estimate.starts import starting_steps
 from .._model.params import Params
 from .._model.splines import Splines
 from .._moments.moments import Moments
@@ -252,7 +252,7 @@ def sweep_method(
         pilot = np.full(2 + moments.grid.responses, PILOT_STRENGTH / moments.count)
         choices = Choices(None if scheme == "auto" else scheme, noise, pilot, hidden=("ou",))
         choices = choices.with_inertia() if moments._setting.inertia else choices
-        best = propose(Data(moments), choices).found.candidates[0]  # type: ignore[union-attr]
+        best = propose(Data(moments), choices).best
         scheme, noise = best.likelihood.scheme, noise if own_starts else best.spec.fits_noise
     return _Likelihood(moments, scheme, noise)
 

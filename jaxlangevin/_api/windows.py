@@ -20,8 +20,8 @@ from .._costs.whittle import spectral_terms
 from .._estimate.choices import read_choices
 from .._estimate.cycles import with_cycles
 from .._estimate.hypothesis import Parameter
+from .._estimate.on_moments import Data, propose
 from .._estimate.profiles import ThetaProfile
-from .._estimate.proposal import Data, propose
 from .._estimate.side_by_side import Minimum, minima_of
 from .._estimate.uncertainty import (
     ProfileUncertainty,
@@ -280,7 +280,7 @@ def _one_ou_each(overall: Fit, series: Samples, firsts: np.ndarray, window: int)
     for rows in _cut(series, firsts[:: -(-len(firsts) // VOTERS)], window):
         with suppress(InputError):  # a window may hold too little
             data = Data(moments_on(basis, part := from_rows(rows)), part, part)
-            votes.append(choices.spec_of(propose(data, choices).starts[0]).is_plain)
+            votes.append(propose(data, choices).best.spec.is_plain)
     return 2 * sum(votes) >= len(votes)
 
 

@@ -121,7 +121,7 @@ class _Run(NamedTuple):
     shocks: tuple[HeavyShocks, Float[Array, " lanes"]] | None  # with their offset
 
 
-def _laws(system: System, stepping: Stepping, span: Scalar) -> Laws:
+def laws_of(system: System, stepping: Stepping, span: Scalar) -> Laws:
     """For a step of this `span`, which is a plain number if the steps are even."""
     noise, length, count = system.noise, system.dt * span, stepping.substeps
     exposure = jnp.minimum(system.dt * system.exposure, length)
@@ -147,8 +147,8 @@ def _laws(system: System, stepping: Stepping, span: Scalar) -> Laws:
     return Laws(length, substep, noise.law(substep), last, law, unseen)  # type: ignore[arg-type]
 
 
-def _in_transitions(laws: Any) -> Laws:
-    """The same `_laws`, once their lanes lie last."""
+def in_transitions(laws: Any) -> Laws:
+    """The same `laws_of`, once their lanes lie last."""
     return laws._replace(
         of_substep=laws.of_substep and transition_of(laws.of_substep),
         of_last=laws.of_last and transition_of(laws.of_last),
@@ -156,8 +156,8 @@ def _in_transitions(laws: Any) -> Laws:
 
 
 def _laws_along(copies: System, spans: Float[Array, "lanes n"], stepping: Stepping) -> Laws:
-    along = jax.vmap(lambda system, span: _laws(system, stepping, span), (None, 0), -1)
-    laws = _in_transitions(jax.vmap(along, out_axes=-1)(copies, spans))
+    along = jax.vmap(lambda system, span: laws_of(system, stepping, span), (None, 0), -1)
+    laws = in_transitions(jax.vmap(along, out_axes=-1)(copies, spans))
     return jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), laws)
 
 
@@ -169,7 +169,7 @@ def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _
         own = system.sensor.variance(), system.flow, noise.log_theta, 1.0 * (system.exposure > 0)
         hidden = stepping.kind.hidden(noise, system.rate, system.swing)
         heavy = shocks and (shocks, shocks.offset())
-        return (*own, *hidden), _laws(system, stepping, 1.0), heavy
+        return (*own, *hidden), laws_of(system, stepping, 1.0), heavy
 
     own, even, shocks = jax.vmap(of_lane, out_axes=-1)(copies)
     values, restart = jnp.nan_to_num(lanes.values).T, lanes.restart.T
@@ -182,7 +182,7 @@ def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _
     uneven = None if lanes.spans is None else _laws_along(copies, lanes.spans, stepping)
     return _Run(
         Constants(curves, copies.euler[0], *own),
-        _in_transitions(even),
+        in_transitions(even),
         uneven,
         steps,
         restart,

@@ -4,6 +4,7 @@ Time is counted in steps, and x in spans of the knots.
 """
 
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax
@@ -196,6 +197,11 @@ class Quadrature(NamedTuple):
         none = np.zeros((self.basis.responses, self.h.shape[1]))
         return Splines(np.zeros(self.h.shape[1]), rate * self.restoring(), none)
 
+    def straight(self, rates: Float[Array, " n"]) -> list[Splines]:
+        """The plainest curves for a grid of `rates`."""
+        curves = [self.relaxing(rate) for rate in rates]
+        return curves if self.basis.responses else [c._replace(gains=None) for c in curves]
+
     def unswung(self, products: Float[Array, "B P P"]) -> Float[Array, " P"]:
         """Coefficients whose z has the noise's own spectrum at the highest frequencies."""
         return np.concatenate(self.relaxing(0.0).coefficients())
@@ -327,6 +333,11 @@ class InertialQuadrature(Quadrature):
     def relaxing(self, rate: float) -> Splines:
         return super().relaxing(0.0)._replace(gains=self._on_friction(rate))
 
+    def straight(self, rates: Float[Array, " n"]) -> list[Splines]:
+        """Overdamped, with two of every other rate."""
+        pairs = combinations_with_replacement(rates[::2], 2)
+        return [self.relaxing(a + b)._replace(velocity=a * b * self.restoring()) for a, b in pairs]
+
     def _on_friction(self, values: Float[Array, "*n"]) -> Array:
         """Gains that are zero for any forcings."""
         return np.outer(np.eye(self.basis.responses)[-1], values * np.ones(self.h.shape[1]))
@@ -397,9 +408,11 @@ def quadrature_of_moments(
     return _occupancy(moments.grid, sums, *squares)
 
 
-def quadrature_of_samples(basis: Basis, x: Float[Array, " n"], beside: Beside) -> Quadrature:
-    """`x` is in the user's units, and NaN at gaps."""
-    known = ~np.isnan(x)
+def quadrature_of_samples(
+    basis: Basis, x: Float[Array, " n"], beside: Beside, counted: Bool[Array, " n"] | None = None
+) -> Quadrature:
+    """`x` is in the user's units, and NaN at gaps. The histogram has those that are `counted`."""
+    known = ~np.isnan(x) if counted is None else counted
     sums = node_sums(basis, x[known], *([] if beside.drive is None else beside.drive[known].T))
     steps = np.diff(x) / basis.span
     if beside.times is not None:  # the speeds over steps of about the usual length
@@ -409,4 +422,5 @@ def quadrature_of_samples(basis: Basis, x: Float[Array, " n"], beside: Beside) -
     for lag in range(ORDER + 1, 1, -1):  # the longest that the tracks hold
         if long := mean_square(np.convolve(steps, np.ones(lag), "valid")):
             break
-    return _occupancy(basis, sums, mean_square(np.diff(steps)), mean_square(steps), long, lag)
+    bend, short, long = np.array([mean_square(np.diff(steps)), mean_square(steps), long])
+    return _occupancy(basis, sums, bend, short, long, lag)

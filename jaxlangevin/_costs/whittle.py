@@ -77,6 +77,7 @@ class SpectralTerms(NamedTuple):
     response: SensorResponse
     quadrature: Quadrature
     exact: Bool[Array, ""]  # whether `information` may have negative directions
+    jitter: Float[Array, "Q P"]  # c → the Jacobian's standard deviation over uneven steps
 
     def left_out(self) -> tuple[Float[Array, " groups"], ...]:
         """In groups, the share of the frequencies that do not count, and the mean and the range of
@@ -113,7 +114,8 @@ class SpectralTerms(NamedTuple):
     def cost(self, params: Params, hidden: Float[Array, "5 B"] | None = None) -> Scalar:
         log_s, c = self.log_spectrum(params, hidden), jnp.concatenate(params.splines.coefficients())
         bands = jnp.where(self.counted, self.powers(c) * jnp.exp(-log_s) + self.shares * log_s, 0)
-        jacobian = self.log_jacobian(*self.quadrature.slopes(params.splines))
+        slopes = self.quadrature.slopes(params.splines)
+        jacobian = self.log_jacobian(*slopes) - (self.jitter @ c / slopes[0]) ** 2 / 2
         return bands.sum() / 2 - self.quadrature.weights @ jacobian
 
     def _sloped(self, params: Params) -> tuple[Float[Array, " B"], Float[Array, "B N"]]:
@@ -170,4 +172,5 @@ def spectral_terms(moments: Moments, sensor_spec: SensorSpec) -> SpectralTerms:
         response_at(omega, sensor_spec, moments.grid.order),
         quadrature,
         xp.asarray(False),
+        xp.zeros((len(quadrature.weights), spectra.products.shape[1]), counts.dtype),
     )

@@ -36,7 +36,7 @@ class Plan(NamedTuple):
     undone: Blur = SHARP  # a steep filter of the sensor, which is taken out beforehand
 
 
-def _width() -> int:
+def block_width() -> int:
     return CPU_LANES if jax.default_backend() == "cpu" else ACCELERATOR_LANES
 
 
@@ -59,7 +59,7 @@ def lanes_within(basis: Basis, samples: Samples, plan: Plan) -> tuple[Lanes, Qua
     )
     lanes.settle()
     # A short record is spread over a whole block, with longer leads.
-    lanes.body = int(np.clip(-(-lanes.size // _width()), SHORTEST_BODY, BODY))
+    lanes.body = int(np.clip(-(-lanes.size // block_width()), SHORTEST_BODY, BODY))
     lanes.lead = LEAD + BODY - lanes.body
     return lanes, quadrature_of_samples(basis, np.where(inside, x, np.nan), beside)
 
@@ -90,7 +90,7 @@ class Blocks:
 
     def of(self, chosen: Int[Array, " n"]) -> Iterator[Block]:
         """Those with the `chosen` lanes, and with empty ones to fill the last."""
-        lanes, width = self.lanes, _width()
+        lanes, width = self.lanes, block_width()
         numbers = np.pad(chosen, (0, -len(chosen) % width), constant_values=lanes.count + 1)
         for batch in map(lanes.batch, numbers.reshape(-1, width)):
             lane, place = lane_of(batch), batch.place[:, LEAD:]

@@ -189,37 +189,48 @@ def candidates_at(
     ]
 
 
-def _reweighted(candidate: Candidate) -> tuple[Float[Array, " W"], Params]:
-    """Better weights, and a start for them.
+def _reweighted(candidate: Candidate) -> tuple[Float[Array, " W"], Params, float]:
+    """Better weights, a start for them, and what they gain in evidence.
 
     Left where it was, a rough curve under a heavier penalty can slide into another basin.
     """
     likelihood, weights, old = candidate.likelihood, candidate.weights.copy(), candidate.params
     smoothed = np.broadcast_to(likelihood.smoothed, len(weights))
     least = np.broadcast_to(likelihood.least_weights, len(weights))[smoothed]
-    weights[smoothed], move = best_weights(candidate.quadratic, least)
+    weights[smoothed], move, gain = best_weights(candidate.quadratic, least)
     move = layout_of(old).unflatten(likelihood.smoothed_moves(old) @ move).splines
-    return weights, old._replace(splines=likelihood.quadrature.smoothed(old.splines, move))
+    return weights, old._replace(splines=likelihood.quadrature.smoothed(old.splines, move)), gain
+
+
+def _followed(candidates: list[Candidate], weights: Array, starts: Params) -> list[Candidate]:
+    """To their very ends. A minimum that does not survive its new `weights` keeps the old ones."""
+    likelihood, noisy = candidates[0].likelihood, np.array([c.spec.fits_noise for c in candidates])
+    points, tolerance = stack(c.params for c in candidates), likelihood.tolerances.final
+    free, tolerance = points.free(True, noisy), tolerance / likelihood.count
+    ends = likelihood.minimise(starts, weights, free, tolerance)
+    if (ends.status == Status.NOT_FINITE).any():
+        ends = likelihood.minimise(points, weights, free, tolerance)
+    followed = []
+    for old, end, row in zip(candidates, unstack(ends), weights, strict=True):
+        rows = [(end, old.spec, row)] if end.status == Status.CONVERGED else []
+        followed.append(next(iter(candidates_at(likelihood, rows)), old))
+    return followed
 
 
 def polish(candidates: list[Candidate], reweigh: bool) -> list[Candidate]:
-    """Follow each to its very end; with `reweigh`, twice, each time at its likeliest weights."""
-    likelihood, noisy = candidates[0].likelihood, np.array([c.spec.fits_noise for c in candidates])
-    tolerance = likelihood.tolerances.final / likelihood.count
+    """Follow each to its very end; with `reweigh`, up to twice, at its likeliest weights."""
+    likelihood = candidates[0].likelihood
     reweigh = reweigh and bool(np.any(likelihood.smoothed))
+    is_rough = likelihood.tolerances.final < likelihood.tolerances.search
+    done: list[Candidate] = []
     for _ in range(1 + reweigh):
-        weights, points = stack((c.weights, c.params) for c in candidates)
-        weights, starts = stack(map(_reweighted, candidates)) if reweigh else (weights, points)
-        ends = likelihood.minimise(starts, weights, points.free(True, noisy), tolerance)
-        if reweigh and (ends.status == Status.NOT_FINITE).any():
-            ends = likelihood.minimise(points, weights, points.free(True, noisy), tolerance)
-        moved = (
-            # A minimum that does not survive its new weights keeps the old ones.
-            candidates_at(likelihood, [(end, old.spec, own)] * int(end.status == Status.CONVERGED))
-            for old, end, own in zip(candidates, unstack(ends), weights, strict=True)
-        )
-        earlier = candidates
-        candidates = [(new or [old])[0] for new, old in zip(moved, earlier, strict=True)]
-        if candidates == earlier:  # another try would only fail alike
-            break
-    return candidates
+        moving, rows = [], []
+        for c in candidates:
+            weights, start, gain = _reweighted(c) if reweigh else (c.weights, c.params, 0.0)
+            if gain < 2 * likelihood.tolerances.search and c.converged and not is_rough:
+                done.append(c)
+            else:
+                moving.append(c)
+                rows.append((weights, start))
+        candidates, is_rough = moving and _followed(moving, *stack(rows)), False
+    return done + candidates

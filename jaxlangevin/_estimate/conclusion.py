@@ -11,20 +11,21 @@ from .._model.params import Params
 from .._model.sensor import Blur, SensorSpec
 from .._moments.moments import Moments
 from .._series.chunks import Samples
-from .._tuning import LOST_RATE, OPEN_GAP, PRICE
+from .._tuning import OPEN_GAP, PRICE
 from .candidates import Candidate
 from .decisions import Decision
 from .faster_drift import FasterDrift
 from .hypothesis import Hypothesis
 from .likelihood import Pointwise
+from .on_moments import Proposal
+from .on_samples import Outcome
 from .parameters import Miss, hypothesis_of, miss_of
 from .periodogram import Periodogram
 from .profiles import ThetaProfile, allowing_for, profile_of
-from .proposal import Proposal
-from .refinement import Outcome
 from .rejection import score_tests
 from .residuals import departs, lead
 from .second_order import InertiaTest
+from .select import is_resolved
 from .uncertainty import ProfileUncertainty
 
 
@@ -92,10 +93,10 @@ def rivals_of(candidates: Sequence[Candidate]) -> Iterator[Rival]:
     """One is open if, with the prices of both counted, chance could have decided against it."""
     for other in sorted(candidates[1:], key=lambda c: -c.evidence):
         best = candidates[0]
-        is_resolved = other.rate <= max(LOST_RATE, best.rate)
+        resolved = is_resolved(best, other)
         dearer = PRICE * (best.spec.size - other.spec.size)
-        is_open = is_resolved and lead(best, other, dearer) < OPEN_GAP
-        yield Rival(other, best.evidence - other.evidence, is_resolved, is_open)
+        is_open = resolved and lead(best, other, dearer) < OPEN_GAP
+        yield Rival(other, best.evidence - other.evidence, resolved, is_open)
 
 
 def conclude(
@@ -105,19 +106,17 @@ def conclude(
     samples: Samples | None,
     constraint: Constraint | None,
 ) -> Estimate:
-    (candidates, decisions, wider), kalman, sensed = outcome
+    (candidates, decisions, wider, _), kalman, _, sensed = outcome
     best, rivals = candidates[0], [*rivals_of(candidates)]
     others = [*rivals_of([*wider[:1], *(c for c in wider[1:] if not c.spec.is_plain)])]
-    others += rivals_of(faster.pair)
     # No record follows the rule for the strength exactly, so heavy shocks get measured errors.
     holds = not (best.params.shocks.is_heavy or departs(best))
     spanned = [best, *(r.candidate for r in rivals + others if r.is_open)]
     # Another form is known by its minimum. Its profile may be flat, and lead to yet other models.
     # So would that of a point which is no minimum.
     own, *rest = (_profile(c, kalman, holds, c.spec == best.spec and c.converged) for c in spanned)
-    profiles = (own, *(other for other in (*rest, *faster.doubled) if other.has_errors))
+    profiles = (own, *(other for other in (*rest, faster.doubled) if other and other.has_errors))
     moments = proposal.moments
-    first = proposal.found.candidates[0] if proposal.found else best
     bias = _bias(best, kalman) + best.likelihood.misfit(best.params) * (kalman == "used")
     tests = (*score_tests(best, constraint, holds, bias),) if constraint else ()
     return Estimate(
@@ -130,9 +129,9 @@ def conclude(
         samples,
         best.pointwise,
         best.periodogram,
-        first.likelihood.sensor_spec,
+        proposal.best.likelihood.sensor_spec,
         best.likelihood.blur(best.params),
-        (sensed or best).params.sensor.filter,
+        sensed.sensor.filter,
         faster.is_open,
         constraint,
         Hypothesis(tests=tests),

@@ -9,8 +9,8 @@ from .calibration import calibrated
 from .choices import Choices
 from .conclusion import Estimate, conclude, with_parameters
 from .faster_drift import try_faster_drift
-from .proposal import Data, propose
-from .refinement import refine
+from .on_moments import Data, propose
+from .on_samples import refine
 from .second_order import try_inertia
 
 
@@ -18,9 +18,9 @@ def estimate(data: Data, choices: Choices, progress: bool | None = False) -> Est
     proposal = propose(data, choices, progress)
     with progress_bar("samples", progress, unit="passes") as bar:
         outcome = refine(proposal, data.samples, choices, bar.update)
-    tried = outcome.found.candidates[0], proposal, data.samples, choices
-    found = conclude(outcome, try_faster_drift(*tried), proposal, data.samples, choices.constraint)
-    inertia = try_inertia(*tried)
+    faster = try_faster_drift(outcome, choices)
+    found = conclude(outcome, faster, proposal, data.samples, choices.constraint)
+    inertia = try_inertia(found.best, proposal, data.samples, choices)
     found = found._replace(decisions=[*found.decisions, *inertia.decisions], inertia=inertia)
     return with_parameters(calibrated(found) if choices.calibrate else found)
 
@@ -29,6 +29,6 @@ def pilot_fit(basis: Basis, samples: Samples) -> Params:
     """A quick fit with one OU noise, on the samples only if the moments give no start."""
     choices = Choices("continuous", hidden=("ou",), shocks="normal")
     proposal = propose(Data(moments_on(basis, samples), samples, samples), choices)
-    if proposal.starts:
-        return proposal.starts[0]
+    if proposal.has_windows:
+        return proposal.best.params
     return refine(proposal, samples, choices, lambda: None).found.candidates[0].params

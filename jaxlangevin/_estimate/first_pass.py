@@ -17,7 +17,7 @@ from .._series.views import excerpt
 from .._tuning import FEWEST_WINDOWS, HEAVY_KNOTS
 from .cycles import shaped_drive, with_cycles
 from .estimator import pilot_fit
-from .proposal import Data, require_windows
+from .on_moments import Data, require_windows
 
 
 def _occupied(series: Samples, bounds: Any) -> tuple[float, float] | None:

@@ -13,6 +13,7 @@ from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._costs.samples import Block, Weights, gradients_of, no_weights
 from .._model.params import Params
+from .._tuning import DRAWS
 from .blocks import Blocks
 
 
@@ -34,19 +35,22 @@ def _product_gradients(params: Params, blocks: Blocks) -> Float[Array, "N produc
     return (which @ gradients).T * count / max(block.flags.scored.sum(), 1)
 
 
-def measure(params: Params, blocks: Blocks, draws: int, seed: int) -> Measured:
-    """From at least so many `draws` of a lane. Each lane is drawn equally often."""
-    zeros, lanes = no_weights(blocks.all[0]), blocks.lanes.count
-    rounds = -(-draws // lanes)
+def measure(params: Params, blocks: Blocks, final: bool, seed: int) -> Measured:
+    """If it is `final`, errors will rest on it, and each lane is drawn equally often."""
+    zeros, lanes, draws = no_weights(blocks.all[0]), blocks.lanes.count, DRAWS[final]
+    if final:
+        chosen = np.tile(np.arange(lanes), -(-draws // lanes))
+    else:
+        chosen = np.arange(draws) * lanes // draws
 
-    def scatter(numbered: tuple[int, Block]) -> Float[Array, "N N"]:
+    def scatter(numbered: tuple[int, Block]) -> tuple[Float[Array, "N N"], int]:
         number, block = numbered
         signs = np.random.default_rng([seed, number]).choice([-1.0, 1.0], zeros.probes.shape)
         drawn = gradients_of(params, block, Weights(zeros.costs, signs, zeros.products))[0]
-        return drawn.T @ drawn
+        return drawn.T @ drawn, block.flags.scored.sum()
 
-    each = threaded_map(scatter, enumerate(blocks.of(np.tile(np.arange(lanes), rounds))))
-    information = sum(each) / rounds / blocks.scored.sum()
+    scatters, counts = zip(*threaded_map(scatter, enumerate(blocks.of(chosen))), strict=True)
+    information = np.sum(scatters, axis=0) / max(sum(counts), 1)
     if params.shocks.is_heavy:
         return Measured(information, _product_gradients(params, blocks))
     return Measured(information, information[:, :0])

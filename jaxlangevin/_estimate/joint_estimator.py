@@ -21,13 +21,13 @@ from .hypothesis import NO_HYPOTHESIS, Hypothesis
 from .joint_choices import JointChoices
 from .joint_likelihood import JointLikelihood
 from .joint_moves import JointMoves
+from .on_moments import require_noise, required
 from .parameters import hypothesis_of
 from .profiles import ThetaProfile, allowing_for, profile_of
-from .proposal import require_noise, required
 from .rejection import score_tests
 from .residuals import departs
 from .screen import Screen
-from .select import Selection, contenders, select
+from .select import Selection, common_weights, contenders, decided, minima, ranked, score, select
 
 
 class JointEstimate(NamedTuple):
@@ -49,6 +49,18 @@ def _decided(screen: Screen, proposed: list[Candidate], choices: Any) -> Selecti
     return required(select(whole, starts, choices))
 
 
+def _explored(screen: Screen, starts: list[Params], moves: JointMoves, choices: Any) -> Selection:
+    weights = common_weights(screen, choices)
+    pool = ranked(minima(screen, starts, weights, choices, moves.admits), choices)
+    for _ in range(12 if pool else 0):
+        best = pool[0]
+        more = minima(screen, moves.everywhere(best), weights, choices, moves.admits)
+        pool = ranked(pool + more, choices)
+        if pool[0].spec == best.spec and score(pool[0]) < score(best) + 1:
+            break
+    return decided(pool, choices)
+
+
 def _search(likelihood: JointLikelihood, choices: Any, advance: Callable[[], Any]) -> Selection:
     """Each round screens around the best so far, until that proposes nothing new."""
     screen, tried = Screen(likelihood), Basins()
@@ -66,7 +78,7 @@ def _search(likelihood: JointLikelihood, choices: Any, advance: Callable[[], Any
         best = found.candidates[0]
         moves = JointMoves(screen := Screen(likelihood, best.params.splines), choices)
         starts = [screen.lowered(c.params) for c in found.candidates]
-        proposed = required(select(screen, starts, choices, moves.everywhere, moves.admits))
+        proposed = required(_explored(screen, starts, moves, choices))
         near = contenders(proposed.candidates, choices)
         if any([tried.add(c.spec, c.params) for c in near]):
             found = _decided(screen, near, choices)

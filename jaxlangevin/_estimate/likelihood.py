@@ -83,6 +83,7 @@ class Likelihood(ABC):
     least_weights: Float[Array, "*W"] = 0.0  # of the roughness, below which the cost misleads
     smoothed: Bool[Array, "*W"] = True  # which curves have a penalty
     dispersion = 1.0  # by how much heavy tails that it does not know of inflate a chance gain
+    slack = 0.0  # by how much it may misjudge one basin against another, in log-likelihood
 
     @abstractmethod
     def adopted(self, params: Params) -> Params:
@@ -103,7 +104,7 @@ class Likelihood(ABC):
         """
         if self.objective is not None:
             given: dict = {"tolerance": tolerance, "free": free, "max_step": starts.max_step()}
-            return minimise(self.objective, starts, weights, self.terms, **given)
+            return minimise(self.objective, starts, weights, self.terms, narrow=True, **given)
         layout, ends = layout_of(starts, batched=True), []
         limits = make_limits(layout, len(weights), free, starts.max_step(), tolerance)
         for k, start in enumerate(unstack(starts)):

@@ -148,7 +148,7 @@ def profile_of(
 
     def solve(starts: Float[Array, "M N"]) -> tuple[Float[Array, "M N"], Float[Array, " M"]]:
         weights = np.tile(candidate.weights, (len(starts), 1))
-        tolerance = likelihood.tolerances.search / 2 / likelihood.count  # beside a loss of 2
+        tolerance = likelihood.tolerances.search / likelihood.count
         ends = likelihood.minimise(layout.unflatten(starts), weights, free, tolerance)
         return layout.flatten(ends.parameters), (ends.value - candidate.value) * likelihood.count
 

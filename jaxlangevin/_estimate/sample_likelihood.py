@@ -22,7 +22,7 @@ from .._model.shocks import HeavyShocks, Shocks
 from .._moments.spectra import EDGES
 from .._series.lanes import rms_span
 from .._solve.scoring import Evaluation, Scorer
-from .._tuning import BLOCKS, DRAWS, LOST_RATE, NEAR, SAMPLE_TOLERANCES, VARIANCE_TOLERANCE
+from .._tuning import BLOCKS, LOST_RATE, NEAR, SAMPLE_TOLERANCES, VARIANCE_TOLERANCE
 from .blocks import Blocks
 from .information import Measured, measure
 from .likelihood import Bias, Likelihood, Pointwise, Tolerances, trapezoid_bias
@@ -104,6 +104,16 @@ class SampleLikelihood(Likelihood):
         errors, flags = joined(zip(errors, (b.flags for b in self.blocks.all), strict=True))
         return pick((errors, flags), flags.real)
 
+    def strength(self, point: Params) -> Float[Array, " samples"]:
+        """The size that is foreseen for each sample's shock."""
+        lanes, pairs = (
+            self.blocks.lanes,
+            zip(self._pass(point).scored, self.blocks.all, strict=True),
+        )
+        log_variance = np.zeros(lanes.size)
+        log_variance[lanes.scored] = joined(s.log_variance[b.flags.scored] for s, b in pairs)
+        return np.exp(log_variance[lanes.slots] / 2)
+
     def _pass(self, point: Params, multipliers: Float[Array, " products"] | None = None) -> _Pass:
         flat, blocks = layout_of(point).flatten(point), self.blocks.all
         if self._latest is None or not np.array_equal(self._latest.point, flat):
@@ -135,7 +145,7 @@ class SampleLikelihood(Likelihood):
                         return known
         self.tick()
         with np.errstate(all="ignore"):
-            measured = measure(self.adopted(point), self.blocks, DRAWS[final], self.seed)
+            measured = measure(self.adopted(point), self.blocks, final, self.seed)
             matrix = measured.information
             if point.shocks.is_heavy:
                 rows = self._mismatches(point)[1] @ measured.product_gradients.T

@@ -19,9 +19,9 @@ from .._tuning import CHANCE, CONTENDING, LOST_RATE, PRICE, SWING
 from .candidates import Candidate
 from .choices import Choices
 from .decisions import Decision, decision
+from .grid import search
 from .likelihood import Pointwise
-from .moves import Moves
-from .proposal import Proposal
+from .on_moments import Proposal
 from .select import select
 from .spectral_likelihood import SpectralLikelihood
 
@@ -81,23 +81,22 @@ def try_inertia(
     """
     basis = proposal.moments.grid
     is_possible = basis.order == FIRST and basis.ring is None and best.likelihood.scheme != "euler"
-    if not (is_possible and samples and best.pointwise and proposal.found and proposal.spectral):
+    if not (is_possible and samples and best.pointwise and proposal.has_windows):
         return InertiaTest()
     if not (_rings(samples) or _velocitys_gain(best.pointwise) > CONTENDING):
         return InertiaTest()
-    first, start = proposal.spectral(), proposal.found.candidates[0].params
+    first, start = proposal.spectra, proposal.best.params
+    if first is None or first.is_whitened:  # both equations must bear the same edges
+        spec = proposal.best.likelihood.sensor_spec
+        first = SpectralLikelihood(with_spectra(proposal.moments, samples), spec, samples)
     choices = choices._replace(constraint=None, smoothing=None)
     moments = with_spectra(replace(first.moments, grid=basis._replace(order=SECOND)), samples)
     second = SpectralLikelihood(moments, first.sensor_spec, samples)
     if not (own := select(first, [start], choices).candidates) or second.count < first.count / 2:
         return InertiaTest()
     choices = choices._replace(hidden=None, theta_start=None).with_inertia()
-    moves, offset = Moves(second, choices), _differencing(second)
-    starts = [
-        s._replace(sensor=s.sensor._replace(filter=start.sensor.filter)) for s in moves.firsts()
-    ]
-    bar = own[0].value + offset
-    found = select(second, starts, choices, moves.everywhere, moves.admits, bar=bar).candidates
+    offset = _differencing(second)
+    found = search(second, choices, bar=own[0].value + offset).candidates
     if not (found and found[0].converged):
         return InertiaTest()
     plain, inertial, count = own[0], found[0], second.count

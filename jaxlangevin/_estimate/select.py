@@ -12,14 +12,21 @@ from .._model.params import Params
 from .._model.sensor import SHARP_SENSOR
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
-from .._tuning import CONTENDING, FAIR_SHARE, MOST_CONTENDERS, PILOT_STRENGTH, PRICE, TIE
+from .._tuning import (
+    CONTENDING,
+    FAIR_SHARE,
+    LOST_RATE,
+    MOST_CONTENDERS,
+    OPEN_GAP,
+    PILOT_STRENGTH,
+    PRICE,
+    TIE,
+)
 from .candidates import Basins, Candidate, candidates_at, log_thetas, polish
 from .choices import Choices, Spec
 from .decisions import Decision, between
 from .likelihood import FILTERS_BIAS, Likelihood, trapezoid_bias
 
-MOST_ROUNDS = 12
-"""More than the parts, the noise and the orders of the filter together."""
 KEPT = 8
 """Of the ends of one round, those that become candidates."""
 
@@ -28,11 +35,13 @@ class Selection(NamedTuple):
     """`candidates` begin with the preferred one. There are none if no start was finite.
 
     `wider` are those of a search over more forms, on other terms, that ended in the same form.
+    `others` are minima that lost too clearly to be given a smoothing of their own.
     """
 
     candidates: list[Candidate]
     decisions: list[Decision]
     wider: Sequence[Candidate] = ()
+    others: Sequence[Candidate] = ()
 
 
 def price_of(likelihood: Likelihood, spec: Spec, params: Params, rivals_error: float = 0) -> float:
@@ -104,7 +113,7 @@ def contenders(candidates: Sequence[Candidate], choices: Choices) -> list[Candid
     """Of ranked candidates, those that may yet win.
 
     A larger one must earn its price, not counting the share that gaps add to it; or half of that,
-    if it has another drift.
+    if one further part gives it another drift.
     """
     best = candidates[0]
 
@@ -113,11 +122,48 @@ def contenders(candidates: Sequence[Candidate], choices: Choices) -> list[Candid
             error = max(_step_error(other), _charged_error(best))
             price = PRICE + other.likelihood.count * error**2 / 2
             earned = (other.evidence - best.evidence) / (more * price)
-            return earned > 1 or (earned > 0.5 and best.errors_from(other) > FAIR_SHARE)
+            return earned > 1 or (
+                earned > 0.5 and more <= 2 and best.errors_from(other) > FAIR_SHARE
+            )
         is_near = score(best) - score(other) < CONTENDING * best.likelihood.dispersion
         return is_near and not choices.lacking(other.spec)
 
     return [best, *filter(contends, candidates[1:])][:MOST_CONTENDERS]
+
+
+def is_resolved(best: Candidate, other: Candidate) -> bool:
+    """Whether the sampling resolves the drift of the `other`, as an alternative to the `best`.
+
+    The rate of a mirror image is 1/θ. So a θ that may be zero has one of any rate, which says nothing.
+    """
+    if other.rate <= max(LOST_RATE, best.rate):
+        return True
+    axis, is_image = best.params.theta_axis(), other.spec == best.spec and not best.spec.is_sum
+    lowest = best.steps * np.exp(-OPEN_GAP * np.sqrt(axis @ best.covariance @ axis))
+    return is_image and lowest > 1 / (2 * LOST_RATE)
+
+
+def shortlist(found: Selection, choices: Choices) -> list[Candidate]:
+    """Those that may win on the samples: the contenders, the mirror images and simpler forms."""
+    if not found.candidates:
+        return []
+    best, *finalists = found.candidates
+    likelihood = best.likelihood
+
+    def may_win(other: Candidate) -> bool:
+        gap = best.evidence - other.evidence - PRICE * (best.spec.size - other.spec.size)
+        errors = likelihood.count * (_step_error(best) ** 2 + _step_error(other) ** 2)
+        is_near = gap < CONTENDING * likelihood.dispersion + errors + likelihood.slack
+        return gap < -TIE or (is_near and is_resolved(best, other))
+
+    near = contenders(found.candidates, choices)[1:]
+    images = [c for c in finalists if c.spec == best.spec]
+    smaller = [c for c in (*finalists, *found.others) if c.spec.size < best.spec.size]
+    plain = [c for c in smaller if c.spec.is_plain]
+    listed = [best, *filter(may_win, dict.fromkeys([*near, *images, *smaller[:1], *plain[:1]]))]
+    if found.wider:
+        listed += [c for c in contenders(found.wider, choices) if c.spec.is_sum]
+    return listed[: MOST_CONTENDERS + 1]
 
 
 def descend(
@@ -136,17 +182,19 @@ def descend(
     return ends._replace(evaluations=ends.evaluations + first.evaluations)
 
 
-def _minima(
+def minima(
     likelihood: Likelihood,
     starts: Iterable[Params],
     weights: Float[Array, " W"],
     choices: Choices,
-    admits: Callable[[Params], bool],
+    admits: Callable[[Params], bool] = lambda _: True,
     bar: float = np.inf,
+    are_near: bool = False,
 ) -> list[Candidate]:
     """The best few that each batch of `starts` leads to."""
     batches = alike(map(likelihood.adopted, starts), lambda start: start)
-    return [c for own in batches for c in _of_batch(likelihood, own, weights, choices, admits, bar)]
+    given = weights, choices, admits, bar, are_near
+    return [c for batch in batches for c in _of_batch(likelihood, batch, *given)]
 
 
 def _of_batch(
@@ -156,11 +204,15 @@ def _of_batch(
     choices: Choices,
     admits: Callable[[Params], bool],
     bar: float,
+    are_near: bool,
 ) -> list[Candidate]:
     specs, rows = [choices.spec_of(s) for s in starts], np.tile(weights, (len(starts), 1))
-
     noisy, tolerance = np.array([s.fits_noise for s in specs]), likelihood.tolerances.search
-    ends = descend(likelihood, stack(starts), rows, noisy, tolerance / likelihood.count, bar=bar)
+    batch, tolerance = stack(starts), tolerance / likelihood.count
+    if are_near:
+        ends = likelihood.minimise(batch, rows, batch.free(True, noisy), tolerance, bar)
+    else:
+        ends = descend(likelihood, batch, rows, noisy, tolerance, bar=bar)
 
     def priced(pair: tuple[Solution, Spec]) -> float:
         return likelihood.count * pair[0].value + price_of(likelihood, pair[1], pair[0].parameters)
@@ -175,43 +227,57 @@ def _of_batch(
     ended = [pair for pair in sound if pair[0].status == Status.CONVERGED] or sound[:1]
     ended.sort(key=lambda pair: not likelihood.sees(pair[0].parameters))
     kept = [(end, spec, weights) for end, spec in ended if basins.add(spec, end.parameters)]
-    return candidates_at(likelihood, kept[:KEPT])
+    # The mirror images of the best and the plainest form stay, however far behind they are.
+    always = [row for row in kept[KEPT:] if row[1] == kept[0][1] or row[1].is_plain]
+    return candidates_at(likelihood, kept[:KEPT] + always[:MOST_CONTENDERS])
+
+
+def common_weights(
+    likelihood: Likelihood, choices: Choices, like: Candidate | None = None
+) -> Float[Array, " W"]:
+    """The one smoothing under which minima are compared: that of `like`, or next to none."""
+    strength = like.weights * like.likelihood.count if like else PILOT_STRENGTH
+    strength = np.where(strength == 0, PILOT_STRENGTH, strength)  # of a curve with a formula
+    weights = np.full(likelihood.quadrature.penalties, strength) / likelihood.count
+    weights = np.maximum(weights, likelihood.least_weights)
+    return (weights if choices.smoothing is None else choices.smoothing) * likelihood.smoothed
 
 
 def select(
     likelihood: Likelihood,
     starts: Iterable[Params],
     choices: Choices,
-    moves: Callable[[Candidate], Iterable[Params]] = lambda _: (),
     admits: Callable[[Params], bool] = lambda _: True,
     like: Candidate | None = None,
     bar: float = np.inf,
+    are_near: bool = False,
+    further: Callable[[Candidate], Iterable[Params]] = lambda _: (),
 ) -> Selection:
-    """Minimise from the `starts`, and then from the `moves` of the best, for as long as that gains.
+    """Minimise from the `starts`, and from any `further` ones that the best of those calls for.
 
-    All are compared under one smoothing: that of `like`, or next to none. Those that may win, and
-    the other basins of the best, then each get their own. Ends that are not admitted do not count,
-    and the search ends with its first round unless a start comes near the cost `bar`.
+    Unless they `are_near` their minima, the curves are fitted first. Ends that are not admitted do
+    not count, and the search ends early unless one comes near the cost `bar`.
     """
-    strength = like.weights * like.likelihood.count if like else PILOT_STRENGTH
-    weights = np.full(likelihood.quadrature.penalties, strength) / likelihood.count
-    weights = np.maximum(weights, likelihood.least_weights)
-    weights = (weights if choices.smoothing is None else choices.smoothing) * likelihood.smoothed
-    pool = ranked(_minima(likelihood, starts, weights, choices, admits, bar), choices)
+    weights = common_weights(likelihood, choices, like)
+    pool = ranked(minima(likelihood, starts, weights, choices, admits, bar, are_near), choices)
     if pool and min(c.value for c in pool) > bar + CONTENDING / likelihood.count:
         return Selection(pool[:1], [])
-    for _ in range(MOST_ROUNDS * bool(pool)):
-        best = pool[0]
-        bar = np.inf if choices.lacking(best.spec) else best.value + CONTENDING / likelihood.count
-        pool = ranked(
-            pool + _minima(likelihood, moves(best), weights, choices, admits, bar), choices
-        )
-        if pool[0].spec == best.spec and score(pool[0]) < score(best) + 1:
-            break
+    if pool:
+        bar = pool[0].value + CONTENDING / likelihood.count
+        more = minima(likelihood, further(pool[0]), weights, choices, admits, bar)
+        pool = ranked(pool + more, choices)
+    return decided(pool, choices)
+
+
+def decided(pool: list[Candidate], choices: Choices) -> Selection:
+    """Those of a ranked `pool` that may win, and the other basins of the best, each under its own
+    smoothing.
+    """
     if not pool or choices.lacking(pool[0].spec):
         return Selection([], [])
     basins = [c for c in pool if c.spec == pool[0].spec][:MOST_CONTENDERS]
     finalists = list(dict.fromkeys(contenders(pool, choices) + basins))
+    likelihood = pool[0].likelihood
     # Where formulas are to take the splines' place, those need only settle the form.
     is_draft = likelihood is likelihood.unconstrained and choices.constraint is not None
     is_settled = is_draft and len({c.spec for c in finalists}) == 1
@@ -227,4 +293,4 @@ def select(
     anchor = next(c for c in finalists if c.spec == found[0].spec)
     decisions = [between(found[0], c) for c in found[1:]]
     decisions += [between(anchor, c) for c in [*others.values()][::-1]]
-    return Selection(found, decisions)
+    return Selection(found, decisions, others=[c for c in pool if c not in finalists])

@@ -5,13 +5,15 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from scipy import fft
 
 from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._base.trees import joined, pick, stack
+from .._costs.quadrature import Quadrature
 from .._costs.whittle import SpectralTerms, sensor_log_gain, spectral_terms, whitening
+from .._model.basis import FIRST
 from .._model.mixture import padded
 from .._model.params import Params
 from .._model.sensor import (
@@ -19,11 +21,13 @@ from .._model.sensor import (
     SHARP_SENSOR,
     Blur,
     Sensor,
+    SensorResponse,
     SensorSpec,
     blur_of,
     response_at,
 )
 from .._model.shocks import Shocks
+from .._model.splines import Splines
 from .._moments.compute import with_spectra
 from .._moments.features import NODES
 from .._moments.moments import Moments
@@ -34,8 +38,10 @@ from .._series.views import mapped, pieces
 from .._solve.batches import inspect
 from .._tuning import BRIDGE_BIAS, DEEP_FALL, EDGE_BIAS, LEAST_GAIN
 from .lag_likelihood import LIKELIHOOD, LagLikelihood
-from .likelihood import Bias, Pointwise
+from .likelihood import FILTERS_BIAS, Bias, Pointwise
 from .periodogram import Periodogram
+from .regression import Spectrum
+from .whitened_spectra import whitened_terms
 
 SPOILT = 8
 """Residuals at the start of a run, which the edge spoils most, and are left out."""
@@ -90,6 +96,7 @@ class SpectralLikelihood(LagLikelihood):
     """
 
     name = "spectra"
+    is_whitened, pace = False, 1.0  # the mean length of a step
 
     def __init__(
         self, moments: Moments, sensor_spec: SensorSpec, samples: Samples | None = None
@@ -101,6 +108,43 @@ class SpectralLikelihood(LagLikelihood):
         self.run, self.unsound = float(self.count / runs), float(unsound / self.count)
         self.least_weights = _least_smoothing(self.terms) * np.eye(self.quadrature.penalties)[1]
 
+    @classmethod
+    def of_samples(
+        cls, nodes: Quadrature, samples: Samples, pilot: Params, sensor_spec: SensorSpec
+    ) -> "SpectralLikelihood":
+        """For a record that has no moments. It only gives starts."""
+        bare = cls.__new__(cls)
+        bare.scheme, bare.sensor_spec, bare.samples = "continuous", sensor_spec, samples
+        bare.quadrature, bare.run, bare.unsound = nodes, np.inf, 0.0
+        return bare.whitened(pilot)
+
+    @property
+    def can_be_whitened(self) -> bool:
+        is_first_order = self.quadrature.basis.order == FIRST
+        return is_first_order and self.samples is not None and not self.sensor_spec.has_edge
+
+    @property
+    def has_breaks(self) -> bool:
+        return self.run < self.count or self.unsound > 0
+
+    def is_broken(self, point: Params) -> bool:
+        return self.bias(point).breaks > FILTERS_BIAS
+
+    def whitened(
+        self, pilot: Params, strength: Float[Array, " n"] | None = None
+    ) -> "SpectralLikelihood":
+        """After a second pass, through the filter of the `pilot` and at each sample's `strength`."""
+        assert self.samples is not None
+        twin, nodes = copy(self), self.quadrature
+        nodes = nodes._replace(u_slope=nodes.u_slope / self.pace)
+        twin.terms, twin.pace, twin.slack = whitened_terms(
+            nodes, self.samples, pilot, self.sensor_spec, strength
+        )
+        twin.quadrature, twin.count = twin.terms.quadrature, float(twin.terms.quadrature.count)
+        twin.is_whitened, twin._latest = True, None
+        twin.dispersion = self.dispersion if strength is None else 1.0
+        return twin
+
     def under(self, scheme: str) -> None:
         return None
 
@@ -110,17 +154,6 @@ class SpectralLikelihood(LagLikelihood):
         return Params(
             padded(params.noise), Sensor(params.sensor.sd, terms), params.splines, Shocks()
         )
-
-    def equalised(self, point: Params, seen: Periodogram, bands: int = 4) -> "SpectralLikelihood":
-        """Scaled, so many `bands` at a time, to leave at `point` the residual spectrum `seen`.
-
-        That takes out what loud stretches, edges and interpolation have done to the moments.
-        """
-        own, seen = self.periodogram(self.adopted(point)).pooled(bands), seen.pooled(bands)
-        wanted, found = (np.interp(self.terms.response.omega, *p[:2]) for p in (seen, own))
-        twin = self._scaled(wanted / found)
-        twin.dispersion, twin.unsound = 1.0, 0.0
-        return twin
 
     def shelved(self, rate: float, faster: float) -> "SpectralLikelihood":
         """Under a noise that is slower by just so much that a linear drift of the `faster` rate
@@ -134,18 +167,14 @@ class SpectralLikelihood(LagLikelihood):
             return powers, nodes.weights @ terms.log_jacobian(*nodes.slopes(splines))
 
         (old, before), (new, after) = linear(rate), linear(faster)
-        return self._scaled(
-            old / new * np.exp(2 * (after - before) / (1 - terms.left_out()[0].sum()))
-        )
-
-    def _scaled(self, factors: Float[Array, " B"]) -> "SpectralLikelihood":
+        factors = old / new * np.exp(2 * (after - before) / (1 - terms.left_out()[0].sum()))
         twin = copy(self)
         twin.terms = self.terms._replace(products=self.terms.products * factors[:, None, None])
         twin.samples = twin._latest = None
         return twin
 
     def misfit(self, point: Params) -> float:
-        return super().misfit(point) + self.unsound / 2
+        return super().misfit(point) + (0 if self.is_whitened else self.unsound / 2)
 
     def bias(self, point: Params) -> Bias:
         slowest = max(term.theta for term in point.noise.terms())
@@ -169,7 +198,9 @@ class SpectralLikelihood(LagLikelihood):
 
     def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:
         """By how much the minimum would move if all aliases passed a steep filter."""
-        omega, order = self.terms.response.omega, self.moments.grid.order
+        if not self.sensor_spec.has_edge:
+            return np.zeros(len(covariance))
+        omega, order = self.terms.response.omega, self.quadrature.basis.order
         whole = self.terms._replace(response=response_at(omega, self.sensor_spec, order, 1.0))
         at_point = partial(
             inspect, LIKELIHOOD, stack([point]), np.zeros((1, self.quadrature.penalties))
@@ -180,6 +211,30 @@ class SpectralLikelihood(LagLikelihood):
     def measured(self, point: Params) -> Float[Array, " B"]:
         """The spectrum of Y's means that the data show under these curves; NaN in empty bands."""
         return _levels(self.terms, np.concatenate(point.splines.coefficients()))
+
+    @property
+    def _held(self) -> Bool[Array, " B"]:
+        return (self.terms.shares > 0) & self.terms.counted
+
+    def spectrum(self, splines: Splines) -> Spectrum:
+        """The same, in the bands that count, and with all that a regression on it needs."""
+        terms, held = self.terms, self._held
+        omega, aliases, weights, shapes, noises = terms.response
+        response = SensorResponse(
+            omega[held], aliases[:, held], weights[:, held], shapes[held], noises[held]
+        )
+        return Spectrum(
+            splines=splines,
+            omega=response.omega / self.pace,
+            counts=terms.shares[held] * self.count,
+            levels=_levels(terms, np.concatenate(splines.coefficients()))[held],
+            response=response,
+            of_sensor=response.noises @ self.quadrature.sensed(splines),
+        )
+
+    def modelled(self, point: Params) -> Float[Array, " B"]:
+        """The model's spectrum in the same bands."""
+        return np.exp(self.terms.log_spectrum(point))[self._held]
 
     def periodogram(self, point: Params) -> Periodogram:
         terms, held = self.terms, self.terms.shares > 0

@@ -85,6 +85,11 @@ class HeavyShocks(NamedTuple):
         return 1 + 2 * int(is_present(self.log_gains).sum())
 
     @property
+    def wanders(self) -> bool:
+        """Whether it has any log volatility."""
+        return bool(is_present(self.log_gains).any())
+
+    @property
     def freedom(self) -> Scalar:
         share = 1 / (1 + namespace(self).exp(-self.tail))
         return 1 / (share / FREEDOM[0] + (1 - share) / FREEDOM[1])

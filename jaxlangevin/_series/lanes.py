@@ -141,9 +141,9 @@ class Lanes:
         real = (place >= 0) & (place < self.size)
         place = np.clip(place, 0, self.size - 1)
         values = self.values[place]
-        # Padding, and missing samples at a lane's start, restart the filter on a real value.
-        started = np.cumsum(real & ~np.isnan(values), axis=1) > 1
-        restart = self.restart[place] | ~real | ~started
+        # The filter begins at a lane's first sample. Before that, and in padding, any value does.
+        is_seen = real & ~np.isnan(values)
+        restart = self.restart[place] | ~real | (np.cumsum(is_seen, axis=1) - is_seen == 0)
         values = np.where(restart & np.isnan(values), self.values[0], values)
         own = real & (offset >= 0) & (offset < self.body)
         beside = (None if column is None else column[place] for column in (self.spans, self.drive))

@@ -147,6 +147,7 @@ class _Batches:
         count: int,
         shared: Any,
         once: bool = False,
+        narrow: bool = False,
     ) -> None:
         devices = _devices()
         self.map: Callable = threaded_map
@@ -154,7 +155,8 @@ class _Batches:
             # Two programs that call LAPACK at once can deadlock XLA's pool of threads.
             devices, self.map = devices[:1], serial_map
         if devices[0].platform == "cpu":  # where one Hessian is wide enough
-            self.size = CPU_BATCHES[count >= MANY_STARTS and work is descent] * len(devices)
+            is_wide = count >= MANY_STARTS and work is descent and not narrow
+            self.size = CPU_BATCHES[is_wide] * len(devices)
         else:
             self.size = ACCELERATOR_BATCHES[count >= MANY_STARTS] * len(devices)
         self.program, placement = partial(run_batch, work, objective, layout), None
@@ -210,17 +212,19 @@ def minimise(
     rounds: int = ROUNDS,
     stand_in: Callable[[PyTree, Any], Float[Array, "n N N"]] | None = None,
     progress: bool | None = False,
+    narrow: bool = False,
 ) -> Solution:
     """Minimise from each start. The leaves of `starts` and of `own` have one row for each.
 
     `free`, `max_step` and `tolerance` are those of `Limits`; the first two are trees like one
     start. A `stand_in` gives curvatures for some points and their `own`, in place of Hessians.
+    If batches are `narrow`, a CPU runs any number of starts with the program of a few.
     """
     layout = layout_of(starts, batched=True)
     points = layout.flatten(starts).astype(float)
     count = len(points)
     limits = make_limits(layout, count, free, max_step, tolerance)
-    descents = _Batches(descent, objective, layout, count, shared)
+    descents = _Batches(descent, objective, layout, count, shared, narrow=narrow)
     found = Solution(points, np.full(count, np.inf), np.empty(count, int), np.zeros(count, int))
     active, rows = np.arange(count), (points, own, limits)
     by_hessians = objective.curvature is None and stand_in is None

@@ -12,7 +12,7 @@ from .lbfgs import SUFFICIENT_DECREASE, Limits, Status
 from .smoothing import steadied
 
 MOST_EVALUATIONS, MOST_FAILURES = 80, 6
-HOPE, PATIENCE = 4.0, 3
+HOPE, PATIENCE = 4.0, 1
 """After so many steps, a search is not expected to gain more than HOPE times what it foresees."""
 
 
@@ -86,7 +86,7 @@ def minimise_by_scoring(
     bar: float = np.inf,
     stepper: Callable[[Array, Array, Array, Limits], Step] = newton,
 ) -> Solution:
-    """Minimise from one start. A converged value includes the step that was spared.
+    """Minimise from one start. The last step is taken on trust, without an evaluation.
 
     For as long as the information is the same array, the steps correct it by their secants. So does
     a step that fails: the information misses the curvature in a parameter near zero that enters
@@ -116,6 +116,7 @@ def minimise_by_scoring(
         step = (shortened := stepper(point, curvature, here.gradient, limits))(1.0)
         foreseen = -here.gradient @ step / 2
         if foreseen < limits.tolerance:
+            point = point + step
             return ended(Status.CONVERGED, max(foreseen, 0))
         if (steps >= PATIENCE and here.value - HOPE * foreseen > bar) or is_lost(point):
             return ended(Status.STALLED)

@@ -49,12 +49,13 @@ def turned_up(matrix: Float[Array, "N N"]) -> Float[Array, "N N"]:
 
 def best_weights(
     q: Quadratic, least: Float[Array, "*penalties"] = 0.0
-) -> tuple[Float[Array, " penalties"], Float[Array, " N"]]:
-    """The weights that maximise the marginal likelihood, and how far they move the minimum.
+) -> tuple[Float[Array, " penalties"], Float[Array, " N"], float]:
+    """The weights that maximise the marginal likelihood, how far they move the minimum, and by how
+    much they raise its logarithm.
 
     None is below its `least`.
     """
-    weights, curvature = q.weights.copy(), steadied(q.curvature)
+    weights, curvature, gain = q.weights.copy(), steadied(q.curvature), 0.0
     gradients = np.array([2 * t @ slope for t, slope in zip(q.terms, q.slopes, strict=True)])
     for k in 2 * list(range(len(weights))):
         terms, penalty = q.terms[k], 2 * q.slopes[k].T @ q.slopes[k]
@@ -67,9 +68,10 @@ def best_weights(
         cost = 2 * change[:, 0] * (terms @ terms) - (pull**2 / diagonal).sum(axis=1)
         score = q.samples * cost + np.log(diagonal).sum(axis=1) - len(terms) * np.log(candidates)
         best = candidates[np.argmin(score)]
+        gain += (np.interp(weights[k], candidates, score) - score.min()) / 2
         curvature = steadied(curvature + (best - weights[k]) * penalty)
         weights[k] = best
-    return weights, -np.linalg.solve(curvature, (weights - q.weights) @ gradients)
+    return weights, -np.linalg.solve(curvature, (weights - q.weights) @ gradients), float(gain)
 
 
 def occam_penalty(q: Quadratic) -> float:

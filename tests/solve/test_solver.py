@@ -87,7 +87,7 @@ def test_best_weight_maximises_the_exact_marginal_likelihood():
     quadratic = Quadratic(
         1.01 * np.eye(30), [y / 1.01 / 2**0.5], [np.eye(30) / 2**0.5], pilot, count
     )
-    (weight,), move = best_weights(quadratic)
+    (weight,), move, _ = best_weights(quadratic)
     exact = [multivariate_normal(cov=(1 / count + 1 / s) * np.eye(30)).logpdf(y) for s in STRENGTHS]
     assert weight * count == pytest.approx(STRENGTHS[np.argmax(exact)])
     np.testing.assert_allclose(y / 1.01 + move, y / (1 + weight))

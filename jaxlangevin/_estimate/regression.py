@@ -1,0 +1,259 @@
+"""Forms of the noise and the sensor for a measured spectrum, by non-negative regression.
+
+With the curves held, the spectrum of the hidden noise is known from the data. With its time scales
+held too, a sum of parts is linear in their weights. So a regression on a dictionary of time scales
+needs no start, and most of its weights come out as zero. Time is counted in steps.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import nnls
+
+from .._base.arrays import Array
+from .._model.mixture import MOST, NARROW, mixture_of
+from .._model.noise import Term, White
+from .._model.params import Params
+from .._model.sensor import FILTER_TERMS, Sensor, SensorResponse
+from .._model.splines import Splines
+from .._tuning import FILTER_ORDERS, FIRST_FILTER_TERM, PEAK_STARTS, PRICE, WEAKEST_PART
+from .choices import Choices
+
+WHITE = Term(0.0, np.inf, 1.0)
+NO_FILTER = np.zeros(FILTER_TERMS)
+TURNS = (2.0, 8.0, 30.0)
+"""Of the oscillators in the dictionary: the radians within θ."""
+
+
+class Spectrum(NamedTuple):
+    """That of the hidden noise over a step, as the data show it under some `splines`."""
+
+    splines: Splines
+    omega: Float[Array, " B"]
+    counts: Float[Array, " B"]  # of the frequencies in each band
+    levels: Float[Array, " B"]
+    response: SensorResponse
+    of_sensor: Float[Array, " B"]  # what measurement noise of unit variance adds
+
+    def of_part(self, term: Term) -> Float[Array, " B"]:
+        """What it adds for each unit of its weight."""
+        hidden = term._replace(weight=1.0).spectrum(self.response.aliases)
+        return (self.response.weights * hidden).sum(axis=0)
+
+    def cost(self, model: Float[Array, " B"]) -> float:
+        """Whittle's."""
+        return float(self.counts @ (self.levels / model + np.log(model)) / 2)
+
+    def smoothed(self) -> Float[Array, " B"]:
+        window = np.array([1, 2, 3, 2, 1])
+        weights = np.convolve(self.counts, window)[2:-2]
+        return np.exp(np.convolve(self.counts * np.log(self.levels), window)[2:-2] / weights)
+
+
+class Form(NamedTuple):
+    """Parts of the noise and a sensor, with their spectrum and its cost."""
+
+    terms: list[Term]
+    variance: float  # of the measurement noise
+    filter: Float[Array, " terms"]
+    model: Float[Array, " B"]
+    cost: float
+    excess: float = 0.0  # of the cost, over that of the whole dictionary
+
+    @property
+    def size(self) -> int:
+        """Its parameters, as `Spec` counts them."""
+        of_parts = sum({"white": 1, "ou": 2, "oscillator": 3}[term.kind] for term in self.terms)
+        return of_parts + 2 * (self.variance > 0) + int(np.count_nonzero(self.filter))
+
+    def of_kind(self, kind: str) -> list[Term]:
+        return [term for term in self.terms if term.kind == kind]
+
+    def with_curves(self, splines: Splines) -> Params:
+        """The level of the noise goes into D2."""
+        variance = sum(term.weight for term in self.terms if term.theta)
+        noise = mixture_of(self.terms, padded=True).confined() if variance else White(0.0)
+        log_h = splines.log_h - np.log(variance or self.terms[0].weight) / 2
+        return Params(noise, Sensor(self.variance**0.5, self.filter), splines._replace(log_h=log_h))
+
+
+class Regression:
+    """Of one `spectrum`. `sensor_sd` is that of a known measurement noise, in spans."""
+
+    def __init__(self, spectrum: Spectrum, choices: Choices, sensor_sd: float = 0.0) -> None:
+        self.spectrum, self.choices, self.known = spectrum, choices, sensor_sd**2
+        hidden = ("white",) if isinstance(choices.hidden, White) else choices.hidden
+        self.wanted = Counter(hidden) if isinstance(hidden, tuple) else None
+        self._columns: dict[tuple[float, float], Float[Array, " B"]] = {}
+        lowest, highest = spectrum.omega[min(2, len(spectrum.omega) - 1)], spectrum.omega[-1]
+        thetas = np.geomspace(0.5 / highest, 1 / max(lowest, 1e-5), 16)
+        self.decays = [Term(theta, np.inf, 1.0) for theta in thetas]
+        self.may_be_noisy = choices.noise is None or choices.noise is True
+        self.smooth = self._without_peaks(spectrum.smoothed())
+
+    def _column(self, term: Term) -> Float[Array, " B"]:
+        if term[:2] not in self._columns:
+            self._columns[term[:2]] = self.spectrum.of_part(term)
+        return self._columns[term[:2]]
+
+    def fitted(
+        self,
+        terms: list[Term],
+        noisy: bool,
+        model: Float[Array, " B"],
+        filter: Float[Array, " terms"] = NO_FILTER,
+        least: float = 0.0,
+    ) -> Form:
+        """The likeliest weights, by Fisher scoring from the spectrum `model`.
+
+        Each part makes at `least` this share of the spectrum somewhere, or else is left out.
+        """
+        spectrum, gain = self.spectrum, np.exp(self.spectrum.response.log_gain(filter))
+        columns = [gain * self._column(term) for term in terms]
+        design = np.array([*columns, spectrum.of_sensor] if noisy else columns)
+        known = self.known * spectrum.of_sensor
+        for _ in range(2):
+            sizes, root = (design / model).max(axis=1), spectrum.counts**0.5 / model
+            rows, target = design.T * root[:, None] / sizes, (spectrum.levels - known) * root
+            weights = np.maximum(nnls(rows, target, maxiter=1000)[0], least) / sizes
+            fitted = np.maximum(weights @ design + known, 1e-6 * model)
+            model = (model * fitted**3) ** 0.25
+        kept = [t._replace(weight=w) for t, w in zip(terms, weights, strict=False) if w > 0]
+        variance = weights[-1] if noisy else self.known
+        return Form(kept, float(variance), filter, fitted, spectrum.cost(fitted))
+
+    def _without_peaks(
+        self, model: Float[Array, " B"], filter: Float[Array, " terms"] = NO_FILTER
+    ) -> Form:
+        return self.fitted([WHITE, *self.decays], self.may_be_noisy, model, filter)
+
+    def peaks(self) -> Iterator[float]:
+        """Frequencies, well apart, at which the data most exceed any noise without a peak."""
+        spectrum, window = self.spectrum, [1, 2, 3, 2, 1]
+        excess = np.convolve((spectrum.levels / self.smooth.model - 1) * spectrum.counts, window)
+        scores = (excess / np.sqrt(np.convolve(spectrum.counts, window) + 30))[2:-2]
+        for _ in range(PEAK_STARTS):
+            yield max(spectrum.omega[band := int(np.argmax(scores))], 1 / self.decays[-1].theta)
+            scores[max(band - 6, 0) : band + 7] = -np.inf
+
+    def _oscillators(self) -> list[Term]:
+        return [Term(n / w, 2 * np.pi / w, 1.0) for w in self.peaks() for n in TURNS]
+
+    def _with_filter(self, order: int) -> Form:
+        """With so many terms: the part of the log spectrum that no noise without a peak can make."""
+        spectrum, form = self.spectrum, self.smooth
+        shapes, root = spectrum.response.shapes[:, :order], spectrum.counts**0.5
+        weights = np.zeros(order)  # the first is the square of its term
+        for _ in range(3):
+            shares = [self._column(t) * t.weight / form.model for t in form.terms]
+            rows = np.column_stack([shapes, np.ones(len(root)), *shares]) * root[:, None]
+            residuals = np.log(spectrum.smoothed() / form.model) * root
+            weights += np.clip(np.linalg.lstsq(rows, residuals, rcond=1e-2)[0][:order], -1, 1)
+            weights[0] = max(weights[0], FIRST_FILTER_TERM**2)
+            terms = np.pad(np.r_[weights[0] ** 0.5, weights[1:]], (0, FILTER_TERMS - order))
+            form = self._without_peaks(form.model, terms)
+        return form
+
+    def filters(self) -> list[Float[Array, " terms"]]:
+        """None, and one of each order that earns half its penalty."""
+        forms = [self.smooth]
+        for order in FILTER_ORDERS if self.wanted is None and self.choices.filters else ():
+            form, last = self._with_filter(order), forms[-1]
+            if form.cost + PRICE / 2 * (order - np.count_nonzero(last.filter)) < last.cost:
+                forms.append(form)
+        return [form.filter for form in forms]
+
+    def _merged(self, terms: list[Term], count: int, model: Float[Array, " B"]) -> list[Term]:
+        """`count` of these parts of one kind, after the two most alike have become one in turn."""
+        parts = sorted(
+            (np.log([min(t.period, 1e300), t.theta]).tolist(), self._importance(t, model))
+            for t in terms
+        )
+
+        def loss(pair: tuple) -> float:
+            (a, of_a), (b, of_b) = pair
+            return min(np.abs(np.subtract(a, b)) @ [4, 1], 2) ** 4 / (1 / of_a + 1 / of_b)
+
+        while len(parts) > count:
+            k = int(np.argmin([loss(pair) for pair in pairwise(parts)]))
+            places, sizes = zip(*parts[k : k + 2], strict=True)
+            # Two peaks are not one between them.
+            weights = (
+                sizes if abs(places[0][0] - places[1][0]) < 0.1 else np.equal(sizes, max(sizes))
+            )
+            parts[k : k + 2] = [(np.average(places, 0, weights).tolist(), sum(sizes))]
+        is_plain = bool(terms) and terms[0].kind == "ou"
+        return [
+            Term(np.exp(log_theta), np.inf if is_plain else np.exp(log_period), 1.0)
+            for (log_period, log_theta), _ in parts
+        ]
+
+    def _importance(self, term: Term, model: Float[Array, " B"]) -> float:
+        """The number of frequencies that it accounts for."""
+        return float(self.spectrum.counts @ (term.weight * self._column(term) / model)) + 1e-9
+
+    def _reduced(self, full: Form, kinds: Counter, noisy: bool, least: float = 0.0) -> Form:
+        """With so many parts of these `kinds`. Those that the `full` form lacks are spread out."""
+        terms = [WHITE] * kinds["white"]
+        for kind, spare in (("ou", self.decays[3::4]), ("oscillator", None)):
+            if kinds[kind]:
+                merged = self._merged(full.of_kind(kind), kinds[kind], full.model)
+                if len(merged) < kinds[kind]:
+                    merged += (spare or self._oscillators()[1::3])[: kinds[kind] - len(merged)]
+                terms += merged
+        form = self.fitted(terms, noisy, full.model, full.filter, least)
+        return form._replace(excess=max(form.cost - full.cost, 0))
+
+    def richest(self, rings: bool) -> Form:
+        """With as many parts as the data call for and the smaller state can hold."""
+        full = self.smooth
+        if rings:
+            dictionary = [WHITE, *self.decays, *self._oscillators()]
+            full = self.fitted(dictionary, self.may_be_noisy, full.model)
+        peaks = min(len(full.of_kind("oscillator")), 1)
+        decays = int(np.clip(len(full.of_kind("ou")), 1, NARROW - peaks))
+        kinds = Counter(white=len(full.of_kind("white")), ou=decays, oscillator=peaks)
+        return self._reduced(
+            full, kinds, full.variance > 0 and self.may_be_noisy, WEAKEST_PART / 10
+        )
+
+    @property
+    def _noises(self) -> list[bool]:
+        return [False, True] if self.choices.noise is None else [self.choices.noise is True]
+
+    def plainest(self) -> Iterator[Form]:
+        """The simplest form that the `choices` allow, with measurement noise and without."""
+        plainest = "white" if self.choices.plainest == "white" else "ou"
+        kinds = self.wanted or Counter([plainest])
+        dictionary = [WHITE] * kinds["white"] + self.decays
+        dictionary += self._oscillators() if kinds["oscillator"] else []
+        for noisy in self._noises:
+            full = self.fitted(dictionary, noisy, self.smooth.model)
+            if full.variance or not noisy or self.choices.noise:
+                yield self._reduced(full, kinds, noisy, WEAKEST_PART)
+
+    def larger(self, filter: Float[Array, " terms"]) -> Iterator[Form]:
+        """All others behind this `filter`, unless the regression leaves one of their parts out."""
+        if self.wanted is not None:
+            return
+        smooth, peaks = self._without_peaks(self.smooth.model, filter), self._oscillators()
+        ringing = self.fitted(
+            [WHITE, *self.decays, *peaks], self.may_be_noisy, smooth.model, filter
+        )
+        each_peaks = [[], peaks] if ringing.cost + PRICE < smooth.cost else [[]]
+        for white, oscillators, noisy in product(([], [WHITE]), each_peaks, self._noises):
+            full = self.fitted([*white, *self.decays, *oscillators], noisy, smooth.model, filter)
+            found = Counter(term.kind for term in full.terms) & MOST
+            lacks_noise = self.choices.noise is None and noisy and not full.variance
+            if lacks_noise or (white and not found["white"]):
+                continue
+            counts = range(1, found["oscillator"] + 1) if oscillators else [0]
+            for decays, rings in product(range(max(found["ou"], 1) + 1), counts):
+                kinds = Counter(white=len(white), ou=decays, oscillator=rings)
+                is_plainest = +kinds == Counter([self.choices.plainest]) and not filter.any()
+                if (decays or rings) and not is_plainest:
+                    yield self._reduced(full, kinds, noisy, WEAKEST_PART)
