@@ -23,6 +23,8 @@ FLAT_ERROR = 5.0
 """The standard error of log D2 beyond which a fit has no errors: eight decades within its band."""
 HOPEFUL = 12.0
 """A start that is foreseen to end further behind can neither win nor widen a band."""
+SHARP_THETA = 0.05
+"""The standard error of log θ below which its profile is not traced: it bends by a tenth of one."""
 MOST_CONTENDERS = 3
 """Each costs a fit on the samples. Three hold θ, its mirror image and one other form."""
 SAME_BASIN = 0.15

@@ -17,9 +17,7 @@ def figures(notebook):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_notebook_runs_and_draws_the_figures_it_is_stored_with(
-    path, programs, tmp_path, monkeypatch
-):
+def test_notebook_runs_and_draws_the_figures_it_is_stored_with(path, tmp_path, monkeypatch):
     # A kernel of its own, since an installed "python3" kernel may be another environment's.
     kernel = tmp_path / "kernels" / "tested"
     kernel.mkdir(parents=True)
@@ -27,7 +25,6 @@ def test_notebook_runs_and_draws_the_figures_it_is_stored_with(
     spec = {"argv": command, "display_name": "tested", "language": "python"}
     (kernel / "kernel.json").write_text(json.dumps(spec))
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", programs)
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
 
     notebook = nbformat.read(path, as_version=4)

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array, select
 from .._base.programs import Program
+from .._model.noise import Slots
 from .belief import Belief, Move, covariance_of, given_x, observe_other, propagate
 from .filters import Laws
 from .kalman import Lane, Stepping, System, in_transitions, laws_of
@@ -41,14 +42,14 @@ def whitened_features(
     lanes: Lane,
     features: Float[Array, "n P lanes"],
     sensed: Float[Array, "n lanes"],
-    wide: bool,
+    slots: Slots,
 ) -> Float[Array, "n P lanes"]:
     """`sensed` is the variance of the measurement noise in H.
 
     Where the filter begins anew, the `features` are those of u, which says what the noise is there.
     """
     with jax.numpy_rank_promotion("allow"):
-        pilot = pilot._replace(noise=pilot.noise.narrowed(wide))
+        pilot = pilot._replace(noise=pilot.noise.narrowed(slots))
         of_u, spread = (part[..., None] for part in given_x(pilot.noise, pilot.rate))
         along = jax.vmap(partial(laws_of, pilot, STEPPING), out_axes=-1)
         laws = jax.vmap(lambda spans: in_transitions(along(spans)))(lanes.spans.T)  # type: ignore[union-attr]

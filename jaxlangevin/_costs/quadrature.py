@@ -197,6 +197,12 @@ class Quadrature(NamedTuple):
         none = np.zeros((self.basis.responses, self.h.shape[1]))
         return Splines(np.zeros(self.h.shape[1]), rate * self.restoring(), none)
 
+    def linear_beside(self, splines: Splines, rate: float) -> Splines:
+        """With a decay of this rate, and no other drift: u = −rate · H, for the h of `splines`."""
+        big_h = self.basis.integral @ np.exp(splines.log_h - splines.log_h.mean())
+        velocity = rate * (self.weights @ self.u @ big_h - big_h)
+        return self.relaxing(0.0)._replace(log_h=splines.log_h, velocity=velocity)
+
     def straight(self, rates: Float[Array, " n"]) -> list[Splines]:
         """The plainest curves for a grid of `rates`."""
         curves = [self.relaxing(rate) for rate in rates]
@@ -332,6 +338,9 @@ class InertialQuadrature(Quadrature):
 
     def relaxing(self, rate: float) -> Splines:
         return super().relaxing(0.0)._replace(gains=self._on_friction(rate))
+
+    def linear_beside(self, splines: Splines, rate: float) -> Splines:
+        return self.relaxing(rate)
 
     def straight(self, rates: Float[Array, " n"]) -> list[Splines]:
         """Overdamped, with two of every other rate."""

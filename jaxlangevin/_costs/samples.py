@@ -3,7 +3,7 @@ density, at the strength that the errors before it have shown.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,15 @@ from jaxtyping import Bool, Float
 from .._base.arrays import Array, Scalar, namespace
 from .._base.programs import Program
 from .._base.trees import layout_of
+from .._model.noise import Slots
 from .._model.params import Params
 from .._model.shocks import CARRIED, STEADY, VOLATILITIES, HeavyShocks, Shocks, earlier
 from .._tuning import CORRELATION_TOLERANCE, VARIANCE_TOLERANCE, WILDEST
-from .innovations import Errors, Whitener
-from .kalman import Lane
+from .innovations import Errors, KalmanWhitener, Whitener
 from .volatility import log_volatilities
+
+RUN = 32
+"""Samples whose scores are summed before they go into long blocks."""
 
 
 class Flags(NamedTuple):
@@ -32,17 +35,17 @@ class Flags(NamedTuple):
 
 class Block(NamedTuple):
     whitener: Whitener
-    lanes: Lane
+    samples: Any  # as that whitener reads them
     flags: Flags
 
 
 class Scored(NamedTuple):
-    """For each sample, or for each group of them. What is not scored adds nothing."""
+    """For each sample, or summed over each RUN of them. What is not scored adds nothing."""
 
     costs: Float[Array, "groups n"]  # −log p
     # The scatter of their gradients, under independent random signs, is the Fisher information.
     probes: Float[Array, "2 groups n"]
-    products: Float[Array, "products groups"]  # whose means are held to those of the model
+    products: Float[Array, "products groups runs"]  # whose means are held to those of the model
     errors: Float[Array, "groups n"]
     slopes: Float[Array, "groups n"]
     shocks: Float[Array, "groups n"]  # the errors less their carry
@@ -60,6 +63,10 @@ def _earlier(values: Float[Array, "groups n"], lag: int) -> Float[Array, "groups
     return earlier(values.ravel(), lag).reshape(values.shape)
 
 
+def in_runs(values: Float[Array, "*groups n"]) -> Float[Array, "*groups runs"]:
+    return values.reshape(*values.shape[:-1], values.shape[-1] // RUN, RUN).sum(axis=-1)
+
+
 def _where_scored(errors: Errors, flags: Flags) -> Errors:
     return jnp.where(flags.scored, errors[0], 0), jnp.where(flags.scored, errors[1], 1)
 
@@ -67,7 +74,7 @@ def _where_scored(errors: Errors, flags: Flags) -> Errors:
 def scored_as_normal(_: HeavyShocks, errors: Errors, flags: Flags) -> Scored:
     e, slope = _where_scored(errors, flags)
     costs = jnp.where(flags.scored, -Shocks().log_density(e) - jnp.log(slope), 0)
-    probes, products = jnp.stack([e, jnp.log(slope)]), jnp.zeros((1 + CARRIED, len(e)))
+    probes, products = jnp.stack([e, jnp.log(slope)]), in_runs(jnp.zeros((1 + CARRIED, *e.shape)))
     return Scored(costs, probes, products, e, slope, e, 0 * e, jnp.zeros(VOLATILITIES))
 
 
@@ -84,7 +91,7 @@ def scored_as_heavy(shocks: HeavyShocks, errors: Errors, flags: Flags) -> Scored
     costs = jnp.where(flags.scored, -density - jnp.log(slope), 0)
     wildest = WILDEST * jnp.exp(log_variance / 2)
     tame = jnp.clip(e, -wildest, wildest)
-    products = jnp.stack([(tame * _earlier(tame, lag)).sum(axis=1) for lag in range(1 + CARRIED)])
+    products = jnp.stack([in_runs(tame * _earlier(tame, lag)) for lag in range(1 + CARRIED)])
     probes = jnp.stack([costs, jnp.zeros_like(costs)])
     return Scored(costs, probes, products, e, slope, left, log_variance, last)
 
@@ -113,8 +120,8 @@ def _copies(params: Params, flags: Flags) -> Params:
     return jax.tree.map(lambda a: jnp.broadcast_to(a, (len(flags.scored), *jnp.shape(a))), params)
 
 
-def _scored(copies: Params, block: Block, heavy: Bool[Array, ""], wide: bool) -> Scored:
-    errors = block.whitener.errors(copies, block.lanes, wide)
+def _scored(copies: Params, block: Block, heavy: Bool[Array, ""], slots: Slots) -> Scored:
+    errors = block.whitener.errors(copies, block.samples, slots)
     return jax.lax.cond(
         heavy, scored_as_heavy, scored_as_normal, copies.shocks, errors, block.flags
     )
@@ -125,14 +132,14 @@ def _in_layout(params: Params) -> Params:
     return params if params.shocks.is_heavy else params._replace(shocks=STEADY)
 
 
-def summed_cost(params: Params, blocks: list[Block], count: float, wide: bool) -> Scalar:
+def summed_cost(params: Params, blocks: list[Block], count: float, slots: Slots) -> Scalar:
     """−log p of all `count` samples, and the price of the mismatches. Blocks run one at a time."""
     heavy = params.shocks.is_heavy
 
     @jax.checkpoint  # type: ignore[attr-defined]
     def sums(block: Block) -> tuple[Scalar, Float[Array, " products"]]:
-        scored = _scored(_copies(_in_layout(params), block.flags), block, heavy, wide)
-        return scored.costs.sum(), scored.products.sum(axis=1)
+        scored = _scored(_copies(_in_layout(params), block.flags), block, heavy, slots)
+        return scored.costs.sum(), scored.products.sum(axis=(1, 2))
 
     costs, products = jax.lax.map(sums, jax.tree.map(lambda *parts: jnp.stack(parts), *blocks))
     if not heavy:
@@ -144,21 +151,21 @@ class Weights(NamedTuple):
     """Of the parts of `Scored`, in a sum whose gradient is wanted."""
 
     costs: Scalar
-    probes: Float[Array, "2 lanes n"]
-    products: Float[Array, "products lanes"]
+    probes: Float[Array, "2 groups n"]
+    products: Float[Array, "products groups 1"]
 
 
 def no_weights(block: Block) -> Weights:
     shape = block.flags.scored.shape
-    return Weights(np.zeros(()), np.zeros((2, *shape)), np.zeros((1 + CARRIED, shape[0])))
+    return Weights(np.zeros(()), np.zeros((2, *shape)), np.zeros((1 + CARRIED, shape[0], 1)))
 
 
 @partial(Program, static=(4,))
 def block_gradients(
-    params: Params, block: Block, weights: Weights, heavy: Bool[Array, ""], wide: bool
-) -> tuple[Float[Array, "lanes N"], Scored]:
+    params: Params, block: Block, weights: Weights, heavy: Bool[Array, ""], slots: Slots
+) -> tuple[Float[Array, "groups N"], Scored]:
     def total(copies: Params) -> tuple[Scalar, Scored]:
-        scored = _scored(copies, block, heavy, wide)
+        scored = _scored(copies, block, heavy, slots)
         sums = (jnp.sum(weight * part) for weight, part in zip(weights, scored[:3], strict=True))
         return sum(sums), scored
 
@@ -166,16 +173,47 @@ def block_gradients(
     return layout_of(params).flatten(gradients), scored
 
 
+def slots_in(block: Block, params: Params) -> Slots:
+    """Only a Kalman filter has a state."""
+    return params.noise.slots if isinstance(block.whitener, KalmanWhitener) else Slots()
+
+
 def gradients_of(
     params: Params, block: Block, weights: Weights
-) -> tuple[Float[Array, "lanes N"], Scored]:
-    """For the host: each lane's gradient of the sum under these `weights`, and all it summed."""
+) -> tuple[Float[Array, "groups N"], Scored]:
+    """For the host: each group's gradient of the sum under these `weights`, and all it summed."""
     heavy, given = params.shocks.is_heavy, jax.tree.map(np.float64, _in_layout(params))
     with jax.enable_x64(True):
-        found = block_gradients(given, block, weights, np.bool_(heavy), params.noise.is_wide)
+        found = block_gradients(given, block, weights, np.bool_(heavy), slots_in(block, params))
     gradients, scored = jax.device_get(found)
     scored = scored if heavy else scored._replace(products=scored.products[:0])
     return gradients[:, : layout_of(params).size], scored
+
+
+@Program
+def block_scatter(
+    params: Params, block: Block, free: Bool[Array, " N"]
+) -> tuple[Float[Array, "N N"], Float[Array, "N runs"], Float[Array, "N products"]]:
+    """Under heavy shocks, and in the `free` parameters: the scatter of the samples' scores, their
+    sums, and the gradient of each product. One parameter at a time keeps the work in the cache.
+    """
+    layout = layout_of(params)
+
+    def terms(flat: Float[Array, " N"]) -> tuple[Array, Array]:
+        copies = _copies(layout.unflatten(flat), block.flags)
+        errors = block.whitener.errors(copies, block.samples, Slots())
+        scored = scored_as_heavy(copies.shocks, errors, block.flags)  # type: ignore[arg-type]
+        return scored.costs.ravel(), scored.products.sum((1, 2))
+
+    like, along = jax.linearize(terms, layout.flatten(params))
+    order, zeros = jnp.argsort(~free), [jnp.zeros((len(free), len(part))) for part in like]
+
+    def fill(k: Array, rows: list[Array]) -> list[Array]:
+        slopes = along(jax.nn.one_hot(order[k], len(free)))
+        return [part.at[order[k]].set(row) for part, row in zip(rows, slopes, strict=True)]
+
+    scores, of_products = jax.lax.fori_loop(0, free.sum(), fill, zeros)
+    return scores @ scores.T, in_runs(scores), of_products
 
 
 @Program

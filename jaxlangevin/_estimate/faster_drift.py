@@ -70,7 +70,10 @@ def try_faster_drift(outcome: Outcome, choices: Choices) -> FasterDrift:
     with np.errstate(all="ignore"):
         fitted = _with_noise_held(constrained(spectra, choices.constraint), start, weights)
         rate = float(recovery(fitted.parameters.splines))
-        shelves = (spectra.shelved(added, FASTER_DRIFT * added) for added in (rate, rate / 2))
+        shelves = (
+            spectra.shelved(start.splines, added, FASTER_DRIFT * added)
+            for added in (rate, rate / 2)
+        )
         ends = [
             _with_noise_held(constrained(s, choices.constraint), start, stiffer) for s in shelves
         ]

@@ -1,41 +1,53 @@
 """The Fisher information of the samples, as the scatter of their scores.
 
-Forward derivatives through a Kalman filter cost ten to twenty times a backward pass. But a backward
-pass under random signs gives for each lane a random vector whose covariance is that same scatter.
+Forward derivatives give each sample's score, and suit a whitener that has no loop. Through a Kalman
+filter they cost ten to twenty times a backward pass. There, a backward pass under random signs
+gives for each lane a random vector whose covariance is that same scatter.
 """
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._base.arrays import Array
 from .._base.threads import threaded_map
-from .._costs.samples import Block, Weights, gradients_of, no_weights
+from .._costs.samples import Block, Weights, block_scatter, gradients_of, no_weights
 from .._model.params import Params
 from .._tuning import DRAWS
 from .blocks import Blocks
 
 
 class Measured(NamedTuple):
-    """Both are a sample."""
+    """The first two are a sample."""
 
     information: Float[Array, "N N"]
-    product_gradients: Float[Array, "N products"]  # of the errors' products; none if normal
+    of_products: Float[Array, "N products"]  # the gradients of the errors' products, if heavy
+    scores: Float[Array, "runs N"] | None = None  # unless the groups' own gradients will do
+
+
+def by_tangents(params: Params, blocks: Blocks, free: Bool[Array, " N"], final: bool) -> Measured:
+    """Under heavy shocks. Unless it is `final`, two blocks do."""
+    some = blocks.all if final else blocks.all[:: -(-len(blocks.all) // 2)]
+    each = threaded_map(lambda block: jax.device_get(block_scatter(params, block, free)), some)
+    scatters, scores, of_products = zip(*each, strict=True)
+    count = sum(block.flags.scored.sum() for block in some)
+    return Measured(sum(scatters) / count, sum(of_products) / count, np.hstack(scores).T)
 
 
 def _product_gradients(params: Params, blocks: Blocks) -> Float[Array, "N products"]:
     """From one block, in which some lanes stand once for each product."""
     zeros = no_weights(blocks.all[0])
-    count, width = zeros.products.shape
+    count, width, _ = zeros.products.shape
     some = np.unique(np.linspace(0, blocks.lanes.count - 1, width // count).astype(int))
     which = np.arange(width) // len(some) == np.arange(count)[:, None]
-    (block,) = blocks.of(np.tile(some, count))
-    gradients = gradients_of(params, block, zeros._replace(products=1.0 * which))[0]
+    (block,) = blocks.of_lanes(np.tile(some, count))
+    gradients = gradients_of(params, block, zeros._replace(products=1.0 * which[..., None]))[0]
     return (which @ gradients).T * count / max(block.flags.scored.sum(), 1)
 
 
-def measure(params: Params, blocks: Blocks, final: bool, seed: int) -> Measured:
+def by_random_signs(params: Params, blocks: Blocks, final: bool, seed: int) -> Measured:
     """If it is `final`, errors will rest on it, and each lane is drawn equally often."""
     zeros, lanes, draws = no_weights(blocks.all[0]), blocks.lanes.count, DRAWS[final]
     if final:
@@ -49,7 +61,7 @@ def measure(params: Params, blocks: Blocks, final: bool, seed: int) -> Measured:
         drawn = gradients_of(params, block, Weights(zeros.costs, signs, zeros.products))[0]
         return drawn.T @ drawn, block.flags.scored.sum()
 
-    scatters, counts = zip(*threaded_map(scatter, enumerate(blocks.of(chosen))), strict=True)
+    scatters, counts = zip(*threaded_map(scatter, enumerate(blocks.of_lanes(chosen))), strict=True)
     information = np.sum(scatters, axis=0) / max(sum(counts), 1)
     if params.shocks.is_heavy:
         return Measured(information, _product_gradients(params, blocks))

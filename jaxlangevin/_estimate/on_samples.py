@@ -63,14 +63,17 @@ def is_biased(candidate: Candidate) -> bool:
     return bias > FILTERS_BIAS and bias > FAIR_SHARE * _standard_error(candidate)
 
 
+def _without_kalman(best: Candidate) -> str:
+    return "skipped" if is_biased(best) else "needless"
+
+
 def _as_proposed(proposal: Proposal, decisions: Sequence[Decision] = ()) -> Outcome:
     found = proposal.found._replace(decisions=[*proposal.found.decisions, *decisions])
-    kalman = "skipped" if is_biased(proposal.best) else "needless"
-    return Outcome(found, kalman, proposal.spectra, proposal.best.params)
+    return Outcome(found, _without_kalman(proposal.best), proposal.spectra, proposal.best.params)
 
 
-def _needs_samples(proposal: Proposal, samples: Samples, choices: Choices) -> bool:
-    """Under normal shocks. A filter cannot leave out the frequencies that the caller has."""
+def _needs_kalman(proposal: Proposal, samples: Samples, choices: Choices) -> bool:
+    """A Kalman filter cannot leave out the frequencies that the caller has."""
     if not proposal.has_windows or (choices.scheme == "euler" and choices.noise):
         return True
     if choices.kalman is not None:
@@ -78,7 +81,10 @@ def _needs_samples(proposal: Proposal, samples: Samples, choices: Choices) -> bo
     if choices.sensor_spec.has_edge:
         return False
     best, *rivals = shortlist(proposal.found, choices)
-    if any(r.rate > COARSE_RATE and abs(r.evidence - best.evidence) > TIE for r in rivals):
+    is_contested = any(
+        r.rate > COARSE_RATE and abs(r.evidence - best.evidence) > TIE for r in rivals
+    )
+    if is_contested and not best.likelihood.sensor_spec.has_edge:
         return True  # where a drift acts within a step, the moments cannot rank it
     if 2 * best.likelihood.count < samples.samples:  # gaps may leave few windows
         scored = lanes_within(proposal.moments.grid, samples, Plan())[0].scored.sum()
@@ -90,7 +96,12 @@ class _Filtering:
     """The samples, under whichever filter some starts need. The filter only ever gets finer."""
 
     def __init__(
-        self, proposal: Proposal, samples: Samples, choices: Choices, tick: Callable[[], object]
+        self,
+        proposal: Proposal,
+        samples: Samples,
+        choices: Choices,
+        tick: Callable[[], object],
+        by_kalman: bool,
     ) -> None:
         best, self.choices, self.tick = proposal.best, choices, tick
         self.basis, scheme = proposal.moments.grid, choices.scheme or best.likelihood.scheme
@@ -101,7 +112,10 @@ class _Filtering:
             self.samples, undone = spectra.floored(best.params._replace(formula=None), samples)
             self.plan = self.plan._replace(sensor_spec=SensorSpec(), undone=undone)
         self.lanes, self.nodes = lanes_within(self.basis, self.samples, Plan())
-        self.hides_noise = samples.uneven or best.rate > COARSE_RATE  # of the sensor, from moments
+        self.hides_noise = by_kalman and (
+            samples.uneven or best.rate > COARSE_RATE
+        )  # of the sensor, from moments
+        self.by_kalman, self.bias = by_kalman, best.likelihood.bias
         self.latest: SampleLikelihood | None = None
 
     def start_from(self, candidate: Candidate) -> Params:
@@ -111,25 +125,36 @@ class _Filtering:
             return with_filter(params._replace(sensor=Sensor(params.sensor.sd)), FILTER_TERMS)
         return params
 
-    def likelihood(
-        self, starts: Sequence[Params], shocks: Shocks | HeavyShocks
-    ) -> SampleLikelihood:
-        """Its filter suits the first start, and has the others within its range."""
-        span, plan, old = rms_span(self.lanes.spans), self.plan, self.latest
+    def _kalman_plan(self, starts: Sequence[Params]) -> Plan:
+        """One that suits the first start, and has the others within its range."""
+        span, plan = rms_span(self.lanes.spans), self.plan
         first, *others = (self.nodes.rate(start.splines) for start in starts)
         rate = max([first, 1e-9, *(other * COARSE_RATE / LOST_RATE for other in others)])
         shutter = shutter_of(float(plan.sensor_spec.exposure), self.lanes.spans is None)
         share, is_euler = self.nodes.noise_share(starts[0].sensor), plan.scheme == "euler"
         stepping = stepping_for(rate * span, share, is_euler, shutter, self.basis.order)
-        if old is None or stepping.substeps > plan.stepping.substeps:
-            longest = max(stepping.substeps * LOST_RATE / rate, span)
-            self.plan = plan._replace(stepping=stepping, longest=longest)
+        is_finer = True
+        if plan.stepping and stepping.substeps <= plan.stepping.substeps:
+            stepping, is_finer = plan.stepping, False
+        longest = max(stepping.substeps * LOST_RATE / rate, span)
+        # Under a slower drift, pauses that began the filter anew may be steps after all.
+        spans = np.ones(1) if self.lanes.spans is None else self.lanes.spans
+        regained = np.mean((spans > plan.longest) & (spans < longest / 2))
+        if is_finer or regained > FILTERS_BIAS:
+            return plan._replace(stepping=stepping, longest=longest)
+        return plan
+
+    def likelihood(
+        self, starts: Sequence[Params], shocks: Shocks | HeavyShocks
+    ) -> SampleLikelihood:
+        self.plan, old = self._kalman_plan(starts) if self.by_kalman else self.plan, self.latest
+        if old is None or old.blocks.plan is not self.plan:
             blocks = Blocks(self.basis, self.samples, self.plan)
         elif old.shocks.size == shocks.size:
             return old
         else:
             blocks = old.blocks
-        self.latest = SampleLikelihood(blocks, shocks, self.choices.seed, self.tick)
+        self.latest = SampleLikelihood(blocks, shocks, self.bias, self.choices.seed, self.tick)
         return self.latest
 
     def shocks_at(self, params: Params) -> tuple[Shocks | HeavyShocks, list[Decision]]:
@@ -224,7 +249,7 @@ def refine(
     if samples is None:
         return _as_proposed(proposal)
     is_needed, may_be_heavy = (
-        _needs_samples(proposal, samples, choices),
+        _needs_kalman(proposal, samples, choices),
         _may_be_heavy(proposal, choices),
     )
     if not (is_needed or may_be_heavy):
@@ -232,7 +257,7 @@ def refine(
     first = proposal.best
     if (choices.scheme or first.likelihood.scheme) == "euler":
         choices = choices._replace(hidden=("ou",), noise=choices.noise or False)
-    filtering = _Filtering(proposal, samples, choices, tick)
+    filtering = _Filtering(proposal, samples, choices, tick, is_needed)
     shocks, of_shocks = (
         filtering.shocks_at(filtering.start_from(first)) if may_be_heavy else (Shocks(), [])
     )
@@ -250,20 +275,25 @@ def refine(
         if not latest.is_heavy:
             of_shocks = said
             found = filtering.fitted(contenders(found.candidates, choices), shocks := latest)
-    if proposal.has_windows and not (found.candidates and _is_valid(found.candidates[0])):
-        return _as_proposed(proposal)._replace(kalman="failed")
+    may_run = choices.kalman is None and not choices.sensor_spec.has_edge
+    if may_run and not filtering.by_kalman and found.candidates and is_biased(found[0][0]):
+        filtering.by_kalman = True  # heavy shocks have made the errors smaller
+        found = filtering.fitted(contenders(found.candidates, choices), shocks)
+    if filtering.by_kalman and proposal.has_windows and not _is_valid(found):
+        noise = None if choices.scheme == "euler" else choices.noise
+        without = refine(proposal, samples, choices._replace(kalman=False, noise=noise), tick)
+        return without._replace(kalman="failed")
     best = required(found).candidates[0]
     if not proposal.has_windows or best.params.sensor.sd or shocks.is_heavy:
         found = _as_euler_steps(found, filtering.samples, choices)
     decisions = dict.fromkeys([*nearby.found.decisions, *of_shocks, *found.decisions])
     sensed = first if first.likelihood.sensor_spec.has_edge else found.candidates[0]
-    return Outcome(Selection(found.candidates, [*decisions]), "used", nearby.spectra, sensed.params)
+    kalman = "used" if filtering.by_kalman else _without_kalman(found.candidates[0])
+    return Outcome(Selection(found.candidates, [*decisions]), kalman, nearby.spectra, sensed.params)
 
 
-def _is_valid(best: Candidate) -> bool:
-    """On data far from the model, extreme curves can lead the filter out of its range.
-
-    Under heavy shocks even a search that has not ended is better than the moments.
-    """
-    is_in_range = best.likelihood.misfit(best.params) < trapezoid_bias(LOST_RATE)
-    return is_in_range and (best.converged or best.params.shocks.is_heavy)
+def _is_valid(found: Selection) -> bool:
+    """On data far from the model, extreme curves can lead a Kalman filter out of its range."""
+    if not found.candidates or not (best := found.candidates[0]).converged:
+        return False
+    return best.likelihood.misfit(best.params) < trapezoid_bias(LOST_RATE)

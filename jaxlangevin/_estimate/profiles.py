@@ -12,7 +12,7 @@ from .._model.mixture import names_its_first
 from .._model.noise import LOG_THETA_RANGE
 from .._model.params import Params
 from .._solve.profile import BEYOND, trace_profile
-from .._tuning import FLAT_ERROR, LONGEST_CORRECTION
+from .._tuning import FLAT_ERROR, LONGEST_CORRECTION, SHARP_THETA
 from .candidates import Candidate
 from .likelihood import scatter
 
@@ -143,8 +143,11 @@ def profile_of(
         return ThetaProfile(stack([centre]), np.zeros(1), centre, covariance, np.nan * sandwich)
     if not with_theta.any():  # white noise has no θ to move
         return ThetaProfile(stack([centre]), np.zeros(1), centre, covariance, sandwich)
-    if not traced:
-        return parabolic_profile(centre, covariance, sandwich)
+    # Over a short stretch the profile is a parabola, unless it is a wall that keeps θ there.
+    is_sharp = axis @ sandwich @ axis < SHARP_THETA**2 and centre.log_theta > 0
+    if not traced or is_sharp:
+        profile = parabolic_profile(centre, covariance, sandwich)
+        return _unstretched(profile, candidate) if has_parts and traced else profile
 
     def solve(starts: Float[Array, "M N"]) -> tuple[Float[Array, "M N"], Float[Array, " M"]]:
         weights = np.tile(candidate.weights, (len(starts), 1))

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from scipy.optimize import nnls
 
 from .._base.arrays import Array
-from .._model.mixture import MOST, NARROW, mixture_of
+from .._model.mixture import MOST, mixture_of
 from .._model.noise import Term, White
 from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, Sensor, SensorResponse
@@ -209,13 +209,13 @@ class Regression:
         return form._replace(excess=max(form.cost - full.cost, 0))
 
     def richest(self, rings: bool) -> Form:
-        """With as many parts as the data call for and the smaller state can hold."""
+        """With as many parts as the data call for up to three."""
         full = self.smooth
         if rings:
             dictionary = [WHITE, *self.decays, *self._oscillators()]
             full = self.fitted(dictionary, self.may_be_noisy, full.model)
         peaks = min(len(full.of_kind("oscillator")), 1)
-        decays = int(np.clip(len(full.of_kind("ou")), 1, NARROW - peaks))
+        decays = int(np.clip(len(full.of_kind("ou")), 1, 3 - peaks))
         kinds = Counter(white=len(full.of_kind("white")), ou=decays, oscillator=peaks)
         return self._reduced(
             full, kinds, full.variance > 0 and self.may_be_noisy, WEAKEST_PART / 10

@@ -1,4 +1,4 @@
-"""The likelihood of the raw samples, by the Kalman filter and for any shocks."""
+"""The likelihood of the raw samples, for either whitener and any shocks."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,12 +10,22 @@ from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar
 from .._base.threads import threaded_map
-from .._base.trees import joined, layout_of, pick, unstack
+from .._base.trees import filled, joined, layout_of, pick, unstack
 from .._costs.innovations import Errors
 from .._costs.prior import prior
-from .._costs.samples import Flags, Scored, gradients_of, mismatches, no_weights, summed_cost
+from .._costs.samples import (
+    RUN,
+    Flags,
+    Scored,
+    gradients_of,
+    mismatches,
+    no_weights,
+    slots_in,
+    summed_cost,
+)
 from .._costs.whittle import sensor_log_gain
 from .._model.mixture import padded
+from .._model.noise import Slots
 from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, SHARP_SENSOR, Blur, Sensor, SensorSpec, blur_of
 from .._model.shocks import HeavyShocks, Shocks
@@ -24,7 +34,7 @@ from .._series.lanes import rms_span
 from .._solve.scoring import Evaluation, Scorer
 from .._tuning import BLOCKS, LOST_RATE, NEAR, SAMPLE_TOLERANCES, VARIANCE_TOLERANCE
 from .blocks import Blocks
-from .information import Measured, measure
+from .information import Measured, by_random_signs, by_tangents
 from .likelihood import Bias, Likelihood, Pointwise, Tolerances, trapezoid_bias
 
 
@@ -33,11 +43,11 @@ class _Pass(NamedTuple):
 
     point: Float[Array, " N"]
     multipliers: Float[Array, " products"]
-    gradients: Float[Array, "lanes N"]
+    gradients: Float[Array, "groups N"]
     scored: list[Scored]
 
     @property
-    def products(self) -> Float[Array, "products lanes"]:
+    def products(self) -> Float[Array, "products groups runs"]:
         return np.concatenate([block.products for block in self.scored], axis=1)
 
 
@@ -51,16 +61,19 @@ class _Information(NamedTuple):
     matrix: Float[Array, "N N"]
 
 
-def _whole_cost(blocks: Blocks, weights: Float[Array, " W"], wide: bool, params: Params) -> Scalar:
+def _whole_cost(
+    blocks: Blocks, weights: Float[Array, " W"], slots: Slots, params: Params
+) -> Scalar:
     count, quadrature = float(blocks.scored.sum()), blocks.quadrature
     unit = np.log(quadrature.basis.span / blocks.plan.undone.taps[0])
-    cost = summed_cost(params, blocks.all, count, wide) / count
+    cost = summed_cost(params, blocks.all, count, slots) / count
     return cost + prior(params, weights, quadrature) + unit
 
 
 class SampleLikelihood(Likelihood):
     """Every start gets the `shocks`, unless it has such already. `tick` is called for each pass.
 
+    `bias` is that of the moments, which the spectrum's filter shares and the Kalman filter lacks.
     Under heavy shocks the cost has the penalty on the `mismatches` in it.
     """
 
@@ -71,13 +84,17 @@ class SampleLikelihood(Likelihood):
         self,
         blocks: Blocks,
         shocks: Shocks | HeavyShocks,
+        bias: Callable[[Params], Bias] = lambda _: Bias(),
         seed: int = 0,
         tick: Callable[[], object] = lambda: None,
     ) -> None:
         self.blocks, self.shocks, self.seed, self.tick = blocks, shocks, seed, tick
         self.scheme, self.sensor_spec = blocks.plan.scheme, blocks.plan.sensor_spec
         self.quadrature, self.count = blocks.quadrature, float(blocks.scored.sum())
-        self.substep = rms_span(blocks.lanes.spans) / blocks.plan.stepping.substeps
+        self.stepping, self._bias = blocks.plan.stepping, bias
+        self.substep = rms_span(blocks.lanes.spans) / (
+            self.stepping.substeps if self.stepping else 1
+        )
         self._latest: _Pass | None = None
         self._known: list[_Information] = []
         self._multipliers: dict[bytes, Float[Array, " products"]] = {}  # the latest of each form
@@ -88,7 +105,7 @@ class SampleLikelihood(Likelihood):
             return None
         plan = self.blocks.plan._replace(scheme=scheme)
         blocks = Blocks(self.quadrature.basis, self.blocks.samples, plan)
-        return SampleLikelihood(blocks, self.shocks, self.seed, self.tick)
+        return SampleLikelihood(blocks, self.shocks, self._bias, self.seed, self.tick)
 
     def adopted(self, params: Params) -> Params:
         terms = np.zeros(FILTER_TERMS) if params.sensor.filter is None else params.sensor.filter
@@ -111,7 +128,7 @@ class SampleLikelihood(Likelihood):
             zip(self._pass(point).scored, self.blocks.all, strict=True),
         )
         log_variance = np.zeros(lanes.size)
-        log_variance[lanes.scored] = joined(s.log_variance[b.flags.scored] for s, b in pairs)
+        log_variance[self.blocks.scored] = joined(s.log_variance[b.flags.scored] for s, b in pairs)
         return np.exp(log_variance[lanes.slots] / 2)
 
     def _pass(self, point: Params, multipliers: Float[Array, " products"] | None = None) -> _Pass:
@@ -121,7 +138,7 @@ class SampleLikelihood(Likelihood):
             point, weights = self.adopted(point), no_weights(blocks[0])._replace(costs=np.ones(()))
             if multipliers is None or not point.shocks.is_heavy:
                 multipliers = np.zeros(len(weights.products))
-            weights = weights._replace(products=weights.products + multipliers[:, None])
+            weights = weights._replace(products=weights.products + multipliers[:, None, None])
             each = threaded_map(lambda block: gradients_of(point, block, weights), blocks)
             gradients, scored = zip(*each, strict=True)
             multipliers = multipliers[: len(scored[0].products)]
@@ -129,28 +146,31 @@ class SampleLikelihood(Likelihood):
         return self._latest
 
     def _mismatches(self, point: Params) -> tuple[Array, Array]:
-        return mismatches(self._pass(point).products.sum(axis=1), self.count)
+        return mismatches(self._pass(point).products.sum(axis=(1, 2)), self.count)
 
     def _information(self, point: Params, final: bool = False) -> _Information:
         """That of a point nearby, if one has been measured in all that is free here."""
         layout = layout_of(point)
         flat, free = layout.flatten(point), layout.flatten(point.free(True, bool(point.sensor.sd)))
-        for known in self._known[::-1]:
-            has_all = len(known.free) == len(free) and np.all(known.free >= free)
-            if has_all and known.final >= final:
-                move = flat - known.point
-                is_short = np.all(np.abs(move) <= 2 * layout.flatten(point.max_step()))
-                with np.errstate(all="ignore"):
-                    if is_short and move @ known.matrix @ move / 2 < NEAR[final]:
-                        return known
-        self.tick()
+        longest = 2 * layout.flatten(point.max_step())
+
         with np.errstate(all="ignore"):
-            measured = measure(self.adopted(point), self.blocks, final, self.seed)
-            matrix = measured.information
-            if point.shocks.is_heavy:
-                rows = self._mismatches(point)[1] @ measured.product_gradients.T
-                matrix = matrix + rows.T @ rows * self.count
-        self._known.append(_Information(flat, free, final, measured, matrix * np.outer(free, free)))
+            for known in self._known[::-1]:
+                if len(known.free) == len(free) and np.all(known.free >= free):
+                    move = flat - known.point
+                    is_near = move @ known.matrix @ move / 2 < NEAR[final]
+                    if known.final >= final and is_near and np.all(np.abs(move) <= longest):
+                        return known
+            self.tick()
+            slopes, point = self._mismatches(point)[1], self.adopted(point)
+            if self.stepping:
+                measured = by_random_signs(point, self.blocks, final, self.seed)
+            else:
+                measured = by_tangents(point, self.blocks, free, final)
+                final = final or len(self.blocks.all) <= 2
+            rows = slopes @ measured.of_products.T
+            matrix = (measured.information + rows.T @ rows * self.count) * np.outer(free, free)
+        self._known.append(_Information(flat, free, final, measured, matrix))
         return self._known[-1]
 
     def curvature(
@@ -169,6 +189,8 @@ class SampleLikelihood(Likelihood):
         """
         layout, least, of_products = layout_of(like), np.inf, None
         form = layout.flatten(like.free(True, bool(like.sensor.sd))).tobytes()
+        first_term = np.arange(FILTER_TERMS) == 0
+        is_squared = layout.flatten(filled(like, False)._replace(sensor=Sensor(True, first_term)))
 
         def evaluate(flat: Float[Array, " N"]) -> Evaluation:
             nonlocal least, of_products
@@ -181,10 +203,12 @@ class SampleLikelihood(Likelihood):
                 gradient = found.gradients.sum(axis=0) / self.count
                 if value < least and len(off):
                     least, self._multipliers[form] = value, off @ slopes
-                    of_products = self._information(point).measured.product_gradients
+                    of_products = self._information(point).measured.of_products
                 if of_products is not None:
                     gradient = gradient + of_products @ (off @ slopes - found.multipliers)
-            return Evaluation(value, gradient + near.gradient, near.curvature)
+                # What enters squared has no information near zero, but it has this curvature.
+                of_squares = np.where(is_squared & (flat != 0), gradient / flat, 0).clip(0)
+            return Evaluation(value, gradient + near.gradient, near.curvature + np.diag(of_squares))
 
         def information(flat: Float[Array, " N"]) -> Float[Array, "N N"]:
             return self._information(layout.unflatten(flat)).matrix
@@ -197,7 +221,7 @@ class SampleLikelihood(Likelihood):
         return Scorer(evaluate, information, is_lost)
 
     def pure(self, like: Params, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
-        return partial(_whole_cost, self.blocks, weights, like.noise.is_wide)
+        return partial(_whole_cost, self.blocks, weights, slots_in(self.blocks.all[0], like))
 
     def pointwise(self, point: Params) -> Pointwise:
         pairs = zip(self._pass(point).scored, self.blocks.all, strict=True)
@@ -206,18 +230,22 @@ class SampleLikelihood(Likelihood):
             for found, block in pairs
         )
         basis, lanes = self.quadrature.basis, self.blocks.lanes
-        values = basis.knots[0] + basis.span * lanes.values[lanes.scored]
+        values = basis.knots[0] + basis.span * lanes.values[self.blocks.scored]
         residuals = point.shocks.as_normal(shocks * np.exp(-log_variance / 2))
         return Pointwise(residuals, costs, values, errors if point.shocks.is_heavy else None)
 
     def scores(self, point: Params) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
-        """A lane's products also move the mismatches, and through their penalty the parameters."""
+        """A block's products also move the mismatches, and through their penalty the parameters."""
+        measured = self._information(point, True).measured
         if self._pass(point).multipliers.any():
             self._latest = None
         found, slopes = self._pass(point), self._mismatches(point)[1]
-        of_products = self._information(point, True).measured.product_gradients
-        scores = found.gradients + (of_products @ slopes.T @ slopes @ found.products).T * self.count
-        counts = np.concatenate([block.flags.scored.sum(axis=1) for block in self.blocks.all])
+        scores = found.gradients if measured.scores is None else measured.scores
+        scored = np.concatenate([block.flags.scored.ravel() for block in self.blocks.all])
+        counts = scored.reshape(len(scores), -1).sum(axis=1)
+        runs = len(scored) // RUN // len(scores)
+        products = found.products.reshape(len(slopes), len(scores), runs).sum(axis=2)
+        scores = scores + (measured.of_products @ slopes.T @ slopes @ products).T * self.count
         firsts = np.unique(
             np.searchsorted(counts.cumsum(), np.arange(BLOCKS) / BLOCKS * self.count)
         )
@@ -227,7 +255,7 @@ class SampleLikelihood(Likelihood):
         return trapezoid_bias(self.quadrature.rate(point.splines) * self.substep)
 
     def bias(self, point: Params) -> Bias:
-        return Bias()
+        return Bias() if self.stepping else self._bias(point)
 
     def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:
         """Under heavy shocks, D2's level is held only so closely."""
@@ -238,9 +266,11 @@ class SampleLikelihood(Likelihood):
         return blur_of(EDGES, self.blocks.plan.undone.log_gain(EDGES) + fitted)
 
     def details(self) -> dict[str, Any]:
+        if self.stepping is None:
+            return {}
         return {
             "kalman_samples": int(self.count),
-            "kalman_substeps": self.blocks.plan.stepping.substeps,
-            "kalman_guided": self.blocks.plan.stepping.guided,
+            "kalman_substeps": self.stepping.substeps,
+            "kalman_guided": self.stepping.guided,
             "kalman_young": self.blocks.lanes.young,
         }

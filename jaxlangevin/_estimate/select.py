@@ -160,7 +160,7 @@ def shortlist(found: Selection, choices: Choices) -> list[Candidate]:
     images = [c for c in finalists if c.spec == best.spec]
     smaller = [c for c in (*finalists, *found.others) if c.spec.size < best.spec.size]
     plain = [c for c in smaller if c.spec.is_plain]
-    listed = [best, *filter(may_win, dict.fromkeys([*near, *images, *smaller[:1], *plain[:1]]))]
+    listed = [best, *filter(may_win, dict.fromkeys([*images, *near, *smaller[:1], *plain[:1]]))]
     if found.wider:
         listed += [c for c in contenders(found.wider, choices) if c.spec.is_sum]
     return listed[: MOST_CONTENDERS + 1]
@@ -269,14 +269,18 @@ def select(
     return decided(pool, choices)
 
 
+def _basins(pool: list[Candidate], spec: Spec, known: list[Candidate]) -> list[Candidate]:
+    return [c for c in [c for c in pool if c.spec == spec][:MOST_CONTENDERS] if c not in known]
+
+
 def decided(pool: list[Candidate], choices: Choices) -> Selection:
     """Those of a ranked `pool` that may win, and the other basins of the best, each under its own
     smoothing.
     """
     if not pool or choices.lacking(pool[0].spec):
         return Selection([], [])
-    basins = [c for c in pool if c.spec == pool[0].spec][:MOST_CONTENDERS]
-    finalists = list(dict.fromkeys(contenders(pool, choices) + basins))
+    finalists = contenders(pool, choices)
+    finalists += _basins(pool, pool[0].spec, finalists)
     likelihood = pool[0].likelihood
     # Where formulas are to take the splines' place, those need only settle the form.
     is_draft = likelihood is likelihood.unconstrained and choices.constraint is not None
@@ -287,6 +291,9 @@ def decided(pool: list[Candidate], choices: Choices) -> Selection:
         found = ranked(
             (c for own in batches for c in polish(own, choices.smoothing is None)), choices
         )
+        if found[0].spec != pool[0].spec and (images := _basins(pool, found[0].spec, finalists)):
+            finalists += images
+            found = ranked(found + polish(images, choices.smoothing is None), choices)
     others = {c.spec: c for c in pool[::-1] if not choices.lacking(c.spec)}
     for c in finalists:
         others.pop(c.spec, None)

@@ -155,14 +155,14 @@ class SpectralLikelihood(LagLikelihood):
             padded(params.noise), Sensor(params.sensor.sd, terms), params.splines, Shocks()
         )
 
-    def shelved(self, rate: float, faster: float) -> "SpectralLikelihood":
+    def shelved(self, fitted: Splines, rate: float, faster: float) -> "SpectralLikelihood":
         """Under a noise that is slower by just so much that a linear drift of the `faster` rate
         fits as well as one of this `rate` does now.
         """
         terms, nodes = self.terms, self.quadrature
 
         def linear(rate: float) -> tuple[Float[Array, " B"], float]:
-            splines = nodes.relaxing(rate)
+            splines = nodes.linear_beside(fitted, rate)
             powers = np.maximum(terms.powers(np.concatenate(splines.coefficients())), 1e-300)
             return powers, nodes.weights @ terms.log_jacobian(*nodes.slopes(splines))
 

@@ -55,7 +55,7 @@ def _errors(basis: Basis, pilot: Params, system: System, batch: Batch) -> Float[
     strength, h = batch.drive[..., -1], pilot.splines.curves(basis, 1.0).values(batch.values)[0]
     lanes = Lane(batch.values, batch.restart, batch.spans)
     sensed = pilot.sensor.variance(h / strength).T
-    errors = whitened_features(system, lanes, features, sensed, pilot.noise.is_wide)
+    errors = whitened_features(system, lanes, features, sensed, pilot.noise.slots)
     return np.asarray(errors).transpose(1, 2, 0)[:, batch.scored] / strength[batch.scored]
 
 

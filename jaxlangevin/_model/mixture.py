@@ -13,12 +13,21 @@ from jaxtyping import Bool, Float
 from .._base.archive import Node, number_at
 from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import InputError, whole
-from .noise import LOG_THETA_RANGE, Noise, OrnsteinUhlenbeck, StepLaw, Term, White, part_spectrum
+from .noise import (
+    LOG_THETA_RANGE,
+    Noise,
+    OrnsteinUhlenbeck,
+    Slots,
+    StepLaw,
+    Term,
+    White,
+    part_spectrum,
+)
 
 MOST = Counter(white=1, ou=4, oscillator=2)
 SLOTS = MOST["ou"] + MOST["oscillator"]
-NARROW = 3
-"""The parts in a filter's smaller state, of which the last may be an oscillator."""
+STATES = Slots(2, 0), Slots(2, 1), Slots(MOST["ou"], MOST["oscillator"])
+"""Those that filters are compiled for. The work of a step grows with their square."""
 ABSENT = -200.0
 """The logarithm of a weight, or of a number of turns, that is held at zero."""
 TURNS = (1.0, 60.0)
@@ -167,13 +176,14 @@ class Mixture(Noise):
         return [Term(*row) for row in rows.tolist()] + white
 
     @property
-    def is_wide(self) -> bool:
+    def slots(self) -> Slots:
         kinds = Counter(term.kind for term in self.terms())
-        return kinds["ou"] + kinds["oscillator"] > NARROW or kinds["oscillator"] > 1
+        peaks, parts = kinds["oscillator"], kinds["ou"] + kinds["oscillator"]
+        return next(slots for slots in STATES if peaks <= slots.turning and parts <= sum(slots))
 
-    def narrowed(self, wide: bool) -> "Mixture":
+    def narrowed(self, slots: Slots) -> "Mixture":
         """Of one that is `padded`. The OU parts come first, and the oscillators last."""
-        xp, size = namespace(self), SLOTS if wide else NARROW
+        xp, size = namespace(self), sum(slots)
         log_thetas, log_weights = self._log_thetas(), xp.pad(self.log_weights, (1, 0))
         is_turning, places = is_present(self.log_turns), xp.arange(size)
         order = xp.argsort(2 * is_turning + ~is_present(log_weights), stable=True)
@@ -185,7 +195,7 @@ class Mixture(Noise):
             log_weights[1:] - log_weights[0],
             self.log_turns[kept],
             self.log_white + self.log_theta - log_thetas[0],
-            plain=MOST["ou"] if wide else NARROW - 1,
+            plain=slots.plain,
         )
 
     def ordered(self) -> "Mixture":

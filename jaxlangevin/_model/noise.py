@@ -53,6 +53,13 @@ class Term(NamedTuple):
         return self.weight * (part_spectrum(omega, self.theta, turns) if self.theta else omega**0)
 
 
+class Slots(NamedTuple):
+    """In the state of a sum of parts: those for OU parts, and those for parts of either kind."""
+
+    plain: int = 0
+    turning: int = 0
+
+
 @dataclass(frozen=True)
 class Noise(ABC):
     """A stationary noise. Subclasses are pytrees of parameters.
@@ -108,12 +115,12 @@ class Noise(ABC):
         return [self]
 
     @property
-    def is_wide(self) -> bool:
-        """Whether it needs the larger of the two states that a filter is compiled for."""
-        return False
+    def slots(self) -> Slots:
+        """The smallest of the states that filters are compiled for, which holds it."""
+        return Slots()
 
-    def narrowed(self, wide: bool) -> "Noise":
-        """The same noise, with the one state or the other."""
+    def narrowed(self, slots: Slots) -> "Noise":
+        """The same noise, with a state of these `slots`."""
         return self
 
     def white(self) -> Scalar:

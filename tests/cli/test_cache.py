@@ -1,14 +1,16 @@
 """The cache of compiled programs."""
 
+import operator
 import os
 import stat
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 
+from jaxlangevin._base import arrays, cache
 from jaxlangevin._base.programs import Program
-from jaxlangevin._cli import cache
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="moves the cache by XDG_CACHE_HOME")
 
@@ -16,8 +18,6 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="moves the cache
 @pytest.fixture(autouse=True)
 def folder(scratch, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    monkeypatch.delenv(cache.SWITCH)
-    monkeypatch.setattr(Program, "folder", None)
     return tmp_path / "cache" / "jaxlangevin" / "compiled"
 
 
@@ -38,13 +38,35 @@ def test_programs_are_kept_in_private_and_a_broken_one_is_dropped(start, folder,
     assert entry.stat().st_size > 100
 
 
-@pytest.mark.parametrize("variable", [None, cache.SWITCH, "JAX_COMPILATION_CACHE_DIR"])
-def test_it_can_be_turned_off(run, folder, monkeypatch, variable):
-    if variable:
-        monkeypatch.setenv(variable, "1")
-    assert run("simulate", "ou", "-n", 5, *([] if variable else ["--no-cache"])).status == 0
+def twice(program):
+    """Each time as a new process would run it."""
+    return [np.asarray(Program(program)(np.ones(3))).tolist() for _ in range(2)]
+
+
+def test_a_program_is_compiled_once_from_python(folder, compilations):
+    first, again = twice(arrays.unit_scales)
+    assert first == again
+    assert len(compilations) == len([*folder.iterdir()]) == 1
+
+
+def test_the_switch_turns_it_off(folder, monkeypatch):
+    monkeypatch.setenv(cache.SWITCH, "1")
+    twice(arrays.unit_scales)
     assert not folder.parent.exists()
-    assert Program.folder is None
+
+
+def test_the_flag_sets_the_switch(run):
+    assert run("simulate", "ou", "-n", 5).status == 0 and not cache.is_off()
+    assert run("simulate", "ou", "-n", 5, "--no-cache").status == 0 and cache.is_off()
+
+
+def users_function(x):
+    return 2 * x
+
+
+def test_a_users_code_is_not_kept_since_it_may_change(folder):
+    assert Program(operator.call, static=[0])(users_function, 1.0) == 2
+    assert not folder.parent.exists()
 
 
 @pytest.mark.parametrize("mode", [0o770, 0o707])
@@ -101,4 +123,14 @@ def test_the_library_changes_no_setting(folder):
         "jl.load('moments'); print(before == jax.config.values)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "True\n"
+    assert any(folder.iterdir())
+
+
+@pytest.mark.slow
+def test_a_user_who_sets_up_the_cache_of_jax_gets_that(folder, tmp_path):
+    code = (
+        f"import jax; jax.config.update('jax_compilation_cache_dir', {str(tmp_path / 'jax')!r});"
+        "import jaxlangevin as jl; jl.examples.ou.simulate(999, 0.1)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
     assert not folder.parent.exists()

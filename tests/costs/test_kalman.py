@@ -67,7 +67,6 @@ def test_filter_and_smoother_match_the_gaussian_process(theta, dt, substeps):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("theta", "exposure"), [(0.03, 1.0), (0.5, 1.0), (0.1, 0.5)])
 def test_an_exposure_matches_the_gaussian_process_of_the_means(theta, exposure):
     dt, count = 0.1, 100
@@ -78,9 +77,8 @@ def test_an_exposure_matches_the_gaussian_process_of_the_means(theta, exposure):
     x = np.linalg.cholesky(covariance) @ np.random.default_rng(0).standard_normal(count)
     x[[60, 61, 90]] = np.nan
     seen, noise = ~np.isnan(x), OrnsteinUhlenbeck(np.log(theta))
-    found = smoothed(
-        System(Linear(1.0), noise, Sensor(0.0), dt, False, 1.0), x, Stepping(1, False, exposure)
-    )
+    system = System(Linear(1.0), noise, Sensor(0.0), dt, False, 1.0, exposure=exposure)
+    found = smoothed(system, x, Stepping(1 if exposure == 1 else 2))
     root = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
     residuals, slopes = (column[seen][2:] for column in found.filtered[:2])
     np.testing.assert_allclose(residuals, np.linalg.solve(root, x[seen])[2:], atol=0.08)
@@ -90,7 +88,6 @@ def test_an_exposure_matches_the_gaussian_process_of_the_means(theta, exposure):
     )
 
 
-@pytest.mark.slow
 def test_guided_filter_and_smoother_match_the_gaussian_process():
     basis, x = basis_on(np.linspace(-2, 2, 5)), linear_model(0.4, 1.0).simulate(140, 0.5)
     curves = Splines(np.full(6, np.log(8)), (0.5 - basis.sites) / 0.8).curves(basis, 0.5)
@@ -117,3 +114,12 @@ def test_lanes_score_every_sample_once():
         batch.values[batch.scored], np.setdiff1d(x[~np.isnan(x)], unscored)
     )
     assert not np.isnan(batch.values[batch.restart]).any()
+
+
+def test_a_lane_that_begins_just_before_a_gap_begins_at_its_own_sample():
+    x = np.where(np.arange(3000) % 7 < 5, np.arange(3000.0), np.nan)
+    lanes = Lanes(x)
+    values, restart, *_ = lanes.batch(np.arange(1, lanes.count - 1))
+    last_restart = restart.shape[1] - 1 - restart[:, ::-1].argmax(axis=1)
+    first = np.take_along_axis(values, last_restart[:, None], 1)[:, 0]
+    assert np.all(np.abs(first - (np.arange(1, lanes.count - 1) * lanes.body - lanes.lead)) <= 2)

@@ -12,21 +12,17 @@ from jaxlangevin._costs.kalman import Stepping
 from jaxlangevin._costs.likelihood import information, terms_of
 from jaxlangevin._costs.public import as_params
 from jaxlangevin._costs.volatility import log_volatilities
-from jaxlangevin._estimate import whitening
-from jaxlangevin._estimate.likelihood import Bias
+from jaxlangevin._estimate import blocks
 from jaxlangevin._estimate.sample_likelihood import SampleLikelihood
-from jaxlangevin._model.sensor import SHARP, SensorSpec
 from jaxlangevin._model.shocks import STEADY, Shocks
 
 pytestmark = pytest.mark.usefixtures("x64")
 HEAVY = STEADY._replace(tail=-1.0, log_times=np.log([5, 800]), log_gains=np.log([0.1, 0.01]))
-KALMAN, SPECTRUM = whitening.Plan(Stepping()), whitening.Plan()
+KALMAN, SPECTRUM = blocks.Plan(Stepping()), blocks.Plan()
 
 
 def likelihood_of(x, moments, plan, shocks):
-    sensor = "continuous", SensorSpec()
-    blocks = whitening.whitening_of(moments.grid, jl.Series(x, 1.0), plan, *sensor, SHARP)
-    return SampleLikelihood(blocks, shocks, *sensor, lambda _: Bias())
+    return SampleLikelihood(blocks.Blocks(moments.grid, jl.Series(x, 1.0), plan), shocks)
 
 
 def test_the_volatilities_in_lanes_are_those_of_the_whole_recursion():
@@ -44,7 +40,7 @@ def test_the_volatilities_in_lanes_are_those_of_the_whole_recursion():
 
     def in_lanes(squares):
         return log_volatilities(
-            stack([HEAVY] * 2), *(a.reshape(2, -1) for a in (squares, seen, fresh))
+            stack([HEAVY] * 2), *(a.reshape(2, -1) for a in (squares, seen, fresh, squares > -1))
         )
 
     (last, met), (_, slope) = jax.jit(lambda q: jax.jvp(in_lanes, (q,), (q,)))(squares)
@@ -53,31 +49,31 @@ def test_the_volatilities_in_lanes_are_those_of_the_whole_recursion():
     np.testing.assert_allclose(slope.ravel(), change / 2e-6, atol=1e-3)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("plan", "shocks"), [(KALMAN, Shocks()), (KALMAN, HEAVY), (SPECTRUM, HEAVY)]
+    ("plan", "shocks", "has_filter"),
+    [(KALMAN, Shocks(), False), (KALMAN, HEAVY, True), (SPECTRUM, HEAVY, True)],
 )
 def test_the_gradient_and_the_scores_are_the_slope_of_the_cost(
-    bistable_series, bistable_moments, plan, shocks
+    bistable_series, bistable_moments, plan, shocks, has_filter
 ):
     x = noisy(bistable_series[:30_000], 0.03)
     x[::97] = x[500:520] = np.nan
     x[7000:7003] = 1.8  # beyond the knots
     own = likelihood_of(x, bistable_moments, plan, shocks)
     point = own.adopted(as_params(random_parameters(bistable_moments, 0, noise=0.006)))
-    layout, gradient = layout_of(point), own._pass(point).gradient
-    free, scores = (
-        layout.flatten(point.free(True, True)),
-        own._information(point, True).measured.scores,
-    )
-    np.testing.assert_allclose(scores.sum(axis=0)[free], gradient[free], rtol=1e-5, atol=1e-4)
+    if has_filter:
+        point = point._replace(sensor=point.sensor._replace(filter=np.linspace(0.4, -0.1, 8)))
+    layout, gradient = layout_of(point), own._pass(point).gradients.sum(axis=0)
+    free = layout.flatten(point.free(True, True))
+    if plan is SPECTRUM:
+        scores = own._information(point, True).measured.scores
+        np.testing.assert_allclose(scores.sum(axis=0)[free], gradient[free], rtol=1e-5, atol=1e-4)
     for direction in np.random.default_rng(0).standard_normal((2, layout.size)) * free:
         ends = (layout.unflatten(layout.flatten(point) + s * direction) for s in (1e-8, -1e-8))
         ahead, behind = (own.pointwise(end).costs.sum() for end in ends)
         assert (ahead - behind) / 2e-8 == pytest.approx(gradient @ direction, rel=1e-3)
 
 
-@pytest.mark.slow
 def test_sampled_information_agrees_with_the_moments(bistable_series, bistable_moments):
     best = as_params(jax.tree.map(lambda a: a[0, 0], jl.sweep(bistable_moments, [1.0]).parameters))
     own = likelihood_of(bistable_series, bistable_moments, KALMAN, Shocks())
@@ -95,11 +91,11 @@ def test_sampled_information_agrees_with_the_moments(bistable_series, bistable_m
 def test_blocks_change_only_the_strength_after_a_cut(
     bistable_series, bistable_moments, monkeypatch
 ):
-    x, start = bistable_series[:30_000], as_params(random_parameters(bistable_moments, 0))
+    x, start = bistable_series[:24_000], as_params(random_parameters(bistable_moments, 0))
     whole = likelihood_of(x, bistable_moments, SPECTRUM, HEAVY)
-    monkeypatch.setattr(whitening, "MOST_SEGMENTS", 1)
+    monkeypatch.setattr(blocks, "STRETCH", blocks.SEGMENT)
     cut = likelihood_of(x, bistable_moments, SPECTRUM, HEAVY)
-    assert (len(whole.whitening.blocks), len(cut.whitening.blocks)) == (1, 3)
+    assert (len(whole.blocks.all), len(cut.blocks.all)) == (1, 2)
     whole, cut = (own.pointwise(own.adopted(start)) for own in (whole, cut))
     np.testing.assert_allclose(cut.errors, whole.errors, atol=1e-8)
     assert 0 < np.count_nonzero(np.abs(cut.costs - whole.costs) > 1e-3) < 2500

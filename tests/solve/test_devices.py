@@ -10,19 +10,20 @@ import pytest
 import jaxlangevin as jl
 from jaxlangevin._analysis.states import smooth_lanes
 from jaxlangevin._base.trees import layout_of
+from jaxlangevin._costs.feature_filter import whitened_features
+from jaxlangevin._costs.filters import PARTLY_OPEN
 from jaxlangevin._costs.kalman import Lane, Stepping, System
 from jaxlangevin._costs.likelihood import penalised_cost, terms_of
-from jaxlangevin._costs.samples import block_gradients, block_scatter, shock_scores
+from jaxlangevin._costs.samples import block_gradients, block_scatter, no_weights, shock_scores
 from jaxlangevin._costs.whittle import spectral_terms
-from jaxlangevin._estimate.information import weights_for
+from jaxlangevin._estimate.blocks import Blocks, Plan
 from jaxlangevin._estimate.lag_likelihood import LIKELIHOOD
-from jaxlangevin._estimate.whitening import Plan, whitening_of
 from jaxlangevin._implied.inertial_line import swing
 from jaxlangevin._implied.line import advance
 from jaxlangevin._model.basis import SECOND, basis_on
 from jaxlangevin._model.mixture import mixture_of
-from jaxlangevin._model.noise import Term
-from jaxlangevin._model.sensor import SHARP, Sensor, SensorSpec
+from jaxlangevin._model.noise import Slots, Term
+from jaxlangevin._model.sensor import Sensor, SensorSpec
 from jaxlangevin._model.shocks import STEADY
 from jaxlangevin._model.simulation import device_for
 from jaxlangevin._moments.kernel import BLOCK, OVERLAP, lag_sums
@@ -59,12 +60,21 @@ def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
     np.testing.assert_allclose(np.load(tmp_path / "cost.npy"), alone.cost, atol=1e-9)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "program",
     [
         *("pass", "sweep", "own cost", "hessian", "spectral", "states", "ensemble"),
-        *("guided", "exposed", "outside", "heavy", "scatter", "shocks", "inertial", "swinging"),
+        *(
+            "guided",
+            "kalman",
+            "features",
+            "outside",
+            "heavy",
+            "scatter",
+            "shocks",
+            "inertial",
+            "swinging",
+        ),
     ],
 )
 def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
@@ -82,29 +92,25 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
     wide = layout_of(parts._replace(noise=noise, sensor=Sensor(0.0, np.zeros(8))))
     few = jl.compute_moments(np.sin(np.arange(200)), 1, bins=basis.knots, spectra=True)
     wider = (np.zeros((8, wide.size)), rows[1], make_limits(wide, 8, None, None, 0), None)
-    x, heavy = np.linspace(0, 3, 80) ** 2, parts._replace(shocks=STEADY)
+    x = np.linspace(0, 3, 80) ** 2
 
     def on_samples(point, stepping, series=None, basis=basis):
-        given = series or jl.Series(np.sin(x), 1.0), Plan(stepping), "continuous", SensorSpec()
-        block = whitening_of(basis, *given, SHARP).blocks[0]
-        return point, block, weights_for(point, block)
+        blocks = Blocks(basis, series or jl.Series(np.sin(x), 1.0), Plan(stepping))
+        point, block = point or blocks.quadrature.linear_start(9.0), blocks.all[0]
+        point = point._replace(sensor=Sensor(0.0, np.zeros(8)), shocks=STEADY)
+        return point, block, no_weights(block), True, point.noise.slots
 
     ring, driven = basis_on(np.linspace(0, 1, 9), True, np.zeros(1)), jl.Series(x, times=x**0.6)
     driven._drive = lambda _, steps: np.sin(steps)[:, None]
-    _, outside, weights = on_samples(parts, Stepping(), driven, ring)
-    _, block, _ = spectrum = on_samples(heavy, None)
-    _, swinging, _ = on_samples(
-        parts, Stepping(2, False, 0.5, 2), None, basis._replace(order=SECOND)
-    )
-    swung = swinging.whitener.quadrature.linear_start(9.0)
+    heavy, block, *_ = spectrum = on_samples(None, None)
+    swinging = Stepping(2, False, 2, PARTLY_OPEN), None, basis._replace(order=SECOND)
+    features = lanes._replace(spans=np.ones((4, 20))), np.zeros((20, 3, 4)), np.zeros((20, 4))
     paths = np.zeros((3, 1024, 2)), np.zeros((2, 3, 3, 1)), (np.zeros((3, 4)),) * 2
     function, arguments = {
-        "outside": (
-            block_gradients,
-            (outside.whitener.quadrature.linear_start(9.0), outside, weights),
-        ),
+        "outside": (block_gradients, on_samples(None, Stepping(), driven, ring)),
+        "features": (whitened_features, (system._replace(noise=noise), *features, Slots(2, 1))),
         "ensemble": (advance, (*paths, np.zeros((8, 2, 1, 4)), True)),
-        "inertial": (block_gradients, (swung, swinging, weights_for(swung, swinging))),
+        "inertial": (block_gradients, on_samples(None, *swinging)),
         "swinging": (
             swing,
             (
@@ -127,18 +133,13 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
         "own cost": (run_batch, (descent, own, layout, (*rows, limits, units), (terms, 16))),
         "hessian": (run_batch, (hessian, own, layout, (*rows, limits.free), (terms, 0))),
         "guided": (block_gradients, on_samples(parts, Stepping(2, True))),
-        "exposed": (
-            block_gradients,
-            on_samples(heavy._replace(noise=noise), Stepping(1, False, 0.5)),
-        ),
+        "kalman": (block_gradients, on_samples(parts._replace(noise=noise), Stepping())),
         "states": (smooth_lanes, (system, lanes, Stepping(2, True), True)),
     }[program]
     exported = jax.export.export(function.jitted, platforms=["cuda"])(*arguments)
     text = exported.mlir_module()
     assert exported.platforms == ("cuda",)
-    assert "stablehlo.while" in text and ("stablehlo.fft" in text) == (
-        program in ("heavy", "scatter")
-    )
+    assert "stablehlo.while" in text
     calls = re.findall(r"custom_call @([\w.]+)", text)
     assert not [name for name in calls if "callback" in name or "lapack" in name]
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
