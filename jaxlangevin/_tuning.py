@@ -112,6 +112,8 @@ LOST_RATE = 0.95
 UNEVEN_SLACK, EDGE_SLACK = 0.03, 0.3
 """By how much whitened spectra may misjudge a model far from their pilot: a sample, for each unit
 of the steps' relative spread; and for each beginning of a track."""
+BLUR_THETAS = (0.1, 1.0)
+"""In steps, those of an OU part that may be the sensor's exposure. A full one gives about 0.4."""
 DEEP_FALL = 20
 """Of the spectrum, behind a steep filter. A full exposure lowers it less than half as much."""
 LEAST_GAIN = 1e-3

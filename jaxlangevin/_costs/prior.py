@@ -65,7 +65,7 @@ def prior_curvature(
     """Gauss-Newton for `prior`, with floors where the information about a noise vanishes."""
     floors = filled(params, 0.0)._replace(
         noise=filled(params.noise, 1 / quadrature.count),
-        shocks=filled(params.shocks, 1 / quadrature.count),
+        shocks=filled(params.shocks, 10 / quadrature.count),
         sensor=Sensor(
             quadrature.count**-0.5 / quadrature.bend,
             filled(params.sensor.filter, quadrature.count**-0.5 / 10),

@@ -102,6 +102,11 @@ class Candidate:
         return covariance_of(self.information, self.directions)
 
     @property
+    def covariance_with_noise_held(self) -> Float[Array, "N N"]:
+        directions = self.likelihood.directions(self.params, self.params.of_curves())
+        return covariance_of(self.curvature * self.likelihood.count, directions)
+
+    @property
     def degrees_of_freedom(self) -> float:
         """The number of parameters, less the share of each that the penalty has settled."""
         pairs = zip(self.weights * self.likelihood.count, self.prior.bend_slopes, strict=True)
@@ -136,9 +141,13 @@ class Candidate:
         return Quadratic(curvature, bends, slopes, self.weights[smoothed], self.likelihood.count)
 
     @cached_property
+    def occam(self) -> float:
+        return occam_penalty(self.quadratic)
+
+    @property
     def evidence(self) -> float:
         """The log marginal likelihood, up to a constant of the data."""
-        return -self.likelihood.count * self.value - occam_penalty(self.quadratic)
+        return -self.likelihood.count * self.value - self.occam
 
 
 def covariance_of(

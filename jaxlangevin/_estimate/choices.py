@@ -34,6 +34,7 @@ class Choices(NamedTuple):
     filters: bool = True  # whether a search for the noise may fit the sensor a filter
     constraint: Constraint | None = None  # any formulas, and a θ that is held
     plainest: str = "ou"  # the noise that stays unless the data reject it
+    knows_exposure: bool = False  # whether the `sensor_spec` has one that was given, if only as 0
 
     @property
     def needs_spectra(self) -> bool:
@@ -141,6 +142,7 @@ def read_choices(options: Mapping[str, Any], dt: float, responses: int = 0) -> C
         sensor_spec,
         shocks,
         bool(calibrate),
+        knows_exposure=options["exposure"] is not None,
     )
     if options.get("inertia"):
         return choices.with_inertia()

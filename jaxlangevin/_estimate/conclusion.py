@@ -102,6 +102,7 @@ def rivals_of(candidates: Sequence[Candidate]) -> Iterator[Rival]:
 def conclude(
     outcome: Outcome,
     faster: FasterDrift,
+    exposed: ThetaProfile | None,
     proposal: Proposal,
     samples: Samples | None,
     constraint: Constraint | None,
@@ -115,7 +116,10 @@ def conclude(
     # Another form is known by its minimum. Its profile may be flat, and lead to yet other models.
     # So would that of a point which is no minimum.
     own, *rest = (_profile(c, kalman, holds, c.spec == best.spec and c.converged) for c in spanned)
-    profiles = (own, *(other for other in (*rest, faster.doubled) if other and other.has_errors))
+    profiles = (
+        own,
+        *(other for other in (*rest, faster.doubled, exposed) if other and other.has_errors),
+    )
     moments = proposal.moments
     bias = _bias(best, kalman) + best.likelihood.misfit(best.params) * (kalman == "used")
     tests = (*score_tests(best, constraint, holds, bias),) if constraint else ()

@@ -8,6 +8,7 @@ from .._series.chunks import Samples
 from .calibration import calibrated
 from .choices import Choices
 from .conclusion import Estimate, conclude, with_parameters
+from .exposure import if_exposed
 from .faster_drift import try_faster_drift
 from .on_moments import Data, propose
 from .on_samples import refine
@@ -18,8 +19,8 @@ def estimate(data: Data, choices: Choices, progress: bool | None = False) -> Est
     proposal = propose(data, choices, progress)
     with progress_bar("samples", progress, unit="passes") as bar:
         outcome = refine(proposal, data.samples, choices, bar.update)
-    faster = try_faster_drift(outcome, choices)
-    found = conclude(outcome, faster, proposal, data.samples, choices.constraint)
+    faster, exposed = try_faster_drift(outcome, choices), if_exposed(outcome, choices)
+    found = conclude(outcome, faster, exposed, proposal, data.samples, choices.constraint)
     inertia = try_inertia(found.best, proposal, data.samples, choices)
     found = found._replace(decisions=[*found.decisions, *inertia.decisions], inertia=inertia)
     return with_parameters(calibrated(found) if choices.calibrate else found)

@@ -80,6 +80,8 @@ def _rows(spectra: SpectralLikelihood, choices: Choices) -> dict[float, Params]:
             if all(np.abs(place - other).max() > SAME_BASIN for other in places):
                 places.append(place)
                 rows[float(end.value) * spectra.count] = end.parameters
+        seen = {cost: row for cost, row in rows.items() if spectra.sees(row)}
+        rows = seen or rows
         if not (curves := [row.splines for row in rows.values()]):
             break
     return rows

@@ -48,12 +48,9 @@ def _product_gradients(params: Params, blocks: Blocks) -> Float[Array, "N produc
 
 
 def by_random_signs(params: Params, blocks: Blocks, final: bool, seed: int) -> Measured:
-    """If it is `final`, errors will rest on it, and each lane is drawn equally often."""
-    zeros, lanes, draws = no_weights(blocks.all[0]), blocks.lanes.count, DRAWS[final]
-    if final:
-        chosen = np.tile(np.arange(lanes), -(-draws // lanes))
-    else:
-        chosen = np.arange(draws) * lanes // draws
+    """Each lane is drawn equally often: a few of them hold all that is known of the tails."""
+    zeros, lanes = no_weights(blocks.all[0]), blocks.lanes.count
+    chosen = np.tile(np.arange(lanes), -(-DRAWS[final] // lanes))
 
     def scatter(numbered: tuple[int, Block]) -> tuple[Float[Array, "N N"], int]:
         number, block = numbered

@@ -17,10 +17,10 @@ from .._series.chunks import Samples
 from .._series.lanes import rms_span
 from .._tuning import COARSE_RATE, FAIR_SHARE, FIRST_NOISE_SHARE, HOPEFUL, LOST_RATE, PRICE, TIE
 from .blocks import Blocks, Plan, lanes_within
-from .candidates import Basins, Candidate
+from .candidates import Basins, Candidate, polish
 from .choices import Choices
 from .constrained import constrained
-from .decisions import Decision
+from .decisions import Decision, between
 from .euler import shows_steps, try_euler
 from .grid import search
 from .heavy import shocks_for
@@ -28,7 +28,7 @@ from .likelihood import FILTERS_BIAS, trapezoid_bias
 from .on_moments import Proposal, in_named_basin, required
 from .residuals import seems_heavy
 from .sample_likelihood import SampleLikelihood
-from .select import Selection, common_weights, contenders, decided, minima, ranked, shortlist
+from .select import Selection, common_weights, contenders, minima, ranked, shortlist
 from .spectral_likelihood import SpectralLikelihood
 from .starts import with_filter
 
@@ -166,14 +166,15 @@ class _Filtering:
         return shocks_for(errors, flags, required=self.choices.shocks == "heavy")
 
     def joined_by(self, pool: list[Candidate], rival: Candidate, start: Params) -> list[Candidate]:
-        """A ranked `pool`, with the end of the `start`, which has the smoothing of the `rival`."""
+        """A ranked `pool`, with the end of the `start`. It keeps the smoothing of the `rival`."""
         assert self.latest is not None
         allowed, bar = constrained(self.latest, self.choices.constraint), np.inf
         if pool:
-            start = start._replace(shocks=pool[0].params.shocks)
-            smaller = pool[0].spec.size - self.choices.spec_of(start).size
-            bar = pool[0].value + (HOPEFUL + max(PRICE * smaller, 0)) / allowed.count
-        weights = common_weights(allowed, self.choices, pool[0] if pool else rival)
+            best, spec = pool[0], self.choices.spec_of(start)
+            start = start._replace(shocks=best.params.shocks)
+            lead = max(PRICE * (best.spec.size - spec.size), 0) + max(best.occam - rival.occam, 0)
+            bar = best.value + (HOPEFUL + lead) / allowed.count
+        weights = common_weights(allowed, self.choices, rival)
         ends = minima(allowed, [start], weights, self.choices, bar=bar, are_near=True)
         return ranked(pool + ends, self.choices)
 
@@ -188,18 +189,22 @@ class _Filtering:
         likelihood, pool = self.likelihood(starts, shocks), list[Candidate]()
         for rival, start in zip(rivals, starts, strict=True):
             pool = self.joined_by(pool, rival, start)
-        if pool and pool[0].spec != rivals[0].spec:
-            tried, best = Basins([*rivals, *pool]), pool[0]
-            for image in (c for c in spare if c.spec == best.spec and c.rate < LOST_RATE):
-                if tried.add(image.spec, image.params):
+        if not pool:
+            return Selection([], [])
+        if pool[0].spec != rivals[0].spec:
+            tried, spec = Basins([*rivals, *pool]), pool[0].spec
+            for image in (c for c in spare if c.spec == spec and c.rate < LOST_RATE):
+                if tried.add(spec, image.params):
+                    (image,) = polish([image], self.choices.smoothing is None)
                     pool = self.joined_by(pool, image, self.start_from(image))
-        if pool and self.choices.noise is None and self.hides_noise:
+        if self.choices.noise is None and self.hides_noise:
+            self.hides_noise = False
             pool = self.joined_by(pool, pool[0], _with_other_sensor(pool[0]))
-        found = decided(pool, self.choices)
-        if found.candidates and self.likelihood([found[0][0].params], shocks) is not likelihood:
-            finer = self.fitted(contenders(found.candidates, self.choices), shocks)
-            return finer if finer.candidates else found
-        return found
+        if self.likelihood([pool[0].params], shocks) is not likelihood:
+            finer = self.fitted(contenders(pool, self.choices), shocks)
+            if finer.candidates:
+                return finer
+        return Selection(pool, [between(pool[0], other) for other in pool[1:]])
 
 
 def _with_other_sensor(candidate: Candidate) -> Params:

@@ -156,7 +156,8 @@ def profile_of(
         return layout.flatten(ends.parameters), (ends.value - candidate.value) * likelihood.count
 
     spacing, target = np.array(likelihood.profile_strides) * widening(covariance, sandwich, axis)
-    limits = (LOG_THETA_RANGE[0] + 1, LOG_THETA_RANGE[1] - 1)  # short of the walls
+    # Short of the walls. The likelihood is flat, too, for a θ that outlasts the record.
+    limits = (LOG_THETA_RANGE[0] + 1, min(LOG_THETA_RANGE[1] - 1, np.log(likelihood.count) + 1))
     points, roots = trace_profile(
         solve, layout.flatten(centre), axis, covariance, limits, spacing, target
     )

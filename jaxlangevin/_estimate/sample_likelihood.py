@@ -32,7 +32,7 @@ from .._model.shocks import HeavyShocks, Shocks
 from .._moments.spectra import EDGES
 from .._series.lanes import rms_span
 from .._solve.scoring import Evaluation, Scorer
-from .._tuning import BLOCKS, LOST_RATE, NEAR, SAMPLE_TOLERANCES, VARIANCE_TOLERANCE
+from .._tuning import BLOCKS, DRAWS, LOST_RATE, NEAR, SAMPLE_TOLERANCES, VARIANCE_TOLERANCE
 from .blocks import Blocks
 from .information import Measured, by_random_signs, by_tangents
 from .likelihood import Bias, Likelihood, Pointwise, Tolerances, trapezoid_bias
@@ -165,6 +165,7 @@ class SampleLikelihood(Likelihood):
             slopes, point = self._mismatches(point)[1], self.adopted(point)
             if self.stepping:
                 measured = by_random_signs(point, self.blocks, final, self.seed)
+                final = final or self.blocks.lanes.count >= DRAWS[True]
             else:
                 measured = by_tangents(point, self.blocks, free, final)
                 final = final or len(self.blocks.all) <= 2

@@ -151,6 +151,8 @@ def shortlist(found: Selection, choices: Choices) -> list[Candidate]:
     likelihood = best.likelihood
 
     def may_win(other: Candidate) -> bool:
+        if other.rate > 2 * LOST_RATE:  # at 2, the trapezoid rule stands for an infinite rate
+            return False
         gap = best.evidence - other.evidence - PRICE * (best.spec.size - other.spec.size)
         errors = likelihood.count * (_step_error(best) ** 2 + _step_error(other) ** 2)
         is_near = gap < CONTENDING * likelihood.dispersion + errors + likelihood.slack
@@ -160,7 +162,11 @@ def shortlist(found: Selection, choices: Choices) -> list[Candidate]:
     images = [c for c in finalists if c.spec == best.spec]
     smaller = [c for c in (*finalists, *found.others) if c.spec.size < best.spec.size]
     plain = [c for c in smaller if c.spec.is_plain]
-    listed = [best, *filter(may_win, dict.fromkeys([*images, *near, *smaller[:1], *plain[:1]]))]
+    simpler = [
+        c if c in finalists else polish([c], choices.smoothing is None)[0]
+        for c in dict.fromkeys([*smaller[:1], *plain[:1]])
+    ]
+    listed = [best, *filter(may_win, dict.fromkeys([*images, *near, *simpler]))]
     if found.wider:
         listed += [c for c in contenders(found.wider, choices) if c.spec.is_sum]
     return listed[: MOST_CONTENDERS + 1]

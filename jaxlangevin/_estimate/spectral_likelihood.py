@@ -145,6 +145,21 @@ class SpectralLikelihood(LagLikelihood):
         twin.dispersion = self.dispersion if strength is None else 1.0
         return twin
 
+    def exposed(self) -> "SpectralLikelihood":
+        """As if the sensor had averaged over each whole step."""
+        twin, order = copy(self), self.quadrature.basis.order
+        twin.sensor_spec, twin._latest = SensorSpec(exposure=1.0), None
+        response = response_at(self.terms.response.omega, twin.sensor_spec, order)
+        aliases, weights = response.aliases / self.pace, response.weights * self.pace
+        twin.terms = self.terms._replace(
+            response=response._replace(aliases=aliases, weights=weights)
+        )
+        return twin
+
+    @property
+    def is_even(self) -> bool:
+        return self.samples is None or not self.samples.uneven
+
     def under(self, scheme: str) -> None:
         return None
 

@@ -26,7 +26,7 @@ from .noise import (
 
 MOST = Counter(white=1, ou=4, oscillator=2)
 SLOTS = MOST["ou"] + MOST["oscillator"]
-STATES = Slots(2, 0), Slots(2, 1), Slots(MOST["ou"], MOST["oscillator"])
+STATES = Slots(2, 0), Slots(2, 1), Slots(2, 2), Slots(MOST["ou"], MOST["oscillator"])
 """Those that filters are compiled for. The work of a step grows with their square."""
 ABSENT = -200.0
 """The logarithm of a weight, or of a number of turns, that is held at zero."""
