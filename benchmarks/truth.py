@@ -12,9 +12,7 @@ import trials
 from jaxlangevin import _default
 from jaxlangevin._base.trees import stack
 from jaxlangevin._estimate import estimator
-from jaxlangevin._estimate.sample_likelihood import SampleLikelihood
 from jaxlangevin._estimate.select import descend
-from jaxlangevin._estimate.whitening import whitening_of
 from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import Term
 from jaxlangevin._model.sensor import Sensor
@@ -55,28 +53,17 @@ def true_start(truth, like, basis, dt):
     )
 
 
-def holding(found, proposal, start):
+def holding(found, proposal):
     """The likelihood of the fit, or the nearest one that can hold the true noise as well."""
     likelihood = found.best.likelihood
-    if likelihood.name == "moments":
-        return proposal.spectral()
-    if likelihood.name == "spectra" or not likelihood.stepping:
-        return likelihood
-    old, kinds = likelihood.whitening, [t.kind for t in start.noise.terms() if t.theta]
-    count, plain = old.plan.slots
-    plain = count + len(kinds) if plain == count else plain
-    count = max(count, len(kinds))
-    plan = old.plan._replace(slots=(count, min(plain, 1 if "oscillator" in kinds else count)))
-    given = likelihood.scheme, likelihood.sensor_spec
-    wider = whitening_of(found.moments.grid, found.samples, plan, *given, old.undone)
-    return SampleLikelihood(wider, likelihood.shocks, *given, likelihood.bias)
+    return proposal.spectra if likelihood.name == "moments" else likelihood
 
 
 def gap(seed):
     trial, (found, proposal) = trials.draw(seed), (SEEN["estimate"], SEEN["propose"])
     best, moments = found.best, found.moments
     start = true_start(trial.truth, best.params, moments.grid, float(moments.dt))
-    likelihood = holding(found, proposal, start)
+    likelihood = holding(found, proposal)
     starts = stack(map(likelihood.adopted, (best.params, start)))
     weights = np.tile(best.weights, (2, 1))
 

@@ -110,6 +110,7 @@ def conclude(
     (candidates, decisions, wider, _), kalman, _, sensed = outcome
     best, rivals = candidates[0], [*rivals_of(candidates)]
     others = [*rivals_of([*wider[:1], *(c for c in wider[1:] if not c.spec.is_plain)])]
+    others += rivals_of(faster.pair)
     # No record follows the rule for the strength exactly, so heavy shocks get measured errors.
     holds = not (best.params.shocks.is_heavy or departs(best))
     spanned = [best, *(r.candidate for r in rivals + others if r.is_open)]

@@ -5,6 +5,7 @@ noise with one more part, of θ = 1/r. Only the drift's shape tells the two apar
 such models would say nothing, so it spans one only if that fits better.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,23 +15,27 @@ from .._model.params import Params
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
 from .._tuning import BETTER, FASTER_DRIFT, LOST_RATE, TIE
-from .candidates import covariance_of
+from .candidates import Candidate, covariance_of
 from .choices import Choices
 from .constrained import constrained
-from .decisions import Decision, decision
+from .decisions import Decision, between, decision
 from .grid import regression_at
 from .likelihood import Likelihood
 from .on_samples import Outcome
 from .profiles import ThetaProfile, parabolic_profile
+from .select import select
 from .spectral_likelihood import SpectralLikelihood
 
 
 class FasterDrift(NamedTuple):
-    """`is_open` if one fits as well. If it fits better, the bands span it, as `doubled`."""
+    """`is_open` if one fits as well. If it fits better, the bands span it, as `doubled`; and
+    `pair` has the fitted form and the grid's best with a faster drift, which may have a fair share.
+    """
 
     is_open: bool = False
     decisions: tuple[Decision, ...] = ()
     doubled: ThetaProfile | None = None
+    pair: Sequence[Candidate] = ()
 
 
 def _with_noise_held(likelihood: Likelihood, start: Params, weights: np.ndarray) -> Solution:
@@ -56,9 +61,24 @@ def _doubled(
     return parabolic_profile(centre, covariance, covariance * spectra.dispersion)
 
 
+def _on_grid(best: Candidate, grid: Sequence[Candidate], choices: Choices) -> list[Candidate]:
+    """The fitted form, and the best that has one more OU part and a clearly faster drift."""
+    recovery = best.likelihood.quadrature.recovery
+    least = recovery(best.params.splines) * FASTER_DRIFT ** (1 / 3)
+    is_faster = {c: recovery(c.params.splines) > least and c.rate < LOST_RATE for c in grid}
+    same = [c for c in grid if c.spec == best.spec and not is_faster[c]]
+    larger = [c for c in grid if is_faster[c] and 0 < c.spec.size - best.spec.size <= 2]
+    if not (same and larger):
+        return []
+    allowed = constrained(same[0].likelihood, choices.constraint)
+    each = (select(allowed, [c.params], choices, like=c).candidates for c in (same[0], larger[0]))
+    pair = [found[0] for found in each if found and found[0].converged]
+    return pair if len(pair) == 2 else []
+
+
 def try_faster_drift(outcome: Outcome, choices: Choices) -> FasterDrift:
     """A caller who names the noise has settled it. A drift round a circle is never linear."""
-    best, spectra = outcome.found.candidates[0], outcome.spectra
+    best, spectra = outcome.found.candidates[0], outcome.nearby.spectra
     if choices.hidden is not None or spectra is None or spectra.quadrature.basis.ring is not None:
         return FasterDrift()
     start = spectra.adopted(outcome.sensed)._replace(formula=best.params.formula)
@@ -83,8 +103,11 @@ def try_faster_drift(outcome: Outcome, choices: Choices) -> FasterDrift:
             return FasterDrift()
         faster = min(ends, key=lambda end: end.value)
         gain = float(fitted.value - faster.value) * spectra.count
-        is_better = gain > BETTER * spectra.dispersion
-        doubled = _doubled(spectra, faster.parameters, stiffer, choices) if is_better else None
     said = "the fitted drift", "a faster drift under a slower noise"
     told = decision("drift", *said, -gain, spectra.name, spectra.dispersion)
-    return FasterDrift(gain > -TIE * spectra.dispersion, (told,), doubled)
+    if gain < BETTER * spectra.dispersion:
+        return FasterDrift(gain > -TIE * spectra.dispersion, (told,))
+    with np.errstate(all="ignore"):
+        doubled = _doubled(spectra, faster.parameters, stiffer, choices)
+    pair = _on_grid(best, outcome.nearby.grid, choices)
+    return FasterDrift(True, (told, between(*pair)) if pair else (told,), doubled, pair)

@@ -98,26 +98,31 @@ def _starts(forms: Iterable[Form], of_curves: float, splines: Splines) -> list[S
 def grid_starts(
     spectra: SpectralLikelihood, choices: Choices, rows: dict[float, Params]
 ) -> list[Params]:
-    """At each rate the plainest forms, and of all the others those that have hope."""
-    margin = HOPEFUL * spectra.dispersion
-    chosen: list[Start] = []
-    larger: list[Start] = []
-    for number, (cost, row) in enumerate(rows.items()):
+    """At each rate the plainest forms; and of the others, those that are hopeful or simpler.
+
+    A descent gains most for a form with few parts, since no others have made up for its errors.
+    """
+    margin, chosen, larger = HOPEFUL * spectra.dispersion, list[Start](), list[Start]()
+    for cost, row in rows.items():
         regression = regression_at(spectra, row.splines, choices)
         of_curves = cost - regression.spectrum.cost(spectra.modelled(row))
         plainest = _starts(regression.plainest(), of_curves, row.splines)
         chosen += plainest
-        if number == 0:  # the sensor's filter does not depend on the drift
+        if cost == min(rows):  # the sensor's filter does not depend on the drift
             filters = regression.filters()
         if cost < min(rows) + CONTENDING * spectra.dispersion + spectra.slack:
             forms = (form for filter in filters for form in regression.larger(filter))
             starts = _starts(forms, of_curves, row.splines)
-            bar = min(start.foreseen for start in plainest + starts) + margin
-            larger += [start for start in starts if start.foreseen < bar]
+            best = min(plainest + starts, key=lambda start: start.foreseen)
+            larger += [start for start in starts if start.foreseen < best.foreseen + margin]
+            if cost == min(rows):
+                simpler = [start for start in starts if start.form.size < best.form.size]
+                chosen += sorted(simpler, key=lambda start: start.foreseen)[: MOST_STARTS // 2]
     least = min((start.foreseen for start in chosen + larger), default=0)
     larger = [start for start in larger if start.foreseen < least + 2 * margin + spectra.slack]
     chosen += sorted(larger, key=lambda start: start.foreseen)[:MOST_STARTS]
-    return [form.with_curves(splines) for _, form, splines in chosen]
+    distinct = {id(start): start for start in chosen}
+    return [form.with_curves(splines) for _, form, splines in distinct.values()]
 
 
 def has_credible_peaks(params: Params, highest: float) -> bool:

@@ -46,6 +46,7 @@ class Proposal(NamedTuple):
     moments: Moments
     found: Selection
     spectra: SpectralLikelihood | None = None
+    grid: Sequence[Candidate] = ()  # all minima that were found on those
     has_windows: bool = True
 
     @property
@@ -176,7 +177,7 @@ def _with_windows(data: Data, choices: Choices, progress: bool | None) -> Propos
         plain = lags or on_lags(moments, samples, Choices("continuous", choices.noise))
         if spectra.is_broken(plain.candidates[0].params):
             spectra = spectra.whitened(plain.candidates[0].params)
-    found = in_named_basin(search(spectra, choices), choices)
+    found = grid = in_named_basin(search(spectra, choices), choices)
     is_plain = not found.candidates or found.candidates[0].spec.is_plain
     if lags and is_plain and not spectra.sensor_spec.has_edge:
         forms = [decision for decision in found.decisions if decision.subject == "noise"]
@@ -184,7 +185,7 @@ def _with_windows(data: Data, choices: Choices, progress: bool | None) -> Propos
     elif series and samples and series.samples > samples.samples:  # the rest of a long series
         whole = _spectra_of(data, series, choices, progress)
         found = in_named_basin(search(whole, choices), choices)
-    return Proposal(moments, required(found), spectra)
+    return Proposal(moments, required(found), spectra, grid.everything)
 
 
 def _refuse_without_windows(basis: Basis, choices: Choices, samples: Samples) -> None:
@@ -234,7 +235,7 @@ def _without_windows(moments: Moments, samples: Samples, choices: Choices) -> Pr
     pilot = _plain_pilot(nodes, excerpt(samples, PILOT_SAMPLES), choices)
     spectra = SpectralLikelihood.of_samples(nodes, samples, pilot, choices.sensor_spec)
     found = in_named_basin(search(spectra, choices._replace(filters=False)), choices)
-    return Proposal(moments, required(found), spectra, has_windows=False)
+    return Proposal(moments, required(found), spectra, found.everything, has_windows=False)
 
 
 def propose(data: Data, choices: Choices, progress: bool | None = False) -> Proposal:

@@ -36,12 +36,12 @@ from .starts import with_filter
 class Outcome(NamedTuple):
     """`kalman` is "used", "failed", "needless" or, if it would have mattered, "skipped".
 
-    On the `spectra`, which are the nearest to the best fit's likelihood, that fit is `sensed`.
+    `nearby` is the search on the spectra that came last. On those, the best fit is `sensed`.
     """
 
     found: Selection
     kalman: str
-    spectra: SpectralLikelihood | None
+    nearby: Proposal
     sensed: Params
 
 
@@ -69,7 +69,7 @@ def _without_kalman(best: Candidate) -> str:
 
 def _as_proposed(proposal: Proposal, decisions: Sequence[Decision] = ()) -> Outcome:
     found = proposal.found._replace(decisions=[*proposal.found.decisions, *decisions])
-    return Outcome(found, _without_kalman(proposal.best), proposal.spectra, proposal.best.params)
+    return Outcome(found, _without_kalman(proposal.best), proposal, proposal.best.params)
 
 
 def _needs_kalman(proposal: Proposal, samples: Samples, choices: Choices) -> bool:
@@ -244,7 +244,7 @@ def _at_strength(
     if not (found := in_named_basin(found, choices)).candidates:
         return proposal
     found = found._replace(decisions=proposal.found.decisions + found.decisions)
-    return proposal._replace(found=found, spectra=spectra)
+    return proposal._replace(found=found, spectra=spectra, grid=found.everything)
 
 
 def refine(
@@ -272,8 +272,7 @@ def refine(
     nearby = proposal
     if isinstance(shocks, HeavyShocks) and shocks.wanders:
         nearby = _at_strength(proposal, filtering, shocks, choices)
-    spare = [*nearby.found.candidates, *nearby.found.others]
-    found = filtering.fitted(shortlist(nearby.found, choices), shocks, spare)
+    found = filtering.fitted(shortlist(nearby.found, choices), shocks, nearby.grid)
     if found.candidates and shocks.is_heavy and samples.uneven:
         # A start that is wrong at the shortest steps passes for heavy tails.
         latest, said = filtering.shocks_at(found.candidates[0].params)
@@ -294,7 +293,7 @@ def refine(
     decisions = dict.fromkeys([*nearby.found.decisions, *of_shocks, *found.decisions])
     sensed = first if first.likelihood.sensor_spec.has_edge else found.candidates[0]
     kalman = "used" if filtering.by_kalman else _without_kalman(found.candidates[0])
-    return Outcome(Selection(found.candidates, [*decisions]), kalman, nearby.spectra, sensed.params)
+    return Outcome(Selection(found.candidates, [*decisions]), kalman, nearby, sensed.params)
 
 
 def _is_valid(found: Selection) -> bool:

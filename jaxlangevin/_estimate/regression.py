@@ -159,13 +159,13 @@ class Regression:
         return form
 
     def filters(self) -> list[Float[Array, " terms"]]:
-        """None, and one of each order that earns half its penalty."""
+        """None, and one of each order for as long as the last has earned half its penalty."""
         forms = [self.smooth]
         for order in FILTER_ORDERS if self.wanted is None and self.choices.filters else ():
-            form, last = self._with_filter(order), forms[-1]
-            if form.cost + PRICE / 2 * (order - np.count_nonzero(last.filter)) < last.cost:
-                forms.append(form)
-        return [form.filter for form in forms]
+            forms.append(self._with_filter(order))
+        costs = [form.cost + PRICE / 2 * np.count_nonzero(form.filter) for form in forms]
+        best = int(np.argmin(costs))
+        return [form.filter for form in forms[: best + 2 if best else 1]]
 
     def _merged(self, terms: list[Term], count: int, model: Float[Array, " B"]) -> list[Term]:
         """`count` of these parts of one kind, after the two most alike have become one in turn."""

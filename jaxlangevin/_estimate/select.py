@@ -43,6 +43,10 @@ class Selection(NamedTuple):
     wider: Sequence[Candidate] = ()
     others: Sequence[Candidate] = ()
 
+    @property
+    def everything(self) -> list[Candidate]:
+        return [*self.candidates, *self.others]
+
 
 def price_of(likelihood: Likelihood, spec: Spec, params: Params, rivals_error: float = 0) -> float:
     """A parameter may gain by chance, and by fitting the likelihood's own error.

@@ -42,7 +42,11 @@ def test_the_filter_turns_its_own_draws_into_independent_normals(x64):
     e = draws(WANDERING, (7001, 1), state=np.zeros(2), blocks=9)[:62_976, 0]
     seen = np.ones(len(e), bool)
     met = jax.jit(log_volatilities)(
-        stack([WANDERING]), e[None] ** 2 * np.exp(-WANDERING.offset()), seen[None], ~seen[None]
+        stack([WANDERING]),
+        e[None] ** 2 * np.exp(-WANDERING.offset()),
+        seen[None],
+        ~seen[None],
+        seen[None],
     )[1]
     log_variance = np.asarray(met[0]) + WANDERING.offset()
     z = WANDERING.as_normal(e * np.exp(-log_variance / 2))
