@@ -68,8 +68,7 @@ GRID_RATES, MOST_STARTS = 10, 48
 WEAKEST_PART = 0.03
 """In a start, the share of the spectrum that each part makes somewhere. At zero it has no slope."""
 FASTER_DRIFT = 2.0
-FASTER_DRIFTS = (2.0, 5.0)
-"""Factors on the drift's rate, where a slow part is tried in the place of its relaxation."""
+"""The factor on the drift's rate, where a slow part is tried in the place of its relaxation."""
 PILOT_STRENGTH = 2.0
 """λ times the number of samples while minima are sought: just enough to hold empty cells."""
 FORMULA_STARTS = 48
@@ -89,7 +88,7 @@ VOLATILITY_STARTS = ((30.0,), (8.0, 300.0))
 MOMENT_TOLERANCES = (1e-4, 0.02, 1e-6)
 """A sample, while the noise is held; in all, while searching; and for what is reported."""
 SAMPLE_TOLERANCES = (1e-2, 0.5, 0.5)
-"""The same, where each step is dear. The last step, which is not checked, leaves a tenth of that."""
+"""The same, where each step is dear. A last, unchecked step leaves about a tenth of that."""
 DRAWS = (256, 512)
 """Of lanes under random signs, for an information that guides steps, and one that gives errors."""
 NEAR = (0.02, 0.002)

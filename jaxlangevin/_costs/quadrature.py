@@ -327,15 +327,6 @@ class InertialQuadrature(Quadrature):
         own = super().recovery(splines), self._friction(splines), self.square_slope(splines) ** 0.5
         return Swing(*own, namespace(params).maximum(square, 0))
 
-    def decays(self, splines: Splines) -> Float[Array, " n"]:
-        """There are none if it rings."""
-        roots = np.roots([1, -self._friction(splines), super().recovery(splines)])
-        return roots.real[roots.imag == 0]
-
-    def hastened(self, splines: Splines, old: float, new: float) -> Splines:
-        gains = splines.gains + self._on_friction(min(new, 1) - old)
-        return Splines(splines.log_h, splines.velocity * min(new, 1) / old, gains)
-
     def relaxing(self, rate: float) -> Splines:
         return super().relaxing(0.0)._replace(gains=self._on_friction(rate))
 

@@ -22,10 +22,10 @@ from .on_samples import Outcome
 from .parameters import Miss, hypothesis_of, miss_of
 from .periodogram import Periodogram
 from .profiles import ThetaProfile, allowing_for, profile_of
+from .ranking import is_resolved
 from .rejection import score_tests
 from .residuals import departs, lead
 from .second_order import InertiaTest
-from .select import is_resolved
 from .uncertainty import ProfileUncertainty
 
 

@@ -25,6 +25,7 @@ from .on_samples import Outcome
 from .profiles import ThetaProfile, parabolic_profile
 from .select import select
 from .spectral_likelihood import SpectralLikelihood
+from .whitened_spectra import WhitenedSpectra
 
 
 class FasterDrift(NamedTuple):
@@ -81,7 +82,13 @@ def try_faster_drift(outcome: Outcome, choices: Choices) -> FasterDrift:
     best, spectra = outcome.found.candidates[0], outcome.nearby.spectra
     if choices.hidden is not None or spectra is None or spectra.quadrature.basis.ring is not None:
         return FasterDrift()
-    start = spectra.adopted(outcome.sensed)._replace(formula=best.params.formula)
+    # Whitened spectra are exact only near their pilot, and a doubled drift is far from it.
+    if isinstance(spectra, WhitenedSpectra):
+        spectra = spectra.plain or spectra
+    start = spectra.adopted(outcome.sensed)
+    if outcome.nearby.has_windows and spectra.samples and best.periodogram:
+        spectra = spectra.equalised(start, best.periodogram)
+    start = start._replace(formula=best.params.formula)
     weights = best.weights * best.likelihood.count / spectra.count
     weights = np.maximum(weights, spectra.least_weights)
     # Roughness counts against the drift's spread, so its weight rises with that.

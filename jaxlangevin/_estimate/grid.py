@@ -138,7 +138,8 @@ def has_credible_peaks(params: Params, highest: float) -> bool:
         band = np.interp(low, EDGES[1:], np.diff(EDGES))
         if high - low < band + sum(1 / term.theta for term in pair):
             return False
-    is_filtered = np.count_nonzero(params.sensor.filter) > FILTER_ORDERS[0]  # type: ignore[arg-type]
+    terms = params.sensor.filter
+    is_filtered = terms is not None and np.count_nonzero(terms) > FILTER_ORDERS[0]
     return not any(
         (period < 2 * np.pi / highest / FLAT and (is_filtered or theta < period))
         or 2 * np.pi * theta < TURNS[0] * period

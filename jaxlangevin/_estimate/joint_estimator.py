@@ -24,10 +24,14 @@ from .joint_moves import JointMoves
 from .on_moments import require_noise, required
 from .parameters import hypothesis_of
 from .profiles import ThetaProfile, allowing_for, profile_of
+from .ranking import contenders, ranked, score
 from .rejection import score_tests
 from .residuals import departs
 from .screen import Screen
-from .select import Selection, common_weights, contenders, decided, minima, ranked, score, select
+from .select import Selection, common_weights, decided, minima, select
+
+MOST_ROUNDS = 12
+"""More than the parts and the measurement noises of both variables together."""
 
 
 class JointEstimate(NamedTuple):
@@ -50,9 +54,10 @@ def _decided(screen: Screen, proposed: list[Candidate], choices: Any) -> Selecti
 
 
 def _explored(screen: Screen, starts: list[Params], moves: JointMoves, choices: Any) -> Selection:
+    """From the `starts`, and then from the neighbours of the best, for as long as that gains."""
     weights = common_weights(screen, choices)
     pool = ranked(minima(screen, starts, weights, choices, moves.admits), choices)
-    for _ in range(12 if pool else 0):
+    for _ in range(MOST_ROUNDS if pool else 0):
         best = pool[0]
         more = minima(screen, moves.everywhere(best), weights, choices, moves.admits)
         pool = ranked(pool + more, choices)

@@ -15,9 +15,10 @@ from .._model.sensor import SensorSpec
 from .._tuning import FIRST_SHARED, FIRST_TURN
 from .candidates import Candidate
 from .joint_choices import JointChoices
-from .moves import Moves, starting_steps
+from .joint_neighbours import Moves
 from .periodogram import Periodogram
 from .screen import Screen
+from .starts import starting_steps
 
 
 @dataclass

@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from .._base.arrays import Array
 from .._base.errors import InputError
 from .._costs.quadrature import Quadrature
 from .._model.basis import FIRST, Basis
@@ -25,9 +27,11 @@ from .constrained import constrained
 from .euler import try_euler
 from .grid import search
 from .lag_likelihood import LagLikelihood
+from .likelihood import FILTERS_BIAS
 from .select import Selection, select
 from .spectral_likelihood import SpectralLikelihood, filter_edge
 from .starts import one_part_starts, starting_steps
+from .whitened_spectra import WhitenedSpectra, whitened
 
 PILOT_SAMPLES = 2**15
 
@@ -173,10 +177,10 @@ def _with_windows(data: Data, choices: Choices, progress: bool | None) -> Propos
     if lags and (is_euler or choices.hidden == ("ou",) or not (samples or moments.spectra)):
         return Proposal(moments, lags)
     spectra = _spectra_of(data, samples, choices, progress)
-    if spectra.can_be_whitened and spectra.has_breaks:
+    if spectra.can_be_whitened and (spectra.run < spectra.count or spectra.unsound):
         plain = lags or on_lags(moments, samples, Choices("continuous", choices.noise))
-        if spectra.is_broken(plain.candidates[0].params):
-            spectra = spectra.whitened(plain.candidates[0].params)
+        if spectra.bias(pilot := plain.candidates[0].params).breaks > FILTERS_BIAS:
+            spectra = whitened(spectra, pilot)
     found = grid = in_named_basin(search(spectra, choices), choices)
     is_plain = not found.candidates or found.candidates[0].spec.is_plain
     if lags and is_plain and not spectra.sensor_spec.has_edge:
@@ -214,7 +218,7 @@ def _plain_pilot(nodes: Quadrature, samples: Samples, choices: Choices) -> Param
     pilot = pilot._replace(noise=mixture_of([Term(theta, np.inf, 1), Term(0, np.inf, 0.1)], True))
     starts: list[Params] = []
     for _ in range(2):
-        spectra = SpectralLikelihood.of_samples(nodes, samples, pilot, choices.sensor_spec)
+        spectra = WhitenedSpectra(nodes, samples, pilot, choices.sensor_spec)
         starts = starts or [*one_part_starts(spectra, plain, starting_steps(nodes)[::2])]
         if found := select(spectra, starts, plain).candidates:
             pilot, starts = found[0].params, [candidate.params for candidate in found]
@@ -233,16 +237,31 @@ def _without_windows(moments: Moments, samples: Samples, choices: Choices) -> Pr
     require_noise(nodes)
     moments = replace(moments, histogram=np.array(2 * [node_sums(basis, x, 0 * x, 0 * x)]))
     pilot = _plain_pilot(nodes, excerpt(samples, PILOT_SAMPLES), choices)
-    spectra = SpectralLikelihood.of_samples(nodes, samples, pilot, choices.sensor_spec)
+    spectra = WhitenedSpectra(nodes, samples, pilot, choices.sensor_spec)
     found = in_named_basin(search(spectra, choices._replace(filters=False)), choices)
     return Proposal(moments, required(found), spectra, found.everything, has_windows=False)
 
 
+def _constrained(proposal: Proposal, choices: Choices) -> Proposal:
+    if choices.constraint is None:
+        return proposal
+    return proposal._replace(found=_under_constraint(proposal.found, choices))
+
+
 def propose(data: Data, choices: Choices, progress: bool | None = False) -> Proposal:
     if data.samples is not None and (data.samples.uneven or data.moments.count < FEWEST_WINDOWS):
-        return _without_windows(data.moments, data.samples, choices)
+        return _constrained(_without_windows(data.moments, data.samples, choices), choices)
     require_windows(data.moments)
-    proposal = _with_windows(data, choices, progress)
-    if choices.constraint:
-        return proposal._replace(found=_under_constraint(proposal.found, choices))
-    return proposal
+    return _constrained(_with_windows(data, choices, progress), choices)
+
+
+def at_strength(proposal: Proposal, strength: Float[Array, " n"], choices: Choices) -> Proposal:
+    """After a second search, on spectra in which each sample counts by the `strength` foreseen."""
+    assert proposal.spectra is not None
+    spectra = whitened(proposal.spectra, proposal.best.params, strength)
+    found = in_named_basin(search(spectra, choices._replace(filters=proposal.has_windows)), choices)
+    if not found.candidates:
+        return proposal
+    found = found._replace(decisions=proposal.found.decisions + found.decisions)
+    again = proposal._replace(found=found, spectra=spectra, grid=found.everything)
+    return _constrained(again, choices)

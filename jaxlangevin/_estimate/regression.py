@@ -144,7 +144,7 @@ class Regression:
         return [Term(n / w, 2 * np.pi / w, 1.0) for w in self.peaks() for n in TURNS]
 
     def _with_filter(self, order: int) -> Form:
-        """With so many terms: the part of the log spectrum that no noise without a peak can make."""
+        """Of so many terms. It takes what no noise without a peak can make of the spectrum."""
         spectrum, form = self.spectrum, self.smooth
         shapes, root = spectrum.response.shapes[:, :order], spectrum.counts**0.5
         weights = np.zeros(order)  # the first is the square of its term

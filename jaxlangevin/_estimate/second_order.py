@@ -24,6 +24,7 @@ from .likelihood import Pointwise
 from .on_moments import Proposal
 from .select import select
 from .spectral_likelihood import SpectralLikelihood
+from .whitened_spectra import WhitenedSpectra
 
 GLANCE = 2**17
 """The samples in which a cause to ask is sought."""
@@ -85,14 +86,23 @@ def try_inertia(
         return InertiaTest()
     if not (_rings(samples) or _velocitys_gain(best.pointwise) > CONTENDING):
         return InertiaTest()
-    first, start = proposal.spectra, proposal.best.params
-    if first is None or first.is_whitened:  # both equations must bear the same edges
-        spec = proposal.best.likelihood.sensor_spec
-        first = SpectralLikelihood(with_spectra(proposal.moments, samples), spec, samples)
+    # Both equations must bear the same edges.
+    first = (
+        proposal.spectra.plain
+        if isinstance(proposal.spectra, WhitenedSpectra)
+        else proposal.spectra
+    )
+    if first is None:
+        first = SpectralLikelihood(
+            with_spectra(proposal.moments, samples), choices.sensor_spec, samples
+        )
     choices = choices._replace(constraint=None, smoothing=None)
     moments = with_spectra(replace(first.moments, grid=basis._replace(order=SECOND)), samples)
     second = SpectralLikelihood(moments, first.sensor_spec, samples)
-    if not (own := select(first, [start], choices).candidates) or second.count < first.count / 2:
+    if (
+        not (own := select(first, [proposal.best.params], choices).candidates)
+        or second.count < first.count / 2
+    ):
         return InertiaTest()
     choices = choices._replace(hidden=None, theta_start=None).with_inertia()
     offset = _differencing(second)

@@ -1,4 +1,4 @@
-"""The search, for any likelihood: from starts to ranked candidates, by one rule of preference."""
+"""From starts to ranked candidates, on any likelihood."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -9,26 +9,21 @@ from jaxtyping import Bool, Float
 from .._base.arrays import Array
 from .._base.trees import alike, filled, stack, unstack
 from .._model.params import Params
-from .._model.sensor import SHARP_SENSOR
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
 from .._tuning import (
     CONTENDING,
-    FAIR_SHARE,
-    LOST_RATE,
     MOST_CONTENDERS,
-    OPEN_GAP,
     PILOT_STRENGTH,
-    PRICE,
-    TIE,
 )
-from .candidates import Basins, Candidate, candidates_at, log_thetas, polish
+from .candidates import Basins, Candidate, candidates_at, polish
 from .choices import Choices, Spec
 from .decisions import Decision, between
-from .likelihood import FILTERS_BIAS, Likelihood, trapezoid_bias
+from .likelihood import Likelihood
+from .ranking import contenders, price_of, ranked
 
 KEPT = 8
-"""Of the ends of one round, those that become candidates."""
+"""Of the ends of one batch, those that become candidates."""
 
 
 class Selection(NamedTuple):
@@ -46,134 +41,6 @@ class Selection(NamedTuple):
     @property
     def everything(self) -> list[Candidate]:
         return [*self.candidates, *self.others]
-
-
-def price_of(likelihood: Likelihood, spec: Spec, params: Params, rivals_error: float = 0) -> float:
-    """A parameter may gain by chance, and by fitting the likelihood's own error.
-
-    That error grows with the drift's rate, so a drift that acts within a step must win by far.
-    """
-    own, rivals = likelihood.count * np.square([likelihood.misfit(params), rivals_error]) / 2
-    return (spec.size - 1) * max(PRICE * likelihood.dispersion + rivals, own)  # D2's level is free
-
-
-def score(candidate: Candidate, rivals_error: float = 0) -> float:
-    price = price_of(candidate.likelihood, candidate.spec, candidate.params, rivals_error)
-    return candidate.evidence - price
-
-
-def _step_error(candidate: Candidate) -> float:
-    """Its likelihood's own error, without the share that gaps add."""
-    return min(candidate.likelihood.misfit(candidate.params), trapezoid_bias(candidate.rate))
-
-
-def _charged_error(smaller: Candidate) -> float:
-    """What larger models pay for of its error. Where the steps are coarse, the samples decide."""
-    return min(_step_error(smaller), FILTERS_BIAS)
-
-
-def _simplest(best: Candidate, others: list[Candidate]) -> Candidate:
-    """The first smaller model stays if the `best` may have gained by fitting its error.
-
-    A further part can take over some of the drift's rate, and with it some of that error.
-    """
-    smaller = next((c for c in others if c.spec.size < best.spec.size), None)
-    if smaller is None:
-        return best
-    error = _charged_error(smaller)
-    return _simplest(smaller, others) if score(smaller, error) > score(best, error) else best
-
-
-def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]:
-    """The rule of preference: the highest score; and in a tie within its form, the fastest noise.
-
-    Before that come a model that has all the parts asked for, and a search that converged. One that
-    did not may be running away along a direction that a handful of samples leave free.
-    A model that the likelihood does not see counts only if there is no other.
-    """
-    everything = [*candidates]
-    seen = [c for c in everything if c.likelihood.sees(c.params)]
-    order = sorted(
-        seen if any(c.converged for c in seen) else everything,
-        key=lambda c: (len(choices.lacking(c.spec)), not c.converged, -score(c)),
-    )
-    basins = Basins()
-    if not (kept := [c for c in order if basins.add(c.spec, c.params)]):
-        return []
-    # The plainest noise, with or without the sensor's, stays unless the data reject it. Behind an
-    # exposure or a steep filter the lags were never fitted, so there it has no such claim.
-    whole = [c for c in kept if c.converged and not choices.lacking(c.spec)]
-    best, is_sharp = _simplest(kept[0], whole), kept[0].likelihood.sensor_spec == SHARP_SENSOR
-    top = next((c for c in whole if c.spec.is_plain and is_sharp), best)
-    is_close = score(top) > score(best) - 2 * PRICE
-    top = top if is_close and top.evidence > best.evidence - PRICE else best
-    least = score(top) - TIE * top.likelihood.dispersion
-    tied = (c for c in kept if c.spec == top.spec and c.converged and score(c) > least)
-    first = min(tied, key=lambda c: log_thetas(c.params.noise).sum(), default=top)
-    return [first, *(c for c in kept if c is not first and c.converged >= first.converged)]
-
-
-def contenders(candidates: Sequence[Candidate], choices: Choices) -> list[Candidate]:
-    """Of ranked candidates, those that may yet win.
-
-    A larger one must earn its price, not counting the share that gaps add to it; or half of that,
-    if one further part gives it another drift.
-    """
-    best = candidates[0]
-
-    def contends(other: Candidate) -> bool:
-        if (more := other.spec.size - best.spec.size) > 0:
-            error = max(_step_error(other), _charged_error(best))
-            price = PRICE + other.likelihood.count * error**2 / 2
-            earned = (other.evidence - best.evidence) / (more * price)
-            return earned > 1 or (
-                earned > 0.5 and more <= 2 and best.errors_from(other) > FAIR_SHARE
-            )
-        is_near = score(best) - score(other) < CONTENDING * best.likelihood.dispersion
-        return is_near and not choices.lacking(other.spec)
-
-    return [best, *filter(contends, candidates[1:])][:MOST_CONTENDERS]
-
-
-def is_resolved(best: Candidate, other: Candidate) -> bool:
-    """Whether the sampling resolves the drift of the `other`, as an alternative to the `best`.
-
-    The rate of a mirror image is 1/θ. So a θ that may be zero has one of any rate, which says nothing.
-    """
-    if other.rate <= max(LOST_RATE, best.rate):
-        return True
-    axis, is_image = best.params.theta_axis(), other.spec == best.spec and not best.spec.is_sum
-    lowest = best.steps * np.exp(-OPEN_GAP * np.sqrt(axis @ best.covariance @ axis))
-    return is_image and lowest > 1 / (2 * LOST_RATE)
-
-
-def shortlist(found: Selection, choices: Choices) -> list[Candidate]:
-    """Those that may win on the samples: the contenders, the mirror images and simpler forms."""
-    if not found.candidates:
-        return []
-    best, *finalists = found.candidates
-    likelihood = best.likelihood
-
-    def may_win(other: Candidate) -> bool:
-        if other.rate > 2 * LOST_RATE:  # at 2, the trapezoid rule stands for an infinite rate
-            return False
-        gap = best.evidence - other.evidence - PRICE * (best.spec.size - other.spec.size)
-        errors = likelihood.count * (_step_error(best) ** 2 + _step_error(other) ** 2)
-        is_near = gap < CONTENDING * likelihood.dispersion + errors + likelihood.slack
-        return gap < -TIE or (is_near and is_resolved(best, other))
-
-    near = contenders(found.candidates, choices)[1:]
-    images = [c for c in finalists if c.spec == best.spec]
-    smaller = [c for c in (*finalists, *found.others) if c.spec.size < best.spec.size]
-    plain = [c for c in smaller if c.spec.is_plain]
-    simpler = [
-        c if c in finalists else polish([c], choices.smoothing is None)[0]
-        for c in dict.fromkeys([*smaller[:1], *plain[:1]])
-    ]
-    listed = [best, *filter(may_win, dict.fromkeys([*images, *near, *simpler]))]
-    if found.wider:
-        listed += [c for c in contenders(found.wider, choices) if c.spec.is_sum]
-    return listed[: MOST_CONTENDERS + 1]
 
 
 def descend(

@@ -11,7 +11,6 @@ from scipy import fft
 from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._base.trees import joined, pick, stack
-from .._costs.quadrature import Quadrature
 from .._costs.whittle import SpectralTerms, sensor_log_gain, spectral_terms, whitening
 from .._model.basis import FIRST
 from .._model.mixture import padded
@@ -38,10 +37,9 @@ from .._series.views import mapped, pieces
 from .._solve.batches import inspect
 from .._tuning import BRIDGE_BIAS, DEEP_FALL, EDGE_BIAS, LEAST_GAIN
 from .lag_likelihood import LIKELIHOOD, LagLikelihood
-from .likelihood import FILTERS_BIAS, Bias, Pointwise
+from .likelihood import Bias, Pointwise
 from .periodogram import Periodogram
 from .regression import Spectrum
-from .whitened_spectra import whitened_terms
 
 SPOILT = 8
 """Residuals at the start of a run, which the edge spoils most, and are left out."""
@@ -96,7 +94,7 @@ class SpectralLikelihood(LagLikelihood):
     """
 
     name = "spectra"
-    is_whitened, pace = False, 1.0  # the mean length of a step
+    pace = 1.0  # the mean length of a step
 
     def __init__(
         self, moments: Moments, sensor_spec: SensorSpec, samples: Samples | None = None
@@ -108,42 +106,10 @@ class SpectralLikelihood(LagLikelihood):
         self.run, self.unsound = float(self.count / runs), float(unsound / self.count)
         self.least_weights = _least_smoothing(self.terms) * np.eye(self.quadrature.penalties)[1]
 
-    @classmethod
-    def of_samples(
-        cls, nodes: Quadrature, samples: Samples, pilot: Params, sensor_spec: SensorSpec
-    ) -> "SpectralLikelihood":
-        """For a record that has no moments. It only gives starts."""
-        bare = cls.__new__(cls)
-        bare.scheme, bare.sensor_spec, bare.samples = "continuous", sensor_spec, samples
-        bare.quadrature, bare.run, bare.unsound = nodes, np.inf, 0.0
-        return bare.whitened(pilot)
-
     @property
     def can_be_whitened(self) -> bool:
         is_first_order = self.quadrature.basis.order == FIRST
         return is_first_order and self.samples is not None and not self.sensor_spec.has_edge
-
-    @property
-    def has_breaks(self) -> bool:
-        return self.run < self.count or self.unsound > 0
-
-    def is_broken(self, point: Params) -> bool:
-        return self.bias(point).breaks > FILTERS_BIAS
-
-    def whitened(
-        self, pilot: Params, strength: Float[Array, " n"] | None = None
-    ) -> "SpectralLikelihood":
-        """After a second pass, through the filter of the `pilot` and at each sample's `strength`."""
-        assert self.samples is not None
-        twin, nodes = copy(self), self.quadrature
-        nodes = nodes._replace(u_slope=nodes.u_slope / self.pace)
-        twin.terms, twin.pace, twin.slack = whitened_terms(
-            nodes, self.samples, pilot, self.sensor_spec, strength
-        )
-        twin.quadrature, twin.count = twin.terms.quadrature, float(twin.terms.quadrature.count)
-        twin.is_whitened, twin._latest = True, None
-        twin.dispersion = self.dispersion if strength is None else 1.0
-        return twin
 
     def exposed(self) -> "SpectralLikelihood":
         """As if the sensor had averaged over each whole step."""
@@ -183,13 +149,27 @@ class SpectralLikelihood(LagLikelihood):
 
         (old, before), (new, after) = linear(rate), linear(faster)
         factors = old / new * np.exp(2 * (after - before) / (1 - terms.left_out()[0].sum()))
+        return self._scaled(factors)
+
+    def equalised(self, point: Params, seen: Periodogram) -> "SpectralLikelihood":
+        """Scaled, four bands at a time, to leave at `point` the residual spectrum that was `seen`.
+
+        That takes out what loud stretches, edges and interpolation have done to the moments.
+        """
+        pair = seen.pooled(4), self.periodogram(point).pooled(4)
+        wanted, found = (np.interp(self.terms.response.omega, p.omega, p.ratios) for p in pair)
+        twin = self._scaled(wanted / found)
+        twin.dispersion = 1.0
+        return twin
+
+    def _scaled(self, factors: Float[Array, " B"]) -> "SpectralLikelihood":
         twin = copy(self)
         twin.terms = self.terms._replace(products=self.terms.products * factors[:, None, None])
         twin.samples = twin._latest = None
         return twin
 
     def misfit(self, point: Params) -> float:
-        return super().misfit(point) + (0 if self.is_whitened else self.unsound / 2)
+        return super().misfit(point) + self.unsound / 2
 
     def bias(self, point: Params) -> Bias:
         slowest = max(term.theta for term in point.noise.terms())

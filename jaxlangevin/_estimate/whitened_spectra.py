@@ -7,7 +7,6 @@ It is exact for the pilot's noise, and the rougher the further a model lies from
 """
 
 from itertools import pairwise
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -33,12 +32,8 @@ from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, Batch, Beside, Lanes, usual_spans, with_beside
 from .._tuning import EDGE_SLACK, LOST_RATE, UNEVEN_SLACK
 from .blocks import block_width
-
-
-class Whitened(NamedTuple):
-    terms: SpectralTerms
-    pace: float  # the mean length of a step
-    slack: float  # by how much they may misjudge a model far from the pilot, in log-likelihood
+from .likelihood import Bias, Pointwise, trapezoid_bias
+from .spectral_likelihood import SpectralLikelihood
 
 
 def _errors(basis: Basis, pilot: Params, system: System, batch: Batch) -> Float[Array, "P scored"]:
@@ -121,14 +116,14 @@ def _lanes(
     return lanes, quadrature_of_samples(basis, x, beside, is_scored)
 
 
-def whitened_terms(
+def _whitened_terms(
     nodes: Quadrature,
     samples: Samples,
     pilot: Params,
     spec: SensorSpec,
-    strength: Float[Array, " n"] | None = None,
-) -> Whitened:
-    """`strength` is that of each sample's shock."""
+    strength: Float[Array, " n"] | None,
+) -> tuple[SpectralTerms, float, float]:
+    """With their `pace` and their `slack`."""
     basis, pilot = nodes.basis, pilot._replace(noise=padded(pilot.noise), formula=None)
     rate = float(nodes.recovery(pilot.splines))
     lanes, quadrature = _lanes(basis, samples, nodes.rate(pilot.splines) + 1e-9, strength)
@@ -166,4 +161,54 @@ def whitened_terms(
     )
     colour = np.exp(terms.log_spectrum(pilot._replace(sensor=Sensor(pilot.sensor.sd))))
     slack = UNEVEN_SLACK * quadrature.count * spans.std() / pace + EDGE_SLACK * lanes.restart.sum()
-    return Whitened(terms._replace(products=terms.products * colour[:, None, None]), pace, slack)
+    return terms._replace(products=terms.products * colour[:, None, None]), pace, slack
+
+
+class WhitenedSpectra(SpectralLikelihood):
+    """`nodes` are those of the samples, and `strength` is that of each one's shock.
+
+    Residuals, errors and biases are those of the `plain` spectra. A record that has none gets only
+    its starts from here.
+    """
+
+    def __init__(
+        self,
+        nodes: Quadrature,
+        samples: Samples,
+        pilot: Params,
+        sensor_spec: SensorSpec,
+        plain: SpectralLikelihood | None = None,
+        strength: Float[Array, " n"] | None = None,
+    ) -> None:
+        self.nodes, self.samples, self.plain = nodes, samples, plain
+        self.scheme, self.sensor_spec, self._latest = "continuous", sensor_spec, None
+        given = nodes, samples, pilot, sensor_spec, strength
+        self.terms, self.pace, self.slack = _whitened_terms(*given)
+        self.quadrature, self.count = self.terms.quadrature, float(self.terms.quadrature.count)
+        self.dispersion = plain.dispersion if plain and strength is None else 1.0
+
+    def misfit(self, point: Params) -> float:
+        return trapezoid_bias(self.quadrature.rate(point.splines))
+
+    def bias(self, point: Params) -> Bias:
+        return self.plain.bias(point) if self.plain else Bias()
+
+    def pointwise(self, point: Params) -> Pointwise | None:
+        return self.plain.pointwise(point) if self.plain else None
+
+    def scores(self, point: Params) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
+        assert self.plain is not None
+        return self.plain.scores(point)
+
+
+def whitened(
+    spectra: SpectralLikelihood, pilot: Params, strength: Float[Array, " n"] | None = None
+) -> WhitenedSpectra:
+    """The same samples, after a pass through the filter of this `pilot`."""
+    assert spectra.samples is not None
+    nodes, plain = (
+        (spectra.nodes, spectra.plain)
+        if isinstance(spectra, WhitenedSpectra)
+        else (spectra.quadrature, spectra)
+    )
+    return WhitenedSpectra(nodes, spectra.samples, pilot, spectra.sensor_spec, plain, strength)

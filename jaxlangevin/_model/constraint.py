@@ -85,12 +85,6 @@ class Constraint(NamedTuple):
         given[-1] |= self.given[2]
         return ~given | (self.size >= self.nodes.u.shape[1])
 
-    def in_steps_of(self, length: float) -> "Constraint":
-        speed = self.nodes.speed / length**self.nodes.order
-        nodes = self.nodes._replace(speed=speed, dt=self.nodes.dt * length)
-        held = None if self.log_theta is None else self.log_theta - np.log(length)
-        return Constraint(self.formulas, nodes, held)
-
     def likely_sizes(self, params: Params) -> list[float]:
         """Of a parameter: powers of the data's spread, times some size of the curves."""
         nodes, splines, spread = self.nodes, params.splines, self.nodes.x.std()

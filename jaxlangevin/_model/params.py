@@ -42,10 +42,6 @@ class Params(NamedTuple):
         splines = splines._replace(log_h=self.splines.log_h - np.log(amplitude))
         return self.at_log_theta(self.log_theta + np.log(theta))._replace(splines=splines)
 
-    def in_steps_of(self, length: float) -> "Params":
-        """The same equation, with time counted in steps of this `length`."""
-        return self.retimed(1 / length, length, length)
-
     def free(self, theta: bool, sensor: bool) -> "Params":
         """A mark on each parameter that may move."""
         noise, terms = self.noise.free_mask(), jax.tree.map(lambda a: a != 0, self.sensor.filter)
