@@ -79,8 +79,6 @@ FIRST_NOISE_SHARE, FIRST_FILTER_TERM = 0.3, 0.2
 """Where measurement noise and a filter are set free. At zero the cost has no slope in them."""
 TRACE_NOISE_SHARE = 1e-4
 """In a user's start: enough for a slope, and too little to bias a fit that holds it."""
-NOISE_SHARES = (0.1, 0.3, 0.6, 0.9)
-"""Of the second differences' variance; those tried where no moments show the sensor's noise."""
 FILTER_ORDERS = (2, 4, 8)
 """The numbers of terms that a sensor's filter may have."""
 VOLATILITY_STARTS = ((30.0,), (8.0, 300.0))
@@ -100,8 +98,6 @@ STEP_BIAS, NOISE_BIAS, BRIDGE_BIAS, EDGE_BIAS = 0.1, 1 / 3, 2.0, 0.5
 """The relative error of a moment fit, as measured on the benchmarks' systems, over: the squared
 rate; the noise's variance over the signal's, in second differences; the share of samples that are
 interpolated; and the share within a memory of an edge."""
-MAX_NOISE_SHARE = 2 / 3
-"""Of the second differences' variance. With more noise, the moments can lose a basin."""
 FAIR_SHARE = 0.5
 """A bias of this many standard errors adds an eighth to the RMS error."""
 COARSE_RATE = 0.4

@@ -19,7 +19,8 @@ from .select import Selection, select
 
 def shows_steps(candidate: Candidate) -> bool:
     """Whether one coloured part makes most of a step, and both it and the drift are resolved."""
-    coloured = [kind for kind in candidate.spec.kinds if kind != "white"]
+    terms = candidate.params.noise.terms()
+    coloured = [term.kind for term in terms if term.theta > FEWEST_EULER_STEPS]
     is_resolved = candidate.steps > FEWEST_EULER_STEPS and candidate.rate < LOST_RATE
     return coloured == ["ou"] and candidate.params.noise.white() < 1 / 2 and is_resolved
 

@@ -2,7 +2,7 @@
 
 In a linear system they cannot: a relaxation at the rate r is also one at any faster rate, under a
 noise with one more part, of θ = 1/r. Only the drift's shape tells the two apart. A band over all
-such models would say nothing, so it spans one only if that fits better.
+such models would say nothing, so it spans one only if that fits clearly better.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from .._base.trees import pick, stack
 from .._model.params import Params
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
-from .._tuning import BETTER, FASTER_DRIFT, LOST_RATE, TIE
+from .._tuning import BETTER, FASTER_DRIFT, LOST_RATE, OPEN_GAP, TIE
 from .candidates import Candidate, covariance_of
 from .choices import Choices
 from .constrained import constrained
@@ -29,8 +29,8 @@ from .whitened_spectra import WhitenedSpectra
 
 
 class FasterDrift(NamedTuple):
-    """`is_open` if one fits as well. If it fits better, the bands span it, as `doubled`; and
-    `pair` has the fitted form and the grid's best with a faster drift, which may have a fair share.
+    """`is_open` if one fits as well. If it fits better, `pair` has the fitted form and the grid's
+    best with a faster drift, which may have a fair share. If clearly so, the bands span `doubled`.
     """
 
     is_open: bool = False
@@ -114,7 +114,8 @@ def try_faster_drift(outcome: Outcome, choices: Choices) -> FasterDrift:
     told = decision("drift", *said, -gain, spectra.name, spectra.dispersion)
     if gain < BETTER * spectra.dispersion:
         return FasterDrift(gain > -TIE * spectra.dispersion, (told,))
+    is_clear = 2 * gain > OPEN_GAP**2 * spectra.dispersion
     with np.errstate(all="ignore"):
-        doubled = _doubled(spectra, faster.parameters, stiffer, choices)
+        doubled = _doubled(spectra, faster.parameters, stiffer, choices) if is_clear else None
     pair = _on_grid(best, outcome.nearby.grid, choices)
     return FasterDrift(True, (told, between(*pair)) if pair else (told,), doubled, pair)

@@ -147,8 +147,8 @@ def has_credible_peaks(params: Params, highest: float) -> bool:
     )
 
 
-def search(spectra: SpectralLikelihood, choices: Choices, bar: float = np.inf) -> Selection:
-    """All starts run as one batch. None does, unless some rate comes near the cost `bar`."""
+def search(spectra: SpectralLikelihood, choices: Choices) -> Selection:
+    """All starts run as one batch."""
     if isinstance(choices.hidden, Noise) and not isinstance(choices.hidden, White):
         return select(spectra, one_part_starts(spectra, choices), choices)
 
@@ -156,7 +156,5 @@ def search(spectra: SpectralLikelihood, choices: Choices, bar: float = np.inf) -
         return choices.hidden is not None or has_credible_peaks(params, spectra.sensor_spec.highest)
 
     with np.errstate(all="ignore"):
-        rows = _rows(spectra, choices)
-        is_hopeful = min(rows, default=np.inf) < bar * spectra.count + CONTENDING
-        starts = grid_starts(spectra, choices, rows) if is_hopeful else []
+        starts = grid_starts(spectra, choices, _rows(spectra, choices))
     return select(spectra, starts, choices, admits, are_near=True)

@@ -130,8 +130,8 @@ def refine(
     if isinstance(shocks, HeavyShocks) and shocks.wanders and spectra and spectra.can_be_whitened:
         nearby = at_strength(proposal, filtering.strength_at(first.params, shocks), choices)
     found = filtering.fitted(shortlist(nearby.found, choices), shocks, nearby.grid)
-    if found.candidates and shocks.is_heavy and samples.uneven:
-        # A start that is wrong at the shortest steps passes for heavy tails.
+    if found.candidates and shocks.is_heavy and filtering.by_kalman:
+        # A start that is wrong after gaps, or at the shortest steps, passes for heavy tails.
         latest, said = filtering.shocks_at(found.candidates[0].params)
         if not latest.is_heavy:
             of_shocks = said

@@ -56,6 +56,11 @@ def _simplest(best: Candidate, others: list[Candidate]) -> Candidate:
     return _simplest(smaller, others) if score(smaller, error) > score(best, error) else best
 
 
+def _has_no_memory(candidate: Candidate) -> bool:
+    """Independent samples look so. No step can err for them, so they owe no price for that."""
+    return candidate.rate > 2 * LOST_RATE and candidate.steps < 1
+
+
 def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]:
     """The rule of preference: the highest score; and in a tie within its form, the fastest noise.
 
@@ -77,7 +82,7 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
     whole = [c for c in kept if c.converged and not choices.lacking(c.spec)]
     best, is_sharp = _simplest(kept[0], whole), kept[0].likelihood.sensor_spec == SHARP_SENSOR
     top = next((c for c in whole if c.spec.is_plain and is_sharp), best)
-    is_close = score(top) > score(best) - 2 * PRICE
+    is_close = score(top) > score(best) - 2 * PRICE or _has_no_memory(top)
     top = top if is_close and top.evidence > best.evidence - PRICE else best
     least = score(top) - TIE * top.likelihood.dispersion
     tied = (c for c in kept if c.spec == top.spec and c.converged and score(c) > least)

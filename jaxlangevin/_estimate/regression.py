@@ -196,12 +196,21 @@ class Regression:
         """The number of frequencies that it accounts for."""
         return float(self.spectrum.counts @ (term.weight * self._column(term) / model)) + 1e-9
 
+    def _as_decays(self, form: Form) -> list[Term]:
+        """Its white part, if any, as the shortest OU part of the same intensity."""
+        shortest = self.decays[0]
+        ratio = self._column(WHITE)[0] / self._column(shortest)[0]
+        return [shortest._replace(weight=white.weight * ratio) for white in form.of_kind("white")]
+
     def _reduced(self, full: Form, kinds: Counter, noisy: bool, least: float = 0.0) -> Form:
         """With so many parts of these `kinds`. Those that the `full` form lacks are spread out."""
         terms = [WHITE] * kinds["white"]
         for kind, spare in (("ou", self.decays[3::4]), ("oscillator", None)):
             if kinds[kind]:
-                merged = self._merged(full.of_kind(kind), kinds[kind], full.model)
+                # The white part may take in the shortest OU parts.
+                white = self._as_decays(full) if kind == "ou" and kinds["white"] else []
+                parts, count = white + full.of_kind(kind), len(white) + kinds[kind]
+                merged = self._merged(parts, count, full.model)[len(white) :]
                 if len(merged) < kinds[kind]:
                     merged += (spare or self._oscillators()[1::3])[: kinds[kind] - len(merged)]
                 terms += merged

@@ -105,12 +105,11 @@ def try_inertia(
     ):
         return InertiaTest()
     choices = choices._replace(hidden=None, theta_start=None).with_inertia()
-    offset = _differencing(second)
-    found = search(second, choices, bar=own[0].value + offset).candidates
+    found = search(second, choices).candidates
     if not (found and found[0].converged):
         return InertiaTest()
     plain, inertial, count = own[0], found[0], second.count
-    gain = _cost(plain, count) - _cost(inertial, count) + offset * count
+    gain = _cost(plain, count) - _cost(inertial, count) + _differencing(second) * count
     fewer = plain.spec.kinds.count("oscillator") > inertial.spec.kinds.count("oscillator")
     chance = (-2 * PRICE if fewer else CONTENDING) * first.dispersion
     # Either may gain by the error of its steps; a friction that acts within one mimics anything.
