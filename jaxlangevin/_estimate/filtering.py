@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._costs.kalman import shutter_of, stepping_for
+from .._model.noise import OrnsteinUhlenbeck
 from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, Sensor, SensorSpec
 from .._model.shocks import HeavyShocks, Shocks
@@ -137,6 +138,8 @@ class Filtering:
                 if tried.add(spec, image.params):
                     (image,) = polish([image], self.choices.smoothing is None)
                     pool = self._joined_by(pool, image, self.start_from(image))
+        if self.samples.uneven and (mirrored := _faster_image(pool, self.choices)):
+            pool = self._joined_by(pool, pool[0], mirrored)
         if self.choices.noise is None and self.hides_noise:
             self.hides_noise = False
             pool = self._joined_by(pool, pool[0], _with_other_sensor(pool[0]))
@@ -145,6 +148,25 @@ class Filtering:
             if finer.candidates:
                 return finer
         return Selection(pool, [between(pool[0], other) for other in pool[1:]])
+
+
+def _faster_image(pool: list[Candidate], choices: Choices) -> Params | None:
+    """The best with θ and the relaxation time exchanged, if its noise is the slower of the two and
+    that image is not in the `pool`. Spectra without their pauses can miss it.
+    """
+    best, *others = pool
+    nodes, params = best.likelihood.quadrature, best.params
+    relaxation = 1 / float(nodes.recovery(params.splines))
+    is_settled = choices.theta_start is not None or any(c.spec == best.spec for c in others)
+    has_image = best.spec.kinds == ("ou",) and nodes.basis.ring is None
+    if is_settled or not has_image or best.steps < relaxation:
+        return None
+    straight = nodes.linear_beside(params.splines, 1 / best.steps)
+    log_h = straight.log_h + np.log(best.steps / relaxation) / 2
+    return params._replace(
+        noise=OrnsteinUhlenbeck(np.log(relaxation)),
+        splines=params.splines._replace(log_h=log_h, velocity=straight.velocity),
+    )
 
 
 def _with_other_sensor(candidate: Candidate) -> Params:
