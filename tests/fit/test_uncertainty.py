@@ -8,7 +8,6 @@ import jaxlangevin as jl
 BISTABLE = jl.examples.bistable
 
 
-@pytest.mark.slow
 def test_intervals_and_bands_have_the_size_of_the_scatter():
     paths, at = BISTABLE.simulate(30_000, 0.1, seed=5, paths=40), np.array([-1.0, 0.3])
     fits = [jl.fit(x, 0.1, scheme="continuous", noise=False) for x in paths]

@@ -92,7 +92,6 @@ def test_it_is_simulated():
         model.simulate(10, 1.0, scheme="euler")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("guided", [False, True])
 def test_the_filters_give_the_exact_likelihood_from_the_first_sample_on(guided, x64):
     covariance = toeplitz(covariance_of_x(range(100))) + 0.05**2 * np.eye(100)
