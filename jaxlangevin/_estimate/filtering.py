@@ -9,7 +9,7 @@ from .._base.arrays import Array
 from .._costs.kalman import shutter_of, stepping_for
 from .._model.noise import OrnsteinUhlenbeck
 from .._model.params import Params
-from .._model.sensor import FILTER_TERMS, Sensor, SensorSpec
+from .._model.sensor import SensorSpec
 from .._model.shocks import HeavyShocks, Shocks
 from .._series.chunks import Samples
 from .._series.lanes import rms_span
@@ -26,7 +26,7 @@ from .ranking import contenders, ranked
 from .sample_likelihood import SampleLikelihood
 from .select import Selection, common_weights, minima
 from .spectral_likelihood import SpectralLikelihood
-from .starts import with_filter
+from .starts import with_free_filter
 
 
 class Filtering:
@@ -49,9 +49,8 @@ class Filtering:
             self.samples, undone = spectra.floored(best.params._replace(formula=None), samples)
             self.plan = self.plan._replace(sensor_spec=SensorSpec(), undone=undone)
         self.lanes, self.nodes = lanes_within(self.basis, self.samples, Plan())
-        self.hides_noise = by_kalman and (
-            samples.uneven or best.rate > COARSE_RATE
-        )  # of the sensor, from moments
+        # Uneven or coarse steps can hide measurement noise from the moments.
+        self.hides_noise = by_kalman and (samples.uneven or best.rate > COARSE_RATE)
         self.by_kalman, self.bias = by_kalman, best.likelihood.bias
         self.latest: SampleLikelihood | None = None
 
@@ -59,7 +58,7 @@ class Filtering:
         """No frequency can be left out of a sample. Free terms correct a filter that is undone."""
         params = candidate.params
         if candidate.likelihood.sensor_spec.has_edge:
-            return with_filter(params._replace(sensor=Sensor(params.sensor.sd)), FILTER_TERMS)
+            return with_free_filter(params)
         return params
 
     def _kalman_plan(self, starts: Sequence[Params]) -> Plan:

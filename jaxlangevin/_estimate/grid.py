@@ -26,7 +26,7 @@ from .choices import Choices
 from .regression import Form, Regression
 from .select import Selection, common_weights, select
 from .spectral_likelihood import SpectralLikelihood
-from .starts import one_part_starts
+from .starts import one_part_starts, starting_steps
 
 
 class Start(NamedTuple):
@@ -45,7 +45,7 @@ def regression_at(spectra: SpectralLikelihood, splines: Splines, choices: Choice
 def _straight_curves(spectra: SpectralLikelihood, choices: Choices) -> list[Splines]:
     """At each rate; with inertia at each pair of rates, and ringing at each peak."""
     nodes = spectra.quadrature
-    slowest = 1 / max(nodes.taylor_squared(), 16 if nodes.basis.is_plain else 100)
+    slowest = 1 / starting_steps(nodes)[-1]
     fastest = 1.8 / spectra.pace  # at 2 the trapezoid rule breaks
     straight = nodes.straight(np.geomspace(slowest, fastest, GRID_RATES))
     if nodes.basis.order == FIRST:

@@ -30,9 +30,8 @@ TURNS = (2.0, 8.0, 30.0)
 
 
 class Spectrum(NamedTuple):
-    """That of the hidden noise over a step, as the data show it under some `splines`."""
+    """That of the hidden noise over a step, as the data show it under some curves."""
 
-    splines: Splines
     omega: Float[Array, " B"]
     counts: Float[Array, " B"]  # of the frequencies in each band
     levels: Float[Array, " B"]
@@ -45,7 +44,7 @@ class Spectrum(NamedTuple):
         return (self.response.weights * hidden).sum(axis=0)
 
     def cost(self, model: Float[Array, " B"]) -> float:
-        """Whittle's."""
+        """Whittle's negative log-likelihood of the spectrum `model`."""
         return float(self.counts @ (self.levels / model + np.log(model)) / 2)
 
     def smoothed(self) -> Float[Array, " B"]:
@@ -236,8 +235,7 @@ class Regression:
 
     def plainest(self) -> Iterator[Form]:
         """The simplest form that the `choices` allow, with measurement noise and without."""
-        plainest = "white" if self.choices.plainest == "white" else "ou"
-        kinds = self.wanted or Counter([plainest])
+        kinds = self.wanted or Counter([self.choices.plainest])
         dictionary = [WHITE] * kinds["white"] + self.decays
         dictionary += self._oscillators() if kinds["oscillator"] else []
         for noisy in self._noises:

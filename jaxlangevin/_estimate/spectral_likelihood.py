@@ -212,14 +212,13 @@ class SpectralLikelihood(LagLikelihood):
         return (self.terms.shares > 0) & self.terms.counted
 
     def spectrum(self, splines: Splines) -> Spectrum:
-        """The same, in the bands that count, and with all that a regression on it needs."""
+        """The hidden noise's measured spectrum under these curves, in the bands that count."""
         terms, held = self.terms, self._held
         omega, aliases, weights, shapes, noises = terms.response
         response = SensorResponse(
             omega[held], aliases[:, held], weights[:, held], shapes[held], noises[held]
         )
         return Spectrum(
-            splines=splines,
             omega=response.omega / self.pace,
             counts=terms.shares[held] * self.count,
             levels=_levels(terms, np.concatenate(splines.coefficients()))[held],

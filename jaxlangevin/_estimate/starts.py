@@ -26,11 +26,9 @@ def starting_steps(quadrature: Quadrature) -> Float[Array, " starts"]:
     return np.geomspace(0.5, max(quadrature.taylor_squared(), least), THETA_STARTS)
 
 
-def with_filter(params: Params, order: int) -> Params:
-    """With so many terms of the sensor's filter set free."""
-    terms = np.zeros(FILTER_TERMS) if params.sensor.filter is None else params.sensor.filter.copy()
-    terms[0] = max(abs(terms[0]), FIRST_FILTER_TERM)
-    terms = np.where(terms == 0, 1e-3, terms) * (np.arange(len(terms)) < order)
+def with_free_filter(params: Params) -> Params:
+    """With a short filter in the sensor, all of whose terms are nonzero and so free."""
+    terms = np.r_[FIRST_FILTER_TERM, np.full(FILTER_TERMS - 1, 1e-3)]
     return params._replace(sensor=Sensor(params.sensor.sd, terms))
 
 

@@ -34,6 +34,7 @@ from .._tuning import EDGE_SLACK, LOST_RATE, UNEVEN_SLACK
 from .blocks import block_width
 from .likelihood import Bias, Pointwise, trapezoid_bias
 from .spectral_likelihood import SpectralLikelihood
+from .starts import OMEGA
 
 
 def _errors(basis: Basis, pilot: Params, system: System, batch: Batch) -> Float[Array, "P scored"]:
@@ -146,7 +147,7 @@ def _whitened_terms(
 
     # The bands are those of even steps of the mean length, which is the `pace`.
     counts, sums = bands
-    omega = np.where(counts > 0, sums / np.maximum(counts, 1e-300), (EDGES[1:] + EDGES[:-1]) / 2)
+    omega = np.where(counts > 0, sums / np.maximum(counts, 1e-300), OMEGA)
     response = response_at(omega, SHARP_SENSOR._replace(exposure=min(spec.exposure / pace, 1)))
     terms = SpectralTerms(
         products=products / quadrature.count,

@@ -23,7 +23,7 @@ def regression_on(parts, white, sensor=0.0):
     of_sensor = 2 - 2 * np.cos(omega)
     levels = (hidden * np.sinc(aliases / 2 / np.pi) ** 2).sum(axis=0) + white + sensor * of_sensor
     counts, response = 1e5 * np.gradient(omega) / np.pi, response_at(omega, SHARP_SENSOR)
-    spectrum = Spectrum(None, omega, counts, levels, response, of_sensor)
+    spectrum = Spectrum(omega, counts, levels, response, of_sensor)
     return Regression(spectrum, Choices("continuous"))
 
 
