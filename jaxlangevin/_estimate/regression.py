@@ -235,7 +235,8 @@ class Regression:
 
     def plainest(self) -> Iterator[Form]:
         """The simplest form that the `choices` allow, with measurement noise and without."""
-        kinds = self.wanted or Counter([self.choices.plainest])
+        plainest = "white" if self.choices.plainest == "white" else "ou"
+        kinds = self.wanted or Counter([plainest])
         dictionary = [WHITE] * kinds["white"] + self.decays
         dictionary += self._oscillators() if kinds["oscillator"] else []
         for noisy in self._noises:
