@@ -10,8 +10,8 @@ import os
 import pickle
 import platform
 import tempfile
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from threading import Lock
@@ -22,12 +22,15 @@ import jax
 import numpy as np
 import optax
 from jax.experimental import serialize_executable
+from jaxlib import utils as jaxlib_utils
 
 from . import cache
 from .tracing import is_traced
 
 KNOWN_PACKAGES = ("jaxlangevin", "jax", "jaxlib", "numpy", "builtins", "copyreg")
 """Those whose code the `_circumstances` pin down."""
+WARNINGS, ONLY_FATAL = 1, 3
+"""Levels of XLA's log. The first is JAX's default."""
 
 
 def _options(brief: bool) -> dict[str, Any]:
@@ -79,9 +82,26 @@ def _path_of(key: Any) -> Path | None:
     return folder and folder / f"{name}-cache"
 
 
+@contextmanager
+def _without_xla_log() -> Iterator[None]:
+    """On a processor with AVX-512, XLA takes two tuning flags of its own for instructions that the
+    processor lacks. It loads each program all the same, but prints a page about SIGILL for it
+    (openxla/xla#44565). A user who has chosen a level of logging keeps it.
+    """
+    is_chosen = jax.config.jax_logging_level not in (None, "NOTSET")  # type: ignore[attr-defined]
+    if is_chosen or os.environ.get("TF_CPP_MIN_LOG_LEVEL") != str(WARNINGS):
+        yield
+        return
+    jaxlib_utils.absl_set_min_log_level(ONLY_FATAL)
+    try:
+        yield
+    finally:
+        jaxlib_utils.absl_set_min_log_level(WARNINGS)
+
+
 def _read(path: Path) -> Callable | None:
     """None if there is no such entry, or a damaged one. It begins with its own digest."""
-    with suppress(Exception):  # unpickling can raise anything
+    with suppress(Exception), _without_xla_log():  # unpickling can raise anything
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
             load, given = serialize_executable.deserialize_and_load, pickle.loads(content[32:])
