@@ -39,8 +39,9 @@ DIFFERS = (
     "sensor's noise can fake one; if neither explains the difference, the model does not hold for "
     "that passage."
 )
-CHECK_BUDGET = 2**24
-"""The simulated steps for each way that every fit is checked on: under a second."""
+CHECK_BUDGET, CHECK_PASSAGES = 2**24, 1000
+"""The most steps and passages on each way that every fit is checked on. Those give the mean to a
+fifth of the LEAST_DIFFERENCE."""
 LEAST_DIFFERENCE = 0.15
 """Between the logarithms of the two means, however many passages were counted."""
 
@@ -129,9 +130,16 @@ def _one_way(ensemble: Ensemble, way: Way, budget: int, wanted: float) -> Simula
 
 
 class _Trial:
-    """The simulations of one basin."""
+    """The simulations of one basin. The passages that are aimed at lie within `wanted`."""
 
-    def __init__(self, subject: Subject, variants: Variants, way: Way, budget: int) -> None:
+    def __init__(
+        self,
+        subject: Subject,
+        variants: Variants,
+        way: Way,
+        budget: int,
+        wanted: tuple[int, int] = WANTED,
+    ) -> None:
         self.subject, self.variants, self.way, self.budget = subject, variants, way, budget
         line = line_of(variants.equations[0], subject)
         length = abs(np.diff(line.placed(subject.folded(np.array([way.a, way.b])))).item())
@@ -144,12 +152,12 @@ class _Trial:
             )
         ensemble, record = Ensemble(subject, [line], self.step), subject.source.samples * subject.dt
         self.found, time = _back_and_forth(
-            ensemble, way, budget, lambda rate: np.clip(16 * rate * record, *WANTED)
+            ensemble, way, budget, lambda rate: np.clip(16 * rate * record, *wanted)
         )
         self.in_record = self.found.passages.sum() / time * record
         self.is_one_way = self.found.passages.sum() < FEWEST and self.found.time.sum() < time / 2
         if self.is_one_way:
-            self.found = _one_way(ensemble, way, budget, WANTED[0])
+            self.found = _one_way(ensemble, way, budget, wanted[0])
         self.time, self.passages = float(self.found.time.sum()), int(self.found.passages.sum())
 
     def _others(self) -> Simulated:
@@ -340,7 +348,8 @@ def _exactly(subject: Subject, way: Way, z: float) -> tuple[float, Band | None]:
 def mean_passage(subject: Subject, way: Way) -> Passage:
     """The mean of `passage_of`, without the many simulations that its interval takes."""
     subject.require_return()
-    simulated: Any = partial(_Trial, subject, subject.basins[0], way, CHECK_BUDGET)
+    limits = CHECK_BUDGET, (CHECK_PASSAGES, CHECK_PASSAGES)
+    simulated = partial(_Trial, subject, subject.basins[0], way, *limits)
     if subject.is_exact:
         with np.errstate(over="ignore"):
             mean, is_bound = float(np.exp(_log_exact(subject, subject.equation.curves, way))), False
