@@ -6,8 +6,6 @@ multiplied by the pilot's spectrum, so the cost sees only the ratio of a model's
 It is exact for the pilot's noise, and the rougher the further a model lies from it.
 """
 
-from itertools import pairwise
-
 import jax
 import numpy as np
 from jaxtyping import Float, Int
@@ -27,7 +25,7 @@ from .._model.params import Params
 from .._model.sensor import SHARP_SENSOR, Sensor, SensorSpec, response_at
 from .._model.splines import Splines
 from .._moments.features import noise_features
-from .._moments.spectra import BANDS, EDGES, SEGMENT
+from .._moments.spectra import BANDS, SEGMENT, in_bands, real_products
 from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, Batch, Beside, Lanes, usual_spans, with_beside
 from .._tuning import EDGE_SLACK, LOST_RATE, UNEVEN_SLACK
@@ -53,19 +51,6 @@ def _errors(basis: Basis, pilot: Params, system: System, batch: Batch) -> Float[
     sensed = pilot.sensor.variance(h / strength).T
     errors = whitened_features(system, lanes, features, sensed, pilot.noise.slots)
     return np.asarray(errors).transpose(1, 2, 0)[:, batch.scored] / strength[batch.scored]
-
-
-def _in_bands(errors: Float[Array, "P n"]) -> tuple[Float[Array, "B P P"], Float[Array, "2 B"]]:
-    """The cross-periodograms; and the number of frequencies in each band, and their sum."""
-    count = errors.shape[1]
-    length = fft.next_fast_len(count, real=True)
-    omega = 2 * np.pi * fft.rfftfreq(length)
-    weights = np.where((omega > 0) & (omega < np.pi - 1e-9), 2, 1) / length  # with its negative
-    waves = np.ascontiguousarray(fft.rfft(errors, length) * weights**0.5)
-    bands = [slice(*ends) for ends in pairwise([*np.searchsorted(omega, EDGES[:-1]), len(omega)])]
-    products = [(parts := waves[:, band].view(float)) @ parts.T for band in bands]
-    sums = [(weights[band].sum(), weights[band] @ omega[band]) for band in bands]
-    return np.array(products), count * np.transpose(sums)
 
 
 class _Relaxation:
@@ -142,8 +127,9 @@ def _whitened_terms(
         errors = np.hstack([*threaded_map(of_block, segment)])
         if errors.size:
             errors = relaxation.evened(errors) if relaxation else errors
-            more_products, more_bands = _in_bands(errors)
-            products, bands = products + more_products, bands + more_bands
+            length = fft.next_fast_len(errors.shape[1], real=True)
+            waves, more_bands = in_bands(fft.rfft(errors, length), length, errors.shape[1])
+            products, bands = products + real_products(waves), bands + more_bands
 
     # The bands are those of even steps of the mean length, which is the `pace`.
     counts, sums = bands

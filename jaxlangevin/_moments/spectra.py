@@ -1,7 +1,11 @@
-"""The spectral moments: cross-periodograms of the hidden noise's features, summed in bands."""
+"""The spectral moments: cross-periodograms of the hidden noise's features, summed in bands.
+
+This pass runs in NumPy, whose transforms take a fifth of the time of XLA's on a CPU.
+"""
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -69,6 +73,27 @@ def add_spectra(a: Spectra, b: Spectra) -> Spectra:
     return jax.tree.map(lambda x, y: x + y, a, b)
 
 
+def in_bands(
+    waves: Complex[Array, "P F"], length: int, count: int
+) -> tuple[list[Complex[Array, "P _"]], Float[Array, "2 bands"]]:
+    """Transforms of `count` terms over this `length`, by bands; and their `Spectra.bands`.
+
+    The `waves` are made unitary in place.
+    """
+    omega = 2 * np.pi * fft.rfftfreq(length)
+    weights = np.where((omega > 0) & (omega < np.pi - 1e-9), 2, 1) / length  # with its negative
+    waves *= np.sqrt(weights)
+    cuts = [*np.searchsorted(omega, EDGES[:-1]), len(omega)]
+    bands = [slice(*ends) for ends in pairwise(cuts)]
+    sums = [(weights[band].sum(), weights[band] @ omega[band]) for band in bands]
+    return [waves[:, band] for band in bands], count * np.transpose(sums)
+
+
+def real_products(waves: list[Complex[Array, "P _"]]) -> Float[Array, "bands P P"]:
+    """Re F Fᴴ, in each band."""
+    return np.array([parts @ parts.T for parts in (band.view(float) for band in waves)])
+
+
 class Runs:
     """The unbroken runs among the samples of a piece that are `near`, laid out for a transform.
 
@@ -114,21 +139,16 @@ class Runs:
         self, features: Callable[[Array], Float[Array, "steps P"]]
     ) -> tuple[list[Complex[Array, "P _"]], Float[Array, "2 bands"]]:
         """The unitary transform of the `features` of its rows, by bands; and `Spectra.bands`."""
-        omega, steps = self.omega, len(self.rows) - self.order
-        # Each frequency stands for its negative too.
-        weights = np.where((omega > 0) & (omega < np.pi - 1e-9), 2, 1) / self.length
-        size, factors = features(self.rows[: self.order + 1]).shape[1], np.sqrt(weights)
-        waves = np.empty((size, max(len(omega), steps // 2 + 1)), complex)
+        frequencies, steps = len(self.omega), len(self.rows) - self.order
+        size = features(self.rows[: self.order + 1]).shape[1]
+        waves = np.empty((size, max(frequencies, steps // 2 + 1)), complex)
         in_time = waves.view(float)[:, :steps]  # each transform takes its feature's place
         for first in range(0, steps, BLOCK):
             block = self.rows[first : first + BLOCK + self.order]
             in_time[:, first : first + BLOCK] = features(block).T
-        for wave, feature in zip(waves := waves[:, : len(omega)], in_time, strict=True):
-            np.multiply(self.transform(feature), factors, out=wave)
-        cuts, count = np.r_[np.searchsorted(omega, EDGES[:-1]), len(omega)], len(self.terms)
-        bands = [*map(slice, cuts[:-1], cuts[1:])]
-        sums = [(count * weights[own].sum(), count * weights[own] @ omega[own]) for own in bands]
-        return [waves[:, own] for own in bands], np.transpose(sums)
+        for k, feature in enumerate(in_time):
+            waves[k, :frequencies] = self.transform(feature)
+        return in_bands(waves[:, :frequencies], self.length, len(self.terms))
 
     def unbiasing(
         self, counts: Float[Array, " bands"], wave: Callable = np.cos
@@ -198,8 +218,7 @@ def piece_spectra(basis: Basis, piece: Float[Array, " m"] | Float[Array, "m 1+F"
     products, bands = np.zeros((BANDS, size, size)), np.zeros((2, BANDS))
     if len(segment.terms):
         waves, bands = segment.in_bands(partial(noise_features, basis))
-        products = np.array([(parts := own.view(float)) @ parts.T for own in waves])
-        products = _mixed(segment.unbiasing(bands[0]), products)
+        products = _mixed(segment.unbiasing(bands[0]), real_products(waves))
     histogram = node_sums(basis, segment.x[segment.terms + 2])
     breaks = np.array([len(segment.runs), np.sum(~segment.sound)], dtype=float)
     return Spectra(products, bands, histogram, breaks)
