@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -21,6 +21,8 @@ from .noise import (
     StepLaw,
     Term,
     White,
+    euler_entries,
+    ou_entries,
     part_spectrum,
 )
 
@@ -39,41 +41,27 @@ def is_present(logarithm: Float[Array, "*n"]) -> Bool[Array, "*n"]:
     return logarithm != ABSENT
 
 
-def _turning(z: Scalar) -> Float[Array, "2 2"]:
-    """Multiplication by a complex number, as a matrix."""
-    xp = namespace(z)
-    return xp.stack([xp.stack([z.real, -z.imag]), xp.stack([z.imag, z.real])])
+def _oscillator_entries(decay: Float[Array, " parts"], turn: Float[Array, " parts"]) -> StepLaw:
+    """Of OU noises with a complex rate r, whose real part is read. Both arguments are for one step.
 
-
-def _oscillator_law(decay: Scalar, turn: Scalar) -> StepLaw:
-    """An OU noise of complex rate r, whose real part is read. Both arguments are for one step."""
+    The two entries of a part's state are the real and the imaginary part of one number.
+    """
     xp, r = namespace(decay, turn), decay + 1j * turn
     small = xp.abs(r) < 0.01
-    large = xp.where(small, 1, r)
-    series = sum((-r) ** k / math.factorial(k + 2) for k in range(7))
+    large, series = xp.where(small, 1, r), 0 * r
+    for k in range(6, -1, -1):
+        series = 1 / math.factorial(k + 2) - r * series
     second = xp.where(small, series, (xp.exp(-large) - 1 + large) / large**2)
     gain = 1 - r * second
     change = -r * gain
-    with_end = (gain - (1 + change) * gain.conj()) / 2
-    tilt = OrnsteinUhlenbeck(-xp.log(xp.abs(r))).law(1.0).tilt
     return StepLaw(
-        _turning(change),
-        _turning(gain)[0],
-        -xp.expm1(-2 * decay) / 2 * xp.eye(2),
-        second.real - (gain * gain.conj()).real / 2,
-        xp.stack([with_end.real, with_end.imag]),
-        tilt * xp.eye(2)[0],
+        change=change,
+        mean_gain=gain.conj(),
+        end_covariance=-xp.expm1(-2 * decay) / 2,
+        mean_variance=second.real - (gain * gain.conj()).real / 2,
+        covariance=(gain - (1 + change) * gain.conj()) / 2,
+        tilt=ou_entries(xp.abs(r)).tilt,
     )
-
-
-def _diagonal(blocks: list[Float[Array, "_ _"]]) -> Float[Array, "d d"]:
-    xp, sizes = namespace(blocks), [len(block) for block in blocks]
-    ends = np.cumsum(sizes).tolist()
-    rows = (
-        xp.pad(block, ((0, 0), (end - size, ends[-1] - end)))
-        for block, size, end in zip(blocks, sizes, ends, strict=True)
-    )
-    return xp.concatenate(list(rows))
 
 
 @jax.tree_util.register_dataclass
@@ -118,26 +106,41 @@ class Mixture(Noise):
         return self._joined(xp.stack([sizes * sums, -sizes * turns], axis=1))
 
     def law(self, step: Scalar) -> StepLaw:
-        return self._law(step, OrnsteinUhlenbeck.law)
+        xp = namespace(self, step)
+        decays = step * xp.exp(-self._log_thetas())
+        plain, turning = decays[: self.plain], decays[self.plain :]
+        turns = turning * xp.exp(self.log_turns[self.plain :])
+        return self._law_of(step, ou_entries(plain), _oscillator_entries(turning, turns))
 
     def euler_law(self, step: Scalar) -> StepLaw:
-        return self._law(step, OrnsteinUhlenbeck.euler_law)
+        """Only one OU noise takes such steps, so any other part is absent."""
+        decays = step * namespace(self, step).exp(-self._log_thetas())
+        return self._law_of(step, *map(euler_entries, (decays[: self.plain], decays[self.plain :])))
 
-    def _law(self, step: Scalar, of_plain: Callable[..., StepLaw]) -> StepLaw:
-        xp, log_thetas, sizes = namespace(self, step), self._log_thetas(), self._shares() ** 0.5
-        decays, laws = step * xp.exp(-log_thetas), []
-        for k in range(len(sizes)):
-            if k < self.plain:
-                laws.append(of_plain(OrnsteinUhlenbeck(log_thetas[k]), step))
-            else:
-                laws.append(_oscillator_law(decays[k], decays[k] * xp.exp(self.log_turns[k])))
-        change, gain, end, variance, covariance, tilt = map(list, zip(*laws, strict=True))
-        gain, covariance, tilt = (
-            xp.concatenate([sizes[k] * row for k, row in enumerate(rows)])
-            for rows in (gain, covariance, tilt)
+    def _law_of(self, step: Scalar, plain: StepLaw, turning: StepLaw) -> StepLaw:
+        """From the entries of each part. All parts of a kind at once keep a program short."""
+        xp, shares = namespace(self, step), self._shares()
+        parts = np.r_[: self.plain, np.repeat(np.arange(self.plain, len(shares)), 2)]
+
+        def row(of_plain: Array, first: Array, second: Array) -> Float[Array, " d"]:
+            return xp.concatenate([of_plain, xp.stack([first, second], axis=1).ravel()])
+
+        def scaled(name: str) -> Float[Array, " d"]:
+            pairs = getattr(turning, name)
+            return row(getattr(plain, name), pairs.real, pairs.imag) * shares[parts] ** 0.5
+
+        change, ends = turning.change, turning.end_covariance
+        across = row(0 * plain.change, -change.imag, change.imag)[:, None]
+        is_partner = np.equal.outer(parts, parts) & ~np.eye(len(parts), dtype=bool)
+        variances = xp.concatenate([plain.mean_variance, turning.mean_variance])
+        return StepLaw(
+            change=xp.diag(row(plain.change, change.real, change.real)) + across * is_partner,
+            mean_gain=scaled("mean_gain"),
+            end_covariance=xp.diag(row(plain.end_covariance, ends, ends)),
+            mean_variance=shares @ variances + self.white() / step,
+            covariance=scaled("covariance"),
+            tilt=scaled("tilt"),
         )
-        of_mean = sizes**2 @ xp.stack(variance) + self.white() / step
-        return StepLaw(_diagonal(change), gain, _diagonal(end), of_mean, covariance, tilt)
 
     def spectrum(self, omega: Float[Array, "*n"]) -> Float[Array, "*n"]:
         xp = namespace(self, omega)

@@ -173,17 +173,37 @@ def _remainder(r: Scalar, order: int) -> Scalar:
     return xp.where(r < 0.5, series, closed)
 
 
-def _scalar_law(*entries: Scalar) -> StepLaw:
+def _scalar_law(entries: StepLaw) -> StepLaw:
     """The law of a state with one entry."""
     xp = namespace(entries)
     ranks = StepLaw(2, 1, 2, 0, 1, 1)
     return StepLaw(*(xp.reshape(e, (1,) * k) for e, k in zip(entries, ranks, strict=True)))
 
 
+def ou_entries(r: Float[Array, "*parts"]) -> StepLaw:
+    """Of OU noises, each over a step of r times its θ. They stay precise as r → 0 and r → ∞."""
+    xp = namespace(r)
+    change, third = xp.expm1(-r), _remainder(r, 3)
+    gain, second = -change / r, 0.5 - r * third
+    return StepLaw(
+        change=change,
+        mean_gain=gain,
+        end_covariance=-xp.expm1(-2 * r) / 2,
+        mean_variance=r * (second * (1 + gain) / 2 - third),
+        covariance=r * gain**2 / 2,
+        tilt=(second / 2 - third) / gain,
+    )
+
+
+def euler_entries(r: Float[Array, "*parts"]) -> StepLaw:
+    """The same for Y ← Y − r Y + sqrt(r) N, where X feels the Y at the start."""
+    return StepLaw(-r, 1 + 0 * r, r, 0 * r, 0 * r, 0 * r)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class OrnsteinUhlenbeck(Noise):
-    """dY = −Y/θ dt + sqrt(1/θ) dW. Below, r is the step over θ."""
+    """dY = −Y/θ dt + sqrt(1/θ) dW."""
 
     words = "a hidden Ornstein-Uhlenbeck noise with variance 1/2 and correlation time θ"
 
@@ -197,24 +217,10 @@ class OrnsteinUhlenbeck(Noise):
         return self.readout() / (2 * (rate + namespace(self).exp(-self.log_theta)))
 
     def law(self, step: Scalar) -> StepLaw:
-        """Every entry keeps its relative precision as r → 0 and r → ∞."""
-        xp = namespace(self, step)
-        r = step * xp.exp(-self.log_theta)
-        change, third = xp.expm1(-r), _remainder(r, 3)
-        gain, second = -change / r, 0.5 - r * third
-        return _scalar_law(
-            change,
-            gain,
-            -xp.expm1(-2 * r) / 2,
-            r * (second * (1 + gain) / 2 - third),
-            r * gain**2 / 2,
-            (second / 2 - third) / gain,
-        )
+        return _scalar_law(ou_entries(step * namespace(self, step).exp(-self.log_theta)))
 
     def euler_law(self, step: Scalar) -> StepLaw:
-        """Y ← Y − r Y + sqrt(r) N, and X feels the Y at the start."""
-        r = step * namespace(self, step).exp(-self.log_theta)
-        return _scalar_law(-r, 1 + 0 * r, r, 0 * r, 0 * r, 0 * r)
+        return _scalar_law(euler_entries(step * namespace(self, step).exp(-self.log_theta)))
 
 
 @jax.tree_util.register_dataclass
