@@ -23,8 +23,9 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     """The notebooks go first; left to the end, they would keep one worker busy alone."""
     if not config.getoption("--slow"):
-        for item in filter(lambda item: item.get_closest_marker("slow"), items):
-            item.add_marker(pytest.mark.skip(reason="slow; --slow runs it"))
+        for item in items:
+            if item.get_closest_marker("slow") or item.get_closest_marker("exact"):
+                item.add_marker(pytest.mark.skip(reason="slow; --slow runs it"))
     items.sort(key=lambda item: item.path.name != "test_notebooks.py")
 
 

@@ -43,14 +43,14 @@ def test_a_public_function_describes_its_arguments_and_its_result(function):
     assert ("Returns:" in text) == (signature.return_annotation is not None)
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 @pytest.mark.parametrize("example", list(docstring_examples()), ids=lambda example: example.name)
 def test_a_docstring_prints_what_it_says(example):
     result = doctest.DocTestRunner().run(example)
     assert (result.failed, result.attempted) == (0, len(example.examples))
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCKS[p]], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs_from_top_to_bottom(page, bistable_series, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -15,7 +15,7 @@ def figures(notebook):
     return sum("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook_runs_and_draws_the_figures_it_is_stored_with(path, tmp_path, monkeypatch):
     # A kernel of its own, since an installed "python3" kernel may be another environment's.

@@ -49,6 +49,11 @@ def test_a_program_is_compiled_once_from_python(folder, compilations):
     assert len(compilations) == len([*folder.iterdir()]) == 1
 
 
+def test_a_kept_program_loads_without_a_word(capfd):
+    twice(arrays.unit_scales)
+    assert capfd.readouterr().err == ""
+
+
 def test_the_switch_turns_it_off(folder, monkeypatch):
     monkeypatch.setenv(cache.SWITCH, "1")
     twice(arrays.unit_scales)

@@ -87,7 +87,7 @@ def test_sampled_information_agrees_with_the_moments(bistable_series, bistable_m
     np.testing.assert_allclose(found, exact, rtol=0.12)
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 def test_blocks_change_only_the_strength_after_a_cut(
     bistable_series, bistable_moments, monkeypatch
 ):

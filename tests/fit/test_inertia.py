@@ -155,7 +155,7 @@ def test_the_default_names_inertia_and_compare_agrees(record):
     assert comparison.gap > 4 * comparison.error
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 def test_a_free_swing_is_the_damped_cosine_also_under_a_gradient(x64):
     def end(gamma):
         model = jl.Model(lambda x: -K * x, lambda x: 1e-20, 0, friction=lambda x: gamma)
@@ -169,7 +169,7 @@ def test_a_free_swing_is_the_damped_cosine_also_under_a_gradient(x64):
     assert slope == pytest.approx((exact(GAMMA + 1e-6) - exact(GAMMA)) / 1e-6, rel=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 def test_the_filter_gives_the_exact_likelihood_of_noisy_samples():
     rng = np.random.default_rng(1)
     y = ringing(30_000, theta=0.7)[0] + 0.02 * rng.standard_normal(30_000)
@@ -302,3 +302,11 @@ def test_the_swings_of_a_stepped_input_are_no_inertia():
     s = np.repeat(rng.choice([-1.0, 1.0], 300), 20)
     x = lfilter([0, 1], [1, -kept], (1 - kept) * s + 0.02 * rng.standard_normal(len(s)))
     assert "inertia" not in messages(jl.fit(x, 0.1, forcing={"s": s}))
+
+
+@pytest.mark.slow
+def test_a_theta_start_asks_for_a_coloured_noise():
+    x = ringing(40_000, theta=0.7)[0]
+    fit = jl.fit(x, DT, inertia=True, theta_start=1.0)
+    assert [part.kind for part in fit.hidden] == ["ou"]
+    assert_is_linear(fit, within=0.2, theta=0.7)

@@ -146,7 +146,7 @@ def test_an_euler_fit_with_a_stride_takes_its_own_data():
         fit.states(x, 0.03)
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 def test_forecasts_are_calibrated(record, fit):
     measured, inside = record[2], []
     for end in range(6000, 96_000, 600):

@@ -56,7 +56,7 @@ def linear_at(times, rate, theta, seed):
     return np.array(states)[:, 0]
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 def test_the_band_spans_both_images_of_a_linear_drift_that_relaxes_within_a_step():
     x = linear_at(0.1 * np.arange(30_000), rate=7.0, theta=2.0, seed=0)
     fit = jl.fit(x, 0.1)
@@ -64,7 +64,7 @@ def test_the_band_spans_both_images_of_a_linear_drift_that_relaxes_within_a_step
     assert "mirror" in codes(fit) and 0.3 < low < 1 / 2 and 7 < high < 12
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 def test_bursts_with_long_pauses_give_the_slow_rate():
     rng = np.random.default_rng(0)
     nights = np.flatnonzero(rng.random(1200) < 0.3)

@@ -30,7 +30,7 @@ def test_levels_nest_and_bands_widen_beyond_the_data(bistable_fit):
         bistable_fit.theta_interval(95)
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 def test_errors_widen_to_the_scatter_when_the_noise_comes_in_bursts():
     def fit(seed, strong):
         rng = np.random.default_rng(seed)

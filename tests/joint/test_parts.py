@@ -149,7 +149,7 @@ def test_two_series_are_matched_by_their_times_and_share_their_gaps():
         jl.fit_joint({"x": x, "y": late})
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 def test_the_information_is_the_hessian_at_a_minimum(pair, joint, x64):
     plane, params = joint._errors.plane, joint._errors.params
     terms, covariance = terms_of(plane, pair), joint._errors.profiles[0].covariance

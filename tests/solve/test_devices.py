@@ -51,7 +51,7 @@ np.save(sys.argv[2], starts.cost)
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
     bistable_moments.save(tmp_path / "moments.npz")
     command = [sys.executable, "-c", SHARDED, tmp_path / "moments.npz", tmp_path / "cost.npy"]

@@ -112,7 +112,7 @@ def log_theta(x, weight):
     ).parameters.log_theta
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 def test_a_fit_has_the_derivatives_of_finite_differences(bistable_series, x64):
     x, both = bistable_series[:5000], jax.jit(jax.value_and_grad(log_theta, (0, 1)))
     value, (by_x, by_weight) = both(x, 1e-3)
@@ -169,7 +169,7 @@ def test_a_batch_names_the_data_set_at_fault(sets, bistable_series):
             jl.sweep([sets[0], odd], [1.0], scheme="continuous", noise=False)
 
 
-@pytest.mark.slow
+@pytest.mark.exact
 @pytest.mark.parametrize("name", ["simulate", "fit", "objective", "batch", "formula"])
 def test_programs_lower_for_cuda_without_host_callbacks(name, bistable_fit, bistable_moments, x64):
     terms = terms_of(bistable_moments, "continuous")
