@@ -25,6 +25,7 @@ from .._model.shocks import HeavyShocks
 from .._model.simulation import DivergenceError, Simulator
 from .._model.splines import Splines
 from .._series.chunks import Samples
+from .._series.lanes import split_rows
 from .._series.views import in_one_array
 from .._solve.smoothing import steadied
 from .._tuning import CALIBRATION_TRIES, MISMATCH, PATH_STEPS, PATHS, VARIANCE_MISMATCH
@@ -67,13 +68,23 @@ def _movable(
     return ~directions[:, ~free].any(axis=1)
 
 
+def _increments(samples: Samples, lag: int) -> Float[Array, " n"]:
+    """Between the samples that lie `lag` steps apart, to within a tenth of one."""
+    x, beside = split_rows(samples, in_one_array(samples, lag, rows=True))
+    spans = np.ones(len(x) - 1) if beside.times is None else np.diff(beside.times)
+    times = np.r_[0, np.cumsum(np.nan_to_num(spans, nan=lag))]  # one clock for all tracks
+    later = np.minimum(np.searchsorted(times, times + lag - 0.1), len(x) - 1)
+    steps = (x[later] - x)[np.abs(times[later] - times - lag) < 0.1]
+    return steps[~np.isnan(steps)]
+
+
 def _variogram(samples: Samples) -> tuple[Int[Array, " L"], Float[Array, " L"]]:
     """The variance of increments at the lags 1, 2, 4, … that both record and paths can show."""
     longest = min(samples.samples / 30, samples.samples / samples.tracks / 4, PATH_STEPS / 8)
     found = {}
     for lag in 2 ** np.arange(int(np.log2(max(longest, 1))) + 1):
-        x = in_one_array(samples, int(lag))
-        if len(steps := (x[lag:] - x[:-lag])[~np.isnan(x[lag:] + x[:-lag])]) and steps.var():
+        steps = _increments(samples, int(lag))
+        if len(steps) > samples.samples / 20 and steps.var():
             found[lag] = steps.var()
     return np.array(list(found), dtype=int), np.array(list(found.values()))
 

@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.signal import butter, lfilter, sosfilt
 
 import jaxlangevin as jl
+from jaxlangevin._estimate.calibration import _variogram
 from jaxlangevin._output.columns import as_json
 
 N, THETA = 40_000, 10.0
@@ -176,3 +177,14 @@ def test_a_filter_without_a_floor_fakes_no_heavy_shocks(bistable_series):
         fit = jl.fit(x, 0.1, max_frequency=1.4, shocks=shocks)
         assert fit.details["shocks"] == shocks.replace("auto", "normal")
         assert fit.drift(1.5) == pytest.approx(1.5 - 1.5**3, rel=0.25)
+
+
+def test_the_calibration_reads_uneven_samples_at_their_true_lags():
+    """A random walk's increments have the variance of their time, however it was sampled."""
+    rng = np.random.default_rng(0)
+    spans = rng.exponential(size=(2, 30_000))
+    walks = np.cumsum(rng.standard_normal(spans.shape) * spans**0.5, axis=1) + [[0], [1e4]]
+    series = jl.Series([*walks], times=[*np.cumsum(spans, axis=1)])
+    lags, variances = _variogram(series)
+    assert lags[:5].tolist() == [1, 2, 4, 8, 16]
+    assert variances[:5] == pytest.approx(lags[:5] * series.dt, rel=0.08)
