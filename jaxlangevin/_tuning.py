@@ -10,8 +10,8 @@ PRICE = 4.0
 """Of a parameter. An idle one gains as much in about one record of 300."""
 TIE = 4.5
 """The gap within which a faster noise is preferred: a likelihood ratio of about 100."""
-BETTER = 0.5
-"""The gain from which a model without a further parameter fits better: one unit of χ²."""
+LEVEL = 0.5
+"""The gap within which two models fit about as well: one unit of χ²."""
 OPEN_GAP = 2.0
 """In standard errors. Intervals span a minimum that is no further behind."""
 CONTENDING = 32.0

@@ -140,8 +140,15 @@ class Quadrature(NamedTuple):
         return bend @ params.splines.velocity * (self.speed + self.bend * own / 2) / 6
 
     def biased(self, splines: Splines) -> list[Splines]:
-        """The ways in which a relative bias of one would move the curves, but for that with θ."""
-        return []
+        """The ways in which a relative bias of one would move the curves, but for that with θ.
+
+        A drift that is much faster than the noise errs in its own size. D2 errs most where the
+        drift is steepest, as the square of the rate there.
+        """
+        h, u_slope = self.slopes(splines)
+        squares, near = (u_slope / h) ** 2, self.h.T * self.weights
+        shape = near @ squares / (near.sum(axis=1) * (self.weights @ squares) + 1e-300)
+        return [Splines(0.0, splines.velocity), Splines(shape / 2, 0.0)]
 
     def in_spans(self) -> "Quadrature":
         """With the knots running from 0 to 1."""

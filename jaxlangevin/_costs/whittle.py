@@ -159,6 +159,21 @@ class SpectralTerms(NamedTuple):
         return d_c.T @ of_curves @ d_c + gram(d_log_s - d_log_powers @ d_c, halves)
 
 
+def band_response(
+    omega: Float[Array, " B"], spec: SensorSpec, order: int, folded: float = 0.5
+) -> SensorResponse:
+    """At the middles of the bands; but with inertia, measurement noise is a mean over each.
+
+    In z that noise all but vanishes at a resonance, which may be narrower than a band.
+    """
+    middle = response_at(omega, spec, order, folded)
+    if order == 1:
+        return middle
+    aside = namespace(omega).asarray(np.diff(EDGES) / 12**0.5, dtype=omega.dtype)  # Gauss's points
+    low, high = (response_at(omega + side * aside, spec, order).noises for side in (-1, 1))
+    return middle._replace(noises=(low + high) / 2)
+
+
 def spectral_terms(moments: Moments, sensor_spec: SensorSpec) -> SpectralTerms:
     xp, spectra = namespace(moments), moments.spectra
     assert spectra is not None
@@ -169,7 +184,7 @@ def spectral_terms(moments: Moments, sensor_spec: SensorSpec) -> SpectralTerms:
         spectra.products / quadrature.count,
         counts / quadrature.count,
         xp.asarray(EDGES[1:]) <= sensor_spec.highest * (1 + 1e-6),
-        response_at(omega, sensor_spec, moments.grid.order),
+        band_response(omega, sensor_spec, moments.grid.order),
         quadrature,
         xp.asarray(False),
         xp.zeros((len(quadrature.weights), spectra.products.shape[1]), counts.dtype),

@@ -115,11 +115,15 @@ class Candidate:
         )
         return float(self.directions.shape[1] - settled)
 
+    def of_velocity(self, covariance: Float[Array, "N N"]) -> Float[Array, "K K"]:
+        """The block of the drift's coefficients."""
+        marks = filled(self.params, False)._replace(splines=Splines(False, True))
+        return covariance[np.ix_(*2 * [layout_of(self.params).flatten(marks)])]
+
     def drift_error(self, covariance: Float[Array, "N N"]) -> float:
         """The RMS standard error of its `velocity`, over the samples."""
-        marks = filled(self.params, False)._replace(splines=Splines(False, True))
-        own = np.ix_(*2 * [layout_of(self.params).flatten(marks)])
-        return float(np.sqrt((self.likelihood.quadrature.drift_square() * covariance[own]).sum()))
+        square = self.likelihood.quadrature.drift_square()
+        return float(np.sqrt((square * self.of_velocity(covariance)).sum()))
 
     def errors_from(self, other: "Candidate") -> float:
         """How far the `other`'s drift lies from this one's, in standard errors."""

@@ -107,28 +107,24 @@ def conclude(
     samples: Samples | None,
     constraint: Constraint | None,
 ) -> Estimate:
-    (candidates, decisions, wider, _), kalman, _, sensed = outcome
-    best, rivals = candidates[0], [*rivals_of(candidates)]
-    others = [*rivals_of([*wider[:1], *(c for c in wider[1:] if not c.spec.is_plain)])]
-    others += rivals_of(faster.pair)
+    best, kalman, rivals = outcome.best, outcome.kalman, [*rivals_of(outcome.found.candidates)]
     # No record follows the rule for the strength exactly, so heavy shocks get measured errors.
     holds = not (best.params.shocks.is_heavy or departs(best))
-    spanned = [best, *(r.candidate for r in rivals + others if r.is_open)]
+    spanned = [best, *(r.candidate for r in rivals if r.is_open)]
     # Another form is known by its minimum. Its profile may be flat, and lead to yet other models.
     # So would that of a point which is no minimum.
     own, *rest = (_profile(c, kalman, holds, c.spec == best.spec and c.converged) for c in spanned)
-    profiles = (
-        own,
-        *(other for other in (*rest, faster.doubled, exposed) if other and other.has_errors),
-    )
+    others = [other for other in (*rest, faster.doubled, exposed) if other and other.has_errors]
     moments = proposal.moments
     bias = _bias(best, kalman) + best.likelihood.misfit(best.params) * (kalman == "used")
     tests = (*score_tests(best, constraint, holds, bias),) if constraint else ()
+    decisions = [*outcome.found.decisions, *faster.decisions]
+    decisions += [test.as_decision(best.likelihood.name) for test in tests]
     return Estimate(
         best,
         [rival for rival in rivals if rival.candidate.spec == best.spec],
-        [*decisions, *faster.decisions, *(t.as_decision(best.likelihood.name) for t in tests)],
-        ProfileUncertainty(moments.grid, float(moments.dt), profiles),
+        decisions,
+        ProfileUncertainty(moments.grid, float(moments.dt), (own, *others)),
         kalman,
         moments,
         samples,
@@ -136,7 +132,7 @@ def conclude(
         best.periodogram,
         proposal.best.likelihood.sensor_spec,
         best.likelihood.blur(best.params),
-        sensed.sensor.filter,
+        outcome.on_spectra.sensor.filter,
         faster.is_open,
         constraint,
         Hypothesis(tests=tests),

@@ -25,7 +25,7 @@ def _may_be_blur(term: Term) -> bool:
 
 def if_exposed(outcome: Outcome, choices: Choices) -> ThetaProfile | None:
     """The fit under an exposure of the whole step, unless the data or the caller exclude that."""
-    best, spectra = outcome.found.candidates[0], outcome.nearby.spectra
+    best, spectra = outcome.best, outcome.spectra
     terms = best.params.noise.terms()
     is_open = not choices.knows_exposure and choices.theta_start is None
     if not (is_open and spectra and spectra.is_even and not spectra.sensor_spec.has_edge):

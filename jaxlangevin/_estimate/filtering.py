@@ -15,7 +15,7 @@ from .._series.chunks import Samples
 from .._series.lanes import rms_span
 from .._tuning import COARSE_RATE, FIRST_NOISE_SHARE, HOPEFUL, LOST_RATE, PRICE
 from .blocks import Blocks, Plan, lanes_within
-from .candidates import Basins, Candidate, polish
+from .candidates import Candidate
 from .choices import Choices
 from .constrained import constrained
 from .decisions import Decision, between
@@ -93,8 +93,9 @@ class Filtering:
         self.latest = SampleLikelihood(blocks, shocks, self.bias, self.choices.seed, self.tick)
         return self.latest
 
-    def shocks_at(self, params: Params) -> tuple[Shocks | HeavyShocks, list[Decision]]:
+    def shocks_at(self, candidate: Candidate) -> tuple[Shocks | HeavyShocks, list[Decision]]:
         """Those that suit its errors."""
+        params = self.start_from(candidate)
         likelihood = self.likelihood([params], params.shocks)
         errors, flags = likelihood.errors(likelihood.adopted(params))
         if not (flags.scored.any() and np.isfinite(np.array(errors)[:, flags.scored]).all()):
@@ -118,25 +119,14 @@ class Filtering:
         ends = minima(allowed, [start], weights, self.choices, bar=bar, are_near=True)
         return ranked(pool + ends, self.choices)
 
-    def fitted(
-        self,
-        rivals: Sequence[Candidate],
-        shocks: Shocks | HeavyShocks,
-        spare: Sequence[Candidate] = (),
-    ) -> Selection:
-        """The `spare` ones may be mirror images of the winner. It may also need a finer filter."""
+    def fitted(self, rivals: Sequence[Candidate], shocks: Shocks | HeavyShocks) -> Selection:
+        """If the winner needs a finer filter, those that may yet win are fitted again under it."""
         starts = [self.start_from(rival) for rival in rivals]
         likelihood, pool = self.likelihood(starts, shocks), list[Candidate]()
         for rival, start in zip(rivals, starts, strict=True):
             pool = self._joined_by(pool, rival, start)
         if not pool:
             return Selection([], [])
-        if pool[0].spec != rivals[0].spec:
-            tried, spec = Basins([*rivals, *pool]), pool[0].spec
-            for image in (c for c in spare if c.spec == spec and c.rate < LOST_RATE):
-                if tried.add(spec, image.params):
-                    (image,) = polish([image], self.choices.smoothing is None)
-                    pool = self._joined_by(pool, image, self.start_from(image))
         if self.samples.uneven and (mirrored := _faster_image(pool, self.choices)):
             pool = self._joined_by(pool, pool[0], mirrored)
         if self.choices.noise is None and self.hides_noise:

@@ -157,9 +157,8 @@ class Likelihood(ABC):
         return True
 
     def sees(self, point: Params) -> bool:
-        """Whether it can judge a model: not if that rings at frequencies which are left out."""
-        spec = self.sensor_spec
-        return not spec.has_edge or self.quadrature.turning(point.splines) < spec.highest
+        """Whether it can judge a model."""
+        return True
 
     def directions(self, point: Params, free: Params) -> Float[Array, "N n"]:
         """The independent flat moves that the parameters with these marks can make."""

@@ -50,7 +50,6 @@ class Proposal(NamedTuple):
     moments: Moments
     found: Selection
     spectra: SpectralLikelihood | None = None
-    grid: Sequence[Candidate] = ()  # all minima that were found on those
     has_windows: bool = True
 
     @property
@@ -148,11 +147,8 @@ def _under_constraint(found: Selection, choices: Choices) -> Selection:
             "no fit with these parts has its largest at the θ that was given; leave out `theta`, "
             "or name fewer parts in `hidden`"
         )
-    forms = [*found.wider[:1], *(c for c in found.wider[1:] if not c.spec.is_plain)]
-    wider = moved(forms).candidates if len(forms) > 1 else []
     decisions = [decision for decision in found.decisions if decision.subject != "basin"]
-    wider = sorted(wider, key=lambda c: not c.spec.is_plain)
-    return Selection(required(tied).candidates, decisions + tied.decisions, wider)
+    return Selection(required(tied).candidates, decisions + tied.decisions)
 
 
 def _spectra_of(
@@ -181,7 +177,7 @@ def _with_windows(data: Data, choices: Choices, progress: bool | None) -> Propos
         plain = lags or on_lags(moments, samples, Choices("continuous", choices.noise))
         if spectra.bias(pilot := plain.candidates[0].params).breaks > FILTERS_BIAS:
             spectra = whitened(spectra, pilot)
-    found = grid = in_named_basin(search(spectra, choices), choices)
+    found = in_named_basin(search(spectra, choices), choices)
     is_plain = not found.candidates or found.candidates[0].spec.is_plain
     if lags and is_plain and not spectra.sensor_spec.has_edge:
         forms = [decision for decision in found.decisions if decision.subject == "noise"]
@@ -189,7 +185,7 @@ def _with_windows(data: Data, choices: Choices, progress: bool | None) -> Propos
     elif series and samples and series.samples > samples.samples:  # the rest of a long series
         whole = _spectra_of(data, series, choices, progress)
         found = in_named_basin(search(whole, choices), choices)
-    return Proposal(moments, required(found), spectra, grid.everything)
+    return Proposal(moments, required(found), spectra)
 
 
 def _refuse_without_windows(basis: Basis, choices: Choices, samples: Samples) -> None:
@@ -239,7 +235,7 @@ def _without_windows(moments: Moments, samples: Samples, choices: Choices) -> Pr
     pilot = _plain_pilot(nodes, excerpt(samples, PILOT_SAMPLES), choices)
     spectra = WhitenedSpectra(nodes, samples, pilot, choices.sensor_spec)
     found = in_named_basin(search(spectra, choices._replace(filters=False)), choices)
-    return Proposal(moments, required(found), spectra, found.everything, has_windows=False)
+    return Proposal(moments, required(found), spectra, has_windows=False)
 
 
 def _constrained(proposal: Proposal, choices: Choices) -> Proposal:
@@ -248,11 +244,23 @@ def _constrained(proposal: Proposal, choices: Choices) -> Proposal:
     return proposal._replace(found=_under_constraint(proposal.found, choices))
 
 
+def _require_resonance(proposal: Proposal, choices: Choices) -> Proposal:
+    """Curves that ring where nothing counts can mimic any spectrum below."""
+    best = proposal.best
+    if choices.sensor_spec.has_edge and not best.likelihood.sees(best.params):
+        raise InputError(
+            "every fit with inertia rings above max_frequency, where the data do not count, so "
+            "force and friction are not determined; raise max_frequency to well above the resonance"
+        )
+    return proposal
+
+
 def propose(data: Data, choices: Choices, progress: bool | None = False) -> Proposal:
     if data.samples is not None and (data.samples.uneven or data.moments.count < FEWEST_WINDOWS):
         return _constrained(_without_windows(data.moments, data.samples, choices), choices)
     require_windows(data.moments)
-    return _constrained(_with_windows(data, choices, progress), choices)
+    proposal = _constrained(_with_windows(data, choices, progress), choices)
+    return _require_resonance(proposal, choices)
 
 
 def at_strength(proposal: Proposal, strength: Float[Array, " n"], choices: Choices) -> Proposal:
@@ -263,5 +271,4 @@ def at_strength(proposal: Proposal, strength: Float[Array, " n"], choices: Choic
     if not found.candidates:
         return proposal
     found = found._replace(decisions=proposal.found.decisions + found.decisions)
-    again = proposal._replace(found=found, spectra=spectra, grid=found.everything)
-    return _constrained(again, choices)
+    return _constrained(proposal._replace(found=found, spectra=spectra), choices)

@@ -26,18 +26,23 @@ from .ranking import contenders
 from .residuals import seems_heavy
 from .select import Selection
 from .shortlist import shortlist
+from .spectral_likelihood import SpectralLikelihood
 
 
 class Outcome(NamedTuple):
     """`kalman` is "used", "failed", "needless" or, if it would have mattered, "skipped".
 
-    `nearby` is the search on the spectra that came last. On those, the best fit is `sensed`.
+    `spectra` are those that were searched last, and `on_spectra` is the best model as they see it.
     """
 
     found: Selection
     kalman: str
-    nearby: Proposal
-    sensed: Params
+    spectra: SpectralLikelihood | None
+    on_spectra: Params
+
+    @property
+    def best(self) -> Candidate:
+        return self.found.candidates[0]
 
 
 def _standard_error(candidate: Candidate) -> float:
@@ -64,7 +69,7 @@ def _without_kalman(best: Candidate) -> str:
 
 def _as_proposed(proposal: Proposal, decisions: Sequence[Decision] = ()) -> Outcome:
     found = proposal.found._replace(decisions=[*proposal.found.decisions, *decisions])
-    return Outcome(found, _without_kalman(proposal.best), proposal, proposal.best.params)
+    return Outcome(found, _without_kalman(proposal.best), proposal.spectra, proposal.best.params)
 
 
 def _needs_kalman(proposal: Proposal, samples: Samples, choices: Choices) -> bool:
@@ -104,53 +109,55 @@ def _may_be_heavy(proposal: Proposal, choices: Choices) -> bool:
     return not proposal.has_windows or has_edge or seems_heavy(proposal.best)
 
 
+def _fitted(filtering: Filtering, proposal: Proposal, shocks: Shocks | HeavyShocks) -> Selection:
+    """Heavy shocks make the errors smaller, so a bias may matter only once they are fitted."""
+    choices = filtering.choices
+    found = filtering.fitted(shortlist(proposal.found, choices), shocks)
+    may_run = choices.kalman is None and not choices.sensor_spec.has_edge
+    if may_run and not filtering.by_kalman and found.candidates and is_biased(found.candidates[0]):
+        filtering.by_kalman = True
+        return filtering.fitted(contenders(found.candidates, choices), shocks)
+    return found
+
+
 def refine(
     proposal: Proposal, samples: Samples | None, choices: Choices, tick: Callable[[], object]
 ) -> Outcome:
     """If a Kalman filter finds no minimum within its range, it is left out."""
     if samples is None:
         return _as_proposed(proposal)
-    is_needed, may_be_heavy = (
-        _needs_kalman(proposal, samples, choices),
-        _may_be_heavy(proposal, choices),
-    )
-    if not (is_needed or may_be_heavy):
+    needs_kalman = _needs_kalman(proposal, samples, choices)
+    may_be_heavy = _may_be_heavy(proposal, choices)
+    if not (needs_kalman or may_be_heavy):
         return _as_proposed(proposal)
     first = proposal.best
     if (choices.scheme or first.likelihood.scheme) == "euler":
         choices = choices._replace(hidden=("ou",), noise=choices.noise or False)
-    filtering = Filtering(proposal, samples, choices, tick, is_needed)
-    shocks, of_shocks = (
-        filtering.shocks_at(filtering.start_from(first)) if may_be_heavy else (Shocks(), [])
-    )
-    if not (is_needed or shocks.is_heavy):
+    filtering = Filtering(proposal, samples, choices, tick, needs_kalman)
+    shocks, of_shocks = filtering.shocks_at(first) if may_be_heavy else (Shocks(), [])
+    if not (needs_kalman or shocks.is_heavy):
         return _as_proposed(proposal, of_shocks)
 
-    nearby, spectra = proposal, proposal.spectra
+    latest, spectra = proposal, proposal.spectra
     if isinstance(shocks, HeavyShocks) and shocks.wanders and spectra and spectra.can_be_whitened:
-        nearby = at_strength(proposal, filtering.strength_at(first.params, shocks), choices)
-    found = filtering.fitted(shortlist(nearby.found, choices), shocks, nearby.grid)
-    if found.candidates and shocks.is_heavy and filtering.by_kalman:
-        # A start that is wrong after gaps, or at the shortest steps, passes for heavy tails.
-        latest, said = filtering.shocks_at(found.candidates[0].params)
-        if not latest.is_heavy:
-            of_shocks = said
-            found = filtering.fitted(contenders(found.candidates, choices), shocks := latest)
-    may_run = choices.kalman is None and not choices.sensor_spec.has_edge
-    if may_run and not filtering.by_kalman and found.candidates and is_biased(found[0][0]):
-        filtering.by_kalman = True  # heavy shocks have made the errors smaller
-        found = filtering.fitted(contenders(found.candidates, choices), shocks)
+        latest = at_strength(proposal, filtering.strength_at(first.params, shocks), choices)
+    found = _fitted(filtering, latest, shocks)
     if filtering.by_kalman and proposal.has_windows and not _is_valid(found):
         noise = None if choices.scheme == "euler" else choices.noise
         without = refine(proposal, samples, choices._replace(kalman=False, noise=noise), tick)
         return without._replace(kalman="failed")
-    best = required(found).candidates[0]
-    if not proposal.has_windows or best.params.sensor.sd or shocks.is_heavy:
+    is_noisy = bool(required(found).candidates[0].params.sensor.sd)
+    if is_noisy or shocks.is_heavy or not proposal.has_windows:
         found = _as_euler_steps(found, filtering.samples, choices)
-    decisions = dict.fromkeys([*nearby.found.decisions, *of_shocks, *found.decisions])
-    sensed = first if first.likelihood.sensor_spec.has_edge else found.candidates[0]
-    kalman = "used" if filtering.by_kalman else _without_kalman(found.candidates[0])
-    return Outcome(Selection(found.candidates, [*decisions]), kalman, nearby, sensed.params)
+
+    best = found.candidates[0]
+    decisions = dict.fromkeys([*latest.found.decisions, *of_shocks, *found.decisions])
+    return Outcome(
+        Selection(found.candidates, [*decisions]),
+        "used" if filtering.by_kalman else _without_kalman(best),
+        latest.spectra,
+        (first if first.likelihood.sensor_spec.has_edge else best).params,
+    )
 
 
 def _is_valid(found: Selection) -> bool:

@@ -79,7 +79,7 @@ def sandwich_of(candidate: Candidate) -> Float[Array, "N N"]:
 
 def allowing_for(candidate: Candidate, bias: float, holds: bool) -> Float[Array, "N N"]:
     """The covariance that the model gives if it `holds`, and else the measured one; with what its
-    assumptions leave open, and with a relative `bias` in the curves.
+    assumptions leave open, and with a relative `bias` in the curves, of at most their whole size.
     """
     likelihood, params, covariance = candidate.likelihood, candidate.params, candidate.covariance
     if candidate.pointwise is None:
@@ -89,7 +89,7 @@ def allowing_for(candidate: Candidate, bias: float, holds: bool) -> Float[Array,
     doubts = np.atleast_2d(likelihood.doubt(params, covariance))
     for splines in likelihood.quadrature.biased(params.splines):
         move = layout_of(params).flatten(filled(params, 0.0)._replace(splines=splines))
-        doubts = np.vstack([doubts, bias * move])
+        doubts = np.vstack([doubts, min(bias, 1.0) * move])
     return sandwich + doubts.T @ doubts
 
 
@@ -144,7 +144,8 @@ def profile_of(
     if not with_theta.any():  # white noise has no θ to move
         return ThetaProfile(stack([centre]), np.zeros(1), centre, covariance, sandwich)
     # Over a short stretch the profile is a parabola, unless it is a wall that keeps θ there.
-    is_sharp = axis @ sandwich @ axis < SHARP_THETA**2 and centre.log_theta > 0
+    variance = max(axis @ covariance @ axis, axis @ sandwich @ axis)
+    is_sharp = variance < SHARP_THETA**2 and centre.log_theta > 0
     if not traced or is_sharp:
         profile = parabolic_profile(centre, covariance, sandwich)
         return _unstretched(profile, candidate) if has_parts and traced else profile

@@ -24,7 +24,6 @@ from .likelihood import Pointwise
 from .on_moments import Proposal
 from .select import select
 from .spectral_likelihood import SpectralLikelihood
-from .whitened_spectra import WhitenedSpectra
 
 GLANCE = 2**17
 """The samples in which a cause to ask is sought."""
@@ -86,12 +85,7 @@ def try_inertia(
         return InertiaTest()
     if not (_rings(samples) or _velocitys_gain(best.pointwise) > CONTENDING):
         return InertiaTest()
-    # Both equations must bear the same edges.
-    first = (
-        proposal.spectra.plain
-        if isinstance(proposal.spectra, WhitenedSpectra)
-        else proposal.spectra
-    )
+    first = proposal.spectra and proposal.spectra.plain  # both equations must bear the same edges
     if first is None:
         first = SpectralLikelihood(
             with_spectra(proposal.moments, samples), choices.sensor_spec, samples
@@ -99,10 +93,8 @@ def try_inertia(
     choices = choices._replace(constraint=None, smoothing=None)
     moments = with_spectra(replace(first.moments, grid=basis._replace(order=SECOND)), samples)
     second = SpectralLikelihood(moments, first.sensor_spec, samples)
-    if (
-        not (own := select(first, [proposal.best.params], choices).candidates)
-        or second.count < first.count / 2
-    ):
+    own = select(first, [proposal.best.params], choices).candidates
+    if not own or second.count < first.count / 2:
         return InertiaTest()
     choices = choices._replace(hidden=None, theta_start=None).with_inertia()
     found = search(second, choices).candidates

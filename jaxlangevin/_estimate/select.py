@@ -38,10 +38,6 @@ class Selection(NamedTuple):
     wider: Sequence[Candidate] = ()
     others: Sequence[Candidate] = ()
 
-    @property
-    def everything(self) -> list[Candidate]:
-        return [*self.candidates, *self.others]
-
 
 def descend(
     likelihood: Likelihood,

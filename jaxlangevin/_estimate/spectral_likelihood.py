@@ -11,7 +11,14 @@ from scipy import fft
 from .._base.arrays import Array
 from .._base.threads import threaded_map
 from .._base.trees import joined, pick, stack
-from .._costs.whittle import SpectralTerms, sensor_log_gain, spectral_terms, whitening
+from .._costs.quadrature import Quadrature
+from .._costs.whittle import (
+    SpectralTerms,
+    band_response,
+    sensor_log_gain,
+    spectral_terms,
+    whitening,
+)
 from .._model.basis import FIRST
 from .._model.mixture import padded
 from .._model.params import Params
@@ -54,14 +61,21 @@ def _increments(terms: SpectralTerms) -> Float[Array, " B"]:
     return _levels(terms, np.concatenate(terms.quadrature.relaxing(0.0).coefficients()))
 
 
-def _least_smoothing(terms: SpectralTerms) -> float:
-    """Of log h. A wiggle that x crosses within a step or two would push power into the bands that
-    are left out, where it costs nothing. This weight makes up for what they would have charged.
+def _least_smoothing(terms: SpectralTerms) -> Float[Array, " W"]:
+    """A wiggle that x crosses fast would push power into the bands that are left out, where it
+    costs nothing. These weights make up for what those would have charged.
+
+    That is a wiggle in log h, or one in a friction that x crosses at the highest frequency.
     """
-    (shares, cotangents, _), quadrature = terms.left_out(), terms.quadrature
-    width = quadrature.weights @ np.repeat(quadrature.basis.widths, NODES)
+    (shares, cotangents, _), nodes = terms.left_out(), terms.quadrature
+    width, least = nodes.weights @ np.repeat(nodes.basis.widths, NODES), np.zeros(nodes.penalties)
     step = np.nansum((terms.shares * _increments(terms))[terms.counted]) / (1 - shares.sum())
-    return float(shares @ cotangents / 32 * (step / width**2) ** 2)
+    least[1] = shares @ cotangents / 32 * (step / width**2) ** 2
+    if nodes.basis.order > FIRST:
+        edge, variance = EDGES[terms.counted.sum()], nodes.variance()
+        uncharged = shares @ (cotangents / 4 * min(nodes.move / variance, edge**2)) ** 2
+        least[-1] = uncharged * nodes.move / edge**2 * variance**0.5 / width**3
+    return least
 
 
 def filter_edge(moments: Moments) -> float:
@@ -104,7 +118,17 @@ class SpectralLikelihood(LagLikelihood):
         assert moments.spectra is not None
         runs, unsound = moments.spectra.breaks
         self.run, self.unsound = float(self.count / runs), float(unsound / self.count)
-        self.least_weights = _least_smoothing(self.terms) * np.eye(self.quadrature.penalties)[1]
+        self.least_weights = _least_smoothing(self.terms)
+
+    @property
+    def plain(self) -> "SpectralLikelihood | None":
+        """Those of the same samples, without any pilot's filter."""
+        return self
+
+    @property
+    def nodes(self) -> Quadrature:
+        """Where the samples lie, in steps of the usual length."""
+        return self.quadrature
 
     @property
     def can_be_whitened(self) -> bool:
@@ -115,7 +139,7 @@ class SpectralLikelihood(LagLikelihood):
         """As if the sensor had averaged over each whole step."""
         twin, order = copy(self), self.quadrature.basis.order
         twin.sensor_spec, twin._latest = SensorSpec(exposure=1.0), None
-        response = response_at(self.terms.response.omega, twin.sensor_spec, order)
+        response = band_response(self.terms.response.omega, twin.sensor_spec, order)
         aliases, weights = response.aliases / self.pace, response.weights * self.pace
         twin.terms = self.terms._replace(
             response=response._replace(aliases=aliases, weights=weights)
@@ -125,6 +149,11 @@ class SpectralLikelihood(LagLikelihood):
     @property
     def is_even(self) -> bool:
         return self.samples is None or not self.samples.uneven
+
+    def sees(self, point: Params) -> bool:
+        """Not a model that rings in the bands that do not count."""
+        edge = EDGES[self.terms.counted.sum()] if self.sensor_spec.has_edge else np.inf
+        return self.quadrature.turning(point.splines) < edge
 
     def under(self, scheme: str) -> None:
         return None
@@ -196,7 +225,7 @@ class SpectralLikelihood(LagLikelihood):
         if not self.sensor_spec.has_edge:
             return np.zeros(len(covariance))
         omega, order = self.terms.response.omega, self.quadrature.basis.order
-        whole = self.terms._replace(response=response_at(omega, self.sensor_spec, order, 1.0))
+        whole = self.terms._replace(response=band_response(omega, self.sensor_spec, order, 1.0))
         at_point = partial(
             inspect, LIKELIHOOD, stack([point]), np.zeros((1, self.quadrature.penalties))
         )

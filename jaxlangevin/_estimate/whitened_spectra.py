@@ -167,12 +167,20 @@ class WhitenedSpectra(SpectralLikelihood):
         plain: SpectralLikelihood | None = None,
         strength: Float[Array, " n"] | None = None,
     ) -> None:
-        self.nodes, self.samples, self.plain = nodes, samples, plain
+        self._nodes, self.samples, self._plain = nodes, samples, plain
         self.scheme, self.sensor_spec, self._latest = "continuous", sensor_spec, None
         given = nodes, samples, pilot, sensor_spec, strength
         self.terms, self.pace, self.slack = _whitened_terms(*given)
         self.quadrature, self.count = self.terms.quadrature, float(self.terms.quadrature.count)
         self.dispersion = plain.dispersion if plain and strength is None else 1.0
+
+    @property
+    def plain(self) -> SpectralLikelihood | None:
+        return self._plain
+
+    @property
+    def nodes(self) -> Quadrature:
+        return self._nodes
 
     def misfit(self, point: Params) -> float:
         return trapezoid_bias(self.quadrature.rate(point.splines))
@@ -193,9 +201,5 @@ def whitened(
 ) -> WhitenedSpectra:
     """The same samples, after a pass through the filter of this `pilot`."""
     assert spectra.samples is not None
-    nodes, plain = (
-        (spectra.nodes, spectra.plain)
-        if isinstance(spectra, WhitenedSpectra)
-        else (spectra.quadrature, spectra)
-    )
-    return WhitenedSpectra(nodes, spectra.samples, pilot, spectra.sensor_spec, plain, strength)
+    given = pilot, spectra.sensor_spec, spectra.plain, strength
+    return WhitenedSpectra(spectra.nodes, spectra.samples, *given)

@@ -11,7 +11,7 @@ from .._series.chunks import Samples
 from .._series.views import excerpt, in_one_array, require_variation
 
 CELLS = 16
-MOST_CELLS = 64
+FEWEST_CELLS, MOST_CELLS = 3, 64
 FEWEST_LEVELS = 8
 PROBES = 2**15
 LEVELS = 128
@@ -24,7 +24,7 @@ def _probe(series: Samples) -> np.ndarray:
     return values[~np.isnan(values)]
 
 
-def given_knots(bins: Any, bounds: Any) -> np.ndarray | None:
+def given_knots(bins: Any, bounds: Any, usual: int = CELLS) -> np.ndarray | None:
     """The knots, if the options fix them without a look at the data. Checks both options."""
     if np.ndim(bins):
         knots = np.array(bins, dtype=float)
@@ -34,7 +34,7 @@ def given_knots(bins: Any, bounds: Any) -> np.ndarray | None:
         if bounds is not None:
             raise InputError("give either the edges in `bins` or `bounds`, not both")
         return knots
-    cells = CELLS if bins is None else whole("bins", bins, 1, MOST_CELLS)
+    cells = usual if bins is None else whole("bins", bins, 1, MOST_CELLS)
     return None if bounds is None else np.linspace(*interval("bounds", bounds), cells + 1)
 
 
@@ -58,7 +58,9 @@ def _levels(ordered: np.ndarray, low: float, high: float) -> int:
     return count
 
 
-def _knots_from_data(values: np.ndarray, bins: int | None, is_heavy: bool) -> np.ndarray:
+def _knots_from_data(
+    values: np.ndarray, bins: int | None, usual: int, is_heavy: bool
+) -> np.ndarray:
     """Knots halfway between equal widths and equal counts, over all but the rarest values.
 
     Equal counts alone would leave the tails unresolved, equal widths the peak. Heavy shocks throw
@@ -74,7 +76,7 @@ def _knots_from_data(values: np.ndarray, bins: int | None, is_heavy: bool) -> np
     core = upper - lower
     values = values[(values > lower - 1.5 * core) & (values < upper + 1.5 * core)]
     low, high = _quantiles(values, 1e-4) + 1e-3 * core * np.array([-1, 1])
-    cells = int(bins or min(CELLS, _levels(values, lower, upper) // 2))
+    cells = int(bins or min(usual, _levels(values, lower, upper) // 2))
     # Each value is shared between two levels, so that rounded data do not make knots coincide.
     position = np.clip((values - low) / (high - low) * LEVELS - 0.5, 0, LEVELS - 1)
     level = np.minimum(position.astype(int), LEVELS - 2)
@@ -105,16 +107,29 @@ def _knots_round(values: np.ndarray, bins: Any, seam: float, period: float) -> n
 
 
 class Domain(NamedTuple):
-    """What a basis must know besides the samples: where a circle is cut, any forcings, and the
-    order of the equation.
+    """What a basis must know besides the samples: where a circle is cut, any forcings, the order
+    of the equation, and the `highest` frequency that counts, in radians a step.
     """
 
     seam: float | None = None
     drive: Drive | None = None
     order: Order = FIRST
+    highest: float = np.inf
 
 
 LINE = Domain()
+
+
+def _visible_cells(series: Samples, domain: Domain) -> int:
+    """With inertia, x swings through all cells in half a period, so a wiggle over a few of them
+    acts at a high harmonic. Where that does not count, it would fit chance at no cost.
+    """
+    if domain.order == FIRST or domain.highest >= np.pi:
+        return CELLS
+    x = in_one_array(excerpt(series))
+    moves = np.diff(x)[np.isfinite(np.diff(x))]
+    harmonics = domain.highest * np.nanstd(x) * np.sqrt(len(moves) / (moves @ moves or np.inf))
+    return int(np.clip(2 * harmonics, FEWEST_CELLS, CELLS))
 
 
 def choose_basis(
@@ -124,8 +139,9 @@ def choose_basis(
         assert series.period is not None
         knots = _knots_round(_probe(excerpt(series)), bins, domain.seam, series.period)
         return basis_on(knots, True).under(domain.drive)
-    given = given_knots(bins, bounds)
+    usual = _visible_cells(series, domain)
+    given = given_knots(bins, bounds, usual)
     if given is None:
         require_variation(series)
-        given = _knots_from_data(_probe(excerpt(series)), bins, is_heavy)
+        given = _knots_from_data(_probe(excerpt(series)), bins, usual, is_heavy)
     return basis_on(given).under(domain.drive)._replace(order=domain.order)

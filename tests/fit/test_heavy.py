@@ -183,7 +183,8 @@ def test_the_calibration_reads_uneven_samples_at_their_true_lags():
     """A random walk's increments have the variance of their time, however it was sampled."""
     rng = np.random.default_rng(0)
     spans = rng.exponential(size=(2, 30_000))
-    walks = np.cumsum(rng.standard_normal(spans.shape) * spans**0.5, axis=1) + [[0], [1e4]]
+    walks = np.cumsum(rng.standard_normal(spans.shape) * spans**0.5, axis=1)
+    walks[1] += 1e4
     series = jl.Series([*walks], times=[*np.cumsum(spans, axis=1)])
     lags, variances = _variogram(series)
     assert lags[:5].tolist() == [1, 2, 4, 8, 16]

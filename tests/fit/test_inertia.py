@@ -209,6 +209,17 @@ def test_sensors_and_broken_records(case):
     assert fit.details["shocks"] == "normal"
 
 
+def test_frequencies_that_do_not_count_leave_no_wiggles_in_the_force(record):
+    fit = jl.fit(record[0], DT, inertia=True, max_frequency=0.8)
+    assert_is_linear(fit, within=0.15)
+    assert fit.stable_states[0].frequency == pytest.approx(K**0.5 / 2 / np.pi, rel=0.03)
+
+
+def test_a_max_frequency_below_the_resonance_is_refused(record):
+    with pytest.raises(jl.InputError, match="rings above max_frequency"):
+        jl.fit(record[0], DT, inertia=True, max_frequency=0.12)
+
+
 @pytest.mark.slow
 def test_a_rough_forcing_has_its_response_under_coloured_noise():
     n, rng = 40_000, np.random.default_rng(2)
