@@ -52,6 +52,7 @@ class Filtering:
         # Uneven or coarse steps can hide measurement noise from the moments.
         self.hides_noise = by_kalman and (samples.uneven or best.rate > COARSE_RATE)
         self.by_kalman, self.bias = by_kalman, best.likelihood.bias
+        self.has_windows = proposal.has_windows
         self.latest: SampleLikelihood | None = None
 
     def start_from(self, candidate: Candidate) -> Params:
@@ -127,7 +128,7 @@ class Filtering:
             pool = self._joined_by(pool, rival, start)
         if not pool:
             return Selection([], [])
-        if self.samples.uneven and (mirrored := _faster_image(pool, self.choices)):
+        if not self.has_windows and (mirrored := _faster_image(pool, self.choices)):
             pool = self._joined_by(pool, pool[0], mirrored)
         if self.choices.noise is None and self.hides_noise:
             self.hides_noise = False
@@ -141,7 +142,7 @@ class Filtering:
 
 def _faster_image(pool: list[Candidate], choices: Choices) -> Params | None:
     """The best with θ and the relaxation time exchanged, if its noise is the slower of the two and
-    that image is not in the `pool`. Spectra without their pauses can miss it.
+    that image is not in the `pool`. Spectra that had no windows to start from can miss it.
     """
     best, *others = pool
     nodes, params = best.likelihood.quadrature, best.params

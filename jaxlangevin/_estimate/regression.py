@@ -5,6 +5,7 @@ held too, a sum of parts is linear in their weights. So a regression on a dictio
 needs no start, and most of its weights come out as zero. Time is counted in steps.
 """
 
+import math
 from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise, product
@@ -78,6 +79,25 @@ class Form(NamedTuple):
         noise = mixture_of(self.terms, padded=True).confined() if variance else White(0.0)
         log_h = splines.log_h - np.log(variance or self.terms[0].weight) / 2
         return Params(noise, Sensor(self.variance**0.5, self.filter), splines._replace(log_h=log_h))
+
+
+class _Part(NamedTuple):
+    """Of the noise, while parts are merged. It accounts for so many `frequencies`."""
+
+    log_period: float
+    log_theta: float
+    frequencies: float
+
+    def loss_with(self, other: "_Part") -> float:
+        apart = 4 * abs(self.log_period - other.log_period) + abs(self.log_theta - other.log_theta)
+        return min(apart, 2) ** 4 / (1 / self.frequencies + 1 / other.frequencies)
+
+    def merged_with(self, other: "_Part") -> "_Part":
+        share = other.frequencies / (both := self.frequencies + other.frequencies)
+        if abs(self.log_period - other.log_period) >= 0.1:  # two peaks are not one between them
+            share = round(share)
+        log_period = self.log_period + share * (other.log_period - self.log_period)
+        return _Part(log_period, self.log_theta + share * (other.log_theta - self.log_theta), both)
 
 
 class Regression:
@@ -169,26 +189,17 @@ class Regression:
     def _merged(self, terms: list[Term], count: int, model: Float[Array, " B"]) -> list[Term]:
         """`count` of these parts of one kind, after the two most alike have become one in turn."""
         parts = sorted(
-            (np.log([min(t.period, 1e300), t.theta]).tolist(), self._importance(t, model))
+            _Part(math.log(min(t.period, 1e300)), math.log(t.theta), self._importance(t, model))
             for t in terms
         )
-
-        def loss(pair: tuple) -> float:
-            (a, of_a), (b, of_b) = pair
-            return min(np.abs(np.subtract(a, b)) @ [4, 1], 2) ** 4 / (1 / of_a + 1 / of_b)
-
         while len(parts) > count:
-            k = int(np.argmin([loss(pair) for pair in pairwise(parts)]))
-            places, sizes = zip(*parts[k : k + 2], strict=True)
-            # Two peaks are not one between them.
-            weights = (
-                sizes if abs(places[0][0] - places[1][0]) < 0.1 else np.equal(sizes, max(sizes))
-            )
-            parts[k : k + 2] = [(np.average(places, 0, weights).tolist(), sum(sizes))]
+            losses = [one.loss_with(other) for one, other in pairwise(parts)]
+            k = losses.index(min(losses))
+            parts[k : k + 2] = [parts[k].merged_with(parts[k + 1])]
         is_plain = bool(terms) and terms[0].kind == "ou"
         return [
-            Term(np.exp(log_theta), np.inf if is_plain else np.exp(log_period), 1.0)
-            for (log_period, log_theta), _ in parts
+            Term(math.exp(part.log_theta), np.inf if is_plain else math.exp(part.log_period), 1.0)
+            for part in parts
         ]
 
     def _importance(self, term: Term, model: Float[Array, " B"]) -> float:

@@ -37,6 +37,10 @@ TURNS = (1.0, 60.0)
 with more the peak falls between two bands of the moments."""
 
 
+def _after_zero(values: Float[Array, " n"]) -> Float[Array, " n+1"]:
+    return namespace(values).concatenate([np.zeros(1, values.dtype), values])
+
+
 def is_present(logarithm: Float[Array, "*n"]) -> Bool[Array, "*n"]:
     return logarithm != ABSENT
 
@@ -82,10 +86,10 @@ class Mixture(Noise):
     words = "a sum of the hidden noises listed, whose coloured parts have variance 1/2 together"
 
     def _log_thetas(self) -> Float[Array, " k"]:
-        return self.log_theta + namespace(self).pad(self.log_ratios, (1, 0))
+        return self.log_theta + _after_zero(self.log_ratios)
 
     def _shares(self) -> Float[Array, " k"]:
-        weights = namespace(self).exp(namespace(self).pad(self.log_weights, (1, 0)))
+        weights = namespace(self).exp(_after_zero(self.log_weights))
         return weights / weights.sum()
 
     def white(self) -> Scalar:
@@ -187,7 +191,7 @@ class Mixture(Noise):
     def narrowed(self, slots: Slots) -> "Mixture":
         """Of one that is `padded`. The OU parts come first, and the oscillators last."""
         xp, size = namespace(self), sum(slots)
-        log_thetas, log_weights = self._log_thetas(), xp.pad(self.log_weights, (1, 0))
+        log_thetas, log_weights = self._log_thetas(), _after_zero(self.log_weights)
         is_turning, places = is_present(self.log_turns), xp.arange(size)
         order = xp.argsort(2 * is_turning + ~is_present(log_weights), stable=True)
         kept = order[xp.where(places < size - is_turning.sum(), places, places + SLOTS - size)]
