@@ -142,6 +142,12 @@ def refine(
     if isinstance(shocks, HeavyShocks) and shocks.wanders and spectra and spectra.can_be_whitened:
         latest = at_strength(proposal, filtering.strength_at(first.params, shocks), choices)
     found = _fitted(filtering, latest, shocks)
+    if found.candidates and shocks.is_heavy and filtering.by_kalman:
+        # The errors of a start that gaps have biased can pass for heavy shocks.
+        again, said = filtering.shocks_at(found.candidates[0])
+        if not again.is_heavy:
+            shocks, of_shocks = again, said
+            found = filtering.fitted(contenders(found.candidates, choices), shocks)
     if filtering.by_kalman and proposal.has_windows and not _is_valid(found):
         noise = None if choices.scheme == "euler" else choices.noise
         without = refine(proposal, samples, choices._replace(kalman=False, noise=noise), tick)

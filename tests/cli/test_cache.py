@@ -27,10 +27,11 @@ def test_programs_are_kept_in_private_and_a_broken_one_is_dropped(start, folder,
         return start("simulate", "fit.npz", "-n", 5).communicate()
 
     fitted.save("fit.npz")
+    of_the_fit = {*folder.glob("*")}
     first = simulate()
     assert first[0].count(b"\n") == 6 and not first[1]
     assert {stat.S_IMODE(path.stat().st_mode) for path in (folder, folder.parent)} == {0o700}
-    (entry,) = folder.iterdir()
+    (entry,) = {*folder.iterdir()} - of_the_fit
     written = entry.stat().st_mtime_ns
     assert simulate() == first and entry.stat().st_mtime_ns == written
     entry.write_bytes(entry.read_bytes()[:100])

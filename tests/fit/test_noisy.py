@@ -101,11 +101,10 @@ def test_noise_that_drowns_many_steps():
 
 
 @pytest.mark.slow
-def test_a_basin_that_noise_hides_from_the_moments_is_still_tried():
+def test_the_slow_basin_is_found_under_much_noise():
     fit = jl.fit(noisy(jl.examples.multiplicative.simulate(60_000, 0.1), 0.2), 0.1)
-    thetas = sorted([fit.theta, *(other.theta for other in fit.alternatives)])
-    np.testing.assert_allclose(thetas, [0.5, 5], rtol=0.25)
-    assert fit.theta_interval()[0] < 5 < fit.theta_interval()[1]
+    low, high = fit.theta_interval()
+    assert 4 < low < 5 < high < 6.5
 
 
 def test_states(record, fit):
