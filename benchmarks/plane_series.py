@@ -15,16 +15,24 @@ DT, SUBSTEPS, WARM_UP = 0.05, 10, 5000
 
 
 class System(NamedTuple):
-    """The pushes are `mixing` times two independent noises, each with a spectrum of 1 at zero."""
+    """The pushes are `mixing` times two independent noises, each with a spectrum of 1 at zero.
+
+    A `driver` is the θ of a third, and its gain in each push.
+    """
 
     drift: object
     sizes: object
     thetas: tuple
     mixing: tuple = ((1.0, 0.0), (0.0, 1.0))
+    driver: tuple = ()
+
+    @property
+    def loads(self):
+        return np.c_[self.mixing, self.driver[1:]] if self.driver else np.array(self.mixing)
 
     def intensity(self, points):
         sizes = np.stack(self.sizes(*points.T), axis=1)
-        return sizes[:, :, None] * (self.mixing @ np.transpose(self.mixing)) * sizes[:, None]
+        return sizes[:, :, None] * (self.loads @ self.loads.T) * sizes[:, None]
 
 
 SYSTEMS = {
@@ -80,11 +88,9 @@ def series(system, coloured, seed, samples=300_000, exposure=0.0, dt=DT):
     rng = np.random.default_rng([seed, coloured, [*SYSTEMS.values(), system].index(system)])
     substeps = SUBSTEPS * (3 if exposure else 1)
     n, h = (WARM_UP + samples) * substeps, dt / substeps
-    y = [
-        summed([Part(theta * coloured, 1.0)], rng, n, h) / np.sqrt(theta * coloured or 1)
-        for theta in system.thetas
-    ]
-    path = heun(*compiled(system), np.transpose(y) @ np.transpose(system.mixing), h)
+    thetas = [theta * coloured for theta in system.thetas] + [*system.driver[:1]]
+    y = [summed([Part(theta, 1.0)], rng, n, h) / np.sqrt(theta or 1) for theta in thetas]
+    path = heun(*compiled(system), np.transpose(y) @ system.loads.T, h)
     if width := round(exposure * substeps):
         path = lfilter(np.r_[0.5, np.ones(width - 1), 0.5] / width, 1, path, axis=0)
     return path[WARM_UP * substeps - 1 :: substeps][:samples].copy()

@@ -23,6 +23,7 @@ from ._analysis.findings import (
 from ._analysis.formula_checks import formula_findings
 from ._analysis.joint_checks import (
     about,
+    assumed_no_driver,
     coherence_findings,
     fast_part,
     missed_formula,
@@ -30,12 +31,13 @@ from ._analysis.joint_checks import (
     sampling_findings,
     sensor_findings,
 )
-from ._analysis.periodic import wrapped_findings
+from ._analysis.joint_refusals import require_two, require_unwrapped
 from ._analysis.resampling import RESAMPLING_SYMPTOMS, resampled_findings
 from ._analysis.residual_checks import residual_findings
 from ._analysis.series_checks import fault_findings, measure_memory, series_findings
 from ._base.errors import InputError, listed, quoted, whole
 from ._base.progress import progress_bar
+from ._costs.plane_quadrature import nearest_spline
 from ._default import LIKELIHOOD_OPTIONS
 from ._estimate.candidates import log_thetas
 from ._estimate.choices import read_choices
@@ -47,20 +49,31 @@ from ._estimate.tangent import tangent_at
 from ._implied.flow import Occupancy, bending_of
 from ._joint_result import JointFit
 from ._model.constraint import round_origin
-from ._model.field_formula import FieldConstraint, FieldFormula, FieldNodes, read_field_formula
-from ._model.plane import MOST_CELLS, NODES, Box, Plane
+from ._model.field_formula import FieldConstraint, FieldFormulas, FieldNodes, read_field_formulas
+from ._model.formulas import CURVES
+from ._model.pair import DRIVER
+from ._model.plane import MOST_CELLS, NODES, Box, Plane, roughness
 from ._moments.knots import choose_basis
 from ._moments.plane import plane_spectra
 from ._series.chunks import Samples
 from ._series.faults import faults_of, repaired
 from ._series.pairs import apart, paired
 from ._series.source import source_of
-from ._series.views import excerpt, in_one_array, thinned
-from ._tuning import CONTENDING, FEWEST_JOINT, PLANE_CELLS, SAME_BASIN
+from ._series.views import excerpt, thinned
+from ._tuning import CONTENDING, FEWEST_JOINT, FEWEST_WINDOWS, PLANE_CELLS, SAME_BASIN
 
 JOINT_OPTIONS = {
     name: LIKELIHOOD_OPTIONS[name]
-    for name in ("hidden", "noise", "theta_start", "exposure", "shocks", "drift", "start")
+    for name in (
+        "hidden",
+        "noise",
+        "theta_start",
+        "exposure",
+        "shocks",
+        "drift",
+        "diffusion",
+        "start",
+    )
 }
 BY_NAME = ("hidden", "noise", "theta_start")
 """The options that may be a dictionary, with a value for each variable."""
@@ -96,27 +109,14 @@ def _mended(series: Samples, is_kept: bool) -> tuple[Samples, np.ndarray, list[F
     return series, ends, fault_findings(faults, repairs, samples)
 
 
-def _require_two(samples: Samples, names: tuple[str, ...]) -> None:
-    rows = in_one_array(samples, rows=True)
-    steps = np.diff(rows, axis=0)
-    if len(steps := steps[np.isfinite(steps).all(axis=1)]) < FEWEST_JOINT:
-        raise InputError(
-            f"the series are too short, or have too many gaps: a fit needs {FEWEST_JOINT} steps "
-            f"with both variables at both ends, and there are {len(steps)}"
-        )
-    steps = steps / (np.abs(steps).max(axis=0) + 1e-300)
-    if np.linalg.det(products := steps.T @ steps) <= 1e-4 * products.diagonal().prod():
-        raise InputError(
-            f"{quoted(names[1])} only repeats {quoted(names[0])}, up to a factor; `fit` takes one"
-        )
-
-
-def _constraint(formula: FieldFormula, likelihood: JointLikelihood, dt: float) -> FieldConstraint:
+def _constraint(formulas: FieldFormulas, likelihood: JointLikelihood, dt: float) -> FieldConstraint:
     nodes, box = likelihood.quadrature, likelihood.plane.box
     x = box.points(np.where(nodes.weights[:, None] > 0, nodes.x, nodes.x[nodes.weights.argmax()]))
     origin = np.array([*map(round_origin, box.low, nodes.weights @ x, box.low + box.span)])
-    own = FieldNodes(x, origin, box.span / dt, nodes.u, nodes.to_u, nodes.weights)
-    return FieldConstraint(formula, own)
+    to_h = nearest_spline(nodes.h, nodes.weights, 1e3 * roughness(nodes.h.shape[1], 1))
+    maps = nodes.u, nodes.to_u, nodes.h, to_h
+    places = FieldNodes(x, origin, box.span / dt, np.float64(dt), *maps, nodes.weights)
+    return FieldConstraint(formulas, places)
 
 
 def _noise_findings(found: JointEstimate, joint: JointFit, choices: JointChoices) -> list[Finding]:
@@ -126,35 +126,39 @@ def _noise_findings(found: JointEstimate, joint: JointFit, choices: JointChoices
     best: Any = found.best
     dt, unit, findings = joint.dt, joint._source.time_unit, []
     record, runs = joint.samples * dt, joint._source.tracks or 1
-    for k, (name, parts) in enumerate(joint.hidden.items()):
+    for k, parts in enumerate(joint._parts):
         slow = [part for part in parts if not 0 < part.theta < UNRESOLVED_STEPS * dt]
         own = unresolved_parts(slow, dt, unit, record / runs, record, False)
         findings += [fast_part(dt, unit)] * (len(slow) < len(parts))
         for rival in (r for r in found.rivals if r.is_open and r.candidate.spec == best.spec):
             other: Any = rival.candidate
-            ours, its = (log_thetas(c.params.of(k).noise) for c in (best, other))
+            ours, its = (log_thetas(c.params.noise.components()[k]) for c in (best, other))
             if (change := np.abs(its - ours)).max() > SAME_BASIN:
                 own += [mirror(float(np.exp(its[change.argmax()])) * dt, rival.gap, unit)]
-        findings += about(name, own)
+        findings += own if k == DRIVER else about(joint.names[k], own)
     is_open = (
         own.hidden is None and bending_of(joint._errors, joint._occupancy, k) < CONTENDING
         for k, own in enumerate(choices.each)
     )
-    return findings + [assumed_noise()] * any(is_open)
+    if any(is_open):
+        findings.append(assumed_noise())
+    if found.assumes_no_driver:
+        findings.append(assumed_no_driver())
+    return findings
 
 
 def _data_findings(found: JointEstimate, joint: JointFit) -> list[Finding]:
     likelihood: Any = found.best.likelihood.unconstrained
     params, findings = found.best.params._replace(formula=None), []
     whitened, nodes = likelihood.whitened(params), likelihood.quadrature
-    values = nodes.box.points(whitened.places)
+    values, words = nodes.box.points(whitened.places), found.hypothesis.words[:2]
     for k, series in enumerate(apart(likelihood.samples, joint.names)):
         memory, share = (
             measure_memory(series),
             abs(params.sensor.sd[k]) / nodes.variance()[k] ** 0.5,
         )
-        own = sensor_findings(joint.noise_sd[joint.names[k]], share)
-        own += series_findings(series, memory, joint.samples, math.inf)
+        own = sensor_findings(joint.noise_sd[joint.names[k]], share, likelihood.terms.sensed.any())
+        own += series_findings(series, memory, joint.samples, math.inf, has_splines=not all(words))
         given = whitened.residuals[:, k], values[:, k], joint.dt, memory.time
         own += residual_findings(*given, unit=series.time_unit)
         if far := int(
@@ -163,8 +167,8 @@ def _data_findings(found: JointEstimate, joint: JointFit) -> list[Finding]:
             own.append(out_of_range(far))
         if resampled := resampled_findings(series, joint.options["stride"]):
             own = explained(own, resampled, RESAMPLING_SYMPTOMS)
-        findings += about(joint.names[k], wrapped_findings(series) + own)
-    findings += place_findings(whitened, joint.names, joint.options["drift"] is None)
+        findings += about(joint.names[k], own)
+    findings += place_findings(whitened, joint.names, [not text for text in words])
     counts = likelihood.terms.shares * likelihood.count / likelihood.dispersion
     seen, model = likelihood.ratios(params)
     return findings + coherence_findings(seen, model, counts)
@@ -175,7 +179,8 @@ def _findings(found: JointEstimate, joint: JointFit, choices: JointChoices) -> l
     findings = [not_converged()] * (not best.converged) + formula_findings(found.hypothesis, None)
     if constraint := choices.constraint:
         misses = tangent_at(constraint, best.params).misses
-        findings += missed_formula(float(np.sqrt(constraint.nodes.weights @ misses**2).max()))
+        for name, squares in zip(CURVES, constraint.nodes.weights @ misses**2, strict=False):
+            findings += missed_formula(name, float(squares.max() ** 0.5))
     gaps, tracks = joint._source.gaps or 0, (joint._source.tracks or 1) - 1
     of_tracks = best.bias.breaks * tracks / max(gaps + tracks, 1)
     findings += sampling_findings(best.rate, best.bias.breaks, of_tracks)
@@ -184,17 +189,21 @@ def _findings(found: JointEstimate, joint: JointFit, choices: JointChoices) -> l
 
 
 def _written(options: Mapping[str, Any], found: JointEstimate) -> dict[str, Any]:
-    """As a fit keeps them: a function by its name alone."""
-    drift = found.hypothesis.words[0] if callable(options["drift"]) else options["drift"]
+    """As a fit keeps them: a formula in its words, and a function by its name alone."""
+    pairs = zip(CURVES[:2], found.hypothesis.words, strict=False)
+    worded = {key: words for key, words in pairs if not isinstance(options[key], str)}
     by_name = {key: dict(options[key]) for key in BY_NAME if isinstance(options[key], Mapping)}
-    return {**options, **by_name, "drift": drift, "start": None}
+    return {**options, **by_name, **worded, "start": None}
 
 
 def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | None) -> JointFit:
     """The two series come before their `stride`."""
     names, stride = (str(given[0].name), str(given[1].name)), options["stride"]
     choices = _choices(options, names, dt := given[0].dt * stride)
-    formula = read_field_formula(options["drift"], options["start"])
+    formulas = read_field_formulas(options, names)
+    fewest = FEWEST_WINDOWS if formulas and formulas.given[0] else FEWEST_JOINT
+    for series in given:
+        require_unwrapped(excerpt(series))
     cells = (
         PLANE_CELLS if options["bins"] is None else whole("bins", options["bins"], 1, MOST_CELLS)
     )
@@ -202,18 +211,18 @@ def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | Non
         *(_mended(s, options["shocks"] == "normal") for s in given), strict=True
     )
     series, (low, high) = thinned(paired(*each), stride), np.transpose(ends)
-    _require_two(samples := excerpt(series), names)
+    require_two(samples := excerpt(series), names, fewest)
     plane = Plane(Box(low, high - low), cells)
     spectra = plane_spectra(plane, series, progress)
-    if (count := spectra.histogram.counts.sum()) < FEWEST_JOINT:
+    if (count := spectra.histogram.counts.sum()) < fewest - 1:
         raise InputError(
-            f"the runs between the gaps are too short: a fit needs {FEWEST_JOINT} samples that "
+            f"the runs between the gaps are too short: a fit needs {fewest} samples that "
             f"follow two others, and there are {count:.0f}"
         )
     sensor_spec = choices.each[0].sensor_spec
     ito = is_ito(options["hidden"], names)
     likelihood = JointLikelihood(plane, spectra, sensor_spec, ito, samples)
-    choices = choices._replace(constraint=formula and _constraint(formula, likelihood, dt))
+    choices = choices._replace(constraint=formulas and _constraint(formulas, likelihood, dt))
     with progress_bar("search", progress, unit="rounds") as bar:
         found = estimate_joint(likelihood, choices, bar.update)
 

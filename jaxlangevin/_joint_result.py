@@ -42,6 +42,7 @@ from ._joint_summary import joint_summary
 from ._model.equation import MOST_VALUES
 from ._model.joint_simulation import simulate_pair
 from ._model.noise import Noise, White
+from ._model.pair import DRIVER
 from ._saved import findings_from, findings_node
 from ._series.pairs import named_series, paired
 from ._series.source import Source
@@ -233,15 +234,28 @@ class JointFit:
         ]
 
     @cached_property
+    def _parts(self) -> list[tuple[HiddenPart, ...]]:
+        return [parts_of(noise, self._errors.of_noise(k)) for k, noise in enumerate(self._noises)]
+
+    @property
     def hidden(self) -> dict[str, tuple[HiddenPart, ...]]:
         """By name, the parts of each variable's own Y, as in `Fit.hidden`."""
-        each = (parts_of(noise, self._errors.of_noise(k)) for k, noise in enumerate(self._noises))
-        return dict(zip(self.names, each, strict=True))
+        return dict(zip(self.names, self._parts[:DRIVER], strict=True))
+
+    @property
+    def driver(self) -> HiddenPart | None:
+        """A hidden OU noise that pushes both variables, if the data show one."""
+        return self._parts[DRIVER][0] if len(self._parts) > DRIVER else None
+
+    @property
+    def delay(self) -> float:
+        """The time by which the second variable is read after the first; 0 if none was fitted."""
+        return float(self._errors.params.noise.delay * self.dt)
 
     @property
     def theta(self) -> dict[str, float]:
         """By name, the correlation time of the largest coloured part; 0 under white noise."""
-        each = (noise.ordered().terms()[0].theta for noise in self._noises)
+        each = (noise.ordered().terms()[0].theta for noise in self._noises[:DRIVER])
         return dict(zip(self.names, each, strict=True))
 
     @property
@@ -268,7 +282,10 @@ class JointFit:
 
     @property
     def parameters(self) -> Any:
-        """Those of your drift, as in `Fit.parameters`. A linear one has `matrix` and `offset`."""
+        """Those of your formulas, as in `Fit.parameters`.
+
+        A linear drift has `matrix` and `offset`, and a constant diffusion has `D2`.
+        """
         return self._hypothesis.parameters
 
     @property
@@ -279,7 +296,7 @@ class JointFit:
     def simulate(
         self, n: int, seed: int = 0, *, paths: int | None = None, progress: bool | None = None
     ) -> np.ndarray:
-        """A record as the sensor would give it: with its noise and its exposure.
+        """A record as the sensor would give it: with its noise, its exposure and its delay.
 
         Args:
             n: The samples in a path, at the step `dt`.

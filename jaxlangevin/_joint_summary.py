@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ._analysis.components import doubt_of, in_words
+from ._analysis.components import HiddenPart, doubt_of, in_words
 from ._analysis.formula_checks import p_words
 from ._analysis.remedies import Spelling, in_python
 from ._base.errors import plain
 from ._base.units import duration, per
 from ._implied.flow import FixedPoint
+from ._model.formulas import CURVES
 from ._summary import around_rows, data_words, parameter_rows
 
 if TYPE_CHECKING:
@@ -71,8 +72,15 @@ def _flow(joint: "JointFit") -> list[tuple[str, str]]:
     return rows
 
 
+def _part(joint: "JointFit", part: HiddenPart) -> str:
+    source, record = joint._source, joint.samples * joint.dt
+    doubt = doubt_of(part, joint.dt, record / (source.tracks or 1), record)
+    words = in_words(part, source.time_unit, doubt.unresolved if doubt else ())
+    return words.partition(", 100.0%")[0] if part.theta else words
+
+
 def _noise(joint: "JointFit") -> list[tuple[str, str]]:
-    x, source, rows = joint._fullest, joint._source, []
+    x, rows = joint._fullest, []
     value, ends = joint.intensity(x), joint._errors.has_errors and joint.intensity_band(x)
     labels = (*map(plain, joint.names), "shared")
     said = ", ".join(
@@ -82,32 +90,31 @@ def _noise(joint: "JointFit") -> list[tuple[str, str]]:
     where = ", ".join(place_words(joint, k, x[k]) for k in (0, 1))
     correlation = value[0, 1] / np.sqrt(value[0, 0] * value[1, 1])
     rows.append(("intensity", f"{said} at ({where}); a correlation of {correlation:z.2f}"))
-    record = joint.samples * joint.dt
     for name, parts in joint.hidden.items():
         for part in parts:
-            doubt = doubt_of(part, joint.dt, record / (source.tracks or 1), record)
-            words = in_words(part, source.time_unit, doubt.unresolved if doubt else ())
-            words = (
-                words.partition(", 100.0%")[0]
-                if part.theta
-                else "white"
-                if len(parts) == 1
-                else words
-            )
+            words = "white" if len(parts) == 1 and not part.theta else _part(joint, part)
             rows.append(("hidden part", f"of {plain(name)}, {words}"))
-    mixed = "each variable also feels the other's hidden noise"
-    return rows + [("mixing", mixed)] * joint._errors.params.noise.is_mixed
+    noise = joint._errors.params.noise
+    if joint.driver:
+        shares = noise.driver.gains**2 / noise.intensity().diagonal()
+        way = "the same way" if noise.driver.gains.prod() > 0 else "opposite ways"
+        said = "it pushes them in {}, with {:.0%} and {:.0%} of the intensity".format(way, *shares)
+        rows.append(("hidden part", f"of both, {_part(joint, joint.driver)}; {said}"))
+    if noise.is_mixed:
+        rows.append(("mixing", "each variable also feels the other's hidden noise"))
+    return rows
 
 
 def joint_rows(joint: "JointFit") -> list[tuple[str, str]]:
     """The summary's labels and values, without the findings."""
     rows, hypothesis, source = [], joint._hypothesis, joint._source
-    if words := hypothesis.words[0]:
-        for test in hypothesis.tests:
-            words += (
-                f"; {'not ' * (not test.rejects)}rejected beside a spline ({p_words(test.p_value)})"
-            )
-        rows = [("drift", f"D1 = {words}"), *parameter_rows(hypothesis)]
+    for name, symbol, words in zip(CURVES, ("D1", "D2"), hypothesis.words, strict=False):
+        for test in (test for test in hypothesis.tests if test.subject == name):
+            verdict = "rejected" if test.rejects else "not rejected"
+            words = f"{words}; {verdict} beside a spline ({p_words(test.p_value)})"
+        if words:
+            rows.append((name, f"{symbol} = {words}"))
+    rows += parameter_rows(hypothesis)
     both = replace(source, name=" and ".join(joint.names))
     notes = dict.fromkeys(note for own in joint.sources.values() for note in own.notes)
     rows += [*_flow(joint), *_noise(joint), ("data", data_words(both, joint.dt))]
@@ -116,6 +123,10 @@ def joint_rows(joint: "JointFit") -> list[tuple[str, str]]:
     rows.append(("method", f"likelihood of two variables; the drift is {sense}'s"))
     if exposure := joint.options.get("exposure"):
         rows.append(("sensor", f"exposure {duration(exposure, source.time_unit)}"))
+    if joint.delay:
+        early, late = map(plain, joint.names[:: 1 if joint.delay > 0 else -1])
+        delay = duration(abs(joint.delay), source.time_unit)
+        rows.append(("delay", f"{late} is read {delay} after {early}; the fit allows for that"))
     sizes = ", ".join(f"{plain(name)} {sd:.3g}" for name, sd in joint.noise_sd.items())
     rows.append(("noise sd", sizes if any(joint.noise_sd.values()) else "0 (none fitted)"))
     ranges = (

@@ -153,7 +153,7 @@ PATHS, PATH_STEPS, CALIBRATION_TRIES = 64, 2**13, 8
 PLANE_CELLS = 6
 """Along each side. They follow three wells in a row, and the work grows with their fourth power."""
 FEWEST_JOINT = 500
-"""Samples of two variables: some two for each coefficient."""
+"""Samples of two variables: some two for each coefficient. A formula for the drift needs fewer."""
 PLANE_STIFFNESS = (2.0, 10.0)
 """Factors on the terms of the penalties, and on the drift's differences. With them the smoothing
 weights reach from a free surface to a polynomial."""
@@ -161,8 +161,9 @@ PLANE_TOLERANCES = (1e-2, 0.05, 1e-3)
 """As `MOMENT_TOLERANCES`, for scoring steps in all coefficients of a field."""
 MOST_SCREENS = 2
 """A wrong pilot takes one round to leave, and a second shows that nothing else is better."""
-FIRST_SHARED, FIRST_TURN = 1e-3, 0.7
-"""Where the correlation of two noises is set free, and the angle between two that are mixed."""
+FIRST_SHARED, FIRST_TURN, FIRST_DELAY = 1e-3, 0.7, 0.3
+"""Where these are set free: the correlation of two noises, the angle between two that are mixed,
+and a delay in steps."""
 MOST_NEGATIVE = 0.02
 """Of the whitened power. A sound fit has 1e-4 or less, and one that has run away about 1."""
 DILUTION_ROUNDS, DILUTION_DOUBT = 3, 0.25

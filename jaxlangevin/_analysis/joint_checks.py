@@ -1,6 +1,7 @@
 """The findings of a fit of two variables, beyond those that each has as one variable would."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from jaxtyping import Float
@@ -43,8 +44,10 @@ def _excess(values: Float[Array, " n"], regions: Array) -> float:
     return float(np.sum((sums**2 - squares) / counts[is_full]) / counts[is_full].sum())
 
 
-def place_findings(found: Whitened, names: tuple[str, ...], is_spline: bool) -> list[Finding]:
-    """Whether the residuals depend on where a step began."""
+def place_findings(found: Whitened, names: tuple[str, ...], splines: list[bool]) -> list[Finding]:
+    """Whether the residuals depend on where a step began. Formulas have tests of their own, so only
+    those of the drift and D2 count that are `splines`.
+    """
     regions = (found.nodes // NODES // REGION) * NODES + found.nodes % NODES // REGION
     e, findings = found.residuals / found.residuals.std(axis=0), []
     # What the other variable's past leaves in a residual is smooth, and no fault of the splines.
@@ -54,8 +57,8 @@ def place_findings(found: Whitened, names: tuple[str, ...], is_spline: bool) -> 
     )
     for k, name in enumerate(names):
         of_drift = _excess(rough[:, k], regions) / (found.of_drift[:, k].var() + 1e-300)
-        misses = {"drift": of_drift * is_spline, "noise's size": _excess(e[:, k] ** 2, regions)}
-        for what, square in misses.items():
+        misses = {"drift": of_drift, "noise's size": _excess(e[:, k] ** 2, regions)}
+        for what, square in compress(misses.items(), splines):
             message = (
                 f"The {what} changes faster over the plane than the splines can follow; they miss "
                 f"it by about {square**0.5:.0%}."
@@ -110,6 +113,14 @@ def sampling_findings(rate: float, breaks: float, of_tracks: float) -> list[Find
     return findings + [broken] * bool(breaks > FILTERS_BIAS)
 
 
+def assumed_no_driver() -> Finding:
+    message = (
+        "A slow hidden noise that pushes both variables fits just as well as their coupling, so "
+        "the coupling holds only if there is no such common cause."
+    )
+    return Finding("assumed-noise", message)
+
+
 def fast_part(dt: float, unit: str | None) -> Finding:
     message = (
         f"A part of the noise is not clearly slower than a step ({duration(dt, unit)}). It may be "
@@ -118,18 +129,24 @@ def fast_part(dt: float, unit: str | None) -> Finding:
     return Finding("white-noise", message, (GIVE_EXPOSURE,))
 
 
-def missed_formula(share: float) -> list[Finding]:
+def missed_formula(name: str, share: float) -> list[Finding]:
     message = (
-        f"The splines that stand for the formula of the drift miss it by {share:.1%}, so its "
+        f"The splines that stand for the formula of the {name} miss it by {share:.1%}, so its "
         "parameters may be biased."
     )
     return [Finding("coarse-grid", message, (MORE_BINS,))] * (share > 5 * SPLINE_ERROR)
 
 
-def sensor_findings(sd: float, share: float) -> list[Finding]:
+def sensor_findings(sd: float, share: float, is_even: bool) -> list[Finding]:
     """`share` is that of the series' own standard deviation."""
     message = f"The samples carry white noise of sd {sd:.3g}, {share:.1%} of the series' own. "
-    if is_small := share <= MOST_NOISE:
+    is_small = is_even and share <= MOST_NOISE
+    if not is_even:
+        message += (
+            "That is an average, as its size varies over the plane. The fit takes it to vary as "
+            "the hidden noise does, so the intensity has the shape of both together."
+        )
+    elif is_small:
         message += "The fit has allowed for that."
     else:
         message += "So much noise blurs the fields, which may lie outside their bands."

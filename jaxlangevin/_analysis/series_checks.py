@@ -74,6 +74,7 @@ def series_findings(
     samples: int,
     ringing: float = 0.0,
     level: Samples | None = None,
+    has_splines: bool = True,
 ) -> list[Finding]:
     """`series` is in memory, and may be an excerpt of one with `samples` samples.
 
@@ -104,7 +105,7 @@ def series_findings(
             "The drift and θ are poorly determined, and may be biased; fit a longer record."
         )
         findings.append(Finding("few-data", message))
-    return findings + few_samples(samples)
+    return findings + few_samples(samples) if has_splines else findings
 
 
 def _saturated(faults: Faults, samples: Samples, is_mended: bool) -> Finding:

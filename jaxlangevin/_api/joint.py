@@ -59,8 +59,10 @@ def fit_joint(
     - `hidden`, `noise`, `theta_start`: as for `fit`; one value for both, or a dictionary by name.
       The noise is white unless the data show more.
     - `exposure`: the time over which the sensor averages each sample, up to `dt`.
-    - `drift`: "linear", or a JAX function `f(x, p)` from a point to its two components.
-    - `start`: for a function, any pytree of values from which its parameters are sought.
+    - `drift`: "linear"; a formula for each variable, as in `"-a*x + b*y; -c*y"` or in a
+      dictionary by name; or a JAX function `f(x, p)` from a point to its two components.
+    - `diffusion`: the D2 of each variable: "constant", one formula or two, or such a function.
+    - `start`: the values from which parameters are sought; for a function, any pytree.
     - `shocks`: "normal" keeps any spikes, which are otherwise treated as gaps.
     """
     require_numbers((dt, bins), [*options.values()], what="fit_joint")

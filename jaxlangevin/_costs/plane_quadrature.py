@@ -3,7 +3,7 @@
 Time is counted in steps, and each variable in its span of the box.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -32,6 +32,19 @@ def _low_powers(t: Array, weights: Array, free: int, degree: int) -> Float[Array
     """From values at the nodes, to their terms above the degree `free` and up to this `degree`."""
     powers = orthonormal(monomials(t - weights @ t, degree), weights).T * weights
     return powers[(free + 1) * (free + 2) // 2 :]
+
+
+def nearest_spline(
+    splines: Float[Array, "Q P"], weights: Float[Array, " Q"], rough: Float[Array, "m P"]
+) -> Float[Array, "P Q"]:
+    """From values at the nodes, to the coefficients that come nearest.
+
+    The root of the `weights` gives rare places a say. Where there are no data, the surface is the
+    least `rough`.
+    """
+    weighted = splines.T * weights**0.5 / (weights**0.5).sum()
+    ridge = 1e-9 * rough.T @ rough + 1e-15 * np.eye(len(weighted))
+    return np.linalg.solve(weighted @ splines + ridge, weighted)
 
 
 class PlaneQuadrature(NamedTuple):
@@ -67,9 +80,22 @@ class PlaneQuadrature(NamedTuple):
         values = self.x if values is None else values
         return self.weights @ (values - (self.weights @ values)[None]) ** 2
 
+    def mean_slopes(self) -> Float[Array, "2 U"]:
+        """Its transpose takes the `velocity` to the drift's matrix, as a mean over the samples."""
+        return namespace(self).tensordot(self.weights, self.u_slope, 1)
+
+    def as_read(self, params: Any) -> Float[Array, "2 U"]:
+        """The `velocity` of the readings, of which the second has moved on by the delay τ.
+
+        To first order that is D1 + τ (PA − AP) D1, with the drift's matrix A and P = diag(0, 1).
+        """
+        velocity = params.splines.velocity
+        commutator = velocity @ self.mean_slopes().T * np.array([[0, -1], [1, 0]])
+        return velocity + params.noise.delay * commutator @ velocity
+
     def coefficients(self, params: Params) -> tuple[Float[Array, "2 H"], Float[Array, "2 U"]]:
         """Of the B-splines in each h, and in each u = h D1."""
-        xp, (log_h, velocity, _) = namespace(self, params), params.splines
+        xp, log_h, velocity = namespace(self, params), params.splines.log_h, self.as_read(params)
         h, slopes = self.h @ xp.exp(log_h).T, (self.h_slope @ xp.exp(log_h).T).swapaxes(1, 2)
         drift = self.u @ velocity.T - self.ito * induced_drift(h, slopes, params.noise)  # type: ignore[arg-type]
         return xp.exp(log_h), (self.to_u @ (h * drift)).T @ self.modes
@@ -98,7 +124,7 @@ class PlaneQuadrature(NamedTuple):
         return tuple(bend / scale for bend, scale in zip(bends, scales, strict=True))
 
     def bend_rows(self) -> list[Float[Array, "m 2*U"]]:
-        return [block_diag(*2 * [np.vstack(self.of_u)])]
+        return [block_diag(*2 * [np.vstack(rows)]) for rows in (self.of_u, self.of_h)]
 
     def penalised(self, penalties: Bool[Array, " W"]) -> Splines:
         return Splines(penalties[-1], penalties[0])
@@ -143,9 +169,7 @@ def plane_quadrature(plane: Plane, sums: NodeSums, ito: bool) -> PlaneQuadrature
     within, (sizes, axes) = x.clip(0, 1), modes(of_u, 4)
     h, u, rough_u = design(within, of_h), design(x, of_u) @ axes.T, np.eye(len(sizes), of_u)
     h_slope = np.stack([design(within, of_h, orders) for orders in SLOPES], axis=1)
-    # The root gives rare places a say. Where there are no data, the surface goes on smoothly.
-    weighted = u.T * weights**0.5 / (weights**0.5).sum()
-    to_u = np.linalg.solve(weighted @ u + np.diag(1e-9 * sizes**2 @ rough_u + 1e-15), weighted)
+    to_u = nearest_spline(u, weights, sizes[:, None] * rough_u)
     low, rough = PLANE_STIFFNESS
     rows = (
         (low * _low_powers(x, weights, 1, 3) @ u, rough * sizes[:, None] * rough_u),

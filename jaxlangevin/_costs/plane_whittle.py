@@ -4,19 +4,21 @@ With P_b the 2×2 products of the pushes z in a band, S_b their spectrum and J t
 a step's end, the cost a sample is
 
     ½ Σ_b (tr S_b⁻¹ P_b + n_b log det S_b) − Σ_q w_q log det J_q
+
+A Hermitian 2×2 matrix is held as the sum of its real and its imaginary part. Those are symmetric
+and antisymmetric, so nothing is lost, and the trace of a product is a plain sum of products.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from .._base.arrays import Array, Scalar, namespace
 from .._base.trees import filled, in_flat, layout_of
-from .._model.pair import Pair
+from .._model.pair import Pair, hermitian
 from .._model.params import Params
 from .._model.sensor import NEAR_ALIASES, SensorResponse, SensorSpec, response_at
 from .._moments.spectra import EDGES, Spectra
@@ -41,22 +43,52 @@ def _rows(h: Float[Array, "2 H"], u: Float[Array, "2 U"]) -> Float[Array, "2 P"]
     return xp.concatenate([(xp.eye(2)[:, :, None] * h[None]).reshape(2, -1), u], axis=1)
 
 
+def _phases(delay: Scalar, omega: Float[Array, "*B"]) -> Complex[Array, "A *B"]:
+    """exp(−iΩτ) at each alias Ω, for the `delay` τ; and its mean over the far ones.
+
+    That mean is a white noise's, whose cross-spectrum is known whole: a step of one variable
+    overlaps two of the other's.
+    """
+    xp = namespace(delay, omega)
+    near = xp.stack([omega + 2 * np.pi * k for k in NEAR_ALIASES])
+    phases, weights = xp.exp(-1j * near * delay), xp.sinc(near / (2 * np.pi)) ** 2
+    steps, share = xp.divmod(delay, 1.0)
+    whole = xp.exp(-1j * omega * steps) * (1 - share + share * xp.exp(-1j * omega)) - 1
+    far = 1 + (whole - (weights * (phases - 1)).sum(axis=0)) / (1 + 1e-9 - weights.sum(axis=0))
+    return xp.concatenate([phases, far[None]])
+
+
+def _product(left: Complex[Array, "*n 2 2"], right: Complex[Array, "*n 2 2"]) -> Array:
+    return left[..., :, :1] * right[..., :1, :] + left[..., :, 1:] * right[..., 1:, :]
+
+
 def _spectrum(noise: Pair, means: Float[Array, "4 2 2"], bands: SensorResponse) -> Array:
     """Of z, in one band or in all. `means` are those of `PlaneTerms._means`.
 
-    The trapezoid rule multiplies an alias Ω of Y by 1 − i g A, with g = 1/Ω − cot(ω/2)/2 and the
-    drift's matrix A. For one variable that is a mere phase; for two it would pass for a coupling.
+    A delay multiplies each entry of the pushes' spectrum by a phase in Φ. The trapezoid rule then
+    multiplies an alias Ω by 1 + i (A cot(ω/2)/2 − A∘Φ/Ω), with the drift's matrix A. For one
+    variable that is a mere phase; for two it would pass for a coupling.
     """
-    xp, (omega, aliases, weights, *_), matrix = namespace(noise, means, bands), bands, means[3]
-    signs = _SIGNS.reshape(-1, *[1] * omega.ndim)
-    g = signs / (aliases + 1e-9) - 0.5 / xp.tan((omega + 1e-9) / 2)[None]
-    weights = xp.stack([weights, weights * g, weights * g**2], axis=1)
-    whole, once, twice = noise.spectrum(aliases[:, None], weights, signs[:, None])
-    eye, outer = xp.eye(2), partial(xp.einsum, "ka,lb->abkl")
-    turned = xp.tensordot(xp.swapaxes(once, -1, -2), outer(eye, matrix) - outer(matrix, eye), 2)
+    xp, (omega, aliases, weights, *_) = namespace(noise, means, bands), bands
+
+    def full(array: Array, axes: slice) -> Array:
+        """With unit axes, for those of alias, band, row and column that it lacks."""
+        shape = [1] * (aliases.ndim + 2)
+        shape[axes] = array.shape
+        return array.reshape(shape)
+
+    signs, matrix = full(_SIGNS, slice(1)), full(means[3], slice(-2, None))
+    ones = xp.ones_like(aliases)
+    phases = hermitian(ones, ones, _phases(noise.delay, omega))
+    pushes = noise.spectrum(aliases)
+    pushes = (pushes.real + 1j * signs * pushes.imag) * phases
+    cotangents = full(0.5 / xp.tan((omega + 1e-9) / 2), slice(1, -2))
+    turning = matrix * (cotangents - phases * signs / full(aliases + 1e-9, slice(-2)))
+    gain = full(xp.eye(2), slice(-2, None)) + 1j * turning
+    each = _product(_product(gain, pushes), gain.conj().swapaxes(-1, -2))
+    summed = (full(weights, slice(-2)) * (each.real + each.imag)).sum(axis=0)
     shapes = xp.stack([2 - 2 * xp.cos(omega), (1 + xp.cos(omega)) / 2, xp.sin(omega)], axis=-1)
-    sensed = xp.tensordot(shapes, means[:3], 1)
-    return whole + turned + xp.tensordot(twice, outer(matrix, matrix), 2) + sensed
+    return summed + xp.tensordot(shapes, means[:3], 1)
 
 
 class PlaneTerms(NamedTuple):

@@ -54,6 +54,15 @@ class Candidate:
         return self.likelihood.quadrature.noise_share(self.params.sensor)
 
     @cached_property
+    def couplings(self) -> int:
+        return self.likelihood.couplings(self.params, self._rough_covariance)
+
+    @property
+    def size(self) -> int:
+        """The parameters that it is charged for."""
+        return self.spec.size + self.couplings
+
+    @cached_property
     def bias(self) -> Bias:
         return self.likelihood.bias(self.params)
 
@@ -101,6 +110,10 @@ class Candidate:
     def covariance(self) -> Float[Array, "N N"]:
         return covariance_of(self.information, self.directions)
 
+    def _rough_covariance(self) -> Float[Array, "N N"]:
+        """By the curvature that the search left, which costs no further pass."""
+        return covariance_of(self.curvature * self.likelihood.count, self.directions)
+
     @property
     def covariance_with_noise_held(self) -> Float[Array, "N N"]:
         directions = self.likelihood.directions(self.params, self.params.of_curves())
@@ -127,9 +140,9 @@ class Candidate:
 
     def errors_from(self, other: "Candidate") -> float:
         """How far the `other`'s drift lies from this one's, in standard errors."""
-        nodes, information = self.likelihood.quadrature, self.curvature * self.likelihood.count
+        nodes = self.likelihood.quadrature
         change = np.ravel(other.params.splines.velocity - self.params.splines.velocity)
-        error = self.drift_error(covariance_of(information, self.directions))
+        error = self.drift_error(self._rough_covariance())
         return float(np.sqrt(abs(change @ nodes.drift_square() @ change)) / error)
 
     @cached_property

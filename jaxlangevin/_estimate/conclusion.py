@@ -94,7 +94,7 @@ def rivals_of(candidates: Sequence[Candidate]) -> Iterator[Rival]:
     for other in sorted(candidates[1:], key=lambda c: -c.evidence):
         best = candidates[0]
         resolved = is_resolved(best, other)
-        dearer = PRICE * (best.spec.size - other.spec.size)
+        dearer = PRICE * (best.size - other.size)
         is_open = resolved and lead(best, other, dearer) < OPEN_GAP
         yield Rival(other, best.evidence - other.evidence, resolved, is_open)
 

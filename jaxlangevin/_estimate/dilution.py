@@ -25,7 +25,8 @@ def dilution(candidate: Candidate) -> Float[Array, "N N"]:
     """From the flat parameters, to what the sensors add to the gradient of the summed cost."""
     params, likelihood = candidate.params, candidate.likelihood.unconstrained
     terms: PlaneTerms = likelihood.terms
-    nodes, variances, layout = terms.quadrature, params.sensor.variance(), layout_of(params)
+    nodes, layout = terms.quadrature, layout_of(params)
+    variances = params.sensor.variance() * terms.sensed.any()  # known only if even over the plane
     of_means = terms.sensor_weights(params._replace(formula=None))[1]
     slopes = nodes.u_slope - np.tensordot(nodes.weights, nodes.u_slope, 1)
     spread = np.tensordot(slopes * nodes.weights[:, None, None], slopes, (0, 0))

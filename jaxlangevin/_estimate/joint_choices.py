@@ -1,6 +1,7 @@
 """What the caller has settled of two variables, and the forms of their models."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,10 +22,18 @@ class JointSpec(NamedTuple):
 
     each: tuple[Spec, ...]
     is_mixed: bool
+    has_driver: bool
+    has_delay: bool
+
+    @property
+    def _links(self) -> dict[str, int]:
+        """What ties the two beyond that correlation, with the count of its parameters."""
+        counts = {"mixed": 1, "a shared driver": 3, "a delay": 1}
+        return dict(compress(counts.items(), (self.is_mixed, self.has_driver, self.has_delay)))
 
     @property
     def size(self) -> int:
-        return sum(own.size for own in self.each) + self.is_mixed
+        return sum(own.size for own in self.each) + sum(self._links.values())
 
     @property
     def fits_noise(self) -> Bool[Array, "2"]:
@@ -32,10 +41,10 @@ class JointSpec(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        return all(own.is_plain for own in self.each) and not self.is_mixed
+        return all(own.is_plain for own in self.each) and not self._links
 
     def __str__(self) -> str:
-        return " beside ".join(map(str, self.each)) + ", mixed" * self.is_mixed
+        return ", ".join([" beside ".join(map(str, self.each)), *self._links])
 
 
 class JointChoices(NamedTuple):
@@ -45,9 +54,15 @@ class JointChoices(NamedTuple):
     constraint: Any = None
     smoothing: None = None
 
+    @property
+    def allows_driver(self) -> bool:
+        """A caller who names a noise has settled it."""
+        return all(choices.hidden is None for choices in self.each)
+
     def spec_of(self, params: Any) -> JointSpec:
         each = (own.spec_of(params.of(k)) for k, own in enumerate(self.each))
-        return JointSpec((*each,), params.noise.is_mixed)
+        noise = params.noise
+        return JointSpec((*each,), noise.is_mixed, noise.driver.is_present, bool(noise.delay))
 
     def lacking(self, spec: JointSpec) -> list[str]:
         pairs = zip(self.each, spec.each, strict=True)

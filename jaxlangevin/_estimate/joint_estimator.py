@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import zip_longest
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.trees import layout_of
+from .._model.pair import JointParams
 from .._model.params import Params
 from .._tuning import MOST_SCREENS
 from .candidates import Basins, Candidate
+from .common_cause import CommonCause, try_common_cause
 from .conclusion import Rival, rivals_of
 from .constrained import constrained
 from .decisions import Decision
@@ -45,12 +47,19 @@ class JointEstimate(NamedTuple):
     profiles: list[ThetaProfile]
     hypothesis: Hypothesis
     u: Float[Array, "2 U"]
+    assumes_no_driver: bool  # whether a shared driver in the place of a coupling fits as well
 
 
 def _decided(screen: Screen, proposed: list[Candidate], choices: Any) -> Selection:
+    """A sensor's noise is taken as the same everywhere. If it is far from that, no minimum holds,
+    and it is taken as proportional to the hidden noise.
+    """
     starts, whole = [screen.lifted(c.params) for c in proposed], screen.whole
-    whole = whole.on(whole.terms._replace(sensed=screen.terms.sensor_shares(proposed[0].params)))
-    return required(select(whole, starts, choices))
+    if (shares := screen.terms.sensor_shares(proposed[0].params)).any():
+        found = select(whole.on(whole.terms._replace(sensed=shares)), starts, choices)
+        if found.candidates and found.candidates[0].converged:
+            return found
+    return required(select(whole.on(whole.terms), starts, choices))
 
 
 def _explored(screen: Screen, starts: list[Params], moves: JointMoves, choices: Any) -> Selection:
@@ -73,8 +82,9 @@ def _search(likelihood: JointLikelihood, choices: Any, advance: Callable[[], Any
         require_noise(screen.quadrature.along(k))
     unnamed = choices._replace(each=[own._replace(hidden=None) for own in choices.each])
     moves = JointMoves(screen, choices)
-    firsts = required(select(screen, moves.firsts(), unnamed)).candidates
-    pilot = required(select(screen, moves.with_mixings(firsts), unnamed)).candidates[0]
+    firsts = required(select(screen, moves.firsts(), unnamed, moves.admits)).candidates
+    mixed = moves.with_mixings(firsts)
+    pilot = required(select(screen, mixed, unnamed, moves.admits)).candidates[0]
     found = _decided(screen, [pilot], unnamed)
     if not np.any(pilot.params.sensor.sd):  # whose share a flat h has only roughly
         tried.add(pilot.spec, found.candidates[0].params)
@@ -106,7 +116,7 @@ def _profiles(
     params: Any = candidate.params
     sandwich = allowing_for(candidate, bias := sum(candidate.bias[:2]), holds)
     sandwich = sandwich + (factor - 1) * candidate.covariance
-    leads = np.flatnonzero(params.noise.coloured).tolist() or [0]
+    leads = np.flatnonzero([*params.noise.coloured, params.noise.driver.is_present]).tolist() or [0]
     each = (replace(candidate, params=params.led_by(k)) for k in leads)
     return [undiluted(profile_of(own, sandwich, bias, traced), candidate) for own in each]
 
@@ -138,6 +148,9 @@ def estimate_joint(
     for other in (rival.candidate for rival in rivals if rival.is_open):
         own = _profiles(other, True, other.spec == best.spec and other.converged, factor)
         profiles += [profile for profile in own if profile.has_errors]
+    cause = try_common_cause(best) if choices.allows_driver else CommonCause()
+    if cause.driven:
+        profiles.append(cause.driven)
     if constraint:
         pull = dilution(best) @ layout_of(best.params).flatten(best.params)
         tests = (*score_tests(best, constraint, holds, sum(best.bias[:2]), pull),)
@@ -145,6 +158,6 @@ def estimate_joint(
         decisions += [test.as_decision(likelihood.name) for test in tests]
         profiles = [profile.bare() for profile in profiles]
     nodes = likelihood.quadrature
-    u = nodes.coefficients(profiles[0].centre)[1]
+    u = nodes.coefficients(cast(JointParams, profiles[0].centre).with_noise(delay=0.0))[1]
     profiles = [_in_splines(profile, nodes.modes) for profile in profiles]
-    return JointEstimate(best, rivals, decisions, profiles, hypothesis, u)
+    return JointEstimate(best, rivals, decisions, profiles, hypothesis, u, cause.is_open)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import fft
+from scipy.special import chdtri
 
 from .._base.arrays import Array, Scalar
 from .._base.programs import Program
@@ -30,7 +31,7 @@ from .._series.chunks import Samples
 from .._series.views import in_one_array, pieces
 from .._solve.scoring import Evaluation, Scorer
 from .._solve.smoothing import turned_up
-from .._tuning import EDGE_BIAS, MOST_NEGATIVE, NEAR, PLANE_TOLERANCES
+from .._tuning import EDGE_BIAS, LOST_RATE, MOST_NEGATIVE, NEAR, PLANE_TOLERANCES, REJECTION
 from .likelihood import Bias, Likelihood, Pointwise, Tolerances, blocks_of, trapezoid_bias
 from .periodogram import Periodogram
 from .spectral_likelihood import SPOILT
@@ -118,8 +119,15 @@ class JointLikelihood(Likelihood):
             prior = self.prior(point, weights)
             return Evaluation(value + prior.value, gradient + prior.gradient, prior.curvature)
 
-        near = NEAR[1] * self.count
-        return Scorer(evaluate, lambda flat: self._informed(layout.unflatten(flat), near))
+        def information(flat: Float[Array, " N"]) -> Float[Array, "N N"]:
+            return self._informed(layout.unflatten(flat), NEAR[1] * self.count)
+
+        def is_lost(flat: Float[Array, " N"]) -> bool:
+            """The correction for an even sensor's noise leaves the cost without a floor."""
+            rate = self.quadrature.rate(layout.unflatten(flat).splines)
+            return self.terms.sensed.any() and rate > 2 * LOST_RATE
+
+        return Scorer(evaluate, information, is_lost)
 
     def pure(self, like: Params, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
         return partial(penalised_cost, weights=weights, terms=self.terms)  # type: ignore[arg-type]
@@ -144,6 +152,14 @@ class JointLikelihood(Likelihood):
         nothing, unless a model has a spectrum that all but vanishes there, and gains by it.
         """
         return self.terms.negative_power(point) < MOST_NEGATIVE
+
+    def couplings(self, point: Any, covariance: Callable[[], Float[Array, "N N"]]) -> int:
+        """By the entries beside the diagonal of the drift's mean matrix."""
+        layout, slopes = layout_of(point), self.quadrature.mean_slopes()
+        crossed = Splines(0.0, np.eye(2)[:, :, None] * slopes[::-1])
+        rows = layout.flatten(filled(point, 0.0)._replace(splines=crossed))
+        variances = ((rows @ covariance()) * rows).sum(axis=1)
+        return int(np.sum((rows @ layout.flatten(point)) ** 2 > chdtri(1, REJECTION) * variances))
 
     def misfit(self, point: Params) -> float:
         """Each end of a run spoils about one sample."""
@@ -183,7 +199,7 @@ class JointLikelihood(Likelihood):
         (h, u), log_s = nodes.coefficients(point), np.log(terms.spectrum(point).diagonal(0, 1, 2))
         squares = nodes.weights @ (nodes.h @ h.T) ** 2
         shares = terms.shares * terms.response.noises[:, 0] @ np.exp(-log_s)
-        shares = np.minimum(shares * point.sensor.variance() * squares, 1)
+        shares = np.minimum(shares * point.sensor.variance() * squares, 1) * terms.sensed.any()
 
         def of_piece(piece: Float[Array, "m 2"]) -> Whitened:
             segment = PlaneSegment(self.plane.box, piece)

@@ -7,15 +7,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._base.archive import Node, number_at
 from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import positive, whole
 from .._base.programs import Program
 from .._base.trees import filled, in_flat, layout_of
-from .._model.noise import White
-from .._model.pair import JointParams, blank_params
+from .._model.noise import OrnsteinUhlenbeck, White
+from .._model.pair import DRIVER, JointParams, Pair, blank_params
 from .._model.params import Params
 from .._model.plane import MOST_CELLS, SLOPES, Box, Plane, surfaces
 from .._model.sensor import Sensor
@@ -37,10 +37,10 @@ def jacobian_at(params: Params, box: Box, dt: Scalar, x: Array) -> Float[Array, 
     return slopes * xp.outer(box.span, 1 / box.span)[None] / dt
 
 
-def intensity_at(params: Params, box: Box, dt: Scalar, x: Array) -> Float[Array, "n 2 2"]:
+def intensity_at(params: Any, box: Box, dt: Scalar, x: Array) -> Float[Array, "n 2 2"]:
     xp = namespace(params, x)
     sizes = box.span[None] / surfaces(xp.exp(params.splines.log_h), xp.clip(box.places(x), 0, 1))
-    return sizes[:, :, None] * params.noise.spectrum(xp.zeros(()))[None] * sizes[:, None] / dt
+    return sizes[:, :, None] * params.noise.intensity()[None] * sizes[:, None] / dt
 
 
 def log_intensity_at(params: Params, box: Box, dt: Scalar, x: Array) -> Float[Array, "n 2 2"]:
@@ -55,14 +55,18 @@ def _slopes(field: Field, params: Params, box: Box, dt: Scalar, x: Array) -> Arr
     return jax.jacfwd(function)(flat)
 
 
+def _is_white(noise: Pair, k: int) -> bool:
+    return k != DRIVER and not noise.coloured[k]
+
+
 def _alone(profile: ThetaProfile, k: int) -> ThetaProfile:
-    """Of one variable's noise."""
+    """Of one component of the noise."""
     centre: Any = profile.centre
 
     def own(params: Any) -> Params:
-        noise = params.noise.each[k]
-        noise = noise if centre.noise.coloured[k] > 0.5 else White(noise.log_theta)
-        return Params(noise, Sensor(params.sensor.sd[..., k]), Splines(None, None))
+        noise = (*params.noise.each, OrnsteinUhlenbeck(params.noise.driver.log_theta))[k]
+        noise = White(noise.log_theta) if _is_white(centre.noise, k) else noise
+        return Params(noise, Sensor(None), Splines(None, None))
 
     numbered = own(layout_of(centre).unflatten(np.arange(len(profile.covariance))))
     places = np.ix_(*2 * [layout_of(numbered).flatten(numbered)])
@@ -76,6 +80,37 @@ def _drift_errors(profile: ThetaProfile) -> tuple[Float[Array, "2 U"], Float[Arr
     own = np.ix_(*2 * [layout_of(centre).flatten(marks)])
     root = root_of_wider(profile.covariance[own], profile.sandwich[own])
     return centre.splines.velocity, root.reshape(-1, *centre.splines.velocity.shape)
+
+
+def _saved_order(like: JointParams) -> Int[Array, " N"]:
+    """For each column of the file, its place among the flat parameters. See docs/saving.md."""
+    layout = layout_of(like)
+    places = layout.unflatten(np.arange(layout.size))
+    noise, fields = places.noise, []
+    for part in noise.each:
+        fields += [
+            part.log_theta,
+            part.log_ratios,
+            part.log_weights,
+            part.log_turns,
+            part.log_white,
+        ]
+    fields += [noise.coloured, noise.shared, noise.angles, noise.lead, places.sensor.sd]
+    fields += [places.splines.log_h, places.splines.velocity]
+    fields += [noise.driver.log_theta, noise.driver.loads, noise.delay]
+    return np.concatenate([*map(np.ravel, fields)])
+
+
+def _with_no_links(node: Node) -> Node:
+    """A profile of a version before 11 lacks the last four columns: no driver, and no delay."""
+    more = (0, 4)
+    pads: dict[str, Any] = {
+        "centre": [more],
+        "points": [(0, 0), more],
+        "covariance": more,
+        "sandwich": more,
+    }
+    return node | {key: np.pad(node[key], pad) for key, pad in pads.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,22 +155,24 @@ class JointUncertainty:
         return [*map(_drift_errors, self.profiles)]
 
     def of_noise(self, k: int) -> ProfileUncertainty:
-        """Of one variable's parts, by the profiles along its θ."""
+        """Of the parts of one component of the noise, by the profiles along its θ."""
         noises: list[Any] = [profile.centre.noise for profile in self.profiles]
         pairs = zip(self.profiles, noises, strict=True)
-        own = (_alone(p, k) for p, noise in pairs if noise.lead == k or not noise.coloured[k])
+        own = (_alone(p, k) for p, noise in pairs if noise.lead == k or _is_white(noise, k))
         return ProfileUncertainty(None, self.dt, (*own,))  # type: ignore[arg-type]
 
     def _to_node(self) -> Node:
-        profiles = [profile._to_node() for profile in self.profiles]
+        order = _saved_order(self.params)
+        profiles = [profile._to_node(order) for profile in self.profiles]
         plane = self.plane.box._to_node() | {"cells": self.plane.cells}
-        return plane | {"dt": self.dt, "profiles": profiles}
+        return plane | {"dt": self.dt, "linked": True, "profiles": profiles}
 
     @classmethod
     def _from_node(cls, node: Node) -> "JointUncertainty":
         plane = Plane(Box._from_node(node), whole("cells", node["cells"], 1, MOST_CELLS))
-        layout = layout_of(blank_params(plane.sizes))
-        profiles = tuple(ThetaProfile._from_node(own, layout) for own in node["profiles"])
+        layout, order = layout_of(like := blank_params(plane.sizes)), _saved_order(like)
+        nodes = node["profiles"] if node.get("linked") else map(_with_no_links, node["profiles"])
+        profiles = tuple(ThetaProfile._from_node(own, layout, order) for own in nodes)
         if not profiles:
             raise ValueError("it has no profile")
         return cls(plane, positive("dt", number_at(node, "dt")), profiles)

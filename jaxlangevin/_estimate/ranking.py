@@ -30,8 +30,9 @@ def price_of(likelihood: Likelihood, spec: Spec, params: Params, rivals_error: f
 
 
 def score(candidate: Candidate, rivals_error: float = 0) -> float:
+    """A coupling is charged as a parameter, since a noise that both share can stand in for it."""
     price = price_of(candidate.likelihood, candidate.spec, candidate.params, rivals_error)
-    return candidate.evidence - price
+    return candidate.evidence - price - PRICE * candidate.couplings
 
 
 def step_error(candidate: Candidate) -> float:
@@ -99,7 +100,7 @@ def contenders(candidates: Sequence[Candidate], choices: Choices) -> list[Candid
     best = candidates[0]
 
     def contends(other: Candidate) -> bool:
-        if (more := other.spec.size - best.spec.size) > 0:
+        if (more := other.size - best.size) > 0:
             error = max(step_error(other), _charged_error(best))
             price = PRICE + other.likelihood.count * error**2 / 2
             earned = (other.evidence - best.evidence) / (more * price)

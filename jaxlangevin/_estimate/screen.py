@@ -61,9 +61,9 @@ class FewCurves(PlaneQuadrature):
     """Each variable has its own features, and one `log_h`."""
 
     def coefficients(self, params: Params) -> tuple[Float[Array, "2 2"], Float[Array, "2 2*U"]]:
-        xp, (log_h, velocity, _) = namespace(self, params), params.splines
-        h = xp.exp(log_h) * xp.eye(2)
-        return h, (h[:, :, None] * velocity[:, None]).reshape(2, -1)
+        xp = namespace(self, params)
+        h = xp.exp(params.splines.log_h) * xp.eye(2)
+        return h, (h[:, :, None] * self.as_read(params)[:, None]).reshape(2, -1)
 
     def level(self, log_h: Float[Array, "2 1"]) -> Float[Array, "2 1"]:
         return log_h
@@ -88,11 +88,7 @@ class Screen(JointLikelihood):
         self.whole, nodes = whole, whole.quadrature
         log_h, velocity, _ = pilot or Splines(*(np.zeros((2, n)) for n in whole.plane.sizes))
         self.log_h, self.pilot = log_h - nodes.level(log_h), velocity
-        # The higher powers only fill up where the pilot's curves are polynomials themselves.
-        higher = nodes.to_u @ monomials(nodes.x - nodes.weights @ nodes.x, 4)[:, [CUBICS, -1]]
-        curves = np.c_[_cubics(nodes), velocity.T + 1e-9 * higher]
-        upper: Array = np.linalg.qr(nodes.u @ curves * nodes.weights[:, None] ** 0.5, mode="r")
-        self.curves = np.linalg.solve(upper.T, curves.T).T
+        self.curves = self._spanning(nodes)
 
         h, u, means = np.exp(self.log_h), nodes.u @ self.curves, nodes.means
         of_u = np.hstack([nodes.modes.T @ nodes.to_u @ (u * own[:, None]) for own in h @ nodes.h.T])
@@ -119,6 +115,14 @@ class Screen(JointLikelihood):
         products = features.T @ whole.terms.products @ features
         terms = whole.terms._replace(products=products, quadrature=few, sensed=np.zeros(2))
         vars(self).update(vars(whole.on(terms)))
+
+    def _spanning(self, nodes: PlaneQuadrature) -> Float[Array, "U 12"]:
+        """The `velocity` of its curves, which are orthonormal over the samples."""
+        # The higher powers only fill up where the pilot's curves are polynomials themselves.
+        higher = nodes.to_u @ monomials(nodes.x - nodes.weights @ nodes.x, 4)[:, [CUBICS, -1]]
+        curves = np.c_[_cubics(nodes), self.pilot.T + 1e-9 * higher]
+        upper: Array = np.linalg.qr(nodes.u @ curves * nodes.weights[:, None] ** 0.5, mode="r")
+        return np.linalg.solve(upper.T, curves.T).T
 
     def lowered(self, params: Params) -> Params:
         """The nearest of its models to one of the whole likelihood."""

@@ -15,6 +15,7 @@ from .._base.trees import layout_of
 from .._model.constraint import Constraint
 from .._model.formulas import CURVES
 from .._model.noise import White
+from .._model.pair import Pair
 from .._model.params import Params
 from .._solve.least_squares import ROUNDING
 
@@ -24,7 +25,7 @@ FLAT = 10 * ROUNDING
 
 def only_curves(params: Params) -> Params:
     """What the formulas read. Without the rest, all forms of a model share their programs."""
-    noise = params.noise if isinstance(params.noise, White) else None
+    noise = params.noise if isinstance(params.noise, White | Pair) else None
     return Params(noise, None, params.splines, None, params.formula)  # type: ignore[arg-type]
 
 

@@ -1,6 +1,6 @@
 """The options `drift`, `diffusion`, `friction` and `start`: formulas, and their parameters."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -50,7 +50,7 @@ class Formulas:
     are equal if they compute the same, so that they share their compiled programs.
     """
 
-    def __init__(self, curves: tuple[Curve, ...], starts: list[tuple[PyTree, dict]]) -> None:
+    def __init__(self, curves: tuple[Any, ...], starts: list[tuple[PyTree, dict]]) -> None:
         self.curves, self.layout = curves, layout_of(starts[0])
         self.starts = (
             np.array([self.layout.flatten(start) for start in starts])
@@ -127,7 +127,7 @@ class Formulas:
         """Only programs of texts are kept on disk, and whatever their starts."""
         if any(map(callable, self.curves)):
             raise TypeError("a function's name does not say what it computes")
-        return Formulas, (self.curves, [self.layout.unflatten(np.ones(self.size))])
+        return type(self), (self.curves, [self.layout.unflatten(np.ones(self.size))])
 
 
 def takes_one(function: Callable, own: PyTree, name: str, point: tuple[int, ...] = ()) -> bool:
@@ -207,7 +207,7 @@ def as_numbers(start: PyTree) -> PyTree:
     return jax.tree.map(checked, start)
 
 
-def start_of_function(start: PyTree) -> PyTree:
+def _start_of_function(start: PyTree) -> PyTree:
     if start is None:
         raise InputError(
             'a function f(x, p) needs a `start` for p, such as {"k": 1.0}; or {} for none'
@@ -238,23 +238,33 @@ def _starts_of_texts(start: Any, names: set[str]) -> list[tuple[PyTree, dict]]:
     return [(as_numbers({name: each.get(name, 1.0) for name in names}), {}) for each in starts]
 
 
-def read_formulas(options: Mapping[str, Any], forcings: Iterable[str] = ()) -> Formulas | None:
-    """None if all curves are splines."""
-    read, start = [_read_curve(name, options.get(name)) for name in CURVES], options["start"]
-    if not (inertia := bool(options.get("inertia"))) and read[2] is not None:
-        raise InputError(
-            f"a friction belongs to the equation with inertia; give {option('inertia', True)}"
-        )
-    if all(curve is None for curve in read):
+def starts_for(curves: Sequence[Any], names: set[str], start: Any) -> list[tuple[PyTree, dict]]:
+    """The caller's parameters, and beside them those `names` of the texts that a function's lack.
+
+    There are none if all `curves` are splines.
+    """
+    if all(curve is None for curve in curves):
         if start is not None:
             raise InputError(
                 "start is for the parameters of a formula; give a drift or a diffusion"
             )
-        return None
-    start, has_function = (
-        dict(start) if isinstance(start, Mapping) else start,
-        any(map(callable, read)),
-    )
+        return []
+    if not any(map(callable, curves)):
+        return _starts_of_texts(start, names)
+    given = _start_of_function(dict(start) if isinstance(start, Mapping) else start)
+    shared = names & given.keys() if isinstance(given, dict) else set()
+    for name in sorted(name for name in shared if np.shape(given[name]) != ()):
+        raise InputError(f"the formula uses {name}, so start must give it one number")
+    return [(given, dict.fromkeys(names - shared, np.ones(())))]
+
+
+def read_formulas(options: Mapping[str, Any], forcings: Iterable[str] = ()) -> Formulas | None:
+    """None if all curves are splines."""
+    read = [_read_curve(name, options.get(name)) for name in CURVES]
+    if not (inertia := bool(options.get("inertia"))) and read[2] is not None:
+        raise InputError(
+            f"a friction belongs to the equation with inertia; give {option('inertia', True)}"
+        )
     written = _parameters_of(read)
     for name in sorted(written & set(forcings)):
         raise InputError(
@@ -265,13 +275,8 @@ def read_formulas(options: Mapping[str, Any], forcings: Iterable[str] = ()) -> F
         _named(name, curve, written, inertia) if isinstance(curve, str) else curve
         for name, curve in zip(CURVES, read, strict=True)
     )
-    names = _parameters_of(curves)
-    if not has_function:
-        return Formulas(curves, _starts_of_texts(start, names))
-    own = start_of_function(start)
-    shared = names & own.keys() if isinstance(own, dict) else set()
-    for name in sorted(name for name in shared if np.shape(own[name]) != ()):
-        raise InputError(f"the formula uses {name}, so start must give it one number")
-    formulas = Formulas(curves, [(own, dict.fromkeys(names - shared, np.ones(())))])
+    if not (starts := starts_for(curves, _parameters_of(curves), options["start"])):
+        return None
+    formulas = Formulas(curves, starts)
     hash(formulas)  # which refuses a function that cannot be called, before any pass over the data
     return formulas

@@ -13,7 +13,7 @@ from .._base.arrays import Array
 from .._base.programs import Program
 from .._base.progress import progress_bar
 from .noise import Noise
-from .pair import JointParams, Pair
+from .pair import LONGEST_DELAY, JointParams, Pair
 from .plane import surfaces
 from .simulation import device_for
 
@@ -67,8 +67,11 @@ def substep_law(pair: Pair, step: float) -> tuple[Float[Array, "d+2 d"], Float[A
     shared = np.eye(size := len(flow))
     shared[0, first] = shared[first, 0] = np.tanh(pair.shared)
     change, covariance = _discretised(flow, kick @ shared @ kick, step)
-    states = np.delete(np.eye(size), integrals := [first - 1, size - 1], axis=0)
-    order = np.vstack([states, pair.mixing() @ np.eye(size)[integrals]])
+    integrals = np.cumsum([*map(len, flows)]) - 1
+    of_driver = pair.driver.gains * np.exp(-pair.driver.log_theta / 2)
+    loads = np.c_[pair.mixing(), of_driver][:, : len(flows)]
+    states = np.delete(np.eye(size), integrals, axis=0)
+    order = np.vstack([states, loads @ np.eye(size)[integrals]])
     sizes, axes = np.linalg.eigh(order @ (covariance + covariance.T) / 2 @ order.T)
     return order @ change @ states.T, axes * np.maximum(sizes, 0) ** 0.5
 
@@ -93,12 +96,14 @@ def _advance(
     return jax.lax.scan(step, state, shocks)
 
 
-def _exposure_weights(exposure: float, substeps: int) -> Float[Array, " substeps+1"]:
-    """On the substeps up to a sample: the mean of the straight lines between them."""
-    if not exposure:
-        return np.eye(substeps + 1)[-1]
-    times = substeps * (1 - exposure * (np.arange(256) + 0.5) / 256)
-    return np.maximum(1 - np.abs(times[:, None] - np.arange(substeps + 1)), 0).mean(axis=0)
+def _reading_weights(exposure: float, delay: float, substeps: int) -> Float[Array, "window 2"]:
+    """On the substeps up to a sample, for each variable: the mean of the straight lines between
+    them. One of the two is read earlier by the `delay`.
+    """
+    last = (1 + LONGEST_DELAY) * substeps
+    ends = last - np.rint(substeps * np.clip([delay, -delay], 0, LONGEST_DELAY))
+    times = ends - substeps * exposure * (np.arange(256)[:, None] + 0.5) / 256
+    return np.maximum(1 - np.abs(times - np.arange(last + 1)[:, None, None]), 0).mean(axis=1)
 
 
 def simulate_pair(
@@ -112,11 +117,16 @@ def simulate_pair(
     progress: bool | None,
 ) -> Float[Array, "paths n 2"]:
     """Places in the box, after the paths have forgotten their `starts`. `rate` is the drift's."""
-    substeps = max(math.ceil(rate / STEP_RATE), EXPOSED_SUBSTEPS if exposure else FEWEST_SUBSTEPS)
+    fewest = EXPOSED_SUBSTEPS if exposure or params.noise.delay else FEWEST_SUBSTEPS
+    substeps = max(math.ceil(rate / STEP_RATE), fewest)
     law, paths = substep_law(params.noise, 1 / substeps), len(starts)
     memory = max(1 / max(rate, 1e-3), *(term.theta for term in params.noise.terms()))
     warm_up, block = int(min(10 * memory, 1e4)), max(BLOCK_VALUES // (paths * substeps), 1)
-    curves, weights = (*coefficients, max(rate, 1e-3)), _exposure_weights(exposure, substeps)
+    curves, before = (
+        (*coefficients, max(rate, 1e-3)),
+        np.tile(starts, (LONGEST_DELAY * substeps, 1, 1)),
+    )
+    weights = _reading_weights(exposure, params.noise.delay, substeps)
     state = starts, rng.standard_normal((paths, law[0].shape[1])) / np.sqrt(2)
     out = np.empty((-(-(warm_up + n) // block) * block, paths, 2))
     with (
@@ -127,7 +137,8 @@ def simulate_pair(
         for own in out.reshape(-1, block, paths, 2):
             shocks = rng.standard_normal((block * substeps, paths, len(law[1])))
             state, visited = jax.device_get(_advance(substeps, curves, law, state, shocks))
-            visited = np.concatenate([visited, state[0][None]])
+            visited = np.concatenate([before, visited, state[0][None]])
+            before = visited[-1 - len(before) : -1]
             own[:] = sum(w * visited[k::substeps][:block] for k, w in enumerate(weights))
             own += params.sensor.sd * rng.standard_normal(own.shape)
             bar.update(block)

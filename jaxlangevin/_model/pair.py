@@ -1,8 +1,4 @@
-"""The noise of two variables, and all that a fit of two adjusts. Time is counted in steps.
-
-A Hermitian 2×2 matrix is held as the sum of its real and its imaginary part. Those are symmetric
-and antisymmetric, so nothing is lost, and the trace of a product is a plain sum of products.
-"""
+"""The noise of two variables, and all that a fit of two adjusts. Time is counted in steps."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,52 +6,89 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 
 from .._base.arrays import Array, Scalar, namespace
 from .._base.trees import filled, layout_of
 from .mixture import Mixture, padded
-from .noise import Noise, OrnsteinUhlenbeck, Term, White
+from .noise import LOG_THETA_RANGE, Noise, OrnsteinUhlenbeck, Term, White
 from .params import Params
 from .sensor import Sensor
 from .splines import Splines
 
 MOST_SHARED = 4.0
 """Of `Pair.shared`: a correlation of 0.9993."""
+LONGEST_DELAY = 2
+"""In steps. The fit allows for a delay only to first order in what the drift does within it."""
 
 
-def packed(first: Array, second: Array, real: Array, imaginary: Array) -> Float[Array, "*n 2 2"]:
-    """From the diagonal, and the two parts of the entry to its right."""
-    xp = namespace(first, real)
-    rows = [first, real + imaginary], [real - imaginary, second]
+class Driver(NamedTuple):
+    """One OU noise that pushes both variables. Its spectrum is g gᵀ/(1 + ω²θ²), with the `gains` g.
+
+    It is absent if the `loads` are zero.
+    """
+
+    log_theta: Scalar
+    loads: Float[Array, "2"]
+
+    @property
+    def gains(self) -> Float[Array, "2"]:
+        return namespace(self).sinh(self.loads)
+
+    @property
+    def is_present(self) -> bool:
+        return bool(np.any(self.loads))
+
+    def spectrum(self, omega: Float[Array, "*n"]) -> Float[Array, "*n 2 2"]:
+        xp = namespace(self, omega)
+        shape = 1 / (1 + (omega * xp.exp(self.log_theta)) ** 2)
+        return xp.tensordot(shape, xp.outer(self.gains, self.gains), 0)
+
+
+NO_DRIVER = Driver(0.0, np.zeros(2))
+DRIVER = 2
+"""Its place among the `Pair.components`."""
+
+
+def hermitian(first: Array, second: Array, cross: Array) -> Complex[Array, "*n 2 2"]:
+    """From the diagonal, and the entry to its right."""
+    xp = namespace(first, cross)
+    rows = [first + 0j, cross], [cross.conj(), second + 0j]
     return xp.stack([xp.stack(row, axis=-1) for row in rows], axis=-2)
 
 
 class Pair(NamedTuple):
-    """Two noises Y, and the two pushes that they give: `mixing` times Y.
+    """Two noises Y, and the two pushes that they give: `mixing` times Y, plus the `driver`.
 
-    They share kicks in one of two ways. Either each push is its own Y, and the kicks of their first
-    parts correlate by tanh(`shared`). Or the Y are independent, and mixed by the `angles`. What is
-    exactly zero is held there.
+    The Y share kicks in one of two ways. Either each push is its own Y, and the kicks of their
+    first parts correlate by tanh(`shared`). Or the Y are independent, and mixed by the `angles`.
+    What is exactly zero is held there.
     """
 
     each: tuple[Mixture, Mixture]
     coloured: Float[Array, "2"]  # held: 0 stands for white noise of spectrum 1, whatever `each` is
     shared: Scalar
     angles: Float[Array, "2"]  # the sum and the difference of those by which the pushes turn
-    lead: Scalar  # held: the variable whose θ is `log_theta`, which a profile follows
+    lead: Scalar  # held: the component whose θ is `log_theta`, which a profile follows
+    driver: Driver
+    delay: Scalar  # of the second variable's readings after the first one's
 
     @property
     def log_theta(self) -> Scalar:
-        return np.where(self.lead > 0.5, self.each[1].log_theta, self.each[0].log_theta)
+        each = [part.log_theta for part in (*self.each, self.driver)]
+        return np.choose(np.rint(self.lead).astype(int), each)
 
     @property
     def is_mixed(self) -> bool:
         return bool(np.any(self.angles))
 
     def components(self) -> list[Noise]:
+        """The Y of each variable, and then any driver."""
         pairs = zip(self.each, self.coloured, strict=True)
-        return [own if coloured > 0.5 else White(0.0) for own, coloured in pairs]
+        each: list[Noise] = [noise if coloured > 0.5 else White(0.0) for noise, coloured in pairs]
+        if self.driver.is_present:
+            each.append(OrnsteinUhlenbeck(self.driver.log_theta))
+        return each
 
     def terms(self) -> list[Term]:
         return [term for own in self.components() for term in own.terms()]
@@ -69,7 +102,14 @@ class Pair(NamedTuple):
             replace(own.free_mask(), log_theta=self.coloured[..., k] > 0.5)
             for k, own in enumerate(self.each)
         )
-        return Pair((*each,), False, self.shared != 0, self.angles != 0, False)  # type: ignore[arg-type]
+        is_loaded = self.driver.loads != 0
+        return filled(self, False)._replace(
+            each=(*each,),
+            shared=self.shared != 0,
+            angles=self.angles != 0,
+            driver=Driver(is_loaded.any(axis=-1), is_loaded),
+            delay=self.delay != 0,
+        )
 
     def confined(self) -> "Pair":
         """Beyond a right angle, the two Y would only have changed their names."""
@@ -78,6 +118,8 @@ class Pair(NamedTuple):
             each=(self.each[0].confined(), self.each[1].confined()),
             shared=xp.clip(self.shared, -MOST_SHARED, MOST_SHARED),
             angles=xp.clip(self.angles, -np.pi / 2, np.pi / 2),
+            driver=self.driver._replace(log_theta=xp.clip(self.driver.log_theta, *LOG_THETA_RANGE)),
+            delay=xp.clip(self.delay, -LONGEST_DELAY, LONGEST_DELAY),
         )
 
     def mixing(self) -> Float[Array, "2 2"]:
@@ -85,34 +127,27 @@ class Pair(NamedTuple):
         a, b = (total + apart) / 2, (total - apart) / 2
         return xp.stack([xp.stack([xp.cos(a), xp.sin(a)]), xp.stack([xp.sin(b), xp.cos(b)])])
 
-    def _transfer(self, k: int, omega: Float[Array, "*n"]) -> tuple[Array, Array]:
-        """From the kicks of a first part to its Y: the real and the imaginary part."""
-        xp, own = namespace(self, omega), self.each[k]
-        decay, share = xp.exp(-own.log_theta), 1 / (1 + xp.exp(own.log_weights).sum())
-        poles = [omega + side * decay * xp.exp(own.log_turns[0]) for side in (-1, 1)]
-        sizes = [(share * decay) ** 0.5 / (2 * (decay**2 + pole**2)) for pole in poles]
-        real, imaginary = decay * sum(sizes), -sizes[0] * poles[0] - sizes[1] * poles[1]
-        return xp.where(self.coloured[k] > 0.5, real, 1), imaginary * self.coloured[k]
+    def _transfer(self, k: int, omega: Float[Array, "*n"]) -> Complex[Array, "*n"]:
+        """From the kicks of a first part to its Y."""
+        xp, noise = namespace(self, omega), self.each[k]
+        decay, share = xp.exp(-noise.log_theta), 1 / (1 + xp.exp(noise.log_weights).sum())
+        poles = [omega + side * decay * xp.exp(noise.log_turns[0]) for side in (-1, 1)]
+        responses = sum((decay - 1j * pole) / (decay**2 + pole**2) for pole in poles)
+        return xp.where(self.coloured[k] > 0.5, (share * decay) ** 0.5 * responses / 2, 1)
 
-    def spectrum(
-        self, omega: Float[Array, "A *n"], weights: Array = 1.0, signs: Array = 1.0
-    ) -> Float[Array, "*n 2 2"]:
-        """Of the pushes, summed with these `weights` over a first axis of frequencies `signs` × ω.
+    def spectrum(self, omega: Float[Array, "*n"]) -> Complex[Array, "*n 2 2"]:
+        """The cross-spectral matrix of the pushes."""
+        xp, mixing = namespace(self, omega), self.mixing()
+        first, second = (
+            xp.where(self.coloured[k] > 0.5, self.each[k].spectrum(omega), 1) for k in (0, 1)
+        )
+        cross = xp.tanh(self.shared) * self._transfer(0, omega) * self._transfer(1, omega).conj()
+        both_sides = mixing[:, None, :, None] * mixing[None, :, None]
+        mixed = xp.tensordot(hermitian(first, second, cross), both_sides, ((-2, -1), (2, 3)))
+        return mixed + self.driver.spectrum(omega)
 
-        A sign of zero stands for both. One ω alone needs no such axis.
-        """
-        xp, omega = namespace(self, omega), namespace(self, omega).atleast_1d(omega)
-        own = (xp.where(self.coloured[k] > 0.5, self.each[k].spectrum(omega), 1) for k in (0, 1))
-        (a, b), (c, d), shared = (
-            self._transfer(0, omega),
-            self._transfer(1, omega),
-            xp.tanh(self.shared),
-        )
-        entries = *own, shared * (a * c + b * d), shared * (b * c - a * d) * signs
-        of_y, mixing = packed(*((weights * e).sum(axis=0) for e in entries)), self.mixing()
-        return xp.tensordot(
-            of_y, mixing[:, None, :, None] * mixing[None, :, None], ((-2, -1), (2, 3))
-        )
+    def intensity(self) -> Float[Array, "2 2"]:
+        return self.spectrum(namespace(self).zeros(())).real
 
 
 class JointParams(Params):
@@ -124,7 +159,10 @@ class JointParams(Params):
     noise: Any
 
     def at_log_theta(self, log_theta: Scalar) -> Params:
-        each, lead = [*self.noise.each], int(self.noise.lead > 0.5)
+        each, lead = [*self.noise.each], round(float(self.noise.lead))
+        if lead == DRIVER:
+            driver = self.noise.driver._replace(log_theta=log_theta)
+            return self._replace(noise=self.noise._replace(driver=driver))
         each[lead] = replace(each[lead], log_theta=log_theta)
         return self._replace(noise=self.noise._replace(each=(*each,)))
 
@@ -133,7 +171,7 @@ class JointParams(Params):
 
     def theta_axis(self) -> Float[Array, " N"]:
         still, layout = filled(self, 0.0), layout_of(self)
-        axis = still.led_by(int(self.noise.lead > 0.5)).at_log_theta(1.0).led_by(0)
+        axis = still.led_by(self.noise.lead).at_log_theta(1.0).led_by(0)
         return layout.flatten(axis)
 
     def free(self, theta: bool, sensor: Any) -> Params:
@@ -142,7 +180,12 @@ class JointParams(Params):
             replace(own, log_theta=own.log_theta & (theta | (self.noise.lead != k)))
             for k, own in enumerate(noise.each)
         )
-        return self.of_curves()._replace(noise=noise._replace(each=(*each,)), sensor=Sensor(sensor))
+        of_driver = noise.driver.log_theta & (theta | (self.noise.lead != DRIVER))
+        noise = noise._replace(each=(*each,), driver=noise.driver._replace(log_theta=of_driver))
+        return self.of_curves()._replace(noise=noise, sensor=Sensor(sensor))
+
+    def with_noise(self, **changes: Any) -> "JointParams":
+        return self._replace(noise=self.noise._replace(**changes))
 
     def of(self, k: int) -> Params:
         """One variable's own noise, sensor and curves."""
@@ -150,14 +193,20 @@ class JointParams(Params):
         return Params(self.noise.components()[k], Sensor(self.sensor.sd[k]), splines)
 
 
-def joined_params(each: Sequence[Params], shared: float, angles: Sequence[float]) -> JointParams:
+def joined_params(
+    each: Sequence[Params],
+    shared: float,
+    angles: Sequence[float],
+    driver: Driver = NO_DRIVER,
+    delay: float = 0.0,
+) -> JointParams:
     """From what `JointParams.of` gives."""
     coloured = [not isinstance(own.noise, White) for own in each]
     noises = (
         padded(own.noise if is_coloured else OrnsteinUhlenbeck(0.0))
         for own, is_coloured in zip(each, coloured, strict=True)
     )
-    pair = Pair((*noises,), np.array(coloured), shared, np.array(angles), 0.0)  # type: ignore[arg-type]
+    pair = Pair((*noises,), np.array(coloured), shared, np.array(angles), 0.0, driver, delay)  # type: ignore[arg-type]
     log_h, velocity = (np.array([own.splines[k] for own in each]) for k in (0, 1))
     sensor = Sensor(np.array([own.sensor.sd for own in each]))
     params = JointParams(pair, sensor, Splines(log_h, velocity))  # type: ignore[arg-type]
@@ -174,6 +223,5 @@ def induced_drift(
     h: Float[Array, "n 2"], h_slopes: Float[Array, "n 2 2"], noise: Pair
 ) -> Float[Array, "n 2"]:
     """Itô's drift less Stratonovich's, under white noise. A slope's direction comes last."""
-    xp = namespace(h, noise)
-    spread = noise.spectrum(xp.zeros(()))[None] / h[:, None]
+    spread = noise.intensity()[None] / h[:, None]
     return -(spread * h_slopes).sum(axis=2) / (2 * h**2)

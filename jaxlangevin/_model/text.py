@@ -45,6 +45,11 @@ Tree = float | str | tuple[Any, ...]
 """A number; a name; or an operator or a function, followed by its operands."""
 
 
+def spelled(name: str) -> str:
+    """As it stands in a tree."""
+    return _SPELLINGS.get(name, name)
+
+
 def _tokens(text: str) -> Iterator[tuple[str, int]]:
     """Each with its place. An empty one ends them."""
     for found in _TOKEN.finditer(text):
@@ -52,7 +57,7 @@ def _tokens(text: str) -> Iterator[tuple[str, int]]:
         if token[0] in _RAISED:
             yield "^", place
             token = unicodedata.normalize("NFKC", token)
-        yield _SPELLINGS.get(token, token), place
+        yield spelled(token), place
     yield "", len(text.rstrip())
 
 

@@ -58,10 +58,13 @@ def joint_json(joint: JointFit) -> dict[str, Any]:
         "coupling": {name: plain(own) for name, own in joint.coupling.items()},
         "intensity": {"x": numbers(x), "value": numbers(joint.intensity(x)), "interval": interval},
         "hidden": {name: [*map(part_table, parts)] for name, parts in joint.hidden.items()},
+        "driver": part_table(joint.driver) if joint.driver else None,
         "drift": joint._hypothesis.words[0],
+        "diffusion": joint._hypothesis.words[1],
         **hypothesis_table(joint._hypothesis),
         "sense": "ito" if joint._is_ito else "stratonovich",
         "noise_sd": joint.noise_sd,
+        "delay": joint.delay,
         "exposure": joint.options.get("exposure"),
         "bounds": {name: list(ends) for name, ends in joint.bounds.items()},
     }

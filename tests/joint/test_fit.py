@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import expm, logm
+from scipy.signal import lfilter, savgol_filter
 
 import jaxlangevin as jl
 from jaxlangevin._cli import main
@@ -108,7 +110,6 @@ X, Y, _ = NOISE.T
                 "forcing": {"s": X},
                 "bounds": (0, 1),
                 "max_frequency": 1.0,
-                "diffusion": "constant",
                 "method": "direct",
                 "scheme": "euler",
                 "kalman": True,
@@ -116,7 +117,17 @@ X, Y, _ = NOISE.T
             }.items()
         ),
         (NOISE[:, :2], {"shocks": "heavy"}, "is for one variable"),
-        (NOISE[:, :2], {"drift": "-k*x"}, "or a function"),
+        (NOISE[:, :2], {"drift": "-k*x"}, "a formula for each of x, y"),
+        (NOISE[:, :2], {"drift": {"x": "-k*x", "z": "-y"}}, "a formula for each"),
+        (NOISE[:, :2], {"drift": "-k*u; -v"}, "none of the variables x, y"),
+        (NOISE[:, :2], {"drift": "-k*x; -y +"}, "ends too soon"),
+        (NOISE[:, :2], {"diffusion": "constnt"}, 'give "constant"'),
+        (NOISE[:, :2], {"drift": "-D2*x; -y", "diffusion": "constant"}, "another name"),
+        (NOISE[:, :2], {"drift": "linear", "start": {"k": 1}}, "in no formula"),
+        ({"x": X % 15, "y": Y}, {}, r'"x" is wrapped.*unwrap'),
+        ({"x": X, "v": np.gradient(X)}, {}, '"v" is a velocity.*inertia'),
+        ({"v": np.diff(X).round(2), "x": X[1:]}, {}, '"v" is a velocity.*Fit "x" alone'),
+        ({"x": X, "v": savgol_filter(X, 11, 3, deriv=1)}, {}, "is a velocity"),
         (NOISE[:, :2], {"drift": lambda x, p: p * x[0], "start": 1.0}, "two real numbers"),
         (NOISE[:, :2], {"drift": lambda x, p: -p * x}, "needs a `start`"),
         (NOISE[:, :2], {"hidden": {"z": "ou"}}, "the variables are x, y"),
@@ -211,6 +222,79 @@ def test_a_formula_has_its_parameters_and_white_noise_has_itos_drift(tracks):
 
     rival = jl.fit_joint(x, 0.05, drift=wrong, start={"k": 1.0}, **options)
     assert "formula-rejected" in warnings_of(rival) and rival.parameters["k"].error > 0
+
+
+@pytest.mark.slow
+def test_a_linear_drift_with_a_constant_noise_agrees_with_least_squares(linear):
+    """Forty years of monthly values."""
+    matrix = np.array([[-0.08, 0.15], [-0.15, -0.04]])
+    x = linear(matrix=matrix, thetas=np.full(2, 1e-5), dt=1.0).series(480) * [1, 10] + [0, 300]
+    joint = jl.fit_joint({"T": x[:, 0], "h": x[:, 1]}, 1, drift="linear", diffusion="constant")
+    design = np.c_[x[:-1], np.ones(479)]
+    step = np.linalg.lstsq(design, x[1:])[0]
+    spread, matrix = np.cov((x[1:] - design @ step).T), logm(step[:2].T)
+    errors = np.sqrt(np.outer(spread.diagonal(), np.linalg.inv(design.T @ design).diagonal()[:2]))
+    found = joint.parameters
+    assert np.abs((found["matrix"].value - matrix) / errors).max() < 0.3
+    assert_allclose(found["matrix"].error, errors, rtol=0.2)
+    assert_allclose(
+        found["D2"].value, np.diag(expm(-matrix / 2) @ spread @ expm(-matrix.T / 2)), rtol=0.02
+    )
+    assert_allclose(
+        joint.intensity([[0, 300], [2, 280]]).diagonal(0, 1, 2), 2 * [found["D2"].value]
+    )
+    assert joint.verdict.trusted
+
+
+@pytest.mark.slow
+def test_formulas_in_the_variables_names_have_their_parameters(tracks, tmp_path):
+    x = tracks(hopf, size, 0.5, 2000, 30)
+    drift = {"p": "a*p - w*q - b*p*(p^2 + q^2)", "q": "a*q + w*p - b*q*(p^2 + q^2)"}
+    given = {"p": [*x[..., 0]], "q": [*x[..., 1]]}
+    joint = jl.fit_joint(given, 0.05, drift=drift, diffusion="s + g*(x^2 + y^2)", hidden="ou")
+    found = {name: parameter.value for name, parameter in joint.parameters.items()}
+    # D2 multiplies a noise of variance 1/2, whose spectrum at zero is θ.
+    assert found == pytest.approx({"a": 1, "w": 2, "b": 1, "s": 0.4, "g": 0.4}, rel=0.1)
+    assert joint.verdict.trusted
+    joint.save(tmp_path / "joint.npz")
+    assert "D2 = s + g*(x^2 + y^2)" in str(jl.load(tmp_path / "joint.npz"))
+    flat = jl.fit_joint(given, 0.05, diffusion="constant", hidden="ou")
+    assert any("formula for the diffusion" in finding.message for finding in flat.findings)
+
+
+@pytest.mark.slow
+def test_a_hidden_driver_that_both_share_is_no_coupling():
+    rng, h, n = np.random.default_rng(5), 0.01, 300_000
+    driver = lfilter([h / 2.5], [1, -np.exp(-h / 2.5)], rng.standard_normal(n) / h**0.5)
+    pushes = [[3.0], [-2.0]] * driver * h + 0.4 * h**0.5 * rng.standard_normal((2, n))
+    x = [lfilter([1], [1, -np.exp(-h * rate)], p) for rate, p in zip((2, 0.9), pushes, strict=True)]
+    joint = jl.fit_joint(np.transpose(x)[::10], 0.1, drift="linear")
+    assert_allclose(joint.parameters["matrix"].value, [[-2, 0], [0, -0.9]], atol=0.2)
+    assert not any(coupling.is_coupled for coupling in joint.coupling.values())
+    assert joint.driver.theta == pytest.approx(2.5, rel=0.2) and "opposite ways" in str(joint)
+    assert_allclose(np.cov(joint.simulate(50_000).T), np.cov(x), rtol=0.2)
+
+
+@pytest.mark.slow
+def test_a_variable_that_is_read_late_has_its_delay(linear):
+    fine = linear(thetas=np.full(2, 1e-5), dt=0.025).series(160_000)
+    x = np.c_[fine[1::4, 0], fine[::4, 1]]
+    joint = jl.fit_joint(x, 0.1)
+    assert joint.delay == pytest.approx(-0.025, rel=0.15) and "x is read" in str(joint)
+    assert_allclose(joint.jacobian([0, 0]), linear.matrix, atol=0.1)
+    assert_allclose(joint.intensity([0, 0]), linear().intensity, atol=0.04)
+    assert [part.kind for parts in joint.hidden.values() for part in parts] == 2 * ["white"]
+    steps = (np.diff(series, axis=0) for series in (joint.simulate(40_000), x))
+    assert_allclose(*(s[1:].T @ s[:-1] / s.var() / len(s) for s in steps), atol=0.03)
+
+
+@pytest.mark.slow
+def test_a_sensors_noise_that_varies_over_the_plane_is_named(tracks):
+    x = tracks(lambda x, y: (-x, -y), lambda x, y: 1.0, 1.0, 2000, 10)
+    sizes = 0.01 + 0.3 * np.exp(-3 * (x**2).sum(axis=2, keepdims=True))
+    joint = jl.fit_joint(x + sizes * np.random.default_rng(0).standard_normal(x.shape), 0.05)
+    assert "its size varies over the plane" in " ".join(f.message for f in joint.findings)
+    assert not joint.verdict.trusted and np.isfinite(joint.intensity([0, 0])).all()
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ from jaxlangevin._estimate.screen import Screen
 from jaxlangevin._model.joint_simulation import substep_law
 from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import OrnsteinUhlenbeck, Term, White
-from jaxlangevin._model.pair import joined_params
+from jaxlangevin._model.pair import NO_DRIVER, Driver, joined_params
 from jaxlangevin._model.params import Params
 from jaxlangevin._model.plane import Box, Plane, design, monomials, roughness, surfaces
 from jaxlangevin._model.sensor import Sensor, SensorSpec
@@ -113,17 +113,35 @@ def test_the_true_model_foresees_the_bands_of_noisy_samples(linear, gaps):
     assert_allclose((seen / scale)[0], (model / scale)[0], atol=0.07)  # of few frequencies
 
 
+@pytest.mark.parametrize("delay", [-0.5, 0.25, 1.25])
+def test_the_true_model_foresees_the_bands_of_readings_with_a_delay(linear, delay):
+    truth = linear(thetas=np.full(2, 1e-5), correlation=0.8, dt=0.025)
+    fine, plane = truth.series(200_000), Plane(Box(np.full(2, -4.0), np.full(2, 8.0)), 1)
+    terms = terms_of(plane, np.c_[fine[:, 0], np.roll(fine[:, 1], -round(4 * delay))][8:-8:4])
+    velocity = (terms.quadrature.to_u @ ((terms.quadrature.x - 0.5) @ truth.matrix.T * 0.1)).T
+    log_h = np.full(16, np.log(8 / 0.1**0.5))
+    each = [Params(White(0.0), Sensor(0.0), Splines(log_h, row)) for row in velocity]
+    params = joined_params(each, np.arctanh(0.8), (0, 0), delay=delay)
+    model = terms.spectrum(params) * terms.shares[:, None, None]
+    bands = [0, 100, 115, 130]
+    seen, model = (np.add.reduceat(part, bands) for part in (terms.powers(params), model))
+    shares = np.add.reduceat(terms.shares, bands)[:, None, None]
+    assert_allclose(seen / shares, model / shares, atol=0.04 + 0.05 * delay**2)  # of second order
+
+
+@pytest.mark.parametrize("driver", [NO_DRIVER, Driver(1.0, np.array([1.2, -0.5]))])
 @pytest.mark.parametrize(("shared", "angles"), [(0.7, (0, 0)), (0, (0.6, -0.4))])
-def test_the_simulators_noise_has_the_likelihoods_spectrum(shared, angles):
+def test_the_simulators_noise_has_the_likelihoods_spectrum(shared, angles, driver):
     noises = mixture_of([Term(3, 7, 1), Term(0, np.inf, 0.5)], padded=True), White(0.0)
     each = [Params(noise, Sensor(0.0), Splines(np.zeros(1), np.zeros(1))) for noise in noises]
-    noise, step = joined_params(each, shared, angles).noise, 0.01
+    noise, step = joined_params(each, shared, angles, driver).noise, 0.01
     change, kicks = substep_law(noise, step)
+    n = change.shape[1]
     for omega in (0.0, 0.4, 1.5):
-        states = np.linalg.solve(np.exp(1j * omega * step) * np.eye(2) - change[:2], kicks[:2])
-        pushes = change[2:] @ states + kicks[2:]
+        states = np.linalg.solve(np.exp(1j * omega * step) * np.eye(n) - change[:n], kicks[:n])
+        pushes = change[n:] @ states + kicks[n:]
         found = pushes @ pushes.conj().T / step
-        assert_allclose(found.real + found.imag, noise.spectrum(np.array(omega)), atol=1e-4)
+        assert_allclose(found, noise.spectrum(np.array(omega)), atol=1e-4)
 
 
 @pytest.mark.parametrize("theta", [1e-4, 0.005, 0.02, 1.0, 1e4])
