@@ -85,8 +85,8 @@ VOLATILITY_STARTS = ((30.0,), (8.0, 300.0))
 """The times, in steps, from which one log volatility and two are sought."""
 MOMENT_TOLERANCES = (1e-4, 0.02, 1e-6)
 """A sample, while the noise is held; in all, while searching; and for what is reported."""
-SAMPLE_TOLERANCES = (1e-2, 0.5, 0.5)
-"""The same, where each step is dear. A last, unchecked step leaves about a tenth of that."""
+SAMPLE_TOLERANCES = (1e-2, 0.5, 0.05)
+"""The same, where each step is dear. Along a ridge the information foresees too little gain."""
 DRAWS = (256, 512)
 """Of lanes under random signs, for an information that guides steps, and one that gives errors."""
 NEAR = (0.02, 0.002)

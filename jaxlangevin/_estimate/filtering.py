@@ -15,7 +15,7 @@ from .._series.chunks import Samples
 from .._series.lanes import rms_span
 from .._tuning import COARSE_RATE, FIRST_NOISE_SHARE, HOPEFUL, LOST_RATE, PRICE
 from .blocks import Blocks, Plan, lanes_within
-from .candidates import Candidate
+from .candidates import Candidate, polish
 from .choices import Choices
 from .constrained import constrained
 from .decisions import Decision, between
@@ -52,7 +52,7 @@ class Filtering:
         # Uneven or coarse steps can hide measurement noise from the moments.
         self.hides_noise = by_kalman and (samples.uneven or best.rate > COARSE_RATE)
         self.by_kalman, self.bias = by_kalman, best.likelihood.bias
-        self.has_windows = proposal.has_windows
+        self.has_windows, self.stiffening = proposal.has_windows, np.ones(len(best.weights))
         self.latest: SampleLikelihood | None = None
 
     def start_from(self, candidate: Candidate) -> Params:
@@ -108,7 +108,11 @@ class Filtering:
         return likelihood.strength(likelihood.adopted(params))
 
     def _joined_by(self, pool: list[Candidate], rival: Candidate, start: Params) -> list[Candidate]:
-        """A ranked `pool`, with the end of the `start`. It keeps the smoothing of the `rival`."""
+        """A ranked `pool`, with the end of the `start`.
+
+        One that takes the lead is followed to its very end, under the smoothing that suits the
+        samples. Any other has that of its `rival` on the moments, changed as the leader's was.
+        """
         assert self.latest is not None
         allowed, bar = constrained(self.latest, self.choices.constraint), np.inf
         if pool:
@@ -117,7 +121,12 @@ class Filtering:
             lead = max(PRICE * (best.spec.size - spec.size), 0) + max(best.occam - rival.occam, 0)
             bar = best.value + (HOPEFUL + lead) / allowed.count
         weights = common_weights(allowed, self.choices, rival)
+        if not isinstance(rival.likelihood.unconstrained, SampleLikelihood):
+            weights = weights * self.stiffening
         ends = minima(allowed, [start], weights, self.choices, bar=bar, are_near=True)
+        if ends and ends[0].converged and ranked(pool + ends, self.choices)[0] is ends[0]:
+            ends = polish(ends, self.choices.smoothing is None)
+            self.stiffening *= np.divide(ends[0].weights + 1e-300, weights + 1e-300)
         return ranked(pool + ends, self.choices)
 
     def fitted(self, rivals: Sequence[Candidate], shocks: Shocks | HeavyShocks) -> Selection:

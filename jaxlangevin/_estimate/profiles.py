@@ -143,9 +143,11 @@ def profile_of(
         return ThetaProfile(stack([centre]), np.zeros(1), centre, covariance, np.nan * sandwich)
     if not with_theta.any():  # white noise has no θ to move
         return ThetaProfile(stack([centre]), np.zeros(1), centre, covariance, sandwich)
-    # Over a short stretch the profile is a parabola, unless it is a wall that keeps θ there.
+    # Over a short stretch the profile is a parabola, unless it is a wall that keeps θ there. It
+    # bends sooner where θ is near the relaxation time, since there the two mirror images merge.
+    apart = min(abs(np.log(candidate.steps * candidate.rate + 1e-300)), 1)
     variance = max(axis @ covariance @ axis, axis @ sandwich @ axis)
-    is_sharp = variance < SHARP_THETA**2 and centre.log_theta > 0
+    is_sharp = variance < (SHARP_THETA * apart) ** 2 and centre.log_theta > 0
     if not traced or is_sharp:
         profile = parabolic_profile(centre, covariance, sandwich)
         return _unstretched(profile, candidate) if has_parts and traced else profile
