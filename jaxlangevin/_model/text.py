@@ -1,5 +1,6 @@
-"""A formula as text. It is parsed into a tree of listed operations, and never run as code."""
+"""A formula as text. `ast` parses it into a tree of listed operations; it is never run as code."""
 
+import ast
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
@@ -12,8 +13,8 @@ import numpy as np
 from .._base.arrays import Array
 from .._base.errors import InputError, plain
 
-LONGEST, DEEPEST = 500, 40
-"""Characters in a formula, and brackets, signs or powers within each other."""
+LONGEST = 500
+"""Characters in a formula."""
 
 FUNCTIONS: dict[str, Callable[..., Array]] = {
     **{
@@ -33,6 +34,7 @@ _OPERATORS: dict[str, Callable[..., Array]] = {
     "/": jnp.divide,
     "^": jnp.power,
 }
+_SYMBOLS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "^"}
 _SPELLINGS = {"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "X": "x", "π": "pi"}
 _SPELLINGS |= {"ln": "log", "atan": "arctan", "asinh": "arcsinh"}
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
@@ -51,101 +53,102 @@ def spelled(name: str) -> str:
 
 
 def _tokens(text: str) -> Iterator[tuple[str, int]]:
-    """Each with its place. An empty one ends them."""
+    """Each with its place."""
     for found in _TOKEN.finditer(text):
         token, place = found[0], found.start()
         if token[0] in _RAISED:
             yield "^", place
             token = unicodedata.normalize("NFKC", token)
         yield spelled(token), place
-    yield "", len(text.rstrip())
 
 
-class _Parser:
-    """By recursive descent. A power binds more tightly than a sign, and groups from the right."""
+def _is_atom(token: str) -> bool:
+    return token[0].isalpha() or bool(re.match(r"\.?[0-9]", token))
+
+
+class _Reader:
+    """Python reads one token a line, with a dummy for each name and number. So `lambda` may name a
+    parameter, and the line of a node gives its token.
+    """
 
     def __init__(self, text: str, subject: str) -> None:
-        self.text, self.subject, self.tokens = text, subject, [*_tokens(text)][::-1]
+        self.text, self.subject, self.tokens = text, subject, [*_tokens(text)]
 
-    @property
-    def ahead(self) -> str:
-        return self.tokens[-1][0]
-
-    def fail(self, fault: str, place: int | None = None) -> NoReturn:
-        place = self.tokens[-1][1] if place is None else place
-        text = (
-            " ".join(self.text[max(place - 40, 0) : place].split()),
-            " ".join(self.text[place:].split()),
-        )
-        shown = f"{plain(text[0])} <HERE> {plain(text[1], 40)}".strip()
+    def fail(self, fault: str, number: int) -> NoReturn:
+        """At the token of this `number`, or at the end."""
+        place = self.tokens[number][1] if number < len(self.tokens) else len(self.text.rstrip())
+        before, after = self.text[max(place - 40, 0) : place], self.text[place:]
+        shown = f"{plain(' '.join(before.split()))} <HERE> {plain(' '.join(after.split()), 40)}"
         raise InputError(
-            f"in the formula for {self.subject}, at character {place + 1}: {fault}: {shown}"
+            f"in the formula for {self.subject}, at character {place + 1}: {fault}: {shown.strip()}"
         )
 
-    def close(self, token: str, lack: str) -> None:
-        """Take the `token` that must follow a whole term."""
-        if (ahead := self.ahead) != token:
-            if ahead == "(" or ahead[:1].isalnum():
-                self.fail("an operator is missing; write a product with *")
-            self.fail(lack if ahead in ("", ")", ",") else f"{plain(ahead)!r} is not allowed")
-        self.tokens.pop()
+    def whole(self) -> Tree:
+        words = [token for token, _ in self.tokens]
+        for number, (last, token) in enumerate(zip(["(", *words], words, strict=False)):
+            if not (_is_atom(token) or token in "+-*/^(),"):
+                self.fail(f"{plain(token)!r} is not allowed", number)
+            if _is_atom(token) and (_is_atom(last) or last == ")"):
+                self.fail("an operator is missing; write a product with *", number)
+        lines = ["_" if _is_atom(token) else token.replace("^", "**") for token in words]
+        try:
+            return self.tree(ast.parse("\\\n".join(lines), mode="eval").body)
+        except SyntaxError as error:
+            if "never closed" in error.msg:
+                self.fail("a ) is missing", len(words))
+            if not words or words[-1] in "+-*/^":
+                self.fail("it ends too soon", len(words))
+            self.fail(error.msg, (error.lineno or 1) - 1)
 
-    def chain(self, operators: tuple[str, ...], operand: Callable[[], Tree]) -> Tree:
-        tree = operand()
-        while self.ahead in operators:
-            tree = self.tokens.pop()[0], tree, operand()
-        return tree
+    def tree(self, node: ast.expr) -> Tree:
+        if isinstance(node, ast.Name):
+            return self.atom(node.lineno - 1)
+        if isinstance(node, ast.UnaryOp):
+            operand = self.tree(node.operand)
+            return operand if isinstance(node.op, ast.UAdd) else _negative(operand)
+        if isinstance(node, ast.BinOp):
+            symbol, left, right = (
+                _SYMBOLS[type(node.op)],
+                self.tree(node.left),
+                self.tree(node.right),
+            )
+            if (symbol, left) == ("^", "e") and not isinstance(right, float):
+                fault = "e would be fitted as a parameter; write exp(...) for Euler's number"
+                self.fail(fault, node.lineno - 1)
+            return symbol, left, right
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
+            return self.call(node.func.lineno - 1, node.args)
+        self.fail("this is no arithmetic; write a product with *", node.lineno - 1)
 
-    def sum(self, depth: int) -> Tree:
-        return self.chain(("+", "-"), lambda: self.chain(("*", "/"), lambda: self.signed(depth)))
-
-    def signed(self, depth: int) -> Tree:
-        if depth > DEEPEST:
-            self.fail(f"it is nested more than {DEEPEST} deep")
-        if self.ahead in ("+", "-"):
-            sign, operand = self.tokens.pop()[0], self.signed(depth + 1)
-            if sign == "+":
-                return operand
-            return -operand if isinstance(operand, float) else ("*", -1.0, operand)
-        base = self.atom(depth)
-        return (self.tokens.pop()[0], base, self.signed(depth + 1)) if self.ahead == "^" else base
-
-    def atom(self, depth: int) -> Tree:
-        token, place = self.tokens[-1]
-        if not (token == "(" or token[:1].isalpha() or re.match(r"\.?[0-9]", token)):
-            found = f"{plain(token)!r} is not allowed here" if token else "it ends too soon"
-            self.fail(f"{found}; a number, a name or a bracket must come")
-        self.tokens.pop()
-        if token == "(":
-            inner = self.sum(depth + 1)
-            self.close(")", "a ) is missing")
-            return inner
+    def atom(self, number: int) -> Tree:
+        token = self.tokens[number][0]
         if not token[0].isalpha():
-            return float(token) if np.isfinite(float(token)) else self.fail("too large", place)
-        if token in FUNCTIONS or self.ahead == "(":
-            return self.call(token, place, depth + 1)
+            return float(token) if np.isfinite(float(token)) else self.fail("too large", number)
+        if token in FUNCTIONS:
+            self.fail(f"{token} is a function; {_usage(token)}", number)
         if token == "t":
             self.fail(
-                "a formula cannot depend on the time t; that takes a forcing or a cycle", place
+                "a formula cannot depend on the time t; that takes a forcing or a cycle", number
             )
-        if token == "e" and self.ahead == "^" and not self.tokens[-2][0][:1].isdigit():
-            self.fail("e would be fitted as a parameter; write exp(...) for Euler's number", place)
         return np.pi if token == "pi" else token
 
-    def call(self, name: str, place: int, depth: int) -> Tree:
-        if name not in FUNCTIONS:
+    def call(self, number: int, arguments: list[ast.expr]) -> Tree:
+        if (name := self.tokens[number][0]) not in FUNCTIONS:
             known = f"write a product with *, or use one of: {', '.join(FUNCTIONS)}"
-            self.fail(f"{plain(name)} is no function; {known}", place)
-        usage = f"write {name}({'a, b' if name in _OF_TWO else 'a'})"
-        if self.ahead != "(":
-            self.fail(f"{name} is a function; {usage}", place)
-        self.tokens.pop()
-        operands = [self.sum(depth)]
-        if name in _OF_TWO:
-            self.close(",", f"a second argument is missing; {usage}")
-            operands.append(self.sum(depth))
-        self.close(")", f"a ) is missing; {usage}")
-        return name, *operands
+            self.fail(f"{plain(name)} is no function; {known}", number)
+        if len(arguments) != 1 + (name in _OF_TWO):
+            self.fail(f"{name} has the wrong number of arguments; {_usage(name)}", number)
+        return name, *map(self.tree, arguments)
+
+
+def _usage(name: str) -> str:
+    return f"write {name}({'a, b' if name in _OF_TWO else 'a'})"
+
+
+def _negative(tree: Tree) -> Tree:
+    if isinstance(tree, tuple) and tree[:2] == ("*", -1.0):
+        return tree[2]
+    return -tree if isinstance(tree, float) else ("*", -1.0, tree)
 
 
 def parse(text: str, subject: str) -> Tree:
@@ -155,10 +158,7 @@ def parse(text: str, subject: str) -> Tree:
             f"the formula for {subject} has {len(text):,} characters, and may have {LONGEST}; "
             "in Python, pass a function"
         )
-    parser = _Parser(text, subject)
-    tree = parser.sum(0)
-    parser.close("", f"{parser.ahead!r} has no bracket that it belongs to")
-    return tree
+    return _Reader(text, subject).whole()
 
 
 def names_in(tree: Tree) -> set[str]:

@@ -18,6 +18,8 @@ from jaxlangevin._model.text import LONGEST, names_in, parse, value_of
         ("2^-1", 0.5),
         ("2**3**2", 512),
         ("x**3", -3.375),
+        ("lambda*x + 007", 1),
+        ("-" * 499 + "x", 1.5),
         ("8/4/2 - 1 - 1", -1),
         ("k*-x + .5e1", 8),
         ("−k·X² × 2", -9),
@@ -27,7 +29,7 @@ from jaxlangevin._model.text import LONGEST, names_in, parse, value_of
     ],
 )
 def test_a_text_has_the_value_that_mathematics_gives_it(text, wanted, x64):
-    values = {"x": np.float64(-1.5), "k": 2.0, "γ_1": 3.0}
+    values = {"x": np.float64(-1.5), "k": 2.0, "γ_1": 3.0, "lambda": 4.0}
     assert value_of(parse(text, "it"), values) == pytest.approx(wanted)
 
 
@@ -39,8 +41,12 @@ def test_a_text_has_the_value_that_mathematics_gives_it(text, wanted, x64):
         ("k*x +", 6, "ends too soon"),
         ("k*foo(x)", 3, "foo is no function"),
         ("k*sin", 3, "sin is a function"),
-        ("min(x)", 6, "second argument"),
-        ("k*x)", 4, "no bracket"),
+        ("min(x)", 1, r"write min\(a, b\)"),
+        ("k*x)", 4, "unmatched"),
+        ("k*x//2", 5, "invalid"),
+        ("x, k", 1, "no arithmetic"),
+        ("exp(^x)", 1, "no arithmetic"),
+        ("(k + 1)(x - 1)", 1, "product with"),
         ("x*sin(t)", 7, "time"),
         ("k*e^(-x)", 3, "write exp"),
         ("1e999*x", 1, "too large"),
@@ -48,7 +54,7 @@ def test_a_text_has_the_value_that_mathematics_gives_it(text, wanted, x64):
         ("x[0]", 2, r"'\[' is not allowed"),
         ("__import__('os')", 1, "'_' is not allowed"),
         ("lambda x: x", 8, "an operator is missing"),
-        ("(" * 60 + "x" + ")" * 60, 42, "nested"),
+        ("(" * 240 + "x" + ")" * 240, 201, "nested"),
         ("", 1, "ends too soon"),
     ],
 )
