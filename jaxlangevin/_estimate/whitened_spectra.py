@@ -12,7 +12,6 @@ from jaxtyping import Float, Int
 from scipy import fft
 
 from .._base.arrays import Array
-from .._base.recursion import autoregression
 from .._base.threads import threaded_map
 from .._costs.feature_filter import whitened_features
 from .._costs.innovations import BODY, LEAD
@@ -73,11 +72,12 @@ class _Relaxation:
         self.slope = np.outer(nodes.h @ h, self.change)  # c → what that takes from u′
 
     def evened(self, errors: Float[Array, "P n"]) -> Float[Array, "P n"]:
+        from scipy.signal import lfilter  # which takes a third of a second to import
+
         rise, integral = self.of_rise @ errors, self.of_integral @ errors
         uneven = self.pace * (rise + np.roll(rise, 1)) / 2 - (integral - np.roll(integral, 1))
         half = self.rate * self.pace / 2
-        taps = np.array([1 + half, half - 1])
-        lacking = autoregression(taps, uneven, np.zeros(1))[1:]
+        lacking = lfilter([1], [1 + half, half - 1], uneven)
         return errors + np.outer(self.change, lacking)
 
 

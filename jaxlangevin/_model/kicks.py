@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._base.recursion import autoregression
 from .shocks import VOLATILITIES, HeavyShocks
 
 
@@ -54,14 +53,18 @@ class HeavyKicks(Kicks):
         self.log_volatilities = np.moveaxis(drawn, -1, 0).copy()
 
     def _more(self, steps: int) -> Float[Array, "substeps count *paths"]:
+        from scipy.signal import lfilter  # which takes a third of a second to import
+
         shocks, nu = self.shocks, self.shocks.freedom
         normal = self.rng.standard_normal((steps, self.each, *self.shape[1:]))
         signal = np.tensordot(normal.sum(axis=1), self.effect, (1, 0)) ** 2
         mixing = self.rng.chisquare(nu, signal.shape)
         scores, log_variance = (nu + 1) * signal / (signal + mixing) - 1, shocks.offset()
         for k, (gain, decay) in enumerate(zip(shocks.gains, shocks.decays, strict=True)):
-            path = autoregression(np.r_[1, -decay], gain * scores, self.log_volatilities[k][None])
-            log_variance, self.log_volatilities[k] = log_variance + path[:-1], path[-1]
+            first = self.log_volatilities[k][None]
+            path = lfilter([gain], [1, -decay], scores, axis=0, zi=decay * first)[0]
+            log_variance = log_variance + np.concatenate([first, path[:-1]])
+            self.log_volatilities[k] = path[-1]
         sizes = np.sqrt(np.exp(log_variance) * (nu - 2) / mixing)
         return (normal * sizes[:, None, None]).reshape(-1, *self.shape[1:])
 

@@ -9,7 +9,6 @@ from scipy.linalg import solve_toeplitz
 from .._base.archive import Node, array_at
 from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import InputError, positive
-from .._base.recursion import autoregression
 
 FILTER_TERMS = 8
 """The most terms of a filter's log gain, which then spreads a sample over about as many steps."""
@@ -169,12 +168,13 @@ class Blur(NamedTuple):
         """The samples of `x`, which follows the samples `before`, or else a long rest."""
         if self.is_sharp:
             return x
-        order = len(self.taps) - 1
+        from scipy.signal import lfilter, lfiltic  # which takes a third of a second to import
+
         before = np.zeros(0) if before is None else before[-len(self.taps) :]
         rest = before[0] if len(before) else x[..., :1]
-        past = np.r_[np.zeros(order), before - before[:1]][-order:]
-        past = np.broadcast_to(past, (*x.shape[:-1], order))
-        return rest + autoregression(self.taps, (x - rest).T, past.T)[order:].T
+        state = lfiltic([1], self.taps, (before - before[:1])[::-1])
+        state = np.broadcast_to(state, (*x.shape[:-1], len(state)))
+        return rest + lfilter([1], self.taps, x - rest, zi=state)[0]
 
     def undone(self, y: Float[Array, " n"], bridge: int) -> Float[Array, " n"]:
         """`y` without the blur. A gap of over `bridge` NaN begins a new track.

@@ -3,12 +3,12 @@
 import jax
 import numpy as np
 import pytest
-from scipy import signal, stats
+from scipy import stats
 
-from jaxlangevin._base.recursion import STRETCH, autoregression
 from jaxlangevin._base.trees import stack
 from jaxlangevin._costs.volatility import log_volatilities
 from jaxlangevin._model.kicks import Bursts, HeavyKicks
+from jaxlangevin._model.sensor import Blur
 from jaxlangevin._model.shocks import STEADY
 
 WANDERING = STEADY._replace(tail=-1.0, log_times=np.log([5, 80]), log_gains=np.log([0.1, 0.05]))
@@ -62,11 +62,9 @@ def test_other_steps_keep_the_times_and_the_sizes():
     assert not STEADY.in_steps_of(7.0).covariance().sum() > 1e-100
 
 
-@pytest.mark.parametrize("order", [1, 5])
-def test_the_recursion_is_that_of_scipy_across_its_stretches(order):
-    rng = np.random.default_rng(order)
-    taps = 1.3 * np.poly(rng.uniform(-0.9, 0.99, order))
-    x, past = rng.standard_normal((2 * STRETCH + 7, 3)), rng.standard_normal((order, 3))
-    state = np.column_stack([signal.lfiltic([1], taps, own[::-1]) for own in past.T])
-    expected = np.r_[past, signal.lfilter([1], taps, x, axis=0, zi=state)[0]]
-    np.testing.assert_allclose(autoregression(taps, x, past), expected, atol=1e-8)
+def test_a_blur_goes_on_from_the_samples_before():
+    taps = np.poly([0.5, -0.3, 0.8])
+    blur, x = Blur(taps / taps.sum()), np.random.default_rng(0).standard_normal(50)
+    y = blur.applied(x)
+    np.testing.assert_allclose(np.convolve(y, blur.taps, "valid"), x[3:])
+    np.testing.assert_allclose(blur.applied(x[20:], before=y[:20]), y[20:], atol=1e-8)
