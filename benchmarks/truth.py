@@ -12,11 +12,11 @@ import trials
 from jaxlangevin import _default
 from jaxlangevin._base.trees import stack
 from jaxlangevin._estimate import estimator
-from jaxlangevin._estimate.select import descend
 from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import Term
 from jaxlangevin._model.sensor import Sensor
 from jaxlangevin._model.splines import Splines
+from jaxlangevin._search.select import descend
 
 LIMIT, SHARE = 12, 0.95
 SEEN = {}

@@ -18,13 +18,13 @@ if TYPE_CHECKING:
     from ._api.sweeping import sweep as sweep
     from ._api.windows import fit_windows as fit_windows
     from ._base.errors import InputError as InputError
-    from ._joint_result import JointFit as JointFit
     from ._model.equation import Model as Model
     from ._model.simulation import DivergenceError as DivergenceError
     from ._moments.moments import Moments as Moments
     from ._published.linear import linear_estimate as linear_estimate
     from ._reading.read import read as read
-    from ._result import Fit as Fit
+    from ._results.fit import Fit as Fit
+    from ._results.joint_fit import JointFit as JointFit
     from ._series.series import Series as Series
     from ._solve.multistart import multistart as multistart
 
@@ -39,10 +39,10 @@ _HOMES = {
     "DivergenceError": "_model.simulation",
     "Moments": "_moments.moments",
     "compute_moments": "_api.fitting",
-    "Fit": "_result",
+    "Fit": "_results.fit",
     "fit": "_api.fitting",
     "fit_joint": "_api.joint",
-    "JointFit": "_joint_result",
+    "JointFit": "_results.joint_fit",
     "sweep": "_api.sweeping",
     "multistart": "_solve.multistart",
     "InputError": "_base.errors",

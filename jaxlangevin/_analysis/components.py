@@ -13,9 +13,9 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.units import duration, durations
-from .._estimate.uncertainty import Uncertainty, normal_quantile
 from .._model.mixture import TURNS, listing_order, part_table
 from .._model.noise import Noise
+from .._uncertainty.bands import Uncertainty, normal_quantile
 from .findings import UNRESOLVED_STEPS, Finding
 
 Interval = tuple[float, float]

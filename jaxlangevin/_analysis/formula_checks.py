@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._base.errors import listed
-from .._estimate.hypothesis import Hypothesis, Parameter
-from .._estimate.parameters import Miss
 from .._model.formulas import CURVES
+from .._uncertainty.hypothesis import Hypothesis, Parameter
+from .._uncertainty.parameters import Miss
 from .findings import MORE_BINS, Finding
 
 

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.errors import quoted
 from .._base.units import duration
-from .._estimate.joint_likelihood import Whitened
-from .._estimate.likelihood import FILTERS_BIAS
+from .._likelihoods.joint_likelihood import Whitened
+from .._likelihoods.likelihood import FILTERS_BIAS
 from .._model.plane import NODES, monomials, node_centres
 from .._tuning import CHANCE, COARSE_RATE, SPLINE_ERROR
 from .findings import GIVE_EXPOSURE, MORE_BINS, Finding

@@ -13,7 +13,7 @@ from scipy import fft
 from scipy.special import bdtrc
 
 from .._base.units import duration
-from .._estimate.periodogram import periodogram_of
+from .._likelihoods.periodogram import periodogram_of
 from .._moments.spectra import LONGEST_LAG
 from .findings import IN_WINDOWS, Finding
 from .remedies import Remedy

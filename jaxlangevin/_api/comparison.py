@@ -7,8 +7,8 @@ import numpy as np
 
 from .._analysis.scores import Scores, scores_of
 from .._base.errors import InputError
-from .._estimate.likelihood import scatter
-from .._result import Fit
+from .._likelihoods.likelihood import scatter
+from .._results.fit import Fit
 from .._series.views import EXCERPT
 from .._tuning import BLOCKS, OPEN_GAP
 

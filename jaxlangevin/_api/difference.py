@@ -16,9 +16,9 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.spelling import printable
 from .._base.tracing import require_numbers
-from .._estimate.uncertainty import ProfileUncertainty
-from .._estimate.variants import Band, Equation
-from .._result import Fit
+from .._results.fit import Fit
+from .._uncertainty.bands import ProfileUncertainty
+from .._uncertainty.variants import Band, Equation
 from .comparison import are_of_one_record, require_fits
 
 PLACES, OUTER = 40, 0.005

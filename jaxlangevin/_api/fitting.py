@@ -8,9 +8,8 @@ import numpy as np
 
 from .._base.errors import InputError, one_of, positive, whole
 from .._base.tracing import require_numbers
-from .._default import LIKELIHOOD_OPTIONS, fit_likelihood
+from .._default.one_variable import LIKELIHOOD_OPTIONS, fit_likelihood
 from .._estimate.first_pass import with_shaped_cycles
-from .._estimate.on_moments import Data
 from .._moments.compute import moments_on, with_spectra
 from .._moments.knots import choose_basis
 from .._moments.moments import Moments, on_host
@@ -19,7 +18,8 @@ from .._published.binned_moments import BinnedMoments, binned_moments
 from .._published.bins import choose_edges
 from .._published.direct import DIRECT_OPTIONS, fit_direct
 from .._published.markov import MARKOV_OPTIONS, fit_markov
-from .._result import Fit
+from .._results.fit import Fit
+from .._search.on_moments import Data
 from .._series.chunks import Samples
 from .._series.series import as_series, prepare
 from .._series.views import excerpt, thinned

@@ -6,8 +6,8 @@ from typing import Any
 from .._analysis.findings import without_taken_remedies
 from .._base.errors import InputError, whole
 from .._base.tracing import require_numbers
-from .._joint import JOINT_OPTIONS, fit_pair
-from .._joint_result import JointFit
+from .._default.two_variables import JOINT_OPTIONS, fit_pair
+from .._results.joint_fit import JointFit
 from .._series.pairs import named_series
 
 USUAL = {"method": ("likelihood",), "scheme": ("auto", "continuous"), "kalman": (False,)}

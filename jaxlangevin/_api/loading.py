@@ -6,16 +6,16 @@ from dataclasses import replace
 from typing import Any
 
 from .._base.archive import FAULTS, Node, as_path, damaged, read_document
-from .._estimate.uncertainty import ProfileUncertainty
-from .._joint_result import JointFit
 from .._model.splines import ItoCurves, SplineCurves
 from .._moments.moments import Moments
 from .._published.binned_moments import BinnedMoments
 from .._published.bins import BinnedCurves
 from .._published.direct import DirectUncertainty
 from .._published.markov import MarkovUncertainty
-from .._result import Fit
-from .._saved import fields_at
+from .._results.fit import Fit
+from .._results.joint_fit import JointFit
+from .._results.saved import fields_at
+from .._uncertainty.bands import ProfileUncertainty
 from .._version import __version__
 
 MOMENTS = {"likelihood": Moments, "direct": BinnedMoments}

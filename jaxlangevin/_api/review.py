@@ -11,8 +11,8 @@ from .._estimate.first_pass import is_bounded
 from .._implied.counting import Trajectory, record_of
 from .._implied.straying import straying_findings
 from .._implied.support import support_findings
-from .._result import Fit
-from .._saved import Trace
+from .._results.fit import Fit
+from .._results.saved import Trace
 from .._series.angles import on_turn
 from .._series.chunks import Samples
 from .._series.views import in_one_array

@@ -15,10 +15,7 @@ from .._costs.likelihood import Terms, cost_offset, penalised_cost, penalised_cu
 from .._costs.prior import roughness_parts
 from .._costs.public import Parameters, as_parameters, as_params, likelihood, roughness, usual_terms
 from .._costs.quadrature import quadrature_of_moments
-from .._estimate.choices import Choices
-from .._estimate.lag_likelihood import LIKELIHOOD
-from .._estimate.on_moments import Data, propose, require_windows
-from .._estimate.starts import starting_steps
+from .._likelihoods.lag_likelihood import LIKELIHOOD
 from .._model.params import Params
 from .._model.splines import Splines
 from .._moments.moments import Moments
@@ -34,6 +31,9 @@ from .._published.direct_cost import (
     solve_direct,
     spread_of_thetas,
 )
+from .._search.choices import Choices
+from .._search.on_moments import Data, propose, require_windows
+from .._search.starts import starting_steps
 from .._solve.batches import ROUNDS, Local, Objective, Solution, inspect, minimise
 from .._solve.multistart import TOLERANCE, Ends, ends_of
 from .._tuning import FIRST_NOISE_SHARE, MOMENT_TOLERANCES, PILOT_STRENGTH, TRACE_NOISE_SHARE

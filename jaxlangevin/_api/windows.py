@@ -17,18 +17,8 @@ from .._base.tracing import require_numbers
 from .._base.trees import layout_of, stack
 from .._costs.likelihood import terms_of
 from .._costs.whittle import spectral_terms
-from .._estimate.choices import read_choices
 from .._estimate.cycles import with_cycles
-from .._estimate.hypothesis import Parameter
-from .._estimate.on_moments import Data, propose
-from .._estimate.profiles import ThetaProfile
 from .._estimate.side_by_side import Minimum, minima_of
-from .._estimate.uncertainty import (
-    ProfileUncertainty,
-    normal_quantile,
-    variants_of,
-)
-from .._estimate.variants import spanning
 from .._implied.stable import recovery_near
 from .._model.basis import Basis
 from .._model.drive import UNDRIVEN
@@ -36,11 +26,21 @@ from .._model.sensor import sensor_spec_of
 from .._moments.compute import moments_on, with_spectra
 from .._moments.moments import Moments, bend_kurtosis, tail_factor
 from .._moments.setting import even_setting
-from .._result import Fit
+from .._results.fit import Fit
+from .._search.choices import read_choices
+from .._search.on_moments import Data, propose
 from .._series.chunks import Samples
 from .._series.series import as_series
 from .._series.views import from_rows, in_rows
 from .._tuning import FEWEST_WINDOWS, OPEN_GAP
+from .._uncertainty.bands import (
+    ProfileUncertainty,
+    normal_quantile,
+    variants_of,
+)
+from .._uncertainty.hypothesis import Parameter
+from .._uncertainty.profiles import ThetaProfile
+from .._uncertainty.variants import spanning
 from .fitting import fit
 
 MOST_WINDOWS = 1000

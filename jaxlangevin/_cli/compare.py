@@ -12,7 +12,7 @@ from .._output.results import NAMES
 from .terminal import show, tell
 
 if TYPE_CHECKING:
-    from .._result import Fit
+    from .._results.fit import Fit
 
 POINTS = 101
 
@@ -33,8 +33,8 @@ def run(args: Namespace) -> None:
 
 def _fit(path: Path) -> "Fit":
     from .._api.loading import load
-    from .._joint_result import JointFit
-    from .._result import Fit
+    from .._results.fit import Fit
+    from .._results.joint_fit import JointFit
 
     if isinstance(found := load(path), JointFit):
         raise InputError(f"{path} is a fit of two variables, which `compare` does not support")

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from .._model.equation import Model
-    from .._result import Fit
+    from .._results.fit import Fit
 
 SAMPLES = 10**6
 
@@ -24,7 +24,7 @@ def run(args: Namespace) -> None:
     show(f"Simulating {SAMPLES:,} Euler steps of the {args.example} system, and fitting X alone.")
     from .._api.fitting import fit
     from .._output.advice import for_the_command
-    from .._summary import as_text, whole_summary
+    from .._results.summary import as_text, whole_summary
     from ..examples import STEPS, SYSTEMS
 
     truth, dt = SYSTEMS[args.example], STEPS[args.example]

@@ -46,7 +46,7 @@ def run(args: Namespace) -> None:
             tell(f"wrote {', '.join(results.NAMES)} in {args.out}")
     finally:  # a full disk must not cost the result
         from .._output.advice import for_the_command
-        from .._summary import as_text
+        from .._results.summary import as_text
 
         if args.json:
             show(json.dumps(as_json(result), allow_nan=False))
@@ -71,7 +71,7 @@ def _one(args: Namespace, options: dict[str, Any], saved: list[Path]) -> Done:
             result = fit(series, progress=args.progress, **options)
             series._client = None
     from .._output.columns import as_csv, as_json
-    from .._summary import whole_summary
+    from .._results.summary import whole_summary
 
     def report() -> tuple[str, list[str]]:
         from .._output.report import report  # which imports matplotlib
@@ -98,8 +98,8 @@ def _two(args: Namespace, options: dict[str, Any]) -> Done:
         raise InputError(f"the column {quoted(args.column[0])} is given twice")
     announce("fitting", args.progress)
     from .._api.joint import fit_joint
-    from .._joint_summary import joint_summary
     from .._output.joint_columns import joint_csv, joint_json
+    from .._results.joint_summary import joint_summary
 
     joint = fit_joint(series, progress=args.progress, **options)
 
@@ -167,8 +167,8 @@ def _reading(args: Namespace) -> dict[str, Any]:
 
 def _moments(paths: list[Path]) -> Any:
     from .._api.loading import load
-    from .._joint_result import JointFit
-    from .._result import Fit
+    from .._results.fit import Fit
+    from .._results.joint_fit import JointFit
 
     parts = [load(path) for path in paths]
     for path, part in zip(paths, parts, strict=True):

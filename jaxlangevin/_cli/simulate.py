@@ -15,9 +15,9 @@ from .terminal import tell
 if TYPE_CHECKING:
     import numpy as np
 
-    from .._joint_result import JointFit
     from .._model.equation import Model
-    from .._result import Fit
+    from .._results.fit import Fit
+    from .._results.joint_fit import JointFit
 
 MOST_VALUES = 10**9
 SAMPLES = 100_000
@@ -29,7 +29,7 @@ def run(args: Namespace) -> None:
     import numpy as np
 
     from .._api.loading import load
-    from .._joint_result import JointFit
+    from .._results.joint_fit import JointFit
 
     saved = None if args.model in EXAMPLES else load(args.model)
     columns, dt = _of_two(args, saved) if isinstance(saved, JointFit) else _of_one(args, saved)
@@ -88,7 +88,7 @@ def _model_and_step(args: Namespace, fit: Any) -> tuple["Model", float, "Fit | N
         from ..examples import STEPS, SYSTEMS
 
         return SYSTEMS[args.model], args.dt or STEPS[args.model], None
-    from .._result import Fit
+    from .._results.fit import Fit
 
     if not isinstance(fit, Fit):
         raise InputError(f"{args.model} holds moments, not a fit; pass it to `jaxlangevin fit`")

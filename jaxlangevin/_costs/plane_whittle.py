@@ -21,7 +21,7 @@ from .._base.trees import filled, in_flat, layout_of
 from .._model.pair import Pair, hermitian
 from .._model.params import Params
 from .._model.sensor import NEAR_ALIASES, SensorResponse, SensorSpec, response_at
-from .._moments.spectra import EDGES, Spectra
+from .._moments.spectra import MIDDLES, Spectra
 from .plane_quadrature import PlaneQuadrature
 
 _SIGNS = np.r_[np.sign(NEAR_ALIASES + 0.25), 0]
@@ -219,6 +219,6 @@ def plane_terms(
     quadrature: PlaneQuadrature, spectra: Spectra, sensor_spec: SensorSpec
 ) -> PlaneTerms:
     counts, sums = spectra.bands
-    omega = np.where(counts > 0, sums / np.maximum(counts, 1e-300), (EDGES[1:] + EDGES[:-1]) / 2)
+    omega = np.where(counts > 0, sums / np.maximum(counts, 1e-300), MIDDLES)
     products, shares = spectra.products / quadrature.count, counts / quadrature.count
     return PlaneTerms(products, shares, response_at(omega, sensor_spec), quadrature, np.zeros(2))

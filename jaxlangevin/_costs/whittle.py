@@ -20,7 +20,7 @@ from .._model.noise import Noise
 from .._model.params import Params
 from .._model.sensor import Sensor, SensorResponse, SensorSpec, response_at
 from .._moments.moments import Moments
-from .._moments.spectra import EDGES
+from .._moments.spectra import EDGES, MIDDLES
 from .quadrature import Quadrature, quadrature_of_moments
 
 _COTANGENT_RANGES = -np.diff(np.tan(np.maximum(EDGES, EDGES[1]) / 2) ** -2)
@@ -178,7 +178,7 @@ def spectral_terms(moments: Moments, sensor_spec: SensorSpec) -> SpectralTerms:
     xp, spectra = namespace(moments), moments.spectra
     assert spectra is not None
     quadrature, (counts, sums) = quadrature_of_moments(moments, spectra=True), spectra.bands
-    middles = xp.asarray((EDGES[1:] + EDGES[:-1]) / 2, dtype=counts.dtype)
+    middles = xp.asarray(MIDDLES, dtype=counts.dtype)
     omega = xp.where(counts > 0, sums / xp.where(counts > 0, counts, 1), middles)
     return SpectralTerms(
         spectra.products / quadrature.count,

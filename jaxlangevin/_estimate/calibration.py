@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import Array
 from .._base.trees import filled, layout_of
+from .._likelihoods.periodogram import periodogram_of
 from .._model.basis import locate, powers
 from .._model.constraint import Constraint
 from .._model.equation import functions_of
@@ -24,15 +25,14 @@ from .._model.sensor import Blur, Sensor
 from .._model.shocks import HeavyShocks
 from .._model.simulation import DivergenceError, Simulator
 from .._model.splines import Splines
+from .._search.candidates import Candidate
 from .._series.chunks import Samples
 from .._series.lanes import split_rows
 from .._series.views import in_one_array
 from .._solve.smoothing import steadied
 from .._tuning import CALIBRATION_TRIES, MISMATCH, PATH_STEPS, PATHS, VARIANCE_MISMATCH
-from .candidates import Candidate
+from .._uncertainty.profiles import moved_by, reordered
 from .conclusion import Calibration, Estimate
-from .periodogram import periodogram_of
-from .profiles import moved_by, reordered
 
 QUANTILES = np.r_[0.005, 0.02, np.linspace(0.0625, 0.9375, 15), 0.98, 0.995]
 """Of the record, at which the two distributions are compared."""

@@ -6,27 +6,27 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from .._base.arrays import Array
+from .._likelihoods.likelihood import Pointwise
+from .._likelihoods.periodogram import Periodogram
 from .._model.constraint import Constraint
 from .._model.params import Params
 from .._model.sensor import Blur, SensorSpec
 from .._moments.moments import Moments
+from .._search.candidates import Candidate
+from .._search.decisions import Decision
+from .._search.on_moments import Proposal
+from .._search.on_samples import Outcome
+from .._search.ranking import is_resolved
+from .._search.residuals import departs, lead
+from .._search.second_order import InertiaTest
 from .._series.chunks import Samples
 from .._tuning import OPEN_GAP, PRICE
-from .candidates import Candidate
-from .decisions import Decision
-from .faster_drift import FasterDrift
-from .hypothesis import Hypothesis
-from .likelihood import Pointwise
-from .on_moments import Proposal
-from .on_samples import Outcome
-from .parameters import Miss, hypothesis_of, miss_of
-from .periodogram import Periodogram
-from .profiles import ThetaProfile, allowing_for, profile_of
-from .ranking import is_resolved
-from .rejection import score_tests
-from .residuals import departs, lead
-from .second_order import InertiaTest
-from .uncertainty import ProfileUncertainty
+from .._uncertainty.bands import ProfileUncertainty
+from .._uncertainty.faster_drift import FasterDrift
+from .._uncertainty.hypothesis import Hypothesis
+from .._uncertainty.parameters import Miss, hypothesis_of, miss_of
+from .._uncertainty.profiles import ThetaProfile, allowing_for, profile_of
+from .._uncertainty.rejection import score_tests
 
 
 class Rival(NamedTuple):

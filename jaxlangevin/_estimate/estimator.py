@@ -4,15 +4,15 @@ from .._base.progress import progress_bar
 from .._model.basis import Basis
 from .._model.params import Params
 from .._moments.compute import moments_on
+from .._search.choices import Choices
+from .._search.on_moments import Data, propose
+from .._search.on_samples import refine
+from .._search.second_order import try_inertia
 from .._series.chunks import Samples
+from .._uncertainty.exposure import if_exposed
+from .._uncertainty.faster_drift import try_faster_drift
 from .calibration import calibrated
-from .choices import Choices
 from .conclusion import Estimate, conclude, with_parameters
-from .exposure import if_exposed
-from .faster_drift import try_faster_drift
-from .on_moments import Data, propose
-from .on_samples import refine
-from .second_order import try_inertia
 
 
 def estimate(data: Data, choices: Choices, progress: bool | None = False) -> Estimate:

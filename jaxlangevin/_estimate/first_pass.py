@@ -11,13 +11,13 @@ from .._moments.compute import moments_on
 from .._moments.knots import Domain, choose_basis
 from .._moments.moments import Moments, bend_kurtosis
 from .._moments.setting import Setting
+from .._search.on_moments import Data, require_windows
 from .._series.chunks import Samples
 from .._series.faults import SPIKE, Faults, Repairs, faults_of, repaired
 from .._series.views import excerpt
 from .._tuning import FEWEST_WINDOWS, HEAVY_KNOTS
 from .cycles import shaped_drive, with_cycles
 from .estimator import pilot_fit
-from .on_moments import Data, require_windows
 
 
 def _occupied(series: Samples, bounds: Any) -> tuple[float, float] | None:

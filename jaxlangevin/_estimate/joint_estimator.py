@@ -10,27 +10,27 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.trees import layout_of
+from .._likelihoods.constrained import constrained
+from .._likelihoods.joint_likelihood import JointLikelihood
+from .._likelihoods.screen import Screen
 from .._model.pair import JointParams
 from .._model.params import Params
+from .._search.candidates import Basins, Candidate
+from .._search.decisions import Decision
+from .._search.joint_choices import JointChoices
+from .._search.joint_moves import JointMoves
+from .._search.on_moments import require_noise, required
+from .._search.ranking import contenders, ranked, score
+from .._search.residuals import departs
+from .._search.select import Selection, common_weights, decided, minima, select
 from .._tuning import MOST_SCREENS
-from .candidates import Basins, Candidate
-from .common_cause import CommonCause, try_common_cause
+from .._uncertainty.common_cause import CommonCause, try_common_cause
+from .._uncertainty.dilution import dilution, undiluted
+from .._uncertainty.hypothesis import NO_HYPOTHESIS, Hypothesis
+from .._uncertainty.parameters import hypothesis_of
+from .._uncertainty.profiles import ThetaProfile, allowing_for, profile_of
+from .._uncertainty.rejection import score_tests
 from .conclusion import Rival, rivals_of
-from .constrained import constrained
-from .decisions import Decision
-from .dilution import dilution, undiluted
-from .hypothesis import NO_HYPOTHESIS, Hypothesis
-from .joint_choices import JointChoices
-from .joint_likelihood import JointLikelihood
-from .joint_moves import JointMoves
-from .on_moments import require_noise, required
-from .parameters import hypothesis_of
-from .profiles import ThetaProfile, allowing_for, profile_of
-from .ranking import contenders, ranked, score
-from .rejection import score_tests
-from .residuals import departs
-from .screen import Screen
-from .select import Selection, common_weights, decided, minima, select
 
 MOST_ROUNDS = 12
 """More than the parts and the measurement noises of both variables together."""

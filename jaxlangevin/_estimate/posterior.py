@@ -15,7 +15,7 @@ from .._model.constraint import Constraint
 from .._model.noise import White
 from .._model.params import Params
 from .._moments.setting import Setting
-from .candidates import Candidate
+from .._search.candidates import Candidate
 
 
 def _in_float64(function: Callable[[PyTree], Scalar]) -> Callable[[PyTree], Scalar]:

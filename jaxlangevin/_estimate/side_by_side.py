@@ -9,16 +9,16 @@ from jaxtyping import Float
 from .._base.arrays import Array, Scalar
 from .._base.trees import in_flat, layout_of, pick, stack, unstack
 from .._costs.likelihood import penalised_cost, penalised_curvature
+from .._likelihoods.likelihood import trapezoid_bias
+from .._likelihoods.projection import nearest
+from .._likelihoods.tangent import tangent_at
 from .._model.constraint import Constraint
 from .._model.params import Params
+from .._search.candidates import covariance_of
 from .._solve.batches import Objective, inspect, minimise
 from .._solve.multistart import TOLERANCE, ends_of
 from .._tuning import OPEN_GAP, SAME_BASIN
-from .candidates import covariance_of
-from .likelihood import trapezoid_bias
-from .profiles import ThetaProfile, parabolic_profile
-from .projection import nearest
-from .tangent import tangent_at
+from .._uncertainty.profiles import ThetaProfile, parabolic_profile
 
 FASTEST = 0.7
 """The |D1′|·dt up to which a mirror image is weighed. Beyond it the moments cannot judge one."""

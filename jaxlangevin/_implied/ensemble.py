@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._estimate.variants import Equation
 from .._model.kicks import HeavyKicks, Kicks
+from .._uncertainty.variants import Equation
 from .inertial_line import InertialLine, inertial_line
 from .line import Line, first_order_line
 from .subject import Subject

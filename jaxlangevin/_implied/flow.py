@@ -11,11 +11,11 @@ from scipy.special import chdtrc
 from .._base.archive import Node, finite_at, sizes_at
 from .._base.arrays import Array
 from .._costs.plane_quadrature import orthonormal
-from .._estimate.joint_uncertainty import JointUncertainty, intensity_at
-from .._estimate.uncertainty import normal_quantile
-from .._estimate.variants import spanning
 from .._model.plane import NODES, SLOPES, Box, along, design, monomials, node_of
 from .._tuning import REJECTION
+from .._uncertainty.bands import normal_quantile
+from .._uncertainty.joint_bands import JointUncertainty, intensity_at
+from .._uncertainty.variants import spanning
 from .stable import SURE
 
 FEW = 3

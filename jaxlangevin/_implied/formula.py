@@ -13,8 +13,8 @@ from scipy.special import chdtri
 from .._base.arrays import Array
 from .._base.spelling import printable
 from .._base.units import with_error
-from .._estimate.variants import Equation, Variants
 from .._model.constraint import round_origin
+from .._uncertainty.variants import Equation, Variants
 from .stable import StableState, falling_zeros
 from .subject import Subject
 

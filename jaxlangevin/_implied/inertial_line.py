@@ -13,10 +13,10 @@ from jaxtyping import Float
 
 from .._base.arrays import Array, namespace
 from .._base.programs import Program
-from .._estimate.variants import Equation
 from .._model.inertia import nystroem
 from .._model.noise import Noise, White
 from .._model.simulation import as_numbers, stepper, times_matrix
+from .._uncertainty.variants import Equation
 from .line import CELLS, MARGIN
 from .subject import Subject
 

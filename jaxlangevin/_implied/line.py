@@ -15,9 +15,9 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.programs import Program
-from .._estimate.variants import Equation
 from .._model.noise import Noise, White
 from .._model.simulation import as_numbers, exact_matrix, times_matrix
+from .._uncertainty.variants import Equation
 from .subject import Subject
 
 CELLS, MARGIN = 1024, 0.1

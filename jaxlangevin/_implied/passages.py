@@ -16,8 +16,8 @@ from .._base.arrays import Array
 from .._base.errors import InputError, counted
 from .._base.spelling import printable
 from .._base.units import duration, durations
-from .._estimate.variants import Band, Variants, spanning
 from .._series.views import EXCERPT
+from .._uncertainty.variants import Band, Variants, spanning
 from . import quadrature
 from .counting import Count, Visits, Waits, Way, last_mark, waits_of
 from .ensemble import BLOCK, LANES, Ensemble, line_of, step_for

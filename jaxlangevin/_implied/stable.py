@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.units import per, readable
-from .._estimate.variants import REACH, Variants, spanning
+from .._uncertainty.variants import REACH, Variants, spanning
 from .stationary import Landscape
 from .subject import Subject
 

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline, CubicSpline
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._estimate.variants import Band, Variants, spanning
+from .._uncertainty.variants import Band, Variants, spanning
 from . import quadrature
 from .ensemble import BLOCK, BUDGET, AnyLine, Ensemble, line_of, step_for
 from .line import CELLS

@@ -9,12 +9,12 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._estimate.variants import Equation, Variants, rate_of
 from .._model.inertia import Swing, has_inertia
 from .._model.kicks import Bursts
 from .._series.angles import on_turn
 from .._series.source import Source
 from .._tuning import SPLINE_ERROR
+from .._uncertainty.variants import Equation, Variants, rate_of
 
 CELLS, TAIL_CELLS, TAIL_SPANS = 1024, 256, 20.0
 

@@ -9,8 +9,8 @@ from jaxtyping import Float
 from scipy.special import ndtr
 
 from .._base.arrays import Array
-from .._estimate.variants import Variants, spanning
 from .._tuning import SPLINE_ERROR
+from .._uncertainty.variants import Variants, spanning
 from .ensemble import step_for
 from .inertial_line import inertial_line, swung
 from .stable import (

@@ -43,6 +43,7 @@ def _band_edges() -> Float[Array, " bands+1"]:
 
 
 EDGES = _band_edges()
+MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
 
 
 class Spectra(NamedTuple):

@@ -15,8 +15,6 @@ from .._analysis.components import QUANTITIES, HiddenPart, known_intervals
 from .._analysis.findings import Finding
 from .._analysis.verdict import verdict_of
 from .._base.errors import InputError
-from .._estimate.hypothesis import Hypothesis, Parameter
-from .._estimate.uncertainty import normal_quantile
 from .._implied.formula import Expression
 from .._implied.passages import Passage
 from .._implied.stable import StableState
@@ -24,9 +22,11 @@ from .._implied.stationary import Barrier
 from .._model.drive import UNDRIVEN
 from .._model.formulas import CURVES
 from .._published.bins import BinnedCurves
-from .._result import Fit
+from .._results.fit import Fit
+from .._results.summary import HOLDS, is_resolved, known_interval
 from .._series.source import Source
-from .._summary import HOLDS, is_resolved, known_interval
+from .._uncertainty.bands import normal_quantile
+from .._uncertainty.hypothesis import Hypothesis, Parameter
 from .advice import for_the_command
 
 POINTS = 201

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._implied.flow import FixedPoint
-from .._joint_result import JointFit
+from .._results.joint_fit import JointFit
 from .columns import csv_of, hypothesis_table, lead_table, numbers, part_table
 
 POINTS = 40

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._joint_result import JointFit
-from .._joint_summary import joint_rows, place_words
+from .._results.joint_fit import JointFit
+from .._results.joint_summary import joint_rows, place_words
 from .._series.chunks import Samples
 from .page import DISTANCES, figure, page, pairs, paragraph, table, time_words
 from .plots.comparisons import cross_correlation, validation

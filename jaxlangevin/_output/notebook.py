@@ -2,10 +2,10 @@
 
 from html import escape
 
-from .._joint_result import JointFit
-from .._joint_summary import joint_summary
-from .._result import Fit
-from .._summary import whole_summary
+from .._results.fit import Fit
+from .._results.joint_fit import JointFit
+from .._results.joint_summary import joint_summary
+from .._results.summary import whole_summary
 from .joint_report import figure_of_flow
 from .report import figure_of_curves
 

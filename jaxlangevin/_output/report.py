@@ -11,9 +11,9 @@ from .._implied.passages import DIFFERS
 from .._implied.stable import digits_for
 from .._implied.stationary import Barrier
 from .._model.drive import UNDRIVEN
-from .._result import Fit
+from .._results.fit import Fit
+from .._results.summary import summary_rows
 from .._series.chunks import Samples
-from .._summary import summary_rows
 from .columns import columns, curve_names, spread_of
 from .page import DISTANCES, figure, page, pairs, paragraph, table, time_words
 from .plots.comparisons import validation

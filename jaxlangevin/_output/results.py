@@ -9,8 +9,8 @@ from .._base.errors import InputError
 from .._base.files import replacing, replacing_together, require_apart, require_writable
 
 if TYPE_CHECKING:
-    from .._joint_result import JointFit
-    from .._result import Fit
+    from .._results.fit import Fit
+    from .._results.joint_fit import JointFit
 
 NAMES = ("fit.npz", "curves.csv", "report.html")
 

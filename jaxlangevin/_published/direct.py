@@ -8,12 +8,12 @@ from .._analysis.findings import few_samples, merged, not_converged
 from .._base.archive import Node
 from .._base.errors import InputError, one_of, positive
 from .._base.progress import progress_bar
-from .._estimate.variants import Band, Variants
 from .._model.equation import model_of
-from .._result import Fit
+from .._results.fit import Fit
 from .._series.chunks import Samples
 from .._series.source import source_of
 from .._series.views import excerpt
+from .._uncertainty.variants import Band, Variants
 from .bin_checks import (
     escaping,
     left_out,

@@ -8,10 +8,10 @@ import numpy as np
 from .._analysis.findings import Finding, other_basin
 from .._analysis.validation import Reference
 from .._base.errors import InputError
-from .._default import LIKELIHOOD_OPTIONS, fit_likelihood
+from .._default.one_variable import LIKELIHOOD_OPTIONS, fit_likelihood
 from .._model.equation import Model
-from .._result import Fit
-from .._saved import Alternative
+from .._results.fit import Fit
+from .._results.saved import Alternative
 from .._series.chunks import Samples
 from .._series.series import as_series
 from .direct_routes import Candidate

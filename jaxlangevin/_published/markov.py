@@ -9,12 +9,12 @@ from .._analysis.findings import Finding, merged
 from .._analysis.remedies import Remedy
 from .._base.archive import Node, array_at, rising_at
 from .._base.errors import InputError, whole
-from .._estimate.variants import Band, Equation, Variants, sigma_moves
 from .._moments.passes import Pass, summed
-from .._result import Fit
+from .._results.fit import Fit
 from .._series.chunks import Samples
 from .._series.source import source_of
 from .._series.views import excerpt
+from .._uncertainty.variants import Band, Equation, Variants, sigma_moves
 from .bin_checks import escaping, left_out, sample_findings, sparse_bins
 from .bins import FEWEST_BINS, FEWEST_IN_BIN, BinnedCurves, bin_of, choose_edges, require_bins
 

@@ -12,8 +12,8 @@ from jaxlangevin._costs.kalman import Stepping
 from jaxlangevin._costs.likelihood import information, terms_of
 from jaxlangevin._costs.public import as_params
 from jaxlangevin._costs.volatility import log_volatilities
-from jaxlangevin._estimate import blocks
-from jaxlangevin._estimate.sample_likelihood import SampleLikelihood
+from jaxlangevin._likelihoods import blocks
+from jaxlangevin._likelihoods.sample_likelihood import SampleLikelihood
 from jaxlangevin._model.shocks import STEADY, Shocks
 
 pytestmark = pytest.mark.usefixtures("x64")

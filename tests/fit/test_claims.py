@@ -216,7 +216,7 @@ def test_independent_samples_get_errors_that_can_be_used_or_none(seed):
 
 
 def test_a_fit_without_errors_prints_none(tmp_path, monkeypatch):
-    monkeypatch.setattr("jaxlangevin._estimate.profiles.FLAT_ERROR", 1e-3)
+    monkeypatch.setattr("jaxlangevin._uncertainty.profiles.FLAT_ERROR", 1e-3)
     fit = jl.fit(relaxing(), 1.0, **QUICK)
     assert "no-errors" in codes(fit) and not fit.verdict.trusted
     fit.save(tmp_path / "fit.npz")

@@ -97,7 +97,7 @@ def test_a_further_finding_changes_no_number(monkeypatch):
     x = jl.examples.multiplicative.simulate(30_000, 0.25)
     before = jl.fit(x, 0.25, kalman=False)
     monkeypatch.setattr(
-        "jaxlangevin._default.series_findings", lambda *_: [Finding("new", "Seen.")]
+        "jaxlangevin._default.one_variable.series_findings", lambda *_: [Finding("new", "Seen.")]
     )
     after = jl.fit(x, 0.25, kalman=False)
     assert codes(after) == codes(before) | {"new"}

@@ -8,9 +8,9 @@ from scipy.linalg import expm, solve_continuous_lyapunov
 from scipy.signal import lfilter
 
 import jaxlangevin as jl
-from jaxlangevin._estimate.choices import Choices
-from jaxlangevin._estimate.regression import NO_FILTER, Regression, Spectrum
 from jaxlangevin._model.sensor import SHARP_SENSOR, response_at
+from jaxlangevin._search.choices import Choices
+from jaxlangevin._search.regression import NO_FILTER, Regression, Spectrum
 
 LINE = np.linspace(-1, 1, 5)
 

@@ -168,7 +168,7 @@ def test_the_command_takes_a_formula_that_begins_with_a_minus(
 def test_the_json_and_the_report_have_the_parameters(traps, tanh_fit):
     from jaxlangevin._output.columns import _hypothesis
     from jaxlangevin._output.report import _formula
-    from jaxlangevin._summary import summary_rows
+    from jaxlangevin._results.summary import summary_rows
 
     table, k = (
         json.loads(json.dumps(_hypothesis(tanh_fit), allow_nan=False)),

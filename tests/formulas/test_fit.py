@@ -161,7 +161,7 @@ def test_theta_is_held_and_tested(traps, tanh_fit):
 
 
 def test_a_fit_without_errors_does_not_pass_its_formula(traps, monkeypatch):
-    monkeypatch.setattr("jaxlangevin._estimate.profiles.FLAT_ERROR", 1e-3)
+    monkeypatch.setattr("jaxlangevin._uncertainty.profiles.FLAT_ERROR", 1e-3)
     fit = jl.fit(traps[0], 0.1, drift=TANH, hidden="ou")
     assert "no-errors" in codes(fit) and "not rejected" not in str(fit)
 

@@ -7,7 +7,6 @@ from scipy.integrate import quad
 from scipy.special import erfc, i0
 from scipy.stats import norm
 
-from jaxlangevin._estimate.variants import Equation, Variants, root_of_wider, sigma_moves
 from jaxlangevin._implied.counting import Way, record_of
 from jaxlangevin._implied.ensemble import BUDGET
 from jaxlangevin._implied.passages import passage_of
@@ -18,6 +17,7 @@ from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import OrnsteinUhlenbeck, Term, White
 from jaxlangevin._series.series import as_series
 from jaxlangevin._series.source import source_of
+from jaxlangevin._uncertainty.variants import Equation, Variants, root_of_wider, sigma_moves
 
 TURN = 2 * np.pi
 

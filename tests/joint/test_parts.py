@@ -9,9 +9,8 @@ from numpy.testing import assert_allclose
 import jaxlangevin as jl
 from jaxlangevin._costs.plane_quadrature import plane_quadrature
 from jaxlangevin._costs.plane_whittle import plane_terms
-from jaxlangevin._estimate.candidates import covariance_of
-from jaxlangevin._estimate.joint_likelihood import JointLikelihood
-from jaxlangevin._estimate.screen import Screen
+from jaxlangevin._likelihoods.joint_likelihood import JointLikelihood
+from jaxlangevin._likelihoods.screen import Screen
 from jaxlangevin._model.joint_simulation import substep_law
 from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import OrnsteinUhlenbeck, Term, White
@@ -21,6 +20,7 @@ from jaxlangevin._model.plane import Box, Plane, design, monomials, roughness, s
 from jaxlangevin._model.sensor import Sensor, SensorSpec
 from jaxlangevin._model.splines import Splines
 from jaxlangevin._moments.plane import piece_spectra, plane_features
+from jaxlangevin._search.candidates import covariance_of
 from jaxlangevin._series.pairs import named_series, paired
 from jaxlangevin._series.views import in_one_array
 from jaxlangevin._solve.smoothing import STRENGTHS

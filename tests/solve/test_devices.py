@@ -16,10 +16,10 @@ from jaxlangevin._costs.kalman import Lane, Stepping, System
 from jaxlangevin._costs.likelihood import penalised_cost, terms_of
 from jaxlangevin._costs.samples import block_gradients, block_scatter, no_weights, shock_scores
 from jaxlangevin._costs.whittle import spectral_terms
-from jaxlangevin._estimate.blocks import Blocks, Plan
-from jaxlangevin._estimate.lag_likelihood import LIKELIHOOD
 from jaxlangevin._implied.inertial_line import swing
 from jaxlangevin._implied.line import advance
+from jaxlangevin._likelihoods.blocks import Blocks, Plan
+from jaxlangevin._likelihoods.lag_likelihood import LIKELIHOOD
 from jaxlangevin._model.basis import SECOND, basis_on
 from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import Slots, Term

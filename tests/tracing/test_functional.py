@@ -12,7 +12,7 @@ from jaxlangevin._api import sweeping
 from jaxlangevin._api.sweep_methods import _MANY
 from jaxlangevin._base.trees import layout_of, stack
 from jaxlangevin._costs.likelihood import terms_of
-from jaxlangevin._estimate.tangent import by_parameters
+from jaxlangevin._likelihoods.tangent import by_parameters
 from jaxlangevin._model.constraint import Constraint, nodes_on
 from jaxlangevin._model.formulas import read_formulas
 from jaxlangevin._solve.batches import descent, make_limits, run_batch

@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 
 from ..._base.errors import InputError
 from ..._base.units import duration
-from ..._estimate.uncertainty import normal_quantile
 from ..._model.equation import Model
 from ..._model.simulation import values_of
 from ..._published.bins import BinnedCurves
-from ..._result import Fit
+from ..._results.fit import Fit
+from ..._results.summary import cycle_range, is_resolved, known_interval
 from ..._series.source import Source
-from ..._summary import cycle_range, is_resolved, known_interval
+from ..._uncertainty.bands import normal_quantile
 from ..columns import curve_names
 from .canvas import (
     DIFFUSION,

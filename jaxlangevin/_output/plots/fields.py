@@ -7,8 +7,8 @@ from matplotlib.colors import LinearSegmentedColormap, PowerNorm
 from matplotlib.transforms import Affine2D
 
 from ..._base.errors import InputError
-from ..._joint_result import JointFit
 from ..._model.plane import NODES
+from ..._results.joint_fit import JointFit
 from .canvas import DIFFUSION, DRIFT, as_rate, label, panels
 
 POINTS = 96

@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from ..._analysis.states import states_of
 from ..._base.errors import InputError
 from ..._base.units import duration, per
-from ..._estimate.periodogram import Periodogram, periodogram_of
+from ..._likelihoods.periodogram import Periodogram, periodogram_of
 from ..._model.inertia import SecondOrder
 from ..._model.mixture import listing_order
 from ..._model.sensor import SensorSpec, response_at
-from ..._result import Fit
+from ..._results.fit import Fit
 from ..._series.views import excerpt, thinned
 from .canvas import DATA, MODEL, label, legend, mark_cuts, panels
 

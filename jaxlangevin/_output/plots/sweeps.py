@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from ..._api.sweeping import Sweep
 from ..._base.errors import InputError
 from ..._published.direct_cost import DirectParameters
-from ..._result import Fit
+from ..._results.fit import Fit
 from .canvas import label, legend, panels
 
 STAGES = ("linear", "coarse bins", "fine bins")

@@ -1,0 +1,1 @@
+"""The default method, which joins an estimate with its findings."""

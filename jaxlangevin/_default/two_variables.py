@@ -1,0 +1,249 @@
+"""Two variables: their options, the estimator, and the findings that describe the result."""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._analysis.components import unresolved_parts
+from .._analysis.findings import (
+    UNRESOLVED_STEPS,
+    Finding,
+    assumed_noise,
+    explained,
+    merged,
+    mirror,
+    no_errors,
+    not_converged,
+    out_of_range,
+)
+from .._analysis.formula_checks import formula_findings
+from .._analysis.joint_checks import (
+    about,
+    assumed_no_driver,
+    coherence_findings,
+    fast_part,
+    missed_formula,
+    place_findings,
+    sampling_findings,
+    sensor_findings,
+)
+from .._analysis.joint_refusals import require_two, require_unwrapped
+from .._analysis.resampling import RESAMPLING_SYMPTOMS, resampled_findings
+from .._analysis.residual_checks import residual_findings
+from .._analysis.series_checks import fault_findings, measure_memory, series_findings
+from .._base.errors import InputError, listed, quoted, whole
+from .._base.progress import progress_bar
+from .._costs.plane_quadrature import nearest_spline
+from .._estimate.joint_estimator import JointEstimate, estimate_joint
+from .._implied.flow import Occupancy, bending_of
+from .._likelihoods.joint_likelihood import JointLikelihood
+from .._likelihoods.tangent import tangent_at
+from .._model.constraint import round_origin
+from .._model.field_formula import FieldConstraint, FieldFormulas, FieldNodes, read_field_formulas
+from .._model.formulas import CURVES
+from .._model.pair import DRIVER
+from .._model.plane import MOST_CELLS, NODES, Box, Plane, roughness
+from .._moments.knots import choose_basis
+from .._moments.plane import plane_spectra
+from .._results.joint_fit import JointFit
+from .._search.candidates import log_thetas
+from .._search.choices import read_choices
+from .._search.joint_choices import JointChoices, is_ito
+from .._series.chunks import Samples
+from .._series.faults import faults_of, repaired
+from .._series.pairs import apart, paired
+from .._series.source import source_of
+from .._series.views import excerpt, thinned
+from .._tuning import CONTENDING, FEWEST_JOINT, FEWEST_WINDOWS, PLANE_CELLS, SAME_BASIN
+from .._uncertainty.joint_bands import JointUncertainty
+from .one_variable import LIKELIHOOD_OPTIONS
+
+JOINT_OPTIONS = {
+    name: LIKELIHOOD_OPTIONS[name]
+    for name in (
+        "hidden",
+        "noise",
+        "theta_start",
+        "exposure",
+        "shocks",
+        "drift",
+        "diffusion",
+        "start",
+    )
+}
+BY_NAME = ("hidden", "noise", "theta_start")
+"""The options that may be a dictionary, with a value for each variable."""
+
+
+def _choices(options: Mapping[str, Any], names: tuple[str, ...], dt: float) -> JointChoices:
+    each = []
+    for name in names:
+        own = {**LIKELIHOOD_OPTIONS, **options, "scheme": "continuous"}
+        for key in (key for key in BY_NAME if isinstance(own[key], Mapping)):
+            for other in own[key].keys() - set(names):
+                raise InputError(f"{key} names {quoted(other)}; the variables are {listed(names)}")
+            own[key] = own[key].get(name, JOINT_OPTIONS[key])
+        choices = read_choices(own, dt)
+        if choices.shocks == "heavy":
+            raise InputError('shocks="heavy" is for one variable; a fit of two gives a finding')
+        plainest = "coloured" if choices.theta_start else "white"
+        each.append(choices._replace(plainest=plainest, filters=False))
+    return JointChoices((*each,))
+
+
+def _mended(series: Samples, is_kept: bool) -> tuple[Samples, np.ndarray, list[Finding]]:
+    """Without its faults, unless they are kept; the range to fit; and what was found."""
+    samples, repairs = excerpt(series), None
+    try:
+        ends = choose_basis(samples, None, None).knots[[0, -1]]
+    except InputError as error:
+        raise InputError(f"{quoted(series.name)}: {error}") from None
+    if (faults := faults_of(samples)) and not is_kept:
+        with suppress(InputError):  # too little may be left, as of a series that mostly rests
+            clean, repairs = repaired(series, faults, *ends + np.ptp(ends) * np.array([-1, 1]))
+            series, ends = clean, choose_basis(clean, None, None).knots[[0, -1]]
+    return series, ends, fault_findings(faults, repairs, samples)
+
+
+def _constraint(formulas: FieldFormulas, likelihood: JointLikelihood, dt: float) -> FieldConstraint:
+    nodes, box = likelihood.quadrature, likelihood.plane.box
+    x = box.points(np.where(nodes.weights[:, None] > 0, nodes.x, nodes.x[nodes.weights.argmax()]))
+    origin = np.array([*map(round_origin, box.low, nodes.weights @ x, box.low + box.span)])
+    to_h = nearest_spline(nodes.h, nodes.weights, 1e3 * roughness(nodes.h.shape[1], 1))
+    maps = nodes.u, nodes.to_u, nodes.h, to_h
+    places = FieldNodes(x, origin, box.span / dt, np.float64(dt), *maps, nodes.weights)
+    return FieldConstraint(formulas, places)
+
+
+def _noise_findings(found: JointEstimate, joint: JointFit, choices: JointChoices) -> list[Finding]:
+    """About which noise holds, and about how well its parts are known."""
+    if not joint._errors.has_errors:
+        return [no_errors()]
+    best: Any = found.best
+    dt, unit, findings = joint.dt, joint._source.time_unit, []
+    record, runs = joint.samples * dt, joint._source.tracks or 1
+    for k, parts in enumerate(joint._parts):
+        slow = [part for part in parts if not 0 < part.theta < UNRESOLVED_STEPS * dt]
+        own = unresolved_parts(slow, dt, unit, record / runs, record, False)
+        findings += [fast_part(dt, unit)] * (len(slow) < len(parts))
+        for rival in (r for r in found.rivals if r.is_open and r.candidate.spec == best.spec):
+            other: Any = rival.candidate
+            ours, its = (log_thetas(c.params.noise.components()[k]) for c in (best, other))
+            if (change := np.abs(its - ours)).max() > SAME_BASIN:
+                own += [mirror(float(np.exp(its[change.argmax()])) * dt, rival.gap, unit)]
+        findings += own if k == DRIVER else about(joint.names[k], own)
+    is_open = (
+        own.hidden is None and bending_of(joint._errors, joint._occupancy, k) < CONTENDING
+        for k, own in enumerate(choices.each)
+    )
+    if any(is_open):
+        findings.append(assumed_noise())
+    if found.assumes_no_driver:
+        findings.append(assumed_no_driver())
+    return findings
+
+
+def _data_findings(found: JointEstimate, joint: JointFit) -> list[Finding]:
+    likelihood: Any = found.best.likelihood.unconstrained
+    params, findings = found.best.params._replace(formula=None), []
+    whitened, nodes = likelihood.whitened(params), likelihood.quadrature
+    values, words = nodes.box.points(whitened.places), found.hypothesis.words[:2]
+    for k, series in enumerate(apart(likelihood.samples, joint.names)):
+        memory, share = (
+            measure_memory(series),
+            abs(params.sensor.sd[k]) / nodes.variance()[k] ** 0.5,
+        )
+        own = sensor_findings(joint.noise_sd[joint.names[k]], share, likelihood.terms.sensed.any())
+        own += series_findings(series, memory, joint.samples, math.inf, has_splines=not all(words))
+        given = whitened.residuals[:, k], values[:, k], joint.dt, memory.time
+        own += residual_findings(*given, unit=series.time_unit)
+        if far := int(
+            np.sum(np.abs((series.values - nodes.box.low[k]) / nodes.box.span[k] - 0.5) > 1.5)
+        ):
+            own.append(out_of_range(far))
+        if resampled := resampled_findings(series, joint.options["stride"]):
+            own = explained(own, resampled, RESAMPLING_SYMPTOMS)
+        findings += about(joint.names[k], own)
+    findings += place_findings(whitened, joint.names, [not text for text in words])
+    counts = likelihood.terms.shares * likelihood.count / likelihood.dispersion
+    seen, model = likelihood.ratios(params)
+    return findings + coherence_findings(seen, model, counts)
+
+
+def _findings(found: JointEstimate, joint: JointFit, choices: JointChoices) -> list[Finding]:
+    best = found.best
+    findings = [not_converged()] * (not best.converged) + formula_findings(found.hypothesis, None)
+    if constraint := choices.constraint:
+        misses = tangent_at(constraint, best.params).misses
+        for name, squares in zip(CURVES, constraint.nodes.weights @ misses**2, strict=False):
+            findings += missed_formula(name, float(squares.max() ** 0.5))
+    gaps, tracks = joint._source.gaps or 0, (joint._source.tracks or 1) - 1
+    of_tracks = best.bias.breaks * tracks / max(gaps + tracks, 1)
+    findings += sampling_findings(best.rate, best.bias.breaks, of_tracks)
+    findings += _data_findings(found, joint)
+    return findings + _noise_findings(found, joint, choices)
+
+
+def _written(options: Mapping[str, Any], found: JointEstimate) -> dict[str, Any]:
+    """As a fit keeps them: a formula in its words, and a function by its name alone."""
+    pairs = zip(CURVES[:2], found.hypothesis.words, strict=False)
+    worded = {key: words for key, words in pairs if not isinstance(options[key], str)}
+    by_name = {key: dict(options[key]) for key in BY_NAME if isinstance(options[key], Mapping)}
+    return {**options, **by_name, **worded, "start": None}
+
+
+def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | None) -> JointFit:
+    """The two series come before their `stride`."""
+    names, stride = (str(given[0].name), str(given[1].name)), options["stride"]
+    choices = _choices(options, names, dt := given[0].dt * stride)
+    formulas = read_field_formulas(options, names)
+    fewest = FEWEST_WINDOWS if formulas and formulas.given[0] else FEWEST_JOINT
+    for series in given:
+        require_unwrapped(excerpt(series))
+    cells = (
+        PLANE_CELLS if options["bins"] is None else whole("bins", options["bins"], 1, MOST_CELLS)
+    )
+    each, ends, faults = zip(
+        *(_mended(s, options["shocks"] == "normal") for s in given), strict=True
+    )
+    series, (low, high) = thinned(paired(*each), stride), np.transpose(ends)
+    require_two(samples := excerpt(series), names, fewest)
+    plane = Plane(Box(low, high - low), cells)
+    spectra = plane_spectra(plane, series, progress)
+    if (count := spectra.histogram.counts.sum()) < fewest - 1:
+        raise InputError(
+            f"the runs between the gaps are too short: a fit needs {fewest} samples that "
+            f"follow two others, and there are {count:.0f}"
+        )
+    sensor_spec = choices.each[0].sensor_spec
+    ito = is_ito(options["hidden"], names)
+    likelihood = JointLikelihood(plane, spectra, sensor_spec, ito, samples)
+    choices = choices._replace(constraint=formulas and _constraint(formulas, likelihood, dt))
+    with progress_bar("search", progress, unit="rounds") as bar:
+        found = estimate_joint(likelihood, choices, bar.update)
+
+    errors, nodes = JointUncertainty(plane, dt, (*found.profiles,)), likelihood.quadrature
+    counts, sources = spectra.histogram.counts, {}
+    for k, own in enumerate(given):
+        edges = np.linspace(low[k], high[k], NODES + 1)
+        source = source_of(series, 0, edges, counts.reshape(NODES, NODES).sum(axis=1 - k))
+        sources[names[k]] = replace(source, name=own.name, notes=own.notes)
+    joint = JointFit(
+        names,
+        dt,
+        (),
+        sources,
+        _written(options, found),
+        (*found.decisions,),
+        errors,
+        Occupancy(counts, nodes.x),
+        found.u,
+        found.best.rate,
+        found.hypothesis,
+    )
+    findings = [f for name, own in zip(names, faults, strict=True) for f in about(name, own)]
+    return replace(joint, findings=merged(findings + _findings(found, joint, choices)))

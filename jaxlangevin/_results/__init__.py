@@ -1,0 +1,1 @@
+"""What a fit returns, with its summary and its saved file."""

@@ -1,0 +1,178 @@
+"""Starts for two variables: those of each alone, and those that tie the two."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import cycle, islice, product
+from typing import Any, cast
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._costs.quadrature import Quadrature
+from .._likelihoods.periodogram import Periodogram
+from .._likelihoods.screen import Screen
+from .._model.noise import White
+from .._model.pair import LONGEST_DELAY, NO_DRIVER, Driver, JointParams, Pair, joined_params
+from .._model.params import Params
+from .._model.sensor import SensorSpec
+from .._tuning import FIRST_DELAY, FIRST_SHARED, FIRST_TURN
+from .candidates import Candidate
+from .joint_choices import JointChoices
+from .joint_neighbours import Moves
+from .starts import starting_steps
+
+
+@dataclass
+class _Alone:
+    """What `Moves` ask of a likelihood, for one variable."""
+
+    quadrature: Quadrature
+    sensor_spec: SensorSpec
+    count: float
+    seen: Periodogram | None = None
+
+    def periodogram(self, _: Any) -> Periodogram | None:
+        return self.seen
+
+
+class _WithinBasin(Moves):
+    def exchanges(self, candidate: Candidate) -> Iterator[Params]:
+        return iter(())
+
+
+def _with_other_delay(params: JointParams) -> Iterator[JointParams]:
+    for delay in [0.0] if params.noise.delay else [-FIRST_DELAY, FIRST_DELAY]:
+        yield params.with_noise(delay=np.float64(delay))
+
+
+def with_drivers(params: JointParams, thetas: Iterable[float]) -> Iterator[JointParams]:
+    """Each doubles both spectra at its own frequency, and pushes the two alike or oppositely."""
+    for theta, sign in product(thetas, (1, -1)):
+        levels = params.noise._replace(driver=NO_DRIVER).spectrum(np.array(1 / theta))
+        gains = np.sqrt(2 * levels.diagonal().real) * [1, sign]
+        yield params.with_noise(driver=Driver(np.log(theta), np.arcsinh(gains)))
+
+
+def _mirror_images(params: JointParams, matrix: Float[Array, "2 2"]) -> Iterator[JointParams]:
+    """With the driver's θ traded for each real time scale of the drift's mean `matrix`.
+
+    X relaxes along three directions: the two of the drift, and that in which it follows the driver.
+    Any two of them make a drift. The new gains keep the spectrum of X at zero frequency.
+    """
+    noise, h = params.noise, np.exp(params.splines.log_h)
+    matrix, rate = h * matrix / h.T, np.exp(-noise.driver.log_theta)
+    poles, directions = np.linalg.eig(matrix)
+    followed = np.linalg.pinv(matrix + rate * np.eye(2)) @ noise.driver.gains
+    for k in np.flatnonzero((poles.imag == 0) & (poles.real < 0)):
+        kept = np.c_[directions[:, 1 - k], followed]
+        change = kept * [poles[1 - k], -rate] @ np.linalg.pinv(kept) @ np.linalg.pinv(matrix)
+        others = noise._replace(driver=NO_DRIVER).intensity()
+        sizes, axes = np.linalg.eigh(change @ noise.intensity() @ change.T - others)
+        gains = axes[:, -1] * np.abs(sizes[-1]) ** 0.5
+        yield params.with_noise(driver=Driver(-np.log(-poles[k]), np.arcsinh(gains)))
+
+
+class JointMoves:
+    def __init__(self, likelihood: Screen, choices: JointChoices) -> None:
+        self.likelihood, self.choices, nodes = likelihood, choices, likelihood.quadrature
+        self.run = 1 / (likelihood.ends + 1 / nodes.count)
+        count = min(nodes.count, 30 * self.run)  # a part starts at up to a hundredth of it
+        self.alone = [_Alone(nodes.along(k), likelihood.sensor_spec, count) for k in (0, 1)]
+        self.each = [
+            (_WithinBasin if own.theta_start else Moves)(alone, own)  # type: ignore[arg-type]
+            for alone, own in zip(self.alone, choices.each, strict=True)
+        ]
+
+    def _firsts_of(self, k: int, which: slice) -> list[Params]:
+        moves = self.each[k]
+        given = moves.choices.theta_start
+        return [*moves.firsts([given] if given else starting_steps(moves.quadrature)[which])]
+
+    def firsts(self) -> Iterator[JointParams]:
+        """Both variables go through theirs side by side, at every other time scale."""
+        first, second = (self._firsts_of(k, slice(1, None, 2)) for k in (0, 1))
+        for own in islice(zip(cycle(first), cycle(second)), max(len(first), len(second))):
+            yield joined_params(own, FIRST_SHARED, (0, 0))
+        yield from self._leaks()
+        yield from self._linked()
+
+    def _linked(self) -> Iterator[JointParams]:
+        """A white or a fast noise each, with a delay, or under a driver at every other time scale.
+
+        Without those, a coupling or further parts stand in for them, and no one move undoes that.
+        """
+        each = [self._firsts_of(k, slice(1, 2)) for k in (0, 1)]
+        scales = np.max([starting_steps(alone.quadrature) for alone in self.alone], axis=0)
+        is_noisy = any(choices.noise for choices in self.choices.each)
+        for pair in zip(*each, strict=False):
+            plain = joined_params(pair, FIRST_SHARED, (0, 0))
+            if is_noisy or not plain.sensor.sd.any():
+                yield from _with_other_delay(plain)
+                yield from with_drivers(plain, scales[3::2] if self.choices.allows_driver else ())
+
+    def _leaks(self) -> Iterator[JointParams]:
+        """One variable feels the other's white noise beside its own coloured one.
+
+        No move leads there, since a mixing gains nothing without that colour, nor it without one.
+        """
+        each = [self._firsts_of(k, slice(3, 4)) for k in (0, 1)]
+        for k, side in enumerate((1, -1)):
+            coloured = [own for own in each[k] if not isinstance(own.noise, White)]
+            white = [own for own in each[1 - k] if isinstance(own.noise, White)]
+            for own, turn in product(zip(coloured, cycle(white)), (-FIRST_TURN, FIRST_TURN)):
+                yield joined_params(own[::side], 0, (turn, side * turn))
+
+    def _sharing(self, each: list[Params], noise: Pair) -> Iterator[JointParams]:
+        """In the other way. Two white noises cannot be mixed to any effect."""
+        (a, both), (_, b) = noise._replace(driver=NO_DRIVER).intensity()
+        correlation, held = 0.99 * both / np.sqrt(a * b), (noise.driver, noise.delay)
+        if noise.is_mixed:
+            yield joined_params(each, np.arctanh(correlation), (0, 0), *held)
+        elif noise.coloured.any():
+            for turn in (-FIRST_TURN, FIRST_TURN):
+                yield joined_params(each, 0, (np.arcsin(correlation), turn), *held)
+
+    def with_mixings(self, candidates: Iterable[Candidate]) -> Iterator[Params]:
+        """The basin that wins once the noises are mixed may have lost by far without."""
+        for params in (cast(JointParams, candidate.params) for candidate in candidates):
+            yield params
+            yield from self._sharing([params.of(k) for k in (0, 1)], params.noise)
+
+    def everywhere(self, candidate: Candidate) -> Iterator[JointParams]:
+        """A part that only repeats the other variable's noise may give way to a mixing."""
+        params: Any = candidate.params
+        spec: Any = candidate.spec
+        each, noise = [params.of(k) for k in (0, 1)], params.noise
+        for k, seen in enumerate(self.likelihood.periodograms(params)):
+            alone: Any = replace(self.alone[k], seen=seen)
+            own = replace(candidate, likelihood=alone, params=each[k], spec=spec.each[k])
+            for start in self.each[k].everywhere(own):
+                both = [*each[:k], start, *each[k + 1 :]]
+                yield joined_params(both, noise.shared, noise.angles, noise.driver, noise.delay)
+                if len(start.noise.terms()) < len(own.spec.kinds) and not noise.is_mixed:
+                    yield from self._sharing(both, noise)
+        yield from self._sharing(each, noise)
+        yield from _with_other_delay(params)
+        matrix = np.nan_to_num(params.splines.velocity @ self.likelihood.quadrature.mean_slopes().T)
+        if noise.driver.is_present:
+            yield params.with_noise(driver=NO_DRIVER)
+            yield from _mirror_images(params, matrix)
+        elif self.choices.allows_driver:  # at the drift's two time scales, and at a far shorter one
+            rates = np.abs(np.linalg.eigvals(matrix).real)
+            rates = np.clip([*rates, 4 * rates.max()], 1 / self.each[0].slowest, 1)
+            yield from with_drivers(params, np.unique(1 / rates))
+
+    def admits(self, params: Any) -> bool:
+        """The bands do not measure what outlasts the runs, so no further part may."""
+        if (
+            params.noise.driver.log_theta > np.log(self.run)
+            or abs(params.noise.delay) > LONGEST_DELAY
+        ):
+            return False
+        for k, moves in enumerate(self.each):
+            terms = (own := params.of(k)).noise.terms()
+            is_chosen = len(terms) > 1 and moves.choices.hidden is None
+            if not moves.admits(own) or (is_chosen and max(t.theta for t in terms) > self.run):
+                return False
+        return True

@@ -1,0 +1,1 @@
+"""The errors of a minimum, the other models that results must span, and the tests of formulas."""

@@ -1,0 +1,88 @@
+"""Whether the data exclude a hidden driver as the cause of a coupling.
+
+A slow noise that pushes both variables makes them move together, much as a coupling does. The
+search charges it three parameters, and so may prefer the coupling although the two fit alike. So
+the pair is fitted once more without any coupling, under a driver. In a linear system the two can be
+the very same, and no coupling could ever be claimed. So the bands and the tests span that fit only
+if the data speak for a driver; otherwise a finding says what the coupling rests on.
+"""
+
+from typing import NamedTuple, cast
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Array
+from .._base.trees import filled, pick, stack
+from .._costs.plane_quadrature import PlaneQuadrature
+from .._likelihoods.joint_likelihood import JointLikelihood
+from .._likelihoods.screen import CUBICS, Screen
+from .._model.pair import JointParams
+from .._model.splines import Splines
+from .._search.candidates import Candidate, covariance_of
+from .._search.joint_moves import with_drivers
+from .._search.starts import starting_steps
+from .._solve.lbfgs import Status
+from .._tuning import PRICE, TIE
+from .profiles import ThetaProfile, parabolic_profile
+
+DEGREE = CUBICS // 2
+"""Of each variable's drift. With it, this screen has the size of any other."""
+OWN_POWERS = np.array([[True] + [k == 0] * DEGREE + [k == 1] * DEGREE + [False] for k in (0, 1)])
+
+
+class CommonCause(NamedTuple):
+    """`is_open` if a less coupled drift fits as well. Results span the `driven` fit, if any."""
+
+    is_open: bool = False
+    driven: ThetaProfile | None = None
+
+
+class _Uncoupled(Screen):
+    """Its curves are a constant, the powers of each variable, and one that is not used."""
+
+    def _spanning(self, nodes: PlaneQuadrature) -> Float[Array, "U 12"]:
+        x, y = ((nodes.x - nodes.weights @ nodes.x) / nodes.variance() ** 0.5).T
+        powers = [np.vander(values, DEGREE + 1, increasing=True)[:, 1:] for values in (x, y)]
+        return nodes.to_u @ np.c_[np.ones(len(x)), *powers, x * y]
+
+
+def _uncoupled_fit(whole: JointLikelihood, fitted: JointParams) -> JointParams | None:
+    """The `fitted` model with the noise, a driver included, that suits an uncoupled drift best."""
+    screen = _Uncoupled(whole, fitted.splines)
+    still = Splines(whole.quadrature.level(fitted.splines.log_h), 0.0 * OWN_POWERS)
+    thetas = np.max([starting_steps(screen.quadrature.along(k)) for k in (0, 1)], axis=0)[1::2]
+    points = stack(with_drivers(fitted._replace(splines=still, formula=None), thetas))
+    weights = np.zeros((len(points.sensor.sd), whole.quadrature.penalties))
+    free = points.free(True, fitted.sensor.sd != 0)._replace(splines=Splines(True, OWN_POWERS))
+    for mask in free._replace(noise=filled(points.noise, False)), free:
+        ends = screen.minimise(points, weights, mask, screen.tolerances.search / screen.count)
+        points = ends.parameters
+    if not np.isfinite(ends.value).any():
+        return None
+    best = pick(points, np.nanargmin(ends.value))
+    splines = fitted.splines._replace(log_h=best.splines.log_h + screen.log_h)
+    return fitted._replace(noise=best.noise, sensor=best.sensor, splines=splines)
+
+
+def try_common_cause(best: Candidate) -> CommonCause:
+    """With the noise of the uncoupled fit held, all curves are set free."""
+    likelihood, weights = best.likelihood, best.weights[None]
+    whole, fitted = cast(JointLikelihood, likelihood.unconstrained), cast(JointParams, best.params)
+    if not best.couplings or not (start := _uncoupled_fit(whole, fitted)):
+        return CommonCause()
+    starts = stack([likelihood.adopted(start)])
+    tolerance = likelihood.tolerances.search / likelihood.count
+    end = pick(likelihood.minimise(starts, weights, starts.of_curves(), tolerance), 0)
+    loss = (end.value - best.value) * likelihood.count
+    if end.status != Status.CONVERGED or loss > TIE * likelihood.dispersion:
+        return CommonCause()
+    centre = end.parameters
+    information = likelihood.curvature(stack([centre]), weights, False)[0] * likelihood.count
+    covariance = covariance_of(information, likelihood.directions(centre, centre.of_curves()))
+    if likelihood.couplings(centre, lambda: covariance) >= best.couplings:
+        return CommonCause()
+    if not fitted.noise.driver.is_present and loss > -PRICE * likelihood.dispersion:
+        return CommonCause(is_open=True)
+    driven = parabolic_profile(centre, covariance, covariance * likelihood.dispersion)
+    return CommonCause(driven=driven if driven.has_errors else None)

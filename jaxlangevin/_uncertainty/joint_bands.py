@@ -1,0 +1,178 @@
+"""The fields of a fit of two variables in the data's units, and their errors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.archive import Node, number_at
+from .._base.arrays import Array, Scalar, namespace
+from .._base.errors import positive, whole
+from .._base.programs import Program
+from .._base.trees import filled, in_flat, layout_of
+from .._model.noise import OrnsteinUhlenbeck, White
+from .._model.pair import DRIVER, JointParams, Pair, blank_params
+from .._model.params import Params
+from .._model.plane import MOST_CELLS, SLOPES, Box, Plane, surfaces
+from .._model.sensor import Sensor
+from .._model.splines import Splines
+from .bands import PLACES, ProfileUncertainty, extremes, require_errors
+from .profiles import ThetaProfile
+from .variants import Band, root_of_wider, spanning
+
+Field = Callable[[Params, Box, Scalar, Float[Array, "n 2"]], Float[Array, "n ..."]]
+
+
+def drift_at(params: Params, box: Box, dt: Scalar, x: Float[Array, "n 2"]) -> Float[Array, "n 2"]:
+    return surfaces(params.splines.velocity, box.places(x)) * box.span[None] / dt
+
+
+def jacobian_at(params: Params, box: Box, dt: Scalar, x: Array) -> Float[Array, "n 2 2"]:
+    xp, t = namespace(params, x), box.places(x)
+    slopes = xp.stack([surfaces(params.splines.velocity, t, own) for own in SLOPES], axis=2)
+    return slopes * xp.outer(box.span, 1 / box.span)[None] / dt
+
+
+def intensity_at(params: Any, box: Box, dt: Scalar, x: Array) -> Float[Array, "n 2 2"]:
+    xp = namespace(params, x)
+    sizes = box.span[None] / surfaces(xp.exp(params.splines.log_h), xp.clip(box.places(x), 0, 1))
+    return sizes[:, :, None] * params.noise.intensity()[None] * sizes[:, None] / dt
+
+
+def log_intensity_at(params: Params, box: Box, dt: Scalar, x: Array) -> Float[Array, "n 2 2"]:
+    """On the diagonal, the logarithm."""
+    xp, values, is_own = namespace(params, x), intensity_at(params, box, dt, x), np.eye(2)[None] > 0
+    return xp.where(is_own, xp.log(xp.where(is_own, values, 1)), values)
+
+
+@partial(Program, static=(0,), brief=True)
+def _slopes(field: Field, params: Params, box: Box, dt: Scalar, x: Array) -> Array:
+    function, flat = in_flat(lambda moved: field(moved, box, dt, x).ravel(), params)
+    return jax.jacfwd(function)(flat)
+
+
+def _is_white(noise: Pair, k: int) -> bool:
+    return k != DRIVER and not noise.coloured[k]
+
+
+def _alone(profile: ThetaProfile, k: int) -> ThetaProfile:
+    """Of one component of the noise."""
+    centre: Any = profile.centre
+
+    def own(params: Any) -> Params:
+        noise = (*params.noise.each, OrnsteinUhlenbeck(params.noise.driver.log_theta))[k]
+        noise = White(noise.log_theta) if _is_white(centre.noise, k) else noise
+        return Params(noise, Sensor(None), Splines(None, None))
+
+    numbered = own(layout_of(centre).unflatten(np.arange(len(profile.covariance))))
+    places = np.ix_(*2 * [layout_of(numbered).flatten(numbered)])
+    points, roots, _, covariance, sandwich = profile
+    return ThetaProfile(own(points), roots, own(centre), covariance[places], sandwich[places])
+
+
+def _drift_errors(profile: ThetaProfile) -> tuple[Float[Array, "2 U"], Float[Array, "K 2 U"]]:
+    centre = profile.centre
+    marks = filled(centre, False)._replace(splines=Splines(False, True))
+    own = np.ix_(*2 * [layout_of(centre).flatten(marks)])
+    root = root_of_wider(profile.covariance[own], profile.sandwich[own])
+    return centre.splines.velocity, root.reshape(-1, *centre.splines.velocity.shape)
+
+
+def _saved_order(like: JointParams) -> Int[Array, " N"]:
+    """For each column of the file, its place among the flat parameters. See docs/saving.md."""
+    layout = layout_of(like)
+    places = layout.unflatten(np.arange(layout.size))
+    noise, fields = places.noise, []
+    for part in noise.each:
+        fields += [
+            part.log_theta,
+            part.log_ratios,
+            part.log_weights,
+            part.log_turns,
+            part.log_white,
+        ]
+    fields += [noise.coloured, noise.shared, noise.angles, noise.lead, places.sensor.sd]
+    fields += [places.splines.log_h, places.splines.velocity]
+    fields += [noise.driver.log_theta, noise.driver.loads, noise.delay]
+    return np.concatenate([*map(np.ravel, fields)])
+
+
+def _with_no_links(node: Node) -> Node:
+    """A profile of a version before 11 lacks the last four columns: no driver, and no delay."""
+    more = (0, 4)
+    pads: dict[str, Any] = {
+        "centre": [more],
+        "points": [(0, 0), more],
+        "covariance": more,
+        "sandwich": more,
+    }
+    return node | {key: np.pad(node[key], pad) for key, pad in pads.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class JointUncertainty:
+    """The profiles of the fitted minimum, and then of any that fits about as well."""
+
+    plane: Plane
+    dt: float
+    profiles: tuple[ThetaProfile, ...]
+
+    @property
+    def params(self) -> JointParams:
+        return self.profiles[0].centre  # type: ignore[return-value]
+
+    @property
+    def has_errors(self) -> bool:
+        return all(profile.has_errors for profile in self.profiles)
+
+    def value(self, field: Field, x: Float[Array, "n 2"]) -> Float[Array, "n ..."]:
+        return field(self.params, self.plane.box, self.dt, x)
+
+    def band(self, field: Field, x: Float[Array, "n 2"], z: float) -> Band:
+        require_errors(self)
+        given, found = (self.plane.box, self.dt), []
+        for some in np.resize(x, (len(x) // PLACES + 1, PLACES, 2)) if len(x) else ():
+
+            def values(params: Params, some: Array = some) -> Array:
+                return field(params, *given, some).ravel()
+
+            # A band is plain numbers, also when a user's compiled cost asks for it.
+            with jax.core.eval_context(), jax.enable_x64(True):
+                slopes = [np.asarray(_slopes(field, p.centre, *given, some)) for p in self.profiles]
+            each = zip(self.profiles, slopes, strict=True)
+            found.append(spanning(extremes(p, values, own, z) for p, own in each))
+        shape = self.value(field, x[:0]).shape[1:]
+        low, high = np.hstack([np.zeros((2, 0)), *found]).reshape(2, -1, *shape)[:, : len(x)]
+        return low, high
+
+    @cached_property
+    def drifts(self) -> list[tuple[Float[Array, "2 U"], Float[Array, "K 2 U"]]]:
+        """For each profile, the `velocity` and its independent errors of one standard deviation."""
+        return [*map(_drift_errors, self.profiles)]
+
+    def of_noise(self, k: int) -> ProfileUncertainty:
+        """Of the parts of one component of the noise, by the profiles along its θ."""
+        noises: list[Any] = [profile.centre.noise for profile in self.profiles]
+        pairs = zip(self.profiles, noises, strict=True)
+        own = (_alone(p, k) for p, noise in pairs if noise.lead == k or _is_white(noise, k))
+        return ProfileUncertainty(None, self.dt, (*own,))  # type: ignore[arg-type]
+
+    def _to_node(self) -> Node:
+        order = _saved_order(self.params)
+        profiles = [profile._to_node(order) for profile in self.profiles]
+        plane = self.plane.box._to_node() | {"cells": self.plane.cells}
+        return plane | {"dt": self.dt, "linked": True, "profiles": profiles}
+
+    @classmethod
+    def _from_node(cls, node: Node) -> "JointUncertainty":
+        plane = Plane(Box._from_node(node), whole("cells", node["cells"], 1, MOST_CELLS))
+        layout, order = layout_of(like := blank_params(plane.sizes)), _saved_order(like)
+        nodes = node["profiles"] if node.get("linked") else map(_with_no_links, node["profiles"])
+        profiles = tuple(ThetaProfile._from_node(own, layout, order) for own in nodes)
+        if not profiles:
+            raise ValueError("it has no profile")
+        return cls(plane, positive("dt", number_at(node, "dt")), profiles)
