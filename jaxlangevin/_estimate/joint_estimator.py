@@ -24,7 +24,7 @@ from .._search.ranking import contenders, ranked, score
 from .._search.residuals import departs
 from .._search.select import Selection, common_weights, decided, minima, select
 from .._tuning import MOST_SCREENS
-from .._uncertainty.common_cause import CommonCause, try_common_cause
+from .._uncertainty.common_cause import try_common_cause
 from .._uncertainty.dilution import dilution, undiluted
 from .._uncertainty.hypothesis import NO_HYPOTHESIS, Hypothesis
 from .._uncertainty.parameters import hypothesis_of
@@ -148,7 +148,7 @@ def estimate_joint(
     for other in (rival.candidate for rival in rivals if rival.is_open):
         own = _profiles(other, True, other.spec == best.spec and other.converged, factor)
         profiles += [profile for profile in own if profile.has_errors]
-    cause = try_common_cause(best) if choices.allows_driver else CommonCause()
+    cause = try_common_cause(best, choices)
     if cause.driven:
         profiles.append(cause.driven)
     if constraint:

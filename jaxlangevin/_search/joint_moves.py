@@ -13,7 +13,7 @@ from .._costs.quadrature import Quadrature
 from .._likelihoods.periodogram import Periodogram
 from .._likelihoods.screen import Screen
 from .._model.noise import White
-from .._model.pair import LONGEST_DELAY, NO_DRIVER, Driver, JointParams, Pair, joined_params
+from .._model.pair import LONGEST_DELAY, NO_DRIVER, Driver, JointParams, joined_params
 from .._model.params import Params
 from .._model.sensor import SensorSpec
 from .._tuning import FIRST_DELAY, FIRST_SHARED, FIRST_TURN
@@ -39,6 +39,19 @@ class _Alone:
 class _WithinBasin(Moves):
     def exchanges(self, candidate: Candidate) -> Iterator[Params]:
         return iter(())
+
+
+def with_other_sharing(params: JointParams) -> Iterator[JointParams]:
+    """Mixed if its kicks correlate, and the reverse. Two white noises gain nothing by a mixing."""
+    noise = params.noise
+    (a, both), (_, b) = noise._replace(driver=NO_DRIVER).intensity()
+    correlation = 0.99 * both / np.sqrt(a * b)
+    if noise.is_mixed:
+        yield params.with_noise(shared=np.arctanh(correlation), angles=np.zeros(2))
+    elif noise.coloured.any():
+        for turn in (-FIRST_TURN, FIRST_TURN):
+            angles = np.array([np.arcsin(correlation), turn])
+            yield params.with_noise(shared=np.float64(0), angles=angles)
 
 
 def _with_other_delay(params: JointParams) -> Iterator[JointParams]:
@@ -123,21 +136,11 @@ class JointMoves:
             for own, turn in product(zip(coloured, cycle(white)), (-FIRST_TURN, FIRST_TURN)):
                 yield joined_params(own[::side], 0, (turn, side * turn))
 
-    def _sharing(self, each: list[Params], noise: Pair) -> Iterator[JointParams]:
-        """In the other way. Two white noises cannot be mixed to any effect."""
-        (a, both), (_, b) = noise._replace(driver=NO_DRIVER).intensity()
-        correlation, held = 0.99 * both / np.sqrt(a * b), (noise.driver, noise.delay)
-        if noise.is_mixed:
-            yield joined_params(each, np.arctanh(correlation), (0, 0), *held)
-        elif noise.coloured.any():
-            for turn in (-FIRST_TURN, FIRST_TURN):
-                yield joined_params(each, 0, (np.arcsin(correlation), turn), *held)
-
     def with_mixings(self, candidates: Iterable[Candidate]) -> Iterator[Params]:
         """The basin that wins once the noises are mixed may have lost by far without."""
         for params in (cast(JointParams, candidate.params) for candidate in candidates):
             yield params
-            yield from self._sharing([params.of(k) for k in (0, 1)], params.noise)
+            yield from with_other_sharing(params)
 
     def everywhere(self, candidate: Candidate) -> Iterator[JointParams]:
         """A part that only repeats the other variable's noise may give way to a mixing."""
@@ -149,10 +152,14 @@ class JointMoves:
             own = replace(candidate, likelihood=alone, params=each[k], spec=spec.each[k])
             for start in self.each[k].everywhere(own):
                 both = [*each[:k], start, *each[k + 1 :]]
-                yield joined_params(both, noise.shared, noise.angles, noise.driver, noise.delay)
+                moved = joined_params(both, noise.shared, noise.angles, noise.driver, noise.delay)
+                yield moved
                 if len(start.noise.terms()) < len(own.spec.kinds) and not noise.is_mixed:
-                    yield from self._sharing(both, noise)
-        yield from self._sharing(each, noise)
+                    yield from (
+                        moved.with_noise(shared=other.noise.shared, angles=other.noise.angles)
+                        for other in with_other_sharing(params)
+                    )
+        yield from with_other_sharing(params)
         yield from _with_other_delay(params)
         matrix = np.nan_to_num(params.splines.velocity @ self.likelihood.quadrature.mean_slopes().T)
         if noise.driver.is_present:

@@ -2,9 +2,10 @@
 
 A slow noise that pushes both variables makes them move together, much as a coupling does. The
 search charges it three parameters, and so may prefer the coupling although the two fit alike. So
-the pair is fitted once more without any coupling, under a driver. In a linear system the two can be
-the very same, and no coupling could ever be claimed. So the bands and the tests span that fit only
-if the data speak for a driver; otherwise a finding says what the coupling rests on.
+the pair is fitted once more without any coupling, under a driver or a mixing of the two noises. In
+a linear system the two can be the very same, and no coupling could ever be claimed. So the bands
+and the tests span that fit only if it scores as well; otherwise a finding says what the coupling
+rests on.
 """
 
 from typing import NamedTuple, cast
@@ -20,10 +21,11 @@ from .._likelihoods.screen import CUBICS, Screen
 from .._model.pair import JointParams
 from .._model.splines import Splines
 from .._search.candidates import Candidate, covariance_of
-from .._search.joint_moves import with_drivers
+from .._search.joint_choices import JointChoices
+from .._search.joint_moves import with_drivers, with_other_sharing
 from .._search.starts import starting_steps
 from .._solve.lbfgs import Status
-from .._tuning import PRICE, TIE
+from .._tuning import LEVEL, PRICE, TIE
 from .profiles import ThetaProfile, parabolic_profile
 
 DEGREE = CUBICS // 2
@@ -47,29 +49,35 @@ class _Uncoupled(Screen):
         return nodes.to_u @ np.c_[np.ones(len(x)), *powers, x * y]
 
 
-def _uncoupled_fit(whole: JointLikelihood, fitted: JointParams) -> JointParams | None:
-    """The `fitted` model with the noise, a driver included, that suits an uncoupled drift best."""
+def _uncoupled_fit(
+    whole: JointLikelihood, fitted: JointParams, choices: JointChoices
+) -> JointParams | None:
+    """The `fitted` model with the noise that suits an uncoupled drift best."""
     screen = _Uncoupled(whole, fitted.splines)
     still = Splines(whole.quadrature.level(fitted.splines.log_h), 0.0 * OWN_POWERS)
     thetas = np.max([starting_steps(screen.quadrature.along(k)) for k in (0, 1)], axis=0)[1::2]
-    points = stack(with_drivers(fitted._replace(splines=still, formula=None), thetas))
-    weights = np.zeros((len(points.sensor.sd), whole.quadrature.penalties))
+    start = fitted._replace(splines=still, formula=None)
+    starts = [*with_drivers(start, thetas), *with_other_sharing(start)]
+    points, weights = stack(starts), np.zeros((len(starts), whole.quadrature.penalties))
     free = points.free(True, fitted.sensor.sd != 0)._replace(splines=Splines(True, OWN_POWERS))
     for mask in free._replace(noise=filled(points.noise, False)), free:
         ends = screen.minimise(points, weights, mask, screen.tolerances.search / screen.count)
         points = ends.parameters
     if not np.isfinite(ends.value).any():
         return None
-    best = pick(points, np.nanargmin(ends.value))
+    prices = PRICE * np.array([choices.spec_of(start).size for start in starts])
+    best = pick(points, np.nanargmin(ends.value * screen.count + prices))
     splines = fitted.splines._replace(log_h=best.splines.log_h + screen.log_h)
     return fitted._replace(noise=best.noise, sensor=best.sensor, splines=splines)
 
 
-def try_common_cause(best: Candidate) -> CommonCause:
+def try_common_cause(best: Candidate, choices: JointChoices) -> CommonCause:
     """With the noise of the uncoupled fit held, all curves are set free."""
     likelihood, weights = best.likelihood, best.weights[None]
     whole, fitted = cast(JointLikelihood, likelihood.unconstrained), cast(JointParams, best.params)
-    if not best.couplings or not (start := _uncoupled_fit(whole, fitted)):
+    if not (choices.allows_driver and best.couplings):
+        return CommonCause()
+    if not (start := _uncoupled_fit(whole, fitted, choices)):
         return CommonCause()
     starts = stack([likelihood.adopted(start)])
     tolerance = likelihood.tolerances.search / likelihood.count
@@ -80,9 +88,10 @@ def try_common_cause(best: Candidate) -> CommonCause:
     centre = end.parameters
     information = likelihood.curvature(stack([centre]), weights, False)[0] * likelihood.count
     covariance = covariance_of(information, likelihood.directions(centre, centre.of_curves()))
-    if likelihood.couplings(centre, lambda: covariance) >= best.couplings:
+    if (couplings := likelihood.couplings(centre, lambda: covariance)) >= best.couplings:
         return CommonCause()
-    if not fitted.noise.driver.is_present and loss > -PRICE * likelihood.dispersion:
+    dearer = choices.spec_of(centre).size + couplings - best.size
+    if loss > (LEVEL - PRICE * dearer) * likelihood.dispersion:
         return CommonCause(is_open=True)
     driven = parabolic_profile(centre, covariance, covariance * likelihood.dispersion)
     return CommonCause(driven=driven if driven.has_errors else None)

@@ -43,6 +43,7 @@ def test_a_wandering_strength_no_longer_bends_the_curves(bursts):
         (fit.diffusion_band(at), TRUE.diffusion),
     ):
         assert np.mean((low < true(at)) & (true(at) < high)) > 0.75
+        assert np.mean(high - low) < 0.5 * np.abs(true(at)).mean()
     assert [part.kind for part in fit.hidden] == ["ou"]
 
 

@@ -90,7 +90,9 @@ def test_a_ringing_record_gives_its_force_friction_and_white_noise(fit):
 def test_a_state_has_its_frequency_and_decay(fit):
     (state,) = pickle.loads(pickle.dumps(fit.stable_states))
     frequency = np.sqrt(K - GAMMA**2 / 4) / (2 * np.pi)
-    assert state.rate_interval[0] < GAMMA / 2 < state.rate_interval[1]
+    assert (
+        state.rate_interval[0] < GAMMA / 2 < state.rate_interval[1] < 1.25 * state.rate_interval[0]
+    )
     assert state.frequency == pytest.approx(frequency, rel=0.03)
     assert "decay rate" in str(fit) and not fit.stable_states.limit_cycles
 

@@ -71,7 +71,8 @@ def test_a_trace_of_noise_needs_no_kalman_stage(bistable_series):
     fit = jl.fit(noisy(bistable_series, 0.0015), 0.1)
     assert (codes(fit), fit.details["kalman_samples"]) == ({"measurement-noise"}, 0)
     assert "intervals allow for it" in fit.findings[0].message
-    assert fit.theta_interval()[0] < 1 < fit.theta_interval()[1]
+    low, high = fit.theta_interval()
+    assert low < 1 < high < 1.2 * low
 
 
 @pytest.mark.slow

@@ -23,7 +23,7 @@ def test_rounding_does_not_make_euler_steps():
     x = BISTABLE.simulate(100_000, 0.1, seed=2)
     fit = jl.fit(np.round(10 * x), 0.1)
     low, high = fit.theta_interval()
-    assert (fit.scheme, low < 1 < high, len(fit.hidden)) == ("continuous", True, 1)
+    assert (fit.scheme, 0.7 < low < 1 < high < 1.4, len(fit.hidden)) == ("continuous", True, 1)
     assert fit.diffusion(10.0) == pytest.approx(110, rel=0.1)
 
 

@@ -114,7 +114,7 @@ def test_a_tilt_shows_in_the_drift_alone_and_within_its_band(spline_fit):
         found.p_value < 1e-6 and found.intensity_p_value > 0.005 and "drifts differ" in str(found)
     )
     low, high = found.drift_band(0.0, 0.999)
-    assert low < 0.3 < high and found.drift_band(0.0)[0] > 0
+    assert low < 0.3 < high < 0.7 and found.drift_band(0.0)[0] > 0
     axes = jl.plot.difference(found, Figure().subplots(1, 2))
     grid, drawn = axes[0].lines[1].get_data()
     assert_allclose(drawn, found.drift(grid))

@@ -38,7 +38,7 @@ def test_the_true_formula_gives_its_parameters_and_a_whole_fit(tanh_fit, spline_
     assert_allclose(tanh_fit.drift(X), -k * np.tanh(X / w), atol=4e-3)
     assert_allclose(tanh_fit.diffusion(X), size)
     (low, high), (state,) = tanh_fit.drift_band(0.0), tanh_fit.stable_states
-    assert low < 0 < high and state.x_interval[0] < 0 < state.x_interval[1]
+    assert_allclose([low, high, *state.x_interval], 0, atol=0.02)  # the formula is odd
     assert state.rate == pytest.approx(k / w, rel=0.01)
     assert np.ptp(tanh_fit.drift_band(3.0)) < np.ptp(spline_fit.drift_band(3.0))
     assert f"D1 = {TANH}; not rejected" in str(tanh_fit) and spline_fit.parameters == {}
@@ -70,7 +70,7 @@ def test_a_poor_start_and_other_units_change_nothing(traps, tanh_fit):
     fit = jl.fit(x, 10.0, drift="-k*tanh((x - m)/w)", diffusion="constant", start={"k": 300})
     found = [fit.parameters[name].value for name in TRUTH]
     assert_allclose(found, values(tanh_fit) * [1e-8, 1e-4, 1e-2], rtol=0.01)
-    assert holds(fit, {"m": 50})
+    assert holds(fit, {"m": 50}) and fit.parameters["m"].error < 0.1 * x.std()
 
 
 CUBIC = {"drift": "a + b*x + c*x^2 + d*x^3", "diffusion": "p + q*x + r*x^2", "hidden": "ou"}

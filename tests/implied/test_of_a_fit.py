@@ -27,13 +27,14 @@ def test_the_density_is_the_records_and_not_that_of_white_noise(bistable_fit, bi
     x = (edges[1:] + edges[:-1]) / 2
     density, (low, high) = bistable_fit.density(x), bistable_fit.density_band(x)
     assert np.abs(density - own).sum() * 0.03 < 0.02
-    assert (low <= density).all() and (density <= high).all()
+    assert np.mean((low <= own) & (own <= high), where=own > 0.05) > 0.8
     assert 1.05 < np.median(high / low) < 1.3
     assert_allclose(bistable_fit.potential(x), -np.log(density))
     barrier = bistable_fit.barrier(-1, 1)
-    assert barrier.height == pytest.approx(np.log(own[:30].max() / own[28:32].mean()), abs=0.1)
+    counted = np.log(own[:30].max() / own[28:32].mean())
+    assert barrier.height == pytest.approx(counted, abs=0.1)
     assert barrier.height > 1.8  # 0.53 by the formula for white noise
-    assert barrier.interval[0] < barrier.height < barrier.interval[1]
+    assert barrier.interval[0] < counted < barrier.interval[1] < barrier.interval[0] + 0.4
     assert bistable_fit.density(1e9) == 0 and np.isnan(bistable_fit.density(np.nan))
     assert bistable_fit.potential_band(3.0)[1] == np.inf
     axes = jl.plot.potential(bistable_fit)

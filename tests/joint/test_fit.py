@@ -38,6 +38,8 @@ def test_a_linear_system_is_found_with_its_noise_and_all_that_follows(
     assert holds(joint.jacobian_band([0, 0], 0.999), truth.matrix) == 1
     assert holds(joint.intensity_band([0, 0], 0.999), truth.intensity) == 1
     assert_allclose(joint.intensity([0, 0]), truth.intensity, atol=0.15)
+    for band in (joint.jacobian_band([0, 0]), joint.intensity_band([0, 0])):
+        assert np.ptp(band, axis=0).max() < 0.5
     for (part,), theta in zip(joint.hidden.values(), truth.thetas, strict=True):
         assert holds(part.theta_interval(0.999), theta) and abs(part.theta / theta - 1) < 0.15
 
@@ -45,7 +47,7 @@ def test_a_linear_system_is_found_with_its_noise_and_all_that_follows(
     assert (point.kind, point.is_sure) == ("stable focus", True)
     assert_allclose(point.eigenvalues, [-1 - 2j, -1 + 2j], atol=0.15)
     assert_allclose(joint.drift(point.x), 0, atol=1e-9)
-    assert holds(point.x_interval, point.x) == 1 and np.ptp(point.x_interval, axis=0).max() < 0.2
+    assert holds(point.x_interval, 0) == 1 and np.ptp(point.x_interval, axis=0).max() < 0.2
     spread = truth.covariance[:2, :2]
     turning = truth.matrix @ spread
     rate = (turning[1, 0] - turning[0, 1]) / 2 / np.sqrt(np.linalg.det(spread))

@@ -56,4 +56,4 @@ def test_a_fit_of_version_1_has_one_part_and_an_intensity():
     fit = jl.load(FOLDER.parent / "version1/fit-likelihood.npz")
     assert [(part.kind, part.theta) for part in fit.hidden] == [("ou", pytest.approx(fit.theta))]
     low, high = fit.intensity_band(0.4)
-    assert low < fit.theta * fit.diffusion(0.4) < high
+    assert (low * high) ** 0.5 == pytest.approx(fit.theta * fit.diffusion(0.4), rel=0.1)
