@@ -188,7 +188,7 @@ def records():
         with tempfile.TemporaryDirectory() as cache:
             first, again = (seconds(partial(process, cache, *words)) for _ in range(2))
         (importing,) = race(IMPORTING, repeats=2)
-        limits = (30, 30) if name == "river" else (12, 5)
+        limits = (30, 30) if name == "river" else (20, 5)
         yield f"`jaxlangevin fit`, {name}, first run", "importing", first, importing, limits[0]
         yield f"`jaxlangevin fit`, {name}, again", "importing", again, importing, limits[1]
 

@@ -87,6 +87,8 @@ MOMENT_TOLERANCES = (1e-4, 0.02, 1e-6)
 """A sample, while the noise is held; in all, while searching; and for what is reported."""
 SAMPLE_TOLERANCES = (1e-2, 0.5, 0.05)
 """The same, where each step is dear. Along a ridge the information foresees too little gain."""
+MOST_SOFTENING = 30.0
+"""Of λ on the samples. What a search leaves of the gradient passes for signal in empty cells."""
 DRAWS = (256, 512)
 """Of lanes under random signs, for an information that guides steps, and one that gives errors."""
 NEAR = (0.02, 0.002)

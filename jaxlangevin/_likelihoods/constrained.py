@@ -41,7 +41,7 @@ class Constrained(Likelihood):
         self.quadrature, self.count, self.dispersion = free.quadrature, free.count, free.dispersion
         self.tolerances, self.profile_strides = free.tolerances, (2.0, 1.5)
         self.smoothed = constraint.smoothed(free.quadrature.penalties)
-        self.least_weights = free.least_weights * self.smoothed
+        self.least_weights, self.is_precise = free.least_weights * self.smoothed, free.is_precise
 
     @property
     def unconstrained(self) -> Likelihood:

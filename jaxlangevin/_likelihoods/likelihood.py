@@ -82,6 +82,7 @@ class Likelihood(ABC):
     sensor_spec = SensorSpec()
     least_weights: Float[Array, "*W"] = 0.0  # of the roughness, below which the cost misleads
     smoothed: Bool[Array, "*W"] = True  # which curves have a penalty
+    is_precise = True  # whether its minima and its information are precise enough to choose any λ
     dispersion = 1.0  # by how much heavy tails that it does not know of inflate a chance gain
     slack = 0.0  # by how much it may misjudge one basin against another, in log-likelihood
 

@@ -78,6 +78,7 @@ class SampleLikelihood(Likelihood):
     """
 
     name, tolerances = "samples", Tolerances(*SAMPLE_TOLERANCES)
+    is_precise = False
     profile_strides = (2.0, 1.5)  # a point costs several passes, and the profile is near a parabola
 
     def __init__(

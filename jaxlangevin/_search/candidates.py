@@ -20,7 +20,7 @@ from .._model.splines import Splines
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
 from .._solve.smoothing import Quadratic, best_weights, occam_penalty, steadied
-from .._tuning import SAME_BASIN
+from .._tuning import MOST_SOFTENING, SAME_BASIN
 from .choices import Spec
 
 
@@ -223,6 +223,8 @@ def _reweighted(candidate: Candidate) -> tuple[Float[Array, " W"], Params, float
     likelihood, weights, old = candidate.likelihood, candidate.weights.copy(), candidate.params
     smoothed = np.broadcast_to(likelihood.smoothed, len(weights))
     least = np.broadcast_to(likelihood.least_weights, len(weights))[smoothed]
+    if not likelihood.is_precise:
+        least = np.maximum(least, weights[smoothed] / MOST_SOFTENING)
     weights[smoothed], move, gain = best_weights(candidate.quadratic, least)
     move = layout_of(old).unflatten(likelihood.smoothed_moves(old) @ move).splines
     return weights, old._replace(splines=likelihood.quadrature.smoothed(old.splines, move)), gain
@@ -249,7 +251,7 @@ def polish(candidates: list[Candidate], reweigh: bool) -> list[Candidate]:
     reweigh = reweigh and bool(np.any(likelihood.smoothed))
     is_rough = likelihood.tolerances.final < likelihood.tolerances.search
     done: list[Candidate] = []
-    for _ in range(1 + reweigh):
+    for _ in range(2 if reweigh and likelihood.is_precise else 1):
         moving, rows = [], []
         for c in candidates:
             weights, start, gain = _reweighted(c) if reweigh else (c.weights, c.params, 0.0)
