@@ -69,8 +69,8 @@ def test_foreign_files_are_refused(path):
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
-    edit(path, format_version=11, package_version="7.1", fit={"$array": "elsewhere"})
-    with pytest.raises(jl.InputError, match=r"version 11, from jaxlangevin 7\.1.*upgrade"):
+    edit(path, format_version=99, package_version="7.1", fit={"$array": "elsewhere"})
+    with pytest.raises(jl.InputError, match=r"version 99, from jaxlangevin 7\.1.*upgrade"):
         jl.load(path)
 
 
