@@ -225,7 +225,7 @@ class FieldConstraint(NamedTuple):
         if self.given[1]:
             wanted = self._log_h(params)
             log_h = nodes.to_h @ wanted
-            for _ in range(REFITS):
+            for _ in range(0 if self.formulas.curves[1] == "constant" else REFITS):
                 log_h += nodes.to_h @ (wanted - jnp.log(nodes.h @ jnp.exp(log_h)))
             splines = splines._replace(log_h=log_h.T)
         return params._replace(splines=splines)
