@@ -76,6 +76,9 @@ class Constrained(Likelihood):
         """A θ that is held must stay that of the part which a fit names."""
         return self.constraint.log_theta is None or names_its_first(point.noise)
 
+    def sees(self, point: Params) -> bool:
+        return self.free.sees(_bare(point))
+
     def couplings(self, point: Params, covariance: Callable[[], Float[Array, "N N"]]) -> int:
         return self.free.couplings(point, covariance)
 

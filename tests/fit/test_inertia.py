@@ -12,6 +12,10 @@ from scipy.signal import butter, lfilter, sosfilt
 
 import jaxlangevin as jl
 from jaxlangevin._cli import main
+from jaxlangevin._likelihoods.constrained import Constrained
+from jaxlangevin._likelihoods.spectral_likelihood import SpectralLikelihood
+from jaxlangevin._model.constraint import Constraint, nodes_on
+from jaxlangevin._model.sensor import SensorSpec
 
 DT, K, GAMMA, D2 = 0.2, 1.5, 0.3, 0.6
 WELL = jl.Model(lambda x: x - x**3, lambda x: 0.25, 0, friction=lambda x: 0.5)
@@ -215,6 +219,19 @@ def test_frequencies_that_do_not_count_leave_no_wiggles_in_the_force(record):
     fit = jl.fit(record[0], DT, inertia=True, max_frequency=0.8)
     assert_is_linear(fit, within=0.15)
     assert fit.stable_states[0].frequency == pytest.approx(K**0.5 / 2 / np.pi, rel=0.03)
+
+
+def test_a_formula_does_not_hide_a_resonance_that_the_data_cannot_show(record):
+    fit = jl.fit(record[0], DT, inertia=True, max_frequency=0.8)
+    basis, ringing_below = fit._uncertainty.basis, fit._uncertainty.profiles[0].centre
+    splines = ringing_below.splines
+    ringing_above = ringing_below._replace(
+        splines=splines._replace(velocity=100 * splines.velocity)
+    )
+    moments = jl.compute_moments(record[0], DT, bins=basis.knots, inertia=True)
+    spectra = SpectralLikelihood(moments, SensorSpec(highest=2 * np.pi * 0.8 * DT))
+    tied = Constrained(spectra, Constraint(None, nodes_on(basis, DT)))
+    assert tied.sees(ringing_below) and not tied.sees(ringing_above)
 
 
 def test_a_max_frequency_below_the_resonance_is_refused(record):
