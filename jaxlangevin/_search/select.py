@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base.arrays import Array
-from .._base.trees import alike, filled, stack, unstack
+from .._base.trees import alike, filled, pick, stack, unstack
 from .._likelihoods.likelihood import Likelihood
 from .._model.params import Params
 from .._solve.batches import Solution
@@ -53,6 +53,13 @@ def descend(
     free = starts.free(True, noisy)
     ends = likelihood.minimise(first.parameters, weights, free, tolerance, **options)
     return ends._replace(evaluations=ends.evaluations + first.evaluations)
+
+
+def minimise_curves(likelihood: Likelihood, start: Params, weights: Float[Array, " W"]) -> Solution:
+    """Minimise over the drift and the diffusion from one `start`, with its noise held."""
+    starts = stack([likelihood.adopted(start)])
+    tolerance = likelihood.tolerances.search / likelihood.count
+    return pick(likelihood.minimise(starts, weights[None], starts.of_curves(), tolerance), 0)
 
 
 def minima(

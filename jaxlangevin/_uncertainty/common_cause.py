@@ -23,6 +23,7 @@ from .._model.splines import Splines
 from .._search.candidates import Candidate, covariance_of
 from .._search.joint_choices import JointChoices
 from .._search.joint_moves import with_drivers, with_other_sharing
+from .._search.select import minimise_curves
 from .._search.starts import starting_steps
 from .._solve.lbfgs import Status
 from .._tuning import LEVEL, PRICE, TIE
@@ -79,9 +80,7 @@ def try_common_cause(best: Candidate, choices: JointChoices) -> CommonCause:
         return CommonCause()
     if not (start := _uncoupled_fit(whole, fitted, choices)):
         return CommonCause()
-    starts = stack([likelihood.adopted(start)])
-    tolerance = likelihood.tolerances.search / likelihood.count
-    end = pick(likelihood.minimise(starts, weights, starts.of_curves(), tolerance), 0)
+    end = minimise_curves(likelihood, start, best.weights)
     loss = (end.value - best.value) * likelihood.count
     if end.status != Status.CONVERGED or loss > TIE * likelihood.dispersion:
         return CommonCause()

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.trees import pick, stack
+from .._base.trees import stack
 from .._likelihoods.constrained import constrained
-from .._likelihoods.likelihood import Likelihood
 from .._likelihoods.spectral_likelihood import SpectralLikelihood
 from .._model.params import Params
 from .._search.candidates import Candidate, covariance_of
@@ -20,7 +19,7 @@ from .._search.choices import Choices
 from .._search.decisions import Decision, decision
 from .._search.grid import regression_at
 from .._search.on_samples import Outcome
-from .._solve.batches import Solution
+from .._search.select import minimise_curves
 from .._solve.lbfgs import Status
 from .._tuning import FASTER_DRIFT, LEVEL, LOST_RATE, OPEN_GAP, TIE
 from .profiles import ThetaProfile, parabolic_profile
@@ -49,19 +48,13 @@ def _stiffer(weights: np.ndarray) -> np.ndarray:
     return weights * np.r_[FASTER_DRIFT**2, np.ones(len(weights) - 1)]
 
 
-def _with_noise_held(likelihood: Likelihood, start: Params, weights: np.ndarray) -> Solution:
-    starts = stack([likelihood.adopted(start)])
-    tolerance = likelihood.tolerances.search / likelihood.count
-    return pick(likelihood.minimise(starts, weights[None], starts.of_curves(), tolerance), 0)
-
-
 def _profile_at(
     spectra: SpectralLikelihood, faster: Params, weights: np.ndarray, choices: Choices
 ) -> ThetaProfile | None:
     """Under the noise that suits these curves. Set free, that would run along a flat ridge."""
     form = regression_at(spectra, faster.splines, choices).richest(rings=True)
     allowed = constrained(spectra, choices.constraint)
-    end = _with_noise_held(allowed, form.with_curves(faster.splines), weights)
+    end = minimise_curves(allowed, form.with_curves(faster.splines), weights)
     centre = end.parameters
     information = allowed.curvature(stack([centre]), weights[None], False)[0] * spectra.count
     is_resolved = spectra.quadrature.rate(centre.splines) < LOST_RATE
@@ -76,11 +69,11 @@ def _best_doubled(
 ) -> tuple[Params, float] | None:
     """Curves with a faster drift than the `fitted` ones, and the log-likelihood that they gain."""
     recovery = spectra.quadrature.recovery
-    own = _with_noise_held(constrained(spectra, choices.constraint), fitted, weights)
+    own = minimise_curves(constrained(spectra, choices.constraint), fitted, weights)
     rate, ends = float(recovery(own.parameters.splines)), []
     for added in rate, rate / 2:
         shelved = spectra.shelved(fitted.splines, added, FASTER_DRIFT * added)
-        end = _with_noise_held(constrained(shelved, choices.constraint), fitted, _stiffer(weights))
+        end = minimise_curves(constrained(shelved, choices.constraint), fitted, _stiffer(weights))
         is_faster = recovery(end.parameters.splines) > rate * (1 + FASTER_DRIFT) / 2
         if is_faster and np.isfinite(gain := float(own.value - end.value) * spectra.count):
             ends.append((end.parameters, gain))
