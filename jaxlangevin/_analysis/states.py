@@ -14,8 +14,8 @@ from .._base.errors import InputError
 from .._base.programs import Program
 from .._base.threads import threaded_map
 from .._base.trees import pick, stack
-from .._costs.belief import Belief
 from .._costs.filters import CLOSED, PARTLY_OPEN
+from .._costs.gaussian import Gaussian
 from .._costs.kalman import (
     Stepping,
     System,
@@ -160,11 +160,11 @@ def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float, beside: Bes
 
 def _in_lanes(
     system: System, stepping: Stepping, lanes: Lanes, smooth: bool
-) -> tuple[Whitened, Belief, bool]:
+) -> tuple[Whitened, Gaussian, bool]:
     """The states of the valid samples, the last belief, and whether lanes agree at the seams."""
     table, seam = np.empty((len(Whitened._fields), lanes.size)), lanes.lead + lanes.body
 
-    def run(group: Int[Array, " lane"]) -> tuple[Array, Belief]:
+    def run(group: Int[Array, " lane"]) -> tuple[Array, Gaussian]:
         batch = lanes.batch(group)
         filtered, predicted, belief, mean = jax.device_get(
             smooth_lanes(system, lane_of(batch), stepping, smooth)
@@ -188,7 +188,7 @@ def _in_lanes(
 
 def _filtered(
     fitted: Fitted, noise: Noise, values: Float[Array, " n"], dt: float, beside: Beside
-) -> tuple[Whitened, Belief]:
+) -> tuple[Whitened, Gaussian]:
     """Lanes run side by side, and are made longer until they overlap by more than the filter's
     memory, which is many samples where noise drowns a finely sampled series.
     """
@@ -223,7 +223,7 @@ def sharpened(fitted: Fitted, values: Float[Array, " n"]) -> Float[Array, " n"]:
 
 def through_blur(
     fitted: Fitted, noise: Noise, values: Float[Array, " n"], dt: float, beside: Beside
-) -> tuple[Whitened, Belief]:
+) -> tuple[Whitened, Gaussian]:
     """The filter runs on the samples without the blur; its forecasts are of those with it."""
     sharp, gain = sharpened(fitted, values), fitted.blur.taps[0]
     known, (found, last) = ~np.isnan(sharp), _filtered(fitted, noise, sharp, dt, beside)

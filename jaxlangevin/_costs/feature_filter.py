@@ -14,26 +14,28 @@ from jaxtyping import Float
 from .._base.arrays import Array, select
 from .._base.programs import Program
 from .._model.noise import Slots
-from .belief import Belief, Move, covariance_of, given_x, observe_other, propagate
-from .filters import Laws
+from .filters import Laws, Move, one_variable
+from .gaussian import Gaussian, given_x, predict, update
 from .kalman import Lane, Stepping, System, in_transitions, laws_of
 
 STEPPING = Stepping(substeps=2)
 """The second is any exposure."""
 
 
-def _observed(b: Belief, laws: Laws, exposed: Array, z: Array, sensed: Array) -> tuple[Belief, Any]:
+def _observed(
+    b: Gaussian, laws: Laws, exposed: Array, z: Array, sensed: Array
+) -> tuple[Gaussian, Any]:
     """The belief after a rise `z`, with H counted from that sample; and the whitened error."""
     _, substep, early, last, law, unseen = laws
     assert early is not None and last is not None and law is not None and unseen is not None
-    b = propagate(b, early, Move(0.0, 1.0, substep, 0.0))
+    b = predict(b, early, one_variable(b, early, Move(0.0, 1.0, substep, 0.0)))
     end, shown = (
         Move(0.0, 1.0, last, 0.0),
         Move(0.0, 1.0, last * (1 - exposed / 2), -exposed * last),
     )
-    ahead = propagate(b, law, end), propagate(b, law, shown), covariance_of(b, law, end, shown)
-    b, error, variance = observe_other(*ahead, z, sensed + exposed * last**2 * unseen[0], True)
-    return b._replace(x=b.x - z), error * jax.lax.rsqrt(variance)
+    ahead = predict(b, law, one_variable(b, law, end, shown))
+    b, error, variance = update(ahead, 1, z, sensed + exposed * last**2 * unseen[0], True)
+    return b._replace(x=b.x - z).marginal(1), error * jax.lax.rsqrt(variance)
 
 
 @partial(Program, static=(4,))
@@ -55,15 +57,17 @@ def whitened_features(
         laws = jax.vmap(lambda spans: in_transitions(along(spans)))(lanes.spans.T)  # type: ignore[union-attr]
         exposed = 1.0 * (pilot.exposure > 0)
 
-        def step(b: Belief, given: Any) -> tuple[Belief, Array]:
+        def step(b: Gaussian, given: Any) -> tuple[Gaussian, Array]:
             law, restart, z, variance = given
             b, error = _observed(b, law, exposed, z, variance)
-            first = Belief(0.0, z * of_u, variance, 0.0, spread)
+            first = Gaussian(0.0, z * of_u, variance, 0.0, spread)
             return select(restart, first, b), error
 
         def of_feature(feature: Float[Array, "n lanes"]) -> Float[Array, "n lanes"]:
             zero = jnp.zeros(len(lanes.restart))
-            start = Belief(zero, zero * of_u, 1 + zero, zero * of_u, zero + spread)
+            start = Gaussian(
+                zero[None], zero * of_u, 1 + zero[None, None], zero * of_u[None], zero + spread
+            )
             return jax.lax.scan(step, start, (laws, lanes.restart.T, feature, sensed))[1]
 
         return jax.vmap(of_feature, 1, 1)(features)

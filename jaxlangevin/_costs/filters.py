@@ -15,17 +15,18 @@ from jaxtyping import Bool, Float, PyTree
 from .._base.arrays import Array, Scalar
 from .._model.noise import Noise
 from .._model.splines import Forcing
-from .belief import (
-    Belief,
+from .gaussian import (
+    DiscreteNoise,
     Each,
-    Move,
-    Transition,
-    covariance_of,
+    Gaussian,
+    Linearisation,
+    applied,
     given_x,
-    inner,
-    observe,
-    observe_other,
-    propagate,
+    matrix_of,
+    predict,
+    product,
+    transposed,
+    update,
 )
 
 STEEPEST_GROWTH = 2.0
@@ -56,15 +57,15 @@ class Laws(NamedTuple):
 
     length: Each
     substep: Each
-    of_substep: Transition | None
+    of_substep: DiscreteNoise | None
     last: Each | None = None
-    of_last: Transition | None = None
+    of_last: DiscreteNoise | None = None
     unseen: Float[Array, "laws lanes"] | None = None  # the `tilt_variance` of each, where it counts
 
     def stronger(self, power: Each) -> "Laws":
         return self._replace(
-            of_substep=self.of_substep and self.of_substep.stronger(power),
-            of_last=self.of_last and self.of_last.stronger(power),
+            of_substep=self.of_substep and self.of_substep.scaled(power),
+            of_last=self.of_last and self.of_last.scaled(power),
             unseen=None if self.unseen is None else self.unseen * power,
         )
 
@@ -116,10 +117,10 @@ class Filter:
         """The `readout` and the `given_x` of its `Constants`."""
         return noise.readout(), given_x(noise, rate)
 
-    def predicted(self, b: Belief, to: Step, seen: Filtered) -> Each:
+    def predicted(self, b: Gaussian, to: Step, seen: Filtered) -> Each:
         return to.value - seen.error
 
-    def in_x(self, b: Belief, value: Each) -> Belief:
+    def in_x(self, b: Gaussian, value: Each) -> Gaussian:
         return b
 
     def keep(self, tree: PyTree) -> PyTree:
@@ -130,11 +131,28 @@ class Filter:
         """
         return jax.tree.map(lambda leaf: leaf / self.one, tree)
 
-    def _first(self, value: Each, u: Each, variance: Each) -> Belief:
+    def start(self, value: Each, u: Each, variance: Each) -> Gaussian:
         """Where a track begins. The clip keeps a wild first sample from spoiling the rest."""
         of_u, spread = self.constants.given_x
         mean = jnp.clip((u - self.constants.flow) * of_u, -3, 3)
-        return Belief(value, mean, variance, 0 * of_u, spread)
+        return Gaussian(value[None], mean, variance[None, None], 0 * of_u[None], spread)
+
+
+def one_variable(b: Gaussian, law: DiscreteNoise, *moves: "Move") -> Linearisation:
+    """With an entry of the motion for each of the `moves`."""
+    of_push = matrix_of([[move.of_mean, move.of_tilt] for move in moves])
+    shifts = matrix_of([[move.shift] for move in moves])[:, 0]
+    mean = b.x + shifts + applied(of_push, applied(law.gain, b.s))
+    return Linearisation(mean, matrix_of([[move.of_x] for move in moves]), of_push)
+
+
+class Move(NamedTuple):
+    """X_end = X + shift + (of_x − 1)(X − E[X]) + of_mean Ȳ + of_tilt ∫ (s − ½) Y ds."""
+
+    shift: Each
+    of_x: Each
+    of_mean: Each
+    of_tilt: Each
 
 
 class Predictive(Filter):
@@ -163,32 +181,33 @@ class Predictive(Filter):
             return u / h, 1 / h
         return curves.drift(x) if s is None else curves.drift(x, s), jnp.sqrt(curves.diffusion(x))
 
-    def first(self, to: Step, shifts: Shifts) -> Belief:
+    def first(self, to: Step, shifts: Shifts) -> Gaussian:
         """X has moved on from its mean, for half of any exposure."""
         f, g = self._velocity(to.value, to.drive(1.0), shifts)
-        b, law = self._first(to.value, f / g, self.constants.variance), self.laws.of_last
+        b, law = self.start(to.value, f / g, self.constants.variance), self.laws.of_last
         assert law is not None
         exposure = self.constants.exposed * self.laws.last
-        of_s = exposure * g * law.mean_gain / 2
-        fresh, xs = (exposure * g) ** 2 * law.mean_mean / 3, inner(b.ss, of_s)
-        x = b.x + exposure * f / 2 + inner(of_s, b.s)
-        return b._replace(x=x, xx=b.xx + inner(of_s, xs) + fresh, xs=xs)
+        of_s = exposure * g * law.gain[:1] / 2
+        fresh, xs = (exposure * g) ** 2 * law.push_cov[0, 0] / 3, product(of_s, b.ss)
+        x = b.x + exposure * f / 2 + applied(of_s, b.s)
+        return b._replace(x=x, xx=b.xx + product(xs, transposed(of_s)) + fresh, xs=xs)
 
     def _linearise(
-        self, b: Belief, s: Forcing, law: Transition, step: Each, shifts: Shifts
+        self, b: Gaussian, s: Forcing, law: DiscreteNoise, step: Each, shifts: Shifts
     ) -> tuple[Move, Each, Float[Array, "4 lanes"]]:
         """With the mean of sqrt(D2)."""
         keep, euler = self.keep, self.constants.euler
-        here = keep(self._velocity(b.x, s, _part(shifts, 0)))
+        x, gain_y = b.x[0], law.gain[:1]
+        here = keep(self._velocity(x, s, _part(shifts, 0)))
         lead = jnp.where(euler, 0, step)  # an Euler step reads the curves at its start
-        mean_y, mean_xy = keep((inner(law.mean_gain, b.s), inner(law.mean_gain, b.xs)))
-        mean_yy = keep(inner(law.mean_gain, inner(b.ss, law.mean_gain)) + law.mean_mean)
+        mean_y, mean_xy = keep((applied(gain_y, b.s)[0], applied(gain_y, b.xs[0])[0]))
+        mean_yy = keep(applied(gain_y, applied(b.ss, gain_y[0]))[0] + law.push_cov[0, 0])
         move, push = lead * (here[0] + here[1] * mean_y), lead * here[1]
-        spread = jnp.abs(b.xx + push * mean_xy + push**2 * mean_yy / 3) + move**2 / 12
+        spread = jnp.abs(b.xx[0, 0] + push * mean_xy + push**2 * mean_yy / 3) + move**2 / 12
 
         # Three-point Gauss-Hermite: the means and slopes of D1 and sqrt(D2) over that spread.
         reach = jnp.sqrt(3 * spread + (1e-4 * step * here[1]) ** 2)
-        nodes = keep(b.x + move / 2 + jnp.arange(-1, 2)[:, None] * reach)
+        nodes = keep(x + move / 2 + jnp.arange(-1, 2)[:, None] * reach)
         sampled = keep(self._velocity(nodes, s, _part(shifts, slice(1, None))))
         f, g = keep([(v[0] + 4 * v[1] + v[2]) / 6 for v in sampled])
         f_slope, g_slope = keep([(v[2] - v[0]) / (2 * reach) for v in sampled])
@@ -203,22 +222,22 @@ class Predictive(Filter):
             of_mean=gain * step * g,
             of_tilt=gain * step**2 * (g_slope * f - f_slope * g),
         )
-        return keep(linear), g, jnp.concatenate([b.x[None], nodes])
+        return keep(linear), g, jnp.concatenate([b.x, nodes])
 
-    def _foreseen(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Array]:
+    def _foreseen(self, b: Gaussian, to: Step, shifts: Shifts) -> tuple[Gaussian, Array]:
         """After all substeps but the last."""
         length, step, law, *_ = self.laws
         assert law is not None
 
-        def substep(b: Belief, given: tuple[Array, Shifts]) -> tuple[Belief, Array]:
+        def substep(b: Gaussian, given: tuple[Array, Shifts]) -> tuple[Gaussian, Array]:
             s = to.drive((given[0] + 0.5) * step / length)
             move, _, points = self._linearise(b, s, law, step, given[1])
-            return self.keep(propagate(b, law, move)), points
+            return self.keep(predict(b, law, one_variable(b, law, move))), points
 
         numbers = jnp.arange(self.substeps - 1)
         return jax.lax.scan(substep, b, (numbers, shifts), unroll=len(numbers) < 2)
 
-    def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
+    def sample(self, b: Gaussian, to: Step, shifts: Shifts) -> tuple[Gaussian, Filtered, Array]:
         (length, _, _, step, law, unseen), exposed = self.laws, self.constants.exposed
         before: list[Array] = []
         assert step is not None and law is not None and unseen is not None
@@ -229,12 +248,11 @@ class Predictive(Filter):
         share = 1 - exposed * (0.5 + (end.of_x - 1) / 12)  # the velocity changes with X
         on_the_way = share * end.shift, 1 + share * (end.of_x - 1), share * end.of_mean
         shown = self.keep(Move(*on_the_way, share * end.of_tilt - exposed * step * g))
-        ahead = propagate(b, law, end), propagate(b, law, shown), covariance_of(b, law, end, shown)
+        ahead = self.keep(predict(b, law, one_variable(b, law, end, shown)))
         noise = self.constants.variance + exposed * (g * step) ** 2 * unseen[0]
-        moved, seen, between = self.keep(ahead)
-        b, error, variance = observe_other(moved, seen, between, to.value, noise, to.seen)
+        b, error, variance = update(ahead, 1, to.value, noise, to.seen)
         filtered = Filtered(error * rsqrt(variance), rsqrt(variance), error, variance)
-        return b, filtered, jnp.concatenate([*before, points[None]])
+        return b.marginal(1), filtered, jnp.concatenate([*before, points[None]])
 
 
 def _simpson(values: Float[Array, "2*substeps+1 lanes"]) -> Float[Array, "substeps lanes"]:
@@ -258,34 +276,36 @@ class Guided(Filter):
     def points(substeps: int) -> tuple[int, ...]:
         return (2 * substeps + 1,)
 
-    def first(self, to: Step, shifts: Shifts) -> Belief:
+    def first(self, to: Step, shifts: Shifts) -> Gaussian:
         big_h, h, u, _ = self.constants.curves.at(to.value, to.drive(1.0), shifts)
-        return self._first(big_h, u, self.constants.variance * h**2)
+        return self.start(big_h, u, self.constants.variance * h**2)
 
-    def _substep(self, b: Belief, given: Any) -> tuple[Belief, None]:
+    def _substep(self, b: Gaussian, given: Any) -> tuple[Gaussian, None]:
         (k, centre, rest, rest_rise), step = given, self.laws.substep
         # Where in the substep, from its middle, the forcing that survives to its end has acted.
         late, gain = -k / jnp.sqrt(144 + 4 * k**2), _growth(k)
-        shift = gain * (rest + k * (b.x - centre) + late * rest_rise)
+        shift = gain * (rest + k * (b.x[0] - centre) + late * rest_rise)
         move = Move(shift, 1 + k * gain, gain * step, gain * step * 12 * late)
-        return propagate(b, self.laws.of_substep, move), None  # type: ignore[arg-type]
+        law = self.laws.of_substep
+        assert law is not None
+        return predict(b, law, one_variable(b, law, move)), None
 
-    def _residual(self, b: Belief, to: Step, shifts: Shifts, value: Each) -> tuple[Each, Any]:
+    def _residual(self, b: Gaussian, to: Step, shifts: Shifts, value: Each) -> tuple[Each, Any]:
         own, (dt, step, *_), before = self.constants, self.laws, to.before
         s = jnp.linspace(0, 1, 2 * self.substeps + 1)[:, None]
         _, h, u, u_slope = own.curves.at(before, to.drive(0.0), _part(shifts, 0))
         # The velocity at the start bows the path, for as long as it is remembered.
-        bow = dt * (u + inner(own.readout, b.s)) / h - (value - before)
+        bow = dt * (u + (own.readout * b.s).sum(axis=0)) / h - (value - before)
         forgetting = dt**2 * (jnp.exp(-2 * own.log_theta) + (u_slope / h) ** 2) / 20
         path = before + (value - before) * s + bow * s * (1 - s) * (1 - s / 2) / (1 + forgetting)
         big_h, h, u, u_slope = own.curves.at(path, to.drive(s), shifts)
         k = jnp.minimum(step * _simpson(u_slope / h), STEEPEST_GROWTH)
         rest_rise = step * jnp.diff(u[::2], axis=0) - k * jnp.diff(big_h[::2], axis=0)
         b = jax.lax.scan(self._substep, b, (k, _simpson(big_h), step * _simpson(u), rest_rise))[0]
-        b, error, variance = observe(b, big_h[-1], own.variance * h[-1] ** 2, True)
+        b, error, variance = update(b, 0, big_h[-1], own.variance * h[-1] ** 2, True)
         return error * rsqrt(variance), (b, error, variance, h[-1], path)
 
-    def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
+    def sample(self, b: Gaussian, to: Step, shifts: Shifts) -> tuple[Gaussian, Filtered, Array]:
         residual, slope, (b, error, variance, h, path) = jax.jvp(
             partial(self._residual, b, to, shifts),
             (to.value,),
@@ -296,7 +316,7 @@ class Guided(Filter):
         slope = jnp.maximum(slope, 0.05 * h * rsqrt(variance))
         return b, Filtered(residual, slope, error, variance), path
 
-    def predicted(self, b: Belief, to: Step, seen: Filtered) -> Each:
+    def predicted(self, b: Gaussian, to: Step, seen: Filtered) -> Each:
         """The median, whose residual is zero. Newton's method finds it without the sample."""
 
         def improve(_: int, guess: Each) -> Each:
@@ -306,6 +326,6 @@ class Guided(Filter):
 
         return jax.lax.fori_loop(0, 6, improve, to.before)
 
-    def in_x(self, b: Belief, value: Each) -> Belief:
+    def in_x(self, b: Gaussian, value: Each) -> Gaussian:
         big_h, h, *_ = self.constants.curves.at(value)
-        return Belief(value + (b.x - big_h) / h, b.s, b.xx / h**2, b.xs / h, b.ss)
+        return Gaussian(value + (b.x - big_h) / h, b.s, b.xx / h**2, b.xs / h, b.ss)

@@ -1,4 +1,4 @@
-"""The Kalman filter of the equation with inertia. Its `Belief` has the velocity before S.
+"""The Kalman filter of the equation with inertia. Its motion is X and the velocity.
 
 The mean takes the simulator's own steps, and the covariance follows their derivatives. The curves
 are read one standard deviation to each side of X, which gives their means and their slopes over
@@ -6,53 +6,34 @@ that spread.
 """
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.lax import rsqrt
-from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar
 from .._model.inertia import nystroem
 from .._model.noise import Noise
 from .._model.simulation import times_matrix
-from .belief import Belief, Each, Transition, inner
 from .filters import CLOSED, OPEN, PARTLY_OPEN, Filter, Filtered, Shifts, Step
-
-Row = Float[Array, "d lanes"]
-
-
-class _Law(NamedTuple):
-    """The normal law of the motion m and of S. m is X, its velocity, and any exposure so far.
-
-    Its entries are kept in lists, since XLA is slow to join and to cut small arrays.
-    """
-
-    m: list[Each]
-    s: Row
-    mm: list[list[Each]]
-    ms: list[Row]
-    ss: Float[Array, "d d lanes"]
-
-    def belief(self) -> Belief:
-        s, xs, vs = (
-            jnp.concatenate([first[None], rest])
-            for first, rest in (
-                (self.m[1], self.s),
-                (self.mm[0][1], self.ms[0]),
-                (self.mm[1][1], self.ms[1]),
-            )
-        )
-        ss = jnp.concatenate([vs[None], jnp.concatenate([self.ms[1][:, None], self.ss], 1)])
-        return Belief(self.m[0], s, self.mm[0][0], xs, ss)
+from .gaussian import (
+    DiscreteNoise,
+    Each,
+    Gaussian,
+    Linearisation,
+    applied,
+    matrix_of,
+    predict,
+    update,
+)
 
 
-def _law_of(b: Belief, is_exposed: bool) -> _Law:
-    none, rows = [0 * b.x] * is_exposed, [b.xs[1:], b.ss[0, 1:], 0 * b.s[1:]][: 2 + is_exposed]
-    mm = [[b.xx, b.xs[0], *none], [b.xs[0], b.ss[0, 0], *none], *[3 * none] * is_exposed]
-    return _Law([b.x, b.s[0], *none], b.s[1:], mm, rows, b.ss[1:, 1:])
+def _with_exposure(b: Gaussian) -> Gaussian:
+    """With a third entry of the motion, in which the sensor adds up X."""
+    more = (0, 1)
+    x, xx = jnp.pad(b.x, (more, (0, 0))), jnp.pad(b.xx, (more, more, (0, 0)))
+    return b._replace(x=x, xx=xx, xs=jnp.pad(b.xs, (more, (0, 0), (0, 0))))
 
 
 def _dot(a: Sequence[Any], b: Sequence[Any]) -> Any:
@@ -85,20 +66,29 @@ class Inertial(Filter):
     def hidden(noise: Noise, rate: Scalar, swing: Any) -> tuple[Array, tuple[Array, Array]]:
         return jnp.pad(noise.readout(), (1, 0)), swing.start(noise)
 
-    def first(self, to: Step, shifts: Shifts) -> Belief:
-        u = self.constants.curves.values(to.value, to.drive(1.0), shifts)[1]
-        return self._first(to.value, u, self.constants.variance)
+    def start(self, value: Each, u: Each, variance: Each) -> Gaussian:
+        """The first entry of `given_x` is the velocity."""
+        _, mean, _, _, spread = super().start(value, u, variance)
+        xx = matrix_of([[variance, 0.0], [0.0, spread[0, 0]]])
+        xs = jnp.stack([0 * spread[0, 1:], spread[0, 1:]])
+        return Gaussian(jnp.stack([value, mean[0]]), mean[1:], xx, xs, spread[1:, 1:])
 
-    def _aimed(self, b: Belief, to: Step) -> tuple[Belief, Each]:
+    def first(self, to: Step, shifts: Shifts) -> Gaussian:
+        u = self.constants.curves.values(to.value, to.drive(1.0), shifts)[1]
+        return self.start(to.value, u, self.constants.variance)
+
+    def _aimed(self, b: Gaussian, to: Step) -> tuple[Gaussian, Each]:
         """Where the velocity is unknown, its mean is made to lead to the sample, so that the curves
         are read along the true way. With that comes 0 there and 1 elsewhere, to weigh the spread.
         """
         curves, time = jax.lax.stop_gradient((self.constants.curves, self.laws.length))
-        is_new = (b.ss[0, 0] >= self.constants.given_x[1][0, 0]) & to.seen
+        is_new = (b.xx[1, 1] >= self.constants.given_x[1][0, 0]) & to.seen
         speed = (to.value - to.before) / time
         h, u, w = curves.values(to.before + speed * time / 3, to.drive(1 / 3))
         aimed = speed - (u - w * speed) / h * time / 2 / (1 + jnp.tanh(-w / h * time / 6))
-        return b._replace(s=b.s + b.ss[0] * jnp.where(is_new, aimed / b.ss[0, 0], 0)), 1.0 - is_new
+        move = jnp.where(is_new, aimed / b.xx[1, 1], 0)
+        x = jnp.stack([b.x[0], b.x[1] + b.xx[1, 1] * move])
+        return b._replace(x=x, s=b.s + b.xs[1] * move), 1.0 - is_new
 
     def _stepped(self, at: Any, x: Any, v: Any, step: Each) -> list[Each]:
         """X, the velocity, and by Hermite's rule this substep's share of an exposure."""
@@ -107,17 +97,14 @@ class Inertial(Filter):
         return self.keep([end, speed, exposed][: 2 + any(self.phases)])
 
     def _mean(
-        self, old: _Law, law: Transition, step: Each, drives: list[Any], shifts: Shifts
+        self, old: Gaussian, law: DiscreteNoise, step: Each, drives: list[Any], shifts: Shifts
     ) -> tuple[list[Each], list[_Linear], Array]:
         """With the stages on its way, and the places at which the curves were read."""
         curves, sides = self.constants.curves, jnp.array([-1, 1])[:, None]
-        mean, tilt = self.keep((inner(law.mean_gain, old.s), inner(law.tilt_gain, old.s)))
-        kick = (
-            (law.mean_mean + inner(law.mean_gain, inner(old.ss, law.mean_gain)))
-            * step
-            * self.is_known
-        )
-        xx, xv, vv = (own * self.is_known for own in (old.mm[0][0], old.mm[0][1], old.mm[1][1]))
+        mean, tilt = self.keep(applied(law.gain, old.s))
+        mean_yy = law.push_cov[0, 0] + applied(law.gain[:1], applied(old.ss, law.gain[0]))[0]
+        kick = mean_yy * step * self.is_known
+        (xx, xv), (_, vv) = old.xx[:2, :2] * self.is_known
         least, places = (1e-5 * (curves.knots[-1] - curves.knots[0])) ** 2, []
         stages: list[_Linear] = []
 
@@ -139,7 +126,7 @@ class Inertial(Filter):
 
             return acceleration
 
-        return self._stepped(at, old.m[0], old.m[1], step), stages, jnp.stack(places)
+        return self._stepped(at, old.x[0], old.x[1], step), stages, jnp.stack(places)
 
     def _slopes(self, stages: list[_Linear], step: Each) -> list[tuple[Each, ...]]:
         """Of each entry of the motion: in X, in the velocity, and in Y's mean and tilt."""
@@ -155,71 +142,46 @@ class Inertial(Filter):
         return [*zip(*(moved(*(float(k == j) for k in range(4))) for j in range(4)), strict=True)]
 
     def _substep(
-        self, old: _Law, is_open: bool, drives: list[Any], shifts: Shifts
-    ) -> tuple[_Law, Array]:
+        self, old: Gaussian, is_open: bool, drives: list[Any], shifts: Shifts
+    ) -> tuple[Gaussian, Array]:
         laws = self.laws
-        law: Transition = laws.of_last if is_open else laws.of_substep  # type: ignore[assignment]
+        law: DiscreteNoise = laws.of_last if is_open else laws.of_substep  # type: ignore[assignment]
         step = laws.last / self.substeps if is_open else laws.substep  # type: ignore[operator]
         untilted = laws.unseen[int(is_open)]  # type: ignore[index]
         m, stages, places = self._mean(old, law, step, drives, shifts)
         slopes = self._slopes(stages, step)
-        of_m, of_y = [own[:2] for own in slopes], [own[2:] for own in slopes]
+        of_x, of_push = [[*row[:2]] for row in slopes], [[*row[2:]] for row in slopes]
         if len(m) > 2:  # the exposure adds up
-            m[2], of_y[2] = old.m[2] + is_open * m[2], tuple(is_open * own for own in of_y[2])
-            of_m[2] = (*(is_open * own for own in of_m[2]), 1.0)  # type: ignore[assignment]
-        of_s = self.keep([_dot(own, (law.mean_gain, law.tilt_gain)) for own in of_y])
-        entries = range(len(m))
-        with_m = [
-            [_dot(of_m[i], old.mm[j]) + inner(of_s[i], old.ms[j]) for j in entries] for i in entries
-        ]
-        with_s = [_dot(of_m[i], old.ms) + inner(old.ss, of_s[i]) for i in entries]
-        with_m, with_s = self.keep((with_m, with_s))
-        fresh = (law.mean_mean, law.mean_tilt), (law.mean_tilt, law.tilt_tilt + untilted)
-        mm = {
-            (i, j): _dot(with_m[i], of_m[j])
-            + inner(with_s[i], of_s[j])
-            + _dot(times_matrix(fresh, of_y[i]), of_y[j])
-            for i, j in combinations_with_replacement(entries, 2)
-        }
+            m[2] = old.x[2] + is_open * m[2]
+            of_x[2], of_push[2] = (
+                [is_open * entry for entry in rows[2]] for rows in (of_x, of_push)
+            )
+            of_x = [[*row, float(k == 2)] for k, row in enumerate(of_x)]
+        dynamics = self.keep(Linearisation(jnp.stack(m), matrix_of(of_x), matrix_of(of_push)))
+        new = predict(old, law.with_free_moments(untilted[None, None]), dynamics)
         if is_open:  # an exposure has a little that no straight Y gives
-            mm[2, 2] += untilted * (stages[1].size * step**2 / self.substeps) ** 2 / 60
+            further = untilted * (stages[1].size * step**2 / self.substeps) ** 2 / 60
+            new = new._replace(xx=new.xx + jnp.pad(further[None, None], ((2, 0), (2, 0), (0, 0))))
+        return self.keep(new), places
 
-        def kept(row: Array) -> Array:
-            return (law.keeps * row[..., :, None, :]).sum(axis=-3)
-
-        ms = [kept(with_s[i]) + _dot(of_y[i], (law.mean_end, law.tilt_end)) for i in entries]
-        ss = kept(kept(old.ss).swapaxes(0, 1)) + law.end_end
-        mm, ms, ss = self.keep((mm, ms, ss))
-        square = [[mm[min(i, j), max(i, j)] for j in entries] for i in entries]
-        return _Law(m, kept(old.s), square, ms, ss), places
-
-    def sample(self, b: Belief, to: Step, shifts: Shifts) -> tuple[Belief, Filtered, Array]:
+    def sample(self, b: Gaussian, to: Step, shifts: Shifts) -> tuple[Gaussian, Filtered, Array]:
         b, self.is_known = self._aimed(b, to)
-        law, count, read = _law_of(b, any(self.phases)), self.substeps, []
+        law, count, read = _with_exposure(b) if any(self.phases) else b, self.substeps, []
         exposed = 0.0 if self.laws.last is None else self.laws.last / self.laws.length
         for phase, is_open in enumerate(self.phases):
             begin, share = (1 - exposed, exposed / count) if is_open else (0, (1 - exposed) / count)
 
-            def substep(law: _Law, given: Any, own: Any = (is_open, begin, share)) -> Any:
+            def substep(law: Gaussian, given: Any, own: Any = (is_open, begin, share)) -> Any:
                 drives = [to.drive(own[1] + (given[0] + k / 2) * own[2]) for k in range(3)]
                 return self._substep(law, own[0], drives, given[1])
 
             part = None if shifts is None else shifts[phase * count : (phase + 1) * count]
             law, places = jax.lax.scan(substep, law, (jnp.arange(count), part), unroll=count < 2)
             read.append(places)
-        k = 2 * any(self.phases)
-        error = jnp.where(to.seen, to.value - law.m[k], 0)
-        variance = law.mm[k][k] + self.constants.variance
-        weight, with_m, with_s = jnp.where(to.seen, 1 / variance, 0), law.mm[k], law.ms[k]
-        after = _Law(
-            [law.m[i] + with_m[i] * weight * error for i in (0, 1)],
-            law.s + with_s * weight * error,
-            [[law.mm[i][j] - with_m[i] * with_m[j] * weight for j in (0, 1)] for i in (0, 1)],
-            [law.ms[i] - with_m[i] * with_s * weight for i in (0, 1)],
-            law.ss - with_s[:, None] * with_s * weight,
-        )
+        shown = 2 if any(self.phases) else 0
+        after, error, variance = update(law, shown, to.value, self.constants.variance, to.seen)
         filtered = Filtered(error * rsqrt(variance), rsqrt(variance), error, variance)
-        return after.belief(), filtered, jnp.concatenate(read)
+        return after.marginal(2), filtered, jnp.concatenate(read)
 
 
 class PartlyExposed(Inertial):

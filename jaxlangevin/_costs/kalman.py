@@ -18,7 +18,6 @@ from .._model.sensor import Sensor
 from .._model.shocks import VOLATILITIES, HeavyShocks
 from .._series.lanes import Batch
 from .._tuning import COARSE_RATE
-from .belief import Belief, transition_of
 from .filters import (
     CLOSED,
     OPEN,
@@ -31,6 +30,7 @@ from .filters import (
     Shifts,
     Step,
 )
+from .gaussian import Gaussian, applied, discrete_noise, transposed
 from .inertial_filter import FullyExposed, Inertial, PartlyExposed
 from .quadrature import Quadrature
 
@@ -150,8 +150,8 @@ def laws_of(system: System, stepping: Stepping, span: Scalar) -> Laws:
 def in_transitions(laws: Any) -> Laws:
     """The same `laws_of`, once their lanes lie last."""
     return laws._replace(
-        of_substep=laws.of_substep and transition_of(laws.of_substep),
-        of_last=laws.of_last and transition_of(laws.of_last),
+        of_substep=laws.of_substep and discrete_noise(laws.of_substep),
+        of_last=laws.of_last and discrete_noise(laws.of_last),
     )
 
 
@@ -195,7 +195,7 @@ def _filtered(
     run: _Run,
     shifts: tuple[Shifts, Shifts] = (None, None),
     nudges: Float[Array, "n 1+d lanes"] | None = None,
-) -> tuple[Filtered, Belief, Array]:
+) -> tuple[Filtered, Gaussian, Array]:
     """What each sample shows, the belief after it, and where the curves were read on the way.
 
     `shifts` are for the curves at the samples, and on the way; `nudges` shift the belief's mean.
@@ -206,7 +206,7 @@ def _filtered(
     rule = run.shocks and run.shocks[0].rule()
 
     @jax.checkpoint  # type: ignore[attr-defined]
-    def sample(carried: tuple[Belief, list[Array]], given: Any) -> tuple[Any, Any]:
+    def sample(carried: tuple[Gaussian, list[Array]], given: Any) -> tuple[Any, Any]:
         (b, log_volatilities), (to, restart, laws, (at_sample, on_way), nudge) = carried, given
         if run.shocks is None or rule is None:
             b, filtered, points = make(laws or run.even).sample(b, to, on_way)
@@ -219,12 +219,14 @@ def _filtered(
             filtered = Filtered(size * filtered.residual, size * filtered.slope, *filtered[2:])
         b = select(restart, make(run.even).first(to, at_sample), b)
         if nudge is not None:
-            b = b._replace(x=b.x + nudge[0], s=b.s + nudge[1:])
+            b = b._replace(x=b.x + nudge[: len(b.x)], s=b.s + nudge[len(b.x) :])
         return (b, log_volatilities), (filtered, b, points)
 
-    of_u, spread = run.constants.given_x  # every lane begins with a restart
-    zero, given = 0 * run.constants.flow, (run.steps, run.restart, run.uneven, shifts, nudges)
-    start = Belief(run.steps.value[0], 0 * of_u, zero, 0 * of_u, spread)
+    flow, given = run.constants.flow, (run.steps, run.restart, run.uneven, shifts, nudges)
+    start, zero = (
+        make(run.even).start(run.steps.value[0], flow, 0 * flow),
+        0 * flow,
+    )  # every lane begins with a restart
     return jax.lax.scan(
         sample, jax.lax.stop_gradient((start, [zero] * VOLATILITIES * bool(rule))), given
     )[1]
@@ -248,9 +250,7 @@ def _errors(stepping: Stepping, tables: Float[Array, "lanes C columns"], run: _R
 def _errors_forward(stepping: Stepping, tables: Array, run: _Run) -> Any:
     def errors(run: _Run, shifts: tuple[Shifts, Shifts]) -> Any:
         curves = run.constants.curves
-        curves = curves._replace(
-            **jax.lax.stop_gradient({"knots": curves.knots, "table": curves.table})
-        )
+        curves = curves._replace(table=jax.lax.stop_gradient(curves.table))
         steps, constants = jax.lax.stop_gradient(run.steps), run.constants._replace(curves=curves)
         filtered, _, points = _filtered(
             stepping, run._replace(constants=constants, steps=steps), shifts
@@ -289,7 +289,7 @@ class Smoothed(NamedTuple):
 
     filtered: Filtered
     predicted: Float[Array, "lanes n"]
-    belief: Belief  # after each sample
+    belief: Gaussian  # after each sample
     mean: Float[Array, "lanes n 1+d"]  # of X, any velocity and S, given the whole lane
 
 
@@ -303,20 +303,20 @@ def run_smoother(system: System, lanes: Lane, stepping: Stepping, smooth: bool =
     copies = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *jnp.shape(a))), bare)
     run = _prepared(copies, stepping.kind.curves_of(system.curves), lanes, stepping)
 
-    def later(nudges: Float[Array, "n 1+d lanes"]) -> tuple[Scalar, tuple[Filtered, Belief]]:
+    def later(nudges: Float[Array, "n 1+d lanes"]) -> tuple[Scalar, tuple[Filtered, Gaussian]]:
         filtered, belief, _ = _filtered(stepping, run, nudges=nudges)
         misfit = filtered.error**2 / jax.lax.stop_gradient(filtered.variance)
         return -jnp.sum(jnp.where(run.restart, 0, misfit)) / 2, (filtered, belief)
 
     def of_step(
-        pull: Array, b: Belief, earlier: Belief, seen: Filtered, to: Step, laws: Any
+        pull: Array, b: Gaussian, earlier: Gaussian, seen: Filtered, to: Step, laws: Any
     ) -> Any:
         own = stepping.kind(run.constants, laws or run.even, stepping.substeps)
-        x = b.x + b.xx * pull[0] + (b.xs * pull[1:]).sum(axis=0)
-        mean = own.in_x(
-            b._replace(x=x, s=b.s + b.xs * pull[0] + (b.ss * pull[1:]).sum(axis=1)), to.value
-        )
-        means = jnp.concatenate([mean.x[None], mean.s])
+        of_x, of_s = pull[: len(b.x)], pull[len(b.x) :]
+        x = b.x + applied(b.xx, of_x) + applied(b.xs, of_s)
+        s = b.s + applied(transposed(b.xs), of_x) + applied(b.ss, of_s)
+        mean = own.in_x(b._replace(x=x, s=s), to.value)
+        means = jnp.concatenate([mean.x, mean.s])
         return Smoothed(seen, own.predicted(earlier, to, seen), own.in_x(b, to.value), means)
 
     still = jnp.zeros((len(run.restart), 1 + len(run.constants.readout), count))
