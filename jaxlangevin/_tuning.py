@@ -166,11 +166,6 @@ MOST_SCREENS = 2
 FIRST_SHARED, FIRST_TURN, FIRST_DELAY = 1e-3, 0.7, 0.3
 """Where these are set free: the correlation of two noises, the angle between two that are mixed,
 and a delay in steps."""
-MOST_NEGATIVE = 0.02
-"""Of the whitened power. A sound fit has 1e-4 or less, and one that has run away about 1."""
-DILUTION_ROUNDS, DILUTION_DOUBT = 3, 0.25
-"""Of the move that undoes a sensor's dilution of the drift: the terms of its series, which stays
-finite however loud the sensor; and the share of it that counts as an error."""
 PLANE_DEPARTURES = (2, 6, 14, 24)
 """`DEPARTURES` for a field. A linear one lacks 14 terms up to the third degree."""
 

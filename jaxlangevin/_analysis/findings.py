@@ -173,7 +173,9 @@ def _kalman_remedies(kalman: str) -> tuple[Remedy, ...]:
     return (Remedy(text, "kalman", True),)
 
 
-def measurement_noise(noise_sd: float, share: float, kalman: str) -> Finding:
+def measurement_noise(
+    noise_sd: float, share: float, kalman: str, has_states: bool = True
+) -> Finding:
     message = (
         f"The samples carry white noise of sd {noise_sd:.3g}, {share:.1%} of the series' own. "
         f"{_allowance(kalman)}"
@@ -182,7 +184,8 @@ def measurement_noise(noise_sd: float, share: float, kalman: str) -> Finding:
         message += " So much noise blurs the curves, which may lie outside their bands."
     denoise = Remedy("{} gives the series without that noise.", function="fit.states")
     is_handled = bool(kalman in MENDED and share <= 0.2)
-    return Finding("measurement-noise", message, (*_kalman_remedies(kalman), denoise), is_handled)
+    remedies = _kalman_remedies(kalman) + ((denoise,) if has_states else ())
+    return Finding("measurement-noise", message, remedies, is_handled)
 
 
 def coarse_sampling(step: float, kalman: str, order: int = 1) -> Finding:

@@ -4,24 +4,18 @@ from dataclasses import replace
 from itertools import compress
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float, Int
+from scipy import fft
 
 from .._base.arrays import Array
 from .._base.errors import quoted
 from .._base.units import duration
-from .._likelihoods.joint_likelihood import Whitened
-from .._likelihoods.likelihood import FILTERS_BIAS
-from .._model.plane import NODES, monomials, node_centres
-from .._tuning import CHANCE, COARSE_RATE, SPLINE_ERROR
+from .._model.plane import monomials, node_centres, region_of
+from .._moments.spectra import in_bands
+from .._tuning import CHANCE, SPLINE_ERROR
 from .findings import GIVE_EXPOSURE, MORE_BINS, Finding
 
-REGION = 4
-"""Nodes along each side of one."""
 FEWEST_IN_REGION = 50
-MOST_NOISE = 0.1
-"""Of a series' standard deviation. A sensor's noise beyond it blurs the fields."""
-MOST_BREAKS = 0.25
-"""Runs of twice the memory, which were still fitted well."""
 LEAST_MISS = 0.1
 """The RMS miss that is reported: of a drift or a D2, as a share of itself; or of a correlation."""
 
@@ -44,20 +38,26 @@ def _excess(values: Float[Array, " n"], regions: Array) -> float:
     return float(np.sum((sums**2 - squares) / counts[is_full]) / counts[is_full].sum())
 
 
-def place_findings(found: Whitened, names: tuple[str, ...], splines: list[bool]) -> list[Finding]:
-    """Whether the residuals depend on where a step began. Formulas have tests of their own, so only
-    those of the drift and D2 count that are `splines`.
+def place_findings(
+    residuals: Float[Array, "n 2"],
+    nodes: Int[Array, " n"],
+    of_drift: Float[Array, "2"],
+    names: tuple[str, ...],
+    splines: list[bool],
+) -> list[Finding]:
+    """Whether the residuals depend on the `nodes` at which their steps began.
+
+    `of_drift` is the variance that the drift has taken from each. Formulas have tests of their
+    own, so only those of the drift and D2 count that are `splines`.
     """
-    regions = (found.nodes // NODES // REGION) * NODES + found.nodes % NODES // REGION
-    e, findings = found.residuals / found.residuals.std(axis=0), []
+    regions = region_of(nodes)
+    e, findings = residuals / residuals.std(axis=0), []
     # What the other variable's past leaves in a residual is smooth, and no fault of the splines.
-    cubics = monomials(node_centres() - 0.5, 3)[found.nodes]
-    rough = (
-        found.residuals - cubics @ np.linalg.lstsq(cubics.T @ cubics, cubics.T @ found.residuals)[0]
-    )
+    cubics = monomials(node_centres() - 0.5, 3)[nodes]
+    rough = residuals - cubics @ np.linalg.lstsq(cubics.T @ cubics, cubics.T @ residuals)[0]
     for k, name in enumerate(names):
-        of_drift = _excess(rough[:, k], regions) / (found.of_drift[:, k].var() + 1e-300)
-        misses = {"drift": of_drift, "noise's size": _excess(e[:, k] ** 2, regions)}
+        missed = _excess(rough[:, k], regions) / (of_drift[k] + 1e-300)
+        misses = {"drift": missed, "noise's size": _excess(e[:, k] ** 2, regions)}
         for what, square in compress(misses.items(), splines):
             message = (
                 f"The {what} changes faster over the plane than the splines can follow; they miss "
@@ -75,14 +75,18 @@ def place_findings(found: Whitened, names: tuple[str, ...], splines: list[bool])
     return findings
 
 
-def coherence_findings(
-    seen: Float[Array, "B 2 2"], model: Float[Array, "B 2 2"], counts: Float[Array, " B"]
-) -> list[Finding]:
-    """Whether the two residuals share more or less, in some octave or so, than the model has it."""
-    miss, firsts = seen - model, np.arange(0, len(counts), 12)
-    parts = np.c_[miss[:, 0, 1] + miss[:, 1, 0], miss[:, 0, 1] - miss[:, 1, 0]] / 2
+def coherence_of(residuals: Float[Array, "2 n"]) -> tuple[Complex[Array, " B"], Float[Array, " B"]]:
+    """The cross-spectrum of two residuals in bands, and the number of frequencies in each."""
+    count, length = residuals.shape[1], fft.next_fast_len(residuals.shape[1], real=True)
+    waves, (counts, _) = in_bands(fft.rfft(residuals, length), length, count)
+    return np.array([first @ second.conj() for first, second in waves]) / (counts + 1e-9), counts
+
+
+def coherence_findings(miss: Complex[Array, " B"], counts: Float[Array, " B"]) -> list[Finding]:
+    """`miss` is the data's coherence less the model's. It is pooled over an octave or so."""
+    firsts = np.arange(0, len(counts), 12)
     pooled = np.add.reduceat(counts, firsts) + 1e-9
-    sizes = np.linalg.norm(np.add.reduceat(parts * counts[:, None], firsts), axis=1) / pooled
+    sizes = np.abs(np.add.reduceat(miss * counts, firsts)) / pooled
     sizes = sizes * (sizes * np.sqrt(pooled) > 1.5 * CHANCE)
     if sizes.max() < 1.5 * LEAST_MISS:
         return []
@@ -92,25 +96,6 @@ def coherence_findings(
         "variable. That can pass for a coupling, so do not trust the drift."
     )
     return [Finding("correlated-residuals", message)]
-
-
-def sampling_findings(rate: float, breaks: float, of_tracks: float) -> list[Finding]:
-    """`breaks` is half the share of the samples within a memory of an edge, and `of_tracks` the
-    part of that which is due to the ends of tracks.
-    """
-    message = (
-        f"The drift acts within a step or two (it turns or relaxes by {rate:.2g} a step). The "
-        "bands allow for the bias from that only roughly. Sample faster."
-    )
-    findings = [Finding("coarse-sampling", message)] * (rate > COARSE_RATE)
-    message = "Gaps or the ends of tracks cut into the noise's memory. The fit allows for that"
-    if is_doubtful := breaks > MOST_BREAKS or of_tracks > FILTERS_BIAS:
-        message += (
-            " only if each run begins in balance and outlasts that memory. Tracks that were "
-            "started in one place bias θ and the drift"
-        )
-    broken = Finding("broken-record", f"{message}.", handled=not is_doubtful)
-    return findings + [broken] * bool(breaks > FILTERS_BIAS)
 
 
 def assumed_no_driver() -> Finding:
@@ -137,17 +122,9 @@ def missed_formula(name: str, share: float) -> list[Finding]:
     return [Finding("coarse-grid", message, (MORE_BINS,))] * (share > 5 * SPLINE_ERROR)
 
 
-def sensor_findings(sd: float, share: float, is_even: bool) -> list[Finding]:
-    """`share` is that of the series' own standard deviation."""
-    message = f"The samples carry white noise of sd {sd:.3g}, {share:.1%} of the series' own. "
-    is_small = is_even and share <= MOST_NOISE
-    if not is_even:
-        message += (
-            "That is an average, as its size varies over the plane. The fit takes it to vary as "
-            "the hidden noise does, so the intensity has the shape of both together."
-        )
-    elif is_small:
-        message += "The fit has allowed for that."
-    else:
-        message += "So much noise blurs the fields, which may lie outside their bands."
-    return [Finding("measurement-noise", message, handled=bool(is_small))] * bool(sd)
+def uneven_sensor() -> Finding:
+    message = (
+        "The sensor's noise is an average, as its size varies over the plane. The fit takes it to "
+        "vary as the hidden noise does, so the intensity has the shape of both together."
+    )
+    return Finding("measurement-noise", message)

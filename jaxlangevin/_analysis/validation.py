@@ -108,18 +108,23 @@ class Reference:
         period = self.series.period
         return on_turn(x, self.seam, period) if period else x
 
+    def times(self) -> tuple[np.ndarray, np.ndarray]:
+        """The data's samples, repeated for as long as need be: the row and the time of each."""
+        x, (times, _) = with_beside(self.series)
+        rows = np.resize(np.flatnonzero(~np.isnan(x)), self.length)
+        if times is None:
+            return rows, np.arange(self.length, dtype=float)
+        spans = np.diff(times[rows], prepend=np.nan)
+        spans = np.where(spans > 0, np.minimum(spans, 3 * np.nanquantile(spans, 0.99)), 1)
+        return rows, np.cumsum(spans) - spans[0]
+
     def _path(self, model: Model, seed: int, progress: bool | None) -> np.ndarray:
         """At the data's own times and under their own forcings, repeated for as long as need be."""
         dt, drive = self.series.dt, model._drive
         if not self.series.uneven and not (drive and drive.names):
             return model.simulate(self.length, dt, seed, progress=progress)
-        x, (times, forcings) = with_beside(self.series)
-        rows = np.resize(np.flatnonzero(~np.isnan(x)), self.length)
-        at, fine = np.arange(self.length, dtype=float), 1
-        if times is not None:
-            spans = np.diff(times[rows], prepend=np.nan)
-            spans = np.where(spans > 0, np.minimum(spans, 3 * np.nanquantile(spans, 0.99)), 1)
-            at, fine = np.cumsum(spans) - spans[0], FINER
+        (rows, at), forcings = self.times(), with_beside(self.series)[1].drive
+        fine = FINER if self.series.uneven else 1
         grid, given = np.arange(int(at[-1] * fine) + 2) / fine, None
         if drive and forcings is not None:  # the cycles too go in as measured, to keep their phases
             places, holds = np.interp(grid, at, np.arange(len(at))), drive.held
@@ -219,13 +224,14 @@ def joint_validation(
     lags: Any,
     seed: int,
 ) -> JointValidation:
-    """`series` has the second variable beside it."""
+    """`series` has the second variable beside it. `simulate` takes a length, a seed and times."""
     lags, seed, series = _read_lags(lags), whole("seed", seed, 0), excerpt(series, parts=8)
     references = [Reference(own, lags) for own in apart(series, names)]
-    path = simulate(references[0].length, OWN_SEEDS + seed)
+    at = references[0].times()[1] if series.uneven else None
+    path = simulate(references[0].length, OWN_SEEDS + seed, at)[0]
     each = (own.compare(x) for own, x in zip(references, path.T, strict=True))
     reach = int(max(own.lags[-1] for own in references))
-    data = _cross_correlation(in_one_array(series, max(reach, 1), rows=True), reach)
+    data = _cross_correlation(in_one_array(series, max(reach, 1), rows=True)[:, [0, -1]], reach)
     times, model = np.arange(-reach, reach + 1) * series.dt, _cross_correlation(path, reach)
     cross = Comparison(times, data, model, float(np.nanmax(np.abs(data - model))))
     return JointValidation(dict(zip(names, each, strict=True)), cross)

@@ -10,7 +10,7 @@ from .._default.two_variables import JOINT_OPTIONS, fit_pair
 from .._results.joint_fit import JointFit
 from .._series.pairs import named_series
 
-USUAL = {"method": ("likelihood",), "scheme": ("auto", "continuous"), "kalman": (False,)}
+USUAL: dict[str, tuple] = {"method": ("likelihood",), "scheme": ("auto", "continuous")}
 USUAL |= {"inertia": (False,), "period": (False,), "calibrate": (True, False)}
 """Values of the options for one variable that ask for nothing but what two get."""
 
@@ -63,7 +63,7 @@ def fit_joint(
       dictionary by name; or a JAX function `f(x, p)` from a point to its two components.
     - `diffusion`: the D2 of each variable: "constant", one formula or two, or such a function.
     - `start`: the values from which parameters are sought; for a function, any pytree.
-    - `shocks`: "normal" keeps any spikes, which are otherwise treated as gaps.
+    - `shocks`, `kalman`: as for `fit`.
     """
     require_numbers((dt, bins), [*options.values()], what="fit_joint")
     shared = {"bins": bins, "stride": whole("stride", stride, 1), "seed": whole("seed", seed, 0)}

@@ -46,8 +46,8 @@ class Constants(NamedTuple):
     euler: Bool[Array, ""]
     variance: Each  # of the measurement noise
     flow: Each
-    log_theta: Each
     exposed: Each  # 1 if a sample is a mean over the last stretch of its step, and else 0
+    log_theta: Each
     readout: Float[Array, "d lanes"]
     given_x: tuple[Float[Array, "d lanes"], Float[Array, "d d lanes"]]
 
@@ -101,21 +101,24 @@ def _growth(k: Each) -> Each:
     return jnp.where(tiny, 1 + k / 2, jnp.expm1(safe) / safe)
 
 
-def _part(shifts: Shifts, index: Any) -> Shifts:
+def part_of(shifts: Shifts, index: Any) -> Shifts:
     return None if shifts is None else shifts[index]
 
 
 class Filter:
-    """`sample` gives the belief after a sample, what it showed, and where the curves were read."""
+    """`sample` gives the belief after a sample, what it showed, and where the curves were read.
+
+    `points` gives the shapes of those places: at a sample, if `first` reads there, and on the way.
+    """
 
     def __init__(self, constants: Constants, laws: Laws, substeps: int) -> None:
         self.constants, self.laws, self.substeps = constants, laws, substeps
         self.one = jnp.where(jnp.isnan(constants.flow), 2.0, 1.0)
 
     @staticmethod
-    def hidden(noise: Noise, rate: Scalar, swing: Any) -> tuple[Array, tuple[Array, Array]]:
-        """The `readout` and the `given_x` of its `Constants`."""
-        return noise.readout(), given_x(noise, rate)
+    def hidden(noise: Noise, rate: Scalar, swing: Any) -> tuple[Any, Any, tuple[Array, Array]]:
+        """The last three of its `Constants`."""
+        return noise.log_theta, noise.readout(), given_x(noise, rate)
 
     def predicted(self, b: Gaussian, to: Step, seen: Filtered) -> Each:
         return to.value - seen.error
@@ -168,8 +171,8 @@ class Predictive(Filter):
         return curves
 
     @staticmethod
-    def points(substeps: int) -> tuple[int, ...]:
-        return substeps, 4
+    def points(substeps: int) -> list[tuple[int, ...]]:
+        return [(), (substeps, 4)]
 
     def _velocity(
         self, x: Float[Array, "*n"], s: Forcing, shifts: Shifts = None
@@ -198,7 +201,7 @@ class Predictive(Filter):
         """With the mean of sqrt(D2)."""
         keep, euler = self.keep, self.constants.euler
         x, gain_y = b.x[0], law.gain[:1]
-        here = keep(self._velocity(x, s, _part(shifts, 0)))
+        here = keep(self._velocity(x, s, part_of(shifts, 0)))
         lead = jnp.where(euler, 0, step)  # an Euler step reads the curves at its start
         mean_y, mean_xy = keep((applied(gain_y, b.s)[0], applied(gain_y, b.xs[0])[0]))
         mean_yy = keep(applied(gain_y, applied(b.ss, gain_y[0]))[0] + law.push_cov[0, 0])
@@ -208,7 +211,7 @@ class Predictive(Filter):
         # Three-point Gauss-Hermite: the means and slopes of D1 and sqrt(D2) over that spread.
         reach = jnp.sqrt(3 * spread + (1e-4 * step * here[1]) ** 2)
         nodes = keep(x + move / 2 + jnp.arange(-1, 2)[:, None] * reach)
-        sampled = keep(self._velocity(nodes, s, _part(shifts, slice(1, None))))
+        sampled = keep(self._velocity(nodes, s, part_of(shifts, slice(1, None))))
         f, g = keep([(v[0] + 4 * v[1] + v[2]) / 6 for v in sampled])
         f_slope, g_slope = keep([(v[2] - v[0]) / (2 * reach) for v in sampled])
 
@@ -224,15 +227,19 @@ class Predictive(Filter):
         )
         return keep(linear), g, jnp.concatenate([b.x, nodes])
 
+    def _substep(self, b: Gaussian, s: Forcing, shifts: Shifts) -> tuple[Gaussian, Array]:
+        _, step, law, *_ = self.laws
+        assert law is not None
+        move, _, points = self._linearise(b, s, law, step, shifts)
+        return predict(b, law, one_variable(b, law, move)), points
+
     def _foreseen(self, b: Gaussian, to: Step, shifts: Shifts) -> tuple[Gaussian, Array]:
         """After all substeps but the last."""
-        length, step, law, *_ = self.laws
-        assert law is not None
 
         def substep(b: Gaussian, given: tuple[Array, Shifts]) -> tuple[Gaussian, Array]:
-            s = to.drive((given[0] + 0.5) * step / length)
-            move, _, points = self._linearise(b, s, law, step, given[1])
-            return self.keep(predict(b, law, one_variable(b, law, move))), points
+            s = to.drive((given[0] + 0.5) * self.laws.substep / self.laws.length)
+            b, points = self._substep(b, s, given[1])
+            return self.keep(b), points
 
         numbers = jnp.arange(self.substeps - 1)
         return jax.lax.scan(substep, b, (numbers, shifts), unroll=len(numbers) < 2)
@@ -242,9 +249,9 @@ class Predictive(Filter):
         before: list[Array] = []
         assert step is not None and law is not None and unseen is not None
         if self.substeps > 1:
-            b, *before = self._foreseen(b, to, _part(shifts, slice(-1)))
+            b, *before = self._foreseen(b, to, part_of(shifts, slice(-1)))
         s = to.drive(jnp.where(self.constants.euler, 0, 1 - step / length / 2))
-        end, g, points = self._linearise(b, s, law, step, _part(shifts, -1))
+        end, g, points = self._linearise(b, s, law, step, part_of(shifts, -1))
         share = 1 - exposed * (0.5 + (end.of_x - 1) / 12)  # the velocity changes with X
         on_the_way = share * end.shift, 1 + share * (end.of_x - 1), share * end.of_mean
         shown = self.keep(Move(*on_the_way, share * end.of_tilt - exposed * step * g))
@@ -273,8 +280,8 @@ class Guided(Filter):
         return curves.additive()
 
     @staticmethod
-    def points(substeps: int) -> tuple[int, ...]:
-        return (2 * substeps + 1,)
+    def points(substeps: int) -> list[tuple[int, ...]]:
+        return [(), (2 * substeps + 1,)]
 
     def first(self, to: Step, shifts: Shifts) -> Gaussian:
         big_h, h, u, _ = self.constants.curves.at(to.value, to.drive(1.0), shifts)
@@ -293,7 +300,7 @@ class Guided(Filter):
     def _residual(self, b: Gaussian, to: Step, shifts: Shifts, value: Each) -> tuple[Each, Any]:
         own, (dt, step, *_), before = self.constants, self.laws, to.before
         s = jnp.linspace(0, 1, 2 * self.substeps + 1)[:, None]
-        _, h, u, u_slope = own.curves.at(before, to.drive(0.0), _part(shifts, 0))
+        _, h, u, u_slope = own.curves.at(before, to.drive(0.0), part_of(shifts, 0))
         # The velocity at the start bows the path, for as long as it is remembered.
         bow = dt * (u + (own.readout * b.s).sum(axis=0)) / h - (value - before)
         forgetting = dt**2 * (jnp.exp(-2 * own.log_theta) + (u_slope / h) ** 2) / 20

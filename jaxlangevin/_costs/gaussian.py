@@ -96,19 +96,28 @@ class DiscreteNoise(NamedTuple):
 def discrete_noise(law: StepLaw) -> DiscreteNoise:
     """The entries of the `law` may have further axes. The first moment is tilt · (S_end − S)."""
     if law.tilt.ndim < law.change.ndim:  # one variable
-        rows = {name: getattr(law, name)[None] for name in ("mean_gain", "covariance", "tilt")}
-        law = law._replace(mean_variance=law.mean_variance[None, None], **rows)
+        rows_of_one = {
+            name: getattr(law, name)[None] for name in ("mean_gain", "covariance", "tilt")
+        }
+        law = law._replace(mean_variance=law.mean_variance[None, None], **rows_of_one)
     size = len(law.change)
     identity = jnp.eye(size).reshape(size, size, *[1] * (law.change.ndim - 2))
-    with_end = jnp.concatenate([law.covariance, product(law.tilt, law.end_covariance)])
-    with_tilt = product(with_end, transposed(law.tilt))
-    with_mean = jnp.concatenate([law.mean_variance, transposed(with_tilt[: len(law.tilt)])])
+    moment_end, moment_mean = (
+        product(law.tilt, law.end_covariance),
+        product(law.tilt, transposed(law.covariance)),
+    )
+    moments = product(moment_end, transposed(law.tilt))
+    if (free := law.moment_covariance) is not None:
+        with_tilt = product(free[:, :size], transposed(law.tilt))
+        moment_end, moment_mean = moment_end + free[:, :size], moment_mean + free[:, size:]
+        moments = moments + with_tilt + transposed(with_tilt)
+    rows = [law.mean_variance, transposed(moment_mean)], [moment_mean, moments]
     return DiscreteNoise(
         transition=identity + law.change,
         gain=jnp.concatenate([law.mean_gain, product(law.tilt, law.change)]),
         end_cov=law.end_covariance,
-        push_end_cov=with_end,
-        push_cov=jnp.concatenate([with_mean, with_tilt], axis=1),
+        push_end_cov=jnp.concatenate([law.covariance, moment_end]),
+        push_cov=jnp.concatenate([jnp.concatenate(row, axis=1) for row in rows]),
     )
 
 

@@ -59,12 +59,12 @@ class Inertial(Filter):
         return curves
 
     @classmethod
-    def points(cls, substeps: int) -> tuple[int, ...]:
-        return len(cls.phases) * substeps, 3, 2
+    def points(cls, substeps: int) -> list[tuple[int, ...]]:
+        return [(), (len(cls.phases) * substeps, 3, 2)]
 
     @staticmethod
-    def hidden(noise: Noise, rate: Scalar, swing: Any) -> tuple[Array, tuple[Array, Array]]:
-        return jnp.pad(noise.readout(), (1, 0)), swing.start(noise)
+    def hidden(noise: Noise, rate: Scalar, swing: Any) -> tuple[Any, Any, tuple[Array, Array]]:
+        return None, jnp.pad(noise.readout(), (1, 0)), swing.start(noise)
 
     def start(self, value: Each, u: Each, variance: Each) -> Gaussian:
         """The first entry of `given_x` is the velocity."""

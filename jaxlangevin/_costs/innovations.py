@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.arrays import Array, Scalar
+from .._base.arrays import Array, Scalar, namespace
 from .._base.trees import pick
 from .._model.inertia import SecondOrder
 from .._model.noise import Slots
@@ -37,8 +37,16 @@ Errors = tuple[Float[Array, "groups n"], Float[Array, "groups n"]]
 """Of each sample: the error, and its slope in that sample."""
 
 
+def side_by_side(values: Float[Array, "groups n *variables"]) -> Float[Array, "groups m"]:
+    """In each group, all those of the first variable, and then those of any second."""
+    return namespace(values).moveaxis(values, 1, -1).reshape(len(values), -1)
+
+
 class Whitener(Protocol):
     """All that the blocks of one record share. x is in spans of the knots."""
+
+    @property
+    def quadrature(self) -> Quadrature: ...
 
     def errors(self, copies: Params, samples: Any, slots: Slots) -> Errors: ...
 
@@ -93,11 +101,12 @@ class KalmanWhitener:
     euler: Bool[Array, ""]
     exposure: Scalar
     quadrature: Quadrature
-    response: SensorResponse  # at LANE_OMEGA
+    response: SensorResponse | None  # at LANE_OMEGA; None for a sensor that can have no filter
     stepping: Stepping = field(metadata={"static": True})
 
     def _unfiltered(self, params: Params, errors: Errors, restart: Bool[Array, " n"]) -> Errors:
         """One lane's `errors`, without the colour that the sensor's filter gives them."""
+        assert self.response is not None
         sharp = params._replace(sensor=Sensor(params.sensor.sd))
         seen, unseen = (log_spectrum_of(p, self.response, self.quadrature) for p in (params, sharp))
         inverse = whitening(seen - unseen, len(restart))
@@ -110,10 +119,11 @@ class KalmanWhitener:
             return system_of(params, self.euler, self.quadrature)._replace(exposure=self.exposure)
 
         errors = filter_errors(jax.vmap(of_lane)(copies), samples, self.stepping)
-        errors, slopes = jax.lax.cond(
-            jnp.any(copies.sensor.filter != 0),
-            jax.checkpoint(jax.vmap(self._unfiltered)),  # type: ignore[attr-defined]
-            lambda _, errors, __: errors,
-            *(copies, errors, samples.restart),
-        )
-        return errors[:, LEAD:], slopes[:, LEAD:]
+        if self.response is not None:
+            errors = jax.lax.cond(
+                jnp.any(copies.sensor.filter != 0),
+                jax.checkpoint(jax.vmap(self._unfiltered)),  # type: ignore[attr-defined]
+                lambda _, errors, __: errors,
+                *(copies, errors, samples.restart),
+            )
+        return side_by_side(errors[0][:, LEAD:]), side_by_side(errors[1][:, LEAD:])

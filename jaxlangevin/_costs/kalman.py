@@ -32,6 +32,8 @@ from .filters import (
 )
 from .gaussian import Gaussian, applied, discrete_noise, transposed
 from .inertial_filter import FullyExposed, Inertial, PartlyExposed
+from .plane_filter import Planar
+from .plane_quadrature import PlaneQuadrature
 from .quadrature import Quadrature
 
 SUBSTEPS = (1, 2, 4, 10)
@@ -45,11 +47,14 @@ class Stepping(NamedTuple):
     guided: bool = False
     order: int = 1  # of the equation
     shutter: tuple[bool, ...] = CLOSED  # with inertia; the other filters take an exposure as data
+    variables: int = 1
 
     @property
     def kind(self) -> Any:
         if self.order > 1:
             return {CLOSED: Inertial, PARTLY_OPEN: PartlyExposed, OPEN: FullyExposed}[self.shutter]
+        if self.variables > 1:
+            return Planar
         return Guided if self.guided else Predictive
 
 
@@ -61,7 +66,12 @@ def shutter_of(exposure: float, is_even: bool) -> tuple[bool, ...]:
 
 
 def stepping_for(
-    rate: float, noise_share: float, euler: bool, shutter: tuple[bool, ...], order: int
+    rate: float,
+    noise_share: float,
+    euler: bool,
+    shutter: tuple[bool, ...],
+    order: int,
+    variables: int = 1,
 ) -> Stepping:
     """Short substeps for a drift of this |D1′|·dt, guided by the samples if they show X itself."""
     needed = 1 if euler else max(np.ceil(rate / COARSE_RATE), 1)
@@ -70,6 +80,8 @@ def stepping_for(
     substeps = next((count for count in SUBSTEPS if count >= needed), SUBSTEPS[-1])
     if order > 1:
         return Stepping(substeps, False, int(order), shutter)
+    if variables > 1:
+        return Stepping(substeps, variables=variables)
     return Stepping(substeps, bool(substeps > 1 and noise_share < 0.5 and shutter == CLOSED))
 
 
@@ -91,6 +103,9 @@ class System(NamedTuple):
 
 def system_of(params: Params, euler: Bool[Array, ""], quadrature: Quadrature) -> System:
     """With time in steps, and x as the knots of the `quadrature` count it."""
+    if isinstance(quadrature, PlaneQuadrature):
+        curves, steps = quadrature.curves(params.splines), quadrature.square_steps
+        return System(curves, params.noise, params.sensor, 1.0, euler, 0.0, swing=steps)
     curves, rate = params.splines.curves(quadrature.basis, 1.0), quadrature.recovery(params.splines)
     shocks, flow = params.shocks or None, quadrature.flow(params.splines)  # normal ones are empty
     rest = rate, shocks, flow, quadrature.basis.held, quadrature.swing(params)
@@ -100,7 +115,7 @@ def system_of(params: Params, euler: Bool[Array, ""], quadrature: Quadrature) ->
 class Lane(NamedTuple):
     """Samples, NaN where one is missing; the filter begins anew where `restart` is set."""
 
-    values: Float[Array, "lanes n"]
+    values: Float[Array, "lanes n *variables"]
     restart: Bool[Array, "lanes n"]
     spans: Float[Array, "lanes n"] | None = None  # since the sample before, in steps; None if 1
     drive: Float[Array, "lanes n F"] | None = None
@@ -139,11 +154,12 @@ def laws_of(system: System, stepping: Stepping, span: Scalar) -> Laws:
         return Laws(length, times[0], first, exposure, others[0], unseen)  # type: ignore[arg-type]
     last = jnp.where(exposure > 0, exposure, length / count)
     law, unseen = noise.law(last), tilt_variance(noise, last)[None]
-    if isinstance(span, float):
+    if isinstance(span, float) and stepping.variables == 1:
         law = select(system.euler, noise.euler_law(last), law)
     if count == 1:
         return Laws(length, last, None, last, law, unseen)  # type: ignore[arg-type]
     substep = before(last) / (count - 1)
+    unseen = jnp.concatenate([unseen, tilt_variance(noise, substep)[None]])
     return Laws(length, substep, noise.law(substep), last, law, unseen)  # type: ignore[arg-type]
 
 
@@ -166,19 +182,20 @@ def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _
 
     def of_lane(system: System) -> Any:
         noise, shocks = system.noise, system.shocks
-        own = system.sensor.variance(), system.flow, noise.log_theta, 1.0 * (system.exposure > 0)
+        own = system.sensor.variance(), system.flow, 1.0 * (system.exposure > 0)
         hidden = stepping.kind.hidden(noise, system.rate, system.swing)
         heavy = shocks and (shocks, shocks.offset())
         return (*own, *hidden), laws_of(system, stepping, 1.0), heavy
 
     own, even, shocks = jax.vmap(of_lane, out_axes=-1)(copies)
-    values, restart = jnp.nan_to_num(lanes.values).T, lanes.restart.T
+    given, restart = jnp.moveaxis(lanes.values, 0, -1), lanes.restart.T
+    values = jnp.nan_to_num(given)
     drives = None if lanes.drive is None else lanes.drive.swapaxes(0, 1)
     if drives is not None:
         earlier = jnp.where(restart[..., None], drives, jnp.roll(drives, 1, axis=0))
         drives = jnp.stack(step_ends(earlier, drives, copies.held), axis=1)
-    before = jnp.where(restart, values, jnp.roll(values, 1, axis=0))
-    steps = Step(before, values, ~jnp.isnan(lanes.values).T, drives)
+    before = jax.vmap(jnp.where)(restart, values, jnp.roll(values, 1, axis=0))
+    steps = Step(before, values, ~jnp.isnan(given), drives)
     uneven = None if lanes.spans is None else _laws_along(copies, lanes.spans, stepping)
     return _Run(
         Constants(curves, copies.euler[0], *own),
@@ -193,7 +210,7 @@ def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _
 def _filtered(
     stepping: Stepping,
     run: _Run,
-    shifts: tuple[Shifts, Shifts] = (None, None),
+    shifts: tuple[Shifts, ...] = (None, None),
     nudges: Float[Array, "n 1+d lanes"] | None = None,
 ) -> tuple[Filtered, Gaussian, Array]:
     """What each sample shows, the belief after it, and where the curves were read on the way.
@@ -248,17 +265,17 @@ def _errors(stepping: Stepping, tables: Float[Array, "lanes C columns"], run: _R
 
 
 def _errors_forward(stepping: Stepping, tables: Array, run: _Run) -> Any:
-    def errors(run: _Run, shifts: tuple[Shifts, Shifts]) -> Any:
+    def errors(run: _Run, shifts: tuple[Shifts, ...]) -> Any:
         curves = run.constants.curves
         curves = curves._replace(table=jax.lax.stop_gradient(curves.table))
         steps, constants = jax.lax.stop_gradient(run.steps), run.constants._replace(curves=curves)
         filtered, _, points = _filtered(
-            stepping, run._replace(constants=constants, steps=steps), shifts
+            stepping, run._replace(constants=constants, steps=steps), (None, *shifts)[-2:]
         )
-        return filtered[:2], [curves.cells(x) for x in (steps.value, points)]
+        return filtered[:2], [curves.cells(x) for x in (steps.value, points)[-len(shapes) :]]
 
-    (count, lanes), points = run.restart.shape, stepping.kind.points(stepping.substeps)
-    zeros = tuple(jnp.zeros((count, *shape, lanes, tables.shape[2])) for shape in ((), points))
+    (count, lanes), shapes = run.restart.shape, stepping.kind.points(stepping.substeps)
+    zeros = tuple(jnp.zeros((count, *shape, lanes, tables.shape[2])) for shape in shapes)
     found, pull_back, cells = jax.vjp(errors, run, zeros, has_aux=True)
     return found, (pull_back, tables, cells)
 
@@ -281,7 +298,7 @@ def filter_errors(copies: System, lanes: Lane, stepping: Stepping) -> tuple[Arra
     each = jax.vmap(stepping.kind.curves_of)(copies.curves)
     curves = pick(each, 0).with_ends_of(jax.tree.map(jnp.transpose, each))
     residuals, slopes = _errors(stepping, each.table, _prepared(copies, curves, lanes, stepping))
-    return residuals.T, slopes.T
+    return jnp.moveaxis(residuals, -1, 0), jnp.moveaxis(slopes, -1, 0)
 
 
 class Smoothed(NamedTuple):

@@ -3,19 +3,34 @@
 Time is counted in steps, and each variable in its span of the box.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.linalg import block_diag
+from scipy.special import chdtri
 
 from .._base.arrays import Array, Scalar, namespace
+from .._base.trees import filled, layout_of
 from .._model.pair import induced_drift
 from .._model.params import Params
-from .._model.plane import SLOPES, Box, Plane, design, modes, monomials, node_centres, roughness
+from .._model.plane import (
+    SLOPES,
+    Box,
+    Plane,
+    by_region,
+    design,
+    modes,
+    monomials,
+    node_centres,
+    roughness,
+)
+from .._model.plane_curves import PlaneCurves, plane_curves
+from .._model.sensor import Sensor
 from .._model.splines import Splines
 from .._moments.plane import NodeSums
-from .._tuning import PLANE_DEPARTURES, PLANE_STIFFNESS
+from .._tuning import CHANCE, PLANE_DEPARTURES, PLANE_STIFFNESS, REJECTION, TRIFLE
 from .quadrature import Bends
 
 Rows = tuple[Float[Array, "m P"], Float[Array, "r P"]]
@@ -73,8 +88,48 @@ class PlaneQuadrature(NamedTuple):
     penalties, departures = 8, PLANE_DEPARTURES  # type: ignore[misc]
 
     @property
+    def order(self) -> int:
+        return 1
+
+    @property
+    def variables(self) -> int:
+        return 2
+
+    @property
     def bend(self) -> Float[Array, "2"]:
         return self.weights @ self.means.squares[:, 2]
+
+    @property
+    def square_steps(self) -> Float[Array, "2"]:
+        return self.weights @ self.means.squares[:, 0]
+
+    def noise_share(self, sensor: Sensor) -> float:
+        """The larger of the two."""
+        return float(np.max(6 * sensor.variance() / self.bend))
+
+    def sensor_with(self, share: float) -> Sensor:
+        return Sensor((share * self.bend / 6) ** 0.5)
+
+    def allows(self, sensor: Sensor) -> bool:
+        """Whether each part of the plane is as rough as this sensor's noise alone would make it."""
+        counts, bends = (
+            by_region(self.weights * self.count * values)
+            for values in (1.0, self.means.squares[:, 2].T)
+        )
+        least = counts - CHANCE * np.sqrt(4 * counts)  # second differences overlap
+        return bool(np.all(TRIFLE * bends >= 6 * sensor.variance()[:, None] * least))
+
+    def curves(self, splines: Splines) -> PlaneCurves:
+        h = namespace(splines).exp(splines.log_h)
+        return plane_curves(splines.velocity @ self.modes, h, self.ito)
+
+    def couplings(self, params: Params, covariance: Callable[[], Float[Array, "N N"]]) -> int:
+        """By the entries beside the diagonal of the drift's mean matrix."""
+        layout = layout_of(params)
+        crossed = Splines(0.0, np.eye(2)[:, :, None] * self.mean_slopes()[::-1])
+        rows = layout.flatten(filled(params, 0.0)._replace(splines=crossed))
+        variances = ((rows @ covariance()) * rows).sum(axis=1)
+        return int(np.sum((rows @ layout.flatten(params)) ** 2 > chdtri(1, REJECTION) * variances))
 
     def variance(self, values: Float[Array, "Q m"] | None = None) -> Float[Array, " m"]:
         values = self.x if values is None else values
@@ -155,7 +210,7 @@ class PlaneQuadrature(NamedTuple):
         """By how much the path blurs the `velocity`: up to its curvature over 6, times the square
         of a step.
         """
-        squares = np.maximum(self.weights @ self.means.squares[:, 0] - 2 * params.sensor.sd**2, 0)
+        squares = np.maximum(self.square_steps - 2 * params.sensor.sd**2, 0)
         bends = (design(self.x, len(self.to_u), orders) for orders in ((2, 0), (0, 2)))
         bend: Array = sum(own * square for own, square in zip(bends, squares, strict=True))
         return params.splines.velocity @ self.modes @ bend.T @ self.to_u.T / 6

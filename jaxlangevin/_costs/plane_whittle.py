@@ -92,17 +92,14 @@ def _spectrum(noise: Pair, means: Float[Array, "4 2 2"], bands: SensorResponse) 
 
 
 class PlaneTerms(NamedTuple):
-    """The spectral moments as means.
-
-    A sensor's noise enters z in proportion to h, where the spectrum knows only its mean square.
-    That would flatten each h. The `sensed` shares, which are held, take that pull out of the cost.
+    """The spectral moments as means. A sensor's noise enters z in proportion to h, of which the
+    spectrum knows only the mean square. So that noise flattens each h, until the samples mend it.
     """
 
     products: Float[Array, "B P P"]
     shares: Float[Array, " B"]
     response: SensorResponse
     quadrature: PlaneQuadrature
-    sensed: Float[Array, "2"]
 
     def _means(self, h: Array, u: Array, sd: Float[Array, "2"]) -> Float[Array, "4 2 2"]:
         """What the sensors' noise becomes in z, at 4 sin², cos² and 2 sin cos of ω/2; and the
@@ -129,45 +126,22 @@ class PlaneTerms(NamedTuple):
         rows = _rows(*self.quadrature.coefficients(params))
         return namespace(self, params).einsum("kp,bpl->bkl", rows, self._applied(rows))
 
-    def negative_power(self, params: Params) -> float:
-        """The sum of the eigenvalues of S_b⁻¹ P_b that lie below zero. All of them sum to 2."""
-        s, powers = self.spectrum(params), self.powers(params)
-        mean = (inverses(s) * powers).sum(axis=(1, 2)) / 2
-        apart = np.maximum(mean**2 - determinants(powers) / determinants(s), 0) ** 0.5
-        return float(np.maximum([apart - mean, -apart - mean], 0).sum())
-
     def jacobians(self, h: Array, u: Array) -> Float[Array, "Q 2 2"]:
         """At nodes without samples, ones that do no harm."""
         xp, (level, slope) = namespace(self, h), self.quadrature.slopes(h, u)
         is_used, eye = self.quadrature.weights[:, None, None] > 0, xp.eye(2)[None]
         return xp.where(is_used, level[:, :, None] * eye - slope / 2, eye)
 
-    def _unevenness(self, h: Float[Array, "2 H"]) -> Scalar:
-        weights, levels = self.quadrature.weights, self.quadrature.h @ h.T
-        return self.sensed @ (jnp.log(weights @ levels**2) / 2 - weights @ jnp.log(levels))
-
-    def sensor_weights(self, params: Params) -> Float[Array, "2 2 2"]:
-        """What the cost charges for the sensors' covariance: in a step, and in its mean."""
-        nodes, inverse = self.quadrature, inverses(self.spectrum(params))
-        sizes = np.sqrt(nodes.weights @ nodes.slopes(*nodes.coefficients(params))[0] ** 2)
-        inverse = (inverse + inverse.swapaxes(1, 2)) / 2 * np.outer(sizes, sizes)
-        rises = self.response.noises[:, 0]  # 4 sin² of ω/2
-        return np.tensordot(self.shares * [rises, 1 - rises / 4], inverse, 1)
-
-    def sensor_shares(self, params: Params) -> Float[Array, "2"]:
-        """Of the whitened variance, those of each sensor's noise."""
-        return self.sensor_weights(params)[0].diagonal() * params.sensor.variance()
-
     def cost(self, params: Params) -> Scalar:
         s, (h, u) = self.spectrum(params), self.quadrature.coefficients(params)
         bands = (inverses(s) * self.powers(params)).sum() + self.shares @ jnp.log(determinants(s))
         j = self.jacobians(h, u)
         log_j = jnp.log(j[:, 0, 0] * j[:, 1, 1] - j[:, 0, 1] * j[:, 1, 0])
-        return bands / 2 - self.quadrature.weights @ log_j - self._unevenness(h)
+        return bands / 2 - self.quadrature.weights @ log_j
 
     def _of_curves(self, inverse: Float[Array, "B 2 2"], h: Array, u: Array) -> Array:
         """The Hessian of the cost at a fixed spectrum, in the `_rows`."""
-        means, weights, size = self.quadrature.means, self.quadrature.weights, h.shape[1]
+        means, weights = self.quadrature.means, self.quadrature.weights
         j, eye = self.jacobians(h, u), jnp.eye(2)
         adjugate = jnp.array([[j[:, 1, 1], -j[:, 0, 1]], [-j[:, 1, 0], j[:, 0, 0]]])
         j_inverse = adjugate / (j[:, 0, 0] * j[:, 1, 1] - j[:, 0, 1] * j[:, 1, 0])[None, None]
@@ -177,9 +151,7 @@ class PlaneTerms(NamedTuple):
         blocks = [[(moves[m].T * weights[None]) @ moves[k] for m in (0, 1)] for k in (0, 1)]
         whole = jnp.tensordot(inverse, self.products, (0, 0)).transpose(0, 2, 1, 3)
         whole = whole.reshape(2 * features.shape[2], -1)
-        own = np.r_[:size, features.shape[2] + size + np.arange(size)]
-        uneven = jax.hessian(lambda flat: self._unevenness(flat.reshape(2, -1)))(h.ravel())
-        return (jnp.block(blocks) + (whole + whole.T) / 2).at[np.ix_(own, own)].add(-uneven)
+        return jnp.block(blocks) + (whole + whole.T) / 2
 
     def information(self, params: Params) -> Float[Array, "N N"]:
         """The Hessian of `cost` less the terms that vanish on average under the model.
@@ -221,4 +193,4 @@ def plane_terms(
     counts, sums = spectra.bands
     omega = np.where(counts > 0, sums / np.maximum(counts, 1e-300), MIDDLES)
     products, shares = spectra.products / quadrature.count, counts / quadrature.count
-    return PlaneTerms(products, shares, response_at(omega, sensor_spec), quadrature, np.zeros(2))
+    return PlaneTerms(products, shares, response_at(omega, sensor_spec), quadrature)

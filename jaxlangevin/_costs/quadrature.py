@@ -3,6 +3,7 @@
 Time is counted in steps, and x in spans of the knots.
 """
 
+from collections.abc import Callable
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -52,6 +53,18 @@ class Quadrature(NamedTuple):
     bend: Scalar  # the mean square of the second difference
     speed: Scalar  # the mean square of the increment, free of measurement noise
     move: Scalar  # the same with that noise, and over one step only
+
+    @property
+    def variables(self) -> int:
+        return 1
+
+    @property
+    def order(self) -> int:
+        return int(self.basis.order)
+
+    def couplings(self, params: Params, covariance: Callable[[], Float[Array, "N N"]]) -> int:
+        """How many variables depend on another one, beyond chance."""
+        return 0
 
     @property
     def left_out_groups(self) -> int:

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from .._base.arrays import Array, Scalar, namespace
 from .._base.programs import Program
-from .._base.trees import layout_of
+from .._base.trees import layout_of, stack
 from .._model.noise import Slots
 from .._model.params import Params
 from .._model.shocks import CARRIED, STEADY, VOLATILITIES, HeavyShocks, Shocks, earlier
@@ -97,23 +97,26 @@ def scored_as_heavy(shocks: HeavyShocks, errors: Errors, flags: Flags) -> Scored
 
 
 def _off(sums: Float[Array, " products"], count: Scalar) -> Float[Array, " products"]:
-    xp, scale = namespace(sums), count**0.5 / CORRELATION_TOLERANCE / sums[:1]
-    return xp.concatenate([xp.log(sums[:1] / count) / VARIANCE_TOLERANCE, scale * sums[1:]])
+    xp, sums = namespace(sums), sums.reshape(-1, 1 + CARRIED)
+    of_variance = xp.log(sums[:, :1] / count) / VARIANCE_TOLERANCE
+    of_correlations = count**0.5 / CORRELATION_TOLERANCE / sums[:, :1] * sums[:, 1:]
+    return xp.concatenate([of_variance, of_correlations], axis=1).ravel()
 
 
 def mismatches(
     sums: Float[Array, " products"], count: Scalar
 ) -> tuple[Float[Array, " products"], Float[Array, "products products"]]:
-    """Of the errors' variance from one and their correlations from zero, in tolerances.
-
-    With them come their derivatives in the `sums` of the products.
+    """Of each variable's errors, in tolerances: their variance from one, and their correlations
+    from zero. With them come their derivatives in the `sums` of the products.
     """
-    if not len(sums):
-        return sums, np.zeros((0, 0))
     off = _off(sums, count)
-    slopes = count**0.5 / CORRELATION_TOLERANCE / sums[0] * np.eye(len(sums))
-    slopes[:, 0] = np.r_[1 / VARIANCE_TOLERANCE, -off[1:]] / sums[0]
-    return off, slopes
+    jacobian = np.zeros((len(sums), len(sums)))
+    for first in range(0, len(sums), 1 + CARRIED):
+        lagged = np.arange(first + 1, first + 1 + CARRIED)
+        jacobian[lagged, lagged] = count**0.5 / CORRELATION_TOLERANCE / sums[first]
+        jacobian[first, first] = 1 / VARIANCE_TOLERANCE / sums[first]
+        jacobian[lagged, first] = -off[lagged] / sums[first]
+    return off, jacobian
 
 
 def _copies(params: Params, flags: Flags) -> Params:
@@ -122,14 +125,22 @@ def _copies(params: Params, flags: Flags) -> Params:
 
 def _scored(copies: Params, block: Block, heavy: Bool[Array, ""], slots: Slots) -> Scored:
     errors = block.whitener.errors(copies, block.samples, slots)
-    return jax.lax.cond(
-        heavy, scored_as_heavy, scored_as_normal, copies.shocks, errors, block.flags
-    )
+    score = partial(jax.lax.cond, heavy, scored_as_heavy, scored_as_normal)
+    if copies.sensor.sd.ndim == 1:
+        return score(copies.shocks, errors, block.flags)
+    # Each of two variables has its shocks, and its half of each group.
+    halves = jax.tree.map(lambda a: a.reshape(len(a), 2, -1), (errors, block.flags))
+    each = jax.vmap(score, 1, -2)(copies.shocks, *halves)
+    scored = Scored(*(part.reshape(*part.shape[:-2], -1) for part in each))
+    products = jnp.moveaxis(each.products, -2, 0)
+    return scored._replace(products=products.reshape(-1, *products.shape[2:]))
 
 
 def _in_layout(params: Params) -> Params:
     """Normal shocks get the parameters of heavy ones too, and leave them unread."""
-    return params if params.shocks.is_heavy else params._replace(shocks=STEADY)
+    if params.shocks.is_heavy:
+        return params
+    return params._replace(shocks=stack([STEADY] * 2) if np.ndim(params.sensor.sd) else STEADY)
 
 
 def summed_cost(params: Params, blocks: list[Block], count: float, slots: Slots) -> Scalar:
@@ -156,8 +167,8 @@ class Weights(NamedTuple):
 
 
 def no_weights(block: Block) -> Weights:
-    shape = block.flags.scored.shape
-    return Weights(np.zeros(()), np.zeros((2, *shape)), np.zeros((1 + CARRIED, shape[0], 1)))
+    shape, products = block.flags.scored.shape, block.whitener.quadrature.variables * (1 + CARRIED)
+    return Weights(np.zeros(()), np.zeros((2, *shape)), np.zeros((products, shape[0], 1)))
 
 
 @partial(Program, static=(4,))

@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._analysis.components import unresolved_parts
@@ -13,23 +14,28 @@ from .._analysis.findings import (
     UNRESOLVED_STEPS,
     Finding,
     assumed_noise,
+    broken_record,
+    coarse_sampling,
     explained,
+    kalman_failed,
+    measurement_noise,
     merged,
     mirror,
     no_errors,
     not_converged,
     out_of_range,
+    stubs,
 )
 from .._analysis.formula_checks import formula_findings
 from .._analysis.joint_checks import (
     about,
     assumed_no_driver,
     coherence_findings,
+    coherence_of,
     fast_part,
     missed_formula,
     place_findings,
-    sampling_findings,
-    sensor_findings,
+    uneven_sensor,
 )
 from .._analysis.joint_refusals import require_two, require_unwrapped
 from .._analysis.resampling import RESAMPLING_SYMPTOMS, resampled_findings
@@ -46,7 +52,7 @@ from .._model.constraint import round_origin
 from .._model.field_formula import FieldConstraint, FieldFormulas, FieldNodes, read_field_formulas
 from .._model.formulas import CURVES
 from .._model.pair import DRIVER
-from .._model.plane import MOST_CELLS, NODES, Box, Plane, roughness
+from .._model.plane import MOST_CELLS, NODES, Box, Plane, node_of, roughness
 from .._moments.knots import choose_basis
 from .._moments.plane import plane_spectra
 from .._results.joint_fit import JointFit
@@ -55,10 +61,11 @@ from .._search.choices import read_choices
 from .._search.joint_choices import JointChoices, is_ito
 from .._series.chunks import Samples
 from .._series.faults import faults_of, repaired
-from .._series.pairs import apart, paired
+from .._series.lanes import YOUNG
+from .._series.pairs import apart, at_mean_step, interpolated, paired
 from .._series.source import source_of
 from .._series.views import excerpt, thinned
-from .._tuning import CONTENDING, FEWEST_JOINT, FEWEST_WINDOWS, PLANE_CELLS, SAME_BASIN
+from .._tuning import COARSE_RATE, CONTENDING, FEWEST_JOINT, FEWEST_WINDOWS, PLANE_CELLS, SAME_BASIN
 from .._uncertainty.joint_bands import JointUncertainty
 from .one_variable import LIKELIHOOD_OPTIONS
 
@@ -70,6 +77,7 @@ JOINT_OPTIONS = {
         "theta_start",
         "exposure",
         "shocks",
+        "kalman",
         "drift",
         "diffusion",
         "start",
@@ -79,7 +87,9 @@ BY_NAME = ("hidden", "noise", "theta_start")
 """The options that may be a dictionary, with a value for each variable."""
 
 
-def _choices(options: Mapping[str, Any], names: tuple[str, ...], dt: float) -> JointChoices:
+def _choices(
+    options: Mapping[str, Any], names: tuple[str, ...], dt: float, uneven: bool
+) -> JointChoices:
     each = []
     for name in names:
         own = {**LIKELIHOOD_OPTIONS, **options, "scheme": "continuous"}
@@ -88,11 +98,13 @@ def _choices(options: Mapping[str, Any], names: tuple[str, ...], dt: float) -> J
                 raise InputError(f"{key} names {quoted(other)}; the variables are {listed(names)}")
             own[key] = own[key].get(name, JOINT_OPTIONS[key])
         choices = read_choices(own, dt)
-        if choices.shocks == "heavy":
-            raise InputError('shocks="heavy" is for one variable; a fit of two gives a finding')
         plainest = "coloured" if choices.theta_start else "white"
         each.append(choices._replace(plainest=plainest, filters=False))
-    return JointChoices((*each,))
+    if uneven and choices.kalman is False:
+        raise InputError("kalman=False cannot be combined with uneven times, which have no moments")
+    noise = None if all(settled.noise is None for settled in each) else False
+    kalman = True if uneven else choices.kalman
+    return JointChoices((*each,), noise, kalman, choices.shocks, choices.sensor_spec, choices.seed)
 
 
 def _mended(series: Samples, is_kept: bool) -> tuple[Samples, np.ndarray, list[Finding]]:
@@ -147,20 +159,45 @@ def _noise_findings(found: JointEstimate, joint: JointFit, choices: JointChoices
     return findings
 
 
-def _data_findings(found: JointEstimate, joint: JointFit) -> list[Finding]:
-    likelihood: Any = found.best.likelihood.unconstrained
-    params, findings = found.best.params._replace(formula=None), []
-    whitened, nodes = likelihood.whitened(params), likelihood.quadrature
-    values, words = nodes.box.points(whitened.places), found.hypothesis.words[:2]
-    for k, series in enumerate(apart(likelihood.samples, joint.names)):
-        memory, share = (
-            measure_memory(series),
-            abs(params.sensor.sd[k]) / nodes.variance()[k] ** 0.5,
-        )
-        own = sensor_findings(joint.noise_sd[joint.names[k]], share, likelihood.terms.sensed.any())
+def _sampling_findings(found: JointEstimate, joint: JointFit) -> list[Finding]:
+    best, kalman, findings = found.best, found.kalman, []
+    shares = np.abs(best.params.sensor.sd) / best.likelihood.quadrature.variance() ** 0.5
+    for (name, sd), share in zip(joint.noise_sd.items(), shares, strict=True):
+        if sd:
+            findings += about(name, [measurement_noise(sd, share, kalman, has_states=False)])
+    if kalman != "used" and not best.likelihood.quadrature.allows(best.params.sensor):  # type: ignore[attr-defined]
+        findings.append(uneven_sensor())
+    if best.rate > COARSE_RATE:
+        findings.append(coarse_sampling(best.rate, kalman))
+    if kalman in ("skipped", "failed", "unfit") and best.is_broken:
+        findings.append(broken_record(kalman))
+    if best.likelihood.details().get("kalman_young", 0) > YOUNG:
+        findings.append(stubs())
+    return findings + ([kalman_failed()] if kalman == "failed" else [])
+
+
+def _data_findings(found: JointEstimate, joint: JointFit, samples: Samples) -> list[Finding]:
+    best, spectra, findings = found.best, found.spectra, []
+    params, nodes, words = (
+        spectra.adopted(best.params),
+        spectra.quadrature,
+        found.hypothesis.words[:2],
+    )
+    assert best.pointwise is not None
+    residuals, _, values, errors = jax.tree.map(
+        lambda a: a.reshape(2, -1), best.pointwise._replace(costs=None)
+    )
+    for k, series in enumerate(apart(samples, joint.names)):
+        memory, own = measure_memory(series), []
         own += series_findings(series, memory, joint.samples, math.inf, has_splines=not all(words))
-        given = whitened.residuals[:, k], values[:, k], joint.dt, memory.time
-        own += residual_findings(*given, unit=series.time_unit)
+        given = (
+            residuals[k],
+            values[k],
+            joint.dt,
+            memory.time,
+            errors if errors is None else errors[k],
+        )
+        own += residual_findings(*given, series.time_unit)
         if far := int(
             np.sum(np.abs((series.values - nodes.box.low[k]) / nodes.box.span[k] - 0.5) > 1.5)
         ):
@@ -168,23 +205,29 @@ def _data_findings(found: JointEstimate, joint: JointFit) -> list[Finding]:
         if resampled := resampled_findings(series, joint.options["stride"]):
             own = explained(own, resampled, RESAMPLING_SYMPTOMS)
         findings += about(joint.names[k], own)
-    findings += place_findings(whitened, joint.names, [not text for text in words])
-    counts = likelihood.terms.shares * likelihood.count / likelihood.dispersion
-    seen, model = likelihood.ratios(params)
-    return findings + coherence_findings(seen, model, counts)
+    of_drift, before = spectra.whitened(params).of_drift.var(axis=0), np.roll(values.T, 1, axis=0)
+    where, are_splines = node_of(nodes.box.to_spans(before)), [not text for text in words]
+    findings += place_findings(residuals.T, where, of_drift, joint.names, are_splines)
+    if best.likelihood.unconstrained is not spectra:
+        return findings + coherence_findings(*coherence_of(residuals))
+    seen, model = spectra.ratios(params)
+    miss = seen - model
+    apart_by = (miss[:, 0, 1] + miss[:, 1, 0] + 1j * (miss[:, 0, 1] - miss[:, 1, 0])) / 2
+    counts = spectra.terms.shares * spectra.count / spectra.dispersion
+    return findings + coherence_findings(apart_by, counts)
 
 
-def _findings(found: JointEstimate, joint: JointFit, choices: JointChoices) -> list[Finding]:
+def _findings(
+    found: JointEstimate, joint: JointFit, samples: Samples, choices: JointChoices
+) -> list[Finding]:
     best = found.best
     findings = [not_converged()] * (not best.converged) + formula_findings(found.hypothesis, None)
     if constraint := choices.constraint:
         misses = tangent_at(constraint, best.params).misses
         for name, squares in zip(CURVES, constraint.nodes.weights @ misses**2, strict=False):
             findings += missed_formula(name, float(squares.max() ** 0.5))
-    gaps, tracks = joint._source.gaps or 0, (joint._source.tracks or 1) - 1
-    of_tracks = best.bias.breaks * tracks / max(gaps + tracks, 1)
-    findings += sampling_findings(best.rate, best.bias.breaks, of_tracks)
-    findings += _data_findings(found, joint)
+    findings += _sampling_findings(found, joint)
+    findings += _data_findings(found, joint, samples)
     return findings + _noise_findings(found, joint, choices)
 
 
@@ -199,7 +242,6 @@ def _written(options: Mapping[str, Any], found: JointEstimate) -> dict[str, Any]
 def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | None) -> JointFit:
     """The two series come before their `stride`."""
     names, stride = (str(given[0].name), str(given[1].name)), options["stride"]
-    choices = _choices(options, names, dt := given[0].dt * stride)
     formulas = read_field_formulas(options, names)
     fewest = FEWEST_WINDOWS if formulas and formulas.given[0] else FEWEST_JOINT
     for series in given:
@@ -210,21 +252,22 @@ def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | Non
     each, ends, faults = zip(
         *(_mended(s, options["shocks"] == "normal") for s in given), strict=True
     )
-    series, (low, high) = thinned(paired(*each), stride), np.transpose(ends)
-    require_two(samples := excerpt(series), names, fewest)
+    series, (low, high) = at_mean_step(thinned(paired(*each), stride)), np.transpose(ends)
+    choices, samples = _choices(options, names, dt := series.dt, series.uneven), excerpt(series)
+    require_two(even := interpolated(samples), names, fewest)
     plane = Plane(Box(low, high - low), cells)
-    spectra = plane_spectra(plane, series, progress)
-    if (count := spectra.histogram.counts.sum()) < fewest - 1:
+    spectra = plane_spectra(plane, even if series.uneven else series, progress)
+    if (count := spectra.histogram.counts.sum()) < fewest:
         raise InputError(
             f"the runs between the gaps are too short: a fit needs {fewest} samples that "
             f"follow two others, and there are {count:.0f}"
         )
     sensor_spec = choices.each[0].sensor_spec
     ito = is_ito(options["hidden"], names)
-    likelihood = JointLikelihood(plane, spectra, sensor_spec, ito, samples)
+    likelihood = JointLikelihood(plane, spectra, sensor_spec, ito, even)
     choices = choices._replace(constraint=formulas and _constraint(formulas, likelihood, dt))
     with progress_bar("search", progress, unit="rounds") as bar:
-        found = estimate_joint(likelihood, choices, bar.update)
+        found = estimate_joint(likelihood, samples, choices, bar.update)
 
     errors, nodes = JointUncertainty(plane, dt, (*found.profiles,)), likelihood.quadrature
     counts, sources = spectra.histogram.counts, {}
@@ -244,6 +287,8 @@ def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | Non
         found.u,
         found.best.rate,
         found.hypothesis,
+        found.shocks,
+        series.uneven,
     )
     findings = [f for name, own in zip(names, faults, strict=True) for f in about(name, own)]
-    return replace(joint, findings=merged(findings + _findings(found, joint, choices)))
+    return replace(joint, findings=merged(findings + _findings(found, joint, samples, choices)))

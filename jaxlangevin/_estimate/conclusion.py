@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
@@ -14,7 +15,7 @@ from .._model.sensor import Blur, SensorSpec
 from .._moments.moments import Moments
 from .._search.candidates import Candidate
 from .._search.decisions import Decision
-from .._search.on_moments import Proposal
+from .._search.on_moments import Data, Proposal
 from .._search.on_samples import Outcome
 from .._search.ranking import is_resolved
 from .._search.residuals import departs, lead
@@ -74,18 +75,18 @@ class Estimate(NamedTuple):
         return self.uncertainty.profiles[0].centre
 
 
-def _bias(candidate: Candidate, kalman: str) -> float:
+def bias_of(candidate: Candidate, kalman: str) -> float:
     """A Gaussian filter errs by up to half the noise's share of the variance. A bias that called
     for the Kalman stage in vain is left to a finding, since its estimate is no longer to be
     trusted.
     """
     step, *others = candidate.bias
-    share = candidate.params.sensor.variance() / candidate.likelihood.quadrature.variance()
+    share = np.max(candidate.params.sensor.variance() / candidate.likelihood.quadrature.variance())
     return share / 2 + step + sum(others) * (kalman == "needless")
 
 
 def _profile(candidate: Candidate, kalman: str, holds: bool, traced: bool) -> ThetaProfile:
-    bias = _bias(candidate, kalman)
+    bias = bias_of(candidate, kalman)
     return profile_of(candidate, allowing_for(candidate, bias, holds), bias, traced)
 
 
@@ -104,7 +105,7 @@ def conclude(
     faster: FasterDrift,
     exposed: ThetaProfile | None,
     proposal: Proposal,
-    samples: Samples | None,
+    data: Data,
     constraint: Constraint | None,
 ) -> Estimate:
     best, kalman, rivals = outcome.best, outcome.kalman, [*rivals_of(outcome.found.candidates)]
@@ -115,8 +116,8 @@ def conclude(
     # So would that of a point which is no minimum.
     own, *rest = (_profile(c, kalman, holds, c.spec == best.spec and c.converged) for c in spanned)
     others = [other for other in (*rest, faster.doubled, exposed) if other and other.has_errors]
-    moments = proposal.moments
-    bias = _bias(best, kalman) + best.likelihood.misfit(best.params) * (kalman == "used")
+    moments, _, samples = data
+    bias = bias_of(best, kalman) + best.likelihood.misfit(best.params) * (kalman == "used")
     tests = (*score_tests(best, constraint, holds, bias),) if constraint else ()
     decisions = [*outcome.found.decisions, *faster.decisions]
     decisions += [test.as_decision(best.likelihood.name) for test in tests]

@@ -5,7 +5,7 @@ from .._model.basis import Basis
 from .._model.params import Params
 from .._moments.compute import moments_on
 from .._search.choices import Choices
-from .._search.on_moments import Data, propose
+from .._search.on_moments import Data, propose, with_histogram
 from .._search.on_samples import refine
 from .._search.second_order import try_inertia
 from .._series.chunks import Samples
@@ -20,8 +20,9 @@ def estimate(data: Data, choices: Choices, progress: bool | None = False) -> Est
     with progress_bar("samples", progress, unit="passes") as bar:
         outcome = refine(proposal, data.samples, choices, bar.update)
     faster, exposed = try_faster_drift(outcome, choices), if_exposed(outcome, choices)
-    found = conclude(outcome, faster, exposed, proposal, data.samples, choices.constraint)
-    inertia = try_inertia(found.best, proposal, data.samples, choices)
+    data = data._replace(moments=with_histogram(data))
+    found = conclude(outcome, faster, exposed, proposal, data, choices.constraint)
+    inertia = try_inertia(found.best, proposal, data, choices)
     found = found._replace(decisions=[*found.decisions, *inertia.decisions], inertia=inertia)
     return with_parameters(calibrated(found) if choices.calibrate else found)
 

@@ -1,6 +1,6 @@
-"""The estimator of two variables. A screen proposes, and the whole likelihood decides."""
+"""Two variables: the spectra propose, and where their bias matters, the samples decide."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import zip_longest
 from typing import Any, NamedTuple, cast
@@ -15,22 +15,24 @@ from .._likelihoods.joint_likelihood import JointLikelihood
 from .._likelihoods.screen import Screen
 from .._model.pair import JointParams
 from .._model.params import Params
+from .._model.shocks import HeavyShocks
 from .._search.candidates import Basins, Candidate
 from .._search.decisions import Decision
 from .._search.joint_choices import JointChoices
-from .._search.joint_moves import JointMoves
-from .._search.on_moments import require_noise, required
+from .._search.joint_moves import JointMoves, beyond_interpolation
+from .._search.on_moments import Proposal, require_noise, required
+from .._search.on_samples import Outcome, refine
 from .._search.ranking import contenders, ranked, score
 from .._search.residuals import departs
 from .._search.select import Selection, common_weights, decided, minima, select
-from .._tuning import MOST_SCREENS
+from .._series.chunks import Samples
+from .._tuning import MOST_SCREENS, UNEVEN_SLACK
 from .._uncertainty.common_cause import try_common_cause
-from .._uncertainty.dilution import dilution, undiluted
 from .._uncertainty.hypothesis import NO_HYPOTHESIS, Hypothesis
 from .._uncertainty.parameters import hypothesis_of
 from .._uncertainty.profiles import ThetaProfile, allowing_for, profile_of
 from .._uncertainty.rejection import score_tests
-from .conclusion import Rival, rivals_of
+from .conclusion import Rival, bias_of, rivals_of
 
 MOST_ROUNDS = 12
 """More than the parts and the measurement noises of both variables together."""
@@ -47,19 +49,14 @@ class JointEstimate(NamedTuple):
     profiles: list[ThetaProfile]
     hypothesis: Hypothesis
     u: Float[Array, "2 U"]
+    shocks: HeavyShocks | None  # with a row for each variable
+    kalman: str  # as in `Outcome`
+    spectra: JointLikelihood
     assumes_no_driver: bool  # whether a shared driver in the place of a coupling fits as well
 
 
 def _decided(screen: Screen, proposed: list[Candidate], choices: Any) -> Selection:
-    """A sensor's noise is taken as the same everywhere. If it is far from that, no minimum holds,
-    and it is taken as proportional to the hidden noise.
-    """
-    starts, whole = [screen.lifted(c.params) for c in proposed], screen.whole
-    if (shares := screen.terms.sensor_shares(proposed[0].params)).any():
-        found = select(whole.on(whole.terms._replace(sensed=shares)), starts, choices)
-        if found.candidates and found.candidates[0].converged:
-            return found
-    return required(select(whole.on(whole.terms), starts, choices))
+    return required(select(screen.whole, [screen.lifted(c.params) for c in proposed], choices))
 
 
 def _explored(screen: Screen, starts: list[Params], moves: JointMoves, choices: Any) -> Selection:
@@ -86,8 +83,7 @@ def _search(likelihood: JointLikelihood, choices: Any, advance: Callable[[], Any
     mixed = moves.with_mixings(firsts)
     pilot = required(select(screen, mixed, unnamed, moves.admits)).candidates[0]
     found = _decided(screen, [pilot], unnamed)
-    if not np.any(pilot.params.sensor.sd):  # whose share a flat h has only roughly
-        tried.add(pilot.spec, found.candidates[0].params)
+    tried.add(pilot.spec, found.candidates[0].params)
     for _ in range(MOST_SCREENS):
         advance()
         best = found.candidates[0]
@@ -111,14 +107,14 @@ def _under_constraint(found: Selection, choices: Any) -> Selection:
 
 
 def _profiles(
-    candidate: Candidate, holds: bool, traced: bool, factor: float = 1.0
+    candidate: Candidate, kalman: str, holds: bool, traced: bool, factor: float = 1.0
 ) -> list[ThetaProfile]:
     params: Any = candidate.params
-    sandwich = allowing_for(candidate, bias := sum(candidate.bias[:2]), holds)
+    sandwich = allowing_for(candidate, bias := bias_of(candidate, kalman), holds)
     sandwich = sandwich + (factor - 1) * candidate.covariance
     leads = np.flatnonzero([*params.noise.coloured, params.noise.driver.is_present]).tolist() or [0]
     each = (replace(candidate, params=params.led_by(k)) for k in leads)
-    return [undiluted(profile_of(own, sandwich, bias, traced), candidate) for own in each]
+    return [profile_of(own, sandwich, bias, traced) for own in each]
 
 
 def _in_splines(profile: ThetaProfile, modes: Float[Array, "U U"]) -> ThetaProfile:
@@ -133,31 +129,55 @@ def _in_splines(profile: ThetaProfile, modes: Float[Array, "U U"]) -> ThetaProfi
     return ThetaProfile(turned(points), roots, turned(centre), *covariances)
 
 
+def _on_samples(
+    found: Selection, samples: Samples, choices: Any, advance: Callable[[], Any]
+) -> Outcome:
+    """The filter has no delay, and the same sensor everywhere. Other fits stay as they are."""
+    best: Any = found.candidates[0]
+    is_even = best.likelihood.quadrature.allows(best.params.sensor)
+    if best.spec.has_delay or not (is_even or choices.kalman):
+        outcome = refine(Proposal(found), None, choices, advance)
+        return outcome._replace(kalman="unfit") if outcome.kalman == "skipped" else outcome
+
+    def prompt(candidates: Sequence[Any]) -> list[Candidate]:
+        return [candidate for candidate in candidates if not candidate.spec.has_delay]
+
+    found = found._replace(candidates=prompt(found.candidates), others=prompt(found.others))
+    if samples.uneven:
+        return refine(Proposal(found, None, False, beyond_interpolation), samples, choices, advance)
+    return refine(Proposal(found), samples, choices, advance)
+
+
 def estimate_joint(
-    likelihood: JointLikelihood, choices: JointChoices, advance: Callable[[], Any]
+    spectra: JointLikelihood, samples: Samples, choices: JointChoices, advance: Callable[[], Any]
 ) -> JointEstimate:
-    found, hypothesis = _search(likelihood, choices, advance), NO_HYPOTHESIS
+    """Uneven samples have the `spectra` of an interpolated copy, which hides a noise's form."""
+    on_spectra, hypothesis = choices, NO_HYPOTHESIS
+    if samples.uneven:
+        on_spectra, spectra.slack = choices.of_one_part(), UNEVEN_SLACK * spectra.count
+    proposed = _search(spectra, on_spectra, advance)
     if constraint := choices.constraint:
-        found = _under_constraint(found, choices)
+        proposed = _under_constraint(proposed, on_spectra)
+    found, kalman, *_ = _on_samples(proposed, samples, choices, advance)
     best, rivals = found.candidates[0], [*rivals_of(found.candidates)]
-    holds, decisions = not (best.is_broken or departs(best)), found.decisions
-    profiles = _profiles(best, holds, best.converged)
+    holds = not (best.params.shocks.is_heavy or best.is_broken or departs(best))
+    profiles, decisions = _profiles(best, kalman, holds, best.converged), found.decisions
     # Measuring the scores takes a pass, so the rivals are widened as the best one's drift was.
     wider = best.drift_error(profiles[0].sandwich) / best.drift_error(best.covariance)
     factor = wider**2 if wider > 1 and not holds else 1.0
     for other in (rival.candidate for rival in rivals if rival.is_open):
-        own = _profiles(other, True, other.spec == best.spec and other.converged, factor)
+        own = _profiles(other, kalman, True, other.spec == best.spec and other.converged, factor)
         profiles += [profile for profile in own if profile.has_errors]
-    cause = try_common_cause(best, choices)
+    cause = try_common_cause(proposed.candidates[0], choices)
     if cause.driven:
         profiles.append(cause.driven)
     if constraint:
-        pull = dilution(best) @ layout_of(best.params).flatten(best.params)
-        tests = (*score_tests(best, constraint, holds, sum(best.bias[:2]), pull),)
+        tests = (*score_tests(best, constraint, holds, bias_of(best, kalman)),)
         hypothesis = hypothesis_of(best, profiles, constraint)._replace(tests=tests)
-        decisions += [test.as_decision(likelihood.name) for test in tests]
-        profiles = [profile.bare() for profile in profiles]
-    nodes = likelihood.quadrature
+        decisions += [test.as_decision(best.likelihood.name) for test in tests]
+    nodes, shocks = spectra.quadrature, cast(HeavyShocks, profiles[0].centre.shocks) or None
     u = nodes.coefficients(cast(JointParams, profiles[0].centre).with_noise(delay=0.0))[1]
-    profiles = [_in_splines(profile, nodes.modes) for profile in profiles]
-    return JointEstimate(best, rivals, decisions, profiles, hypothesis, u, cause.is_open)
+    profiles = [_in_splines(profile.bare(shocks=False), nodes.modes) for profile in profiles]
+    return JointEstimate(
+        best, rivals, decisions, profiles, hypothesis, u, shocks, kalman, spectra, cause.is_open
+    )

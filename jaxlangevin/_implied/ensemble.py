@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._model.kicks import HeavyKicks, Kicks
+from .._model.kicks import kicks_for
 from .._uncertainty.variants import Equation
 from .inertial_line import InertialLine, inertial_line
 from .line import Line, first_order_line
@@ -95,9 +95,8 @@ class Ensemble:
 
     def paths(self, state: tuple[Array, ...]) -> Iterator[Float[Array, "BLOCK rows lanes"]]:
         """The places after each step, block by block and without end."""
-        kicks = Kicks(self.rng, (BLOCK, len(self.effect), *self.shape))
-        if self.subject.bursts:
-            kicks = HeavyKicks(self.rng, kicks.shape, self.subject.bursts, self.step, self.effect)
+        shape = (BLOCK, len(self.effect), *self.shape)
+        kicks = kicks_for(self.rng, shape, self.subject.bursts, self.step, self.effect)
         circle, advance = bool(self.subject.period), self.lines[0].advance
         with jax.enable_x64(True):
             given = jax.device_put((self.tables, self.matrix))

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.programs import Program
 from .._model.noise import Noise, White
-from .._model.simulation import as_numbers, exact_matrix, times_matrix
+from .._model.simulation import as_numbers, step_matrix, times_matrix
 from .._uncertainty.variants import Equation
 from .subject import Subject
 
@@ -79,9 +79,9 @@ class Line(NamedTuple):
 
     def matrix(self, step: float) -> tuple[Float[Array, "d+1 2*d+1"], Float[Array, " d+1"]]:
         """As `advance` takes it; and how far each kick moves X."""
-        matrix, effect = exact_matrix(self.noise, step)
-        matrix[-1] *= step / self.cell
-        return matrix, effect
+        matrix, (effect,) = step_matrix(self.noise.law(step))
+        matrix[-2] *= step / self.cell
+        return matrix[:-1], effect
 
     def advance(self, *given: Any) -> Any:
         return advance(*given)

@@ -79,9 +79,6 @@ class Constrained(Likelihood):
     def sees(self, point: Params) -> bool:
         return self.free.sees(_bare(point))
 
-    def couplings(self, point: Params, covariance: Callable[[], Float[Array, "N N"]]) -> int:
-        return self.free.couplings(point, covariance)
-
     def directions(self, point: Params, free: Params) -> Float[Array, "N n"]:
         return directions_at(self.constraint, point, free)
 

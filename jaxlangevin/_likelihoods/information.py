@@ -44,19 +44,28 @@ def _product_gradients(params: Params, blocks: Blocks) -> Float[Array, "N produc
     which = np.arange(width) // len(some) == np.arange(count)[:, None]
     (block,) = blocks.of_lanes(np.tile(some, count))
     gradients = gradients_of(params, block, zeros._replace(products=1.0 * which[..., None]))[0]
-    return (which @ gradients).T * count / max(block.flags.scored.sum(), 1)
+    return (which @ gradients).T * count / max(_samples_in(block), 1)
+
+
+def draws_for(blocks: Blocks, final: bool) -> int:
+    """A field has several times the parameters of a curve."""
+    return DRAWS[final] * blocks.quadrature.variables
+
+
+def _samples_in(block: Block) -> int:
+    return block.flags.scored.sum() // block.whitener.quadrature.variables
 
 
 def by_random_signs(params: Params, blocks: Blocks, final: bool, seed: int) -> Measured:
     """Each lane is drawn equally often: a few of them hold all that is known of the tails."""
     zeros, lanes = no_weights(blocks.all[0]), blocks.lanes.count
-    chosen = np.tile(np.arange(lanes), -(-DRAWS[final] // lanes))
+    chosen = np.tile(np.arange(lanes), -(-draws_for(blocks, final) // lanes))
 
     def scatter(numbered: tuple[int, Block]) -> tuple[Float[Array, "N N"], int]:
         number, block = numbered
         signs = np.random.default_rng([seed, number]).choice([-1.0, 1.0], zeros.probes.shape)
         drawn = gradients_of(params, block, Weights(zeros.costs, signs, zeros.products))[0]
-        return drawn.T @ drawn, block.flags.scored.sum()
+        return drawn.T @ drawn, _samples_in(block)
 
     scatters, counts = zip(*threaded_map(scatter, enumerate(blocks.of_lanes(chosen))), strict=True)
     information = np.sum(scatters, axis=0) / max(sum(counts), 1)

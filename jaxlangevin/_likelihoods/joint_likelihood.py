@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy import fft
-from scipy.special import chdtri
 
 from .._base.arrays import Array, Scalar
 from .._base.programs import Program
@@ -31,8 +30,8 @@ from .._series.chunks import Samples
 from .._series.views import in_one_array, pieces
 from .._solve.scoring import Evaluation, Scorer
 from .._solve.smoothing import turned_up
-from .._tuning import EDGE_BIAS, LOST_RATE, MOST_NEGATIVE, NEAR, PLANE_TOLERANCES, REJECTION
-from .likelihood import Bias, Likelihood, Pointwise, Tolerances, blocks_of, trapezoid_bias
+from .._tuning import EDGE_BIAS, NEAR, PLANE_TOLERANCES
+from .likelihood import Bias, Likelihood, Pointwise, Tolerances, blocks_of
 from .periodogram import Periodogram
 from .spectral_likelihood import SPOILT
 
@@ -81,7 +80,7 @@ class JointLikelihood(Likelihood):
             return jax.device_put(self.terms)
 
     def adopted(self, params: Params) -> Params:
-        return params._replace(formula=None)
+        return params.in_slots()
 
     def _informed(self, point: Any, near: float) -> Float[Array, "N N"]:
         """The information there, or at an earlier point that is so `near` in log-likelihood."""
@@ -122,12 +121,7 @@ class JointLikelihood(Likelihood):
         def information(flat: Float[Array, " N"]) -> Float[Array, "N N"]:
             return self._informed(layout.unflatten(flat), NEAR[1] * self.count)
 
-        def is_lost(flat: Float[Array, " N"]) -> bool:
-            """The correction for an even sensor's noise leaves the cost without a floor."""
-            rate = self.quadrature.rate(layout.unflatten(flat).splines)
-            return self.terms.sensed.any() and rate > 2 * LOST_RATE
-
-        return Scorer(evaluate, information, is_lost)
+        return Scorer(evaluate, information)
 
     def pure(self, like: Params, weights: Float[Array, " W"]) -> Callable[[Params], Scalar]:
         return partial(penalised_cost, weights=weights, terms=self.terms)  # type: ignore[arg-type]
@@ -147,44 +141,19 @@ class JointLikelihood(Likelihood):
         )
         return [pick(own, terms.shares > 0) for own in each]
 
-    def sees(self, point: Params) -> bool:
-        """Making up for edges can leave a band a negative power in one direction. That is next to
-        nothing, unless a model has a spectrum that all but vanishes there, and gains by it.
-        """
-        return self.terms.negative_power(point) < MOST_NEGATIVE
-
-    def couplings(self, point: Any, covariance: Callable[[], Float[Array, "N N"]]) -> int:
-        """By the entries beside the diagonal of the drift's mean matrix."""
-        layout, slopes = layout_of(point), self.quadrature.mean_slopes()
-        crossed = Splines(0.0, np.eye(2)[:, :, None] * slopes[::-1])
-        rows = layout.flatten(filled(point, 0.0)._replace(splines=crossed))
-        variances = ((rows @ covariance()) * rows).sum(axis=1)
-        return int(np.sum((rows @ layout.flatten(point)) ** 2 > chdtri(1, REJECTION) * variances))
-
     def misfit(self, point: Params) -> float:
         """Each end of a run spoils about one sample."""
         return super().misfit(point) + self.ends
 
     def bias(self, point: Any) -> Bias:
         """The products are made up for the pairs that edges take, but not at the longest lags."""
-        rate = self.quadrature.rate(point.splines)
         memory = max(term.theta for term in point.noise.terms())
-        share = (point.sensor.variance() / self.quadrature.variance()).max()
-        return Bias(trapezoid_bias(rate), share / 2, EDGE_BIAS * self.ends * memory)
+        return super().bias(point)._replace(breaks=EDGE_BIAS * self.ends * memory)
 
-    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, "moves N"]:
-        """An exposure blurs the drift half as much as a step may. The correction for the sensors'
-        noise takes information from each h, but no scatter.
-        """
+    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:
+        """An exposure blurs the drift half as much as a step may."""
         blur = Splines(0.0, self.quadrature.blurring(point) * self.sensor_spec.exposure / 2)
-        blur = layout_of(point).flatten(filled(point, 0.0)._replace(splines=blur))
-        if not self.terms.sensed.any():
-            return blur[None]
-        with jax.enable_x64(True):
-            plain = self._on_device._replace(sensed=np.zeros(2))
-            taken = np.subtract(_information(plain, point), _information(self._on_device, point))
-        sizes, axes = np.linalg.eigh(taken * self.count)
-        return np.vstack([blur, (axes * np.maximum(sizes, 0) ** 0.5).T @ covariance])
+        return layout_of(point).flatten(filled(point, 0.0)._replace(splines=blur))
 
     def whitened(self, point: Params) -> Whitened:
         """The latest are kept, for the findings read those of the best again."""
@@ -194,12 +163,8 @@ class JointLikelihood(Likelihood):
         return self._latest[1]
 
     def _whitened(self, point: Params) -> Whitened:
-        """Where h is large, so is a sensor's noise in z. The residuals are scaled for that."""
         terms, nodes = self.terms, self.quadrature
         (h, u), log_s = nodes.coefficients(point), np.log(terms.spectrum(point).diagonal(0, 1, 2))
-        squares = nodes.weights @ (nodes.h @ h.T) ** 2
-        shares = terms.shares * terms.response.noises[:, 0] @ np.exp(-log_s)
-        shares = np.minimum(shares * point.sensor.variance() * squares, 1) * terms.sensed.any()
 
         def of_piece(piece: Float[Array, "m 2"]) -> Whitened:
             segment = PlaneSegment(self.plane.box, piece)
@@ -215,9 +180,8 @@ class JointLikelihood(Likelihood):
                 return each.T[kept]
 
             steps = segment.terms[kept] + 1
-            sd = np.sqrt(1 + shares * (level[steps] ** 2 / squares - 1))
             e, taken = white(level * np.diff(t, axis=0) - push), white(push)
-            return Whitened(e / sd, taken / sd, node_of(t[steps]), t[steps + 1])
+            return Whitened(e, taken, node_of(t[steps]), t[steps + 1])
 
         return joined(threaded_map(of_piece, pieces(self.samples, PIECE, 2, rows=True)))
 
@@ -238,7 +202,7 @@ class JointLikelihood(Likelihood):
             nodes = self.quadrature._replace(
                 count=count, weights=sums.counts / count, means=sums.means()
             )
-            terms = plane_terms(nodes, spectra, self.sensor_spec)._replace(sensed=self.terms.sensed)
+            terms = plane_terms(nodes, spectra, self.sensor_spec)
             return self._evaluated(point, terms)[1] * count, count
 
         blocks = blocks_of(in_one_array(self.samples, rows=True), 2)

@@ -161,10 +161,6 @@ class Likelihood(ABC):
         """Whether it can judge a model."""
         return True
 
-    def couplings(self, point: Params, covariance: Callable[[], Float[Array, "N N"]]) -> int:
-        """How many variables depend on another one, beyond chance."""
-        return 0
-
     def directions(self, point: Params, free: Params) -> Float[Array, "N n"]:
         """The independent flat moves that the parameters with these marks can make."""
         return np.eye(len(marks := layout_of(point).flatten(free)))[:, marks]

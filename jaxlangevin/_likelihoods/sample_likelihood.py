@@ -24,17 +24,16 @@ from .._costs.samples import (
     summed_cost,
 )
 from .._costs.whittle import sensor_log_gain
-from .._model.mixture import padded
 from .._model.noise import Slots
 from .._model.params import Params
-from .._model.sensor import FILTER_TERMS, SHARP_SENSOR, Blur, Sensor, SensorSpec, blur_of
+from .._model.sensor import SHARP_SENSOR, Blur, Sensor, SensorSpec, blur_of
 from .._model.shocks import HeavyShocks, Shocks
 from .._moments.spectra import EDGES
 from .._series.lanes import rms_span
 from .._solve.scoring import Evaluation, Scorer
-from .._tuning import BLOCKS, DRAWS, LOST_RATE, NEAR, SAMPLE_TOLERANCES, VARIANCE_TOLERANCE
+from .._tuning import BLOCKS, LOST_RATE, NEAR, SAMPLE_TOLERANCES, VARIANCE_TOLERANCE
 from .blocks import Blocks
-from .information import Measured, by_random_signs, by_tangents
+from .information import Measured, by_random_signs, by_tangents, draws_for
 from .likelihood import Bias, Likelihood, Pointwise, Tolerances, trapezoid_bias
 
 
@@ -105,22 +104,20 @@ class SampleLikelihood(Likelihood):
         if self.substep != 1 or self.blocks.lanes.spans is not None:
             return None
         plan = self.blocks.plan._replace(scheme=scheme)
-        blocks = Blocks(self.quadrature.basis, self.blocks.samples, plan)
+        blocks = Blocks(self.blocks.space, self.blocks.samples, plan)
         return SampleLikelihood(blocks, self.shocks, self._bias, self.seed, self.tick)
 
     def adopted(self, params: Params) -> Params:
-        terms = np.zeros(FILTER_TERMS) if params.sensor.filter is None else params.sensor.filter
         shocks = params.shocks if params.shocks.size == self.shocks.size else self.shocks
-        params = Params(
-            padded(params.noise), Sensor(params.sensor.sd, terms), params.splines, shocks
-        )
+        params = params.in_slots()._replace(shocks=shocks)
         return jax.tree.map(lambda leaf: np.asarray(leaf, dtype=float), params)
 
-    def errors(self, point: Params) -> tuple[Errors, Flags]:
-        """Of the whole record, on one axis."""
+    def errors(self, point: Params) -> list[tuple[Errors, Flags]]:
+        """For each variable, those of the whole record on one axis."""
         errors = ((block.errors, block.slopes) for block in self._pass(point).scored)
-        errors, flags = joined(zip(errors, (b.flags for b in self.blocks.all), strict=True))
-        return pick((errors, flags), flags.real)
+        blocks = zip(errors, (block.flags for block in self.blocks.all), strict=True)
+        rows = jax.tree.map(lambda *parts: self.blocks.by_variable(parts), *blocks)
+        return [pick(row, row[1].real) for row in unstack(rows)]
 
     def strength(self, point: Params) -> Float[Array, " samples"]:
         """The size that is foreseen for each sample's shock."""
@@ -152,7 +149,7 @@ class SampleLikelihood(Likelihood):
     def _information(self, point: Params, final: bool = False) -> _Information:
         """That of a point nearby, if one has been measured in all that is free here."""
         layout = layout_of(point)
-        flat, free = layout.flatten(point), layout.flatten(point.free(True, bool(point.sensor.sd)))
+        flat, free = layout.flatten(point), layout.flatten(point.free(True, point.sensor.sd != 0))
         longest = 2 * layout.flatten(point.max_step())
 
         with np.errstate(all="ignore"):
@@ -166,7 +163,7 @@ class SampleLikelihood(Likelihood):
             slopes, point = self._mismatches(point)[1], self.adopted(point)
             if self.stepping:
                 measured = by_random_signs(point, self.blocks, final, self.seed)
-                final = final or self.blocks.lanes.count >= DRAWS[True]
+                final = final or self.blocks.lanes.count >= draws_for(self.blocks, True)
             else:
                 measured = by_tangents(point, self.blocks, free, final)
                 final = final or len(self.blocks.all) <= 2
@@ -190,8 +187,8 @@ class SampleLikelihood(Likelihood):
         before it would. Their measured gradients make up the difference, which ends at zero.
         """
         layout, least, of_products = layout_of(like), np.inf, None
-        form = layout.flatten(like.free(True, bool(like.sensor.sd))).tobytes()
-        first_term = np.arange(FILTER_TERMS) == 0
+        form = layout.flatten(like.free(True, like.sensor.sd != 0)).tobytes()
+        first_term = jax.tree.map(lambda terms: np.arange(len(terms)) == 0, like.sensor.filter)
         is_squared = layout.flatten(filled(like, False)._replace(sensor=Sensor(True, first_term)))
 
         def evaluate(flat: Float[Array, " N"]) -> Evaluation:
@@ -226,15 +223,25 @@ class SampleLikelihood(Likelihood):
         return partial(_whole_cost, self.blocks, weights, slots_in(self.blocks.all[0], like))
 
     def pointwise(self, point: Params) -> Pointwise:
-        pairs = zip(self._pass(point).scored, self.blocks.all, strict=True)
-        costs, errors, shocks, log_variance = joined(
-            pick((found.costs, found.errors, found.shocks, found.log_variance), block.flags.scored)
-            for found, block in pairs
+        """With two variables, the residuals and values of the first come before the second's."""
+        blocks, found = self.blocks, self._pass(point).scored
+        is_scored = blocks.by_variable(block.flags.scored for block in blocks.all)[0]
+        costs, errors, shocks, log_variance = (
+            blocks.by_variable(getattr(block, name) for block in found)[:, is_scored]
+            for name in ("costs", "errors", "shocks", "log_variance")
         )
-        basis, lanes = self.quadrature.basis, self.blocks.lanes
-        values = basis.knots[0] + basis.span * lanes.values[self.blocks.scored]
-        residuals = point.shocks.as_normal(shocks * np.exp(-log_variance / 2))
-        return Pointwise(residuals, costs, values, errors if point.shocks.is_heavy else None)
+        laws = (
+            unstack(point.shocks)
+            if len(costs) > 1 and point.shocks
+            else [point.shocks] * len(costs)
+        )
+        pairs = zip(laws, shocks * np.exp(-log_variance / 2), strict=True)
+        residuals = np.concatenate([law.as_normal(row) for law, row in pairs])
+        values, errors = (
+            blocks.scored_values.T.ravel(),
+            errors.ravel() if point.shocks.is_heavy else None,
+        )
+        return Pointwise(residuals, costs.sum(axis=0), values, errors)
 
     def scores(self, point: Params) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
         """A block's products also move the mismatches, and through their penalty the parameters."""
@@ -244,8 +251,8 @@ class SampleLikelihood(Likelihood):
         found, slopes = self._pass(point), self._mismatches(point)[1]
         scores = found.gradients if measured.scores is None else measured.scores
         scored = np.concatenate([block.flags.scored.ravel() for block in self.blocks.all])
-        counts = scored.reshape(len(scores), -1).sum(axis=1)
-        runs = len(scored) // RUN // len(scores)
+        counts = scored.reshape(len(scores), -1).sum(axis=1) // self.quadrature.variables
+        runs = len(scored) // RUN // len(scores) // self.quadrature.variables
         products = found.products.reshape(len(slopes), len(scores), runs).sum(axis=2)
         scores = scores + (measured.of_products @ slopes.T @ slopes @ products).T * self.count
         firsts = np.unique(

@@ -46,6 +46,18 @@ def _pooled(weights: Float[Array, " Q"] | None, values: Float[Array, "Q ..."]) -
     return sums.reshape(-1, *values.shape[1:])
 
 
+def _positive(products: Float[Array, "B P P"]) -> Float[Array, "B P P"]:
+    """Without negative eigenvalues. Making up for edges leaves some by chance, and a search would
+    gain from them without end, by a spectrum that vanishes there.
+    """
+    sizes = np.abs(products.sum(axis=0).diagonal()) ** 0.5 + 1e-150
+    scale = np.outer(sizes, sizes)
+    hermitian = ((1 + 1j) * products + (1 - 1j) * products.swapaxes(1, 2)) / 2
+    values, axes = np.linalg.eigh(hermitian / scale)
+    lacking = (axes * np.maximum(-values, 0)[:, None]) @ axes.conj().swapaxes(1, 2)
+    return products + (lacking.real + lacking.imag) * scale
+
+
 def _cubics(nodes: PlaneQuadrature) -> Float[Array, "U 10"]:
     """The `velocity` of each power, from the modes that have no roughness.
 
@@ -112,8 +124,8 @@ class Screen(JointLikelihood):
         few = few._replace(
             to_u=np.linalg.pinv(few.u * few.weights[:, None] ** 0.5) * few.weights**0.5
         )
-        products = features.T @ whole.terms.products @ features
-        terms = whole.terms._replace(products=products, quadrature=few, sensed=np.zeros(2))
+        products = _positive(features.T @ whole.terms.products @ features)
+        terms = whole.terms._replace(products=products, quadrature=few)
         vars(self).update(vars(whole.on(terms)))
 
     def _spanning(self, nodes: PlaneQuadrature) -> Float[Array, "U 12"]:

@@ -20,19 +20,15 @@ from .._costs.whittle import (
     whitening,
 )
 from .._model.basis import FIRST
-from .._model.mixture import padded
 from .._model.params import Params
 from .._model.sensor import (
-    FILTER_TERMS,
     SHARP_SENSOR,
     Blur,
-    Sensor,
     SensorResponse,
     SensorSpec,
     blur_of,
     response_at,
 )
-from .._model.shocks import Shocks
 from .._model.splines import Splines
 from .._moments.compute import with_spectra
 from .._moments.features import NODES
@@ -159,11 +155,7 @@ class SpectralLikelihood(LagLikelihood):
         return None
 
     def adopted(self, params: Params) -> Params:
-        """All sums of parts, and all filters, share one compiled program."""
-        terms = np.zeros(FILTER_TERMS) if params.sensor.filter is None else params.sensor.filter
-        return Params(
-            padded(params.noise), Sensor(params.sensor.sd, terms), params.splines, Shocks()
-        )
+        return params.in_slots()
 
     def shelved(self, fitted: Splines, rate: float, faster: float) -> "SpectralLikelihood":
         """Under a noise that is slower by just so much that a linear drift of the `faster` rate

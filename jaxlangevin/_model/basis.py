@@ -107,6 +107,10 @@ class Basis(NamedTuple):
     def to_spans(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
         return (x - self.knots[0]) / self.span
 
+    def points(self, t: Float[Array, "*n"]) -> Float[Array, "*n"]:
+        """The inverse of `to_spans`."""
+        return self.knots[0] + self.span * t
+
     def in_spans(self) -> "Basis":
         """With the knots running from 0 to 1."""
         return self._replace(knots=self.to_spans(self.knots))

@@ -73,3 +73,13 @@ class HeavyKicks(Kicks):
             self.waiting = np.concatenate([self.waiting, self._more(-(-lacking // self.each))])
         block, self.waiting = np.split(self.waiting, self.shape[:1])
         return block
+
+
+def kicks_for(
+    rng: np.random.Generator,
+    shape: tuple[int, ...],
+    bursts: Bursts | None,
+    substep: float,
+    effect: Float[Array, " count"],
+) -> Kicks:
+    return HeavyKicks(rng, shape, bursts, substep, effect) if bursts else Kicks(rng, shape)

@@ -8,7 +8,7 @@ from typing import Self
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._base.archive import Node, number_at
 from .._base.arrays import Array, Scalar, namespace
@@ -95,19 +95,19 @@ class Mixture(Noise):
     def white(self) -> Scalar:
         return namespace(self).exp(self.log_white + self.log_theta)
 
-    def _joined(self, pairs: Float[Array, "k 2"]) -> Float[Array, " d"]:
+    def as_state(self, pairs: Float[Array, "k 2"]) -> Float[Array, " d"]:
         """A pair for each part, as entries of the state."""
         return namespace(self).concatenate([pairs[: self.plain, 0], pairs[self.plain :].ravel()])
 
     def readout(self) -> Float[Array, " d"]:
-        return self._joined(namespace(self).outer(self._shares() ** 0.5, np.eye(2)[0]))
+        return self.as_state(namespace(self).outer(self._shares() ** 0.5, np.eye(2)[0]))
 
     def with_response(self, rate: Scalar) -> Float[Array, " d"]:
         xp = namespace(self, rate)
         decays = xp.exp(-self._log_thetas())
         turns, sums = decays * xp.exp(self.log_turns), decays + rate
         sizes = self._shares() ** 0.5 / (2 * (sums**2 + turns**2))
-        return self._joined(xp.stack([sizes * sums, -sizes * turns], axis=1))
+        return self.as_state(xp.stack([sizes * sums, -sizes * turns], axis=1))
 
     def law(self, step: Scalar) -> StepLaw:
         xp = namespace(self, step)
@@ -188,14 +188,16 @@ class Mixture(Noise):
         peaks, parts = kinds["oscillator"], kinds["ou"] + kinds["oscillator"]
         return next(slots for slots in STATES if peaks <= slots.turning and parts <= sum(slots))
 
-    def narrowed(self, slots: Slots) -> "Mixture":
-        """Of one that is `padded`. The OU parts come first, and the oscillators last."""
+    def kept_in(self, slots: Slots) -> Int[Array, " k"]:
+        """Of one that is `padded`, the part in each slot: OU parts first, and oscillators last."""
         xp, size = namespace(self), sum(slots)
-        log_thetas, log_weights = self._log_thetas(), _after_zero(self.log_weights)
         is_turning, places = is_present(self.log_turns), xp.arange(size)
-        order = xp.argsort(2 * is_turning + ~is_present(log_weights), stable=True)
-        kept = order[xp.where(places < size - is_turning.sum(), places, places + SLOTS - size)]
-        log_thetas, log_weights = log_thetas[kept], log_weights[kept]
+        order = xp.argsort(2 * is_turning + ~is_present(_after_zero(self.log_weights)), stable=True)
+        return order[xp.where(places < size - is_turning.sum(), places, places + SLOTS - size)]
+
+    def narrowed(self, slots: Slots) -> "Mixture":
+        kept = self.kept_in(slots)
+        log_thetas, log_weights = self._log_thetas()[kept], _after_zero(self.log_weights)[kept]
         return Mixture(
             log_thetas[0],
             log_thetas[1:] - log_thetas[0],

@@ -30,6 +30,8 @@ class StepLaw(NamedTuple):
     mean_variance: Scalar
     covariance: Float[Array, " d"]  # of Ȳ with S_end
     tilt: Float[Array, " d"]  # E[∫ (s − ½) Y ds] = tilt · (S_end − S_start), with s from 0 to 1
+    # Of two variables: the covariance of what the tilt leaves of that integral with (S_end, Ȳ).
+    moment_covariance: Float[Array, "2 d+2"] | None = None
 
 
 def part_spectrum(omega: Float[Array, "*n"], theta: Array, turns: Array) -> Float[Array, "*n"]:
@@ -177,7 +179,7 @@ def _scalar_law(entries: StepLaw) -> StepLaw:
     """The law of a state with one entry."""
     xp = namespace(entries)
     ranks = StepLaw(2, 1, 2, 0, 1, 1)
-    return StepLaw(*(xp.reshape(e, (1,) * k) for e, k in zip(entries, ranks, strict=True)))
+    return jax.tree.map(lambda entry, rank: xp.reshape(entry, (1,) * rank), entries, ranks)
 
 
 def ou_entries(r: Float[Array, "*parts"]) -> StepLaw:

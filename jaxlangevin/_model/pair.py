@@ -11,9 +11,11 @@ from jaxtyping import Complex, Float
 from .._base.arrays import Array, Scalar, namespace
 from .._base.trees import filled, layout_of
 from .mixture import Mixture, padded
-from .noise import LOG_THETA_RANGE, Noise, OrnsteinUhlenbeck, Term, White
+from .noise import LOG_THETA_RANGE, Noise, OrnsteinUhlenbeck, Slots, Term, White
+from .pair_law import PairState, component_of
 from .params import Params
 from .sensor import Sensor
+from .shocks import Shocks
 from .splines import Splines
 
 MOST_SHARED = 4.0
@@ -96,6 +98,19 @@ class Pair(NamedTuple):
     def ordered(self) -> "Pair":
         """The first parts share the kicks, so they keep their places."""
         return self
+
+    @property
+    def slots(self) -> Slots:
+        """Those that hold the parts of either variable."""
+        return max(noise.slots for noise in self.each)
+
+    def narrowed(self, slots: Slots) -> PairState:
+        xp = namespace(self)
+        first, second = (component_of(self.each[k], self.coloured[k], slots) for k in (0, 1))
+        of_driver = self.driver.gains * xp.exp(-self.driver.log_theta / 2)
+        loads = xp.concatenate([self.mixing(), of_driver[:, None]], axis=1)
+        driver = OrnsteinUhlenbeck(self.driver.log_theta)
+        return PairState((first, second), driver, xp.tanh(self.shared), loads, self)
 
     def free_mask(self) -> "Pair":
         each = (
@@ -182,7 +197,16 @@ class JointParams(Params):
         )
         of_driver = noise.driver.log_theta & (theta | (self.noise.lead != DRIVER))
         noise = noise._replace(each=(*each,), driver=noise.driver._replace(log_theta=of_driver))
-        return self.of_curves()._replace(noise=noise, sensor=Sensor(sensor))
+        shocks = self.shocks.free_mask()
+        return self.of_curves()._replace(noise=noise, sensor=Sensor(sensor), shocks=shocks)
+
+    def level_axis(self) -> Float[Array, "2 N"]:
+        """For each variable."""
+        splines = Splines(-np.eye(2)[:, :, None] / 2, 0.0)
+        return layout_of(self).flatten(filled(self, 0.0)._replace(splines=splines))
+
+    def in_slots(self) -> Params:
+        return self._replace(shocks=Shocks(), formula=None)
 
     def with_noise(self, **changes: Any) -> "JointParams":
         return self._replace(noise=self.noise._replace(**changes))

@@ -10,8 +10,9 @@ from jaxtyping import Float
 from .._base.arrays import Array, Scalar
 from .._base.trees import filled, layout_of
 from .basis import Basis
+from .mixture import padded
 from .noise import Noise, White
-from .sensor import Sensor
+from .sensor import FILTER_TERMS, Sensor
 from .shocks import HeavyShocks, Shocks
 from .splines import ItoCurves, SplineCurves, Splines, ito_curves
 
@@ -35,6 +36,11 @@ class Params(NamedTuple):
 
     def at_log_theta(self, log_theta: Scalar) -> "Params":
         return self._replace(noise=replace(self.noise, log_theta=log_theta))
+
+    def in_slots(self) -> "Params":
+        """The same normal model in the layout that all forms share, and so their programs too."""
+        terms = np.zeros(FILTER_TERMS) if self.sensor.filter is None else self.sensor.filter
+        return Params(padded(self.noise), Sensor(self.sensor.sd, terms), self.splines)
 
     def retimed(self, theta: float, drift: float, amplitude: float) -> "Params":
         """With θ, D1 and sqrt(D2) multiplied by these factors."""

@@ -12,8 +12,8 @@ from .._base.arrays import Array, namespace
 from .basis import DERIVATIVE, cubics_on, powers
 
 MOST_CELLS = 12
-NODES = 32
-"""Of the histogram, along each side of the box."""
+NODES, REGION = 32, 4
+"""Of the histogram, along each side of the box; and along each side of a region."""
 
 
 CARDINAL = cubics_on(np.arange(8.0))[0]
@@ -21,7 +21,7 @@ CARDINAL = cubics_on(np.arange(8.0))[0]
 
 
 @cache
-def _clamping(size: int) -> Float[Array, "K K"]:
+def clamping(size: int) -> Float[Array, "K K"]:
     """From the coefficients of B-splines that are clamped at both ends, to those of even ones.
 
     Clamped ones can follow a peak with positive coefficients alone, as h must.
@@ -42,7 +42,7 @@ def along(t: Float[Array, " n"], size: int, order: int = 0) -> Float[Array, "n K
         np.put_along_axis(table, own, values, 1)
     else:
         table = table.at[xp.arange(len(t))[:, None], own].set(values)
-    return table @ _clamping(size)
+    return table @ clamping(size)
 
 
 def sides(
@@ -74,7 +74,7 @@ def modes(count: int, order: int) -> tuple[Float[Array, " m"], Float[Array, "P P
     """The principal axes of the sum of squares of all differences of this total `order`, as rows;
     and the roots of that sum along the first m. The others span the polynomials of a lower degree.
     """
-    even = _clamping(isqrt(count))
+    even = clamping(isqrt(count))
     differences = (
         comb(order, k) ** 0.5 * np.kron(np.diff(even, k, axis=0), np.diff(even, order - k, axis=0))
         for k in range(order + 1)
@@ -101,6 +101,16 @@ def node_of(t: Float[Array, "n 2"]) -> Int[Array, " n"]:
     return np.clip(t * NODES, 0, NODES - 1).astype(int) @ [NODES, 1]
 
 
+def region_of(nodes: Int[Array, " n"]) -> Int[Array, " n"]:
+    """A region is a square of REGION nodes a side."""
+    return nodes // NODES // REGION * (NODES // REGION) + nodes % NODES // REGION
+
+
+def by_region(values: Float[Array, "*n Q"]) -> Float[Array, "*n R"]:
+    """The sums of values at the nodes."""
+    return values @ np.eye((NODES // REGION) ** 2)[region_of(np.arange(NODES**2))]
+
+
 def node_centres() -> Float[Array, "Q 2"]:
     return (np.indices((NODES, NODES)).reshape(2, -1).T + 0.5) / NODES
 
@@ -111,14 +121,14 @@ class Box(NamedTuple):
     low: Float[Array, "2"]
     span: Float[Array, "2"]
 
-    def places(self, x: Float[Array, "n 2"]) -> Float[Array, "n 2"]:
+    def to_spans(self, x: Float[Array, "n 2"]) -> Float[Array, "n 2"]:
         return (x - self.low[None]) / self.span[None]
 
     def points(self, t: Float[Array, "n 2"]) -> Float[Array, "n 2"]:
         return self.low[None] + t * self.span[None]
 
     def holds(self, x: Float[Array, "n 2"], spans: float = 0) -> Bool[Array, " n"]:
-        return (np.abs(self.places(x) - 0.5) <= 0.5 + spans).all(axis=1)
+        return (np.abs(self.to_spans(x) - 0.5) <= 0.5 + spans).all(axis=1)
 
     def _to_node(self) -> Node:
         return {"low": self.low, "span": self.span}

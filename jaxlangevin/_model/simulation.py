@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._base.arrays import Array, cholesky, namespace
 from .._base.errors import InputError
@@ -21,8 +21,8 @@ from .._base.progress import progress_bar
 from .._base.tracing import Fingerprint, fingerprint
 from .drive import Driver
 from .inertia import nystroem, tilt_variance
-from .kicks import Bursts, HeavyKicks, Kicks
-from .noise import Noise
+from .kicks import Bursts, kicks_for
+from .noise import Noise, StepLaw
 from .splines import SplineCurves
 
 Function = Callable[[Float[Array, "*n"]], Float[Array, "*n"]]
@@ -75,18 +75,22 @@ def _euler_step(functions: Any, constants: Any, state: PathState, shocks: Any) -
     return x + _velocity(functions, x, y) * dt, *end
 
 
-def _exact_step(functions: Any, constants: Any, state: PathState, shocks: Any) -> PathState:
-    """Draw the noise's end and Y's mean exactly, then move X by fourth-order Runge-Kutta.
+def runge_kutta(
+    velocity: Callable[[Array, Array], Array], x: Array, mean: Array, half_rise: Array, dt: float
+) -> Array:
+    """One step of the fourth order, in which Y runs straight with this mean and this rise."""
+    a = velocity(x, mean - half_rise) * dt
+    b = velocity(x + a / 2, mean) * dt
+    c = velocity(x + b / 2, mean) * dt
+    d = velocity(x + c, mean + half_rise) * dt
+    return x + (a + 2 * (b + c) + d) / 6
 
-    Within the step Y is the straight line with that mean and the expected first moment.
-    """
+
+def _exact_step(functions: Any, constants: Any, state: PathState, shocks: Any) -> PathState:
+    """Draw the noise's end and Y's mean exactly. Its rise is the expected one, given those."""
     (dt, matrix), (x, *start) = constants, state
     *end, mean, half_rise = times_matrix(matrix, [*start, *shocks])
-    a = _velocity(functions, x, mean - half_rise) * dt
-    b = _velocity(functions, x + a / 2, mean) * dt
-    c = _velocity(functions, x + b / 2, mean) * dt
-    d = _velocity(functions, x + c, mean + half_rise) * dt
-    return x + (a + 2 * (b + c) + d) / 6, *end
+    return runge_kutta(partial(_velocity, functions), x, mean, half_rise, dt), *end
 
 
 def _inertial_step(functions: Any, constants: Any, state: PathState, shocks: Any) -> PathState:
@@ -101,20 +105,24 @@ def _inertial_step(functions: Any, constants: Any, state: PathState, shocks: Any
     return *nystroem(at, x, v, dt), *end
 
 
-def exact_matrix(noise: Noise, dt: float) -> tuple[Float[Array, "d+1 2*d+1"], Float[Array, " d+1"]]:
-    """From the noise's state and normal shocks to the state's end and Y's mean over a step.
+def step_matrix(
+    law: StepLaw, order: Int[Array, " d+v"] | slice = slice(None)
+) -> tuple[Float[Array, "d+2*v 2*d+v"], Float[Array, "v d+v"]]:
+    """From the noise's state and normal kicks to the state's end, each Ȳ, and half of each rise.
 
-    With it comes how far each shock moves X in this step and the next.
+    With it comes how far each kick moves X in this step and the next. The kicks are those of the
+    Cholesky factor of (S, Ȳ), taken in this `order`.
     """
-    law, xp = noise.law(dt), namespace(noise, dt)
-    size = len(law.change)
-    means = xp.vstack([xp.eye(size) + law.change, law.mean_gain])
-    rows = (
-        [law.end_covariance, law.covariance[:, None]],
-        [law.covariance, xp.reshape(law.mean_variance, 1)],
+    xp, size = namespace(law), len(law.change)
+    gain, between, variance, tilt = map(
+        xp.atleast_2d, (law.mean_gain, law.covariance, law.mean_variance, law.tilt)
     )
-    matrix = xp.hstack([means, cholesky(xp.vstack([*map(xp.hstack, rows)]))])
-    return matrix, matrix[-1, size:] + law.mean_gain @ matrix[:-1, size:]
+    covariance = xp.block([[law.end_covariance, between.T], [between, variance]])
+    back = np.argsort(np.arange(len(covariance))[order])
+    factor = cholesky(covariance[order][:, order])[back]
+    matrix = xp.hstack([xp.vstack([xp.eye(size) + law.change, gain]), factor])
+    half_rises = 6 * tilt @ (matrix[:size] - xp.eye(size, matrix.shape[1]))
+    return xp.vstack([matrix, half_rises]), factor[size:] + gain @ factor[:size]
 
 
 def stepper(
@@ -129,9 +137,7 @@ def stepper(
         means = xp.vstack([xp.eye(size) + law.change, law.mean_gain])
         factor = xp.vstack([cholesky(law.end_covariance), xp.zeros(size)])
         return _euler_step, (dt, xp.hstack([means, factor])), np.ones(size)
-    matrix, effect = exact_matrix(noise, dt)
-    half_rise = 6 * law.tilt @ (matrix[:-1] - xp.eye(size, 2 * size + 1))
-    matrix = xp.vstack([matrix, half_rise])
+    matrix, (effect,) = step_matrix(law)
     if not inertia:
         return _exact_step, (dt, matrix), effect
     further = 6 * tilt_variance(noise, dt) ** 0.5 * np.eye(size + 2)[:, -1:]
@@ -148,7 +154,7 @@ def under(functions: Any, s: Any) -> Any:
 
 
 @partial(Program, static=(0, 1))
-def _scan(
+def compiled_steps(
     _: Fingerprint,
     step: Callable,
     functions: Any,
@@ -168,7 +174,7 @@ def _scan(
 def _loop(
     step: Callable, functions: Any, constants: Any, state: PathState, shocks: Any, forcings: Any
 ) -> tuple[PathState, Any]:
-    """`_scan` in Python, for functions that JAX cannot trace."""
+    """`compiled_steps` in Python, for functions that JAX cannot trace."""
     if forcings is not None:
         raise InputError("a forced model must keep the drift that was fitted")
     if np.ndim(state[0]):
@@ -218,6 +224,11 @@ def _key_of(functions: list[Partial], x: Float[Array, "*paths"]) -> Fingerprint 
         return None
 
 
+def block_length(paths: int) -> int:
+    """The steps whose kicks are drawn at once."""
+    return max(BLOCK_VALUES // paths, 4)
+
+
 def device_for(paths: int) -> AbstractContextManager:
     """A few paths are one long chain of scalar steps, which any CPU runs faster than a GPU."""
     if paths < WIDE and jax.default_backend() != "cpu":
@@ -246,7 +257,7 @@ class Simulator:
     def _advance(self, step: Callable, *arguments: Any) -> tuple[PathState, Any]:
         if self._key is not None:
             with suppress(TypeError):
-                return _scan(self._key, step, self._traceable, *arguments)
+                return compiled_steps(self._key, step, self._traceable, *arguments)
             self._key = None
         return _loop(step, self.functions, *arguments)
 
@@ -266,12 +277,10 @@ class Simulator:
         The first is at the time `begin` of the driver.
         """
         paths = np.shape(state[0])
-        block = max(BLOCK_VALUES // math.prod(paths), 4)
+        block = block_length(math.prod(paths))
         step, constants, effect = stepper(self.noise, self.euler, dt / substeps, self.has_inertia)
         out, done = np.empty((len(state) if hidden else 1, n, *paths)), 0
-        kicks = Kicks(rng, (block, len(effect), *paths))
-        if self.bursts is not None:
-            kicks = HeavyKicks(rng, kicks.shape, self.bursts, dt / substeps, effect)
+        kicks = kicks_for(rng, (block, len(effect), *paths), self.bursts, dt / substeps, effect)
         shocks = kicks.draw()
         device = device_for(math.prod(paths))
         with jax.enable_x64(True), device, progress_bar("simulating", progress, n, "steps") as bar:

@@ -44,7 +44,7 @@ class PlaneSegment(Runs):
 
     def __init__(self, box: Box, piece: Float[Array, "m 2"]) -> None:
         near = box.holds(piece, 1)
-        super().__init__(np.where(near[:, None], box.places(piece), 0.5), near, 1)
+        super().__init__(np.where(near[:, None], box.to_spans(piece), 0.5), near, 1)
 
     def moves(self) -> Float[Array, "steps 2"]:
         """Less what the place explains: a flow that goes round is no memory of the noise."""

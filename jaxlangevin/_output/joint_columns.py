@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.bursts import shock_table
+from .._base.trees import pick
 from .._implied.flow import FixedPoint
 from .._results.joint_fit import JointFit
 from .columns import csv_of, hypothesis_table, lead_table, numbers, part_table
@@ -59,6 +61,11 @@ def joint_json(joint: JointFit) -> dict[str, Any]:
         "intensity": {"x": numbers(x), "value": numbers(joint.intensity(x)), "interval": interval},
         "hidden": {name: [*map(part_table, parts)] for name, parts in joint.hidden.items()},
         "driver": part_table(joint.driver) if joint.driver else None,
+        "shocks": {
+            name: shock_table(joint._shocks and pick(joint._shocks, k), joint.dt)
+            for k, name in enumerate(joint.names)
+        },
+        "uneven": joint._is_uneven,
         "drift": joint._hypothesis.words[0],
         "diffusion": joint._hypothesis.words[1],
         **hypothesis_table(joint._hypothesis),

@@ -16,6 +16,7 @@ from .._base.archive import Node, finite_at, save_as, size_at, typed_at
 from .._base.errors import InputError, whole
 from .._base.spelling import printable
 from .._base.tracing import require_numbers
+from .._base.trees import stack, unstack
 from .._implied.flow import (
     Circulation,
     Coupling,
@@ -27,9 +28,10 @@ from .._implied.flow import (
 )
 from .._likelihoods.likelihood import trapezoid_bias
 from .._model.equation import MOST_VALUES
-from .._model.joint_simulation import simulate_pair
 from .._model.noise import Noise, White
 from .._model.pair import DRIVER
+from .._model.plane_simulation import Fields, simulate_pair
+from .._model.shocks import HeavyShocks
 from .._search.decisions import Decision
 from .._search.joint_choices import is_ito
 from .._series.pairs import named_series, paired
@@ -73,7 +75,7 @@ class JointFit:
 
     Attributes:
         names: Of the two variables.
-        dt: The step that was fitted.
+        dt: The step that was fitted; of uneven times, the mean step.
         findings: What limits the result, each a `Finding`.
         sources: By name, what was read: as `Fit.source`.
         options: The arguments of the call.
@@ -91,6 +93,8 @@ class JointFit:
     _u: np.ndarray  # the coefficients of each h·D1, in Stratonovich's sense
     _rate: float  # how far the drift turns or relaxes in a step
     _hypothesis: Hypothesis = NO_HYPOTHESIS
+    _shocks: HeavyShocks | None = None  # with a row for each variable, unless they are normal
+    _is_uneven: bool = False
 
     @property
     def verdict(self) -> Verdict:
@@ -220,7 +224,7 @@ class JointFit:
         Returns:
             An array of flags, of the shape (...).
         """
-        t = self._errors.plane.box.places((x := _points(points)).reshape(-1, 2))
+        t = self._errors.plane.box.to_spans((x := _points(points)).reshape(-1, 2))
         return self._occupancy.holds(t).reshape(x.shape[:-1])[()]
 
     @property
@@ -308,16 +312,26 @@ class JointFit:
             An array of the shape (n, 2), or (paths, n, 2).
         """
         count = 1 if paths is None else whole("paths", paths, 1, MOST_VALUES)
-        n, rng = (
-            whole("n", n, 1, MOST_VALUES // count),
-            np.random.default_rng(whole("seed", seed, 0)),
-        )
-        params, occupancy = self._errors.params, self._occupancy
-        starts = rng.choice(occupancy.places, count, p=occupancy.weights)
+        n = whole("n", n, 1, MOST_VALUES // count)
+        x = self._recorded(n, whole("seed", seed, 0), None, count, progress)
+        return x[0] if paths is None else x
+
+    def _recorded(
+        self,
+        n: int,
+        seed: int,
+        times: np.ndarray | None,
+        paths: int = 1,
+        progress: bool | None = None,
+    ) -> np.ndarray:
+        """Of the shape (paths, n, 2): one step apart, or at these `times` in steps."""
+        params, occupancy, rng = self._errors.params, self._occupancy, np.random.default_rng(seed)
+        starts = rng.choice(occupancy.places, paths, p=occupancy.weights)
         exposure = min((self.options.get("exposure") or 0.0) / self.dt, 1.0)
-        curves = np.exp(params.splines.log_h), self._u
-        t = simulate_pair(params, curves, self._rate, exposure, starts, n, rng, progress)
-        return self._errors.plane.box.points(t[0] if paths is None else t)
+        fields = Fields(np.exp(params.splines.log_h), self._u, max(self._rate, 1e-3))
+        times = np.arange(n) if times is None else times
+        t = simulate_pair(params, fields, self._shocks, exposure, starts, times, rng, progress)
+        return self._errors.plane.box.points(t)
 
     def validate(
         self, data: Any, dt: Any = None, *, lags: Any = (1,), seed: int = 0
@@ -336,9 +350,11 @@ class JointFit:
         stride = self.options.get("stride", 1)
         each = named_series(data, dt, self.dt / stride)
         each = each[::-1] if (each[1].name, each[0].name) == self.names else each
-        if not np.isclose((series := thinned(paired(*each), stride)).dt, self.dt, 1e-6, 0):
+        if (series := thinned(paired(*each), stride)).uneven:
+            series.dt = self.dt
+        if not np.isclose(series.dt, self.dt, 1e-6, 0):
             raise InputError(f"the data have a step of {each[0].dt:g}, not {self.dt / stride:g}")
-        return joint_validation(series, self.names, self.simulate, lags, seed)
+        return joint_validation(series, self.names, self._recorded, lags, seed)
 
     def _to_node(self) -> Node:
         return {
@@ -351,6 +367,8 @@ class JointFit:
             "occupancy": self._occupancy._to_node(),
             "u": self._u,
             "rate": self._rate,
+            "shocks": self._shocks and [shocks._to_node() for shocks in unstack(self._shocks)],
+            "uneven": self._is_uneven,
             "formulas": None if self._hypothesis is NO_HYPOTHESIS else self._hypothesis._to_node(),
         }
 
@@ -358,6 +376,7 @@ class JointFit:
     def _from_node(cls, node: Node) -> "JointFit":
         first, second = map(str, typed_at(node, "names", list))
         errors, sources = JointUncertainty._from_node(node["fields"]), node["sources"]
+        shocks = [HeavyShocks._from_node(node["shocks"][k]) for k in (0, 1) if node.get("shocks")]
         return cls(
             (first, second),
             errors.dt,
@@ -370,6 +389,8 @@ class JointFit:
             finite_at(node, "u", 2, errors.plane.sizes[1]),
             min(size_at(node, "rate"), 100.0),
             Hypothesis._from_node(node["formulas"]) if node["formulas"] else NO_HYPOTHESIS,
+            stack(shocks) if shocks else None,
+            node.get("uneven") is True,
         )
 
     def save(self, path: str | PathLike[str]) -> None:

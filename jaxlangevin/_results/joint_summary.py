@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._analysis.bursts import shocks_in_words
 from .._analysis.components import HiddenPart, doubt_of, in_words
 from .._analysis.formula_checks import p_words
 from .._analysis.remedies import Spelling, in_python
 from .._base.errors import plain
+from .._base.trees import unstack
 from .._base.units import duration, per
 from .._implied.flow import FixedPoint
 from .._model.formulas import CURVES
@@ -100,6 +102,11 @@ def _noise(joint: "JointFit") -> list[tuple[str, str]]:
         way = "the same way" if noise.driver.gains.prod() > 0 else "opposite ways"
         said = "it pushes them in {}, with {:.0%} and {:.0%} of the intensity".format(way, *shares)
         rows.append(("hidden part", f"of both, {_part(joint, joint.driver)}; {said}"))
+    for name, shocks in zip(
+        joint.names, unstack(joint._shocks) if joint._shocks else (), strict=False
+    ):
+        words = shocks_in_words(shocks, joint.dt, joint._source.time_unit)
+        rows.append(("shocks", f"of {plain(name)}, {words}"))
     if noise.is_mixed:
         rows.append(("mixing", "each variable also feels the other's hidden noise"))
     return rows
@@ -117,7 +124,7 @@ def joint_rows(joint: "JointFit") -> list[tuple[str, str]]:
     rows += parameter_rows(hypothesis)
     both = replace(source, name=" and ".join(joint.names))
     notes = dict.fromkeys(note for own in joint.sources.values() for note in own.notes)
-    rows += [*_flow(joint), *_noise(joint), ("data", data_words(both, joint.dt))]
+    rows += [*_flow(joint), *_noise(joint), ("data", data_words(both, joint.dt, joint._is_uneven))]
     rows += [("note", note) for note in notes]
     sense = "Itô" if joint._is_ito else "Stratonovich"
     rows.append(("method", f"likelihood of two variables; the drift is {sense}'s"))

@@ -55,7 +55,7 @@ class Candidate:
 
     @cached_property
     def couplings(self) -> int:
-        return self.likelihood.couplings(self.params, self._rough_covariance)
+        return self.likelihood.quadrature.couplings(self.params, self._rough_covariance)
 
     @property
     def size(self) -> int:

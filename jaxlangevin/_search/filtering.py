@@ -12,14 +12,13 @@ from .._likelihoods.constrained import constrained
 from .._likelihoods.likelihood import FILTERS_BIAS
 from .._likelihoods.sample_likelihood import SampleLikelihood
 from .._likelihoods.spectral_likelihood import SpectralLikelihood
-from .._model.noise import OrnsteinUhlenbeck
 from .._model.params import Params
 from .._model.sensor import SensorSpec
 from .._model.shocks import HeavyShocks, Shocks
 from .._series.chunks import Samples
 from .._series.lanes import rms_span
 from .._tuning import COARSE_RATE, FIRST_NOISE_SHARE, HOPEFUL, LOST_RATE, PRICE
-from .candidates import Candidate, polish
+from .candidates import Basins, Candidate, polish
 from .choices import Choices
 from .decisions import Decision, between
 from .heavy import shocks_for
@@ -41,18 +40,19 @@ class Filtering:
         by_kalman: bool,
     ) -> None:
         best, self.choices, self.tick = proposal.best, choices, tick
-        self.basis, scheme = proposal.moments.grid, choices.scheme or best.likelihood.scheme
+        self.space, scheme = proposal.space, choices.scheme or best.likelihood.scheme
         self.plan, self.samples = Plan(scheme=scheme, sensor_spec=choices.sensor_spec), samples
         if best.likelihood.sensor_spec.has_edge:
             spectra = best.likelihood.unconstrained
             assert isinstance(spectra, SpectralLikelihood)
             self.samples, undone = spectra.floored(best.params._replace(formula=None), samples)
             self.plan = self.plan._replace(sensor_spec=SensorSpec(), undone=undone)
-        self.lanes, self.nodes = lanes_within(self.basis, self.samples, Plan())
+        self.lanes, self.nodes = lanes_within(self.space, self.samples, Plan())
         # Uneven or coarse steps can hide measurement noise from the moments.
         self.hides_noise = by_kalman and (samples.uneven or best.rate > COARSE_RATE)
-        self.by_kalman, self.bias = by_kalman, best.likelihood.bias
-        self.has_windows, self.stiffening = proposal.has_windows, np.ones(len(best.weights))
+        # Only one variable has a filter from its spectrum.
+        self.by_kalman, self.bias = by_kalman or self.nodes.variables > 1, best.likelihood.bias
+        self.further, self.stiffening = proposal.further, np.ones(len(best.weights))
         self.latest: SampleLikelihood | None = None
 
     def start_from(self, candidate: Candidate) -> Params:
@@ -69,7 +69,9 @@ class Filtering:
         rate = max([first, 1e-9, *(other * COARSE_RATE / LOST_RATE for other in others)])
         shutter = shutter_of(float(plan.sensor_spec.exposure), self.lanes.spans is None)
         share, is_euler = self.nodes.noise_share(starts[0].sensor), plan.scheme == "euler"
-        stepping = stepping_for(rate * span, share, is_euler, shutter, self.basis.order)
+        stepping = stepping_for(
+            rate * span, share, is_euler, shutter, self.nodes.order, self.nodes.variables
+        )
         is_finer = True
         if plan.stepping and stepping.substeps <= plan.stepping.substeps:
             stepping, is_finer = plan.stepping, False
@@ -86,7 +88,7 @@ class Filtering:
     ) -> SampleLikelihood:
         self.plan, old = self._kalman_plan(starts) if self.by_kalman else self.plan, self.latest
         if old is None or old.blocks.plan is not self.plan:
-            blocks = Blocks(self.basis, self.samples, self.plan)
+            blocks = Blocks(self.space, self.samples, self.plan)
         elif old.shocks.size == shocks.size:
             return old
         else:
@@ -98,10 +100,11 @@ class Filtering:
         """Those that suit its errors."""
         params = self.start_from(candidate)
         likelihood = self.likelihood([params], params.shocks)
-        errors, flags = likelihood.errors(likelihood.adopted(params))
-        if not (flags.scored.any() and np.isfinite(np.array(errors)[:, flags.scored]).all()):
-            return Shocks(), []
-        return shocks_for(errors, flags, required=self.choices.shocks == "heavy")
+        each = likelihood.errors(likelihood.adopted(params))
+        for errors, flags in each:
+            if not (flags.scored.any() and np.isfinite(np.array(errors)[:, flags.scored]).all()):
+                return Shocks(), []
+        return shocks_for(each, required=self.choices.shocks == "heavy")
 
     def strength_at(self, params: Params, shocks: HeavyShocks) -> Float[Array, " samples"]:
         likelihood = self.likelihood([params], shocks)
@@ -137,8 +140,12 @@ class Filtering:
             pool = self._joined_by(pool, rival, start)
         if not pool:
             return Selection([], [])
-        if not self.has_windows and (mirrored := _faster_image(pool, self.choices)):
-            pool = self._joined_by(pool, pool[0], mirrored)
+        explored = Basins()
+        while explored.add(pool[0].spec, pool[0].params):
+            for start in self.further(pool, self.choices):
+                pool = self._joined_by(pool, best := pool[0], start)
+                if pool[0].spec != best.spec:
+                    break
         if self.choices.noise is None and self.hides_noise:
             self.hides_noise = False
             pool = self._joined_by(pool, pool[0], _with_other_sensor(pool[0]))
@@ -149,27 +156,8 @@ class Filtering:
         return Selection(pool, [between(pool[0], other) for other in pool[1:]])
 
 
-def _faster_image(pool: list[Candidate], choices: Choices) -> Params | None:
-    """The best with θ and the relaxation time exchanged, if its noise is the slower of the two and
-    that image is not in the `pool`. Spectra that had no windows to start from can miss it.
-    """
-    best, *others = pool
-    nodes, params = best.likelihood.quadrature, best.params
-    relaxation = 1 / float(nodes.recovery(params.splines))
-    is_settled = choices.theta_start is not None or any(c.spec == best.spec for c in others)
-    has_image = best.spec.kinds == ("ou",) and nodes.basis.ring is None
-    if is_settled or not has_image or best.steps < relaxation:
-        return None
-    straight = nodes.linear_beside(params.splines, 1 / best.steps)
-    log_h = straight.log_h + np.log(best.steps / relaxation) / 2
-    return params._replace(
-        noise=OrnsteinUhlenbeck(np.log(relaxation)),
-        splines=params.splines._replace(log_h=log_h, velocity=straight.velocity),
-    )
-
-
 def _with_other_sensor(candidate: Candidate) -> Params:
     """With measurement noise if it has none, and without if it has."""
-    share = 0 if candidate.spec.fits_noise else FIRST_NOISE_SHARE / 30
+    share = 0 if np.any(candidate.spec.fits_noise) else FIRST_NOISE_SHARE / 30
     sd, params = candidate.likelihood.quadrature.sensor_with(share).sd, candidate.params
     return params._replace(sensor=params.sensor._replace(sd=sd))

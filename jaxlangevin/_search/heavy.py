@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.threads import threaded_map
-from .._base.trees import layout_of, pick
+from .._base.trees import layout_of, pick, stack
 from .._costs.innovations import Errors
 from .._costs.samples import Flags, shock_scores, unrounded
 from .._model.mixture import ABSENT
@@ -60,10 +60,8 @@ def _fitted(
     return layout.unflatten(end.parameters)[0], end.value * count
 
 
-def shocks_for(
-    errors: Errors, flags: Flags, required: bool
-) -> tuple[Shocks | HeavyShocks, list[Decision]]:
-    """For the `errors` of a whole record, on one axis. Heavy ones may be `required`."""
+def _ranked_shocks(errors: Errors, flags: Flags) -> list[tuple[Shocks | HeavyShocks, float]]:
+    """Each kind with its −log p, the preferred one first. The `errors` lie on one axis."""
     slowest = flags.scored.sum() / FEWEST_VOLATILITY_TIMES
     size = np.flatnonzero(flags.scored)[-1] + 1
     rows = jax.tree.map(
@@ -83,6 +81,22 @@ def shocks_for(
         trifles = pair[0].is_heavy + pair[0].size // 2 / 3
         return pair[1] + PRICE * pair[0].size + TRIFLING_GAIN * count * trifles
 
-    (best, least), *others = sorted(everything[required:], key=priced)
-    said = _in_words(best)
-    return best, [decision("shocks", said, _in_words(s), c - least, "samples") for s, c in others]
+    return sorted(everything, key=priced)
+
+
+def shocks_for(
+    variables: list[tuple[Errors, Flags]], required: bool
+) -> tuple[Shocks | HeavyShocks, list[Decision]]:
+    """From each variable's errors. All are heavy if one needs that, or if it is `required`."""
+    rankings = [_ranked_shocks(*errors) for errors in variables]
+    is_heavy = required or any(ranking[0][0].is_heavy for ranking in rankings)
+    chosen, decisions = [], []
+    for ranking in rankings:
+        best, least = next(pair for pair in ranking if pair[0].is_heavy == is_heavy)
+        others = (pair for pair in ranking if pair[0] is not best and pair[0].is_heavy >= required)
+        said = _in_words(best)
+        decisions += [
+            decision("shocks", said, _in_words(s), c - least, "samples") for s, c in others
+        ]
+        chosen.append(best)
+    return stack(chosen) if len(chosen) > 1 else chosen[0], decisions

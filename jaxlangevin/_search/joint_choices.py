@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from .._base.arrays import Array
+from .._model.sensor import SHARP_SENSOR, SensorSpec
 from .choices import Choices, Spec
 
 
@@ -40,6 +41,10 @@ class JointSpec(NamedTuple):
         return np.array([own.fits_noise for own in self.each])
 
     @property
+    def is_sum(self) -> bool:
+        return self.has_driver or any(spec.is_sum for spec in self.each)
+
+    @property
     def is_plain(self) -> bool:
         return all(own.is_plain for own in self.each) and not self._links
 
@@ -48,16 +53,31 @@ class JointSpec(NamedTuple):
 
 
 class JointChoices(NamedTuple):
-    """`select` reads these as it does those of one variable."""
+    """The search reads these as it does those of one variable. `noise` is None if both are open."""
 
     each: tuple[Choices, ...]
+    noise: bool | None = None
+    kalman: bool | None = None
+    shocks: str | None = None
+    sensor_spec: SensorSpec = SHARP_SENSOR
+    seed: int = 0
     constraint: Any = None
     smoothing: None = None
+    scheme: str = "continuous"
+
+    @property
+    def allows_delay(self) -> bool:
+        """Only the spectra have one, so a fit that must end on the samples has none."""
+        return not self.kalman and self.shocks != "heavy"
 
     @property
     def allows_driver(self) -> bool:
         """A caller who names a noise has settled it."""
         return all(choices.hidden is None for choices in self.each)
+
+    def of_one_part(self) -> "JointChoices":
+        """With one OU part for each noise that was left open."""
+        return self._replace(each=(*(c._replace(hidden=c.hidden or ("ou",)) for c in self.each),))
 
     def spec_of(self, params: Any) -> JointSpec:
         each = (own.spec_of(params.of(k)) for k, own in enumerate(self.each))

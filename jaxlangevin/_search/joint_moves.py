@@ -12,11 +12,12 @@ from .._base.arrays import Array
 from .._costs.quadrature import Quadrature
 from .._likelihoods.periodogram import Periodogram
 from .._likelihoods.screen import Screen
-from .._model.noise import White
+from .._model.noise import OrnsteinUhlenbeck, White
 from .._model.pair import LONGEST_DELAY, NO_DRIVER, Driver, JointParams, joined_params
 from .._model.params import Params
 from .._model.sensor import SensorSpec
-from .._tuning import FIRST_DELAY, FIRST_SHARED, FIRST_TURN
+from .._model.splines import Splines
+from .._tuning import FIRST_DELAY, FIRST_SHARED, FIRST_TURN, LOST_RATE
 from .candidates import Candidate
 from .joint_choices import JointChoices
 from .joint_neighbours import Moves
@@ -54,9 +55,39 @@ def with_other_sharing(params: JointParams) -> Iterator[JointParams]:
             yield params.with_noise(shared=np.float64(0), angles=angles)
 
 
-def _with_other_delay(params: JointParams) -> Iterator[JointParams]:
-    for delay in [0.0] if params.noise.delay else [-FIRST_DELAY, FIRST_DELAY]:
-        yield params.with_noise(delay=np.float64(delay))
+def _with_white_noises(params: Any, choices: Any) -> Iterator[JointParams]:
+    """With white noise of the same intensity in the place of any θ below a step."""
+    noise, log_thetas = params.noise, np.array([part.log_theta for part in params.noise.each])
+    is_open = np.array(
+        [settled.hidden is None and not settled.theta_start for settled in choices.each]
+    )
+    is_short = is_open & (noise.coloured > 0) & (log_thetas < 0)
+    for whitened in dict.fromkeys(tuple(is_short & which) for which in ([1, 1], [1, 0], [0, 1])):
+        if any(whitened):
+            log_h = params.splines.log_h - (log_thetas * whitened)[:, None] / 2
+            start = params.with_noise(coloured=noise.coloured * np.logical_not(whitened))
+            yield start._replace(splines=params.splines._replace(log_h=log_h))
+
+
+def _exchanged(params: Any, k: int, relaxation: float) -> JointParams:
+    """With the θ of variable `k` traded for its `relaxation` time."""
+    factors = np.where(np.arange(2) == k, relaxation / np.exp(params.noise.each[k].log_theta), 1)
+    log_h, velocity, _ = params.splines
+    splines = Splines(log_h - np.log(factors)[:, None] / 2, velocity * factors[:, None])
+    return params.led_by(k).at_log_theta(np.log(relaxation)).led_by(0)._replace(splines=splines)
+
+
+def beyond_interpolation(pool: list[Candidate], choices: Any) -> Iterator[JointParams]:
+    """From the best, to what interpolated samples hide: white noises, a mixing, mirror images."""
+    params: Any = pool[0].params
+    nodes: Any = pool[0].likelihood.quadrature
+    yield from _with_white_noises(params, choices)
+    yield from with_other_sharing(params)
+    rates = np.sqrt(nodes.weights @ nodes.jacobians(params.splines).diagonal(0, 1, 2) ** 2)
+    for k, settled in enumerate(choices.each):
+        is_resolved = params.noise.components()[k].terms()[0].theta > 1 / LOST_RATE
+        if is_resolved and not settled.theta_start:
+            yield _exchanged(params, k, 1 / rates[k])
 
 
 def with_drivers(params: JointParams, thetas: Iterable[float]) -> Iterator[JointParams]:
@@ -65,6 +96,18 @@ def with_drivers(params: JointParams, thetas: Iterable[float]) -> Iterator[Joint
         levels = params.noise._replace(driver=NO_DRIVER).spectrum(np.array(1 / theta))
         gains = np.sqrt(2 * levels.diagonal().real) * [1, sign]
         yield params.with_noise(driver=Driver(np.log(theta), np.arcsinh(gains)))
+
+
+def _driver_as_mixing(params: JointParams) -> Iterator[JointParams]:
+    """With the driver as one variable's own noise, which leaks into the other."""
+    noise = params.noise
+    shares = noise.driver.gains**2 / noise.intensity().diagonal()
+    leak = np.sign(noise.driver.gains.prod()) * np.arcsin(0.99 * shares.min() ** 0.5)
+    each, k = [params.of(0), params.of(1)], int(shares.argmax())
+    each[k] = each[k]._replace(noise=OrnsteinUhlenbeck(noise.driver.log_theta))
+    moved = joined_params(each, 0.0, (leak, leak if k else -leak), delay=noise.delay)
+    rise = np.log(moved.noise.intensity().diagonal() / noise.intensity().diagonal()) / 2
+    yield moved._replace(splines=moved.splines._replace(log_h=moved.splines.log_h + rise[:, None]))
 
 
 def _mirror_images(params: JointParams, matrix: Float[Array, "2 2"]) -> Iterator[JointParams]:
@@ -110,6 +153,11 @@ class JointMoves:
         yield from self._leaks()
         yield from self._linked()
 
+    def _with_other_delay(self, params: JointParams) -> Iterator[JointParams]:
+        if self.choices.allows_delay:
+            for delay in [0.0] if params.noise.delay else [-FIRST_DELAY, FIRST_DELAY]:
+                yield params.with_noise(delay=np.float64(delay))
+
     def _linked(self) -> Iterator[JointParams]:
         """A white or a fast noise each, with a delay, or under a driver at every other time scale.
 
@@ -121,7 +169,7 @@ class JointMoves:
         for pair in zip(*each, strict=False):
             plain = joined_params(pair, FIRST_SHARED, (0, 0))
             if is_noisy or not plain.sensor.sd.any():
-                yield from _with_other_delay(plain)
+                yield from self._with_other_delay(plain)
                 yield from with_drivers(plain, scales[3::2] if self.choices.allows_driver else ())
 
     def _leaks(self) -> Iterator[JointParams]:
@@ -160,10 +208,11 @@ class JointMoves:
                         for other in with_other_sharing(params)
                     )
         yield from with_other_sharing(params)
-        yield from _with_other_delay(params)
+        yield from self._with_other_delay(params)
         matrix = np.nan_to_num(params.splines.velocity @ self.likelihood.quadrature.mean_slopes().T)
         if noise.driver.is_present:
             yield params.with_noise(driver=NO_DRIVER)
+            yield from _driver_as_mixing(params)
             yield from _mirror_images(params, matrix)
         elif self.choices.allows_driver:  # at the drift's two time scales, and at a far shorter one
             rates = np.abs(np.linalg.eigvals(matrix).real)

@@ -1,6 +1,6 @@
 """The search on moments: one OU noise on the lags, and the grid of all forms on the spectra."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._costs.quadrature import Quadrature
-from .._likelihoods.blocks import Plan, lanes_within
+from .._likelihoods.blocks import Plan, Space, lanes_within, space_of
 from .._likelihoods.constrained import constrained
 from .._likelihoods.lag_likelihood import LagLikelihood
 from .._likelihoods.likelihood import FILTERS_BIAS
@@ -31,7 +31,7 @@ from .choices import Choices
 from .euler import try_euler
 from .grid import search
 from .select import Selection, select
-from .starts import one_part_starts, starting_steps
+from .starts import faster_image, one_part_starts, starting_steps
 
 PILOT_SAMPLES = 2**15
 
@@ -45,12 +45,19 @@ class Data(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """What the moments found. Without windows of even steps, that only gives starts."""
+    """What the moments found. Without windows of even steps, that only gives starts.
 
-    moments: Moments
+    `further` leads from the best on the samples to starts that the moments could not propose.
+    """
+
     found: Selection
     spectra: SpectralLikelihood | None = None
     has_windows: bool = True
+    further: Callable[[list[Candidate], Choices], Iterable[Params]] = lambda *_: ()
+
+    @property
+    def space(self) -> Space:
+        return space_of(self.best.likelihood.quadrature)
 
     @property
     def best(self) -> Candidate:
@@ -171,7 +178,7 @@ def _with_windows(data: Data, choices: Choices, progress: bool | None) -> Propos
         lags and lags.candidates[0].likelihood.scheme == "euler"
     )
     if lags and (is_euler or choices.hidden == ("ou",) or not (samples or moments.spectra)):
-        return Proposal(moments, lags)
+        return Proposal(lags)
     spectra = _spectra_of(data, samples, choices, progress)
     if spectra.can_be_whitened and (spectra.run < spectra.count or spectra.unsound):
         plain = lags or on_lags(moments, samples, Choices("continuous", choices.noise))
@@ -185,7 +192,7 @@ def _with_windows(data: Data, choices: Choices, progress: bool | None) -> Propos
     elif series and samples and series.samples > samples.samples:  # the rest of a long series
         whole = _spectra_of(data, series, choices, progress)
         found = in_named_basin(search(whole, choices), choices)
-    return Proposal(moments, required(found), spectra)
+    return Proposal(required(found), spectra)
 
 
 def _refuse_without_windows(basis: Basis, choices: Choices, samples: Samples) -> None:
@@ -231,11 +238,10 @@ def _without_windows(moments: Moments, samples: Samples, choices: Choices) -> Pr
     if lanes.scored.sum() < 2 * FEWEST_WINDOWS:
         raise too_short(basis, wanted, lanes.scored.sum())
     require_noise(nodes)
-    moments = replace(moments, histogram=np.array(2 * [node_sums(basis, x, 0 * x, 0 * x)]))
     pilot = _plain_pilot(nodes, excerpt(samples, PILOT_SAMPLES), choices)
     spectra = WhitenedSpectra(nodes, samples, pilot, choices.sensor_spec)
     found = in_named_basin(search(spectra, choices._replace(filters=False)), choices)
-    return Proposal(moments, required(found), spectra, has_windows=False)
+    return Proposal(required(found), spectra, has_windows=False, further=faster_image)
 
 
 def _constrained(proposal: Proposal, choices: Choices) -> Proposal:
@@ -255,8 +261,21 @@ def _require_resonance(proposal: Proposal, choices: Choices) -> Proposal:
     return proposal
 
 
+def _lacks_windows(data: Data) -> bool:
+    return data.samples is not None and (data.samples.uneven or data.moments.count < FEWEST_WINDOWS)
+
+
+def with_histogram(data: Data) -> Moments:
+    """The moments. If they have too few windows, their histogram is that of the samples."""
+    if data.samples is None or not _lacks_windows(data):
+        return data.moments
+    basis, x = data.moments.grid, in_one_array(data.samples)
+    x = x[basis.holds(x)]
+    return replace(data.moments, histogram=np.array(2 * [node_sums(basis, x, 0 * x, 0 * x)]))
+
+
 def propose(data: Data, choices: Choices, progress: bool | None = False) -> Proposal:
-    if data.samples is not None and (data.samples.uneven or data.moments.count < FEWEST_WINDOWS):
+    if data.samples is not None and _lacks_windows(data):
         return _constrained(_without_windows(data.moments, data.samples, choices), choices)
     require_windows(data.moments)
     proposal = _constrained(_with_windows(data, choices, progress), choices)

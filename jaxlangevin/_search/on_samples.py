@@ -30,7 +30,8 @@ from .shortlist import shortlist
 
 
 class Outcome(NamedTuple):
-    """`kalman` is "used", "failed", "needless" or, if it would have mattered, "skipped".
+    """`kalman` is "used", "failed", "needless" or, if it would have mattered, "skipped"; or
+    "unfit", if it cannot take the model.
 
     `spectra` are those that were searched last, and `on_spectra` is the best model as they see it.
     """
@@ -49,7 +50,8 @@ def _standard_error(candidate: Candidate) -> float:
     """The smaller relative error of θ and of the drift, since the bias falls on both."""
     params, quadrature = candidate.params, candidate.likelihood.quadrature
     of_drift = candidate.drift_error(candidate.covariance) ** 2
-    size = quadrature.weights @ (quadrature.u @ params.splines.velocity) ** 2
+    velocity = np.ravel(params.splines.velocity)
+    size = velocity @ quadrature.drift_square() @ velocity
     of_theta = params.theta_axis() @ candidate.covariance @ params.theta_axis()
     return float(np.sqrt(min(of_theta or np.inf, of_drift / max(size, 1e-300))))
 
@@ -87,7 +89,7 @@ def _needs_kalman(proposal: Proposal, samples: Samples, choices: Choices) -> boo
     if is_contested and not best.likelihood.sensor_spec.has_edge:
         return True  # where a drift acts within a step, the moments cannot rank it
     if 2 * best.likelihood.count < samples.samples:  # gaps may leave few windows
-        scored = lanes_within(proposal.moments.grid, samples, Plan())[0].scored.sum()
+        scored = lanes_within(proposal.space, samples, Plan())[0].scored.sum()
         return 2 * best.likelihood.count < scored or is_biased(best)
     return is_biased(best)
 
@@ -95,7 +97,7 @@ def _needs_kalman(proposal: Proposal, samples: Samples, choices: Choices) -> boo
 def _as_euler_steps(found: Selection, samples: Samples, choices: Choices) -> Selection:
     """Measurement noise, heavy shocks and gaps hide such steps from the lags."""
     best = found.candidates[0]
-    if best.likelihood.scheme == "euler" or not shows_steps(best):
+    if choices.scheme or best.likelihood.scheme == "euler" or not shows_steps(best):
         return found
     noise, sensor = OrnsteinUhlenbeck(best.params.log_theta), Sensor(best.params.sensor.sd)
     return try_euler(found, [best.params._replace(noise=noise, sensor=sensor)], samples, choices)
@@ -152,7 +154,7 @@ def refine(
         noise = None if choices.scheme == "euler" else choices.noise
         without = refine(proposal, samples, choices._replace(kalman=False, noise=noise), tick)
         return without._replace(kalman="failed")
-    is_noisy = bool(required(found).candidates[0].params.sensor.sd)
+    is_noisy = np.any(required(found).candidates[0].params.sensor.sd)
     if is_noisy or shocks.is_heavy or not proposal.has_windows:
         found = _as_euler_steps(found, filtering.samples, choices)
 

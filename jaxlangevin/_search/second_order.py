@@ -22,7 +22,7 @@ from .candidates import Candidate
 from .choices import Choices
 from .decisions import Decision, decision
 from .grid import search
-from .on_moments import Proposal
+from .on_moments import Data, Proposal
 from .select import select
 
 GLANCE = 2**17
@@ -73,13 +73,11 @@ def _differencing(spectra: SpectralLikelihood) -> Float[Array, ""]:
     return -(terms.shares * ~terms.counted) @ np.log(2 * np.sin(terms.response.omega / 2 + 1e-9))
 
 
-def try_inertia(
-    best: Candidate, proposal: Proposal, samples: Samples | None, choices: Choices
-) -> InertiaTest:
+def try_inertia(best: Candidate, proposal: Proposal, data: Data, choices: Choices) -> InertiaTest:
     """Both are fitted to the spectra. Inertia is better if it gains by far, or if it does as well
     without the oscillator that the first order has put into its noise.
     """
-    basis = proposal.moments.grid
+    basis, samples = data.moments.grid, data.samples
     is_possible = basis.order == FIRST and basis.ring is None and best.likelihood.scheme != "euler"
     if not (is_possible and samples and best.pointwise and proposal.has_windows):
         return InertiaTest()
@@ -88,7 +86,7 @@ def try_inertia(
     first = proposal.spectra and proposal.spectra.plain  # both equations must bear the same edges
     if first is None:
         first = SpectralLikelihood(
-            with_spectra(proposal.moments, samples), choices.sensor_spec, samples
+            with_spectra(data.moments, samples), choices.sensor_spec, samples
         )
     choices = choices._replace(constraint=None, smoothing=None)
     moments = with_spectra(replace(first.moments, grid=basis._replace(order=SECOND)), samples)

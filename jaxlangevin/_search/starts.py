@@ -10,11 +10,12 @@ from .._base.arrays import Array
 from .._costs.quadrature import Quadrature
 from .._costs.whittle import log_spectrum_of
 from .._likelihoods.likelihood import Likelihood
-from .._model.noise import Noise
+from .._model.noise import Noise, OrnsteinUhlenbeck
 from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, Sensor, response_at
 from .._moments.spectra import EDGES, MIDDLES
 from .._tuning import FIRST_FILTER_TERM, FIRST_NOISE_SHARE, THETA_STARTS
+from .candidates import Candidate
 from .choices import Choices
 
 
@@ -58,3 +59,23 @@ def one_part_starts(
                 log_theta = np.log(theta) if hidden.free_mask().log_theta else hidden.log_theta
                 start = under_noise(likelihood, replace(hidden, log_theta=log_theta), start)
             yield start
+
+
+def faster_image(pool: list[Candidate], choices: Choices) -> Iterator[Params]:
+    """The best with θ and the relaxation time exchanged, if its noise is the slower of the two and
+    that image is not in the `pool`. Spectra that had no windows to start from can miss it.
+    """
+    best, *others = pool
+    nodes, params = best.likelihood.quadrature, best.params
+    if best.spec.kinds != ("ou",) or nodes.basis.ring is not None:
+        return
+    relaxation = 1 / float(nodes.recovery(params.splines))
+    is_settled = choices.theta_start is not None or any(c.spec == best.spec for c in others)
+    if is_settled or best.steps < relaxation:
+        return
+    straight = nodes.linear_beside(params.splines, 1 / best.steps)
+    log_h = straight.log_h + np.log(best.steps / relaxation) / 2
+    yield params._replace(
+        noise=OrnsteinUhlenbeck(np.log(relaxation)),
+        splines=params.splines._replace(log_h=log_h, velocity=straight.velocity),
+    )

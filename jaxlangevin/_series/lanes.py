@@ -79,7 +79,7 @@ class Lanes:
 
     def __init__(
         self,
-        values: Float[Array, " n"],
+        values: Float[Array, "n *variables"],
         bridge: int = BRIDGE,
         inside: Bool[Array, " n"] | None = None,
         trail: bool = False,
@@ -89,7 +89,9 @@ class Lanes:
         longest: float = np.inf,
         settling: int = SETTLING,
     ) -> None:
-        self.origin = origin = np.flatnonzero(~np.isnan(values))  # of the samples, in `values`
+        self.origin = origin = np.flatnonzero(
+            ~np.isnan(values.reshape(len(values), -1)[:, 0])
+        )  # of the samples, in `values`
         steps = np.diff(origin, prepend=-2 * BRIDGE)
         begins = steps > bridge + 1
         self.spans = self.drive = None
@@ -102,7 +104,10 @@ class Lanes:
         age = order - np.maximum.accumulate(np.where(begins, order, 0))
         self.slots = np.cumsum(np.where(begins, 1, steps)) - 1  # of the samples, once packed
         self.size = int(self.slots[-1]) + 1
-        self.values, self.restart = np.full(self.size, np.nan), np.zeros(self.size, bool)
+        self.values, self.restart = (
+            np.full((self.size, *values.shape[1:]), np.nan),
+            np.zeros(self.size, bool),
+        )
         self.scored = np.zeros(self.size, bool)
         self.values[self.slots], self.restart[self.slots] = values[origin], begins
         if beside.drive is not None:
@@ -142,9 +147,10 @@ class Lanes:
         place = np.clip(place, 0, self.size - 1)
         values = self.values[place]
         # The filter begins at a lane's first sample. Before that, and in padding, any value does.
-        is_seen = real & ~np.isnan(values)
+        is_absent = np.isnan(values).reshape(*place.shape, -1)[..., 0]
+        is_seen = real & ~is_absent
         restart = self.restart[place] | ~real | (np.cumsum(is_seen, axis=1) - is_seen == 0)
-        values = np.where(restart & np.isnan(values), self.values[0], values)
+        values[restart & is_absent] = self.values[0]
         own = real & (offset >= 0) & (offset < self.body)
         beside = (None if column is None else column[place] for column in (self.spans, self.drive))
         return Batch(values, restart, own & self.scored[place], np.where(own, place, -1), *beside)

@@ -11,10 +11,15 @@ import numpy as np
 from .._base.errors import InputError, counted, listed, quoted
 from .chunks import Chunk, Samples
 from .containers import is_instance
+from .lanes import usual_spans, with_beside
 from .series import as_series, at_own_step
 from .spacing import DT_TOLERANCE
-from .views import mapped
+from .views import excerpt, from_rows, mapped
 
+SAME_TIME = 1e-3
+"""In steps, by how much the uneven times of two variables may differ."""
+LONGEST_STEP = 5.0
+"""Among uneven times, a longer one is a pause."""
 _HOW = 'pass {"x": x, "y": y}, a DataFrame with two columns, or an array of the shape (n, 2)'
 
 
@@ -34,6 +39,29 @@ class _Second:
             own = slice(*np.searchsorted(steps, [start, start + len(values)]))
             found[own, 0] = values[steps[own] - start]
         return found
+
+
+def _times_of(series: Samples, track: int, steps: np.ndarray) -> np.ndarray:
+    start = 0.0 if series._starts is None else np.nan_to_num(series._starts[track])
+    return start + series._elapsed(track, steps)
+
+
+class _SecondByTime:
+    """A `Lookup` of the `second` series at the uneven times of the `first`."""
+
+    def __init__(self, first: Samples, second: Samples) -> None:
+        self.first, rows = first, defaultdict(list)
+        for chunk in second._chunks():
+            rows[chunk.track].append(
+                np.c_[_times_of(second, chunk.track, chunk.steps), chunk.values]
+            )
+        self.tracks = {track: np.concatenate(parts).T for track, parts in rows.items()}
+
+    def __call__(self, track: int, steps: np.ndarray) -> np.ndarray:
+        times, values = self.tracks.get(track, np.full((2, 1), np.nan))
+        wanted, slack = _times_of(self.first, track, steps), SAME_TIME * self.first.dt
+        nearest = np.minimum(np.searchsorted(times, wanted - slack), len(times) - 1)
+        return np.where(np.abs(times[nearest] - wanted) <= slack, values[nearest], np.nan)[:, None]
 
 
 def _by_name(data: Any) -> dict[str, Any]:
@@ -77,8 +105,6 @@ def named_series(data: Any, dt: Any, otherwise: float | None = None) -> list[Sam
             raise InputError(f"{quoted(name)}: {error}") from None
         found.append(series._twin())
         found[-1].name = name
-        if found[-1].uneven:
-            raise InputError("fit_joint cannot take uneven times; `fit` takes each variable alone")
     first, second = map(_lengths, given.values())
     if first and second and first != second:
         what = f"{first[0]:,} and {second[0]:,} values"
@@ -106,15 +132,50 @@ def _shifts(first: Samples, second: Samples) -> dict[int, int]:
 def paired(first: Samples, second: Samples) -> Samples:
     """They are matched by their times if both have any, and otherwise step by step."""
     both = f"{quoted(first.name)} and {quoted(second.name)}"
-    if not math.isclose(first.dt, second.dt, rel_tol=DT_TOLERANCE):
+    is_uneven = first.uneven or second.uneven
+    if not (is_uneven or math.isclose(first.dt, second.dt, rel_tol=DT_TOLERANCE)):
         raise InputError(f"{both} have different steps: {first.dt:.9g} and {second.dt:.9g}")
-    lookup = _Second(second, _shifts(first, second))
+    lookup = _SecondByTime(first, second) if is_uneven else _Second(second, _shifts(first, second))
     try:
         series = mapped(first, lambda c: c.values + 0 * lookup(c.track, c.steps)[:, 0])
     except InputError:
         raise InputError(f"{both} have no sample at the same time") from None
+    if is_uneven and 2 * series.samples < min(first.samples, second.samples):
+        raise InputError(f"{both} have different uneven times; a fit needs both at the same times")
     series._drive, series.period = lookup, None
     return series
+
+
+def at_mean_step(series: Samples) -> Samples:
+    """With the mean of any uneven steps as its `dt`, in place of their median."""
+    if not series.uneven:
+        return series
+    x, beside = with_beside(excerpt(series))
+    twin = series._twin()
+    twin.dt *= float(usual_spans(np.diff(beside.times[~np.isnan(x)])).mean())  # type: ignore[index]
+    return twin
+
+
+def interpolated(series: Samples) -> Samples:
+    """A `paired` series at its step `dt`, by straight lines between any uneven samples.
+
+    Pauses become gaps, and the tracks follow each other.
+    """
+    if not series.uneven:
+        return series
+    x, (times, second) = with_beside(excerpt(series))
+    assert times is not None and second is not None
+    is_known, track = ~np.isnan(x), np.cumsum(np.isnan(times))
+    rows = np.c_[times, x, second][is_known]
+    breaks = (np.diff(rows[:, 0]) > LONGEST_STEP) | (np.diff(track[is_known]) > 0)
+    runs = []
+    for run in np.split(rows, np.flatnonzero(breaks) + 1):
+        grid = np.arange(run[0, 0], run[-1, 0])
+        runs.append(np.transpose([np.interp(grid, run[:, 0], run[:, k]) for k in (1, 2)]))
+        runs.append(np.full((1, 2), np.nan))
+    even = from_rows(np.concatenate(runs))
+    even.dt = series.dt
+    return even
 
 
 def apart(series: Samples, names: tuple[str, ...]) -> list[Samples]:

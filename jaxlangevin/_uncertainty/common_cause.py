@@ -87,7 +87,7 @@ def try_common_cause(best: Candidate, choices: JointChoices) -> CommonCause:
     centre = end.parameters
     information = likelihood.curvature(stack([centre]), weights, False)[0] * likelihood.count
     covariance = covariance_of(information, likelihood.directions(centre, centre.of_curves()))
-    if (couplings := likelihood.couplings(centre, lambda: covariance)) >= best.couplings:
+    if (couplings := likelihood.quadrature.couplings(centre, lambda: covariance)) >= best.couplings:
         return CommonCause()
     dearer = choices.spec_of(centre).size + couplings - best.size
     if loss > (LEVEL - PRICE * dearer) * likelihood.dispersion:

@@ -28,18 +28,18 @@ Field = Callable[[Params, Box, Scalar, Float[Array, "n 2"]], Float[Array, "n ...
 
 
 def drift_at(params: Params, box: Box, dt: Scalar, x: Float[Array, "n 2"]) -> Float[Array, "n 2"]:
-    return surfaces(params.splines.velocity, box.places(x)) * box.span[None] / dt
+    return surfaces(params.splines.velocity, box.to_spans(x)) * box.span[None] / dt
 
 
 def jacobian_at(params: Params, box: Box, dt: Scalar, x: Array) -> Float[Array, "n 2 2"]:
-    xp, t = namespace(params, x), box.places(x)
+    xp, t = namespace(params, x), box.to_spans(x)
     slopes = xp.stack([surfaces(params.splines.velocity, t, own) for own in SLOPES], axis=2)
     return slopes * xp.outer(box.span, 1 / box.span)[None] / dt
 
 
 def intensity_at(params: Any, box: Box, dt: Scalar, x: Array) -> Float[Array, "n 2 2"]:
     xp = namespace(params, x)
-    sizes = box.span[None] / surfaces(xp.exp(params.splines.log_h), xp.clip(box.places(x), 0, 1))
+    sizes = box.span[None] / surfaces(xp.exp(params.splines.log_h), xp.clip(box.to_spans(x), 0, 1))
     return sizes[:, :, None] * params.noise.intensity()[None] * sizes[:, None] / dt
 
 

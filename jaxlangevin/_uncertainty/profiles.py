@@ -12,6 +12,7 @@ from .._likelihoods.likelihood import scatter
 from .._model.mixture import names_its_first
 from .._model.noise import LOG_THETA_RANGE
 from .._model.params import Params
+from .._model.shocks import Shocks
 from .._search.candidates import Candidate
 from .._solve.profile import BEYOND, trace_profile
 from .._tuning import FLAT_ERROR, LONGEST_CORRECTION, SHARP_THETA
@@ -56,9 +57,12 @@ class ThetaProfile(NamedTuple):
             sandwich=array_at(node, "sandwich", size, size)[back][:, back],
         )
 
-    def bare(self) -> "ThetaProfile":
-        """Without the parameters of any formulas."""
-        points, centre = (p._replace(formula=None) for p in (self.points, self.centre))
+    def bare(self, shocks: bool = True) -> "ThetaProfile":
+        """Without the parameters of any formulas, and perhaps without those of the `shocks`."""
+        points, centre = (
+            p._replace(formula=None, shocks=p.shocks if shocks else Shocks())
+            for p in (self.points, self.centre)
+        )
         own = slice(layout_of(centre).size)
         return ThetaProfile(points, self.roots, centre, *(c[own, own] for c in self[3:]))
 

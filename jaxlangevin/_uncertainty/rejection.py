@@ -58,10 +58,10 @@ def _departures(
 
 
 def score_tests(
-    best: Candidate, constraint: Constraint, holds: bool, bias: float, pull: Array = 0.0
+    best: Candidate, constraint: Constraint, holds: bool, bias: float
 ) -> Iterator[ScoreTest]:
     """Unless the model `holds`, the scores' scatter is measured. The method's own relative `bias`
-    may show as a departure, and is allowed for. So is a known `pull` on the gradient.
+    may show as a departure, and is allowed for.
     """
     likelihood, params = best.likelihood, best.params
     layout, still = layout_of(params), filled(params, 0.0)
@@ -81,7 +81,7 @@ def score_tests(
         variances = np.full(moves.shape[1], 1.0 if holds else likelihood.dispersion)
         if spread is not None:
             variances = np.maximum((moves.T @ spread @ moves).diagonal(), 1)
-        squares = ((best.gradient - pull) @ moves) ** 2
+        squares = (best.gradient @ moves) ** 2
         if not len(squares):
             continue
         counts = np.unique(np.minimum(tested, len(squares)))

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import expm, logm
 from scipy.signal import lfilter, savgol_filter
+from scipy.stats import kurtosis
 
 import jaxlangevin as jl
 from jaxlangevin._cli import main
@@ -114,11 +115,9 @@ X, Y, _ = NOISE.T
                 "max_frequency": 1.0,
                 "method": "direct",
                 "scheme": "euler",
-                "kalman": True,
                 "colour": 1,
             }.items()
         ),
-        (NOISE[:, :2], {"shocks": "heavy"}, "is for one variable"),
         (NOISE[:, :2], {"drift": "-k*x"}, "a formula for each of x, y"),
         (NOISE[:, :2], {"drift": {"x": "-k*x", "z": "-y"}}, "a formula for each"),
         (NOISE[:, :2], {"drift": "-k*u; -v"}, "none of the variables x, y"),
@@ -188,7 +187,7 @@ def test_a_sensors_noise_and_gaps_flatten_no_intensity(tracks):
 
 @pytest.mark.slow
 def test_one_sensors_noise_does_not_weaken_the_others_coupling(tracks):
-    """The likelihood's own minimum has three quarters of it."""
+    """The spectra's minimum has three quarters of it."""
     x = tracks(lambda x, y: (x - x**3, -(1 + x**2) * y), lambda x, y: 0.6, 0.25, 10_000, 10)
     seen = x + [0.05, 0] * np.random.default_rng(1).standard_normal(x.shape)
     joint = jl.fit_joint(seen, 0.05, hidden="ou", noise={"x": True, "y": False}, bins=3)
@@ -300,6 +299,31 @@ def test_a_sensors_noise_that_varies_over_the_plane_is_named(tracks):
 
 
 @pytest.mark.slow
+def test_heavy_shocks_in_one_variable_leave_the_others_intensity():
+    rng = np.random.default_rng(0)
+    kicks = np.c_[rng.standard_t(4, 30_000) / np.sqrt(2), rng.standard_normal(30_000)]
+    joint = jl.fit_joint(lfilter([1], [1, -0.95], kicks, axis=0), 1, hidden="white", noise=False)
+    first, second = (row["degrees_of_freedom"] for row in joint_json(joint)["shocks"].values())
+    assert first == pytest.approx(4, rel=0.15) and second > 25 and joint.verdict.trusted
+    assert_allclose(joint.intensity([0, 0]), np.diag(kicks.var(axis=0)) / 0.95, atol=0.06)
+    assert_allclose(joint.jacobian([0, 0]), np.log(0.95) * np.eye(2), atol=0.008)
+    tails = kurtosis(np.diff(joint.simulate(30_000), axis=0))
+    assert tails[0] > 3 and abs(tails[1]) < 0.5
+
+
+@pytest.mark.slow
+def test_uneven_times_show_a_white_noise_beside_a_coloured_one(linear):
+    system = linear(thetas=np.array([0.3, 1e-5]), correlation=0, dt=0.01)
+    rows = np.random.default_rng(0).geometric(1 / 7, 20_000).cumsum()
+    x, times = system.series(rows[-1] + 1)[rows], rows / 100 + 1e-6 * np.sin(rows)
+    data = {name: jl.Series(column, times=times) for name, column in zip("xy", x.T, strict=True)}
+    joint = jl.fit_joint(data, drift="linear")
+    assert_allclose(joint.parameters["matrix"].value, linear.matrix, atol=0.15)
+    assert joint.theta == pytest.approx({"x": 0.3, "y": 0}, rel=0.12) and joint.verdict.trusted
+    assert "uneven steps" in str(joint) and max(joint.validate(data).distances.values()) < 0.08
+
+
+@pytest.mark.slow
 def test_an_exposure_is_undone(linear):
     fine = linear(thetas=np.full(2, 1e-4), dt=0.005).series(600_000)
     x = fine.reshape(-1, 20, 2).mean(axis=1)
@@ -310,10 +334,10 @@ def test_an_exposure_is_undone(linear):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("code", ["heavy-tails", "varying-correlation", "correlated-residuals"])
+@pytest.mark.parametrize("code", ["varying-correlation", "correlated-residuals"])
 def test_a_record_outside_the_model_is_not_trusted(code):
     rng, x = np.random.default_rng(0), np.zeros((30_000, 2))
-    kicks = rng.standard_t(4, x.shape) if code == "heavy-tails" else rng.standard_normal(x.shape)
+    kicks = rng.standard_normal(x.shape)
     for k in range(1, len(x)):
         shared = 0.8 * np.tanh(x[k - 1, 0]) * (code == "varying-correlation")
         second = shared * kicks[k, 0] + np.sqrt(1 - shared**2) * kicks[k, 1]

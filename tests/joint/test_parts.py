@@ -10,18 +10,16 @@ import jaxlangevin as jl
 from jaxlangevin._costs.plane_quadrature import plane_quadrature
 from jaxlangevin._costs.plane_whittle import plane_terms
 from jaxlangevin._likelihoods.joint_likelihood import JointLikelihood
-from jaxlangevin._likelihoods.screen import Screen
-from jaxlangevin._model.joint_simulation import substep_law
-from jaxlangevin._model.mixture import mixture_of
-from jaxlangevin._model.noise import OrnsteinUhlenbeck, Term, White
-from jaxlangevin._model.pair import NO_DRIVER, Driver, joined_params
+from jaxlangevin._likelihoods.screen import Screen, _positive
+from jaxlangevin._model.noise import OrnsteinUhlenbeck, White
+from jaxlangevin._model.pair import joined_params
 from jaxlangevin._model.params import Params
 from jaxlangevin._model.plane import Box, Plane, design, monomials, roughness, surfaces
 from jaxlangevin._model.sensor import Sensor, SensorSpec
 from jaxlangevin._model.splines import Splines
 from jaxlangevin._moments.plane import piece_spectra, plane_features
 from jaxlangevin._search.candidates import covariance_of
-from jaxlangevin._series.pairs import named_series, paired
+from jaxlangevin._series.pairs import interpolated, named_series, paired
 from jaxlangevin._series.views import in_one_array
 from jaxlangevin._solve.smoothing import STRENGTHS
 
@@ -61,18 +59,13 @@ def test_a_cubic_from_the_screen_is_smooth_also_where_no_data_are(pair):
     assert_allclose(screen.lowered(lifted).splines.velocity, velocity, atol=1e-4)
 
 
-def test_the_negative_power_is_that_of_the_hermitian_eigenvalues(pair):
-    plane = Plane(Box(pair.min(axis=0), np.ptp(pair, axis=0)), 1)
-    terms, rng = terms_of(plane, pair[:2000]), np.random.default_rng(0)
-    terms = terms._replace(products=rng.standard_normal(terms.products.shape))
-    own = Params(OrnsteinUhlenbeck(1.0), Sensor(0.0), Splines(*map(np.zeros, plane.sizes)))
-    params = joined_params([own, own._replace(noise=White(0.0))], 0.8, (0, 0))
-    s, powers = (
-        ((1 + 1j) * packed + (1 - 1j) * packed.swapaxes(1, 2)) / 2
-        for packed in (terms.spectrum(params), terms.powers(params))
-    )
-    eigenvalues = np.linalg.eigvals(np.linalg.solve(s, powers)).real
-    assert_allclose(terms.negative_power(params), -eigenvalues[eigenvalues < 0].sum())
+def test_the_screens_products_lose_their_negative_eigenvalues_and_no_more():
+    rng = np.random.default_rng(0)
+    axes = np.linalg.qr(rng.standard_normal((4, 4)) + 1j * rng.standard_normal((4, 4)))[0]
+    band, kept = (axes * values @ axes.conj().T for values in ([3, 2, 1, -1], [3, 2, 1, 0]))
+    rest = 10 * np.eye(4) - band  # which gives all features the same size
+    found = _positive(np.array([band.real + band.imag, rest.real + rest.imag]))
+    assert_allclose(found, [kept.real + kept.imag, rest.real + rest.imag], atol=1e-12)
 
 
 def test_the_jacobians_rows_are_the_derivatives_of_the_features():
@@ -129,31 +122,6 @@ def test_the_true_model_foresees_the_bands_of_readings_with_a_delay(linear, dela
     assert_allclose(seen / shares, model / shares, atol=0.04 + 0.05 * delay**2)  # of second order
 
 
-@pytest.mark.parametrize("driver", [NO_DRIVER, Driver(1.0, np.array([1.2, -0.5]))])
-@pytest.mark.parametrize(("shared", "angles"), [(0.7, (0, 0)), (0, (0.6, -0.4))])
-def test_the_simulators_noise_has_the_likelihoods_spectrum(shared, angles, driver):
-    noises = mixture_of([Term(3, 7, 1), Term(0, np.inf, 0.5)], padded=True), White(0.0)
-    each = [Params(noise, Sensor(0.0), Splines(np.zeros(1), np.zeros(1))) for noise in noises]
-    noise, step = joined_params(each, shared, angles, driver).noise, 0.01
-    change, kicks = substep_law(noise, step)
-    n = change.shape[1]
-    for omega in (0.0, 0.4, 1.5):
-        states = np.linalg.solve(np.exp(1j * omega * step) * np.eye(n) - change[:n], kicks[:n])
-        pushes = change[n:] @ states + kicks[n:]
-        found = pushes @ pushes.conj().T / step
-        assert_allclose(found, noise.spectrum(np.array(omega)), atol=1e-4)
-
-
-@pytest.mark.parametrize("theta", [1e-4, 0.005, 0.02, 1.0, 1e4])
-def test_a_substep_has_the_variances_of_an_ou_noise_at_any_theta(theta):
-    noises = mixture_of([Term(theta, np.inf, 1)], padded=True), White(0.0)
-    each = [Params(noise, Sensor(0.0), Splines(np.zeros(1), np.zeros(1))) for noise in noises]
-    change, kicks = substep_law(joined_params(each, 0.0, (0, 0)).noise, step := 0.5)
-    variances = np.diag(change @ change.T / 2 + kicks @ kicks.T)
-    of_integral = theta * (step + theta * np.expm1(-step / theta))
-    assert_allclose(variances, [0.5, of_integral, step], rtol=1e-8)
-
-
 def test_two_series_are_matched_by_their_times_and_share_their_gaps():
     times = pd.date_range("2020", periods=100, freq="s")
     x = pd.Series(np.arange(100.0), times).drop(times[40:45])
@@ -165,6 +133,21 @@ def test_two_series_are_matched_by_their_times_and_share_their_gaps():
     late = x.shift(freq="500ms")
     with pytest.raises(jl.InputError, match="not sampled at the same times"):
         jl.fit_joint({"x": x, "y": late})
+
+
+def test_uneven_series_are_matched_by_their_times():
+    times = np.random.default_rng(0).exponential(size=200).cumsum()
+    x, y = (
+        jl.Series(sign * times[rows], times=times[rows])
+        for sign, rows in ((1, slice(190)), (-1, slice(5, None)))
+    )
+    series = paired(*named_series({"x": x, "y": y}, None))
+    known = (rows := in_one_array(series, rows=True))[~np.isnan(rows[:, 0])]
+    assert len(known) == 185 and (known[:, 0] == -known[:, 2]).all()
+    steps = np.diff(in_one_array(interpolated(series), rows=True), axis=0)
+    assert_allclose(steps[~np.isnan(steps[:, 0])] / series.dt * [1, -1], 1)
+    with pytest.raises(jl.InputError, match="at the same time"):
+        jl.fit_joint({"x": x, "y": jl.Series(times, times=times + 0.1)})
 
 
 @pytest.mark.exact
