@@ -28,6 +28,7 @@ plugins:
             show_bases: false
             show_labels: false
             heading_level: 3
+            inherited_members: true
             members_order: source
             filters: ["!^_"]
             merge_init_into_class: false

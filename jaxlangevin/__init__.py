@@ -6,6 +6,7 @@ Names load on first use, so that the command line answers `--help` without impor
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._base.notebooks import HTML as _HTML
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -50,6 +51,15 @@ _HOMES = {
     "read": "_reading.read",
 }
 __all__ = [*_HOMES, *_MODULES]
+
+
+def _as_html(result: Any) -> str:
+    from ._output.notebook import as_html  # matplotlib loads only when something is drawn
+
+    return as_html(result)
+
+
+_HTML.of = _as_html
 
 
 def __getattr__(name: str) -> Any:

@@ -15,7 +15,8 @@ from .._base.errors import InputError
 from .._base.units import duration, durations
 from .._model.mixture import TURNS, listing_order, part_table
 from .._model.noise import Noise
-from .._uncertainty.bands import Uncertainty, normal_quantile
+from .._uncertainty.curves import Uncertainty
+from .._uncertainty.posterior import Posterior, normal_quantile
 from .findings import UNRESOLVED_STEPS, Finding
 
 Interval = tuple[float, float]
@@ -82,11 +83,11 @@ class HiddenPart:
         return self._interval("share", level)
 
 
-def _limits_of(uncertainty: Uncertainty, place: int, z: float) -> Float[Array, "3 2"]:
+def _limits_of(uncertainty: Uncertainty | Posterior, place: int, z: float) -> Float[Array, "3 2"]:
     return uncertainty.part_intervals(z)[place]
 
 
-def parts_of(noise: Noise, uncertainty: Uncertainty) -> tuple[HiddenPart, ...]:
+def parts_of(noise: Noise, uncertainty: Uncertainty | Posterior) -> tuple[HiddenPart, ...]:
     """`noise` is in the unit of dt."""
     terms, table, parts = noise.terms(), part_table(noise).tolist(), []
     for place, k in enumerate(listing_order(noise)):

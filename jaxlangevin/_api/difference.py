@@ -17,7 +17,7 @@ from .._base.errors import InputError
 from .._base.spelling import printable
 from .._base.tracing import require_numbers
 from .._results.fit import Fit
-from .._uncertainty.bands import ProfileUncertainty
+from .._uncertainty.curves import ProfileUncertainty
 from .._uncertainty.variants import Band, Equation
 from .comparison import are_of_one_record, require_fits
 

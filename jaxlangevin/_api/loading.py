@@ -15,7 +15,7 @@ from .._published.markov import MarkovUncertainty
 from .._results.fit import Fit
 from .._results.joint_fit import JointFit
 from .._results.saved import fields_at
-from .._uncertainty.bands import ProfileUncertainty
+from .._uncertainty.curves import ProfileUncertainty
 from .._version import __version__
 
 MOMENTS = {"likelihood": Moments, "direct": BinnedMoments}

@@ -33,12 +33,12 @@ from .._series.chunks import Samples
 from .._series.series import as_series
 from .._series.views import from_rows, in_rows
 from .._tuning import FEWEST_WINDOWS, OPEN_GAP
-from .._uncertainty.bands import (
+from .._uncertainty.curves import (
     ProfileUncertainty,
-    normal_quantile,
     variants_of,
 )
 from .._uncertainty.hypothesis import Parameter
+from .._uncertainty.posterior import normal_quantile
 from .._uncertainty.profiles import ThetaProfile
 from .._uncertainty.variants import spanning
 from .fitting import fit

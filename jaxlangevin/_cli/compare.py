@@ -61,7 +61,7 @@ def _of_two_records(a: "Fit", b: "Fit", out: Path | None) -> tuple[str, dict[str
     import numpy as np
 
     from .._api.difference import difference
-    from .._output.columns import finite
+    from .._output.plain_values import numbers
 
     found = difference(a, b)
     table: dict[str, Any] = {"records": 2, "text": " ".join(repr(found).split())}
@@ -70,7 +70,7 @@ def _of_two_records(a: "Fit", b: "Fit", out: Path | None) -> tuple[str, dict[str
     table["x"] = (x := np.linspace(*found.bounds, POINTS)).tolist()
     for name in found._p_values:
         columns = getattr(found, name)(x), *getattr(found, f"{name}_band")(x)
-        table[name] = dict(zip(("value", "low", "high"), map(finite, columns), strict=True))
+        table[name] = dict(zip(("value", "low", "high"), map(numbers, columns), strict=True))
     if out is not None:
         from .._output.plots import comparisons
         from .._output.plots.canvas import rendered

@@ -24,14 +24,14 @@ def run(args: Namespace) -> None:
     show(f"Simulating {SAMPLES:,} Euler steps of the {args.example} system, and fitting X alone.")
     from .._api.fitting import fit
     from .._output.advice import for_the_command
-    from .._results.summary import as_text, whole_summary
+    from .._results.rows import as_text
     from ..examples import STEPS, SYSTEMS
 
     truth, dt = SYSTEMS[args.example], STEPS[args.example]
     x = truth.simulate(SAMPLES, dt, args.seed, scheme="euler", progress=args.progress)
     announce("fitting", args.progress)
     result = fit(x, dt, progress=args.progress)
-    summary = as_text(whole_summary(result, for_the_command))
+    summary = as_text(result._summary(for_the_command))
     show(f"\n{summary}\n\n{_beside(result, truth, x)}\n")
 
     from .._output.plots.canvas import rendered

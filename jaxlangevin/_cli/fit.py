@@ -3,11 +3,10 @@
 import json
 import os
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
 from functools import partial, reduce
 from operator import add
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from .._base.errors import InputError, interval, quoted, whole
 from .._base.files import is_saved
@@ -19,24 +18,19 @@ SHARED = ("method", "scheme", "bins", "bounds", "stride", "seed")
 OWN = METHODS["likelihood"]
 
 
-class Done(NamedTuple):
-    """A fit, and what makes each of its outputs."""
-
-    result: Any
-    summary: Callable[..., list[tuple[str, str]]]
-    as_json: Callable[[Any], dict[str, Any]]
-    as_csv: Callable[[Any], str]
-    report: Callable[[], tuple[str, list[str]]]
-
-
 def run(args: Namespace) -> None:
     options, saved = _options(args), _saved_files(args)
     if args.out is not None:
         results.require_room(args.out, args.overwrite, args.files)
     is_joint = len(args.column or ()) > 1 and args.tracks != "columns"
-    result, summary, as_json, as_csv, report = (
-        _two(args, options) if is_joint else _one(args, options, saved)
-    )
+    result, series = _two(args, options) if is_joint else _one(args, options, saved)
+    from .._output.exports import as_csv, as_json
+
+    def report() -> tuple[str, list[str]]:
+        from .._output.report import report  # which imports matplotlib
+
+        return report(result, series, _reading(args), options.get("forcing"))
+
     try:
         if args.out is not None:
             announce("writing the report", args.progress)
@@ -46,15 +40,15 @@ def run(args: Namespace) -> None:
             tell(f"wrote {', '.join(results.NAMES)} in {args.out}")
     finally:  # a full disk must not cost the result
         from .._output.advice import for_the_command
-        from .._results.summary import as_text
+        from .._results.rows import as_text
 
         if args.json:
             show(json.dumps(as_json(result), allow_nan=False))
         else:
-            show(as_text(summary(result, for_the_command)))
+            show(as_text(result._summary(for_the_command)))
 
 
-def _one(args: Namespace, options: dict[str, Any], saved: list[Path]) -> Done:
+def _one(args: Namespace, options: dict[str, Any], saved: list[Path]) -> tuple[Any, list]:
     from .cluster import connected
 
     with connected(args.scheduler) as client:
@@ -70,18 +64,10 @@ def _one(args: Namespace, options: dict[str, Any], saved: list[Path]) -> Done:
             series._client = client
             result = fit(series, progress=args.progress, **options)
             series._client = None
-    from .._output.columns import as_csv, as_json
-    from .._results.summary import whole_summary
-
-    def report() -> tuple[str, list[str]]:
-        from .._output.report import report  # which imports matplotlib
-
-        return report(result, series, _reading(args), options.get("forcing"))
-
-    return Done(result, whole_summary, as_json, as_csv, report)
+    return result, [] if series is None else [series]
 
 
-def _two(args: Namespace, options: dict[str, Any]) -> Done:
+def _two(args: Namespace, options: dict[str, Any]) -> tuple[Any, list]:
     if len(args.column) > 2:
         raise InputError(
             f"a fit takes one variable or two, and {len(args.column)} columns were given; if they "
@@ -98,17 +84,8 @@ def _two(args: Namespace, options: dict[str, Any]) -> Done:
         raise InputError(f"the column {quoted(args.column[0])} is given twice")
     announce("fitting", args.progress)
     from .._api.joint import fit_joint
-    from .._output.joint_columns import joint_csv, joint_json
-    from .._results.joint_summary import joint_summary
 
-    joint = fit_joint(series, progress=args.progress, **options)
-
-    def report() -> tuple[str, list[str]]:
-        from .._output.joint_report import joint_report  # which imports matplotlib
-
-        return joint_report(joint, series, _reading(args))
-
-    return Done(joint, joint_summary, joint_json, joint_csv, report)
+    return fit_joint(series, progress=args.progress, **options), each
 
 
 def _options(args: Namespace) -> dict[str, Any]:

@@ -71,8 +71,8 @@ from .._series.lanes import YOUNG
 from .._series.source import source_of
 from .._series.views import excerpt, require_variation, thinned, within
 from .._tuning import COARSE_RATE, FEWEST_WINDOWS, TIE
-from .._uncertainty.bands import normal_quantile
 from .._uncertainty.hypothesis import NO_HYPOTHESIS, Hypothesis
+from .._uncertainty.posterior import normal_quantile
 
 LIKELIHOOD_OPTIONS = {
     "noise": None,
@@ -119,7 +119,7 @@ def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Find
         return [no_errors()], []
     if not fit.theta or (fit.options["theta"] and fit._noise is None):
         return [], []
-    own = found.uncertainty._replace(profiles=found.uncertainty.profiles[:1])
+    own = replace(found.uncertainty, profiles=found.uncertainty.profiles[:1])
     low, high = own.theta_interval(normal_quantile(0.95))
     may_be_white = any(isinstance(p.centre.noise, White) for p in found.uncertainty.profiles)
     if is_white := not fit.options["theta"] and (

@@ -10,6 +10,16 @@ import jax
 import numpy as np
 
 from .._analysis.components import unresolved_parts
+from .._analysis.field_checks import (
+    about,
+    assumed_no_driver,
+    coherence_findings,
+    coherence_of,
+    fast_part,
+    missed_formula,
+    place_findings,
+    uneven_sensor,
+)
 from .._analysis.findings import (
     UNRESOLVED_STEPS,
     Finding,
@@ -27,26 +37,16 @@ from .._analysis.findings import (
     stubs,
 )
 from .._analysis.formula_checks import formula_findings
-from .._analysis.joint_checks import (
-    about,
-    assumed_no_driver,
-    coherence_findings,
-    coherence_of,
-    fast_part,
-    missed_formula,
-    place_findings,
-    uneven_sensor,
-)
-from .._analysis.joint_refusals import require_two, require_unwrapped
+from .._analysis.pair_refusals import require_two, require_unwrapped
 from .._analysis.resampling import RESAMPLING_SYMPTOMS, resampled_findings
 from .._analysis.residual_checks import residual_findings
 from .._analysis.series_checks import fault_findings, measure_memory, series_findings
 from .._base.errors import InputError, listed, quoted, whole
 from .._base.progress import progress_bar
 from .._costs.plane_quadrature import nearest_spline
-from .._estimate.joint_estimator import JointEstimate, estimate_joint
+from .._estimate.plane_estimator import JointEstimate, estimate_joint
 from .._implied.flow import Occupancy, bending_of
-from .._likelihoods.joint_likelihood import JointLikelihood
+from .._likelihoods.plane_likelihood import JointLikelihood
 from .._likelihoods.tangent import tangent_at
 from .._model.constraint import round_origin
 from .._model.field_formula import FieldConstraint, FieldFormulas, FieldNodes, read_field_formulas
@@ -58,7 +58,7 @@ from .._moments.plane import plane_spectra
 from .._results.joint_fit import JointFit
 from .._search.candidates import log_thetas
 from .._search.choices import read_choices
-from .._search.joint_choices import JointChoices, is_ito
+from .._search.pair_choices import JointChoices, is_ito
 from .._series.chunks import Samples
 from .._series.faults import faults_of, repaired
 from .._series.lanes import YOUNG
@@ -66,7 +66,7 @@ from .._series.pairs import apart, at_mean_step, interpolated, paired
 from .._series.source import source_of
 from .._series.views import excerpt, thinned
 from .._tuning import COARSE_RATE, CONTENDING, FEWEST_JOINT, FEWEST_WINDOWS, PLANE_CELLS, SAME_BASIN
-from .._uncertainty.joint_bands import JointUncertainty
+from .._uncertainty.fields import JointUncertainty
 from .one_variable import LIKELIHOOD_OPTIONS
 
 JOINT_OPTIONS = {
@@ -142,7 +142,7 @@ def _noise_findings(found: JointEstimate, joint: JointFit, choices: JointChoices
         slow = [part for part in parts if not 0 < part.theta < UNRESOLVED_STEPS * dt]
         own = unresolved_parts(slow, dt, unit, record / runs, record, False)
         findings += [fast_part(dt, unit)] * (len(slow) < len(parts))
-        for rival in (r for r in found.rivals if r.is_open and r.candidate.spec == best.spec):
+        for rival in (r for r in found.rivals if r.is_open):
             other: Any = rival.candidate
             ours, its = (log_thetas(c.params.noise.components()[k]) for c in (best, other))
             if (change := np.abs(its - ours)).max() > SAME_BASIN:
@@ -269,7 +269,7 @@ def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | Non
     with progress_bar("search", progress, unit="rounds") as bar:
         found = estimate_joint(likelihood, samples, choices, bar.update)
 
-    errors, nodes = JointUncertainty(plane, dt, (*found.profiles,)), likelihood.quadrature
+    errors, nodes = JointUncertainty(plane.box, dt, found.profiles, cells), likelihood.quadrature
     counts, sources = spectra.histogram.counts, {}
     for k, own in enumerate(given):
         edges = np.linspace(low[k], high[k], NODES + 1)

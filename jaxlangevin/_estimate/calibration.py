@@ -6,6 +6,7 @@ shocks are skewed, that fit forecasts well but lets a simulation stray. So the d
 of D2 and the noise are then moved by as little, in likelihood, as brings a simulation back.
 """
 
+from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
 
@@ -29,7 +30,7 @@ from .._search.candidates import Candidate
 from .._series.chunks import Samples
 from .._series.lanes import split_rows
 from .._series.views import in_one_array
-from .._solve.smoothing import steadied
+from .._solve.smoothing import positive_definite
 from .._tuning import CALIBRATION_TRIES, MISMATCH, PATH_STEPS, PATHS, VARIANCE_MISMATCH
 from .._uncertainty.profiles import moved_by, reordered
 from .conclusion import Calibration, Estimate
@@ -211,7 +212,7 @@ def _calibration_of(
         return None
     # Where the likelihood is flat in the noise, a move by a factor of e still counts for a little.
     timid = 1e-3 * (np.arange(len(directions)) < len(directions) - len(start.splines.velocity))
-    curvature = steadied(directions @ candidate.curvature @ directions.T)
+    curvature = positive_definite(directions @ candidate.curvature @ directions.T)
     metric, movable = curvature + np.diag(timid), _movable(start, directions, constraint)
     if not movable.any():
         return Calibration(0 * directions[0], 0.0, best.worst)
@@ -257,7 +258,7 @@ def calibrated(found: Estimate) -> Estimate:
     first = reordered(moved)
     pointwise = found.best.likelihood.pointwise(first.centre)
     return found._replace(
-        uncertainty=found.uncertainty._replace(profiles=(first, *others)),
+        uncertainty=replace(found.uncertainty, profiles=(first, *others)),
         calibration=calibration,
         pointwise=pointwise,
         periodogram=pointwise and periodogram_of(pointwise.residuals),

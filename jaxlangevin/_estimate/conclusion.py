@@ -1,7 +1,8 @@
 """From the candidates of the last search to an estimate, with its errors."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,19 +16,17 @@ from .._model.sensor import Blur, SensorSpec
 from .._moments.moments import Moments
 from .._search.candidates import Candidate
 from .._search.decisions import Decision
-from .._search.on_moments import Data, Proposal
 from .._search.on_samples import Outcome
 from .._search.ranking import is_resolved
 from .._search.residuals import departs, lead
 from .._search.second_order import InertiaTest
 from .._series.chunks import Samples
 from .._tuning import OPEN_GAP, PRICE
-from .._uncertainty.bands import ProfileUncertainty
-from .._uncertainty.faster_drift import FasterDrift
+from .._uncertainty.curves import ProfileUncertainty
 from .._uncertainty.hypothesis import Hypothesis
 from .._uncertainty.parameters import Miss, hypothesis_of, miss_of
 from .._uncertainty.profiles import ThetaProfile, allowing_for, profile_of
-from .._uncertainty.rejection import score_tests
+from .._uncertainty.rejection import ScoreTest, score_tests
 
 
 class Rival(NamedTuple):
@@ -37,6 +36,17 @@ class Rival(NamedTuple):
     gap: float
     is_resolved: bool  # whether the sampling resolves its drift
     is_open: bool  # whether it has a fair share of the evidence, so that intervals must span it
+
+
+class Conclusion(NamedTuple):
+    """The `profiles` begin with those of the `best`. `kalman` is as in `Outcome`."""
+
+    best: Candidate
+    images: list[Rival]  # the other minima of its form
+    decisions: list[Decision]
+    profiles: tuple[ThetaProfile, ...]
+    kalman: str
+    tests: tuple[ScoreTest, ...]
 
 
 class Calibration(NamedTuple):
@@ -75,7 +85,7 @@ class Estimate(NamedTuple):
         return self.uncertainty.profiles[0].centre
 
 
-def bias_of(candidate: Candidate, kalman: str) -> float:
+def _bias(candidate: Candidate, kalman: str) -> float:
     """A Gaussian filter errs by up to half the noise's share of the variance. A bias that called
     for the Kalman stage in vain is left to a finding, since its estimate is no longer to be
     trusted.
@@ -85,12 +95,17 @@ def bias_of(candidate: Candidate, kalman: str) -> float:
     return share / 2 + step + sum(others) * (kalman == "needless")
 
 
-def _profile(candidate: Candidate, kalman: str, holds: bool, traced: bool) -> ThetaProfile:
-    bias = bias_of(candidate, kalman)
-    return profile_of(candidate, allowing_for(candidate, bias, holds), bias, traced)
+def _profiles(candidate: Candidate, kalman: str, holds: bool, traced: bool) -> list[ThetaProfile]:
+    """One along each θ that a result names."""
+    bias = _bias(candidate, kalman)
+    sandwich = allowing_for(candidate, bias, holds)
+    return [
+        profile_of(candidate, centre, sandwich, bias, traced)
+        for centre in candidate.params.by_theta()
+    ]
 
 
-def rivals_of(candidates: Sequence[Candidate]) -> Iterator[Rival]:
+def _rivals(candidates: Sequence[Candidate]) -> Iterator[Rival]:
     """One is open if, with the prices of both counted, chance could have decided against it."""
     for other in sorted(candidates[1:], key=lambda c: -c.evidence):
         best = candidates[0]
@@ -101,43 +116,23 @@ def rivals_of(candidates: Sequence[Candidate]) -> Iterator[Rival]:
 
 
 def conclude(
-    outcome: Outcome,
-    faster: FasterDrift,
-    exposed: ThetaProfile | None,
-    proposal: Proposal,
-    data: Data,
-    constraint: Constraint | None,
-) -> Estimate:
-    best, kalman, rivals = outcome.best, outcome.kalman, [*rivals_of(outcome.found.candidates)]
+    outcome: Outcome, further: Iterable[ThetaProfile | None], constraint: Any
+) -> Conclusion:
+    """Results span the open rivals, and any `further` models that the data do not exclude."""
+    best, kalman, rivals = outcome.best, outcome.kalman, [*_rivals(outcome.found.candidates)]
     # No record follows the rule for the strength exactly, so heavy shocks get measured errors.
     holds = not (best.params.shocks.is_heavy or departs(best))
-    spanned = [best, *(r.candidate for r in rivals if r.is_open)]
-    # Another form is known by its minimum. Its profile may be flat, and lead to yet other models.
-    # So would that of a point which is no minimum.
-    own, *rest = (_profile(c, kalman, holds, c.spec == best.spec and c.converged) for c in spanned)
-    others = [other for other in (*rest, faster.doubled, exposed) if other and other.has_errors]
-    moments, _, samples = data
-    bias = bias_of(best, kalman) + best.likelihood.misfit(best.params) * (kalman == "used")
+    profiles, others = _profiles(best, kalman, holds, best.converged), []
+    for other in (rival.candidate for rival in rivals if rival.is_open):
+        # Another form is known by its minimum. Its profile may be flat, and lead to yet other
+        # models. So would that of a point which is no minimum.
+        others += _profiles(other, kalman, holds, other.spec == best.spec and other.converged)
+    profiles += [profile for profile in (*others, *further) if profile and profile.has_errors]
+    bias = _bias(best, kalman) + best.likelihood.misfit(best.params) * (kalman == "used")
     tests = (*score_tests(best, constraint, holds, bias),) if constraint else ()
-    decisions = [*outcome.found.decisions, *faster.decisions]
-    decisions += [test.as_decision(best.likelihood.name) for test in tests]
-    return Estimate(
-        best,
-        [rival for rival in rivals if rival.candidate.spec == best.spec],
-        decisions,
-        ProfileUncertainty(moments.grid, float(moments.dt), (own, *others)),
-        kalman,
-        moments,
-        samples,
-        best.pointwise,
-        best.periodogram,
-        proposal.best.likelihood.sensor_spec,
-        best.likelihood.blur(best.params),
-        outcome.on_spectra.sensor.filter,
-        faster.is_open,
-        constraint,
-        Hypothesis(tests=tests),
-    )
+    decisions = [*outcome.found.decisions, *(t.as_decision(best.likelihood.name) for t in tests)]
+    images = [rival for rival in rivals if rival.candidate.spec == best.spec]
+    return Conclusion(best, images, decisions, (*profiles,), kalman, tests)
 
 
 def with_parameters(found: Estimate) -> Estimate:
@@ -150,7 +145,7 @@ def with_parameters(found: Estimate) -> Estimate:
 
     miss, bare = miss_of(found.best, found.constraint), (*(p.bare() for p in profiles),)
     return found._replace(
-        uncertainty=found.uncertainty._replace(profiles=bare, slack=miss.slack),
+        uncertainty=replace(found.uncertainty, profiles=bare, slack=miss.slack),
         hypothesis=hypothesis._replace(tests=found.hypothesis.tests),
         miss=miss,
     )

@@ -9,8 +9,10 @@ from .._search.on_moments import Data, propose, with_histogram
 from .._search.on_samples import refine
 from .._search.second_order import try_inertia
 from .._series.chunks import Samples
+from .._uncertainty.curves import ProfileUncertainty
 from .._uncertainty.exposure import if_exposed
 from .._uncertainty.faster_drift import try_faster_drift
+from .._uncertainty.hypothesis import Hypothesis
 from .calibration import calibrated
 from .conclusion import Estimate, conclude, with_parameters
 
@@ -20,10 +22,29 @@ def estimate(data: Data, choices: Choices, progress: bool | None = False) -> Est
     with progress_bar("samples", progress, unit="passes") as bar:
         outcome = refine(proposal, data.samples, choices, bar.update)
     faster, exposed = try_faster_drift(outcome, choices), if_exposed(outcome, choices)
+    best, rivals, decisions, profiles, kalman, tests = conclude(
+        outcome, (faster.doubled, exposed), choices.constraint
+    )
     data = data._replace(moments=with_histogram(data))
-    found = conclude(outcome, faster, exposed, proposal, data, choices.constraint)
-    inertia = try_inertia(found.best, proposal, data, choices)
-    found = found._replace(decisions=[*found.decisions, *inertia.decisions], inertia=inertia)
+    inertia = try_inertia(best, proposal, data, choices)
+    found = Estimate(
+        best=best,
+        rivals=rivals,
+        decisions=[*decisions, *faster.decisions, *inertia.decisions],
+        uncertainty=ProfileUncertainty(data.moments.grid, float(data.moments.dt), profiles),
+        kalman=kalman,
+        moments=data.moments,
+        samples=data.samples,
+        pointwise=best.pointwise,
+        periodogram=best.periodogram,
+        sensor_spec=proposal.best.likelihood.sensor_spec,
+        blur=best.likelihood.blur(best.params),
+        filter=outcome.on_spectra.sensor.filter,
+        assumes_noise=faster.is_open,
+        constraint=choices.constraint,
+        hypothesis=Hypothesis(tests=tests),
+        inertia=inertia,
+    )
     return with_parameters(calibrated(found) if choices.calibrate else found)
 
 

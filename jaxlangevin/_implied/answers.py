@@ -13,7 +13,7 @@ from .._analysis.findings import Finding, codes_of
 from .._base.errors import InputError, whole
 from .._base.tracing import require_numbers
 from .._moments.setting import Setting
-from .._uncertainty.bands import normal_quantile
+from .._uncertainty.posterior import normal_quantile
 from .counting import Tally, Trajectory, Way
 from .ensemble import BUDGET
 from .formula import Expression, Formula, expression_of

@@ -13,8 +13,8 @@ from .._base.arrays import Array
 from .._costs.plane_quadrature import orthonormal
 from .._model.plane import NODES, SLOPES, Box, along, design, monomials, node_of
 from .._tuning import REJECTION
-from .._uncertainty.bands import normal_quantile
-from .._uncertainty.joint_bands import JointUncertainty, intensity_at
+from .._uncertainty.fields import JointUncertainty, intensity_at
+from .._uncertainty.posterior import normal_quantile
 from .._uncertainty.variants import spanning
 from .stable import SURE
 

@@ -19,7 +19,7 @@ from .._model.formulas import CURVES
 from .._model.params import Params
 from .._model.splines import Splines
 from .._solve.least_squares import MOST_STEPS, least_squares
-from .._solve.smoothing import steadied
+from .._solve.smoothing import positive_definite
 from .._tuning import FORMULA_STARTS, FORMULA_TOLERANCE
 from .tangent import by_parameters, only_curves, spline_marks
 
@@ -47,7 +47,7 @@ def eliminated(
     """The move along the `others` that minimises the model; and the `kept` moves, each with the
     others following it to their new minimum.
     """
-    inner = steadied(others.T @ information @ others + damping * np.eye(others.shape[1]))
+    inner = positive_definite(others.T @ information @ others + damping * np.eye(others.shape[1]))
     scale = np.diag(inner)[:, None] ** -0.5
     pulls = scale * (others.T @ np.c_[gradient, information @ kept])
     following = -others @ (scale * np.linalg.solve(inner * scale * scale.T, pulls))

@@ -20,10 +20,11 @@ from .._model.basis import basis_on
 from .._model.params import Params
 from .._model.plane import NODES, monomials
 from .._model.splines import Splines
+from .._moments.spectra import kept_positive
 from .._solve.batches import Objective, inspect
 from .._tuning import MOMENT_TOLERANCES
-from .joint_likelihood import JointLikelihood
 from .likelihood import Tolerances
+from .plane_likelihood import JointLikelihood
 
 CUBICS = 10
 """The terms of a cubic in two variables."""
@@ -46,16 +47,11 @@ def _pooled(weights: Float[Array, " Q"] | None, values: Float[Array, "Q ..."]) -
     return sums.reshape(-1, *values.shape[1:])
 
 
-def _positive(products: Float[Array, "B P P"]) -> Float[Array, "B P P"]:
-    """Without negative eigenvalues. Making up for edges leaves some by chance, and a search would
-    gain from them without end, by a spectrum that vanishes there.
-    """
-    sizes = np.abs(products.sum(axis=0).diagonal()) ** 0.5 + 1e-150
-    scale = np.outer(sizes, sizes)
-    hermitian = ((1 + 1j) * products + (1 - 1j) * products.swapaxes(1, 2)) / 2
-    values, axes = np.linalg.eigh(hermitian / scale)
-    lacking = (axes * np.maximum(-values, 0)[:, None]) @ axes.conj().swapaxes(1, 2)
-    return products + (lacking.real + lacking.imag) * scale
+def _projected(whole: JointLikelihood, features: Float[Array, "P p"]) -> Float[Array, "B p p"]:
+    """The products of some combinations of its features, kept positive."""
+    parts = (features.T @ part @ features for part in (whole.terms.products, whole.sizes))
+    products = kept_positive(*(((1 + 1j) * p + (1 - 1j) * p.swapaxes(1, 2)) / 2 for p in parts))
+    return products.real + products.imag
 
 
 def _cubics(nodes: PlaneQuadrature) -> Float[Array, "U 10"]:
@@ -124,7 +120,7 @@ class Screen(JointLikelihood):
         few = few._replace(
             to_u=np.linalg.pinv(few.u * few.weights[:, None] ** 0.5) * few.weights**0.5
         )
-        products = _positive(features.T @ whole.terms.products @ features)
+        products = _projected(whole, features)
         terms = whole.terms._replace(products=products, quadrature=few)
         vars(self).update(vars(whole.on(terms)))
 

@@ -44,6 +44,16 @@ def powers(place: Float[Array, "*n"]) -> Float[Array, "*n 4"]:
     return xp.stack([xp.ones_like(t), place, t * (t + 2 * out), t * t * (t + 3 * out)], axis=-1)
 
 
+def banded(values: Float[Array, "n 4"], first: Int[Array, " n"], size: int) -> Float[Array, "n K"]:
+    """Rows of this `size` that are zero but for the `values`, from the column `first` on."""
+    xp = namespace(values, first)
+    table, columns = xp.zeros((len(first), size), values.dtype), first[:, None] + xp.arange(4)[None]
+    if xp is not np:
+        return table.at[xp.arange(len(first))[:, None], columns].set(values)
+    np.put_along_axis(table, columns, values, 1)
+    return table
+
+
 @jax.tree_util.register_static
 class Order(int):
     """Of the equation in time: 2 with inertia. It is static under `jit`."""

@@ -5,7 +5,6 @@ They tie the splines, as a `Constraint` does for one variable.
 
 from collections.abc import Callable, Mapping
 from difflib import get_close_matches
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -15,9 +14,8 @@ from jaxtyping import Bool, Float, PyTree
 
 from .._base.arrays import Array
 from .._base.errors import InputError, listed, quoted
-from .._base.tracing import fingerprint
 from .._base.trees import filled
-from .formulas import CURVES, Formulas, starts_for, takes_one
+from .formulas import Formulas, starts_for
 from .params import Params
 from .splines import Splines
 from .text import Tree, names_in, parse, spelled, value_of
@@ -51,6 +49,8 @@ Field = Texts | Callable[[Array, PyTree], Array] | str | None
 class FieldFormulas(Formulas):
     """The drift and D2 as functions of points. A function takes one point, or rows of them."""
 
+    point = (2,)
+
     def value(
         self, k: int, flat: Float[Array, " P"], x: Float[Array, "n 2"], origin: Float[Array, "2"]
     ) -> Float[Array, "n 2"]:
@@ -69,14 +69,6 @@ class FieldFormulas(Formulas):
 
         return jax.vmap(at)(x) if self._takes_one[k] else at(x)
 
-    @cached_property
-    def _takes_one(self) -> list[bool]:
-        given, pairs = (
-            self.layout.unflatten(self.starts[0])[0],
-            zip(CURVES, self.curves, strict=True),
-        )
-        return [callable(field) and takes_one(field, given, name, (2,)) for name, field in pairs]
-
     def words(self, k: int, origin: Any = 0.0) -> str | None:
         if (field := self.curves[k]) == "linear":
             shifted = "(X - [{:.15g}, {:.15g}])".format(*origin) if np.any(origin) else "X"
@@ -84,18 +76,6 @@ class FieldFormulas(Formulas):
         if field == "constant":
             return "D2"
         return field.words if isinstance(field, Texts) else super().words(k)
-
-    @cached_property
-    def _key(self) -> Any:
-        given = self.layout.unflatten(self.starts[0])[0]
-        with jax.enable_x64(True):
-            keys = [
-                fingerprint(field, np.ones(2 if one else (3, 2)), given)
-                if callable(field)
-                else field
-                for field, one in zip(self.curves, self._takes_one, strict=True)
-            ]
-        return *keys, self.layout
 
 
 def _texts_by_variable(name: str, given: Any, names: tuple[str, ...]) -> list[str]:

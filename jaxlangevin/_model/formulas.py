@@ -50,6 +50,8 @@ class Formulas:
     are equal if they compute the same, so that they share their compiled programs.
     """
 
+    point: tuple[int, ...] = ()  # the shape of one x
+
     def __init__(self, curves: tuple[Any, ...], starts: list[tuple[PyTree, dict]]) -> None:
         self.curves, self.layout = curves, layout_of(starts[0])
         self.starts = (
@@ -95,7 +97,7 @@ class Formulas:
     def _takes_one(self) -> list[bool]:
         own = self.layout.unflatten(self.starts[0])[0]
         return [
-            callable(f) and takes_one(f, own, name)
+            callable(f) and _is_for_one(f, own, name, self.point)
             for name, f in zip(CURVES, self.curves, strict=True)
         ]
 
@@ -112,7 +114,9 @@ class Formulas:
         own = self.layout.unflatten(self.starts[0])[0]
         with jax.enable_x64(True):
             keys = [
-                fingerprint(curve, np.ones(() if one else 3), own) if callable(curve) else curve
+                fingerprint(curve, np.ones(self.point if one else (3, *self.point)), own)
+                if callable(curve)
+                else curve
                 for curve, one in zip(self.curves, self._takes_one, strict=True)
             ]
         return *keys, self.layout
@@ -130,7 +134,7 @@ class Formulas:
         return type(self), (self.curves, [self.layout.unflatten(np.ones(self.size))])
 
 
-def takes_one(function: Callable, own: PyTree, name: str, point: tuple[int, ...] = ()) -> bool:
+def _is_for_one(function: Callable, own: PyTree, name: str, point: tuple[int, ...]) -> bool:
     """Whether it is written for one x, and not only for an array. Refuses one that is neither."""
     failure: Exception | None = None
     for shape in (point, (7, *point)):

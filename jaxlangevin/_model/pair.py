@@ -184,6 +184,10 @@ class JointParams(Params):
     def led_by(self, k: int) -> "JointParams":
         return self._replace(noise=self.noise._replace(lead=np.float64(k)))
 
+    def by_theta(self) -> list[Params]:
+        leads = np.flatnonzero([*self.noise.coloured, self.noise.driver.is_present]).tolist()
+        return [self.led_by(k) for k in leads or [0]]
+
     def theta_axis(self) -> Float[Array, " N"]:
         still, layout = filled(self, 0.0), layout_of(self)
         axis = still.led_by(self.noise.lead).at_log_theta(1.0).led_by(0)

@@ -37,6 +37,10 @@ class Params(NamedTuple):
     def at_log_theta(self, log_theta: Scalar) -> "Params":
         return self._replace(noise=replace(self.noise, log_theta=log_theta))
 
+    def by_theta(self) -> list["Params"]:
+        """The same model once for each θ that a result names, with that as its `log_theta`."""
+        return [self]
+
     def in_slots(self) -> "Params":
         """The same normal model in the layout that all forms share, and so their programs too."""
         terms = np.zeros(FILTER_TERMS) if self.sensor.filter is None else self.sensor.filter

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._base.archive import Node, finite_at
 from .._base.arrays import Array, namespace
-from .basis import DERIVATIVE, cubics_on, powers
+from .basis import DERIVATIVE, banded, cubics_on, powers
 
 MOST_CELLS = 12
 NODES, REGION = 32, 4
@@ -37,12 +37,7 @@ def along(t: Float[Array, " n"], size: int, order: int = 0) -> Float[Array, "n K
     place = t * cells - cell
     terms = powers(xp.clip(place, 0, 1) if order else place)
     values = terms @ (np.linalg.matrix_power(cells * DERIVATIVE.T, order) @ CARDINAL)
-    table, own = xp.zeros((len(t), size), t.dtype), cell[:, None] + xp.arange(4)[None]
-    if xp is np:
-        np.put_along_axis(table, own, values, 1)
-    else:
-        table = table.at[xp.arange(len(t))[:, None], own].set(values)
-    return table @ clamping(size)
+    return banded(values, cell, size) @ clamping(size)
 
 
 def sides(

@@ -91,21 +91,22 @@ def _hermitian(waves: Array) -> Float[Array, "P P"]:
 
 
 def piece_spectra(plane: Plane, piece: Float[Array, "m 2"]) -> Spectra:
-    """Its `histogram` holds `NodeSums`."""
+    """Its `histogram` holds `NodeSums`. The products are too large to be kept positive here."""
     segment, size = PlaneSegment(plane.box, piece), 2 * plane.sizes[0] + plane.sizes[1]
     products, bands = np.zeros((BANDS, size, size)), np.zeros((2, BANDS))
+    sizes = products
     if len(segment.terms):
         waves, bands = segment.in_bands(partial(plane_features, plane))
         products = np.array([*map(_hermitian, waves)])
         del waves
         mirrored = products.swapaxes(1, 2)
-        real, imaginary = (
-            np.tensordot(segment.unbiasing(bands[0], wave) / 2, products + sign * mirrored, 1)
-            for wave, sign in ((np.cos, 1), (np.sin, -1))
+        real, imaginary = (segment.unbiasing(bands[0], wave) for wave in (np.cos, np.sin))
+        sizes = np.tensordot(np.abs(real), products, 1)
+        products = np.tensordot((real + imaginary) / 2, products, 1) + np.tensordot(
+            (real - imaginary) / 2, mirrored, 1
         )
-        products = real + imaginary
     sums = _node_sums(plane, segment, segment.terms)
-    return Spectra(products, bands, sums, np.array([len(segment.runs), 0.0]))
+    return Spectra(products, bands, sums, np.array([len(segment.runs), 0.0]), sizes)
 
 
 def plane_spectra(plane: Plane, series: Samples, progress: bool | None = False) -> Spectra:

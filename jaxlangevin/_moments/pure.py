@@ -10,9 +10,8 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.errors import InputError, positive
 from .._base.tracing import is_traced
-from .._model.basis import Basis, basis_on, locate, powers
-from .._model.steps import FirstOrder
-from .features import NODES
+from .._model.basis import Basis, basis_on
+from .features import node_sums, noise_features
 from .kernel import OVERLAP, usable_windows
 from .knots import MOST_CELLS, given_knots
 from .moments import DIFFERENCES, ORDER, WINDOW, Moments
@@ -23,24 +22,11 @@ BLOCK = 2048
 def _products(
     basis: Basis, x: Float[Array, " overlap+n"], usable: Array
 ) -> Float[Array, "2 order+1 order+1 P P"]:
-    (cell, place), cubics = locate(basis.knots, x), jnp.asarray(basis.cubics)
-
-    def splines(place: Float[Array, " n"]) -> Float[Array, "n K"]:
-        return jnp.einsum("np,npk->nk", powers(place), cubics[cell])
-
-    steps = jnp.diff(x, append=x[-1:]) / jnp.diff(basis.knots)[cell]
-    values, tangents = (
-        splines(place),
-        jax.jvp(splines, (jnp.clip(place, 1e-6, 1 - 1e-6),), (steps,))[1],
-    )
     found = []
     for euler, differences in enumerate(DIFFERENCES):
-        equation, used = FirstOrder(bool(euler)), np.flatnonzero(differences.any(axis=1))
-        z = jnp.hstack(
-            [
-                equation.rise(values, tangents[:-1]) @ basis.integral,
-                equation.push(values[:-1], values[1:]),
-            ]
+        z, used = (
+            noise_features(basis, x[:, None], bool(euler)),
+            np.flatnonzero(differences.any(axis=1)),
         )
         lagged = [z[ORDER - j :][: len(usable)] for j in range(ORDER + 1)]
         v = jnp.hstack(
@@ -59,15 +45,9 @@ def _products(
 def _histogram(
     basis: Basis, x: Float[Array, " overlap+n"], usable: Array
 ) -> Float[Array, "2 C nodes 4"]:
-    cell, place = locate(basis.knots, x)
-    place, bends = jnp.clip(place, 0, 1), (jnp.diff(x, 2)[-len(usable) :] / basis.span) ** 2
-    node, found = cell * NODES + jnp.minimum(place * NODES, NODES - 1).astype(cell.dtype), []
-    for at in (slice(OVERLAP, None), slice(OVERLAP - 1, -1)):
-        columns = jnp.stack([jnp.ones_like(bends), place[at], bends, bends**2], axis=-1)
-        found.append(
-            jax.ops.segment_sum(columns * usable[:, None], node[at], len(basis.widths) * NODES)
-        )
-    return jnp.stack(found).reshape(2, -1, NODES, 4)
+    bends = (jnp.diff(x, 2)[-len(usable) :] / basis.span) ** 2
+    ends = x[OVERLAP:], x[OVERLAP - 1 : -1]
+    return jnp.stack([node_sums(basis, at, bends, bends**2, weights=usable) for at in ends])
 
 
 @jax.jit

@@ -55,6 +55,7 @@ class Spectra(NamedTuple):
         Array, "C nodes 2"
     ]  # where the Jacobian has its h: 1, and the place in the cell
     breaks: Float[Array, "2"]  # the unbroken runs, and the samples that are not `sound`
+    sizes: Float[Array, "bands P P"] | None = None  # for `kept_positive`, if that is still to come
 
     def _to_node(self) -> Node:
         sums = {"products": self.products, "bands": self.bands}
@@ -194,23 +195,27 @@ class Segment(Runs):
         return steps
 
 
-def _mixed(mixing: Float[Array, "bands bands"], products: Float[Array, "bands n n"]) -> Array:
-    """The mixed products, kept positive against the sizes of all that went into each.
+def kept_positive(mixed: Complex[Array, "B n n"], sizes: Complex[Array, "B n n"]) -> Array:
+    """Hermitian products that were `mixed`, kept positive against the `sizes` of all that went in.
 
     Where the mixing takes nearly everything away, what is left may be negative by chance, and a
     search would find that.
     """
-    mixed, sizes = (np.tensordot(weights, products, 1) for weights in (mixing, np.abs(mixing)))
-    scale = np.sqrt(np.diagonal(sizes, axis1=1, axis2=2))
+
+    def adjoint(matrices: Array) -> Array:
+        return matrices.conj().swapaxes(1, 2)
+
+    scale = np.sqrt(np.abs(np.diagonal(sizes, axis1=1, axis2=2)))
     scale = scale[:, :, None] * scale[:, None]
     mixed, sizes = (part / np.where(scale > 0, scale, 1) for part in (mixed, sizes))
-    root = np.linalg.cholesky(sizes + 1e-10 * np.eye(products.shape[1]))
+    root = np.linalg.cholesky(sizes + 1e-10 * np.eye(sizes.shape[1]))
     inverse = np.linalg.inv(root)
-    shares, axes = np.linalg.eigh(inverse @ mixed @ inverse.swapaxes(1, 2))
+    shares, axes = np.linalg.eigh(inverse @ mixed @ adjoint(inverse))
     # A direction that the samples leave empty stays empty.
-    filled = np.einsum("bij,bij->bj", along := inverse.swapaxes(1, 2) @ axes, sizes @ along)
+    along = adjoint(inverse) @ axes
+    filled = np.einsum("bij,bij->bj", along.conj(), sizes @ along).real
     axes, lacking = root @ axes, np.maximum(LEAST_LEFT * filled - shares, 0)
-    return (mixed + (axes * lacking[:, None]) @ axes.swapaxes(1, 2)) * scale
+    return (mixed + (axes * lacking[:, None]) @ adjoint(axes)) * scale
 
 
 def piece_spectra(basis: Basis, piece: Float[Array, " m"] | Float[Array, "m 1+F"]) -> Spectra:
@@ -219,7 +224,8 @@ def piece_spectra(basis: Basis, piece: Float[Array, " m"] | Float[Array, "m 1+F"
     products, bands = np.zeros((BANDS, size, size)), np.zeros((2, BANDS))
     if len(segment.terms):
         waves, bands = segment.in_bands(partial(noise_features, basis))
-        products = _mixed(segment.unbiasing(bands[0]), real_products(waves))
+        mixing, raw = segment.unbiasing(bands[0]), real_products(waves)
+        products = kept_positive(np.tensordot(mixing, raw, 1), np.tensordot(np.abs(mixing), raw, 1))
     histogram = node_sums(basis, segment.x[segment.terms + 2])
     breaks = np.array([len(segment.runs), np.sum(~segment.sound)], dtype=float)
     return Spectra(products, bands, histogram, breaks)

@@ -4,10 +4,8 @@ from html import escape
 
 from .._results.fit import Fit
 from .._results.joint_fit import JointFit
-from .._results.joint_summary import joint_summary
-from .._results.summary import whole_summary
-from .joint_report import figure_of_flow
-from .report import figure_of_curves
+from .curve_sections import figure_of_curves
+from .field_sections import figure_of_flow
 
 CELL = 'style="text-align:left;vertical-align:top"'
 
@@ -17,10 +15,10 @@ def _table(rows: list[tuple[str, str]]) -> str:
     return f"<table>{''.join(lines)}</table>"
 
 
-def as_html(fit: Fit) -> str:
-    figure = figure_of_curves(fit, []).replace("<img ", '<img style="width:50em;max-width:100%" ')
-    return _table(whole_summary(fit)) + figure
-
-
-def joint_html(joint: JointFit) -> str:
-    return _table(joint_summary(joint)) + figure_of_flow(joint, [])
+def as_html(result: Fit | JointFit) -> str:
+    if isinstance(result, JointFit):
+        return _table(result._summary()) + figure_of_flow(result, [])
+    figure = figure_of_curves(result, []).replace(
+        "<img ", '<img style="width:50em;max-width:100%" '
+    )
+    return _table(result._summary()) + figure

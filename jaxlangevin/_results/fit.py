@@ -16,10 +16,8 @@ from .._analysis.forecasts import Forecast, forecast_of
 from .._analysis.scores import Goodness, Scores, scores_of
 from .._analysis.states import Fitted, States, states_of
 from .._analysis.validation import Validation, validation_of
-from .._analysis.verdict import Verdict, verdict_of
 from .._base.archive import save_as
 from .._base.errors import InputError, Untraceable, option, whole
-from .._base.spelling import printable
 from .._base.tracing import is_traced, require_numbers
 from .._costs.kalman import Stepping
 from .._estimate.posterior import Objective
@@ -44,11 +42,14 @@ from .._moments.setting import PLAIN, Setting
 from .._search.decisions import Decision
 from .._series.source import Source
 from .._series.views import excerpt
-from .._uncertainty.bands import Band, ProfileUncertainty, Uncertainty, normal_quantile
+from .._uncertainty.curves import ProfileUncertainty, Uncertainty
 from .._uncertainty.hypothesis import NO_HYPOTHESIS, Hypothesis
-from .._uncertainty.variants import Equation, Variants, rate_of
+from .._uncertainty.posterior import normal_quantile
+from .._uncertainty.variants import Band, Equation, Variants, rate_of
+from .curve_rows import summary_rows
+from .result import Result
+from .rows import Row
 from .saved import Alternative, Trace, fields_at, node_of
-from .summary import as_text, whole_summary
 
 _NO_TRACE = Trace()
 _UNSCORED = (
@@ -58,7 +59,7 @@ _UNSCORED = (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+class Fit(Result):
     """A fitted model, with what is known of its errors.
 
     Everything is in the units of the data. Print it for a summary, and read its `verdict` and
@@ -102,19 +103,16 @@ class Fit:
     _goodness: Goodness | None = None  # unless it was saved before format version 7
 
     @property
-    def verdict(self) -> Verdict:
-        """One sentence on whether the fit can be relied on. Its `trusted` says so as a flag."""
-        return verdict_of(self.findings)
+    def _source(self) -> Source:
+        return self.source
+
+    def _rows(self) -> list[Row]:
+        return summary_rows(self)
 
     @property
     def _is_white(self) -> bool:
         """Whether θ is too short to resolve, so that the intensity stands in for D2."""
         return bool(self.theta) and "white-noise" in codes_of(self.findings)
-
-    @property
-    def samples(self) -> int:
-        """The number of valid samples."""
-        return self.source.samples
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -256,19 +254,6 @@ class Fit:
     def hidden(self) -> tuple[HiddenPart, ...]:
         """The parts of Y: any white one, the OU parts from fast to slow, then the oscillators."""
         return parts_of(self._hidden, self._uncertainty)
-
-    @property
-    def parameters(self) -> Any:
-        """Those of your formulas, each a `Parameter` with its `value`, `error` and `interval`.
-
-        They are in a dictionary by name. Those of a function are nested as its `start` was.
-        """
-        return self._hypothesis.parameters
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """Of the `parameters`, in their order, and with the numbers of an array side by side."""
-        return self._hypothesis.ordered_covariance
 
     @cached_property
     def _log_densities(self) -> np.ndarray | None:
@@ -663,17 +648,6 @@ class Fit:
         reopen = partial(fields_at, curves=type(self._curves), uncertainty=type(self._uncertainty))
         # A fit saved again still names the release that computed it.
         save_as("fit", partial(node_of, self), reopen, path, self.details.get("package_version"))
-
-    def __repr__(self) -> str:
-        return as_text(whole_summary(self))
-
-    def __str__(self) -> str:
-        return printable(repr(self))
-
-    def _repr_html_(self) -> str:
-        from .._output.notebook import as_html  # matplotlib loads only when something is drawn
-
-        return as_html(self)
 
 
 def _warn(notes: tuple[str, ...]) -> None:

@@ -11,10 +11,8 @@ import numpy as np
 from .._analysis.components import HiddenPart, parts_of
 from .._analysis.findings import Finding
 from .._analysis.validation import JointValidation, joint_validation
-from .._analysis.verdict import Verdict, verdict_of
 from .._base.archive import Node, finite_at, save_as, size_at, typed_at
 from .._base.errors import InputError, whole
-from .._base.spelling import printable
 from .._base.tracing import require_numbers
 from .._base.trees import stack, unstack
 from .._implied.flow import (
@@ -33,23 +31,24 @@ from .._model.pair import DRIVER
 from .._model.plane_simulation import Fields, simulate_pair
 from .._model.shocks import HeavyShocks
 from .._search.decisions import Decision
-from .._search.joint_choices import is_ito
+from .._search.pair_choices import is_ito
 from .._series.pairs import named_series, paired
 from .._series.source import Source
 from .._series.views import thinned
-from .._uncertainty.bands import Band, normal_quantile
-from .._uncertainty.hypothesis import NO_HYPOTHESIS, Hypothesis
-from .._uncertainty.joint_bands import (
-    Field,
+from .._uncertainty.fields import (
     JointUncertainty,
     drift_at,
     intensity_at,
     jacobian_at,
     log_intensity_at,
 )
-from .joint_summary import joint_summary
+from .._uncertainty.hypothesis import NO_HYPOTHESIS, Hypothesis
+from .._uncertainty.posterior import Function, normal_quantile
+from .._uncertainty.variants import Band
+from .field_rows import joint_rows
+from .result import Result
+from .rows import Row
 from .saved import findings_from, findings_node
-from .summary import as_text
 
 
 def _points(points: Any) -> np.ndarray:
@@ -67,7 +66,7 @@ def _points(points: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class JointFit:
+class JointFit(Result):
     """A fitted model of two variables, dX/dt = D1(X) + B(X) Y, with what is known of its errors.
 
     Everything is in the units of the data. `points` have the two variables on their last axis, in
@@ -97,22 +96,16 @@ class JointFit:
     _is_uneven: bool = False
 
     @property
-    def verdict(self) -> Verdict:
-        """One sentence on whether the fit can be relied on. Its `trusted` says so as a flag."""
-        return verdict_of(self.findings)
-
-    @property
     def _source(self) -> Source:
-        return self.sources[self.names[0]]
+        notes = dict.fromkeys(note for source in self.sources.values() for note in source.notes)
+        return replace(self.sources[self.names[0]], name=" and ".join(self.names), notes=(*notes,))
+
+    def _rows(self) -> list[Row]:
+        return joint_rows(self)
 
     @property
     def _is_ito(self) -> bool:
         return is_ito(self.options.get("hidden"), self.names)
-
-    @property
-    def samples(self) -> int:
-        """The number of times at which both variables have a valid sample."""
-        return self._source.samples
 
     @property
     def bounds(self) -> dict[str, tuple[float, float]]:
@@ -132,11 +125,11 @@ class JointFit:
         sides = (low + (high - low) * places for low, high in self.bounds.values())
         return np.stack(np.meshgrid(*sides), axis=-1)
 
-    def _at(self, field: Field, points: Any) -> np.ndarray:
+    def _at(self, field: Function, points: Any) -> np.ndarray:
         values = self._errors.value(field, (x := _points(points)).reshape(-1, 2))
         return values.reshape(x.shape[:-1] + values.shape[1:])
 
-    def _band(self, field: Field, points: Any, level: float) -> Band:
+    def _band(self, field: Function, points: Any, level: float) -> Band:
         x = _points(points)
         low, high = self._errors.band(field, x.reshape(-1, 2), normal_quantile(level))
         return low.reshape(shape := x.shape[:-1] + low.shape[1:]), high.reshape(shape)
@@ -284,19 +277,6 @@ class JointFit:
         given, bias = (self._errors, self._occupancy), trapezoid_bias(self._rate)
         return {name: coupling_of(*given, k, bias) for k, name in enumerate(self.names)}
 
-    @property
-    def parameters(self) -> Any:
-        """Those of your formulas, as in `Fit.parameters`.
-
-        A linear drift has `matrix` and `offset`, and a constant diffusion has `D2`.
-        """
-        return self._hypothesis.parameters
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """Of the `parameters`, in their order, and with the numbers of an array side by side."""
-        return self._hypothesis.ordered_covariance
-
     def simulate(
         self, n: int, seed: int = 0, *, paths: int | None = None, progress: bool | None = None
     ) -> np.ndarray:
@@ -400,14 +380,3 @@ class JointFit:
             path: The file. One that is there is replaced.
         """
         save_as("joint", self._to_node, self._from_node, path)
-
-    def __repr__(self) -> str:
-        return as_text(joint_summary(self))
-
-    def __str__(self) -> str:
-        return printable(repr(self))
-
-    def _repr_html_(self) -> str:
-        from .._output.notebook import joint_html  # matplotlib loads only when something is drawn
-
-        return joint_html(self)

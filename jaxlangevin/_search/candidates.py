@@ -19,7 +19,7 @@ from .._model.params import Params
 from .._model.splines import Splines
 from .._solve.batches import Solution
 from .._solve.lbfgs import Status
-from .._solve.smoothing import Quadratic, best_weights, occam_penalty, steadied
+from .._solve.smoothing import Quadratic, best_weights, occam_penalty, positive_definite
 from .._tuning import MOST_SOFTENING, SAME_BASIN
 from .choices import Spec
 
@@ -115,11 +115,6 @@ class Candidate:
         return covariance_of(self.curvature * self.likelihood.count, self.directions)
 
     @property
-    def covariance_with_noise_held(self) -> Float[Array, "N N"]:
-        directions = self.likelihood.directions(self.params, self.params.of_curves())
-        return covariance_of(self.curvature * self.likelihood.count, directions)
-
-    @property
     def degrees_of_freedom(self) -> float:
         """The number of parameters, less the share of each that the penalty has settled."""
         pairs = zip(self.weights * self.likelihood.count, self.prior.bend_slopes, strict=True)
@@ -173,7 +168,7 @@ def covariance_of(
     """The inverse of the penalised information along the `directions` that were fitted."""
     used = np.ix_(*2 * [directions.any(axis=1)])  # what was not fitted may have any information
     moves = directions[directions.any(axis=1)]
-    curvature = steadied(moves.T @ information[used] @ moves)
+    curvature = positive_definite(moves.T @ information[used] @ moves)
     scale = np.outer(*2 * [np.diag(curvature) ** -0.5])
     return directions @ (np.linalg.inv(curvature * scale) * scale) @ directions.T
 

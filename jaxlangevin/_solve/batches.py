@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from .._base.arrays import Array, Scalar, absolute
 from .._base.programs import Program
@@ -17,7 +17,7 @@ from .._base.progress import progress_bar
 from .._base.threads import serial_map, threaded_map
 from .._base.tracing import Fingerprint
 from .._base.trees import Layout, joined, layout_of, pick
-from .lbfgs import ROUNDING, Limits, State, Status, advance, begin, position, trial
+from .lbfgs import ROUNDING, Limits, Status, iterate, position
 
 ROUND = 16
 """Evaluations between two whitenings. Then finished starts also give up their places."""
@@ -81,19 +81,10 @@ def descent(
     """
     (start, own, limits, given), (shared, budget) = row, common
     cost = _flat_cost(objective, layout, own, shared)
-
-    def unfinished(carry: tuple[State, Array, Array, Array]) -> Bool[Array, ""]:
-        return (carry[0].status == Status.STEP_LIMIT.value) & (carry[1] < budget)
-
-    def evaluate(carry: tuple[State, Array, Array, Array]) -> Any:
-        value, gradient = jax.value_and_grad(cost)(trial(carry[0]))
-        return advance(carry[0], value, gradient, limits), carry[1] + 1, value, gradient
-
     curvature = given
     if objective.curvature is not None:
         curvature = objective.curvature(layout.unflatten(start), own, shared)
-    first = (begin(start, curvature, limits), 0, start[0], start)
-    state, count, value, gradient = jax.lax.while_loop(unfinished, evaluate, first)
+    state, count, value, gradient = iterate(cost, start, curvature, limits, budget)
     ended = Solution(position(state), state.value, state.status, count)
     return ended, Local(value, gradient, curvature if given is None else None)
 

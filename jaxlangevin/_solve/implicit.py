@@ -13,7 +13,7 @@ from .._base.arrays import Array, Scalar, absolute, inverse_cholesky, unit_scale
 from .._base.errors import InputError, plain
 from .._base.trees import layout_of
 from .batches import ROUND, ROUNDS
-from .lbfgs import Limits, State, Status, advance, begin, position, trial
+from .lbfgs import Limits, Status, iterate, position
 from .multistart import NAMES, TOLERANCE, require_scalar
 
 
@@ -118,18 +118,8 @@ def _descend(
         limits = Limits(
             jnp.ones(len(start), bool), jnp.maximum(jnp.abs(last.point) / 2, 1), tolerance / 4
         )
-
-        def unfinished(carry: tuple[State, Array]) -> Bool[Array, ""]:
-            return (carry[0].status == Status.STEP_LIMIT.value) & (carry[1] < ROUND) & ~is_done
-
-        def evaluate(carry: tuple[State, Array]) -> tuple[State, Array]:
-            return advance(carry[0], *jax.value_and_grad(cost)(trial(carry[0])), limits), carry[
-                1
-            ] + 1
-
-        state = jax.lax.while_loop(
-            unfinished, evaluate, (begin(last.point, absolute(hessian), limits), 0)
-        )[0]
+        budget = jnp.where(is_done, 0, ROUND)
+        state = iterate(cost, last.point, absolute(hessian), limits, budget)[0]
         # Where rounding hides any gain, the Hessian may still foresee a few times as much.
         is_stuck = ~(state.value < value)
         is_done |= is_stuck & (slope @ newton < 200 * tolerance)

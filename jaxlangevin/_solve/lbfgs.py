@@ -5,9 +5,11 @@ never holds up the others; the cost is traced once, which keeps compilation shor
 drive the same machine with a cost that streams its data.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Bool, Float, Int
@@ -135,3 +137,26 @@ def advance(
         status=jnp.where(settled, Status.CONVERGED.value, Status.STEP_LIMIT.value).astype("int32"),
     )
     return select(lower & ~too_short, moved, searching)
+
+
+def iterate(
+    cost: Callable[[Array], Float[Array, ""]],
+    start: Float[Array, " N"],
+    curvature: Float[Array, "N N"],
+    limits: Limits,
+    budget: Int[Array, ""],
+) -> tuple[State, Int[Array, ""], Float[Array, ""], Float[Array, " N"]]:
+    """Whiten a start, and take at most a `budget` of evaluations.
+
+    It returns the state, their number, and the value and the gradient of the last.
+    """
+
+    def unfinished(carry: tuple[State, Array, Array, Array]) -> Bool[Array, ""]:
+        return (carry[0].status == Status.STEP_LIMIT.value) & (carry[1] < budget)
+
+    def evaluate(carry: tuple[State, Array, Array, Array]) -> Any:
+        value, gradient = jax.value_and_grad(cost)(trial(carry[0]))
+        return advance(carry[0], value, gradient, limits), carry[1] + 1, value, gradient
+
+    first = begin(start, curvature, limits), 0, start[0], start
+    return jax.lax.while_loop(unfinished, evaluate, first)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .batches import Solution
 from .lbfgs import SUFFICIENT_DECREASE, Limits, Status
-from .smoothing import steadied
+from .smoothing import positive_definite
 
 MOST_EVALUATIONS, MOST_FAILURES = 80, 6
 HOPE, PATIENCE = 4.0, 1
@@ -42,7 +42,7 @@ def damping_for(
     curvature: Float[Array, "N N"], gradient: Float[Array, " N"], longest: Float[Array, " N"]
 ) -> tuple[Float[Array, " N"], Float[Array, " N"]]:
     """What holds back each parameter that Newton's step would move too far; and that step."""
-    curvature = steadied(curvature)
+    curvature = positive_definite(curvature)
     scale, damping = np.diag(curvature) ** -0.5, np.zeros(len(gradient))
     for _ in range(30):
         inverse = np.linalg.inv((curvature + np.diag(damping)) * np.outer(scale, scale))

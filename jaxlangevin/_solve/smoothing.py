@@ -1,7 +1,6 @@
 """Penalty weights by marginal likelihood, in Laplace's approximation around a minimum."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -24,26 +23,16 @@ class Quadratic(NamedTuple):
     samples: float
 
 
-def steadied(matrix: Float[Array, "N N"]) -> Float[Array, "N N"]:
-    """`matrix`, with any direction that rounding has left flat or negative made just positive."""
+def positive_definite(matrix: Float[Array, "N N"], reflect: bool = False) -> Float[Array, "N N"]:
+    """With each flat or negative direction made just positive; or with `reflect`, turned round."""
     scale = np.outer(*2 * [np.sqrt(np.abs(np.diag(matrix))) + 1e-30])
     try:
         np.linalg.cholesky(matrix / scale - 1e-11 * np.eye(len(matrix)))
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(matrix / scale)
-        return (vectors * np.maximum(values, 1e-11)) @ vectors.T * scale
-    return matrix
-
-
-def turned_up(matrix: Float[Array, "N N"]) -> Float[Array, "N N"]:
-    """`matrix`, with any negative direction turned round."""
-    scale = np.outer(*2 * [np.sqrt(np.abs(np.diag(matrix))) + 1e-30])
-    with suppress(np.linalg.LinAlgError):
-        try:
-            np.linalg.cholesky(matrix / scale)
-        except np.linalg.LinAlgError:
-            values, vectors = np.linalg.eigh(matrix / scale)
-            return (vectors * np.abs(values)) @ vectors.T * scale
+        return (
+            (vectors * np.maximum(np.abs(values) if reflect else values, 1e-11)) @ vectors.T * scale
+        )
     return matrix
 
 
@@ -55,7 +44,7 @@ def best_weights(
 
     None is below its `least`.
     """
-    weights, curvature, gain = q.weights.copy(), steadied(q.curvature), 0.0
+    weights, curvature, gain = q.weights.copy(), positive_definite(q.curvature), 0.0
     gradients = np.array([2 * t @ slope for t, slope in zip(q.terms, q.slopes, strict=True)])
     for k in 2 * list(range(len(weights))):
         terms, penalty = q.terms[k], 2 * q.slopes[k].T @ q.slopes[k]
@@ -69,7 +58,7 @@ def best_weights(
         score = q.samples * cost + np.log(diagonal).sum(axis=1) - len(terms) * np.log(candidates)
         best = candidates[np.argmin(score)]
         gain += (np.interp(weights[k], candidates, score) - score.min()) / 2
-        curvature = steadied(curvature + (best - weights[k]) * penalty)
+        curvature = positive_definite(curvature + (best - weights[k]) * penalty)
         weights[k] = best
     return weights, -np.linalg.solve(curvature, (weights - q.weights) @ gradients), float(gain)
 
@@ -83,4 +72,7 @@ def occam_penalty(q: Quadratic) -> float:
     if not len(q.weights) or not q.weights.all():
         return 0.0
     rows = np.vstack([np.sqrt(2 * w) * slope for w, slope in zip(q.weights, q.slopes, strict=True)])
-    return -float(np.linalg.slogdet(rows @ np.linalg.solve(steadied(q.curvature), rows.T))[1]) / 2
+    return (
+        -float(np.linalg.slogdet(rows @ np.linalg.solve(positive_definite(q.curvature), rows.T))[1])
+        / 2
+    )

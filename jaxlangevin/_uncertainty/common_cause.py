@@ -16,18 +16,18 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.trees import filled, pick, stack
 from .._costs.plane_quadrature import PlaneQuadrature
-from .._likelihoods.joint_likelihood import JointLikelihood
+from .._likelihoods.plane_likelihood import JointLikelihood
 from .._likelihoods.screen import CUBICS, Screen
 from .._model.pair import JointParams
 from .._model.splines import Splines
-from .._search.candidates import Candidate, covariance_of
-from .._search.joint_choices import JointChoices
-from .._search.joint_moves import with_drivers, with_other_sharing
+from .._search.candidates import Candidate
+from .._search.pair_choices import JointChoices
+from .._search.pair_starts import with_drivers, with_other_sharing
 from .._search.select import minimise_curves
 from .._search.starts import starting_steps
 from .._solve.lbfgs import Status
 from .._tuning import LEVEL, PRICE, TIE
-from .profiles import ThetaProfile, parabolic_profile
+from .profiles import ThetaProfile, held_noise_profile
 
 DEGREE = CUBICS // 2
 """Of each variable's drift. With it, this screen has the size of any other."""
@@ -74,7 +74,7 @@ def _uncoupled_fit(
 
 def try_common_cause(best: Candidate, choices: JointChoices) -> CommonCause:
     """With the noise of the uncoupled fit held, all curves are set free."""
-    likelihood, weights = best.likelihood, best.weights[None]
+    likelihood = best.likelihood
     whole, fitted = cast(JointLikelihood, likelihood.unconstrained), cast(JointParams, best.params)
     if not (choices.allows_driver and best.couplings):
         return CommonCause()
@@ -84,13 +84,12 @@ def try_common_cause(best: Candidate, choices: JointChoices) -> CommonCause:
     loss = (end.value - best.value) * likelihood.count
     if end.status != Status.CONVERGED or loss > TIE * likelihood.dispersion:
         return CommonCause()
-    centre = end.parameters
-    information = likelihood.curvature(stack([centre]), weights, False)[0] * likelihood.count
-    covariance = covariance_of(information, likelihood.directions(centre, centre.of_curves()))
-    if (couplings := likelihood.quadrature.couplings(centre, lambda: covariance)) >= best.couplings:
+    if not (driven := held_noise_profile(likelihood, centre := end.parameters, best.weights)):
+        return CommonCause()
+    couplings = likelihood.quadrature.couplings(centre, lambda: driven.covariance)
+    if couplings >= best.couplings:
         return CommonCause()
     dearer = choices.spec_of(centre).size + couplings - best.size
     if loss > (LEVEL - PRICE * dearer) * likelihood.dispersion:
         return CommonCause(is_open=True)
-    driven = parabolic_profile(centre, covariance, covariance * likelihood.dispersion)
-    return CommonCause(driven=driven if driven.has_errors else None)
+    return CommonCause(driven=driven)

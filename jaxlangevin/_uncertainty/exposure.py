@@ -16,7 +16,7 @@ from .._search.on_samples import Outcome
 from .._search.select import select
 from .._search.starts import under_noise
 from .._tuning import BLUR_THETAS, TIE
-from .profiles import ThetaProfile, parabolic_profile
+from .profiles import ThetaProfile, held_noise_profile
 
 
 def _may_be_blur(term: Term) -> bool:
@@ -48,5 +48,4 @@ def if_exposed(outcome: Outcome, choices: Choices) -> ThetaProfile | None:
     sharp, exposed = (found[0] for found in fits)
     if not exposed.converged or exposed.evidence < sharp.evidence - TIE * spectra.dispersion:
         return None
-    covariance = exposed.covariance_with_noise_held
-    return parabolic_profile(exposed.params, covariance, covariance * spectra.dispersion)
+    return held_noise_profile(exposed.likelihood, exposed.params, exposed.weights)

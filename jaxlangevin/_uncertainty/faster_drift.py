@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.trees import stack
 from .._likelihoods.constrained import constrained
 from .._likelihoods.spectral_likelihood import SpectralLikelihood
 from .._model.params import Params
-from .._search.candidates import Candidate, covariance_of
+from .._search.candidates import Candidate
 from .._search.choices import Choices
 from .._search.decisions import Decision, decision
 from .._search.grid import regression_at
@@ -22,7 +21,7 @@ from .._search.on_samples import Outcome
 from .._search.select import minimise_curves
 from .._solve.lbfgs import Status
 from .._tuning import FASTER_DRIFT, LEVEL, LOST_RATE, OPEN_GAP, TIE
-from .profiles import ThetaProfile, parabolic_profile
+from .profiles import ThetaProfile, held_noise_profile
 
 
 class FasterDrift(NamedTuple):
@@ -51,17 +50,16 @@ def _stiffer(weights: np.ndarray) -> np.ndarray:
 def _profile_at(
     spectra: SpectralLikelihood, faster: Params, weights: np.ndarray, choices: Choices
 ) -> ThetaProfile | None:
-    """Under the noise that suits these curves. Set free, that would run along a flat ridge."""
+    """Under the noise that suits these curves."""
     form = regression_at(spectra, faster.splines, choices).richest(rings=True)
     allowed = constrained(spectra, choices.constraint)
     end = minimise_curves(allowed, form.with_curves(faster.splines), weights)
-    centre = end.parameters
-    information = allowed.curvature(stack([centre]), weights[None], False)[0] * spectra.count
-    is_resolved = spectra.quadrature.rate(centre.splines) < LOST_RATE
-    if not (end.status == Status.CONVERGED and is_resolved and np.isfinite(information).all()):
+    if (
+        end.status != Status.CONVERGED
+        or spectra.quadrature.rate(end.parameters.splines) >= LOST_RATE
+    ):
         return None
-    covariance = covariance_of(information, allowed.directions(centre, centre.of_curves()))
-    return parabolic_profile(centre, covariance, covariance * spectra.dispersion)
+    return held_noise_profile(allowed, end.parameters, weights)
 
 
 def _best_doubled(

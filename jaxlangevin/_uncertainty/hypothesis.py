@@ -13,7 +13,7 @@ from .._base.errors import InputError, plain
 from .._base.spelling import printable
 from .._base.units import with_error
 from .._model.formulas import CURVES
-from .bands import normal_quantile
+from .posterior import normal_quantile
 from .rejection import ScoreTest
 
 QUANTILES = np.arange(13) / 2

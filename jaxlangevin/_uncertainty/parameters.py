@@ -13,8 +13,8 @@ from .._model.constraint import PLACES, Constraint
 from .._model.formulas import CURVES, Formulas
 from .._search.candidates import Candidate
 from .._tuning import FAIR_SHARE, OPEN_GAP, SPLINE_ERROR
-from .bands import extremes
 from .hypothesis import QUANTILES, Hypothesis, Path, paths_in
+from .posterior import extremes
 from .profiles import ThetaProfile, widening
 from .variants import spanning
 

@@ -8,12 +8,12 @@ from jaxtyping import Float, Int
 from .._base.archive import Node, array_at, finite_at
 from .._base.arrays import Array
 from .._base.trees import Layout, filled, in_flat, layout_of, stack
-from .._likelihoods.likelihood import scatter
+from .._likelihoods.likelihood import Likelihood, scatter
 from .._model.mixture import names_its_first
 from .._model.noise import LOG_THETA_RANGE
 from .._model.params import Params
 from .._model.shocks import Shocks
-from .._search.candidates import Candidate
+from .._search.candidates import Candidate, covariance_of
 from .._solve.profile import BEYOND, trace_profile
 from .._tuning import FLAT_ERROR, LONGEST_CORRECTION, SHARP_THETA
 
@@ -124,14 +124,15 @@ def is_flat(centre: Params, sandwich: Float[Array, "N N"]) -> bool:
 
 
 def profile_of(
-    candidate: Candidate, sandwich: Float[Array, "N N"], bias: float, traced: bool = True
+    candidate: Candidate, centre: Params, sandwich: Float[Array, "N N"], bias: float, traced: bool
 ) -> ThetaProfile:
     """Profile the likelihood along θ, at the basin's own penalty weights; or take it as a parabola.
 
+    The `centre` is one of the candidate's `Params.by_theta`.
     `bias` is the scheme's in log θ, which no scatter shows. The penalty adds its own pull on θ, and
     the curves follow θ. Under a noise of several parts, most of that pull is undone instead.
     """
-    likelihood, covariance, centre = candidate.likelihood, candidate.covariance, candidate.params
+    likelihood, covariance = candidate.likelihood, candidate.covariance
     layout, axis = layout_of(centre), centre.theta_axis()
     centre = layout.unflatten(layout.flatten(centre))  # with the leaves that loading gives
     free = centre.free(False, candidate.spec.fits_noise)
@@ -149,7 +150,7 @@ def profile_of(
         return ThetaProfile(stack([centre]), np.zeros(1), centre, covariance, sandwich)
     # Over a short stretch the profile is a parabola, unless it is a wall that keeps θ there. It
     # bends sooner where θ is near the relaxation time, since there the two mirror images merge.
-    apart = min(abs(np.log(candidate.steps * candidate.rate + 1e-300)), 1)
+    apart = min(abs(centre.log_theta + np.log(candidate.rate + 1e-300)), 1)
     variance = max(axis @ covariance @ axis, axis @ sandwich @ axis)
     is_sharp = variance < (SHARP_THETA * apart) ** 2 and centre.log_theta > 0
     if not traced or is_sharp:
@@ -210,6 +211,17 @@ def parabolic_profile(
     slope = covariance @ axis / (np.sqrt(axis @ covariance @ axis) or np.inf)
     points = layout.unflatten(layout.flatten(centre) + np.outer(errors, slope))
     return ThetaProfile(points, np.abs(errors), centre, covariance, sandwich)
+
+
+def held_noise_profile(
+    likelihood: Likelihood, centre: Params, weights: Float[Array, " W"]
+) -> ThetaProfile | None:
+    """With the errors of the curves alone. Set free, the noise would run along a flat ridge."""
+    information = likelihood.curvature(stack([centre]), weights[None], False)[0] * likelihood.count
+    if not np.isfinite(information).all():
+        return None
+    covariance = covariance_of(information, likelihood.directions(centre, centre.of_curves()))
+    return parabolic_profile(centre, covariance, covariance * likelihood.dispersion)
 
 
 def reordered(profile: ThetaProfile) -> ThetaProfile:

@@ -13,7 +13,7 @@ from jaxlangevin._cli import parser
 from jaxlangevin._cli.fit import OWN
 from jaxlangevin._model.equation import SCHEMES
 from jaxlangevin._moments import knots
-from jaxlangevin._output.columns import as_json
+from jaxlangevin._output.exports import as_json
 from jaxlangevin._published import bins
 
 

@@ -12,7 +12,7 @@ from jaxlangevin._analysis.findings import codes_of
 from jaxlangevin._analysis.periodic import slow_cycle_findings
 from jaxlangevin._analysis.residual_checks import residual_findings
 from jaxlangevin._implied.counting import Way, record_of
-from jaxlangevin._output.columns import as_csv, as_json
+from jaxlangevin._output.exports import as_csv, as_json
 
 N = 5000
 QUICK = {"hidden": "ou", "shocks": "normal", "kalman": False}

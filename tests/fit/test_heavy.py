@@ -10,7 +10,7 @@ from scipy.signal import butter, lfilter, sosfilt
 
 import jaxlangevin as jl
 from jaxlangevin._estimate.calibration import _variogram
-from jaxlangevin._output.columns import as_json
+from jaxlangevin._output.exports import as_json
 
 N, THETA = 40_000, 10.0
 TRUE = jl.Model(WELLS.drift, WELLS.diffusion, THETA)

@@ -10,7 +10,7 @@ from reference import SUBSTEPS, WELLS, codes, coloured, driven, in_wells, messag
 from scipy.signal import butter, lfilter, sosfilt
 
 import jaxlangevin as jl
-from jaxlangevin._output.columns import as_json
+from jaxlangevin._output.exports import as_json
 
 N = 120_000
 AT = np.linspace(-1.3, 1.3, 11)

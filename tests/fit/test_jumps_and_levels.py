@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 import jaxlangevin as jl
 from jaxlangevin._analysis.track_levels import track_level_findings
-from jaxlangevin._output.columns import as_json
+from jaxlangevin._output.exports import as_json
 from jaxlangevin._series.faults import faults_of
 
 DT = 0.1

@@ -166,12 +166,12 @@ def test_the_command_takes_a_formula_that_begins_with_a_minus(
 
 
 def test_the_json_and_the_report_have_the_parameters(traps, tanh_fit):
-    from jaxlangevin._output.columns import _hypothesis
-    from jaxlangevin._output.report import _formula
-    from jaxlangevin._results.summary import summary_rows
+    from jaxlangevin._output.curve_sections import _formula
+    from jaxlangevin._output.exports import as_json
+    from jaxlangevin._results.curve_rows import summary_rows
 
     table, k = (
-        json.loads(json.dumps(_hypothesis(tanh_fit), allow_nan=False)),
+        json.loads(json.dumps(as_json(tanh_fit), allow_nan=False)),
         tanh_fit.parameters["k"],
     )
     assert table["parameters"]["k"] == {
@@ -185,7 +185,7 @@ def test_the_json_and_the_report_have_the_parameters(traps, tanh_fit):
 
 
 def test_the_report_offers_no_terms_where_it_found_none(spline_fit, monkeypatch):
-    from jaxlangevin._output.report import _formula
+    from jaxlangevin._output.curve_sections import _formula
 
     monkeypatch.setattr(type(spline_fit._answers), "expression", lambda *_: None)
     assert "fewest terms" not in _formula(spline_fit)

@@ -13,7 +13,7 @@ from scipy.stats import kurtosis
 
 import jaxlangevin as jl
 from jaxlangevin._cli import main
-from jaxlangevin._output.joint_columns import joint_csv, joint_json
+from jaxlangevin._output.exports import as_csv, as_json
 
 
 def holds(band, truth):
@@ -71,9 +71,9 @@ def test_a_linear_system_is_found_with_its_noise_and_all_that_follows(
     assert max((validation := joint.validate(pair)).distances.values()) < 0.06
     joint.save(tmp_path / "joint.npz")
     again = jl.load(tmp_path / "joint.npz")
-    assert str(again) == str(joint) and joint_csv(again) == joint_csv(joint)
+    assert str(again) == str(joint) and as_csv(again) == as_csv(joint)
     assert (again.simulate(50) == joint.simulate(50)).all()
-    assert json.loads(json.dumps(joint_json(joint), allow_nan=False))["columns"] == ["a", "b"]
+    assert json.loads(json.dumps(as_json(joint), allow_nan=False))["columns"] == ["a", "b"]
     assert jl.plot.portrait(joint).get_ylabel() == "b" and len(jl.plot.intensities(joint)) == 2
     assert len(jl.plot.cross_correlation(validation).lines) == 2
     plt.close("all")
@@ -303,7 +303,7 @@ def test_heavy_shocks_in_one_variable_leave_the_others_intensity():
     rng = np.random.default_rng(0)
     kicks = np.c_[rng.standard_t(4, 30_000) / np.sqrt(2), rng.standard_normal(30_000)]
     joint = jl.fit_joint(lfilter([1], [1, -0.95], kicks, axis=0), 1, hidden="white", noise=False)
-    first, second = (row["degrees_of_freedom"] for row in joint_json(joint)["shocks"].values())
+    first, second = (row["degrees_of_freedom"] for row in as_json(joint)["shocks"].values())
     assert first == pytest.approx(4, rel=0.15) and second > 25 and joint.verdict.trusted
     assert_allclose(joint.intensity([0, 0]), np.diag(kicks.var(axis=0)) / 0.95, atol=0.06)
     assert_allclose(joint.jacobian([0, 0]), np.log(0.95) * np.eye(2), atol=0.008)

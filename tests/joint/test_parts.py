@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 import jaxlangevin as jl
 from jaxlangevin._costs.plane_quadrature import plane_quadrature
 from jaxlangevin._costs.plane_whittle import plane_terms
-from jaxlangevin._likelihoods.joint_likelihood import JointLikelihood
-from jaxlangevin._likelihoods.screen import Screen, _positive
+from jaxlangevin._likelihoods.plane_likelihood import JointLikelihood
+from jaxlangevin._likelihoods.screen import Screen
 from jaxlangevin._model.noise import OrnsteinUhlenbeck, White
 from jaxlangevin._model.pair import joined_params
 from jaxlangevin._model.params import Params
@@ -18,6 +18,7 @@ from jaxlangevin._model.plane import Box, Plane, design, monomials, roughness, s
 from jaxlangevin._model.sensor import Sensor, SensorSpec
 from jaxlangevin._model.splines import Splines
 from jaxlangevin._moments.plane import piece_spectra, plane_features
+from jaxlangevin._moments.spectra import LEAST_LEFT, kept_positive
 from jaxlangevin._search.candidates import covariance_of
 from jaxlangevin._series.pairs import interpolated, named_series, paired
 from jaxlangevin._series.views import in_one_array
@@ -59,13 +60,14 @@ def test_a_cubic_from_the_screen_is_smooth_also_where_no_data_are(pair):
     assert_allclose(screen.lowered(lifted).splines.velocity, velocity, atol=1e-4)
 
 
-def test_the_screens_products_lose_their_negative_eigenvalues_and_no_more():
+def test_hermitian_products_lose_their_negative_eigenvalues_and_no_more():
     rng = np.random.default_rng(0)
     axes = np.linalg.qr(rng.standard_normal((4, 4)) + 1j * rng.standard_normal((4, 4)))[0]
-    band, kept = (axes * values @ axes.conj().T for values in ([3, 2, 1, -1], [3, 2, 1, 0]))
-    rest = 10 * np.eye(4) - band  # which gives all features the same size
-    found = _positive(np.array([band.real + band.imag, rest.real + rest.imag]))
-    assert_allclose(found, [kept.real + kept.imag, rest.real + rest.imag], atol=1e-12)
+    mixed, sizes, kept = (
+        (axes * values @ axes.conj().T)[None]
+        for values in ([3, 2, 1, -1], [4, 2, 5, 7], [3, 2, 1, 7 * LEAST_LEFT])
+    )
+    assert_allclose(kept_positive(mixed, sizes), kept, atol=1e-8)
 
 
 def test_the_jacobians_rows_are_the_derivatives_of_the_features():

@@ -34,7 +34,7 @@ class TwoScales(Noise):
         xp, of_y = namespace(self, step), self.readout()
         change, gain, end, variance, covariance, tilt = (
             xp.stack([xp.ravel(entry)[0] for entry in pair])
-            for pair in zip(*(one.law(step) for one in self._both()), strict=True)
+            for pair in zip(*(one.law(step)[:6] for one in self._both()), strict=True)
         )
         rows = of_y * covariance, of_y * tilt
         return StepLaw(xp.diag(change), of_y * gain, xp.diag(end), variance.mean(), *rows)

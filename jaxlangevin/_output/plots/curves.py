@@ -11,11 +11,11 @@ from ..._base.units import duration
 from ..._model.equation import Model
 from ..._model.simulation import values_of
 from ..._published.bins import BinnedCurves
+from ..._results.curve_rows import cycle_range, is_resolved, known_interval
 from ..._results.fit import Fit
-from ..._results.summary import cycle_range, is_resolved, known_interval
 from ..._series.source import Source
-from ..._uncertainty.bands import normal_quantile
-from ..columns import curve_names
+from ..._uncertainty.posterior import normal_quantile
+from ..curve_columns import curve_names
 from .canvas import (
     DIFFUSION,
     DRIFT,

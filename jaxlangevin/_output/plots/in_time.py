@@ -12,7 +12,7 @@ from ..._base.units import readable
 from ..._series.chunks import Samples
 from ..._series.series import at_own_step
 from ..._series.views import excerpt
-from ..columns import spread_of
+from ..curve_columns import spread_of
 from .canvas import (
     DATA,
     MODEL,

@@ -49,7 +49,11 @@ def unmasked(array: np.ndarray) -> np.ndarray:
 
 
 def unpacked(stored: np.ndarray, attributes: Attributes) -> np.ndarray:
-    """The numbers of an HDF5 dataset, masked and scaled as its own attributes say."""
+    """The numbers of an HDF5 dataset, masked and scaled as its own attributes say.
+
+    xarray's `decode_cf` would not do. It ignores a valid range and a missing value of another type,
+    scales in single precision, and rounds whole numbers such as times in nanoseconds.
+    """
     dtype = stored.dtype
     if dtype.kind not in "fiu":
         return stored

@@ -1,7 +1,6 @@
-"""A fit in words: the rows of its summary."""
+"""A fit of one variable in words: the rows of its summary."""
 
-import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING
@@ -10,24 +9,16 @@ import numpy as np
 
 from .._analysis.bursts import shocks_in_words
 from .._analysis.components import doubt_of, in_words
-from .._analysis.findings import Finding
-from .._analysis.formula_checks import p_words
-from .._analysis.remedies import Spelling, in_python
-from .._analysis.verdict import verdict_of
 from .._base.errors import InputError, counted, plain
-from .._base.units import duration, durations, per, rate, with_unit
+from .._base.units import duration, durations, per, rate
 from .._model.drive import SHAPES, UNDRIVEN
-from .._model.formulas import CURVES
 from .._model.mixture import Mixture
-from .._series.source import Source
-from .._uncertainty.bands import ProfileUncertainty
-from .._uncertainty.hypothesis import Hypothesis, Parameter
+from .._uncertainty.curves import ProfileUncertainty
+from .rows import data_rows, formula_rows
 
 if TYPE_CHECKING:
     from .fit import Fit
 
-MOST_LISTED = 6
-"""Of the numbers in an array of parameters. With more, the summary only counts them."""
 HOLDS = {1: "until the next", -1: "since the last"}
 
 
@@ -79,19 +70,6 @@ def _other_forms(fit: "Fit") -> list[tuple[str, str]]:
     return [("other noise", f"{form} fits about as well; the bands span it") for form in forms]
 
 
-def data_words(source: Source, dt: float, uneven: bool = False) -> str:
-    parts = [
-        f"{source.samples:,} samples",
-        ("uneven steps of about " if uneven else "dt = ")
-        + with_unit(f"{dt:.6g}", source.time_unit),
-    ]
-    if source.gaps is not None:
-        parts.append(counted(source.gaps, "gap"))
-    if (source.tracks or 1) > 1:
-        parts.append(f"{source.tracks:,} tracks")
-    return (f"{source.name}: " if source.name else "") + ", ".join(parts)
-
-
 def _sensor(fit: "Fit") -> str:
     known, unit, said = {**fit.options, **fit.details}, fit.source.time_unit, []
     if exposure := known.get("exposure"):
@@ -141,49 +119,6 @@ def _outside(fit: "Fit") -> list[tuple[str, str]]:
     return rows
 
 
-def parameter_words(parameter: Parameter) -> str:
-    """Of a single number."""
-    if np.isnan(parameter.error):
-        return repr(parameter)
-    if not np.isfinite(ends := parameter.interval()).any():
-        return f"{parameter.value:.4g}, undetermined"
-    error = parameter.error if np.isfinite(parameter.error) else abs(parameter.value)
-    digits = int(np.clip(np.log10(abs(parameter.value) / (error or 1) + 1) + 3, 3, 16))
-    low, high = (f"{end:.{digits}g}" for end in ends)
-    if np.isinf(ends).any():
-        limit = f"above {low}" if ends[1] == np.inf else f"below {high}"
-        return f"{parameter.value:.4g}, not resolved (95%: {limit})"
-    return f"{parameter!r}  (95%: {low} to {high})"
-
-
-def _formulas(fit: "Fit") -> list[tuple[str, str]]:
-    hypothesis, rows = fit._hypothesis, []
-    tests = {test.subject: test for test in hypothesis.tests}
-    for name, symbol, words in zip(CURVES, ("D1", "D2", "γ"), hypothesis.words, strict=True):
-        if words:
-            said = f"{symbol} is constant" if words in ("D2", "gamma") else f"{symbol} = {words}"
-            if test := tests.get(name):
-                outcome = "rejected" if test.rejects else "not rejected"
-                said += f"; {outcome} beside a spline ({p_words(test.p_value)})"
-            if name == "diffusion" and fit._is_white and not fit.options.get("theta"):
-                said += "; its size is no better resolved than θ, so report the intensity"
-            rows.append((name, said))
-    return rows + parameter_rows(hypothesis)
-
-
-def parameter_rows(hypothesis: Hypothesis) -> list[tuple[str, str]]:
-    rows = []
-    for name, own in hypothesis.by_name().items():
-        if np.size(own.value) > MOST_LISTED:
-            rows.append(("parameter", f"{name}: {counted(own.value.size, 'number')}"))
-            continue
-        for index in np.ndindex(np.shape(own.value)):
-            rows.append(
-                ("parameter", f"{name}{[*index] or ''} = {parameter_words(own._at(index))}")
-            )
-    return rows
-
-
 def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
     """The summary's labels and values, without the findings."""
     method, unit = f"{fit.method}, {fit.scheme} scheme", fit.source.time_unit
@@ -191,12 +126,12 @@ def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
     if used := fit.details.get("kalman_samples"):
         method += f", Kalman stage on {used:,} samples"
     states = fit.stable_states
-    lines = [*_formulas(fit), *states._rows]
+    has_open_level = fit._is_white and not fit.options.get("theta")
+    lines = [*formula_rows(fit._hypothesis, has_open_level), *states._rows]
     lines += [("density", states.note)] if states.note else []
     if fit._setting.inertia and not fit._hypothesis.words[2]:
         lines.append(("friction", _at_median(fit, "γ", fit.friction, fit.friction_band, per(unit))))
-    lines += [("data", data_words(fit.source, fit.dt, fit.details.get("uneven", False)))]
-    lines += [("note", note) for note in fit.source.notes]
+    lines += data_rows(fit.source, fit.dt, fit.details.get("uneven", False))
     lines += [("method", method), ("theta", _theta(fit))]
     if isinstance(fit._noise, Mixture):
         pairs = zip(fit.hidden, unresolved(fit), strict=True)
@@ -214,23 +149,3 @@ def summary_rows(fit: "Fit") -> list[tuple[str, str]]:
         likelihood = f"log-likelihood {abs(gap):.1f} {'lower' if gap >= 0 else 'higher'}"
         lines.append(("other minimum", f"theta {duration(theta, unit)}, {likelihood}"))
     return lines + _other_forms(fit)
-
-
-def around_rows(
-    findings: Sequence[Finding], numbers: list[tuple[str, str]], spelling: Spelling
-) -> list[tuple[str, str]]:
-    """The verdict, the findings that need the user, the `numbers`, and the findings that do not."""
-    rows = {False: [], True: []}  # type: ignore[var-annotated]
-    for finding in findings:
-        rows[finding.handled].append(("finding", f"[{finding.code}] {finding._worded(spelling)}"))
-    last = rows[True] if findings else [("findings", "none")]
-    return [("verdict", verdict_of(findings)), *rows[False], *numbers, *last]
-
-
-def whole_summary(fit: "Fit", spelling: Spelling = in_python) -> list[tuple[str, str]]:
-    return around_rows(fit.findings, summary_rows(fit), spelling)
-
-
-def as_text(rows: list[tuple[str, str]]) -> str:
-    fill = partial(textwrap.fill, width=99, subsequent_indent=" " * 15, break_on_hyphens=False)
-    return "\n".join(fill(text, initial_indent=f"{name:<15}") for name, text in rows)

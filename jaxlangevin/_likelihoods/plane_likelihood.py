@@ -29,7 +29,7 @@ from .._moments.spectra import Spectra
 from .._series.chunks import Samples
 from .._series.views import in_one_array, pieces
 from .._solve.scoring import Evaluation, Scorer
-from .._solve.smoothing import turned_up
+from .._solve.smoothing import positive_definite
 from .._tuning import EDGE_BIAS, NEAR, PLANE_TOLERANCES
 from .likelihood import Bias, Likelihood, Pointwise, Tolerances, blocks_of
 from .periodogram import Periodogram
@@ -61,6 +61,7 @@ class JointLikelihood(Likelihood):
         self.quadrature: Any = plane_quadrature(plane, spectra.histogram, ito)
         self.terms = plane_terms(self.quadrature, spectra, sensor_spec)
         self.count = float(self.quadrature.count)
+        self.sizes = spectra.sizes / self.count  # type: ignore[operator]
         self.ends = (samples.gaps + samples.tracks - 1) / samples.samples
         counts, squares = spectra.histogram.counts, spectra.histogram.squares
         each = (kurtosis_within(counts, *own[2:]) for own in squares.T)
@@ -92,7 +93,8 @@ class JointLikelihood(Likelihood):
                 return information
         with jax.enable_x64(True):
             information = np.array(_information(self._on_device, point))
-        information[np.ix_(free, free)] = turned_up(information[np.ix_(free, free)])
+        if np.isfinite(fitted := information[np.ix_(free, free)]).all():
+            information[np.ix_(free, free)] = positive_definite(fitted, reflect=True)
         self._known = [*self._known[-8:], (flat, free, information)]
         return information
 

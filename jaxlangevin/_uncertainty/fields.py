@@ -1,30 +1,25 @@
 """The fields of a fit of two variables in the data's units, and their errors."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.archive import Node, number_at
 from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import positive, whole
-from .._base.programs import Program
-from .._base.trees import filled, in_flat, layout_of
+from .._base.trees import filled, layout_of
 from .._model.noise import OrnsteinUhlenbeck, White
 from .._model.pair import DRIVER, JointParams, Pair, blank_params
 from .._model.params import Params
 from .._model.plane import MOST_CELLS, SLOPES, Box, Plane, surfaces
 from .._model.sensor import Sensor
 from .._model.splines import Splines
-from .bands import PLACES, ProfileUncertainty, extremes, require_errors
+from .posterior import Posterior
 from .profiles import ThetaProfile
-from .variants import Band, root_of_wider, spanning
-
-Field = Callable[[Params, Box, Scalar, Float[Array, "n 2"]], Float[Array, "n ..."]]
+from .variants import root_of_wider
 
 
 def drift_at(params: Params, box: Box, dt: Scalar, x: Float[Array, "n 2"]) -> Float[Array, "n 2"]:
@@ -47,12 +42,6 @@ def log_intensity_at(params: Params, box: Box, dt: Scalar, x: Array) -> Float[Ar
     """On the diagonal, the logarithm."""
     xp, values, is_own = namespace(params, x), intensity_at(params, box, dt, x), np.eye(2)[None] > 0
     return xp.where(is_own, xp.log(xp.where(is_own, values, 1)), values)
-
-
-@partial(Program, static=(0,), brief=True)
-def _slopes(field: Field, params: Params, box: Box, dt: Scalar, x: Array) -> Array:
-    function, flat = in_flat(lambda moved: field(moved, box, dt, x).ravel(), params)
-    return jax.jacfwd(function)(flat)
 
 
 def _is_white(noise: Pair, k: int) -> bool:
@@ -114,52 +103,30 @@ def _with_no_links(node: Node) -> Node:
 
 
 @dataclass(frozen=True, eq=False)
-class JointUncertainty:
-    """The profiles of the fitted minimum, and then of any that fits about as well."""
+class JointUncertainty(Posterior):
+    """Its `space` is the box, which has so many `cells` a side."""
 
-    plane: Plane
-    dt: float
-    profiles: tuple[ThetaProfile, ...]
+    cells: int
+
+    @property
+    def plane(self) -> Plane:
+        return Plane(self.space, self.cells)
 
     @property
     def params(self) -> JointParams:
         return self.profiles[0].centre  # type: ignore[return-value]
-
-    @property
-    def has_errors(self) -> bool:
-        return all(profile.has_errors for profile in self.profiles)
-
-    def value(self, field: Field, x: Float[Array, "n 2"]) -> Float[Array, "n ..."]:
-        return field(self.params, self.plane.box, self.dt, x)
-
-    def band(self, field: Field, x: Float[Array, "n 2"], z: float) -> Band:
-        require_errors(self)
-        given, found = (self.plane.box, self.dt), []
-        for some in np.resize(x, (len(x) // PLACES + 1, PLACES, 2)) if len(x) else ():
-
-            def values(params: Params, some: Array = some) -> Array:
-                return field(params, *given, some).ravel()
-
-            # A band is plain numbers, also when a user's compiled cost asks for it.
-            with jax.core.eval_context(), jax.enable_x64(True):
-                slopes = [np.asarray(_slopes(field, p.centre, *given, some)) for p in self.profiles]
-            each = zip(self.profiles, slopes, strict=True)
-            found.append(spanning(extremes(p, values, own, z) for p, own in each))
-        shape = self.value(field, x[:0]).shape[1:]
-        low, high = np.hstack([np.zeros((2, 0)), *found]).reshape(2, -1, *shape)[:, : len(x)]
-        return low, high
 
     @cached_property
     def drifts(self) -> list[tuple[Float[Array, "2 U"], Float[Array, "K 2 U"]]]:
         """For each profile, the `velocity` and its independent errors of one standard deviation."""
         return [*map(_drift_errors, self.profiles)]
 
-    def of_noise(self, k: int) -> ProfileUncertainty:
+    def of_noise(self, k: int) -> Posterior:
         """Of the parts of one component of the noise, by the profiles along its θ."""
         noises: list[Any] = [profile.centre.noise for profile in self.profiles]
         pairs = zip(self.profiles, noises, strict=True)
         own = (_alone(p, k) for p, noise in pairs if noise.lead == k or _is_white(noise, k))
-        return ProfileUncertainty(None, self.dt, (*own,))  # type: ignore[arg-type]
+        return Posterior(None, self.dt, (*own,))
 
     def _to_node(self) -> Node:
         order = _saved_order(self.params)
@@ -175,4 +142,4 @@ class JointUncertainty:
         profiles = tuple(ThetaProfile._from_node(own, layout, order) for own in nodes)
         if not profiles:
             raise ValueError("it has no profile")
-        return cls(plane, positive("dt", number_at(node, "dt")), profiles)
+        return cls(plane.box, positive("dt", number_at(node, "dt")), profiles, plane.cells)

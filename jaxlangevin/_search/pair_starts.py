@@ -19,8 +19,8 @@ from .._model.sensor import SensorSpec
 from .._model.splines import Splines
 from .._tuning import FIRST_DELAY, FIRST_SHARED, FIRST_TURN, LOST_RATE
 from .candidates import Candidate
-from .joint_choices import JointChoices
-from .joint_neighbours import Moves
+from .neighbours import Moves
+from .pair_choices import JointChoices
 from .starts import starting_steps
 
 

@@ -1,7 +1,6 @@
 """Two variables: the spectra propose, and where their bias matters, the samples decide."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from itertools import zip_longest
 from typing import Any, NamedTuple, cast
 
@@ -11,28 +10,26 @@ from jaxtyping import Float
 from .._base.arrays import Array
 from .._base.trees import layout_of
 from .._likelihoods.constrained import constrained
-from .._likelihoods.joint_likelihood import JointLikelihood
+from .._likelihoods.plane_likelihood import JointLikelihood
 from .._likelihoods.screen import Screen
 from .._model.pair import JointParams
 from .._model.params import Params
 from .._model.shocks import HeavyShocks
 from .._search.candidates import Basins, Candidate
 from .._search.decisions import Decision
-from .._search.joint_choices import JointChoices
-from .._search.joint_moves import JointMoves, beyond_interpolation
 from .._search.on_moments import Proposal, require_noise, required
 from .._search.on_samples import Outcome, refine
+from .._search.pair_choices import JointChoices
+from .._search.pair_starts import JointMoves, beyond_interpolation
 from .._search.ranking import contenders, ranked, score
-from .._search.residuals import departs
 from .._search.select import Selection, common_weights, decided, minima, select
 from .._series.chunks import Samples
 from .._tuning import MOST_SCREENS, UNEVEN_SLACK
 from .._uncertainty.common_cause import try_common_cause
 from .._uncertainty.hypothesis import NO_HYPOTHESIS, Hypothesis
 from .._uncertainty.parameters import hypothesis_of
-from .._uncertainty.profiles import ThetaProfile, allowing_for, profile_of
-from .._uncertainty.rejection import score_tests
-from .conclusion import Rival, bias_of, rivals_of
+from .._uncertainty.profiles import ThetaProfile
+from .conclusion import Rival, conclude
 
 MOST_ROUNDS = 12
 """More than the parts and the measurement noises of both variables together."""
@@ -46,7 +43,7 @@ class JointEstimate(NamedTuple):
     best: Candidate
     rivals: list[Rival]
     decisions: list[Decision]
-    profiles: list[ThetaProfile]
+    profiles: tuple[ThetaProfile, ...]
     hypothesis: Hypothesis
     u: Float[Array, "2 U"]
     shocks: HeavyShocks | None  # with a row for each variable
@@ -106,17 +103,6 @@ def _under_constraint(found: Selection, choices: Any) -> Selection:
     return own._replace(decisions=[d for d in found.decisions if d.subject != "basin"] + own[1])
 
 
-def _profiles(
-    candidate: Candidate, kalman: str, holds: bool, traced: bool, factor: float = 1.0
-) -> list[ThetaProfile]:
-    params: Any = candidate.params
-    sandwich = allowing_for(candidate, bias := bias_of(candidate, kalman), holds)
-    sandwich = sandwich + (factor - 1) * candidate.covariance
-    leads = np.flatnonzero([*params.noise.coloured, params.noise.driver.is_present]).tolist() or [0]
-    each = (replace(candidate, params=params.led_by(k)) for k in leads)
-    return [profile_of(own, sandwich, bias, traced) for own in each]
-
-
 def _in_splines(profile: ThetaProfile, modes: Float[Array, "U U"]) -> ThetaProfile:
     def turned(params: Params) -> Params:
         splines = params.splines
@@ -158,26 +144,14 @@ def estimate_joint(
     proposed = _search(spectra, on_spectra, advance)
     if constraint := choices.constraint:
         proposed = _under_constraint(proposed, on_spectra)
-    found, kalman, *_ = _on_samples(proposed, samples, choices, advance)
-    best, rivals = found.candidates[0], [*rivals_of(found.candidates)]
-    holds = not (best.params.shocks.is_heavy or best.is_broken or departs(best))
-    profiles, decisions = _profiles(best, kalman, holds, best.converged), found.decisions
-    # Measuring the scores takes a pass, so the rivals are widened as the best one's drift was.
-    wider = best.drift_error(profiles[0].sandwich) / best.drift_error(best.covariance)
-    factor = wider**2 if wider > 1 and not holds else 1.0
-    for other in (rival.candidate for rival in rivals if rival.is_open):
-        own = _profiles(other, kalman, True, other.spec == best.spec and other.converged, factor)
-        profiles += [profile for profile in own if profile.has_errors]
+    outcome = _on_samples(proposed, samples, choices, advance)
     cause = try_common_cause(proposed.candidates[0], choices)
-    if cause.driven:
-        profiles.append(cause.driven)
+    best, rivals, decisions, profiles, kalman, tests = conclude(outcome, [cause.driven], constraint)
     if constraint:
-        tests = (*score_tests(best, constraint, holds, bias_of(best, kalman)),)
         hypothesis = hypothesis_of(best, profiles, constraint)._replace(tests=tests)
-        decisions += [test.as_decision(best.likelihood.name) for test in tests]
     nodes, shocks = spectra.quadrature, cast(HeavyShocks, profiles[0].centre.shocks) or None
     u = nodes.coefficients(cast(JointParams, profiles[0].centre).with_noise(delay=0.0))[1]
-    profiles = [_in_splines(profile.bare(shocks=False), nodes.modes) for profile in profiles]
+    profiles = (*(_in_splines(profile.bare(shocks=False), nodes.modes) for profile in profiles),)
     return JointEstimate(
         best, rivals, decisions, profiles, hypothesis, u, shocks, kalman, spectra, cause.is_open
     )

@@ -8,14 +8,13 @@ from .._analysis.bursts import shock_table
 from .._base.trees import pick
 from .._implied.flow import FixedPoint
 from .._results.joint_fit import JointFit
-from .columns import csv_of, hypothesis_table, lead_table, numbers, part_table
+from .plain_values import numbers, part_table
 
 POINTS = 40
 ENTRIES: dict[str, list] = {"drift": [(0,), (1,)], "intensity": [(0, 0), (1, 1), (0, 1)]}
 
 
-def joint_csv(joint: JointFit) -> str:
-    """The variables are numbered, so that no name from the data can reach a spreadsheet."""
+def field_columns(joint: JointFit) -> dict[str, np.ndarray]:
     x = joint._grid(POINTS).swapaxes(0, 1).reshape(-1, 2)
     table = {"x1": x[:, 0], "x2": x[:, 1], "has_data": joint.has_data(x)}
     for field, entries in ENTRIES.items():
@@ -25,7 +24,7 @@ def joint_csv(joint: JointFit) -> str:
         for entry in entries:
             name = field + "".join(str(k + 1) for k in entry)
             table |= {name + end: values[:, *entry] for end, values in each.items()}
-    return csv_of(table)
+    return table
 
 
 def _point(joint: JointFit, point: FixedPoint) -> dict[str, Any]:
@@ -43,17 +42,13 @@ def _point(joint: JointFit, point: FixedPoint) -> dict[str, Any]:
     }
 
 
-def joint_json(joint: JointFit) -> dict[str, Any]:
-    """Plain values for strict JSON."""
-
+def field_table(joint: JointFit) -> dict[str, Any]:
     def plain(own: Any) -> dict[str, Any]:
         return {k: v if isinstance(v, bool) else numbers(v) for k, v in own._asdict().items()}
 
-    x, source = joint._fullest, joint._source
+    x = joint._fullest
     interval = numbers(joint.intensity_band(x)) if joint._errors.has_errors else None
     return {
-        **lead_table(joint.findings, source, joint.dt),
-        "notes": [*dict.fromkeys(note for own in joint.sources.values() for note in own.notes)],
         "columns": list(joint.names),
         "fixed_points": [_point(joint, point) for point in joint.fixed_points],
         "circulation": plain(joint.circulation),
@@ -66,12 +61,8 @@ def joint_json(joint: JointFit) -> dict[str, Any]:
             for k, name in enumerate(joint.names)
         },
         "uneven": joint._is_uneven,
-        "drift": joint._hypothesis.words[0],
-        "diffusion": joint._hypothesis.words[1],
-        **hypothesis_table(joint._hypothesis),
         "sense": "ito" if joint._is_ito else "stratonovich",
         "noise_sd": joint.noise_sd,
         "delay": joint.delay,
-        "exposure": joint.options.get("exposure"),
         "bounds": {name: list(ends) for name, ends in joint.bounds.items()},
     }

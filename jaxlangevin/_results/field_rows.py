@@ -1,6 +1,5 @@
 """A fit of two variables in words: the rows of its summary."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,13 +7,11 @@ import numpy as np
 from .._analysis.bursts import shocks_in_words
 from .._analysis.components import HiddenPart, doubt_of, in_words
 from .._analysis.formula_checks import p_words
-from .._analysis.remedies import Spelling, in_python
 from .._base.errors import plain
 from .._base.trees import unstack
 from .._base.units import duration, per
 from .._implied.flow import FixedPoint
-from .._model.formulas import CURVES
-from .summary import around_rows, data_words, parameter_rows
+from .rows import data_rows, formula_rows
 
 if TYPE_CHECKING:
     from .joint_fit import JointFit
@@ -114,18 +111,8 @@ def _noise(joint: "JointFit") -> list[tuple[str, str]]:
 
 def joint_rows(joint: "JointFit") -> list[tuple[str, str]]:
     """The summary's labels and values, without the findings."""
-    rows, hypothesis, source = [], joint._hypothesis, joint._source
-    for name, symbol, words in zip(CURVES, ("D1", "D2"), hypothesis.words, strict=False):
-        for test in (test for test in hypothesis.tests if test.subject == name):
-            verdict = "rejected" if test.rejects else "not rejected"
-            words = f"{words}; {verdict} beside a spline ({p_words(test.p_value)})"
-        if words:
-            rows.append((name, f"{symbol} = {words}"))
-    rows += parameter_rows(hypothesis)
-    both = replace(source, name=" and ".join(joint.names))
-    notes = dict.fromkeys(note for own in joint.sources.values() for note in own.notes)
-    rows += [*_flow(joint), *_noise(joint), ("data", data_words(both, joint.dt, joint._is_uneven))]
-    rows += [("note", note) for note in notes]
+    source, rows = joint._source, formula_rows(joint._hypothesis)
+    rows += [*_flow(joint), *_noise(joint), *data_rows(source, joint.dt, joint._is_uneven)]
     sense = "Itô" if joint._is_ito else "Stratonovich"
     rows.append(("method", f"likelihood of two variables; the drift is {sense}'s"))
     if exposure := joint.options.get("exposure"):
@@ -140,7 +127,3 @@ def joint_rows(joint: "JointFit") -> list[tuple[str, str]]:
         f"{plain(name)} {low:.6g} to {high:.6g}" for name, (low, high) in joint.bounds.items()
     )
     return [*rows, ("range", ", ".join(ranges))]
-
-
-def joint_summary(joint: "JointFit", spelling: Spelling = in_python) -> list[tuple[str, str]]:
-    return around_rows(joint.findings, joint_rows(joint), spelling)

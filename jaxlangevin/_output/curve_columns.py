@@ -1,7 +1,7 @@
-"""A fit as plain numbers: its curves in columns, and the rest as JSON."""
+"""A fit of one variable as plain numbers: its curves in columns, and the rest as JSON."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
@@ -11,23 +11,17 @@ from typing import Any
 import numpy as np
 
 from .._analysis.bursts import shock_table
-from .._analysis.components import QUANTITIES, HiddenPart, known_intervals
-from .._analysis.findings import Finding
-from .._analysis.verdict import verdict_of
 from .._base.errors import InputError
 from .._implied.formula import Expression
 from .._implied.passages import Passage
 from .._implied.stable import StableState
 from .._implied.stationary import Barrier
 from .._model.drive import UNDRIVEN
-from .._model.formulas import CURVES
 from .._published.bins import BinnedCurves
+from .._results.curve_rows import HOLDS, is_resolved, known_interval
 from .._results.fit import Fit
-from .._results.summary import HOLDS, is_resolved, known_interval
-from .._series.source import Source
-from .._uncertainty.bands import normal_quantile
-from .._uncertainty.hypothesis import Hypothesis, Parameter
-from .advice import for_the_command
+from .._uncertainty.posterior import normal_quantile
+from .plain_values import limits, numbers, part_table
 
 POINTS = 201
 
@@ -54,34 +48,16 @@ def columns(fit: Fit, x: np.ndarray) -> dict[str, np.ndarray]:
     return table
 
 
-def csv_of(table: dict[str, np.ndarray]) -> str:
-    rows = (",".join(map(repr, row)) for row in np.column_stack([*table.values()]).tolist())
-    return "\n".join([",".join(table), *rows, ""])
-
-
-def as_csv(fit: Fit) -> str:
-    """The header is fixed, so no name from the data can reach a spreadsheet as a formula."""
+def curve_columns(fit: Fit) -> dict[str, np.ndarray]:
     is_binned = isinstance(fit._curves, BinnedCurves)
     x = fit._curves.centres if is_binned else np.linspace(*fit.bounds, POINTS)
-    return csv_of(columns(fit, x))
-
-
-def _limits(interval: tuple[float, float] | None) -> list[float | None] | None:
-    return interval and [float(end) if math.isfinite(end) else None for end in interval]
-
-
-def part_table(part: HiddenPart) -> dict[str, Any]:
-    table: dict[str, Any] = {"kind": part.kind}
-    intervals = known_intervals(part)
-    for name in QUANTITIES:
-        table |= {name: getattr(part, name), f"{name}_interval": _limits(intervals.get(name))}
-    return table
+    return columns(fit, x)
 
 
 def _at_median(fit: Fit, curve: Callable, band: Callable) -> dict[str, Any]:
     x, interval = fit.source.median, None
     with suppress(InputError):
-        interval = _limits(band(x))
+        interval = limits(band(x))
     return {"x": x, "value": float(curve(x)), "interval": interval}
 
 
@@ -92,23 +68,19 @@ def _response(fit: Fit, name: str, hold: int) -> dict[str, Any]:
 
 
 def _with_limits(table: dict[str, Any]) -> dict[str, Any]:
-    return {name: _limits(own) if "interval" in name else own for name, own in table.items()}
+    return {name: limits(own) if "interval" in name else own for name, own in table.items()}
 
 
 def _state(state: StableState) -> dict[str, Any]:
     return _with_limits(asdict(state))
 
 
-def finite(values: np.ndarray) -> list[float | None]:
-    return [value if math.isfinite(value) else None for value in values.tolist()]
-
-
 def _potential(fit: Fit) -> dict[str, Any]:
     x, stationary = np.linspace(*fit.bounds, POINTS), fit._answers.stationary
-    table = {"x": x.tolist(), "value": finite(stationary.potential(x)), "low": None, "high": None}
+    table = {"x": x.tolist(), "value": numbers(stationary.potential(x)), "low": None, "high": None}
     if fit._answers.subject.has_errors:
         table["low"], table["high"] = map(
-            finite, stationary.potential_band(x, normal_quantile(0.95))
+            numbers, stationary.potential_band(x, normal_quantile(0.95))
         )
     return table | {"notes": list(fit._answers.notes)}
 
@@ -119,10 +91,10 @@ def _passage(passage: Passage, barrier: Barrier) -> dict[str, Any]:
         "from": passage.a,
         "to": passage.b,
         "mean": passage.mean if is_known else None,
-        "interval": _limits(passage.interval),
+        "interval": limits(passage.interval),
         "counted": passage.counted and passage.counted._asdict(),
         "barrier": barrier.height,
-        "barrier_interval": _limits(barrier.interval),
+        "barrier_interval": limits(barrier.interval),
         "notes": list(passage.notes),
     }
 
@@ -156,68 +128,24 @@ def _implied(fit: Fit) -> dict[str, Any]:
     }
 
 
-def numbers(values: Any) -> Any:
-    """A number or nested lists, with None for what is not finite."""
-    return np.where(np.isfinite(values), values, np.array(None)).tolist()
-
-
-def _parameter(own: Parameter) -> dict[str, Any]:
-    interval = None if np.isnan(own.error).all() else [*map(numbers, own.interval())]
-    return {"value": numbers(own.value), "error": numbers(own.error), "interval": interval}
-
-
-def hypothesis_table(hypothesis: Hypothesis) -> dict[str, Any]:
-    return {
-        "parameters": {name: _parameter(own) for name, own in hypothesis.by_name().items()},
-        "covariance": numbers(hypothesis.ordered_covariance),
-        "p_values": {test.subject: test.p_value for test in hypothesis.tests},
-    }
-
-
-def _hypothesis(fit: Fit) -> dict[str, Any]:
+def _likelihood(fit: Fit) -> dict[str, Any]:
     table = dict.fromkeys(("log_likelihood", "degrees_of_freedom", "aic"))
     with suppress(InputError):
         table = {name: getattr(fit, name) for name in table}
-    words = dict(zip(CURVES, fit._hypothesis.words, strict=True))
-    return {**words, **hypothesis_table(fit._hypothesis), **table}
+    return table
 
 
-def _finding(finding: Finding) -> dict[str, Any]:
-    return {
-        "code": finding.code,
-        "message": finding._worded(for_the_command),
-        "remedies": [asdict(remedy) for remedy in finding.remedies],
-        "handled": finding.handled,
-    }
-
-
-def lead_table(findings: Sequence[Finding], source: Source, dt: float) -> dict[str, Any]:
-    """The verdict, the findings, and what was read."""
-    verdict = verdict_of(findings)
-    return {
-        "verdict": {"trusted": verdict.trusted, "text": str(verdict)},
-        "findings": [_finding(finding) for finding in findings],
-        "dt": dt,
-        "time_unit": source.time_unit,
-        "samples": source.samples,
-        "gaps": source.gaps,
-        "tracks": source.tracks,
-    }
-
-
-def as_json(fit: Fit) -> dict[str, Any]:
-    """Plain values for strict JSON: an interval without an upper limit has None there."""
+def curve_table(fit: Fit) -> dict[str, Any]:
     drive = fit._setting.drive or UNDRIVEN
     return {
-        **lead_table(fit.findings, fit.source, fit.dt),
         "column": fit.source.name,
-        "notes": list(fit.source.notes),
         **_implied(fit),
-        **_hypothesis(fit),
+        "friction": fit._hypothesis.words[2],
+        **_likelihood(fit),
         "method": fit.method,
         "scheme": fit.scheme,
         "theta": fit.theta,
-        "theta_interval": _limits(known_interval(fit)),
+        "theta_interval": limits(known_interval(fit)),
         "theta_resolved": bool(fit.theta) and is_resolved(fit),
         "hidden": [part_table(part) for part in fit.hidden],
         "shocks": shock_table(fit._shocks, fit.dt),
@@ -227,7 +155,6 @@ def as_json(fit: Fit) -> dict[str, Any]:
         if fit._setting.inertia
         else None,
         "noise_sd": fit.noise_sd,
-        "exposure": fit.options.get("exposure"),
         "max_frequency": fit.details.get("max_frequency", fit.options.get("max_frequency")),
         "sensor_filter": fit.details.get("sensor_filter", False),
         "uneven": fit.details.get("uneven", False),
