@@ -61,8 +61,8 @@ gain, the share that the splines' error may leave in the residuals."""
 
 # Starts
 
-THETA_STARTS, PART_STARTS, PEAK_STARTS = 8, 4, 3
-"""Time scales of the first part, and of a further one; and frequencies of an oscillator."""
+THETA_STARTS, PEAK_STARTS = 8, 3
+"""The time scales at which one part starts, and the frequencies at which an oscillator does."""
 GRID_RATES, MOST_STARTS = 10, 48
 """The drift's rates on the grid; and of all forms at all rates, the most hopeful that are run."""
 WEAKEST_PART = 0.03

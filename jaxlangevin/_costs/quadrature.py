@@ -199,19 +199,6 @@ class Quadrature(NamedTuple):
             of_h = self.variance() * self.square_slope(splines)
         return (self.variance(self.u @ u[: self.u.shape[1]]) / of_h) ** 0.5
 
-    def decays(self, splines: Splines) -> Float[Array, " n"]:
-        """The rates at which it relaxes without turning, which a part of the noise could take over:
-        that within the drift's wells, and that of the drift's regression on x.
-        """
-        (h, u), used = splines.coefficients(), self.weights > 0
-        x, drift = -self.u[used] @ self.restoring(), self.u[used] @ u[: self.u.shape[1]]
-        slope = np.polyfit(x, drift / (self.h[used] @ h), 1, w=self.weights[used] ** 0.5)[0]
-        return np.array([self.rate(splines), abs(slope)])
-
-    def hastened(self, splines: Splines, old: float, new: float) -> Splines:
-        """A start in which one of the `decays` has a `new` rate."""
-        return splines._replace(velocity=self.restoring() * min(new, 1))
-
     def relaxing(self, rate: float) -> Splines:
         """The plainest curves that have a decay of this rate."""
         none = np.zeros((self.basis.responses, self.h.shape[1]))

@@ -20,7 +20,7 @@ from .._search.decisions import Decision
 from .._search.on_moments import Proposal, require_noise, required
 from .._search.on_samples import Outcome, refine
 from .._search.pair_choices import JointChoices
-from .._search.pair_starts import JointMoves, beyond_interpolation
+from .._search.pair_starts import JointMoves, nearest_forms
 from .._search.ranking import contenders, ranked, score
 from .._search.select import Selection, common_weights, decided, minima, select
 from .._series.chunks import Samples
@@ -130,7 +130,7 @@ def _on_samples(
 
     found = found._replace(candidates=prompt(found.candidates), others=prompt(found.others))
     if samples.uneven:
-        return refine(Proposal(found, None, False, beyond_interpolation), samples, choices, advance)
+        return refine(Proposal(found, None, False, nearest_forms), samples, choices, advance)
     return refine(Proposal(found), samples, choices, advance)
 
 

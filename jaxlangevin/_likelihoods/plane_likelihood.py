@@ -13,7 +13,7 @@ from scipy import fft
 from .._base.arrays import Array, Scalar
 from .._base.programs import Program
 from .._base.threads import threaded_map
-from .._base.trees import filled, joined, layout_of, pick, stack, unstack
+from .._base.trees import filled, joined, layout_of, stack, unstack
 from .._costs.likelihood import penalised_cost
 from .._costs.plane_quadrature import plane_quadrature
 from .._costs.plane_whittle import PlaneTerms, plane_terms
@@ -32,7 +32,6 @@ from .._solve.scoring import Evaluation, Scorer
 from .._solve.smoothing import positive_definite
 from .._tuning import EDGE_BIAS, NEAR, PLANE_TOLERANCES
 from .likelihood import Bias, Likelihood, Pointwise, Tolerances, blocks_of
-from .periodogram import Periodogram
 from .spectral_likelihood import SPOILT
 
 _information = Program(PlaneTerms.information)
@@ -134,14 +133,6 @@ class JointLikelihood(Likelihood):
         root = model.diagonal(0, 1, 2) ** 0.5
         scale = root[:, None] * root[:, :, None]
         return self.terms.powers(point) / shares[:, None, None] / scale, model / scale
-
-    def periodograms(self, point: Params) -> list[Periodogram]:
-        seen, terms = self.ratios(point)[0], self.terms
-        each = (
-            Periodogram(terms.response.omega, seen[:, k, k], terms.shares * self.count)
-            for k in (0, 1)
-        )
-        return [pick(own, terms.shares > 0) for own in each]
 
     def misfit(self, point: Params) -> float:
         """Each end of a run spoils about one sample."""

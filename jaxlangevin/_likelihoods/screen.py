@@ -16,6 +16,7 @@ from .._costs.likelihood import penalised_cost, penalised_curvature
 from .._costs.plane_quadrature import PlaneQuadrature
 from .._costs.plane_whittle import PlaneTerms
 from .._costs.quadrature import Quadrature
+from .._costs.whittle import SpectralTerms
 from .._model.basis import basis_on
 from .._model.params import Params
 from .._model.plane import NODES, monomials
@@ -25,6 +26,7 @@ from .._solve.batches import Objective, inspect
 from .._tuning import MOMENT_TOLERANCES
 from .likelihood import Tolerances
 from .plane_likelihood import JointLikelihood
+from .spectral_likelihood import SpectralLikelihood
 
 CUBICS = 10
 """The terms of a cubic in two variables."""
@@ -80,11 +82,42 @@ class FewCurves(PlaneQuadrature):
         """As one variable sees it, for the starts of its noise."""
         knots = self.box.low[k] + self.box.span[k] * np.array([0.0, 1.0])
         x = self.x[:, k] - self.weights @ self.x[:, k]
-        basis = basis_on(knots)._replace(sites=self.to_u @ x)
+        sites, none = self.to_u @ x, np.zeros((1, 1))
+        basis = basis_on(knots)._replace(
+            sites=sites, integral=sites[:, None], bend_h=none, bend_u=none * sites
+        )
         short, long, bend, _ = np.tensordot(self.weights, self.means.squares[..., k], 1)
-        curves = self.h[:, k : k + 1], self.u, self.u_slope[:, k], x
+        h = self.means.h[:, k] + self.means.h_moved[:, k, k, k] / 2
+        curves = h[:, None], self.u, np.split(self.means.u_slope[:, k], 2, axis=1)[k], x
         speed = max((long - short) / 3, 1e-4 * short)
         return Quadrature(basis, self.count, self.weights, *curves, bend, speed, short)
+
+
+class Marginal(SpectralLikelihood):
+    """Variable `k` of a screen by itself, with the other as a covariate of its drift.
+
+    It only proposes noises under a given drift. Its own minimum is biased if the two variables
+    share kicks, since the covariate is then correlated with the noise.
+    """
+
+    scheme, smoothed, samples = "continuous", False, None
+
+    def __init__(self, screen: "Screen", k: int) -> None:
+        self.quadrature = nodes = screen.quadrature.along(k)
+        self.count, self.dispersion = screen.count, screen.dispersion
+        self.sensor_spec = screen.sensor_spec
+        self.unsound, self._latest, size = 2 * screen.ends, None, nodes.u.shape[1]
+        features = np.r_[3 * k, 4 + k * size + np.arange(size)]
+        products = screen.terms.products[:, features][:, :, features]
+        self.terms = SpectralTerms(
+            products=(products + products.swapaxes(1, 2)) / 2,
+            shares=screen.terms.shares,
+            counted=np.ones(len(products), bool),
+            response=screen.terms.response,
+            quadrature=nodes,
+            exact=np.asarray(False),
+            jitter=np.zeros((len(nodes.weights), len(features))),
+        )
 
 
 class Screen(JointLikelihood):

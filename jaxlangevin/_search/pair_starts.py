@@ -1,7 +1,6 @@
 """Starts for two variables: those of each alone, and those that tie the two."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
 from itertools import cycle, islice, product
 from typing import Any, cast
 
@@ -9,37 +8,59 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._costs.quadrature import Quadrature
-from .._likelihoods.periodogram import Periodogram
-from .._likelihoods.screen import Screen
-from .._model.noise import OrnsteinUhlenbeck, White
+from .._likelihoods.screen import Marginal, Screen
+from .._model.mixture import mixture_of
+from .._model.noise import Noise, OrnsteinUhlenbeck, White
 from .._model.pair import LONGEST_DELAY, NO_DRIVER, Driver, JointParams, joined_params
 from .._model.params import Params
-from .._model.sensor import SensorSpec
 from .._model.splines import Splines
-from .._tuning import FIRST_DELAY, FIRST_SHARED, FIRST_TURN, LOST_RATE
+from .._tuning import (
+    FASTER_DRIFT,
+    FIRST_DELAY,
+    FIRST_NOISE_SHARE,
+    FIRST_SHARED,
+    FIRST_TURN,
+    LOST_RATE,
+)
 from .candidates import Candidate
-from .neighbours import Moves
+from .choices import Choices
+from .grid import grid_starts, has_credible_peaks
 from .pair_choices import JointChoices
-from .starts import starting_steps
+from .starts import one_part_starts, starting_steps, under_noise
 
 
-@dataclass
-class _Alone:
-    """What `Moves` ask of a likelihood, for one variable."""
-
-    quadrature: Quadrature
-    sensor_spec: SensorSpec
-    count: float
-    seen: Periodogram | None = None
-
-    def periodogram(self, _: Any) -> Periodogram | None:
-        return self.seen
+def _plainest(spectra: Marginal, choices: Choices, steps: Iterable[float]) -> Iterator[Params]:
+    """Linear models with one coloured part, or with the caller's noise, at each time scale."""
+    steps = [choices.theta_start] if choices.theta_start else list(steps)
+    for k, theta in enumerate(steps):
+        for start in one_part_starts(spectra, choices, [theta]):
+            yield start
+            if k == 0 and choices.hidden is None and choices.plainest == "white":
+                yield under_noise(spectra, White(0.0), start)
 
 
-class _WithinBasin(Moves):
-    def exchanges(self, candidate: Candidate) -> Iterator[Params]:
-        return iter(())
+def _regressed(spectra: Marginal, params: Params, choices: Choices) -> Iterator[Params]:
+    """The noises that a regression finds under this drift, and under a faster one."""
+    if isinstance(choices.hidden, Noise):
+        return
+    log_h, velocity, _ = params.splines
+    for factor in (1,) if choices.theta_start else (1, FASTER_DRIFT):
+        row = params._replace(splines=Splines(log_h, factor * velocity))
+        with np.errstate(all="ignore"):
+            starts = grid_starts(spectra, choices._replace(plainest="ou"), {0.0: row})
+        yield from starts
+
+
+def _simpler(spectra: Marginal, params: Params, choices: Choices) -> Iterator[Params]:
+    """With one part less, and with the other answer to whether the sensor has a noise."""
+    terms = params.noise.terms()
+    for k in range(len(terms)) if choices.hidden is None else ():
+        rest = terms[:k] + terms[k + 1 :]
+        if any(term.theta for term in rest):
+            yield under_noise(spectra, mixture_of(rest, padded=True).confined(), params)
+    if choices.noise is None:
+        sensor = spectra.quadrature.sensor_with(0.0 if params.sensor.sd else FIRST_NOISE_SHARE)
+        yield params._replace(sensor=sensor)
 
 
 def with_other_sharing(params: JointParams) -> Iterator[JointParams]:
@@ -69,25 +90,27 @@ def _with_white_noises(params: Any, choices: Any) -> Iterator[JointParams]:
             yield start._replace(splines=params.splines._replace(log_h=log_h))
 
 
-def _exchanged(params: Any, k: int, relaxation: float) -> JointParams:
-    """With the θ of variable `k` traded for its `relaxation` time."""
-    factors = np.where(np.arange(2) == k, relaxation / np.exp(params.noise.each[k].log_theta), 1)
+def _exchanges(candidate: Candidate, choices: Any) -> Iterator[JointParams]:
+    """With the θ of either variable traded for its relaxation time."""
+    params: Any = candidate.params
+    nodes: Any = candidate.likelihood.quadrature
+    rates = np.sqrt(nodes.weights @ nodes.jacobians(params.splines).diagonal(0, 1, 2) ** 2)
     log_h, velocity, _ = params.splines
-    splines = Splines(log_h - np.log(factors)[:, None] / 2, velocity * factors[:, None])
-    return params.led_by(k).at_log_theta(np.log(relaxation)).led_by(0)._replace(splines=splines)
+    for k, settled in enumerate(choices.each):
+        theta = params.noise.components()[k].terms()[0].theta
+        if theta > 1 / LOST_RATE and not settled.theta_start:
+            factors = np.where(np.arange(2) == k, 1 / (rates[k] * theta), 1)[:, None]
+            splines = Splines(log_h - np.log(factors) / 2, velocity * factors)
+            traded = params.led_by(k).at_log_theta(-np.log(rates[k])).led_by(0)
+            yield traded._replace(splines=splines)
 
 
-def beyond_interpolation(pool: list[Candidate], choices: Any) -> Iterator[JointParams]:
-    """From the best, to what interpolated samples hide: white noises, a mixing, mirror images."""
+def nearest_forms(pool: list[Candidate], choices: Any) -> Iterator[JointParams]:
+    """From the best: white noises, a mixing, mirror images. Interpolated samples hide all three."""
     params: Any = pool[0].params
-    nodes: Any = pool[0].likelihood.quadrature
     yield from _with_white_noises(params, choices)
     yield from with_other_sharing(params)
-    rates = np.sqrt(nodes.weights @ nodes.jacobians(params.splines).diagonal(0, 1, 2) ** 2)
-    for k, settled in enumerate(choices.each):
-        is_resolved = params.noise.components()[k].terms()[0].theta > 1 / LOST_RATE
-        if is_resolved and not settled.theta_start:
-            yield _exchanged(params, k, 1 / rates[k])
+    yield from _exchanges(pool[0], choices)
 
 
 def with_drivers(params: JointParams, thetas: Iterable[float]) -> Iterator[JointParams]:
@@ -133,23 +156,19 @@ class JointMoves:
     def __init__(self, likelihood: Screen, choices: JointChoices) -> None:
         self.likelihood, self.choices, nodes = likelihood, choices, likelihood.quadrature
         self.run = 1 / (likelihood.ends + 1 / nodes.count)
-        count = min(nodes.count, 30 * self.run)  # a part starts at up to a hundredth of it
-        self.alone = [_Alone(nodes.along(k), likelihood.sensor_spec, count) for k in (0, 1)]
-        self.each = [
-            (_WithinBasin if own.theta_start else Moves)(alone, own)  # type: ignore[arg-type]
-            for alone, own in zip(self.alone, choices.each, strict=True)
-        ]
+        self.marginals = [Marginal(likelihood, k) for k in (0, 1)]
 
     def _firsts_of(self, k: int, which: slice) -> list[Params]:
-        moves = self.each[k]
-        given = moves.choices.theta_start
-        return [*moves.firsts([given] if given else starting_steps(moves.quadrature)[which])]
+        spectra = self.marginals[k]
+        return [
+            *_plainest(spectra, self.choices.each[k], starting_steps(spectra.quadrature)[which])
+        ]
 
     def firsts(self) -> Iterator[JointParams]:
         """Both variables go through theirs side by side, at every other time scale."""
         first, second = (self._firsts_of(k, slice(1, None, 2)) for k in (0, 1))
-        for own in islice(zip(cycle(first), cycle(second)), max(len(first), len(second))):
-            yield joined_params(own, FIRST_SHARED, (0, 0))
+        for pair in islice(zip(cycle(first), cycle(second)), max(len(first), len(second))):
+            yield joined_params(pair, FIRST_SHARED, (0, 0))
         yield from self._leaks()
         yield from self._linked()
 
@@ -163,10 +182,9 @@ class JointMoves:
 
         Without those, a coupling or further parts stand in for them, and no one move undoes that.
         """
-        each = [self._firsts_of(k, slice(1, 2)) for k in (0, 1)]
-        scales = np.max([starting_steps(alone.quadrature) for alone in self.alone], axis=0)
+        scales = np.max([starting_steps(m.quadrature) for m in self.marginals], axis=0)
         is_noisy = any(choices.noise for choices in self.choices.each)
-        for pair in zip(*each, strict=False):
+        for pair in zip(*(self._firsts_of(k, slice(1, 2)) for k in (0, 1)), strict=False):
             plain = joined_params(pair, FIRST_SHARED, (0, 0))
             if is_noisy or not plain.sensor.sd.any():
                 yield from self._with_other_delay(plain)
@@ -179,10 +197,10 @@ class JointMoves:
         """
         each = [self._firsts_of(k, slice(3, 4)) for k in (0, 1)]
         for k, side in enumerate((1, -1)):
-            coloured = [own for own in each[k] if not isinstance(own.noise, White)]
-            white = [own for own in each[1 - k] if isinstance(own.noise, White)]
-            for own, turn in product(zip(coloured, cycle(white)), (-FIRST_TURN, FIRST_TURN)):
-                yield joined_params(own[::side], 0, (turn, side * turn))
+            coloured = [start for start in each[k] if not isinstance(start.noise, White)]
+            white = [start for start in each[1 - k] if isinstance(start.noise, White)]
+            for pair, turn in product(zip(coloured, cycle(white)), (-FIRST_TURN, FIRST_TURN)):
+                yield joined_params(pair[::side], 0, (turn, side * turn))
 
     def with_mixings(self, candidates: Iterable[Candidate]) -> Iterator[Params]:
         """The basin that wins once the noises are mixed may have lost by far without."""
@@ -195,19 +213,18 @@ class JointMoves:
         params: Any = candidate.params
         spec: Any = candidate.spec
         each, noise = [params.of(k) for k in (0, 1)], params.noise
-        for k, seen in enumerate(self.likelihood.periodograms(params)):
-            alone: Any = replace(self.alone[k], seen=seen)
-            own = replace(candidate, likelihood=alone, params=each[k], spec=spec.each[k])
-            for start in self.each[k].everywhere(own):
+        for k, spectra in enumerate(self.marginals):
+            given = spectra, each[k], self.choices.each[k]
+            for start in (*_regressed(*given), *_simpler(*given)):
                 both = [*each[:k], start, *each[k + 1 :]]
                 moved = joined_params(both, noise.shared, noise.angles, noise.driver, noise.delay)
                 yield moved
-                if len(start.noise.terms()) < len(own.spec.kinds) and not noise.is_mixed:
+                if len(start.noise.terms()) < len(spec.each[k].kinds) and not noise.is_mixed:
                     yield from (
                         moved.with_noise(shared=other.noise.shared, angles=other.noise.angles)
                         for other in with_other_sharing(params)
                     )
-        yield from with_other_sharing(params)
+        yield from nearest_forms([candidate], self.choices)
         yield from self._with_other_delay(params)
         matrix = np.nan_to_num(params.splines.velocity @ self.likelihood.quadrature.mean_slopes().T)
         if noise.driver.is_present:
@@ -216,7 +233,7 @@ class JointMoves:
             yield from _mirror_images(params, matrix)
         elif self.choices.allows_driver:  # at the drift's two time scales, and at a far shorter one
             rates = np.abs(np.linalg.eigvals(matrix).real)
-            rates = np.clip([*rates, 4 * rates.max()], 1 / self.each[0].slowest, 1)
+            rates = np.clip([*rates, 4 * rates.max()], 1 / self.run, 1)
             yield from with_drivers(params, np.unique(1 / rates))
 
     def admits(self, params: Any) -> bool:
@@ -226,9 +243,9 @@ class JointMoves:
             or abs(params.noise.delay) > LONGEST_DELAY
         ):
             return False
-        for k, moves in enumerate(self.each):
+        for k, choices in enumerate(self.choices.each):
             terms = (own := params.of(k)).noise.terms()
-            is_chosen = len(terms) > 1 and moves.choices.hidden is None
-            if not moves.admits(own) or (is_chosen and max(t.theta for t in terms) > self.run):
+            outlasts = len(terms) > 1 and max(term.theta for term in terms) > self.run
+            if choices.hidden is None and (outlasts or not has_credible_peaks(own, np.pi)):
                 return False
         return True
