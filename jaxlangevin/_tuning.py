@@ -6,8 +6,8 @@ result, stand beside the code that they serve.
 
 # Choosing between models
 
-PRICE = 4.0
-"""Of a parameter. An idle one gains as much in about one record of 300."""
+PARAMETER_PENALTY = 4.0
+"""On the log evidence, for each parameter. An idle one gains as much in about one record of 300."""
 TIE = 4.5
 """The gap within which a faster noise is preferred: a likelihood ratio of about 100."""
 LEVEL = 0.5
@@ -66,7 +66,7 @@ THETA_STARTS, PEAK_STARTS = 8, 3
 GRID_RATES, MOST_STARTS = 10, 48
 """The drift's rates on the grid; and of all forms at all rates, the most hopeful that are run."""
 WEAKEST_PART = 0.03
-"""In a start, the share of the spectrum that each part makes somewhere. At zero it has no slope."""
+"""In a start, the share of the spectrum that each part makes somewhere. At 0 it cannot move."""
 FASTER_DRIFT = 2.0
 """The factor on the drift's rate, where a slow part is tried in the place of its relaxation."""
 PILOT_STRENGTH = 2.0
@@ -76,9 +76,9 @@ FORMULA_STARTS = 48
 FORMULA_TOLERANCE = 1e-5
 """The gain that is not worth a step, over the cube of the number of those parameters."""
 FIRST_NOISE_SHARE, FIRST_FILTER_TERM = 0.3, 0.2
-"""Where measurement noise and a filter are set free. At zero the cost has no slope in them."""
+"""Where measurement noise and a filter are set free. At zero the cost's gradient in them is 0."""
 TRACE_NOISE_SHARE = 1e-4
-"""In a user's start: enough for a slope, and too little to bias a fit that holds it."""
+"""In a user's start: enough for a gradient, and too little to bias a fit that holds it."""
 FILTER_ORDERS = (2, 4, 8)
 """The numbers of terms that a sensor's filter may have."""
 VOLATILITY_STARTS = ((30.0,), (8.0, 300.0))
@@ -134,7 +134,7 @@ LONGEST_CORRECTION = 0.25
 # Heavy shocks
 
 VARIANCE_TOLERANCE = 0.02
-"""By how much the model's variance may differ from the record's, at the price of a ½. Left free it
+"""By how much the model's variance may differ from the record's, at a penalty of ½. Left free it
 would rest on the far tail of the strength, which no record shows."""
 CORRELATION_TOLERANCE = 2.0
 """The same of the errors' correlations, times sqrt(N): about their error under heavy shocks."""
@@ -161,7 +161,7 @@ PLANE_STIFFNESS = (2.0, 10.0)
 weights reach from a free surface to a polynomial."""
 PLANE_TOLERANCES = (1e-2, 0.05, 1e-3)
 """As `MOMENT_TOLERANCES`, for scoring steps in all coefficients of a field."""
-MOST_SCREENS = 2
+MOST_PILOTS = 2
 """A wrong pilot takes one round to leave, and a second shows that nothing else is better."""
 FIRST_SHARED, FIRST_TURN, FIRST_DELAY = 1e-3, 0.7, 0.3
 """Where these are set free: the correlation of two noises, the angle between two that are mixed,
@@ -175,7 +175,7 @@ DELAY_ERROR = 0.12
 """In steps. The regression that finds a delay takes Euler steps, and so errs by up to this much."""
 FEWEST_CYCLE_STEPS = 2.5
 """In a cycle, and in one of its harmonics: a little above Nyquist's two."""
-HARMONIC_PRICE = 3.0
+HARMONIC_PENALTY = 3.0
 """In χ² of two degrees of freedom. A false harmonic costs little, and steps have many weak ones."""
 SWELL_HARMONICS = (8, 16, 32, 64)
 """Those tried for a swell. With fewer, a size for each turn would take much of the noise."""

@@ -76,7 +76,7 @@ def sample_by_sample(parameters, knots, tracks, scheme):
     h_spline = BSpline(np.pad(edges, 2, mode="edge"), np.exp(parameters.log_h), 2)
     u_values = parameters.velocity * np.exp(parameters.log_h.mean())
     big_h, h = _continued(h_spline.antiderivative())
-    u, u_slope = _continued(BSpline(np.pad(edges, 3, mode="edge"), u_values, 3))
+    u, u_prime = _continued(BSpline(np.pad(edges, 3, mode="edge"), u_values, 3))
     windows = np.concatenate(
         [
             np.lib.stride_tricks.sliding_window_view(t, ORDER + 2)
@@ -95,7 +95,7 @@ def sample_by_sample(parameters, knots, tracks, scheme):
     gamma[0], gamma[1] = (r - 1 + np.exp(-r)) / r**2 + 2 * nu, gamma[1] - nu
     taps = solve_toeplitz(gamma, np.eye(ORDER + 1)[0])
     taps /= np.sqrt(taps[0])
-    return z[:, ::-1] @ taps, taps[0] * (h(s[:, -1]) - u_slope(s[:, -1]) / 2) / span
+    return z[:, ::-1] @ taps, taps[0] * (h(s[:, -1]) - u_prime(s[:, -1]) / 2) / span
 
 
 def coloured(rng, n, theta, period=np.inf, sizes=1.0):

@@ -107,32 +107,32 @@ def known_intervals(part: HiddenPart) -> dict[str, Interval]:
     return intervals
 
 
-class Doubt(NamedTuple):
+class Unresolved(NamedTuple):
     """About a part, in words; and the quantities of it that are `unresolved`."""
 
     words: str
     unresolved: tuple[str, ...] = ()
 
 
-def doubt_of(part: HiddenPart, dt: float, run: float, record: float) -> Doubt | None:
+def unresolved_in(part: HiddenPart, dt: float, run: float, record: float) -> Unresolved | None:
     """`run` is the mean duration of a track, and `record` that of all together."""
     if not part.theta:
         return None
     is_slow = part.theta > min(run, record / FEWEST_CYCLES)
     if part.period and part.period > np.pi * part.theta:
-        return Doubt("dies away before it has turned, so its period means little", ("period",))
+        return Unresolved("dies away before it has turned, so its period means little", ("period",))
     if part.period and (is_slow or 2 * np.pi * part.theta / part.period > TURNS[1] / 2):
         words = "is a line too sharp to measure, such as a cycle that drives the system"
-        return Doubt(words, ("theta",))
+        return Unresolved(words, ("theta",))
     if is_slow:
         words = (
             "is too slow for these data to measure, and acts as a trend. Its θ and its share are "
             "not to be reported, and the level of D2 and the intensity depend on both"
         )
-        return Doubt(words, ("theta", "share"))
+        return Unresolved(words, ("theta", "share"))
     if part.theta < UNRESOLVED_STEPS * dt:
         words = "is not clearly slower than a step. It may be white, or the sensor's averaging"
-        return Doubt(words, ("theta", "share"))
+        return Unresolved(words, ("theta", "share"))
     return None
 
 
@@ -165,8 +165,8 @@ def unresolved_parts(
     for part in (part for part in parts if part.theta):
         name = f"OU part with θ = {duration(part.theta, unit)}"
         name = f"oscillator of period {duration(part.period, unit)}" if part.period else name
-        if doubt := doubt_of(part, dt, run, record):
-            findings.append(Finding("unresolved-part", f"The {name} {doubt.words}."))
+        if caveat := unresolved_in(part, dt, run, record):
+            findings.append(Finding("unresolved-part", f"The {name} {caveat.words}."))
         elif (ends := part.theta_interval())[1] > 3 * ends[0]:
             message = f"The {name} has a θ anywhere from {durations(*ends, unit, part.theta)}."
             findings.append(Finding("unresolved-part", message, handled=is_narrow))

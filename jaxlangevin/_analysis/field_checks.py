@@ -30,7 +30,7 @@ def _excess(values: Float[Array, " n"], regions: Array) -> float:
     counts = np.bincount(regions)
     is_full = counts >= FEWEST_IN_REGION
     values = (values - values.mean()) * is_full[regions]
-    sums, squares = (np.bincount(regions, own)[is_full] for own in (values, values**2))
+    sums, squares = (np.bincount(regions, power)[is_full] for power in (values, values**2))
     if (freedom := len(sums) - 1) < 1:
         return 0.0
     if np.sum(sums**2 / (squares + 1e-300)) < freedom + 1.5 * CHANCE * np.sqrt(2 * freedom):
@@ -119,7 +119,7 @@ def missed_formula(name: str, share: float) -> list[Finding]:
         f"The splines that stand for the formula of the {name} miss it by {share:.1%}, so its "
         "parameters may be biased."
     )
-    return [Finding("coarse-grid", message, (MORE_BINS,))] * (share > 5 * SPLINE_ERROR)
+    return [Finding("coarse-grid", message, (MORE_BINS,))] if share > 5 * SPLINE_ERROR else []
 
 
 def uneven_sensor() -> Finding:

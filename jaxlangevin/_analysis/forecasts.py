@@ -71,14 +71,14 @@ def _ahead(
     paths: int,
 ) -> Driver:
     """The forcings from the last valid sample on."""
-    places, tracks, own = places_of(series)
+    places, tracks, positions = places_of(series)
     last = np.flatnonzero(~np.isnan(series.values[places]))[-1]
     future = measured[places[last] :: stride][: steps + 1]
     if drive.names and not np.isfinite(future).all():
         raise InputError(
             f"the forcing must go on, with no gap, for the {steps:,} steps after the last sample"
         )
-    now = true_times(series, drive.origin, tracks[last], own[last : last + 1])[0]
+    now = true_times(series, drive.origin, tracks[last], positions[last : last + 1])[0]
     step = series.dt * stride
     return drive.drawn(now, steps * step, rng, (paths,), goes_on=True).along(future, step, now)
 

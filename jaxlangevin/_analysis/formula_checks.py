@@ -46,13 +46,14 @@ def formula_findings(hypothesis: Hypothesis, miss: Miss | None) -> list[Finding]
         )
         if matters:
             findings.append(Finding("coarse-grid", message, (MORE_BINS,)))
-    if vague := {name: own for name, own in hypothesis.by_name().items() if is_open(own)}:
+    vague = {name: found for name, found in hypothesis.by_name().items() if is_open(found)}
+    if vague:
         message = (
             f"The data set no limit to {listed([*vague], 6)} on some side, since other values give "
             "the same curves or nearly so. The curves and their bands hold. Report those, or write "
             "the formula with fewer parameters."
         )
         # Nobody reports the weights of a network.
-        are_weights = any(np.ndim(own.value) for own in vague.values())
+        are_weights = any(np.ndim(parameter.value) for parameter in vague.values())
         findings.append(Finding("undetermined", message, handled=are_weights))
     return findings

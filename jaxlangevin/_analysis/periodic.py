@@ -54,10 +54,8 @@ def _hidden_noise(samples: Samples, basis: Basis, splines: Splines) -> Float[Arr
     filled, order = np.where(np.isnan(x), basis.knots[0], x), basis.order
     curves, spans = equation.read(splines.curves(basis, 1.0)), [np.diff(times)] * samples.uneven
     z = equation.along(curves, filled, s, *spans)[0] + 0 * np.diff(x, order)
-    middles, is_whole = (
-        (times[order:] + times[:-order]) / 2,
-        steps[order:] - steps[:-order] == order,
-    )
+    middles = (times[order:] + times[:-order]) / 2
+    is_whole = steps[order:] - steps[:-order] == order
     if not (known := np.isfinite(z) & is_whole & (middles < LONGEST_SEARCHED)).any():
         return np.zeros(1)
     return np.bincount(middles[known].astype(int), z[known] - z[known].mean())
@@ -66,10 +64,10 @@ def _hidden_noise(samples: Samples, basis: Basis, splines: Splines) -> Float[Arr
 def _lines(steps: Float[Array, " n"]) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
     """The strongest, in turns over the whole length; and their power over that around them."""
     power = np.abs(fft.rfft(steps, PADDING * len(steps))) ** 2
-    edges, own = [1], power[::PADDING]
-    while edges[-1] < len(own):  # narrow at first, where the spectrum may be steep
+    edges, unpadded = [1], power[::PADDING]
+    while edges[-1] < len(unpadded):  # narrow at first, where the spectrum may be steep
         edges.append(edges[-1] + int(np.clip(edges[-1] // 4, 16, LEVEL_BINS)))
-    levels = [np.median(own[max(low - 8, 1) : high + 8]) for low, high in pairwise(edges)]
+    levels = [np.median(unpadded[max(low - 8, 1) : high + 8]) for low, high in pairwise(edges)]
     middles = np.convolve(edges, [PADDING / 2] * 2, "valid")
     excess = power / np.interp(
         np.arange(len(power)), middles, np.array(levels) / np.log(2) + 1e-300

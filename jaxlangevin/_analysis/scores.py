@@ -38,20 +38,22 @@ class Scores(NamedTuple):
     record: str
     sums: Float[Array, " stretches"]
     counts: Float[Array, " stretches"]
-    marks: Float[Array, " stretches"]  # of the scored samples' numbers, which tell which they are
+    checksums: Float[Array, " stretches"]  # of the numbers of the scored samples
 
     def _to_node(self) -> Node:
         return {
             "record": self.record,
             "sums": self.sums,
             "counts": self.counts,
-            "marks": self.marks,
+            "marks": self.checksums,
         }
 
     @classmethod
     def _from_node(cls, node: Node) -> "Scores":
-        counts, marks = (sizes_at(node, key, STRETCHES) for key in ("counts", "marks"))
-        return cls(typed_at(node, "record", str), finite_at(node, "sums", STRETCHES), counts, marks)
+        counts, checksums = (sizes_at(node, key, STRETCHES) for key in ("counts", "marks"))
+        return cls(
+            typed_at(node, "record", str), finite_at(node, "sums", STRETCHES), counts, checksums
+        )
 
 
 def scores_of(log_densities: Float[Array, " n"], record: str) -> Scores:
@@ -84,13 +86,13 @@ class Kept(NamedTuple):
         with np.errstate(all="ignore"):
             states = states_of(fitted._replace(stride=1, smooths=False), used, used)
         before = np.roll(used.values[valid := ~np.isnan(used.values)], 1)
-        own = np.where(
+        densities = np.where(
             (before < self.bounds[0]) | (before > self.bounds[1]), np.nan, states.log_density[valid]
         )
         places = _places(self.given)
         _, among_given, among_used = np.intersect1d(places, _places(used), True, True)
         found = np.full(len(places), np.nan)
-        found[among_given] = own[among_used]
+        found[among_given] = densities[among_used]
         return found
 
 

@@ -131,13 +131,13 @@ class States:
 
 
 class Whitened(NamedTuple):
-    """`States` before the shocks are asked: the errors, and the slope of each in its sample."""
+    """`States` before the shocks are asked: each error, and its derivative in its sample."""
 
     x: Float[Array, " n"]
     y: Float[Array, " n"]
     predicted: Float[Array, " n"]
     errors: Float[Array, " n"]
-    slopes: Float[Array, " n"]
+    derivatives: Float[Array, " n"]
     velocity: Float[Array, " n"]  # NaN without inertia
 
 
@@ -150,8 +150,8 @@ def _stepping(fitted: Fitted, values: Float[Array, " n"], dt: float, beside: Bes
     if fitted.stepping is not None and math.isclose(dt, fitted.dt, rel_tol=1e-6) and not is_exposed:
         return fitted.stepping
     dt *= rms_span(None if beside.times is None else np.diff(beside.times))
-    bend = mean_square(np.diff(values, 2))
-    share = 6 * fitted.sensor.variance() / bend if bend else float(fitted.sensor.sd > 0)
+    square = mean_square(np.diff(values, 2))
+    share = 6 * fitted.sensor.variance() / square if square else float(fitted.sensor.sd > 0)
     shutter = PARTLY_OPEN if is_exposed else CLOSED
     return stepping_for(
         fitted.rate * dt, share, fitted.is_euler, shutter, fitted.setting.domain.order
@@ -171,14 +171,16 @@ def _in_lanes(
         )
         with np.errstate(all="ignore"):
             spread = np.sqrt(np.abs(np.diagonal(belief.covariance, axis1=-2, axis2=-1)))
-            spread[..., 0] = 1 / filtered.slope  # a perfect sensor leaves X no spread of its own
+            # A perfect sensor leaves X no spread of its own.
+            spread[..., 0] = 1 / filtered.derivative
         looking_back = np.where(batch.scored, [predicted, *filtered[:2]], np.nan)
-        own, y = batch.place >= 0, mean[..., stepping.order :] @ system.noise.readout()
+        is_scored, y = batch.place >= 0, mean[..., stepping.order :] @ system.noise.readout()
         y = y if mean.shape[-1] > stepping.order else y * np.nan  # white noise has no value
         velocity = mean[..., 1] if stepping.order > 1 else y * np.nan
-        table[:, batch.place[own]] = np.stack([mean[..., 0], y, *looking_back, velocity])[:, own]
+        columns = np.stack([mean[..., 0], y, *looking_back, velocity])
+        table[:, batch.place[is_scored]] = columns[:, is_scored]
         ends = np.stack([mean[:, lanes.lead], mean[:, seam], spread[:, seam]], axis=1)
-        return ends, pick(belief, tuple(np.argwhere(own)[-1]))
+        return ends, pick(belief, tuple(np.argwhere(is_scored)[-1]))
 
     ends, beliefs = zip(*threaded_map(run, lanes.groups()), strict=True)
     first, past_last, spread = np.concatenate(ends)[: lanes.count].swapaxes(0, 1)
@@ -231,7 +233,7 @@ def through_blur(
         return found, last
     predicted = values[known] - (sharp[known] - found.predicted) / gain
     table = np.full((len(found), len(values)), np.nan)
-    table[:, known] = found._replace(predicted=predicted, slopes=found.slopes * gain)
+    table[:, known] = found._replace(predicted=predicted, derivatives=found.derivatives * gain)
     return Whitened(*table[:, ~np.isnan(values)]), last
 
 
@@ -263,13 +265,13 @@ def shocks_of(shocks: HeavyShocks, found: Whitened, values: Float[Array, " n"]) 
 def _columns(fitted: Fitted, found: Whitened, values: Float[Array, " n"], dt: float) -> list[Array]:
     """`predicted`, `residuals`, `log_density` and `strength`."""
     with np.errstate(all="ignore"):
-        log_density = Shocks().log_density(found.errors) + np.log(found.slopes)
+        log_density = Shocks().log_density(found.errors) + np.log(found.derivatives)
     columns = found.predicted, found.errors, log_density, np.ones_like(log_density)
     if shocks := fitted.shocks_at(dt):
         scored = shocks_of(shocks, found, values)
         strength, carried = np.exp(scored.log_variance / 2), scored.errors - scored.shocks
         residuals = shocks.as_normal(scored.shocks / strength)
-        columns = found.predicted + carried / scored.slopes, residuals, -scored.costs, strength
+        columns = found.predicted + carried / scored.derivatives, residuals, -scored.costs, strength
     return [np.where(np.isnan(found.errors), np.nan, column) for column in columns]
 
 

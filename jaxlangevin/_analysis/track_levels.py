@@ -35,7 +35,7 @@ def _block_means(samples: Samples) -> Float[Array, "tracks BLOCKS"]:
         tracks, return_index=True, return_inverse=True, return_counts=True
     )
     blocks = BLOCKS * tracks + BLOCKS * (np.arange(len(x)) - firsts[tracks]) // lengths[tracks]
-    sums, counts = (np.bincount(blocks, own, BLOCKS * len(lengths)) for own in (x, None))
+    sums, counts = (np.bincount(blocks, weights, BLOCKS * len(lengths)) for weights in (x, None))
     means = (sums / np.maximum(counts, 1)).reshape(-1, BLOCKS)
     return means[lengths >= BLOCKS * FEWEST_IN_BLOCK]
 

@@ -28,11 +28,11 @@ MOST_INCREMENTS, LONGEST_LAG = 16, 2**15
 ACF_MEMORIES = 5
 FINER = 6
 """Simulated steps in a usual interval of uneven times."""
-OWN_SEEDS = 2**80
+SEED_OFFSET = 2**80
 """Simulated data often have the default seed too, and shared random numbers would flatter a fit."""
 
 
-class Comparison(NamedTuple):
+class Agreement(NamedTuple):
     """One statistic on a grid `x`, of the data and of the model, and how far apart the two are."""
 
     x: np.ndarray
@@ -49,9 +49,9 @@ class Validation:
     ACFs is their largest difference. Chance alone leaves a distance, the more so in a short series.
     """
 
-    pdf: Comparison
-    increments: dict[int, Comparison]
-    acf: Comparison
+    pdf: Agreement
+    increments: dict[int, Agreement]
+    acf: Agreement
     dt: float
     name: str | None
     time_unit: str | None
@@ -130,8 +130,10 @@ class Reference:
             places, holds = np.interp(grid, at, np.arange(len(at))), drive.held
             columns = between(forcings[rows], places, holds).T
             given, zeros = {str(k): s for k, s in enumerate(columns)}, np.zeros(len(columns))
-            own = Drive(tuple(given), zeros, zeros + 1, (), 0.0, () if holds is None else (*holds,))
-            model = replace(model, _drive=own)
+            given_drive = Drive(
+                tuple(given), zeros, zeros + 1, (), 0.0, () if holds is None else (*holds,)
+            )
+            model = replace(model, _drive=given_drive)
         path = model.simulate(len(grid), dt / fine, seed, forcing=given, progress=progress)
         return np.interp(at, grid, path)
 
@@ -144,7 +146,7 @@ class Reference:
         blur: Blur = SHARP,
     ) -> np.ndarray:
         """A path of `model`, as the data's sensor would have recorded it."""
-        path = self._path(model, OWN_SEEDS + seed, progress)
+        path = self._path(model, SEED_OFFSET + seed, progress)
         # The fitted noise includes that of the rounding, which is about to be added again.
         sensor = Sensor(math.sqrt(max(noise_sd**2 - self.step**2 / 12, 0)))
         path = blur.applied(sensor.record(path, np.random.default_rng([seed, 2])))
@@ -158,13 +160,13 @@ class Reference:
         for lag, (kernel, data) in self.densities.items():
             model = density(path[lag:] - path[:-lag] if lag else self._wrapped(path), kernel)
             distance = total_variation(kernel.grid, data, model)
-            pdfs[lag] = Comparison(kernel.grid, data, model, distance)
+            pdfs[lag] = Agreement(kernel.grid, data, model, distance)
         acf = np.ones(len(self.lags))
         if np.ptp(path):
             twin = as_series(path, dt)
             twin.period = self.series.period
             acf = _correlation(twin, int(self.lags[-1]))[0][self.lags]
-        both = Comparison(self.lags * dt, self.acf, acf, float(np.abs(acf - self.acf).max()))
+        both = Agreement(self.lags * dt, self.acf, acf, float(np.abs(acf - self.acf).max()))
         return Validation(pdfs.pop(0), pdfs, both, dt, self.series.name, self.series.time_unit)
 
 
@@ -193,13 +195,15 @@ class JointValidation(NamedTuple):
     """
 
     each: dict[str, Validation]
-    cross: Comparison
+    cross: Agreement
 
     @property
     def distances(self) -> dict[str, float]:
         """Every distance, by name."""
-        own = {f"{name} {k}": d for name, v in self.each.items() for k, d in v.distances.items()}
-        return own | {"cross-correlation": self.cross.distance}
+        marginal = {
+            f"{name} {k}": d for name, v in self.each.items() for k, d in v.distances.items()
+        }
+        return marginal | {"cross-correlation": self.cross.distance}
 
     def __repr__(self) -> str:
         return f"JointValidation({', '.join(f'{k}: {v:.3f}' for k, v in self.distances.items())})"
@@ -226,12 +230,12 @@ def joint_validation(
 ) -> JointValidation:
     """`series` has the second variable beside it. `simulate` takes a length, a seed and times."""
     lags, seed, series = _read_lags(lags), whole("seed", seed, 0), excerpt(series, parts=8)
-    references = [Reference(own, lags) for own in apart(series, names)]
+    references = [Reference(variable, lags) for variable in apart(series, names)]
     at = references[0].times()[1] if series.uneven else None
-    path = simulate(references[0].length, OWN_SEEDS + seed, at)[0]
-    each = (own.compare(x) for own, x in zip(references, path.T, strict=True))
-    reach = int(max(own.lags[-1] for own in references))
+    path = simulate(references[0].length, SEED_OFFSET + seed, at)[0]
+    each = (reference.compare(x) for reference, x in zip(references, path.T, strict=True))
+    reach = int(max(reference.lags[-1] for reference in references))
     data = _cross_correlation(in_one_array(series, max(reach, 1), rows=True)[:, [0, -1]], reach)
     times, model = np.arange(-reach, reach + 1) * series.dt, _cross_correlation(path, reach)
-    cross = Comparison(times, data, model, float(np.nanmax(np.abs(data - model))))
+    cross = Agreement(times, data, model, float(np.nanmax(np.abs(data - model))))
     return JointValidation(dict(zip(names, each, strict=True)), cross)

@@ -90,8 +90,10 @@ def compare(a: Fit, b: Fit) -> Comparison:
     if a._log_densities is not None and b._log_densities is not None:
         pair = a._log_densities, b._log_densities
         both = np.isfinite(pair).all(axis=0)
-        first, second = (scores_of(np.where(both, own, np.nan), first.record) for own in pair)
-    same = (first.counts == second.counts) & (first.marks == second.marks)
+        first, second = (
+            scores_of(np.where(both, densities, np.nan), first.record) for densities in pair
+        )
+    same = (first.counts == second.counts) & (first.checksums == second.checksums)
     if (count := first.counts[same].sum()) <= 0.9 * max(first.counts.sum(), second.counts.sum()):
         raise InputError(
             "these fits score different samples in much of the record, and a saved fit has only "

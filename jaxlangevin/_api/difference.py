@@ -88,7 +88,9 @@ def _averages(a: Fit, b: Fit, x: Float[Array, " n"]) -> Float[Array, "n K"]:
 def _p_value(a: _Curve, b: _Curve, averages: Float[Array, "n K"]) -> float:
     """Wald's test, along those patterns among the `averages` that both records measure."""
     whole, of_bias = a.covariance + b.covariance, a.of_bias + b.of_bias
-    shares, patterns = eigh(*(averages.T @ own @ averages for own in (whole - of_bias, whole)))
+    shares, patterns = eigh(
+        *(averages.T @ matrix @ averages for matrix in (whole - of_bias, whole))
+    )
     if not (kept := shares > MEASURED).any():  # the bias of the method is the larger error
         return float(
             min(chdtrc(1, np.max((a.values - b.values) ** 2 / np.diag(whole))) * len(whole), 1)
@@ -106,9 +108,9 @@ def _shared_places(a: Fit, b: Fit) -> Float[Array, " n"]:
     ]
     if a.period and len(ranges) == 2:
         ranges[1] = ranges[1] - a.period * round(np.mean(ranges[1] - ranges[0]) / a.period)
-    low, high = max(own[0] for own in ranges), min(own[1] for own in ranges)
+    low, high = max(ends[0] for ends in ranges), min(ends[1] for ends in ranges)
     if not high - low > min(map(np.ptp, ranges)) / 20:
-        spans = " and ".join("{:.4g} to {:.4g}".format(*own) for own in ranges)
+        spans = " and ".join("{:.4g} to {:.4g}".format(*ends) for ends in ranges)
         raise InputError(f"the records share next to no range of x: they cover {spans}")
     return np.linspace(low, high, PLACES)
 
@@ -259,7 +261,9 @@ def _notes(a: Fit, b: Fit) -> tuple[str, ...]:
     if kinds[0] != kinds[1]:
         notes.append(
             "The noises have different parts ({} and {}), which can itself move the curves. Fit "
-            "both with the same `hidden` to be sure.".format(*(" + ".join(own) for own in kinds))
+            "both with the same `hidden` to be sure.".format(
+                *(" + ".join(parts) for parts in kinds)
+            )
         )
     return tuple(notes)
 

@@ -21,8 +21,8 @@ from .._series.views import in_one_array
 def _with_samples(fit: Fit, given: Samples) -> Fit:
     """The published methods have two values in each bin, and use the samples as they are given."""
     bounds = fit.bounds if is_bounded(fit.options) and not fit._setting.is_circle else None
-    if own := fit._record.samples:
-        return replace(fit, _record=fit._record._replace(samples=kept(given, own.used, bounds)))
+    if stored := fit._record.samples:
+        return replace(fit, _record=fit._record._replace(samples=kept(given, stored.used, bounds)))
     goodness = Goodness(2.0 * len(fit._curves.centres) + bool(fit.theta))
     return replace(
         fit, _goodness=goodness, _record=Trace(record_of(given, None), kept(given, given, bounds))
@@ -54,10 +54,8 @@ def reviewed(fit: Fit, samples: Samples | None) -> Fit:
             if levels := track_level_findings(samples, states):
                 findings = explained(findings, levels, LEVEL_SYMPTOMS)
     # Beyond the caller's bounds, the curves were never meant to hold.
-    answers, is_free = (
-        fit._answers,
-        not (fit._setting.drive or fit.period or is_bounded(fit.options)),
-    )
+    answers = fit._answers
+    is_free = not (fit._setting.drive or fit.period or is_bounded(fit.options))
     findings += support_findings(answers.subject, answers.supports)
     if samples is not None:
         findings += answers.passage_findings()

@@ -47,16 +47,16 @@ Numbered = tuple[Float[Array, "..."], Int[Array, "..."] | None]
 """A start's own weights, with the number of its data set if there are several."""
 
 
-def own_set(stacked: PyTree, own: Numbered) -> PyTree:
-    return stacked if own[1] is None else pick(stacked, own[1])
+def set_of(stacked: PyTree, row: Numbered) -> PyTree:
+    return stacked if row[1] is None else pick(stacked, row[1])
 
 
-def _cost_of_one(params: Params, own: Numbered, stacked: Terms) -> Scalar:
-    return penalised_cost(params, own[0], own_set(stacked, own))
+def _cost_of_one(params: Params, row: Numbered, stacked: Terms) -> Scalar:
+    return penalised_cost(params, row[0], set_of(stacked, row))
 
 
-def _curvature_of_one(params: Params, own: Numbered, stacked: Terms) -> Float[Array, "N N"]:
-    return penalised_curvature(params, own[0], own_set(stacked, own))
+def _curvature_of_one(params: Params, row: Numbered, stacked: Terms) -> Float[Array, "N N"]:
+    return penalised_curvature(params, row[0], set_of(stacked, row))
 
 
 _MANY = Objective(_cost_of_one, _curvature_of_one)
@@ -106,13 +106,13 @@ class _Likelihood:
             self.moments, self.scheme, self.quadrature if self.scheme == "continuous" else None
         )
 
-    def _problem(self, own: Numbered) -> tuple[Objective, Any]:
-        weights = np.repeat(own[0][:, None], self.quadrature.penalties, axis=1)
-        return (LIKELIHOOD, weights) if own[1] is None else (_MANY, (weights, own[1]))
+    def _problem(self, rows: Numbered) -> tuple[Objective, Any]:
+        weights = np.repeat(rows[0][:, None], self.quadrature.penalties, axis=1)
+        return (LIKELIHOOD, weights) if rows[1] is None else (_MANY, (weights, rows[1]))
 
-    def around(self, points: Parameters, own: Numbered) -> Local:
+    def around(self, points: Parameters, rows: Numbered) -> Local:
         """The usual cost's gradient and information at these points."""
-        objective, weights = self._problem(own)
+        objective, weights = self._problem(rows)
         return inspect(objective, as_params(points), weights, self.terms)
 
     def _penalty_and_offset(self, splines: Splines) -> tuple[Float[Array, " starts"], Array]:
@@ -123,7 +123,9 @@ class _Likelihood:
         self, starts: Parameters, weights: Float[Array, " starts"], progress: bool | None
     ) -> tuple[Ends, Float[Array, " starts"]]:
         """θ is held at first, so that a start ends in the basin in which it began."""
-        (objective, own), points, count = self._problem((weights, self.sets)), as_params(starts), 0
+        (objective, arguments) = self._problem((weights, self.sets))
+        points = as_params(starts)
+        count = 0
         for theta, tolerance in ((False, MOMENT_TOLERANCES[0]), (True, TOLERANCE)):
             limits: dict[str, Any] = {
                 "free": points.free(theta, self.noise is not False),
@@ -132,7 +134,7 @@ class _Likelihood:
             end = minimise(
                 objective,
                 points,
-                own,
+                arguments,
                 self.terms,
                 tolerance=tolerance,
                 progress=theta and progress,
@@ -153,7 +155,7 @@ class _Likelihood:
         return curves, float(np.median(self.moments.knots))
 
 
-class Batch(_Likelihood):
+class DataSets(_Likelihood):
     """Some data sets, with so many `rows` of starts for each. Their arrays are stacked to one
     `size`, so that all batches share a program.
     """
@@ -162,27 +164,30 @@ class Batch(_Likelihood):
         vars(self).update(vars(each[0]))
         self.each, self.sets = each, np.arange(len(each)).repeat(rows)
         self._padded = each + each[:1] * (size - len(each))
-        self.terms = stack(own.terms for own in self._padded)
-        for own in each:
-            del own.terms
+        self.terms = stack(method.terms for method in self._padded)
+        for method in each:
+            del method.terms
         del self.moments
 
     @cached_property
     def moments(self) -> Moments:  # type: ignore[override]
         """For a user's cost."""
-        if any(own.moments._held != self.each[0].moments._held for own in self.each):
+        if any(method.moments._held != self.each[0].moments._held for method in self.each):
             raise InputError(
                 "these moments differ in their period, or in the scales of their forcings and the "
                 "shapes of their cycles; with a cost of your own, sweep them one by one"
             )
-        spectra = all(own.moments.spectra for own in self.each)
+        spectra = all(method.moments.spectra for method in self.each)
         return stack(
-            own.moments if spectra else replace(own.moments, spectra=None) for own in self._padded
+            method.moments if spectra else replace(method.moments, spectra=None)
+            for method in self._padded
         )
 
     def _penalty_and_offset(self, splines: Splines) -> tuple[Float[Array, " starts"], Array]:
         pairs = enumerate(self.each)
-        return joined(own._penalty_and_offset(pick(splines, self.sets == k)) for k, own in pairs)
+        return joined(
+            method._penalty_and_offset(pick(splines, self.sets == k)) for k, method in pairs
+        )
 
 
 class _Direct:
@@ -236,7 +241,7 @@ SweepMethod = _Likelihood | _Direct
 
 
 def sweep_method(
-    moments: Any, scheme: str, noise: bool | None, own_cost: bool, own_starts: bool
+    moments: Any, scheme: str, noise: bool | None, has_cost: bool, has_starts: bool
 ) -> SweepMethod:
     if isinstance(moments, BinnedMoments):
         if noise or scheme == "continuous":
@@ -246,14 +251,14 @@ def sweep_method(
     require_windows(moments)
     if noise and scheme == "euler":
         raise InputError("the moments have a noise term only for the continuous scheme")
-    if own_cost and scheme == "auto":  # which scheme a user's cost takes, the data cannot say
+    if has_cost and scheme == "auto":  # which scheme a user's cost takes, the data cannot say
         scheme = "continuous"
-    if scheme == "auto" or (scheme == "continuous" and noise is None and not own_starts):
+    if scheme == "auto" or (scheme == "continuous" and noise is None and not has_starts):
         pilot = np.full(2 + moments.grid.responses, PILOT_STRENGTH / moments.count)
         choices = Choices(None if scheme == "auto" else scheme, noise, pilot, hidden=("ou",))
         choices = choices.with_inertia() if moments._setting.inertia else choices
         best = propose(Data(moments), choices).best
-        scheme, noise = best.likelihood.scheme, noise if own_starts else best.spec.fits_noise
+        scheme, noise = best.likelihood.scheme, noise if has_starts else best.spec.fits_noise
     return _Likelihood(moments, scheme, noise)
 
 
@@ -262,9 +267,10 @@ def sweep_methods(sets: list[Any], *choices: Any) -> list[SweepMethod]:
 
     A few sets vote on what the `choices` leave open. Euler steps need all votes, and noise one.
     """
-    voters = [*_each(lambda own: sweep_method(own, *choices), sets, -(-len(sets) // VOTERS))]
+    stride = -(-len(sets) // VOTERS)
+    voters = [*_each(lambda one_set: sweep_method(one_set, *choices), sets, stride)]
     first: Any = max(
-        voters, key=lambda own: (own.scheme != "euler", bool(getattr(own, "noise", 0)))
+        voters, key=lambda voter: (voter.scheme != "euler", bool(getattr(voter, "noise", 0)))
     )
     return voters if len(sets) == 1 else [*_each(first.on, sets)]
 

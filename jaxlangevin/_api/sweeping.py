@@ -26,11 +26,11 @@ from .._solve.multistart import (
     Ends,
     count_starts,
     ends_of,
-    own_objective,
     read_starts,
     require_scalar,
+    user_objective,
 )
-from .sweep_methods import Batch, Numbered, SweepMethod, Term, own_set, sweep_methods
+from .sweep_methods import DataSets, Numbered, SweepMethod, Term, set_of, sweep_methods
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -74,8 +74,9 @@ class Sweep:
         if self.cost.ndim < 3:
             raise TypeError("this sweep is of one data set; index its arrays, as sweep.theta[0]")
         names = "cost", "penalty", "theta", "noise_sd", "status", "evaluations", "parameters"
-        own = {name: pick(getattr(self, name), index := operator.index(index)) for name in names}
-        return replace(self, **own, _methods=[self._methods[index]])
+        index = operator.index(index)
+        entries = {name: pick(getattr(self, name), index) for name in names}
+        return replace(self, **entries, _methods=[self._methods[index]])
 
     def model(self, start: int, weight: int = 0) -> Model:
         """The model at which a start ended.
@@ -167,16 +168,18 @@ def _given_starts(
 
 
 def _is_near_usual(
-    method: SweepMethod, objective: Objective, starts: PyTree, own: Numbered
+    method: SweepMethod, objective: Objective, starts: PyTree, rows: Numbered
 ) -> bool:
     """Whether a cost slopes as the usual one does at some starts, whose information then serves."""
     if method.around is None:
         return False
-    some, own = pick((starts, own), slice(None, None, -(-len(own[0]) // 8)))
-    usual = method.around(some, (own[0][:, 1], own[1]))
-    apart = inspect(objective, some, own, method.moments).gradient - usual.gradient
+    some, rows = pick((starts, rows), slice(None, None, -(-len(rows[0]) // 8)))
+    usual = method.around(some, (rows[0][:, 1], rows[1]))
+    apart = inspect(objective, some, rows, method.moments).gradient - usual.gradient
     scales = np.diagonal(usual.curvature, axis1=1, axis2=2) ** -0.5
-    sizes = (np.linalg.norm(slope * scales, axis=1) for slope in (4 * apart, usual.gradient))
+    sizes = (
+        np.linalg.norm(derivative * scales, axis=1) for derivative in (4 * apart, usual.gradient)
+    )
     return bool(np.all(np.less(*sizes)))
 
 
@@ -196,7 +199,7 @@ def _confirmed(
     return ends
 
 
-def _solve_own(
+def _solve_users(
     method: SweepMethod,
     cost: Term | None,
     penalty: Term | None,
@@ -221,11 +224,11 @@ def _solve_own(
             name, term, pick(starts, 0), moments if method.sets is None else pick(moments, 0)
         )
 
-    def total(tree: PyTree, own: Numbered, moments: Any) -> Scalar:
-        return own[0] @ jnp.stack([term(tree, own_set(moments, own)) for term in terms.values()])
+    def total(tree: PyTree, row: Numbered, moments: Any) -> Scalar:
+        return row[0] @ jnp.stack([term(tree, set_of(moments, row)) for term in terms.values()])
 
     shares = np.column_stack([np.ones_like(weights), weights]), method.sets
-    objective, tolerance = own_objective(total, starts, shares, moments)
+    objective, tolerance = user_objective(total, starts, shares, moments)
     max_step = _change(starts, form, method.max_step, lambda _: np.inf)
 
     def solve(points: PyTree, rows: Any, theta: bool, **options: Any) -> Solution:
@@ -236,7 +239,7 @@ def _solve_own(
 
     every, stand_in = np.arange(len(weights)), None
     if isinstance(starts, form) and _is_near_usual(method, objective, starts, shares):
-        stand_in = lambda points, own: method.around(points, (own[0][:, 1], own[1])).curvature  # type: ignore[misc]  # noqa: E731
+        stand_in = lambda points, rows: method.around(points, (rows[0][:, 1], rows[1])).curvature  # type: ignore[misc]  # noqa: E731
     evaluations = 0
     for theta in (False, True) if has_model else (True,):
         ends = solve(starts, every, theta, stand_in=stand_in, progress=theta and progress)
@@ -258,21 +261,23 @@ def _data_sets(moments: Any, method: str | None) -> tuple[list[Any], bool]:
     is_list = isinstance(moments, list | tuple)
     sets = unstack(on_host(moments)) if is_stacked else [*moments] if is_list else [moments]
     cure = f'get them from compute_moments(data, dt, method="{method or "likelihood"}")'
-    if not sets or not all(isinstance(own, Moments | BinnedMoments) for own in sets):
+    if not sets or not all(isinstance(one_set, Moments | BinnedMoments) for one_set in sets):
         raise InputError(f"sweep takes moments, or a list of them; {cure}")
     if method not in (None, "likelihood" if isinstance(sets[0], Moments) else "direct"):
         raise InputError(f'method="{method}" needs moments of its own; {cure}')
 
-    def shape(own: Any) -> tuple[int, ...]:
-        return (*own.products.shape, own.grid.order) if isinstance(own, Moments) else own.sums.shape
+    def shape(one_set: Any) -> tuple[int, ...]:
+        if isinstance(one_set, Moments):
+            return *one_set.products.shape, one_set.grid.order
+        return one_set.sums.shape
 
-    for k in (k for k, own in enumerate(sets) if shape(own) != shape(sets[0])):
+    for k in (k for k, one_set in enumerate(sets) if shape(one_set) != shape(sets[0])):
         raise InputError(
             f"data set {k} differs from the first in its method, inertia, forcings, period or "
             "number of cells; compute all with the same options, and a count as `bins`"
         )
     return [
-        on_host(own) if isinstance(own, Moments) else own for own in sets
+        on_host(one_set) if isinstance(one_set, Moments) else one_set for one_set in sets
     ], is_stacked or is_list
 
 
@@ -291,11 +296,11 @@ def _solve(
     ) as bar:
         for first in range(0, len(methods), size):
             some, every = methods[first : first + size], joined(starts[first : first + size])
-            chosen = Batch(some, count * len(lambdas), size) if is_batch else some[0]
+            chosen = DataSets(some, count * len(lambdas), size) if is_batch else some[0]
             every = pick(every, np.arange(len(some) * count).repeat(len(lambdas)))
             given: Any = every, np.tile(lambdas, len(some) * count), len(methods) == 1 and progress
             is_usual = terms == (None, None) and isinstance(every, chosen.form)
-            found.append(chosen.solve(*given) if is_usual else _solve_own(chosen, *terms, *given))
+            found.append(chosen.solve(*given) if is_usual else _solve_users(chosen, *terms, *given))
             bar.update(len(some))
     return joined(found)
 
@@ -358,12 +363,12 @@ def sweep(
     with np.errstate(all="ignore"):
         if starts is None:
             if thetas is None:
-                thetas = np.median([own.usual_thetas() for own in methods], axis=0)
-            each = [own.starts(thetas) for own in methods]
+                thetas = np.median([method.usual_thetas() for method in methods], axis=0)
+            each = [method.starts(thetas) for method in methods]
         else:
-            each = [_given_starts(own, starts, thetas) for own in methods]
+            each = [_given_starts(method, starts, thetas) for method in methods]
         count, begun = count_starts(each[0]), _find(each[0], chosen.form)
-        usual = 0.0 if begun is None else np.median([own.usual_lambda for own in methods])
+        usual = 0.0 if begun is None else np.median([method.usual_lambda for method in methods])
         lambdas = _axis("lambdas", usual if lambdas is None else lambdas)
         if (lambdas < 0).any():
             raise InputError(f"lambdas cannot be negative; got {lambdas[lambdas < 0][0]:g}")
@@ -380,8 +385,11 @@ def sweep(
         )
         theta = noise_sd = np.full(ends.cost.shape, np.nan)
         if (ended := _find(ends.parameters, chosen.form)) is not None:
-            theta = np.exp(ended.log_theta) * np.reshape([own.unit for own in methods], (-1, 1, 1))
-            noise_sd = np.array([own.noise_sd(pick(ended, k)) for k, own in enumerate(methods)])
+            units = np.reshape([method.unit for method in methods], (-1, 1, 1))
+            theta = np.exp(ended.log_theta) * units
+            noise_sd = np.array(
+                [method.noise_sd(pick(ended, k)) for k, method in enumerate(methods)]
+            )
         if thetas is None:
             thetas = np.nan if begun is None else np.exp(begun.log_theta) * chosen.unit
     found = Sweep(

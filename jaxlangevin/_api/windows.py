@@ -18,13 +18,13 @@ from .._base.trees import layout_of, stack
 from .._costs.likelihood import terms_of
 from .._costs.whittle import spectral_terms
 from .._estimate.cycles import with_cycles
-from .._estimate.side_by_side import Minimum, minima_of
+from .._estimate.side_by_side import StretchMinimum, minima_of
 from .._implied.stable import recovery_near
 from .._model.basis import Basis
 from .._model.drive import UNDRIVEN
 from .._model.sensor import sensor_spec_of
 from .._moments.compute import moments_on, with_spectra
-from .._moments.moments import Moments, bend_kurtosis, tail_factor
+from .._moments.moments import Moments, difference_kurtosis, tail_factor
 from .._moments.setting import even_setting
 from .._results.fit import Fit
 from .._search.choices import read_choices
@@ -228,7 +228,9 @@ def _moments_by_window(
     return parts
 
 
-def _solve(overall: Fit, profile: ThetaProfile, windows: list[Moments]) -> list[list[Minimum]]:
+def _solve(
+    overall: Fit, profile: ThetaProfile, windows: list[Moments]
+) -> list[list[StretchMinimum]]:
     highest = overall.details.get("max_frequency", overall.options["max_frequency"])
     sensor_spec = sensor_spec_of(overall.options["exposure"], highest, overall.dt)
     terms = stack(
@@ -244,12 +246,12 @@ def _solve(overall: Fit, profile: ThetaProfile, windows: list[Moments]) -> list[
     )
     noise = bool(layout_of(profile.centre).unflatten(np.diag(profile.covariance)).sensor.sd)
     constraint = overall.objective._constraint
-    tails = np.array([tail_factor(bend_kurtosis(own)) for own in windows])
+    tails = np.array([tail_factor(difference_kurtosis(window)) for window in windows])
     centre = profile.centre._replace(formula=constraint and overall._hypothesis.values)
     return minima_of(centre, noise, constraint, weights, terms, tails, mirrors)
 
 
-def _parameters(overall: Fit, minima: dict[int, list[Minimum]], count: int) -> Any:
+def _parameters(overall: Fit, minima: dict[int, list[StretchMinimum]], count: int) -> Any:
     """Errors and intervals reach to any mirror image that fits as well, as those of a fit do.
 
     What is undetermined stays so.
@@ -262,9 +264,9 @@ def _parameters(overall: Fit, minima: dict[int, list[Minimum]], count: int) -> A
             errors[k, index] = np.sqrt(np.diag(profile.sandwich)[-size:])
     errors[np.isfinite(values) & np.isinf(np.diag(hypothesis.covariance))] = np.inf
 
-    def spanned(own: Parameter, other: Parameter) -> Parameter:
-        error = np.hypot(own.error, (other.value - own.value) / OPEN_GAP)
-        return Parameter(own.value, error, np.array(spanning([own._ends, other._ends])))
+    def spanned(parameter: Parameter, other: Parameter) -> Parameter:
+        error = np.hypot(parameter.error, (other.value - parameter.value) / OPEN_GAP)
+        return Parameter(parameter.value, error, np.array(spanning([parameter._ends, other._ends])))
 
     return jax.tree.map(spanned, *map(hypothesis.in_rows, values, errors))
 
@@ -329,10 +331,8 @@ def fit_windows(
         )
     if options.setdefault("shocks", "normal") != "normal":
         raise InputError("fit_windows fits moments, which hold only normal `shocks`; leave it out")
-    data, unset = (
-        as_series(data, dt),
-        dict.fromkeys(("period", "forcing", "cycle", "bins", "bounds")),
-    )
+    data = as_series(data, dt)
+    unset = dict.fromkeys(("period", "forcing", "cycle", "bins", "bounds"))
     setting, series = even_setting(data, unset | options, stride, "fit_windows")
     firsts, options["period"] = _firsts(series, window, step), setting.period or False
     whole_fit = partial(fit, data, kalman=False, stride=stride, progress=progress, **options)

@@ -53,7 +53,7 @@ def _of_one_record(a: "Fit", b: "Fit", out: Path | None) -> tuple[str, dict[str,
         which: {n: getattr(fit, n) for n in names} for which, fit in (("first", a), ("second", b))
     }
     row = "{:<8}log-likelihood {:,.1f}, {:.1f} degrees of freedom, AIC {:,.1f}"
-    lines = [str(found), *(row.format(which, *own.values()) for which, own in each.items())]
+    lines = [str(found), *(row.format(which, *entries.values()) for which, entries in each.items())]
     return "\n".join(lines), {"records": 1, "text": str(found), **vars(found), **each}
 
 

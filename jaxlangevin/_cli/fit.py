@@ -15,7 +15,7 @@ from .parser import METHODS, MOST_BINS, add_reading_arguments, read_from_argumen
 from .terminal import announce, show, tell
 
 SHARED = ("method", "scheme", "bins", "bounds", "stride", "seed")
-OWN = METHODS["likelihood"]
+OF_LIKELIHOOD = METHODS["likelihood"]
 
 
 def run(args: Namespace) -> None:
@@ -79,7 +79,10 @@ def _two(args: Namespace, options: dict[str, Any]) -> tuple[Any, list]:
         read_from_arguments(Namespace(**vars(args) | {"column": [c]}), args.progress)
         for c in args.column
     ]
-    series = {own.name or column: own for own, column in zip(each, args.column, strict=True)}
+    series = {
+        variable.name or column: variable
+        for variable, column in zip(each, args.column, strict=True)
+    }
     if len(series) < 2:
         raise InputError(f"the column {quoted(args.column[0])} is given twice")
     announce("fitting", args.progress)
@@ -90,9 +93,11 @@ def _two(args: Namespace, options: dict[str, Any]) -> tuple[Any, list]:
 
 def _options(args: Namespace) -> dict[str, Any]:
     """The options of `fit` that were given; the others keep the library's defaults."""
-    options = {name: value for name in SHARED + OWN if (value := getattr(args, name)) is not None}
+    options = {
+        name: value for name in SHARED + OF_LIKELIHOOD if (value := getattr(args, name)) is not None
+    }
     method = args.method or "likelihood"
-    for name in OWN:
+    for name in OF_LIKELIHOOD:
         if name in options and name not in METHODS[method]:
             raise InputError(f"--{name.replace('_', '-')} does not apply to --method {method}")
     if args.bounds:
@@ -106,8 +111,8 @@ def _forcing(args: Namespace, column: str) -> tuple[str, Any]:
     """A further column of the same files, by the same options."""
     if args.tracks in ("rows", "columns"):
         raise InputError(f"--forcing cannot be combined with --tracks {args.tracks}")
-    own = Namespace(**vars(args) | {"column": [column], "log": False})
-    series = read_from_arguments(own, args.progress)
+    one_column = Namespace(**vars(args) | {"column": [column], "log": False})
+    series = read_from_arguments(one_column, args.progress)
     for note in series.notes:
         if "code for missing" in note:
             tell(f"in the forcing {quoted(column)}: {note}")

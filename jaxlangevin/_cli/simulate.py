@@ -79,7 +79,8 @@ def _check(args: Namespace) -> None:
     if args.out is not None:
         if args.out.suffix.lower() not in (".csv", ".npy"):
             raise InputError(f"--out must end in .csv or .npy; got {args.out}")
-        require_apart(args.out, [args.model] * (args.model not in EXAMPLES) + [args.forcing or ""])
+        saved = [] if args.model in EXAMPLES else [args.model]
+        require_apart(args.out, [*saved, args.forcing or ""])
         require_writable(args.out, args.overwrite)
 
 

@@ -29,10 +29,8 @@ def _observed(
     _, substep, early, last, law, unseen = laws
     assert early is not None and last is not None and law is not None and unseen is not None
     b = predict(b, early, one_variable(b, early, Move(0.0, 1.0, substep, 0.0)))
-    end, shown = (
-        Move(0.0, 1.0, last, 0.0),
-        Move(0.0, 1.0, last * (1 - exposed / 2), -exposed * last),
-    )
+    end = Move(0.0, 1.0, last, 0.0)
+    shown = Move(0.0, 1.0, last * (1 - exposed / 2), -exposed * last)
     ahead = predict(b, law, one_variable(b, law, end, shown))
     b, error, variance = update(ahead, 1, z, sensed + exposed * last**2 * unseen[0], True)
     return b._replace(x=b.x - z).marginal(1), error * jax.lax.rsqrt(variance)

@@ -86,10 +86,10 @@ class Step(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """What a filter makes of each sample. Its density is that of the residual, times the slope."""
+    """What a filter makes of a sample, whose density is the residual's times the derivative."""
 
     residual: Float[Array, "*n"]
-    slope: Float[Array, "*n"]  # of the residual in the sample
+    derivative: Float[Array, "*n"]  # of the residual in the sample
     error: Float[Array, "*n"]  # of the prediction, in the filter's own coordinate
     variance: Float[Array, "*n"]  # foreseen for that
 
@@ -208,22 +208,22 @@ class Predictive(Filter):
         move, push = lead * (here[0] + here[1] * mean_y), lead * here[1]
         spread = jnp.abs(b.xx[0, 0] + push * mean_xy + push**2 * mean_yy / 3) + move**2 / 12
 
-        # Three-point Gauss-Hermite: the means and slopes of D1 and sqrt(D2) over that spread.
+        # Three-point Gauss-Hermite: the means and derivatives of D1 and sqrt(D2) over that spread.
         reach = jnp.sqrt(3 * spread + (1e-4 * step * here[1]) ** 2)
         nodes = keep(x + move / 2 + jnp.arange(-1, 2)[:, None] * reach)
         sampled = keep(self._velocity(nodes, s, part_of(shifts, slice(1, None))))
         f, g = keep([(v[0] + 4 * v[1] + v[2]) / 6 for v in sampled])
-        f_slope, g_slope = keep([(v[2] - v[0]) / (2 * reach) for v in sampled])
+        f_prime, g_prime = keep([(v[2] - v[0]) / (2 * reach) for v in sampled])
 
-        k = keep(jnp.minimum(step * (f_slope + g_slope * mean_y), STEEPEST_GROWTH))
+        k = keep(jnp.minimum(step * (f_prime + g_prime * mean_y), STEEPEST_GROWTH))
         gain = keep(jnp.where(euler, 1, _growth(k)))
         # The covariance of X with Y gives the drift that multiplicative noise induces.
-        induced = g_slope * (mean_xy + push * mean_yy / 2)
+        induced = g_prime * (mean_xy + push * mean_yy / 2)
         linear = Move(
             shift=gain * (step * (f + induced) - k * move / 2),
             of_x=1 + k * gain,
             of_mean=gain * step * g,
-            of_tilt=gain * step**2 * (g_slope * f - f_slope * g),
+            of_tilt=gain * step**2 * (g_prime * f - f_prime * g),
         )
         return keep(linear), g, jnp.concatenate([b.x, nodes])
 
@@ -298,30 +298,30 @@ class Guided(Filter):
         return predict(b, law, one_variable(b, law, move)), None
 
     def _residual(self, b: Gaussian, to: Step, shifts: Shifts, value: Each) -> tuple[Each, Any]:
-        own, (dt, step, *_), before = self.constants, self.laws, to.before
+        constants, (dt, step, *_), before = self.constants, self.laws, to.before
         s = jnp.linspace(0, 1, 2 * self.substeps + 1)[:, None]
-        _, h, u, u_slope = own.curves.at(before, to.drive(0.0), part_of(shifts, 0))
+        _, h, u, u_prime = constants.curves.at(before, to.drive(0.0), part_of(shifts, 0))
         # The velocity at the start bows the path, for as long as it is remembered.
-        bow = dt * (u + (own.readout * b.s).sum(axis=0)) / h - (value - before)
-        forgetting = dt**2 * (jnp.exp(-2 * own.log_theta) + (u_slope / h) ** 2) / 20
+        bow = dt * (u + (constants.readout * b.s).sum(axis=0)) / h - (value - before)
+        forgetting = dt**2 * (jnp.exp(-2 * constants.log_theta) + (u_prime / h) ** 2) / 20
         path = before + (value - before) * s + bow * s * (1 - s) * (1 - s / 2) / (1 + forgetting)
-        big_h, h, u, u_slope = own.curves.at(path, to.drive(s), shifts)
-        k = jnp.minimum(step * _simpson(u_slope / h), STEEPEST_GROWTH)
+        big_h, h, u, u_prime = constants.curves.at(path, to.drive(s), shifts)
+        k = jnp.minimum(step * _simpson(u_prime / h), STEEPEST_GROWTH)
         rest_rise = step * jnp.diff(u[::2], axis=0) - k * jnp.diff(big_h[::2], axis=0)
         b = jax.lax.scan(self._substep, b, (k, _simpson(big_h), step * _simpson(u), rest_rise))[0]
-        b, error, variance = update(b, 0, big_h[-1], own.variance * h[-1] ** 2, True)
+        b, error, variance = update(b, 0, big_h[-1], constants.variance * h[-1] ** 2, True)
         return error * rsqrt(variance), (b, error, variance, h[-1], path)
 
     def sample(self, b: Gaussian, to: Step, shifts: Shifts) -> tuple[Gaussian, Filtered, Array]:
-        residual, slope, (b, error, variance, h, path) = jax.jvp(
+        residual, derivative, (b, error, variance, h, path) = jax.jvp(
             partial(self._residual, b, to, shifts),
             (to.value,),
             (jnp.ones_like(to.value),),
             has_aux=True,
         )
         # A wild sample can fold the map back on itself; it must not end the whole fit.
-        slope = jnp.maximum(slope, 0.05 * h * rsqrt(variance))
-        return b, Filtered(residual, slope, error, variance), path
+        derivative = jnp.maximum(derivative, 0.05 * h * rsqrt(variance))
+        return b, Filtered(residual, derivative, error, variance), path
 
     def predicted(self, b: Gaussian, to: Step, seen: Filtered) -> Each:
         """The median, whose residual is zero. Newton's method finds it without the sample."""
@@ -329,7 +329,7 @@ class Guided(Filter):
         def improve(_: int, guess: Each) -> Each:
             tried = self.sample(b, to._replace(value=guess), None)[1]
             # Steps of a few standard deviations cannot leap out of the range of the curves.
-            return guess - jnp.clip(tried.residual, -3, 3) / tried.slope
+            return guess - jnp.clip(tried.residual, -3, 3) / tried.derivative
 
         return jax.lax.fori_loop(0, 6, improve, to.before)
 

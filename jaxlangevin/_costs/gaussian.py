@@ -102,10 +102,8 @@ def discrete_noise(law: StepLaw) -> DiscreteNoise:
         law = law._replace(mean_variance=law.mean_variance[None, None], **rows_of_one)
     size = len(law.change)
     identity = jnp.eye(size).reshape(size, size, *[1] * (law.change.ndim - 2))
-    moment_end, moment_mean = (
-        product(law.tilt, law.end_covariance),
-        product(law.tilt, transposed(law.covariance)),
-    )
+    moment_end = product(law.tilt, law.end_covariance)
+    moment_mean = product(law.tilt, transposed(law.covariance))
     moments = product(moment_end, transposed(law.tilt))
     if (free := law.moment_covariance) is not None:
         with_tilt = product(free[:, :size], transposed(law.tilt))

@@ -1,7 +1,7 @@
 """The Kalman filter of the equation with inertia. Its motion is X and the velocity.
 
 The mean takes the simulator's own steps, and the covariance follows their derivatives. The curves
-are read one standard deviation to each side of X, which gives their means and their slopes over
+are read one standard deviation to each side of X, which gives their means and derivatives over
 that spread.
 """
 
@@ -116,19 +116,19 @@ class Inertial(Filter):
             places.append(self.keep(x + sides * reach))
             h, u, w = curves.values(places[-1], drives[k], None if shifts is None else shifts[k])
             both = u / h, w / h, 1 / h
-            force, friction, size = self.keep([own.sum(axis=0) / 2 for own in both])
-            slopes = [(sides * own).sum(axis=0) / (2 * reach) for own in both]
+            force, friction, size = self.keep([pair.sum(axis=0) / 2 for pair in both])
+            derivatives = [(sides * pair).sum(axis=0) / (2 * reach) for pair in both]
 
             def acceleration(v: Each) -> Each:
-                of_x = self.keep(slopes[0] - slopes[1] * v + slopes[2] * y)
+                of_x = self.keep(derivatives[0] - derivatives[1] * v + derivatives[2] * y)
                 stages.append(_Linear(of_x, friction, size))
-                return self.keep(force - slopes[1] * with_v + size * y - friction * v)
+                return self.keep(force - derivatives[1] * with_v + size * y - friction * v)
 
             return acceleration
 
         return self._stepped(at, old.x[0], old.x[1], step), stages, jnp.stack(places)
 
-    def _slopes(self, stages: list[_Linear], step: Each) -> list[tuple[Each, ...]]:
+    def _derivatives(self, stages: list[_Linear], step: Each) -> list[tuple[Each, ...]]:
         """Of each entry of the motion: in X, in the velocity, and in Y's mean and tilt."""
 
         def moved(x: float, v: float, mean: float, tilt: float) -> list[Each]:
@@ -149,8 +149,8 @@ class Inertial(Filter):
         step = laws.last / self.substeps if is_open else laws.substep  # type: ignore[operator]
         untilted = laws.unseen[int(is_open)]  # type: ignore[index]
         m, stages, places = self._mean(old, law, step, drives, shifts)
-        slopes = self._slopes(stages, step)
-        of_x, of_push = [[*row[:2]] for row in slopes], [[*row[2:]] for row in slopes]
+        derivatives = self._derivatives(stages, step)
+        of_x, of_push = [[*row[:2]] for row in derivatives], [[*row[2:]] for row in derivatives]
         if len(m) > 2:  # the exposure adds up
             m[2] = old.x[2] + is_open * m[2]
             of_x[2], of_push[2] = (
@@ -171,9 +171,9 @@ class Inertial(Filter):
         for phase, is_open in enumerate(self.phases):
             begin, share = (1 - exposed, exposed / count) if is_open else (0, (1 - exposed) / count)
 
-            def substep(law: Gaussian, given: Any, own: Any = (is_open, begin, share)) -> Any:
-                drives = [to.drive(own[1] + (given[0] + k / 2) * own[2]) for k in range(3)]
-                return self._substep(law, own[0], drives, given[1])
+            def substep(law: Gaussian, given: Any, part: Any = (is_open, begin, share)) -> Any:
+                drives = [to.drive(part[1] + (given[0] + k / 2) * part[2]) for k in range(3)]
+                return self._substep(law, part[0], drives, given[1])
 
             part = None if shifts is None else shifts[phase * count : (phase + 1) * count]
             law, places = jax.lax.scan(substep, law, (jnp.arange(count), part), unroll=count < 2)

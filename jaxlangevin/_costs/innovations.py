@@ -34,7 +34,7 @@ OMEGA = np.concatenate([[0], np.geomspace(1e-4, 0.2, 96)[:-1], np.linspace(0.2, 
 """Where that filter takes the spectrum."""
 
 Errors = tuple[Float[Array, "groups n"], Float[Array, "groups n"]]
-"""Of each sample: the error, and its slope in that sample."""
+"""Of each sample: the error, and its derivative in that sample."""
 
 
 def side_by_side(values: Float[Array, "groups n *variables"]) -> Float[Array, "groups m"]:

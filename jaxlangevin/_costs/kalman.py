@@ -182,12 +182,12 @@ def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _
 
     def of_lane(system: System) -> Any:
         noise, shocks = system.noise, system.shocks
-        own = system.sensor.variance(), system.flow, 1.0 * (system.exposure > 0)
+        scalars = system.sensor.variance(), system.flow, 1.0 * (system.exposure > 0)
         hidden = stepping.kind.hidden(noise, system.rate, system.swing)
         heavy = shocks and (shocks, shocks.offset())
-        return (*own, *hidden), laws_of(system, stepping, 1.0), heavy
+        return (*scalars, *hidden), laws_of(system, stepping, 1.0), heavy
 
-    own, even, shocks = jax.vmap(of_lane, out_axes=-1)(copies)
+    constants, even, shocks = jax.vmap(of_lane, out_axes=-1)(copies)
     given, restart = jnp.moveaxis(lanes.values, 0, -1), lanes.restart.T
     values = jnp.nan_to_num(given)
     drives = None if lanes.drive is None else lanes.drive.swapaxes(0, 1)
@@ -198,7 +198,7 @@ def _prepared(copies: System, curves: Any, lanes: Lane, stepping: Stepping) -> _
     steps = Step(before, values, ~jnp.isnan(given), drives)
     uneven = None if lanes.spans is None else _laws_along(copies, lanes.spans, stepping)
     return _Run(
-        Constants(curves, copies.euler[0], *own),
+        Constants(curves, copies.euler[0], *constants),
         in_transitions(even),
         uneven,
         steps,
@@ -233,17 +233,16 @@ def _filtered(
             b, filtered, points = make((laws or run.even).stronger(size**2)).sample(b, to, on_way)
             after = rule(log_volatilities, filtered.residual**2, to.seen)
             log_volatilities = [jnp.where(restart, 0, s) for s in after]
-            filtered = Filtered(size * filtered.residual, size * filtered.slope, *filtered[2:])
+            filtered = Filtered(size * filtered.residual, size * filtered.derivative, *filtered[2:])
         b = select(restart, make(run.even).first(to, at_sample), b)
         if nudge is not None:
             b = b._replace(x=b.x + nudge[: len(b.x)], s=b.s + nudge[len(b.x) :])
         return (b, log_volatilities), (filtered, b, points)
 
     flow, given = run.constants.flow, (run.steps, run.restart, run.uneven, shifts, nudges)
-    start, zero = (
-        make(run.even).start(run.steps.value[0], flow, 0 * flow),
-        0 * flow,
-    )  # every lane begins with a restart
+    # Every lane begins with a restart.
+    start = make(run.even).start(run.steps.value[0], flow, 0 * flow)
+    zero = 0 * flow
     return jax.lax.scan(
         sample, jax.lax.stop_gradient((start, [zero] * VOLATILITIES * bool(rule))), given
     )[1]
@@ -256,7 +255,7 @@ def _with_rank_promotion(function: Any) -> Any:
 
 @partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _errors(stepping: Stepping, tables: Float[Array, "lanes C columns"], run: _Run) -> Any:
-    """The residuals and their slopes. The lanes' `tables` of the curves are all that of the `run`.
+    """The residuals and their derivatives. Each lane's `tables` hold the curves of the `run`.
 
     Their gradient is collected where the curves are read, and summed by cell once the loop is over.
     Within the loop, that sum would take most of the time.
@@ -294,11 +293,13 @@ _errors.defvjp(_with_rank_promotion(_errors_forward), _errors_backward)
 
 @_with_rank_promotion
 def filter_errors(copies: System, lanes: Lane, stepping: Stepping) -> tuple[Array, Array]:
-    """The residual of each sample, and its slope. Each lane has its own copy of the system."""
+    """The residual of each sample, and its derivative. Each lane has its own copy of the system."""
     each = jax.vmap(stepping.kind.curves_of)(copies.curves)
     curves = pick(each, 0).with_ends_of(jax.tree.map(jnp.transpose, each))
-    residuals, slopes = _errors(stepping, each.table, _prepared(copies, curves, lanes, stepping))
-    return jnp.moveaxis(residuals, -1, 0), jnp.moveaxis(slopes, -1, 0)
+    residuals, derivatives = _errors(
+        stepping, each.table, _prepared(copies, curves, lanes, stepping)
+    )
+    return jnp.moveaxis(residuals, -1, 0), jnp.moveaxis(derivatives, -1, 0)
 
 
 class Smoothed(NamedTuple):
@@ -326,20 +327,20 @@ def run_smoother(system: System, lanes: Lane, stepping: Stepping, smooth: bool =
         return -jnp.sum(jnp.where(run.restart, 0, misfit)) / 2, (filtered, belief)
 
     def of_step(
-        pull: Array, b: Gaussian, earlier: Gaussian, seen: Filtered, to: Step, laws: Any
+        cotangent: Array, b: Gaussian, earlier: Gaussian, seen: Filtered, to: Step, laws: Any
     ) -> Any:
-        own = stepping.kind(run.constants, laws or run.even, stepping.substeps)
-        of_x, of_s = pull[: len(b.x)], pull[len(b.x) :]
+        kalman = stepping.kind(run.constants, laws or run.even, stepping.substeps)
+        of_x, of_s = cotangent[: len(b.x)], cotangent[len(b.x) :]
         x = b.x + applied(b.xx, of_x) + applied(b.xs, of_s)
         s = b.s + applied(transposed(b.xs), of_x) + applied(b.ss, of_s)
-        mean = own.in_x(b._replace(x=x, s=s), to.value)
+        mean = kalman.in_x(b._replace(x=x, s=s), to.value)
         means = jnp.concatenate([mean.x, mean.s])
-        return Smoothed(seen, own.predicted(earlier, to, seen), own.in_x(b, to.value), means)
+        return Smoothed(seen, kalman.predicted(earlier, to, seen), kalman.in_x(b, to.value), means)
 
     still = jnp.zeros((len(run.restart), 1 + len(run.constants.readout), count))
-    pull, (filtered, belief) = (
+    cotangent, (filtered, belief) = (
         jax.grad(later, has_aux=True)(still) if smooth else (still, later(still)[1])
     )
     earlier = jax.tree.map(lambda a: jnp.roll(a, 1, axis=0), belief)
-    found = jax.vmap(of_step)(pull, belief, earlier, filtered, run.steps, run.uneven)
+    found = jax.vmap(of_step)(cotangent, belief, earlier, filtered, run.steps, run.uneven)
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)

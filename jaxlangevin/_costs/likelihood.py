@@ -76,7 +76,7 @@ def _euler_filter(law: StepLaw) -> Filter:
 
 
 def _filter(params: Params, terms: Terms) -> Filter:
-    sensed = params.sensor.variogram(terms.quadrature.square_slope(params.splines), ORDER)
+    sensed = params.sensor.variogram(terms.quadrature.mean_square_h(params.splines), ORDER)
     continuous = _continuous_filter(params.noise.variogram(ORDER) + sensed)
     return select(terms.equation.euler, _euler_filter(params.noise.euler_law(1.0)), continuous)
 
@@ -89,8 +89,8 @@ def _whitened(params: Params, terms: Terms) -> tuple[Float[Array, " order+1"], F
 
 def _jacobian_rows(terms: Terms) -> Float[Array, "Q P"]:
     """c → ∂(c·z_i)/∂x_{i+1} at the nodes."""
-    jacobian, h, u_slope = terms.equation.jacobian, terms.quadrature.h, terms.quadrature.u_slope
-    return jnp.concatenate([jacobian(h, 0 * h), jacobian(0 * u_slope, u_slope)], axis=1)
+    jacobian, h, u_prime = terms.equation.jacobian, terms.quadrature.h, terms.quadrature.u_prime
+    return jnp.concatenate([jacobian(h, 0 * h), jacobian(0 * u_prime, u_prime)], axis=1)
 
 
 def mean_cost(params: Params, terms: Terms) -> Scalar:
@@ -152,7 +152,7 @@ def _by_window(
 def window_residuals(
     params: Params, terms: Terms, rows: Float[Array, "n+order+1 1+F"]
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """For each window, the residual behind `mean_cost`, and its slope in the last sample."""
+    """For each window, the residual behind `mean_cost`, and its derivative in the last sample."""
     taps, sd = _filter(params, terms)
     # From the weights of the differences v to those of z itself.
     is_euler = terms.equation.euler

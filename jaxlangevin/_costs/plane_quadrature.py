@@ -16,7 +16,7 @@ from .._base.trees import filled, layout_of
 from .._model.pair import induced_drift
 from .._model.params import Params
 from .._model.plane import (
-    SLOPES,
+    GRADIENT,
     Box,
     Plane,
     by_region,
@@ -31,7 +31,7 @@ from .._model.sensor import Sensor
 from .._model.splines import Splines
 from .._moments.plane import NodeSums
 from .._tuning import CHANCE, PLANE_DEPARTURES, PLANE_STIFFNESS, REJECTION, TRIFLE
-from .quadrature import Bends
+from .quadrature import Differences
 
 Rows = tuple[Float[Array, "m P"], Float[Array, "r P"]]
 """The terms of a surface's two penalties: on its low powers, and on what no polynomial holds."""
@@ -75,9 +75,9 @@ class PlaneQuadrature(NamedTuple):
     weights: Float[Array, " Q"]
     x: Float[Array, "Q 2"]
     h: Float[Array, "Q H"]
-    h_slope: Float[Array, "Q 2 H"]
+    h_prime: Float[Array, "Q 2 H"]
     u: Float[Array, "Q U"]
-    u_slope: Float[Array, "Q 2 U"]
+    u_prime: Float[Array, "Q 2 U"]
     to_u: Float[Array, "U Q"]  # values at the nodes → the `velocity` that comes nearest
     modes: Float[Array, "U U"]  # a `velocity` times these is the coefficients of the B-splines
     means: NodeSums
@@ -96,7 +96,7 @@ class PlaneQuadrature(NamedTuple):
         return 2
 
     @property
-    def bend(self) -> Float[Array, "2"]:
+    def mean_square_second(self) -> Float[Array, "2"]:
         return self.weights @ self.means.squares[:, 2]
 
     @property
@@ -105,19 +105,19 @@ class PlaneQuadrature(NamedTuple):
 
     def noise_share(self, sensor: Sensor) -> float:
         """The larger of the two."""
-        return float(np.max(6 * sensor.variance() / self.bend))
+        return float(np.max(6 * sensor.variance() / self.mean_square_second))
 
     def sensor_with(self, share: float) -> Sensor:
-        return Sensor((share * self.bend / 6) ** 0.5)
+        return Sensor((share * self.mean_square_second / 6) ** 0.5)
 
     def allows(self, sensor: Sensor) -> bool:
         """Whether each part of the plane is as rough as this sensor's noise alone would make it."""
-        counts, bends = (
+        counts, differences = (
             by_region(self.weights * self.count * values)
             for values in (1.0, self.means.squares[:, 2].T)
         )
         least = counts - CHANCE * np.sqrt(4 * counts)  # second differences overlap
-        return bool(np.all(TRIFLE * bends >= 6 * sensor.variance()[:, None] * least))
+        return bool(np.all(TRIFLE * differences >= 6 * sensor.variance()[:, None] * least))
 
     def curves(self, splines: Splines) -> PlaneCurves:
         h = namespace(splines).exp(splines.log_h)
@@ -126,7 +126,7 @@ class PlaneQuadrature(NamedTuple):
     def couplings(self, params: Params, covariance: Callable[[], Float[Array, "N N"]]) -> int:
         """By the entries beside the diagonal of the drift's mean matrix."""
         layout = layout_of(params)
-        crossed = Splines(0.0, np.eye(2)[:, :, None] * self.mean_slopes()[::-1])
+        crossed = Splines(0.0, np.eye(2)[:, :, None] * self.mean_gradients()[::-1])
         rows = layout.flatten(filled(params, 0.0)._replace(splines=crossed))
         variances = ((rows @ covariance()) * rows).sum(axis=1)
         return int(np.sum((rows @ layout.flatten(params)) ** 2 > chdtri(1, REJECTION) * variances))
@@ -135,9 +135,9 @@ class PlaneQuadrature(NamedTuple):
         values = self.x if values is None else values
         return self.weights @ (values - (self.weights @ values)[None]) ** 2
 
-    def mean_slopes(self) -> Float[Array, "2 U"]:
+    def mean_gradients(self) -> Float[Array, "2 U"]:
         """Its transpose takes the `velocity` to the drift's matrix, as a mean over the samples."""
-        return namespace(self).tensordot(self.weights, self.u_slope, 1)
+        return namespace(self).tensordot(self.weights, self.u_prime, 1)
 
     def as_read(self, params: Any) -> Float[Array, "2 U"]:
         """The `velocity` of the readings, of which the second has moved on by the delay τ.
@@ -145,17 +145,17 @@ class PlaneQuadrature(NamedTuple):
         To first order that is D1 + τ (PA − AP) D1, with the drift's matrix A and P = diag(0, 1).
         """
         velocity = params.splines.velocity
-        commutator = velocity @ self.mean_slopes().T * np.array([[0, -1], [1, 0]])
+        commutator = velocity @ self.mean_gradients().T * np.array([[0, -1], [1, 0]])
         return velocity + params.noise.delay * commutator @ velocity
 
     def coefficients(self, params: Params) -> tuple[Float[Array, "2 H"], Float[Array, "2 U"]]:
         """Of the B-splines in each h, and in each u = h D1."""
         xp, log_h, velocity = namespace(self, params), params.splines.log_h, self.as_read(params)
-        h, slopes = self.h @ xp.exp(log_h).T, (self.h_slope @ xp.exp(log_h).T).swapaxes(1, 2)
-        drift = self.u @ velocity.T - self.ito * induced_drift(h, slopes, params.noise)  # type: ignore[arg-type]
+        h, derivatives = self.h @ xp.exp(log_h).T, (self.h_prime @ xp.exp(log_h).T).swapaxes(1, 2)
+        drift = self.u @ velocity.T - self.ito * induced_drift(h, derivatives, params.noise)  # type: ignore[arg-type]
         return xp.exp(log_h), (self.to_u @ (h * drift)).T @ self.modes
 
-    def slopes(
+    def derivatives(
         self, h: Float[Array, "2 H"], u: Float[Array, "2 U"]
     ) -> tuple[Float[Array, "Q 2"], Float[Array, "Q 2 2"]]:
         """At each node, z moves with the step's end by diag(first) − second/2; and with its start
@@ -163,7 +163,7 @@ class PlaneQuadrature(NamedTuple):
         """
         xp, means = namespace(self, h), self.means
         of_h = (means.h_moved * h[None, :, None]).sum(axis=3)
-        return means.h @ h.T, xp.swapaxes(means.u_slope @ u.T, 1, 2) - of_h
+        return means.h @ h.T, xp.swapaxes(means.u_prime @ u.T, 1, 2) - of_h
 
     def level(self, log_h: Float[Array, "2 H"]) -> Float[Array, "2 1"]:
         return log_h @ (self.weights @ self.h)[:, None]
@@ -173,12 +173,16 @@ class PlaneQuadrature(NamedTuple):
         spreads = self.variance(self.u @ splines.velocity.T) + self.variance() / self.count**2
         return [*(spreads[k] ** 0.5 for k in (0, 0, 1, 1)), *4 * [1.0]]
 
-    def bends(self, splines: Splines, scales: list[Scalar], like: Splines | None = None) -> Bends:
+    def differences(
+        self, splines: Splines, scales: list[Scalar], like: Splines | None = None
+    ) -> Differences:
         curves = (splines.velocity, self.of_u), (splines.log_h, self.of_h)
-        bends = (rows @ own[k] for own, both in curves for k in (0, 1) for rows in both)
-        return tuple(bend / scale for bend, scale in zip(bends, scales, strict=True))
+        differences = (
+            rows @ coefficients[k] for coefficients, both in curves for k in (0, 1) for rows in both
+        )
+        return tuple(terms / scale for terms, scale in zip(differences, scales, strict=True))
 
-    def bend_rows(self) -> list[Float[Array, "m 2*U"]]:
+    def difference_rows(self) -> list[Float[Array, "m 2*U"]]:
         return [block_diag(*2 * [np.vstack(rows)]) for rows in (self.of_u, self.of_h)]
 
     def penalised(self, penalties: Bool[Array, " W"]) -> Splines:
@@ -192,7 +196,7 @@ class PlaneQuadrature(NamedTuple):
 
     def jacobians(self, splines: Splines) -> Float[Array, "Q 2 2"]:
         """Of the drift."""
-        return (self.u_slope @ splines.velocity.T).swapaxes(1, 2)
+        return (self.u_prime @ splines.velocity.T).swapaxes(1, 2)
 
     def rate(self, splines: Splines) -> float:
         """How far the drift relaxes or turns in one step: the RMS of its largest eigenvalue."""
@@ -204,16 +208,18 @@ class PlaneQuadrature(NamedTuple):
     def biased(self, splines: Splines) -> list[Splines]:
         """In the sizes of each drift and each D2."""
         rows = np.eye(2)[:, :, None]
-        return [Splines(*own) for k in rows for own in ((k / 2, 0.0), (0.0, k * splines.velocity))]
+        return [
+            Splines(*move) for k in rows for move in ((k / 2, 0.0), (0.0, k * splines.velocity))
+        ]
 
     def blurring(self, params: Params) -> Float[Array, "2 U"]:
         """By how much the path blurs the `velocity`: up to its curvature over 6, times the square
         of a step.
         """
         squares = np.maximum(self.square_steps - 2 * params.sensor.sd**2, 0)
-        bends = (design(self.x, len(self.to_u), orders) for orders in ((2, 0), (0, 2)))
-        bend: Array = sum(own * square for own, square in zip(bends, squares, strict=True))
-        return params.splines.velocity @ self.modes @ bend.T @ self.to_u.T / 6
+        differences = (design(self.x, len(self.to_u), orders) for orders in ((2, 0), (0, 2)))
+        blur: Array = sum(rows * square for rows, square in zip(differences, squares, strict=True))
+        return params.splines.velocity @ self.modes @ blur.T @ self.to_u.T / 6
 
 
 def plane_quadrature(plane: Plane, sums: NodeSums, ito: bool) -> PlaneQuadrature:
@@ -223,12 +229,12 @@ def plane_quadrature(plane: Plane, sums: NodeSums, ito: bool) -> PlaneQuadrature
     weights = sums.counts / count
     within, (sizes, axes) = x.clip(0, 1), modes(of_u, 4)
     h, u, rough_u = design(within, of_h), design(x, of_u) @ axes.T, np.eye(len(sizes), of_u)
-    h_slope = np.stack([design(within, of_h, orders) for orders in SLOPES], axis=1)
+    h_prime = np.stack([design(within, of_h, orders) for orders in GRADIENT], axis=1)
     to_u = nearest_spline(u, weights, sizes[:, None] * rough_u)
     low, rough = PLANE_STIFFNESS
     rows = (
         (low * _low_powers(x, weights, 1, 3) @ u, rough * sizes[:, None] * rough_u),
         (low * _low_powers(within, weights, 0, 2) @ h, low * roughness(of_h, 3)),
     )
-    curves = h, h_slope, u, means.u_slope @ axes.T, to_u, axes
+    curves = h, h_prime, u, means.u_prime @ axes.T, to_u, axes
     return PlaneQuadrature(plane.box, count, weights, x, *curves, means, *rows, ito * 1.0)

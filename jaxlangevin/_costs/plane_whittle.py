@@ -106,13 +106,15 @@ class PlaneTerms(NamedTuple):
         drift's matrix, in the units of z.
         """
         xp, weights = namespace(self, h, sd), self.quadrature.weights
-        level, slope = self.quadrature.slopes(h, u)
-        matrix = xp.tensordot(weights, slope, 1) / (weights @ level)[None]
-        rows = xp.concatenate([level * sd[None], (slope * sd[None, None]).reshape(-1, 4)], axis=1)
+        level, derivative = self.quadrature.derivatives(h, u)
+        matrix = xp.tensordot(weights, derivative, 1) / (weights @ level)[None]
+        rows = xp.concatenate(
+            [level * sd[None], (derivative * sd[None, None]).reshape(-1, 4)], axis=1
+        )
         gram = rows.T @ (weights[:, None] * rows)
         mixed = gram[2:, :2].reshape(2, 2, 2).diagonal(0, 1, 2)
-        of_slopes = gram[2::2, 2::2] + gram[3::2, 3::2]
-        return xp.stack([gram[:2, :2] * xp.eye(2), of_slopes, mixed - mixed.T, matrix])
+        of_derivatives = gram[2::2, 2::2] + gram[3::2, 3::2]
+        return xp.stack([gram[:2, :2] * xp.eye(2), of_derivatives, mixed - mixed.T, matrix])
 
     def spectrum(self, params: Params) -> Float[Array, "B 2 2"]:
         means = self._means(*self.quadrature.coefficients(params), params.sensor.sd)
@@ -128,9 +130,9 @@ class PlaneTerms(NamedTuple):
 
     def jacobians(self, h: Array, u: Array) -> Float[Array, "Q 2 2"]:
         """At nodes without samples, ones that do no harm."""
-        xp, (level, slope) = namespace(self, h), self.quadrature.slopes(h, u)
+        xp, (level, derivative) = namespace(self, h), self.quadrature.derivatives(h, u)
         is_used, eye = self.quadrature.weights[:, None, None] > 0, xp.eye(2)[None]
-        return xp.where(is_used, level[:, :, None] * eye - slope / 2, eye)
+        return xp.where(is_used, level[:, :, None] * eye - derivative / 2, eye)
 
     def cost(self, params: Params) -> Scalar:
         s, (h, u) = self.spectrum(params), self.quadrature.coefficients(params)
@@ -146,7 +148,7 @@ class PlaneTerms(NamedTuple):
         adjugate = jnp.array([[j[:, 1, 1], -j[:, 0, 1]], [-j[:, 1, 0], j[:, 0, 0]]])
         j_inverse = adjugate / (j[:, 0, 0] * j[:, 1, 1] - j[:, 0, 1] * j[:, 1, 0])[None, None]
         of_h = means.h_moved / 2 + eye[None, :, :, None] * means.h[:, None, None]
-        features = jnp.concatenate([*of_h.swapaxes(0, 1), means.u_slope / -2], axis=2)
+        features = jnp.concatenate([*of_h.swapaxes(0, 1), means.u_prime / -2], axis=2)
         moves = (features[None] * j_inverse.transpose(1, 2, 0)[..., None]).sum(axis=2)
         blocks = [[(moves[m].T * weights[None]) @ moves[k] for m in (0, 1)] for k in (0, 1)]
         whole = jnp.tensordot(inverse, self.products, (0, 0)).transpose(0, 2, 1, 3)
@@ -180,7 +182,8 @@ class PlaneTerms(NamedTuple):
         d_powers = jnp.einsum("km,bpl->bklmp", eye, right) + jnp.einsum("lm,bkp->bklmp", eye, left)
         d_powers, inverse = d_powers.reshape(len(d_s), -1) @ d_rows, inverses(s)
         # The metric of each band, which is the derivative of minus its inverse.
-        metric = -jax.vmap(jax.jacfwd(lambda own: inverses(own[None])[0]))(s).reshape(-1, 4, 4)
+        of_inverse = jax.jacfwd(lambda spectrum: inverses(spectrum[None])[0])
+        metric = -jax.vmap(of_inverse)(s).reshape(-1, 4, 4)
         weighed = (metric @ d_s.reshape(len(s), 4, -1)).reshape(d_s.shape) / 2
         seen = jnp.abs(jnp.einsum("bkl,kp,bpl->b", inverse, rows, right)) / 2
         cross = weighed.T @ (jnp.repeat(seen, 4)[:, None] * d_s / 2 - d_powers)

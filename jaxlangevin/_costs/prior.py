@@ -15,7 +15,7 @@ from .._model.params import Params
 from .._model.sensor import Sensor
 from .._model.splines import Splines
 from .._tuning import FEWEST_VOLATILITY_TIMES, LOG_H_RANGE, WALL
-from .quadrature import Bends, Quadrature
+from .quadrature import Differences, Quadrature
 
 
 def roughness_parts(splines: Splines, quadrature: Quadrature) -> Float[Array, "2"]:
@@ -24,17 +24,17 @@ def roughness_parts(splines: Splines, quadrature: Quadrature) -> Float[Array, "2
     Exchanging θ for the relaxation time rescales h and u but leaves both parts as they are, so the
     penalty cannot choose between the two.
     """
-    bends = quadrature.bends(splines, quadrature.scales(splines))
-    return namespace(splines, quadrature).stack([bend @ bend for bend in bends])
+    differences = quadrature.differences(splines, quadrature.scales(splines))
+    return namespace(splines, quadrature).stack([terms @ terms for terms in differences])
 
 
-def _bend_slopes(params: Params, quadrature: Quadrature) -> tuple[Any, Bends]:
-    """The bends' derivatives in the flat parameters, with the spread of u itself held."""
+def _difference_jacobians(params: Params, quadrature: Quadrature) -> tuple[Any, Differences]:
+    """The differences' derivatives in the flat parameters, with the spread of u itself held."""
     scales = quadrature.scales(params.splines)
 
-    def held(moved: Params) -> tuple[Bends, Bends]:
-        bends = quadrature.bends(moved.splines, scales, params.splines)
-        return bends, bends
+    def held(moved: Params) -> tuple[Differences, Differences]:
+        differences = quadrature.differences(moved.splines, scales, params.splines)
+        return differences, differences
 
     function, flat = in_flat(held, params)
     return jax.jacfwd(function, has_aux=True)(flat)
@@ -67,15 +67,16 @@ def prior_curvature(
         noise=filled(params.noise, 1 / quadrature.count),
         shocks=filled(params.shocks, 10 / quadrature.count),
         sensor=Sensor(
-            quadrature.count**-0.5 / quadrature.bend,
+            quadrature.count**-0.5 / quadrature.mean_square_second,
             filled(params.sensor.filter, quadrature.count**-0.5 / 10),
         ),
     )
     diagonal = layout_of(params).flatten(floors) + 2 * WALL * (
         bound_violation(params, quadrature) != 0
     )
-    slopes = _bend_slopes(params, quadrature)[0]
-    return 2 * sum(weights[k] * rows.T @ rows for k, rows in enumerate(slopes)) + jnp.diag(diagonal)
+    jacobians = _difference_jacobians(params, quadrature)[0]
+    of_roughness = sum(weights[k] * rows.T @ rows for k, rows in enumerate(jacobians))
+    return 2 * of_roughness + jnp.diag(diagonal)
 
 
 class LocalPrior(NamedTuple):
@@ -83,27 +84,28 @@ class LocalPrior(NamedTuple):
 
     value: Scalar
     gradient: Float[Array, " N"]
-    pull: Float[Array, " N"]  # the part of the gradient that is due to the roughness
-    stretch: Float[Array, " N"]  # the part of the pull that would only enlarge the curves
+    penalty_gradient: Float[Array, " N"]  # the part that is due to the roughness
+    stretch: Float[Array, " N"]  # the part of that which would only enlarge the curves
     curvature: Float[Array, "N N"]
-    bends: Bends
-    bend_slopes: tuple[Float[Array, "_ N"], ...]
+    differences: Differences
+    difference_jacobians: tuple[Float[Array, "_ N"], ...]
 
 
 @partial(Program, brief=True)
 def _local_prior(params: Params, weights: Float[Array, " W"], quadrature: Quadrature) -> LocalPrior:
     flatten = layout_of(params).flatten
     value, gradient = jax.value_and_grad(prior)(params, weights, quadrature)
-    pull = jax.grad(lambda p: weights @ roughness_parts(p.splines, quadrature))(params)
-    slopes, bends = _bend_slopes(params, quadrature)
+    penalty_gradient = jax.grad(lambda p: weights @ roughness_parts(p.splines, quadrature))(params)
+    derivatives, differences = _difference_jacobians(params, quadrature)
     curvature = prior_curvature(params, weights, quadrature)
 
     def scaled(moved: Params) -> Scalar:
-        pairs = zip(bends, quadrature.scales(moved.splines), strict=True)
-        return weights @ jnp.stack([bend @ bend * jnp.log(scale) for bend, scale in pairs])
+        pairs = zip(differences, quadrature.scales(moved.splines), strict=True)
+        return weights @ jnp.stack([terms @ terms * jnp.log(scale) for terms, scale in pairs])
 
     stretch = -2 * flatten(jax.grad(scaled)(params))
-    return LocalPrior(value, flatten(gradient), flatten(pull), stretch, curvature, bends, slopes)
+    gradients = flatten(gradient), flatten(penalty_gradient), stretch
+    return LocalPrior(value, *gradients, curvature, differences, derivatives)
 
 
 def local_prior(params: Params, weights: Float[Array, " W"], quadrature: Quadrature) -> LocalPrior:

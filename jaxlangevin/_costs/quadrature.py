@@ -27,7 +27,7 @@ from .._moments.moments import ORDER, Moments
 from .._series.lanes import Beside
 from .._tuning import DEPARTURES, GAIN_STIFFNESS
 
-Bends = tuple[Float[Array, " _"], ...]
+Differences = tuple[Float[Array, " _"], ...]
 """The terms whose squares each penalty sums."""
 
 
@@ -48,9 +48,9 @@ class Quadrature(NamedTuple):
     weights: Float[Array, " Q"]  # they sum to one
     h: Float[Array, "Q K-1"]  # the coefficients of h → its values at the nodes
     u: Float[Array, "Q K"]
-    u_slope: Float[Array, "Q P-K+1"]  # also of each w, times its forcing's mean at the node
+    u_prime: Float[Array, "Q P-K+1"]  # also of each w, times its forcing's mean at the node
     x: Float[Array, " Q"]
-    bend: Scalar  # the mean square of the second difference
+    mean_square_second: Scalar  # the mean square of the second difference
     speed: Scalar  # the mean square of the increment, free of measurement noise
     move: Scalar  # the same with that noise, and over one step only
 
@@ -75,20 +75,22 @@ class Quadrature(NamedTuple):
     def equation(self) -> FirstOrder | SecondOrder:
         return equation_on(self.basis)
 
-    def slope_rows(self) -> tuple[Float[Array, "Q P"], ...]:
+    def derivative_rows(self) -> tuple[Float[Array, "Q P"], ...]:
         """From the coefficients to each argument of the equation's `jacobian`, at the nodes."""
         join = partial(namespace(self).concatenate, axis=1)
-        return join([self.h, 0 * self.u_slope]), join([0 * self.h, self.u_slope])
+        return join([self.h, 0 * self.u_prime]), join([0 * self.h, self.u_prime])
 
-    def slopes(self, splines: Splines) -> tuple[Float[Array, " Q"], ...]:
+    def derivatives(self, splines: Splines) -> tuple[Float[Array, " Q"], ...]:
         """Those arguments; at nodes without samples, values that do no harm."""
         xp = namespace(self, splines)
-        h, *others = (rows @ xp.concatenate(splines.coefficients()) for rows in self.slope_rows())
+        h, *others = (
+            rows @ xp.concatenate(splines.coefficients()) for rows in self.derivative_rows()
+        )
         return xp.where(used := self.weights > 0, h, 1), *(xp.where(used, o, 0) for o in others)
 
     def sensed(self, splines: Splines) -> Float[Array, " m"]:
         """What measurement noise of unit variance becomes in z, as `SensorResponse` reads it."""
-        return self.square_slope(splines)[None]
+        return self.mean_square_h(splines)[None]
 
     def level(self, log_h: Float[Array, " K-1"]) -> Scalar:
         """About the mean of log h over the samples."""
@@ -106,22 +108,31 @@ class Quadrature(NamedTuple):
         drift = self.drift_scale(splines)
         return [drift, 1.0, *[drift] * self.basis.forcings]
 
-    def bends(self, splines: Splines, scales: list[Scalar], like: Splines | None = None) -> Bends:
+    def differences(
+        self, splines: Splines, scales: list[Scalar], like: Splines | None = None
+    ) -> Differences:
         """A response or a friction is held by its first differences, and so shrinks to a constant.
 
         `velocity` is u over the geometric mean of h; here, over that of the splines `like`.
         """
         basis, xp = self.basis, namespace(splines)
         of_u = 1.0 if like is None else xp.exp(splines.log_h.mean() - like.log_h.mean())
-        bends = [basis.bend_u @ splines.velocity * of_u, basis.bend_h @ splines.log_h]
+        differences = [
+            basis.differences_u @ splines.velocity * of_u,
+            basis.differences_h @ splines.log_h,
+        ]
         for row in () if splines.gains is None else splines.gains:
             steps = xp.diff(row) if basis.ring is None else xp.asarray(_round_steps(len(row))) @ row
-            bends.append(GAIN_STIFFNESS * steps)
-        return tuple(bend / scale for bend, scale in zip(bends, scales, strict=True))
+            differences.append(GAIN_STIFFNESS * steps)
+        return tuple(terms / scale for terms, scale in zip(differences, scales, strict=True))
 
-    def bend_rows(self) -> list[Float[Array, "m _"]]:
-        """From the coefficients of the drift, of the diffusion and of a friction to their bends."""
-        return [self.basis.bend_u, self.basis.bend_h, np.diff(np.eye(self.h.shape[1]), axis=0)]
+    def difference_rows(self) -> list[Float[Array, "m _"]]:
+        """From the coefficients of drift, diffusion and friction to their penalised differences."""
+        return [
+            self.basis.differences_u,
+            self.basis.differences_h,
+            np.diff(np.eye(self.h.shape[1]), axis=0),
+        ]
 
     @property
     def departures(self) -> tuple[int, ...]:
@@ -148,9 +159,10 @@ class Quadrature(NamedTuple):
         """By how much the path blurs the `velocity`: up to u″/6 times the square of a step."""
         places = np.tile((np.arange(PLACES) + 0.5) / PLACES, (len(self.basis.widths), 1))
         values, _, curvature = self.basis.design(places)
-        bend = np.linalg.pinv(self.basis.of_u(values)) @ self.basis.of_u(curvature)
-        own = max(1 - self.noise_share(params.sensor), 0)
-        return bend @ params.splines.velocity * (self.speed + self.bend * own / 2) / 6
+        blur = np.linalg.pinv(self.basis.of_u(values)) @ self.basis.of_u(curvature)
+        signal_share = max(1 - self.noise_share(params.sensor), 0)
+        square_step = self.speed + self.mean_square_second * signal_share / 2
+        return blur @ params.splines.velocity * square_step / 6
 
     def biased(self, splines: Splines) -> list[Splines]:
         """The ways in which a relative bias of one would move the curves, but for that with θ.
@@ -158,8 +170,8 @@ class Quadrature(NamedTuple):
         A drift that is much faster than the noise errs in its own size. D2 errs most where the
         drift is steepest, as the square of the rate there.
         """
-        h, u_slope = self.slopes(splines)
-        squares, near = (u_slope / h) ** 2, self.h.T * self.weights
+        h, u_prime = self.derivatives(splines)
+        squares, near = (u_prime / h) ** 2, self.h.T * self.weights
         shape = near @ squares / (near.sum(axis=1) * (self.weights @ squares) + 1e-300)
         return [Splines(0.0, splines.velocity), Splines(shape / 2, 0.0)]
 
@@ -181,14 +193,14 @@ class Quadrature(NamedTuple):
         """Λ², which for a linear model is θ times the relaxation time; at least two steps each."""
         return namespace(self).clip(self.variance() / self.speed, 4.0, 1e12)
 
-    def square_slope(self, splines: Splines) -> Scalar:
+    def mean_square_h(self, splines: Splines) -> Scalar:
         """⟨h²⟩."""
         return self.weights @ (self.h @ splines.coefficients()[0]) ** 2
 
     def rate(self, splines: Splines) -> float:
         """How far the drift relaxes in one step: the root mean square of u′/h, about |D1′| dt."""
         (h, u), used = splines.coefficients(), self.weights > 0
-        return float(np.sqrt(self.weights[used] @ ((self.u_slope @ u) / (self.h @ h))[used] ** 2))
+        return float(np.sqrt(self.weights[used] @ ((self.u_prime @ u) / (self.h @ h))[used] ** 2))
 
     def recovery(self, splines: Splines) -> Scalar:
         """The rate of the linear drift that is as strong: the spread of u over that of H."""
@@ -196,7 +208,7 @@ class Quadrature(NamedTuple):
         if self.basis.ring is None:
             of_h = self.variance(self.u @ self.basis.integral @ h)
         else:
-            of_h = self.variance() * self.square_slope(splines)
+            of_h = self.variance() * self.mean_square_h(splines)
         return (self.variance(self.u @ u[: self.u.shape[1]]) / of_h) ** 0.5
 
     def relaxing(self, rate: float) -> Splines:
@@ -250,11 +262,11 @@ class Quadrature(NamedTuple):
 
     def noise_share(self, sensor: Sensor) -> float:
         """The part of the second differences' variance that is measurement noise."""
-        return float(6 * sensor.variance() / self.bend)
+        return float(6 * sensor.variance() / self.mean_square_second)
 
     def sensor_with(self, share: float) -> Sensor:
         """The sensor that has this `noise_share`."""
-        return Sensor((share * self.bend / 6) ** 0.5)
+        return Sensor((share * self.mean_square_second / 6) ** 0.5)
 
     def linear_start(
         self,
@@ -265,7 +277,7 @@ class Quadrature(NamedTuple):
         xp, size = namespace(self, steps), self.h.shape[1]
         steps = xp.asarray(steps, dtype=self.weights.dtype)
         rate = xp.minimum(steps / self.taylor_squared(), 1.5)  # at 2 the trapezoid rule breaks
-        diffusion = self.bend * (1 - noise_share) * (1 + steps) ** 2 / steps
+        diffusion = self.mean_square_second * (1 - noise_share) * (1 + steps) ** 2 / steps
         splines = Splines(
             log_h=xp.repeat(-xp.log(diffusion)[..., None] / 2, size, axis=-1),
             velocity=xp.tensordot(rate, self.restoring(), 0),
@@ -285,14 +297,14 @@ class InertialQuadrature(Quadrature):
         """Its gain changes fast just above a resonance."""
         return 12
 
-    def slope_rows(self) -> tuple[Float[Array, "Q P"], ...]:
-        xp, before = namespace(self), self.u_slope.shape[1]
-        return *super().slope_rows(), xp.pad(self.h, ((0, 0), (before, 0)))
+    def derivative_rows(self) -> tuple[Float[Array, "Q P"], ...]:
+        xp, before = namespace(self), self.u_prime.shape[1]
+        return *super().derivative_rows(), xp.pad(self.h, ((0, 0), (before, 0)))
 
     def sensed(self, splines: Splines) -> Float[Array, "3"]:
         """The mean of the equation's `gain`, as a polynomial in the cotangent."""
-        h, u_slope, w = self.slopes(splines)
-        terms = (level := h + u_slope / 6) ** 2, level * u_slope / 2 + w**2 / 4, u_slope**2 / 16
+        h, u_prime, w = self.derivatives(splines)
+        terms = (level := h + u_prime / 6) ** 2, level * u_prime / 2 + w**2 / 4, u_prime**2 / 16
         return namespace(self, splines).stack(terms) @ self.weights
 
     def _friction(self, splines: Splines) -> Scalar:
@@ -314,8 +326,10 @@ class InertialQuadrature(Quadrature):
     def rate(self, splines: Splines) -> float:
         """The radians that it turns or relaxes in one step, or by which its friction changes."""
         square, used = super().rate(splines) + self._friction(splines) ** 2, self.weights > 0
-        slopes = np.diff(self.h[used] @ splines.friction) / (np.diff(self.x[used]) + 1e-9)
-        return float(np.sqrt(square + self.weights[used][1:] @ slopes**2 * self.speed / square))
+        derivatives = np.diff(self.h[used] @ splines.friction) / (np.diff(self.x[used]) + 1e-9)
+        return float(
+            np.sqrt(square + self.weights[used][1:] @ derivatives**2 * self.speed / square)
+        )
 
     def recovery(self, splines: Splines) -> Scalar:
         return (super().recovery(splines) + self._friction(splines) ** 2) ** 0.5
@@ -331,8 +345,12 @@ class InertialQuadrature(Quadrature):
 
     def swing(self, params: Params) -> Swing:
         splines, square = params.splines, self.move - 2 * params.sensor.variance()
-        own = super().recovery(splines), self._friction(splines), self.square_slope(splines) ** 0.5
-        return Swing(*own, namespace(params).maximum(square, 0))
+        scales = (
+            super().recovery(splines),
+            self._friction(splines),
+            self.mean_square_h(splines) ** 0.5,
+        )
+        return Swing(*scales, namespace(params).maximum(square, 0))
 
     def relaxing(self, rate: float) -> Splines:
         return super().relaxing(0.0)._replace(gains=self._on_friction(rate))
@@ -351,19 +369,17 @@ class InertialQuadrature(Quadrature):
 
     def unswung(self, products: Float[Array, "B P P"]) -> Float[Array, " P"]:
         """A resonance and its harmonics reach up there, so this is the fit of least squares."""
-        c, total, own = (
-            super().unswung(products),
-            products.sum(axis=0),
-            slice(self.h.shape[1], None),
-        )
-        c[own] = np.linalg.lstsq(total[own, own], -total[own] @ c, rcond=1e-12)[0]
+        c = super().unswung(products)
+        total = products.sum(axis=0)
+        of_u = slice(self.h.shape[1], None)
+        c[of_u] = np.linalg.lstsq(total[of_u, of_u], -total[of_u] @ c, rcond=1e-12)[0]
         return c
 
     def linear_start(self, steps: Float[Array, "*batch"], noise_share: float = 0.0) -> Params:
         """It is critically damped."""
         xp, start = namespace(self, steps), super().linear_start(steps, noise_share)
         steps, stiffness = xp.exp(start.log_theta), 1 / self.taylor_squared()
-        diffusion = 2 * self.bend * (1 - noise_share) * (1 + 0.75 / steps)
+        diffusion = 2 * self.mean_square_second * (1 - noise_share) * (1 + 0.75 / steps)
         splines = Splines(
             0 * start.splines.log_h - xp.log(diffusion)[..., None] / 2,
             xp.tensordot(stiffness + 0 * steps, self.restoring(), 0),
@@ -375,7 +391,7 @@ class InertialQuadrature(Quadrature):
 def _occupancy(
     basis: Basis,
     sums: Float[Array, "C nodes 2+F"],
-    bend: Scalar,
+    mean_square_second: Scalar,
     short: Scalar,
     long: Scalar,
     lag: int = ORDER + 1,
@@ -383,16 +399,17 @@ def _occupancy(
     """From `node_sums`, and the mean squares of the increments over one step and over `lag`."""
     xp, counts = namespace(basis, sums), sums[..., 0]
     means = sums[..., 1:] / xp.where(counts > 0, counts, 1)[..., None]
-    values, slope, curvature = basis.design(means[..., 0])
+    values, derivative, curvature = basis.design(means[..., 0])
     forcings = means.reshape(len(values), -1)[:, 1:].T
     of_w = (curvature @ basis.integral * s[:, None] for s in forcings)
-    of_friction = [0 * slope @ basis.integral] * (basis.order - 1)
-    u_slope = xp.concatenate([basis.of_u(slope), *of_w, *of_friction], axis=1)
+    of_friction = [0 * derivative @ basis.integral] * (basis.order - 1)
+    u_prime = xp.concatenate([basis.of_u(derivative), *of_w, *of_friction], axis=1)
     # Measurement noise adds the same to both. The floor is for a series that is nothing else.
     speed = xp.maximum((long - short) / (lag**2 - 1), 1e-3 * short / ORDER**2)
-    weights, h, x = counts.ravel() / counts.sum(), slope @ basis.integral, values @ basis.sites
+    weights, h, x = counts.ravel() / counts.sum(), derivative @ basis.integral, values @ basis.sites
     kind: type[Quadrature] = Quadrature if basis.order == FIRST else InertialQuadrature
-    return kind(basis, counts.sum(), weights, h, basis.of_u(values), u_slope, x, bend, speed, short)
+    at_nodes = weights, h, basis.of_u(values), u_prime, x
+    return kind(basis, counts.sum(), *at_nodes, mean_square_second, speed, short)
 
 
 def quadrature_of_moments(
@@ -429,5 +446,5 @@ def quadrature_of_samples(
     for lag in range(ORDER + 1, 1, -1):  # the longest that the tracks hold
         if long := mean_square(np.convolve(steps, np.ones(lag), "valid")):
             break
-    bend, short, long = np.array([mean_square(np.diff(steps)), mean_square(steps), long])
-    return _occupancy(basis, sums, bend, short, long, lag)
+    second, short, long = np.array([mean_square(np.diff(steps)), mean_square(steps), long])
+    return _occupancy(basis, sums, second, short, long, lag)

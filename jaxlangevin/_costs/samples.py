@@ -47,7 +47,7 @@ class Scored(NamedTuple):
     probes: Float[Array, "2 groups n"]
     products: Float[Array, "products groups runs"]  # whose means are held to those of the model
     errors: Float[Array, "groups n"]
-    slopes: Float[Array, "groups n"]
+    derivatives: Float[Array, "groups n"]
     shocks: Float[Array, "groups n"]  # the errors less their carry
     log_variance: Float[Array, "groups n"]
     last: Float[Array, " volatilities"]  # the log volatilities after the last sample
@@ -72,28 +72,29 @@ def _where_scored(errors: Errors, flags: Flags) -> Errors:
 
 
 def scored_as_normal(_: HeavyShocks, errors: Errors, flags: Flags) -> Scored:
-    e, slope = _where_scored(errors, flags)
-    costs = jnp.where(flags.scored, -Shocks().log_density(e) - jnp.log(slope), 0)
-    probes, products = jnp.stack([e, jnp.log(slope)]), in_runs(jnp.zeros((1 + CARRIED, *e.shape)))
-    return Scored(costs, probes, products, e, slope, e, 0 * e, jnp.zeros(VOLATILITIES))
+    e, derivative = _where_scored(errors, flags)
+    costs = jnp.where(flags.scored, -Shocks().log_density(e) - jnp.log(derivative), 0)
+    probes = jnp.stack([e, jnp.log(derivative)])
+    products = in_runs(jnp.zeros((1 + CARRIED, *e.shape)))
+    return Scored(costs, probes, products, e, derivative, e, 0 * e, jnp.zeros(VOLATILITIES))
 
 
 def scored_as_heavy(shocks: HeavyShocks, errors: Errors, flags: Flags) -> Scored:
     """Each group has its own copy of the `shocks`."""
-    e, slope = _where_scored(errors, flags)
+    e, derivative = _where_scored(errors, flags)
     shares, offset = shocks.shares, jax.vmap(HeavyShocks.offset)(shocks)[:, None]
     left = e - sum(shares[:, k, None] * _earlier(e, 1 + k) for k in range(CARRIED))
-    squares = unrounded(left, flags.resolution * slope)
+    squares = unrounded(left, flags.resolution * derivative)
     last, met = log_volatilities(
         shocks, squares * jnp.exp(-offset), flags.scored, flags.fresh, flags.real
     )
     density = jax.vmap(HeavyShocks.log_density)(shocks, squares, log_variance := met + offset)
-    costs = jnp.where(flags.scored, -density - jnp.log(slope), 0)
+    costs = jnp.where(flags.scored, -density - jnp.log(derivative), 0)
     wildest = WILDEST * jnp.exp(log_variance / 2)
     tame = jnp.clip(e, -wildest, wildest)
     products = jnp.stack([in_runs(tame * _earlier(tame, lag)) for lag in range(1 + CARRIED)])
     probes = jnp.stack([costs, jnp.zeros_like(costs)])
-    return Scored(costs, probes, products, e, slope, left, log_variance, last)
+    return Scored(costs, probes, products, e, derivative, left, log_variance, last)
 
 
 def _off(sums: Float[Array, " products"], count: Scalar) -> Float[Array, " products"]:
@@ -144,7 +145,7 @@ def _in_layout(params: Params) -> Params:
 
 
 def summed_cost(params: Params, blocks: list[Block], count: float, slots: Slots) -> Scalar:
-    """−log p of all `count` samples, and the price of the mismatches. Blocks run one at a time."""
+    """−log p of all `count` samples, with the penalty on mismatches. Blocks run one at a time."""
     heavy = params.shocks.is_heavy
 
     @jax.checkpoint  # type: ignore[attr-defined]
@@ -220,8 +221,8 @@ def block_scatter(
     order, zeros = jnp.argsort(~free), [jnp.zeros((len(free), len(part))) for part in like]
 
     def fill(k: Array, rows: list[Array]) -> list[Array]:
-        slopes = along(jax.nn.one_hot(order[k], len(free)))
-        return [part.at[order[k]].set(row) for part, row in zip(rows, slopes, strict=True)]
+        derivatives = along(jax.nn.one_hot(order[k], len(free)))
+        return [part.at[order[k]].set(row) for part, row in zip(rows, derivatives, strict=True)]
 
     scores, of_products = jax.lax.fori_loop(0, free.sum(), fill, zeros)
     return scores @ scores.T, in_runs(scores), of_products

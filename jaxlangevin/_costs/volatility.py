@@ -25,8 +25,10 @@ def _times(matrix: Float[Array, "j *k lanes"], state: State) -> Float[Array, "*k
     return sum(by * jnp.broadcast_to(s, by.shape) for by, s in zip(matrix, state, strict=True))
 
 
-def _corrections(slopes: Float[Array, "j volatilities lanes"], starts: State, ends: State) -> State:
-    """Of the starts: δ_{l+1} = slopes_l δ_l + ends_l − starts_{l+1}, by recursive doubling."""
+def _corrections(
+    derivatives: Float[Array, "j volatilities lanes"], starts: State, ends: State
+) -> State:
+    """Of the starts: δ_{l+1} = derivatives_l δ_l + ends_l − starts_{l+1}, by recursive doubling."""
     lanes = jnp.arange(starts.shape[1])[None]
 
     def before(values: Array, shift: Any) -> Array:
@@ -37,7 +39,7 @@ def _corrections(slopes: Float[Array, "j volatilities lanes"], starts: State, en
         joined = jnp.stack([_times(matrix, column) for column in before(matrix, shift)])
         return (joined, change + _times(matrix, before(change, shift))), None
 
-    first = before(slopes, 1), (before(ends, 1) - starts)
+    first = before(derivatives, 1), (before(ends, 1) - starts)
     return jax.lax.scan(double, first, 2 ** jnp.arange((lanes.size - 1).bit_length()))[0][1]
 
 
@@ -74,18 +76,18 @@ def log_volatilities(
 
     def newton(carry: Any) -> Any:
         starts, _, _, count = carry
-        (ends, _), slopes = jax.vmap(
+        (ends, _), derivatives = jax.vmap(
             lambda unit: jax.jvp(lambda s: sweep(s, *held), (starts,), (unit,)), out_axes=(None, 0)
         )(units)
-        change = _corrections(slopes[0], starts, ends)
+        change = _corrections(derivatives[0], starts, ends)
         # Where the bounded score saturates, a full step overshoots.
-        return starts + jnp.clip(change, -1, 1), slopes, jnp.abs(change).max(), count + 1
+        return starts + jnp.clip(change, -1, 1), derivatives, jnp.abs(change).max(), count + 1
 
     first = zeros, (units, jnp.zeros((VOLATILITIES, *given[1].shape), zeros.dtype)), jnp.inf, 0
-    starts, slopes, *_ = jax.lax.while_loop(
+    starts, derivatives, *_ = jax.lax.while_loop(
         lambda carry: (carry[2] > SEAM) & (carry[3] < MOST_SWEEPS), newton, first
     )
     # One more step carries the derivatives across the lanes, as the implicit function has them.
     ends, met = sweep(starts, *given)
-    met = met + _times(slopes[1], _corrections(slopes[0], starts, ends))
+    met = met + _times(derivatives[1], _corrections(derivatives[0], starts, ends))
     return ends[:, -1], met.T.reshape(squares.shape)

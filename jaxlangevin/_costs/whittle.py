@@ -92,16 +92,16 @@ class SpectralTerms(NamedTuple):
         ranges = xp.where(is_in, _COTANGENT_RANGES[None], 0).sum(axis=1)
         return shares.sum(axis=1), shares @ cotangents / (shares.sum(axis=1) + 1e-9), ranges
 
-    def log_jacobian(self, *slopes: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    def log_jacobian(self, *derivatives: Float[Array, "*n"]) -> Float[Array, "*n"]:
         """The equation's, less what the bands that do not count hold of it.
 
         A group's gain is read at two places, which keep its logarithm right at a sharp resonance.
         """
-        xp, (shares, cotangents, ranges) = namespace(self, slopes), self.left_out()
-        equation, each = self.quadrature.equation, [xp.asarray(s)[..., None] for s in slopes]
+        xp, (shares, cotangents, ranges) = namespace(self, derivatives), self.left_out()
+        equation, each = self.quadrature.equation, [xp.asarray(s)[..., None] for s in derivatives]
         sides = (cotangents + side * ranges / (2 * math.e) for side in (-1, 1))
         gains = sum(equation.gain(*xp.broadcast_arrays(side, *each)) for side in sides) / 2
-        return xp.log(equation.jacobian(*slopes)) - xp.log(gains) @ shares / 2
+        return xp.log(equation.jacobian(*derivatives)) - xp.log(gains) @ shares / 2
 
     def powers(self, c: Float[Array, " P"]) -> Float[Array, " B"]:
         """cᵀ G_b c: a band's share times the spectrum that the data show there."""
@@ -114,11 +114,11 @@ class SpectralTerms(NamedTuple):
     def cost(self, params: Params, hidden: Float[Array, "5 B"] | None = None) -> Scalar:
         log_s, c = self.log_spectrum(params, hidden), jnp.concatenate(params.splines.coefficients())
         bands = jnp.where(self.counted, self.powers(c) * jnp.exp(-log_s) + self.shares * log_s, 0)
-        slopes = self.quadrature.slopes(params.splines)
-        jacobian = self.log_jacobian(*slopes) - (self.jitter @ c / slopes[0]) ** 2 / 2
+        derivatives = self.quadrature.derivatives(params.splines)
+        jacobian = self.log_jacobian(*derivatives) - (self.jitter @ c / derivatives[0]) ** 2 / 2
         return bands.sum() / 2 - self.quadrature.weights @ jacobian
 
-    def _sloped(self, params: Params) -> tuple[Float[Array, " B"], Float[Array, "B N"]]:
+    def _with_jacobian(self, params: Params) -> tuple[Float[Array, " B"], Float[Array, "B N"]]:
         """log S_b and its gradient, band by band. The curves enter only through ν."""
 
         def in_band(moved: tuple[Noise, Array, Array], band: SensorResponse) -> Scalar:
@@ -140,14 +140,15 @@ class SpectralTerms(NamedTuple):
         """
 
         function, flat = in_flat(lambda p: 2 * (jnp.concatenate(p.splines.coefficients()),), params)
-        (d_c, c), (log_s, d_log_s) = jax.jacfwd(function, has_aux=True)(flat), self._sloped(params)
+        (d_c, c) = jax.jacfwd(function, has_aux=True)(flat)
+        (log_s, d_log_s) = self._with_jacobian(params)
         inverse, applied = jnp.where(self.counted, jnp.exp(-log_s), 0), self.products @ c
         powers, quadrature = jnp.maximum(applied @ c, 1e-300), self.quadrature
         d_log_powers, halves = 2 * applied / powers[:, None], powers * inverse / 2
-        of_node = jax.hessian(lambda slopes: -self.log_jacobian(*slopes))
-        bends = jax.vmap(of_node)(jnp.stack(quadrature.slopes(params.splines), axis=1))
-        rows = jnp.stack(quadrature.slope_rows(), axis=1)
-        bent = (bends[..., None] * rows[:, None]).sum(axis=2) * quadrature.weights[:, None, None]
+        of_node = jax.hessian(lambda derivatives: -self.log_jacobian(*derivatives))
+        hessians = jax.vmap(of_node)(jnp.stack(quadrature.derivatives(params.splines), axis=1))
+        rows = jnp.stack(quadrature.derivative_rows(), axis=1)
+        bent = (hessians[..., None] * rows[:, None]).sum(axis=2) * quadrature.weights[:, None, None]
 
         def gram(rows: Array, weights: Array) -> Array:
             return rows.T @ (weights[:, None] * rows)

@@ -57,7 +57,7 @@ from .._model.noise import OrnsteinUhlenbeck, White
 from .._model.sensor import response_at
 from .._model.shocks import HeavyShocks
 from .._moments.features import NODES
-from .._moments.moments import WINDOW, Moments, bend_kurtosis
+from .._moments.moments import WINDOW, Moments, difference_kurtosis
 from .._moments.setting import Setting, setting_of
 from .._moments.timing import impulses
 from .._results.fit import Fit
@@ -119,8 +119,8 @@ def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Find
         return [no_errors()], []
     if not fit.theta or (fit.options["theta"] and fit._noise is None):
         return [], []
-    own = replace(found.uncertainty, profiles=found.uncertainty.profiles[:1])
-    low, high = own.theta_interval(normal_quantile(0.95))
+    of_best = replace(found.uncertainty, profiles=found.uncertainty.profiles[:1])
+    low, high = of_best.theta_interval(normal_quantile(0.95))
     may_be_white = any(isinstance(p.centre.noise, White) for p in found.uncertainty.profiles)
     if is_white := not fit.options["theta"] and (
         may_be_white or is_unresolved(best.steps, low / dt)
@@ -144,7 +144,7 @@ def _theta_findings(found: Estimate, fit: Fit) -> tuple[list[Finding], list[Find
         runs = fit.source.tracks or (spectra.breaks[0] if spectra else 1)
         parts = [
             p
-            for p in parts_of(fit._noise, own)
+            for p in parts_of(fit._noise, of_best)
             if not (is_white and math.isclose(p.theta, fit.theta))
         ]
         vague += unresolved_parts(parts, dt, unit, record / max(runs, 1), record, is_narrow)
@@ -177,7 +177,8 @@ def _sampling_findings(found: Estimate, fit: Fit) -> list[Finding]:
 def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[Finding]:
     """The ways in which the data depart from the fit."""
     moments, samples, pointwise = found.moments, found.samples, found.pointwise
-    total, tails = int(moments.samples), heavy_tails(bend_kurtosis(moments), float(moments.count))
+    total = int(moments.samples)
+    tails = heavy_tails(difference_kurtosis(moments), float(moments.count))
     if samples is None or pointwise is None:
         return tails + few_samples(total)
     findings, is_excerpt = [], samples.samples < total
@@ -195,8 +196,10 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
     # A rotation, a forcing and inertia make waves in the autocorrelation.
     has_waves = bool(samples.period or is_forced or moments.grid.order > 1)
     ringing = math.inf if has_waves else ringing * samples.dt
-    own = series_findings(samples, memory, total, ringing, shown)
-    findings += [finding for finding in own if not is_forced or finding.code != "non-stationary"]
+    of_series = series_findings(samples, memory, total, ringing, shown)
+    findings += [
+        finding for finding in of_series if not is_forced or finding.code != "non-stationary"
+    ]
     findings += residual_findings(
         pointwise.residuals,
         pointwise.values,
@@ -217,13 +220,16 @@ def _data_findings(found: Estimate, bounded: bool, drive: Drive | None) -> list[
         findings += [shared_kicks(name) for name, impulse in pairs if impulse.shares_kicks]
         findings += [follows(name, lead, samples.time_unit) for name, lead in drive.leads]
     # Spikes outside an excerpt have entered the moments all the same.
-    unseen = is_excerpt and bend_kurtosis(moments) > 5 and "heavy-tails" not in codes_of(findings)
+    unseen = (
+        is_excerpt and difference_kurtosis(moments) > 5 and "heavy-tails" not in codes_of(findings)
+    )
     return findings + (tails if unseen and not found.params.shocks.is_heavy else [])
 
 
 def _findings(found: Estimate, fit: Fit) -> tuple[Finding, ...]:
     findings = [] if found.best.converged else [not_converged()]
-    findings += [inertia(found.inertia.gain)] * found.inertia.is_better
+    if found.inertia.is_better:
+        findings.append(inertia(found.inertia.gain))
     findings += formula_findings(found.hypothesis, found.miss)
     which, vague = _theta_findings(found, fit)
     findings += (

@@ -45,7 +45,7 @@ from .._base.errors import InputError, listed, quoted, whole
 from .._base.progress import progress_bar
 from .._costs.plane_quadrature import nearest_spline
 from .._estimate.plane_estimator import JointEstimate, estimate_joint
-from .._implied.flow import Occupancy, bending_of
+from .._implied.flow import Occupancy, nonlinearity_of
 from .._likelihoods.plane_likelihood import JointLikelihood
 from .._likelihoods.tangent import tangent_at
 from .._model.constraint import round_origin
@@ -92,12 +92,12 @@ def _choices(
 ) -> JointChoices:
     each = []
     for name in names:
-        own = {**LIKELIHOOD_OPTIONS, **options, "scheme": "continuous"}
-        for key in (key for key in BY_NAME if isinstance(own[key], Mapping)):
-            for other in own[key].keys() - set(names):
+        settings = {**LIKELIHOOD_OPTIONS, **options, "scheme": "continuous"}
+        for key in (key for key in BY_NAME if isinstance(settings[key], Mapping)):
+            for other in settings[key].keys() - set(names):
                 raise InputError(f"{key} names {quoted(other)}; the variables are {listed(names)}")
-            own[key] = own[key].get(name, JOINT_OPTIONS[key])
-        choices = read_choices(own, dt)
+            settings[key] = settings[key].get(name, JOINT_OPTIONS[key])
+        choices = read_choices(settings, dt)
         plainest = "coloured" if choices.theta_start else "white"
         each.append(choices._replace(plainest=plainest, filters=False))
     if uneven and choices.kalman is False:
@@ -140,17 +140,18 @@ def _noise_findings(found: JointEstimate, joint: JointFit, choices: JointChoices
     record, runs = joint.samples * dt, joint._source.tracks or 1
     for k, parts in enumerate(joint._parts):
         slow = [part for part in parts if not 0 < part.theta < UNRESOLVED_STEPS * dt]
-        own = unresolved_parts(slow, dt, unit, record / runs, record, False)
-        findings += [fast_part(dt, unit)] * (len(slow) < len(parts))
+        of_parts = unresolved_parts(slow, dt, unit, record / runs, record, False)
+        if len(slow) < len(parts):
+            findings.append(fast_part(dt, unit))
         for rival in (r for r in found.rivals if r.is_open):
             other: Any = rival.candidate
             ours, its = (log_thetas(c.params.noise.components()[k]) for c in (best, other))
             if (change := np.abs(its - ours)).max() > SAME_BASIN:
-                own += [mirror(float(np.exp(its[change.argmax()])) * dt, rival.gap, unit)]
-        findings += own if k == DRIVER else about(joint.names[k], own)
+                of_parts += [mirror(float(np.exp(its[change.argmax()])) * dt, rival.gap, unit)]
+        findings += of_parts if k == DRIVER else about(joint.names[k], of_parts)
     is_open = (
-        own.hidden is None and bending_of(joint._errors, joint._occupancy, k) < CONTENDING
-        for k, own in enumerate(choices.each)
+        settled.hidden is None and nonlinearity_of(joint._errors, joint._occupancy, k) < CONTENDING
+        for k, settled in enumerate(choices.each)
     )
     if any(is_open):
         findings.append(assumed_noise())
@@ -178,18 +179,18 @@ def _sampling_findings(found: JointEstimate, joint: JointFit) -> list[Finding]:
 
 def _data_findings(found: JointEstimate, joint: JointFit, samples: Samples) -> list[Finding]:
     best, spectra, findings = found.best, found.spectra, []
-    params, nodes, words = (
-        spectra.adopted(best.params),
-        spectra.quadrature,
-        found.hypothesis.words[:2],
-    )
+    params = spectra.adopted(best.params)
+    nodes = spectra.quadrature
+    words = found.hypothesis.words[:2]
     assert best.pointwise is not None
     residuals, _, values, errors = jax.tree.map(
         lambda a: a.reshape(2, -1), best.pointwise._replace(costs=None)
     )
     for k, series in enumerate(apart(samples, joint.names)):
-        memory, own = measure_memory(series), []
-        own += series_findings(series, memory, joint.samples, math.inf, has_splines=not all(words))
+        memory, of_variable = measure_memory(series), []
+        of_variable += series_findings(
+            series, memory, joint.samples, math.inf, has_splines=not all(words)
+        )
         given = (
             residuals[k],
             values[k],
@@ -197,14 +198,14 @@ def _data_findings(found: JointEstimate, joint: JointFit, samples: Samples) -> l
             memory.time,
             errors if errors is None else errors[k],
         )
-        own += residual_findings(*given, series.time_unit)
+        of_variable += residual_findings(*given, series.time_unit)
         if far := int(
             np.sum(np.abs((series.values - nodes.box.low[k]) / nodes.box.span[k] - 0.5) > 1.5)
         ):
-            own.append(out_of_range(far))
+            of_variable.append(out_of_range(far))
         if resampled := resampled_findings(series, joint.options["stride"]):
-            own = explained(own, resampled, RESAMPLING_SYMPTOMS)
-        findings += about(joint.names[k], own)
+            of_variable = explained(of_variable, resampled, RESAMPLING_SYMPTOMS)
+        findings += about(joint.names[k], of_variable)
     of_drift, before = spectra.whitened(params).of_drift.var(axis=0), np.roll(values.T, 1, axis=0)
     where, are_splines = node_of(nodes.box.to_spans(before)), [not text for text in words]
     findings += place_findings(residuals.T, where, of_drift, joint.names, are_splines)
@@ -221,7 +222,8 @@ def _findings(
     found: JointEstimate, joint: JointFit, samples: Samples, choices: JointChoices
 ) -> list[Finding]:
     best = found.best
-    findings = [not_converged()] * (not best.converged) + formula_findings(found.hypothesis, None)
+    findings = [] if best.converged else [not_converged()]
+    findings += formula_findings(found.hypothesis, None)
     if constraint := choices.constraint:
         misses = tangent_at(constraint, best.params).misses
         for name, squares in zip(CURVES, constraint.nodes.weights @ misses**2, strict=False):
@@ -271,10 +273,10 @@ def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | Non
 
     errors, nodes = JointUncertainty(plane.box, dt, found.profiles, cells), likelihood.quadrature
     counts, sources = spectra.histogram.counts, {}
-    for k, own in enumerate(given):
+    for k, variable in enumerate(given):
         edges = np.linspace(low[k], high[k], NODES + 1)
         source = source_of(series, 0, edges, counts.reshape(NODES, NODES).sum(axis=1 - k))
-        sources[names[k]] = replace(source, name=own.name, notes=own.notes)
+        sources[names[k]] = replace(source, name=variable.name, notes=variable.notes)
     joint = JointFit(
         names,
         dt,
@@ -290,5 +292,7 @@ def fit_pair(given: list[Samples], options: dict[str, Any], progress: bool | Non
         found.shocks,
         series.uneven,
     )
-    findings = [f for name, own in zip(names, faults, strict=True) for f in about(name, own)]
+    findings = [
+        f for name, of_variable in zip(names, faults, strict=True) for f in about(name, of_variable)
+    ]
     return replace(joint, findings=merged(findings + _findings(found, joint, samples, choices)))

@@ -116,12 +116,10 @@ class _Comparer:
     """Holds simulations of `start`, moved this way or that, against the `samples`."""
 
     def __init__(self, candidate: Candidate, start: Params, samples: Samples, blur: Blur) -> None:
-        self.candidate, self.start, self.blur, self.directions = (
-            candidate,
-            start,
-            blur,
-            _directions(start),
-        )
+        self.candidate = candidate
+        self.start = start
+        self.blur = blur
+        self.directions = _directions(start)
         self.basis, values = candidate.likelihood.quadrature.basis, in_one_array(samples)
         self.values, (self.lags, self.variogram) = values[~np.isnan(values)], _variogram(samples)
         self.firsts = np.quantile(self.values, (np.arange(PATHS) + 0.5) / PATHS)
@@ -143,7 +141,9 @@ class _Comparer:
         substeps = 1 if is_euler else int(np.clip(np.ceil(self.candidate.rate / 0.2), 1, 16))
         return simulator.run(state, PATH_STEPS, 1.0, substeps, rng, hidden=False)[0].T
 
-    def _log_density_slopes(self, splines: Splines, x: Float[Array, " n"]) -> Float[Array, "1+K n"]:
+    def _log_density_derivatives(
+        self, splines: Splines, x: Float[Array, " n"]
+    ) -> Float[Array, "1+K n"]:
         """Of the density exp(∫ u dH / T) that simulated `x` show: in log T, and in the drift."""
         grid, curves = np.quantile(x, np.linspace(0, 1, 1024)), splines.curves(self.basis, 1.0)
         big_h, h, *_ = curves.additive().at(grid)
@@ -169,9 +169,13 @@ class _Comparer:
         of_noise = 1e3 * np.array([_linear_variogram(p, rate, lags) - here for p in nudged]).T
         of_rate = 1e3 * (here - _linear_variogram(params, rate * 1.001, lags))
         centred = features - features.mean(axis=1, keepdims=True)
-        slopes = centred @ self._log_density_slopes(params.splines, x).T / len(x)
-        of_values = np.c_[np.outer(slopes[:-1, 0], of_noise[-1]), of_rate[-1] * slopes[:-1, 1:]]
-        return np.r_[of_values, AS_SHARE * np.c_[of_noise, np.outer(of_rate, slopes[-1, 1:])][:-1]]
+        derivatives = centred @ self._log_density_derivatives(params.splines, x).T / len(x)
+        of_values = np.c_[
+            np.outer(derivatives[:-1, 0], of_noise[-1]), of_rate[-1] * derivatives[:-1, 1:]
+        ]
+        return np.r_[
+            of_values, AS_SHARE * np.c_[of_noise, np.outer(of_rate, derivatives[-1, 1:])][:-1]
+        ]
 
     def trial(self, move: Float[Array, " P+K"]) -> _Trial | None:
         """None if the paths diverge."""
@@ -200,10 +204,8 @@ def _calibration_of(
     """
     if not candidate.likelihood.quadrature.basis.is_plain:
         return None
-    comparer, knots = (
-        _Comparer(candidate, start, samples, blur),
-        candidate.likelihood.quadrature.basis.knots,
-    )
+    comparer = _Comparer(candidate, start, samples, blur)
+    knots = candidate.likelihood.quadrature.basis.knots
     if np.mean((comparer.values < knots[0]) | (comparer.values > knots[-1])) > MISMATCH / 2:
         return None
     directions, stride = comparer.directions, 0.7
@@ -221,10 +223,10 @@ def _calibration_of(
         return float(trial.move @ metric @ trial.move / 2 + trial.mismatch @ trial.mismatch)
 
     def step_from(trial: _Trial) -> Float[Array, " P+K"]:
-        pull = 2 * (response := comparer.response(trial)).T
-        step, gradient = np.zeros(len(movable)), metric @ trial.move + pull @ trial.mismatch
+        weighted = 2 * (response := comparer.response(trial)).T
+        step, gradient = np.zeros(len(movable)), metric @ trial.move + weighted @ trial.mismatch
         step[movable] = np.linalg.solve(
-            (metric + pull @ response)[np.ix_(movable, movable)], gradient[movable]
+            (metric + weighted @ response)[np.ix_(movable, movable)], gradient[movable]
         )
         return step / max(np.abs(step[timid > 0]).max(), 1)
 

@@ -21,7 +21,7 @@ from .._search.ranking import is_resolved
 from .._search.residuals import departs, lead
 from .._search.second_order import InertiaTest
 from .._series.chunks import Samples
-from .._tuning import OPEN_GAP, PRICE
+from .._tuning import OPEN_GAP, PARAMETER_PENALTY
 from .._uncertainty.curves import ProfileUncertainty
 from .._uncertainty.hypothesis import Hypothesis
 from .._uncertainty.parameters import Miss, hypothesis_of, miss_of
@@ -106,11 +106,11 @@ def _profiles(candidate: Candidate, kalman: str, holds: bool, traced: bool) -> l
 
 
 def _rivals(candidates: Sequence[Candidate]) -> Iterator[Rival]:
-    """One is open if, with the prices of both counted, chance could have decided against it."""
+    """One is open if, with the penalties of both counted, chance could have decided against it."""
     for other in sorted(candidates[1:], key=lambda c: -c.evidence):
         best = candidates[0]
         resolved = is_resolved(best, other)
-        dearer = PRICE * (best.size - other.size)
+        dearer = PARAMETER_PENALTY * (best.size - other.size)
         is_open = resolved and lead(best, other, dearer) < OPEN_GAP
         yield Rival(other, best.evidence - other.evidence, resolved, is_open)
 

@@ -21,7 +21,7 @@ from .._series.beside import true_times
 from .._series.chunks import Chunk, Samples
 from .._series.lanes import BRIDGE, with_beside
 from .._series.views import in_one_array, mapped
-from .._tuning import CHANCE, FEWEST_CYCLE_STEPS, HARMONIC_PRICE, LEAST_ECHO, SWELL_HARMONICS
+from .._tuning import CHANCE, FEWEST_CYCLE_STEPS, HARMONIC_PENALTY, LEAST_ECHO, SWELL_HARMONICS
 
 MOST_HARMONICS, PHASES, ROUNDS, GROUPS_OF_TURNS = 256, 2**13, 3, 16
 
@@ -100,16 +100,16 @@ def _reshaped(drive: Drive, params: Params, basis: Basis, samples: Samples) -> D
     firsts = len(drive.names) + np.cumsum([0, *(len(cycle.amplitudes) for cycle in drive.cycles)])
     for first, end in pairwise(firsts):
         s[:, first + SHAPES : end] = 0  # a swell is sought anew
-    (_, h, own, _), equation = curves.additive().at(x), FirstOrder(held=basis.held)
+    (_, h, u, _), equation = curves.additive().at(x), FirstOrder(held=basis.held)
     left = equation.along(curves.additive(), x, s, spans)[0][known] / spans[known]
-    own, middles = -equation.push(own[:-1], own[1:])[known], (times[1:] + times[:-1])[known] / 2
+    u, middles = -equation.push(u[:-1], u[1:])[known], (times[1:] + times[:-1])[known] / 2
     sizes = (curves.responses(x[:-1][known]) * h[:-1][known, None]).mean(axis=0)
     track = np.cumsum(np.isnan(times))[1:][known]
     cycles = []
     for (period, shapes, _), first in zip(drive.cycles, firsts, strict=False):
         count = int(min(period / samples.dt / FEWEST_CYCLE_STEPS, MOST_HARMONICS))
         turns, phases = np.divmod(np.floor(middles / period * PHASES).astype(np.int64), PHASES)
-        lacking, traded = _harmonics(phases, np.array([left, own]), count)
+        lacking, traded = _harmonics(phases, np.array([left, u]), count)
         left = left - left.mean() - Cycle(period, lacking[None]).at(middles)[0]
         if swelling := _swell(turns, phases, left, count):
             left = left - Cycle(period, swelling[0][None], swelling[1]).at(middles)[0]
@@ -120,7 +120,7 @@ def _reshaped(drive: Drive, params: Params, basis: Basis, samples: Samples) -> D
             sizes[first:][:SHAPES] @ shapes[:SHAPES], (0, count - shapes.shape[1])
         )
         squares = 2 * np.abs(shape * weakening) ** 2 / _variances(turns, phases, left, count)
-        chosen = 1 + int(np.argmax(np.cumsum(squares - HARMONIC_PRICE)))
+        chosen = 1 + int(np.argmax(np.cumsum(squares - HARMONIC_PENALTY)))
         rows = [*_orthonormal(shape[:chosen], (traded / weakening)[:chosen])]
         if swelling:
             own_shape = swelling[0] / weakening[: len(swelling[0])]
@@ -154,8 +154,8 @@ def shaped_drive(
 ) -> Drive:
     """`pilot` makes a quick fit to driven samples in memory."""
     for _ in range(ROUNDS):
-        own, samples = basis.under(drive), with_cycles(samples, drive)
-        before, drive = drive, _reshaped(drive, pilot(own, samples), own, samples)
+        driven, samples = basis.under(drive), with_cycles(samples, drive)
+        before, drive = drive, _reshaped(drive, pilot(driven, samples), driven, samples)
         if all(cycle.amplitudes.shape[1] == 1 for cycle in before.cycles + drive.cycles):
             break
     return drive

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.errors import InputError, interval
 from .._moments.compute import moments_on
 from .._moments.knots import Domain, choose_basis
-from .._moments.moments import Moments, bend_kurtosis
+from .._moments.moments import Moments, difference_kurtosis
 from .._moments.setting import Setting
 from .._search.on_moments import Data, require_windows
 from .._series.chunks import Samples
@@ -51,7 +51,7 @@ def _passed(
     if (
         options["shocks"] != "normal"
         and not (is_bounded(options) or domain.seam is not None)
-        and bend_kurtosis(moments) > HEAVY_KNOTS
+        and difference_kurtosis(moments) > HEAVY_KNOTS
     ):
         moments = moments_on(choose_basis(*where, True, domain), series, progress)
     return Data(moments, series, samples)
@@ -61,7 +61,8 @@ def _beyond_excerpt(faults: Faults, moments: Moments, samples: Samples) -> Fault
     """With spikes, if the whole series has much heavier tails than the `samples` of it."""
     if samples.samples == moments.samples:
         return faults
-    is_spiked = bend_kurtosis(moments) > 1.2 * bend_kurtosis(moments_on(moments.grid, samples))
+    kurtosis = difference_kurtosis(moments_on(moments.grid, samples))
+    is_spiked = difference_kurtosis(moments) > 1.2 * kurtosis
     return faults._replace(jump=2 * SPIKE) if is_spiked else faults
 
 

@@ -11,7 +11,7 @@ from .._base.arrays import Array
 from .._base.trees import layout_of
 from .._likelihoods.constrained import constrained
 from .._likelihoods.plane_likelihood import JointLikelihood
-from .._likelihoods.screen import Screen
+from .._likelihoods.reduced import ReducedBasis
 from .._model.pair import JointParams
 from .._model.params import Params
 from .._model.shocks import HeavyShocks
@@ -24,7 +24,7 @@ from .._search.pair_starts import JointMoves, nearest_forms
 from .._search.ranking import contenders, ranked, score
 from .._search.select import Selection, common_weights, decided, minima, select
 from .._series.chunks import Samples
-from .._tuning import MOST_SCREENS, UNEVEN_SLACK
+from .._tuning import MOST_PILOTS, UNEVEN_SLACK
 from .._uncertainty.common_cause import try_common_cause
 from .._uncertainty.hypothesis import NO_HYPOTHESIS, Hypothesis
 from .._uncertainty.parameters import hypothesis_of
@@ -52,17 +52,19 @@ class JointEstimate(NamedTuple):
     assumes_no_driver: bool  # whether a shared driver in the place of a coupling fits as well
 
 
-def _decided(screen: Screen, proposed: list[Candidate], choices: Any) -> Selection:
-    return required(select(screen.whole, [screen.lifted(c.params) for c in proposed], choices))
+def _decided(reduced: ReducedBasis, proposed: list[Candidate], choices: Any) -> Selection:
+    return required(select(reduced.whole, [reduced.lifted(c.params) for c in proposed], choices))
 
 
-def _explored(screen: Screen, starts: list[Params], moves: JointMoves, choices: Any) -> Selection:
+def _explored(
+    reduced: ReducedBasis, starts: list[Params], moves: JointMoves, choices: Any
+) -> Selection:
     """From the `starts`, and then from the neighbours of the best, for as long as that gains."""
-    weights = common_weights(screen, choices)
-    pool = ranked(minima(screen, starts, weights, choices, moves.admits), choices)
+    weights = common_weights(reduced, choices)
+    pool = ranked(minima(reduced, starts, weights, choices, moves.admits), choices)
     for _ in range(MOST_ROUNDS if pool else 0):
         best = pool[0]
-        more = minima(screen, moves.everywhere(best), weights, choices, moves.admits)
+        more = minima(reduced, moves.everywhere(best), weights, choices, moves.admits)
         pool = ranked(pool + more, choices)
         if pool[0].spec == best.spec and score(pool[0]) < score(best) + 1:
             break
@@ -70,26 +72,26 @@ def _explored(screen: Screen, starts: list[Params], moves: JointMoves, choices: 
 
 
 def _search(likelihood: JointLikelihood, choices: Any, advance: Callable[[], Any]) -> Selection:
-    """Each round screens around the best so far, until that proposes nothing new."""
-    screen, tried = Screen(likelihood), Basins()
+    """Each round searches a reduced basis around the best so far, until nothing new is found."""
+    reduced, tried = ReducedBasis(likelihood), Basins()
     for k in (0, 1):
-        require_noise(screen.quadrature.along(k))
-    unnamed = choices._replace(each=[own._replace(hidden=None) for own in choices.each])
-    moves = JointMoves(screen, choices)
-    firsts = required(select(screen, moves.firsts(), unnamed, moves.admits)).candidates
+        require_noise(reduced.quadrature.along(k))
+    unnamed = choices._replace(each=[settled._replace(hidden=None) for settled in choices.each])
+    moves = JointMoves(reduced, choices)
+    firsts = required(select(reduced, moves.firsts(), unnamed, moves.admits)).candidates
     mixed = moves.with_mixings(firsts)
-    pilot = required(select(screen, mixed, unnamed, moves.admits)).candidates[0]
-    found = _decided(screen, [pilot], unnamed)
+    pilot = required(select(reduced, mixed, unnamed, moves.admits)).candidates[0]
+    found = _decided(reduced, [pilot], unnamed)
     tried.add(pilot.spec, found.candidates[0].params)
-    for _ in range(MOST_SCREENS):
+    for _ in range(MOST_PILOTS):
         advance()
         best = found.candidates[0]
-        moves = JointMoves(screen := Screen(likelihood, best.params.splines), choices)
-        starts = [screen.lowered(c.params) for c in found.candidates]
-        proposed = required(_explored(screen, starts, moves, choices))
+        moves = JointMoves(reduced := ReducedBasis(likelihood, best.params.splines), choices)
+        starts = [reduced.lowered(c.params) for c in found.candidates]
+        proposed = required(_explored(reduced, starts, moves, choices))
         near = contenders(proposed.candidates, choices)
         if any([tried.add(c.spec, c.params) for c in near]):
-            found = _decided(screen, near, choices)
+            found = _decided(reduced, near, choices)
         if not Basins([best]).add(found.candidates[0].spec, found.candidates[0].params):
             break
     pairs = zip_longest(proposed.decisions, proposed.candidates[1:])
@@ -99,8 +101,8 @@ def _search(likelihood: JointLikelihood, choices: Any, advance: Callable[[], Any
 def _under_constraint(found: Selection, choices: Any) -> Selection:
     first = found.candidates[0]
     likelihood = constrained(first.likelihood, choices.constraint)
-    own = required(select(likelihood, [c.params for c in found.candidates], choices, like=first))
-    return own._replace(decisions=[d for d in found.decisions if d.subject != "basin"] + own[1])
+    tied = required(select(likelihood, [c.params for c in found.candidates], choices, like=first))
+    return tied._replace(decisions=[d for d in found.decisions if d.subject != "basin"] + tied[1])
 
 
 def _in_splines(profile: ThetaProfile, modes: Float[Array, "U U"]) -> ThetaProfile:
@@ -111,7 +113,7 @@ def _in_splines(profile: ThetaProfile, modes: Float[Array, "U U"]) -> ThetaProfi
     points, roots, centre, *covariances = profile
     layout = layout_of(centre)
     change = layout.flatten(turned(layout.unflatten(np.eye(layout.size))))
-    covariances = [change.T @ own @ change for own in covariances]
+    covariances = [change.T @ covariance @ change for covariance in covariances]
     return ThetaProfile(turned(points), roots, turned(centre), *covariances)
 
 

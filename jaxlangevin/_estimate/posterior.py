@@ -68,15 +68,17 @@ class Objective:
             "shocks": none._replace(shocks=free.shocks),
             "parameters": none._replace(formula=True),
         }
-        for name, marks in free.splines._asdict().items():
-            groups[name] = none._replace(splines=none.splines._replace(**{name: marks}))
+        for name, mask in free.splines._asdict().items():
+            groups[name] = none._replace(splines=none.splines._replace(**{name: mask}))
         groups = {
             n: g for n, g in groups.items() if n != "parameters" or params.formula is not None
         }
         places = {name: np.flatnonzero(self._layout.flatten(g)) for name, g in groups.items()}
-        self._places = {name: own for name, own in places.items() if len(own)}
+        self._places = {name: indices for name, indices in places.items() if len(indices)}
         self._flat = self._layout.flatten(params)
-        self.point: dict[str, Any] = {name: self._flat[own] for name, own in self._places.items()}
+        self.point: dict[str, Any] = {
+            name: self._flat[indices] for name, indices in self._places.items()
+        }
         if "log_theta" in self.point:
             self.point["log_theta"] = np.asarray(params.log_theta + np.log(dt))
         if "parameters" in self.point:

@@ -24,7 +24,7 @@ FASTEST = 0.7
 """The |D1′|·dt up to which a mirror image is weighed. Beyond it the moments cannot judge one."""
 
 
-class Minimum(NamedTuple):
+class StretchMinimum(NamedTuple):
     profile: ThetaProfile
     status: str
     log_likelihood: float  # less the penalty, and over the weight of the tails
@@ -48,77 +48,85 @@ class _Stretch(NamedTuple):
         return params._replace(formula=self.origin + self.moves @ params.formula)
 
 
-def _tied(params: Params, own: _Stretch, constraint: Constraint | None) -> Params:
-    return constraint.tied(own.unwhitened(params))._replace(formula=None) if constraint else params
+def _tied(params: Params, stretch: _Stretch, constraint: Constraint | None) -> Params:
+    if not constraint:
+        return params
+    return constraint.tied(stretch.unwhitened(params))._replace(formula=None)
 
 
-def _cost(params: Params, own: _Stretch, constraint: Constraint | None) -> Scalar:
-    return penalised_cost(_tied(params, own, constraint), own.weights, own.terms)
+def _cost(params: Params, stretch: _Stretch, constraint: Constraint | None) -> Scalar:
+    return penalised_cost(_tied(params, stretch, constraint), stretch.weights, stretch.terms)
 
 
-def _curvature(params: Params, own: _Stretch, constraint: Constraint | None) -> Float[Array, "N N"]:
-    tied = _tied(params, own, constraint)
-    curvature = penalised_curvature(tied, own.weights, own.terms)
+def _curvature(
+    params: Params, stretch: _Stretch, constraint: Constraint | None
+) -> Float[Array, "N N"]:
+    tied = _tied(params, stretch, constraint)
+    curvature = penalised_curvature(tied, stretch.weights, stretch.terms)
     if constraint is None:
         return curvature
-    function, flat = in_flat(lambda p: layout_of(tied).flatten(_tied(p, own, constraint)), params)
-    slopes = jax.jacfwd(function)(flat)
-    return slopes.T @ curvature @ slopes
+    function, flat = in_flat(
+        lambda p: layout_of(tied).flatten(_tied(p, stretch, constraint)), params
+    )
+    derivatives = jax.jacfwd(function)(flat)
+    return derivatives.T @ curvature @ derivatives
 
 
 EACH = Objective(_cost, _curvature)
 
 
 def _unwhitened(
-    point: Params, covariance: Float[Array, "N N"], own: _Stretch, constraint: Constraint
+    point: Params, covariance: Float[Array, "N N"], stretch: _Stretch, constraint: Constraint
 ) -> tuple[Params, Float[Array, "N N"]]:
     """In the formulas' own parameters, and with the splines that they tie."""
-    tangent = tangent_at(constraint, own.unwhitened(point))
-    slopes = tangent.slopes.copy()
-    if own.moves is not None:
-        slopes[:, -constraint.size :] = tangent.of_parameters @ own.moves
-    return tangent.point, slopes @ covariance @ slopes.T
+    tangent = tangent_at(constraint, stretch.unwhitened(point))
+    derivatives = tangent.derivatives.copy()
+    if stretch.moves is not None:
+        derivatives[:, -constraint.size :] = tangent.of_parameters @ stretch.moves
+    return tangent.point, derivatives @ covariance @ derivatives.T
 
 
 def _descended(
     starts: list[Params],
     noise: bool,
-    own: tuple[Any, Any],
+    data: tuple[Any, Any],
     tails: Float[Array, " stretches"],
     constraint: Constraint | None,
-) -> list[Minimum]:
+) -> list[StretchMinimum]:
     """First with θ held, so that each stays in its basin."""
-    like, quadratures, stretches = starts[0], unstack(own[1].quadrature), _Stretch(*own)
+    like, quadratures, stretches = starts[0], unstack(data[1].quadrature), _Stretch(*data)
     points, moving = stack(starts), None
     if constraint and constraint.size:
         moves = tangent_at(constraint, like).whitening()[0]
         moving = np.arange(constraint.size) < moves.shape[1]
         moves = np.pad(moves, ((0, 0), (0, np.sum(~moving))))
-        stretches = _Stretch(*own, points.formula, np.tile(moves, (len(starts), 1, 1)))
+        stretches = _Stretch(*data, points.formula, np.tile(moves, (len(starts), 1, 1)))
         points = points._replace(formula=0 * points.formula)
     for free in (like.free(False, noise), like.free(True, noise)):
-        marks = constraint.untied(free)._replace(formula=moving) if constraint else free
+        mask = constraint.untied(free)._replace(formula=moving) if constraint else free
         limits: dict[str, Any] = {
             "tolerance": TOLERANCE,
-            "free": marks,
+            "free": mask,
             "max_step": like.max_step(),
         }
         ends = minimise(EACH, points, stretches, constraint, **limits)
         points = ends.parameters
     curvatures = inspect(EACH, points, stretches, constraint).curvature
     statuses = ends_of(ends).status
-    found, directions = [], np.eye(layout_of(like).size)[:, layout_of(like).flatten(marks)]
+    found, directions = [], np.eye(layout_of(like).size)[:, layout_of(like).flatten(mask)]
     for k, (point, quadrature) in enumerate(zip(unstack(points), quadratures, strict=True)):
         covariance = covariance_of(curvatures[k] * quadrature.count, directions)
         if constraint:
             point, covariance = _unwhitened(point, covariance, pick(stretches, k), constraint)
         profile = parabolic_profile(point, covariance, covariance * tails[k])
         worth = -ends.value[k] * quadrature.count / tails[k]
-        found.append(Minimum(profile, statuses[k], worth, quadrature.rate(point.splines)))
+        found.append(StretchMinimum(profile, statuses[k], worth, quadrature.rate(point.splines)))
     return found
 
 
-def _chosen(pairs: list[list[Minimum]], counts: Float[Array, " stretches"]) -> list[list[Minimum]]:
+def _chosen(
+    pairs: list[list[StretchMinimum]], counts: Float[Array, " stretches"]
+) -> list[list[StretchMinimum]]:
     """Of each pair, whose faster noise comes first, one that wins beyond doubt.
 
     Where neither does, the stretches decide together. If they cannot, both stay.
@@ -144,7 +152,7 @@ def minima_of(
     terms: Any,
     tails: Float[Array, " stretches"],
     mirrors: bool,
-) -> list[list[Minimum]]:
+) -> list[list[StretchMinimum]]:
     """For each stretch of the stacked `terms`: its minimum, then any other that fits as well.
 
     All start from the `centre` of the whole fit, and fit measurement `noise` if that did.
@@ -152,8 +160,8 @@ def minima_of(
     A series that changes misleads the whole fit in which time scale is the drift's. So with
     `mirrors`, each stretch also tries θ and the relaxation time exchanged.
     """
-    own = weights, terms
-    found = _descended([centre] * len(weights), noise, own, tails, constraint)
+    data = weights, terms
+    found = _descended([centre] * len(weights), noise, data, tails, constraint)
     if not mirrors or np.exp(-centre.log_theta) > FASTEST:
         return [[minimum] for minimum in found]
     starts = []
@@ -163,7 +171,7 @@ def minima_of(
         start = params.retimed(factor, factor, factor**0.5)
         starts.append(nearest(constraint, start) if constraint else start)
     pairs = []
-    for first, other in zip(found, _descended(starts, noise, own, tails, constraint), strict=True):
+    for first, other in zip(found, _descended(starts, noise, data, tails, constraint), strict=True):
         apart = other.profile.centre.log_theta - first.profile.centre.log_theta
         is_rival = abs(apart) > SAME_BASIN and other.rate < FASTEST and other.status == "converged"
         pairs.append([first, other][:: 1 if apart > 0 else -1] if is_rival else [first])

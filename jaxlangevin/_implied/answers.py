@@ -67,7 +67,7 @@ class Answers:
     @property
     def notes(self) -> tuple[str, ...]:
         """On the density."""
-        notes = self.stationary.notes + (UNFORCED,) * bool(self.setting.drive)
+        notes = self.stationary.notes + ((UNFORCED,) if self.setting.drive else ())
         return (*notes, JUMPS) if self._has_jumps else notes
 
     @property
@@ -122,9 +122,10 @@ class Answers:
         """For the "drift", the "diffusion" or the "intensity", with what limits it."""
         self.subject.require_errors("formula")
         codes = [finding.code for finding in self.findings if finding._is_warning]
-        caveats = [f"not to be trusted: see {', '.join(codes)}"] * bool(codes)
+        caveats = [f"not to be trusted: see {', '.join(codes)}"] if codes else []
         caveats += [CAVEATS[f.code, name] for f in self.findings if (f.code, name) in CAVEATS]
-        caveats += ["at zero forcing"] * bool(self.setting.drive and name == "drift")
+        if self.setting.drive and name == "drift":
+            caveats.append("at zero forcing")
         if name not in self._expressions:
             zeros = self._of_the_drift if self.subject.has_inertia else self.zeros
             self._expressions[name] = expression_of(self.subject, name, zeros)
@@ -165,7 +166,7 @@ class Answers:
         way, z, budget = self.way(a, b), normal_quantile(level), whole("budget", budget, 2**20)
         if (key := (way, z, budget)) not in self._passages:
             found = passage_of(self.subject, way, level, z, budget)
-            notes = found.notes + (UNFORCED,) * bool(self.setting.drive)
+            notes = found.notes + ((UNFORCED,) if self.setting.drive else ())
             self._passages[key] = replace(found, notes=notes)
         found = replace(self._passages[key], counted=(record or self.record).counted(way))
         is_comparable = not self.setting.drive

@@ -87,8 +87,8 @@ class Ensemble:
         means = []
         for line in self.lines:
             toward = line.noise.with_response(RELAXATION / self.step)
-            pull = line.noise.readout() @ toward + line.noise.white() / 2
-            holding = -np.interp(x, line.x, line.u) * toward / pull
+            with_y = line.noise.readout() @ toward + line.noise.white() / 2
+            holding = -np.interp(x, line.x, line.u) * toward / with_y
             means.append(np.pad(holding, (len(line.speeds(self.step)), 0)))
         place = np.repeat(self.placed(x)[:, None], LANES, axis=1)
         return place, *(self._hidden() + np.array(means).T[..., None])

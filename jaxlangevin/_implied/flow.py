@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from .._base.archive import Node, finite_at, sizes_at
 from .._base.arrays import Array
 from .._costs.plane_quadrature import orthonormal
-from .._model.plane import NODES, SLOPES, Box, along, design, monomials, node_of
+from .._model.plane import GRADIENT, NODES, Box, along, design, monomials, node_of
 from .._tuning import REJECTION
 from .._uncertainty.fields import JointUncertainty, intensity_at
 from .._uncertainty.posterior import normal_quantile
@@ -93,11 +93,11 @@ class FixedPoint(NamedTuple):
 def _zeros(velocities: Float[Array, "*n 2 U"], t: Float[Array, "n 2"]) -> tuple[Array, Array]:
     """By Newton's method from each place: where it ends, or NaN; and the eigenvalues there."""
     for _ in range(NEWTON_STEPS):
-        drift, *slopes = (
-            (velocities * design(t, velocities.shape[-1], own)[:, None]).sum(axis=2)
-            for own in ((0, 0), *SLOPES)
+        drift, *derivatives = (
+            (velocities * design(t, velocities.shape[-1], orders)[:, None]).sum(axis=2)
+            for orders in ((0, 0), *GRADIENT)
         )
-        jacobians = np.stack(slopes, axis=2)
+        jacobians = np.stack(derivatives, axis=2)
         is_flat = ~(np.abs(np.linalg.det(jacobians)) > 0)
         solved = np.where(is_flat[:, None, None], np.eye(2), jacobians)
         step = np.linalg.solve(solved, drift[..., None])[..., 0] + is_flat[:, None]
@@ -114,10 +114,10 @@ def _kind(eigenvalues: Complex[Array, "2"]) -> str:
 
 def _scatter(t: Array, eigenvalues: Array, velocities: Array) -> tuple[float, Array | None]:
     """Among likely drifts, the share that have this zero; and the limits of its six numbers."""
-    places, own = _zeros(velocities, np.tile(t, (len(velocities), 1)))
+    places, roots = _zeros(velocities, np.tile(t, (len(velocities), 1)))
     is_near = np.abs(places - t).max(axis=1) < REACH
-    is_alike = is_near & ((own.real < 0).sum(axis=1) == (eigenvalues.real < 0).sum())
-    numbers = np.c_[places, own.real, own.imag][is_near]
+    is_alike = is_near & ((roots.real < 0).sum(axis=1) == (eigenvalues.real < 0).sum())
+    numbers = np.c_[places, roots.real, roots.imag][is_near]
     return is_alike.mean(), np.quantile(numbers, [0.025, 0.975], axis=0) if len(numbers) else None
 
 
@@ -131,12 +131,12 @@ def fixed_points_of(errors: JointUncertainty, occupancy: Occupancy) -> tuple[Fix
         half = np.tensordot(rng.standard_normal((DRAWS // 2, len(moves))), moves, 1)
         draws.append(velocity + np.r_[half, -half])
     while len(kept):
-        t, own = ends[kept[0]], eigenvalues[kept[0]]
+        t, roots = ends[kept[0]], eigenvalues[kept[0]]
         kept, certainty = kept[np.abs(ends[kept] - t).max(axis=1) > 1e-5], None
         limits: list[Any] = [None, None]
         if draws:
-            shares, each = zip(*(_scatter(t, own, some) for some in draws), strict=True)
-            here = 2 * (np.r_[t, own.real, own.imag],)
+            shares, each = zip(*(_scatter(t, roots, some) for some in draws), strict=True)
+            here = 2 * (np.r_[t, roots.real, roots.imag],)
             both = np.array(spanning([here, *(e for e in each if e is not None)]))  # type: ignore[list-item]
             limits = [
                 (*box.points(both[:, :2] + [[-FINEST], [FINEST]]),),
@@ -144,7 +144,7 @@ def fixed_points_of(errors: JointUncertainty, occupancy: Occupancy) -> tuple[Fix
             ]  # type: ignore[list-item]
             certainty = float(min(shares))
         x, has_data = box.points(t[None])[0], bool(occupancy.holds(t[None])[0])
-        found.append(FixedPoint(x, own / dt, _kind(own), *limits, certainty, has_data))  # type: ignore[call-arg, arg-type]
+        found.append(FixedPoint(x, roots / dt, _kind(roots), *limits, certainty, has_data))  # type: ignore[call-arg, arg-type]
     return tuple(sorted(found, key=lambda point: tuple(point.x)))
 
 
@@ -182,8 +182,8 @@ def circulation_of(errors: JointUncertainty, occupancy: Occupancy) -> Circulatio
     memory = (2 * spread.diagonal() / (weights @ intensity.diagonal(0, 1, 2))).max()
     of_record = np.sqrt(weights @ influence**2 * memory / counts.sum())
     each = [
-        ((rows * own).sum(), np.hypot(np.linalg.norm(np.tensordot(moves, rows)), of_record))
-        for own, moves in errors.drifts
+        ((rows * drift).sum(), np.hypot(np.linalg.norm(np.tensordot(moves, rows)), of_record))
+        for drift, moves in errors.drifts
     ]
     (low, high), widest = (
         spanning((mean - z * sd, mean + z * sd) for mean, sd in each)
@@ -225,21 +225,21 @@ def _squares(
 def coupling_of(errors: JointUncertainty, occupancy: Occupancy, k: int, bias: float) -> Coupling:
     """By Neyman's smooth test. The method's own relative `bias` may look like a coupling."""
     (_, t), weights, velocity = occupancy, occupancy.weights, errors.params.splines.velocity
-    own = along(t[:, k], errors.plane.cells + 3)
+    alone_rows = along(t[:, k], errors.plane.cells + 3)
     powers = monomials((t - weights @ t)[:, [k, 1 - k]], 3)[:, [2, 4, 5, 7, 8, 9]]
-    shapes = orthonormal(np.c_[own, powers], weights)
+    shapes = orthonormal(np.c_[alone_rows, powers], weights)
     drift = design(t, velocity.shape[1]) @ velocity[k]
-    alone = shapes[:, : own.shape[1]] @ (drift * weights @ shapes[:, : own.shape[1]])
+    alone = shapes[:, : alone_rows.shape[1]] @ (drift * weights @ shapes[:, : alone_rows.shape[1]])
     share = float(np.sqrt(weights @ (drift - alone) ** 2 / (weights @ drift**2 + 1e-300)))
     if not errors.has_errors:
         return Coupling(share, np.nan, False)
     counts = np.array(COUPLINGS)
-    each = _squares(errors, occupancy, k, shapes[:, own.shape[1] :], bias)
+    each = _squares(errors, occupancy, k, shapes[:, alone_rows.shape[1] :], bias)
     p_value = min(max(chdtrc(counts, s[counts - 1]).min() for s in each) * len(counts), 1)
     return Coupling(share, float(p_value), bool(p_value < REJECTION))
 
 
-def bending_of(errors: JointUncertainty, occupancy: Occupancy, k: int) -> float:
+def nonlinearity_of(errors: JointUncertainty, occupancy: Occupancy, k: int) -> float:
     """The log-likelihood that a drift gains by its terms of the second and the third degree."""
     (_, t), weights = occupancy, occupancy.weights
     shapes = orthonormal(monomials(t - weights @ t, 3), weights)[:, 3:]

@@ -21,7 +21,7 @@ from .subject import Subject
 DEGREE, HARMONICS, MOST_TERMS = 9, 4, 5
 PLACES, OUTER = 24, 5e-4
 """Curves are compared at so many places, which leave out this share of the data on each side."""
-PRICE = 8.0
+TERM_PENALTY = 8.0
 """The χ² that a term must earn, and one more for each power or wave before it. Chance then admits
 some idle term about once in a hundred times."""
 NO_FORMULA = f"no formula of up to {MOST_TERMS} terms fits"
@@ -123,7 +123,7 @@ class Formula(NamedTuple):
         return f"${self.latex}$"
 
 
-class _Curve:
+class _WhitenedCurve:
     """One curve at some places, whitened by the errors of its shape.
 
     Its size is left out of those. θ may leave that very uncertain, and a fit that could shrink the
@@ -141,10 +141,11 @@ class _Curve:
         moves, along = variants.moves(values), variants.along(values)
         shapes = np.vstack([moves, along / np.sqrt(2)]) / scale
         floor, self.biases = bias**2 * np.eye(len(first)), bias * scale
-        own = first / scale
-        self.against_zero = own @ np.linalg.solve((moves / scale).T @ (moves / scale) + floor, own)
-        weights = own / ((shapes**2).sum(axis=0) + bias**2)
-        shapes = shapes - np.outer(shapes @ weights / (own @ weights), own)
+        scaled = first / scale
+        scatter = (moves / scale).T @ (moves / scale) + floor
+        self.against_zero = scaled @ np.linalg.solve(scatter, scaled)
+        weights = scaled / ((shapes**2).sum(axis=0) + bias**2)
+        shapes = shapes - np.outer(shapes @ weights / (scaled @ weights), scaled)
         self.whiten = np.linalg.inv(np.linalg.cholesky(shapes.T @ shapes + floor)) / scale
 
     def fitted(self, columns: Float[Array, "n terms"]) -> tuple[float, Float[Array, "terms n"]]:
@@ -160,7 +161,7 @@ def _origins(x: Float[Array, " n"]) -> list[float]:
     """Zero unless it is far away; and if it is not among the data, a round number that is."""
     middle = float(np.median(x))
     inside = round_origin(x[0], middle, x[-1])
-    return [0.0] * bool(inside and abs(middle) < 3 * np.ptp(x)) + [inside]
+    return [0.0, inside] if inside and abs(middle) < 3 * np.ptp(x) else [inside]
 
 
 def _values(equation: Equation, name: str, x: Array) -> Array:
@@ -201,8 +202,8 @@ def expression_of(subject: Subject, name: str, states: list[StableState]) -> Exp
     if name == "drift":  # which has zeros
         typical = subject.equation.curves.drift(subject.source.quantiles(shares))
         scale = np.sqrt((scale**2 + np.mean(typical**2)) / 2)
-    curve = _Curve(subject.basins[0], each[0], scale, subject.bias)
-    if may_vanish and curve.against_zero < 2 * PRICE:
+    curve = _WhitenedCurve(subject.basins[0], each[0], scale, subject.bias)
+    if may_vanish and curve.against_zero < 2 * TERM_PENALTY:
         return Expression({}, {}, 0.0, period)
     keys: list[Key] = [*range(DEGREE + 1)]
     if period:
@@ -221,12 +222,12 @@ def expression_of(subject: Subject, name: str, states: list[StableState]) -> Exp
             for chosen in map(list, combinations(range(len(keys)), size)):
                 misfit, solver = curve.fitted(columns[:, chosen])
                 # Of two that fit about as well, the lower powers are the likelier.
-                price = PRICE * (size + bool(origin) / 2) + sum(chosen)
-                candidates.append((misfit + price, misfit, chosen, origin, unit, solver))
+                penalty = TERM_PENALTY * (size + bool(origin) / 2) + sum(chosen)
+                candidates.append((misfit + penalty, misfit, chosen, origin, unit, solver))
     ranked = sorted(candidates, key=lambda c: c[0])
     for score, misfit, chosen, origin, unit, solver in ranked:
         is_poor = len(chosen) > MOST_TERMS or misfit > chdtri(len(x) - len(chosen), 1e-3)
-        if is_poor or score > ranked[0][0] + 2 * PRICE:
+        if is_poor or score > ranked[0][0] + 2 * TERM_PENALTY:
             return None
         names = [keys[k] for k in chosen]
         solver = solver / (1 if period else unit ** np.array(chosen, dtype=float)[:, None])

@@ -129,7 +129,7 @@ def _one_way(ensemble: Ensemble, way: Way, budget: int, wanted: float) -> Simula
     return Simulated(sum(time), sum(passages), np.concatenate(lengths), np.concatenate(passed))
 
 
-class _Trial:
+class _Simulations:
     """The simulations of one basin. The passages that are aimed at lie within `wanted`."""
 
     def __init__(
@@ -182,11 +182,11 @@ class _Trial:
         logs = np.log(np.maximum(time.sum(axis=1), self.step) / (passages.sum(axis=1) + 0.5))
         halves = np.log(np.maximum(time, self.step) / (passages + 0.5))
         # Chance in the mean itself counts. That in the variants' differences is taken out again.
-        own = ((self.found.time / self.time - self.found.passages / self.passages) ** 2).sum()
+        scatter = ((self.found.time / self.time - self.found.passages / self.passages) ** 2).sum()
         whole, chance = (
             (self.variants.moves(values) ** 2).sum() for values in (logs, np.diff(halves) / 2)
         )
-        return self.variants.band(logs - logs[0] + mean, z, own - min(chance, whole / 2))
+        return self.variants.band(logs - logs[0] + mean, z, scatter - min(chance, whole / 2))
 
 
 def _log_exact(subject: Subject, curves: Any, way: Way) -> float:
@@ -222,7 +222,7 @@ class Passage:
     notes: tuple[str, ...]
     _level: float
     _unit: str | None
-    _simulated: Simulated | Callable[[], _Trial]  # an exact mean needs no simulation
+    _simulated: Simulated | Callable[[], _Simulations]  # an exact mean needs no simulation
 
     @cached_property
     def _curve(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -306,7 +306,7 @@ def disagreement(passage: Passage, subject: Subject, is_fitted: bool) -> tuple[s
     near = source.counts[np.abs(middles - passage.a) < np.abs(middles - passage.b)].sum()
     waited = near * subject.dt * min(EXCERPT / source.samples, 1)
     is_due = is_fitted and source.tracks == 1 and waited > 4 * passage.mean
-    return (DIFFERS,) * bool(is_due and not passage.is_lower_bound)
+    return (DIFFERS,) if is_due and not passage.is_lower_bound else ()
 
 
 def disagreeing(passages: list[Passage], digits: int) -> Finding:
@@ -349,7 +349,7 @@ def mean_passage(subject: Subject, way: Way) -> Passage:
     """The mean of `passage_of`, without the many simulations that its interval takes."""
     subject.require_return()
     limits = CHECK_BUDGET, (CHECK_PASSAGES, CHECK_PASSAGES)
-    simulated = partial(_Trial, subject, subject.basins[0], way, *limits)
+    simulated = partial(_Simulations, subject, subject.basins[0], way, *limits)
     if subject.is_exact:
         with np.errstate(over="ignore"):
             mean, is_bound = float(np.exp(_log_exact(subject, subject.equation.curves, way))), False
@@ -365,11 +365,11 @@ def mean_passage(subject: Subject, way: Way) -> Passage:
 def passage_of(subject: Subject, way: Way, level: float, z: float, budget: int) -> Passage:
     subject.require_return()
     notes, is_bound = _unseen(subject, way), False
-    simulated: Any = partial(_Trial, subject, subject.basins[0], way, budget)
+    simulated: Any = partial(_Simulations, subject, subject.basins[0], way, budget)
     if subject.is_exact:
         mean, ends = _exactly(subject, way, z)
     else:
-        trials = [_Trial(subject, basin, way, budget) for basin in subject.basins]
+        trials = [_Simulations(subject, basin, way, budget) for basin in subject.basins]
         first, band = trials[0], spanning(trial.band(z) for trial in trials)
         is_bound, simulated = first.passages < FEWEST, first.found
         mean = float(band[0]) if is_bound else math.log(first.time / first.passages)
@@ -379,7 +379,8 @@ def passage_of(subject: Subject, way: Way, level: float, z: float, budget: int) 
                 f"{budget:,} simulated steps would hold under {FEWEST} passages, so this is only a "
                 "lower bound. A larger `budget` may give the mean."
             )
-        notes += [NO_RETURN] * bool(first.is_one_way)
+        if first.is_one_way:
+            notes.append(NO_RETURN)
     with np.errstate(over="ignore"):
         mean, interval = np.exp(mean), ends and (float(np.exp(ends[0])), float(np.exp(ends[1])))
     words = tuple(notes), level, subject.source.time_unit

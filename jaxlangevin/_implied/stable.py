@@ -68,9 +68,11 @@ def rates_at(variants: Variants, x: float, span: float) -> Float[Array, " M"]:
     near, far = span / 1000, span / 30
     places = x + np.array([-near, 0, near])
     below, at, above = np.array([e.curves.drift(places) for e in variants.equations]).T
-    bend = np.diff(variants.equations[0].curves.drift(x + np.array([-far, 0, far])), 2) / far**2
+    curvature = (
+        np.diff(variants.equations[0].curves.drift(x + np.array([-far, 0, far])), 2) / far**2
+    )
     rates = (below - above) / (2 * near)
-    return rates - bend * (at - at[0]) / rates[0]
+    return rates - curvature * (at - at[0]) / rates[0]
 
 
 def chance_of_a_zero(variants: Variants, drifts: Float[Array, "M n"]) -> float:
@@ -140,11 +142,12 @@ def _wells(potential: Float[Array, " n"], circle: bool) -> list[int]:
     around = np.tile(potential[:size], 3) if circle else np.r_[np.inf, potential, np.inf]
     first = size if circle else 1
     for index in range(first, first + size):
-        own = around[index]
-        if around[index - 1] > own <= around[index + 1] and own < potential.min() + BULK:
+        level = around[index]
+        if around[index - 1] > level <= around[index + 1] and level < potential.min() + BULK:
             sides = around[index::-1], around[index:]
             if all(
-                side[np.logical_and.accumulate(side >= own)].max() > own + DEPTH for side in sides
+                side[np.logical_and.accumulate(side >= level)].max() > level + DEPTH
+                for side in sides
             ):
                 wells.append(index - first)
     return wells
@@ -156,13 +159,13 @@ def _peaks_elsewhere(
     """The peaks, unless each has a state at it and each sure state has its own peak."""
     wells, matched = _wells(potential, bool(subject.period)), set()
     for state in states:
-        own = np.interp(state.x, x, potential)
+        level = np.interp(state.x, x, potential)
         turn = subject.period or np.inf
         apart = np.minimum(gaps := np.abs(x[wells] - state.x), turn - gaps)
         well = wells[apart.argmin()] if wells else None
-        if well is not None and (own < potential[well] + DEPTH or apart.min() < np.ptp(x) / 200):
+        if well is not None and (level < potential[well] + DEPTH or apart.min() < np.ptp(x) / 200):
             matched.add(well)
-        elif state.is_sure and own < potential.min() + BULK:
+        elif state.is_sure and level < potential.min() + BULK:
             return x[wells].tolist()
     return None if len(matched) == len(wells) else x[wells].tolist()
 

@@ -75,10 +75,10 @@ class LogSpline:
             self.splines = BSpline(np.pad(knots, 3, mode="edge"), np.eye(SPANS + 3), 3)
         self.design = self.splines((self.edges[1:] + self.edges[:-1]) / 2)
         widths = np.diff(knots)[:, None]
-        bends = self.splines(knots[:-1] + widths[:, 0] / 2, 3) * widths**3
+        differences = self.splines(knots[:-1] + widths[:, 0] / 2, 3) * widths**3
         self.total = counts.sum() / THINNING  # successive counts are far from independent
         found = self.total * _shares(counts, self.edges)
-        penalties = [weight * bends.T @ bends for weight in 10.0 ** np.arange(8)]
+        penalties = [weight * differences.T @ differences for weight in 10.0 ** np.arange(8)]
         fits = [(*self._fitted(found, penalty, self.total), penalty) for penalty in penalties]
         _, self.coefficients, self.covariance, self.penalty = min(fits, key=lambda fit: fit[0])
 

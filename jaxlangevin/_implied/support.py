@@ -59,7 +59,8 @@ def _walls(subject: Subject) -> list[float]:
     """The ends of the range at which the density does not fall off."""
     levels, walls = np.array([0.002, 0.02, 0.2]), []
     for end, near, far in subject.source.quantiles([levels, 1 - levels]):
-        walls += [float(end)] * bool(abs(near - end) < WALL_RISE * abs(far - near))
+        if abs(near - end) < WALL_RISE * abs(far - near):
+            walls.append(float(end))
     return [] if subject.period else walls
 
 

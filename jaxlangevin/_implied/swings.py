@@ -40,7 +40,7 @@ def _interval(
 ) -> tuple[float, float]:
     """Of a positive quantity, from its `values` in each basin."""
     pairs = zip(subject.basins, values, strict=True)
-    low, high = spanning(basin.band(own, z, (bias * own[0]) ** 2) for basin, own in pairs)
+    low, high = spanning(basin.band(values, z, (bias * values[0]) ** 2) for basin, values in pairs)
     return max(float(low), 0.0), float(high)
 
 
@@ -55,7 +55,9 @@ def at_rest(subject: Subject, zeros: list[StableState], z: float) -> Iterator[St
         state = replace(zero, rate=float(rates[0][0]), frequency=float(frequencies[0][0]))
         if zero.certainty is not None:
             pairs = zip(subject.basins, frictions, strict=True)
-            margin = min(own[0] / (own[0] - basin.band(own, 1.0)[0]) for basin, own in pairs)
+            margin = min(
+                values[0] / (values[0] - basin.band(values, 1.0)[0]) for basin, values in pairs
+            )
             state = replace(
                 state,
                 rate_interval=_interval(subject, [*rates], z, subject.bias),
@@ -93,10 +95,8 @@ def _returns(subject: Subject, variants: Variants, tops: Array) -> Float[Array, 
     """
     lines = [inertial_line(equation, subject) for equation in variants.equations]
     step, first = step_for(subject, lines[0]), lines[0]
-    tables, x = (
-        np.array([line.table(step) for line in lines]),
-        first.placed(tops) + 0 * np.c_[: len(lines)],
-    )
+    tables = np.array([line.table(step) for line in lines])
+    x = first.placed(tops) + 0 * np.c_[: len(lines)]
     v, low, found = 0 * x, x * np.nan, np.full((3, *x.shape), np.nan)
     is_going = np.ones(x.shape, bool)
     for k in range(LONGEST_SWING):
@@ -121,15 +121,15 @@ def limit_cycles(subject: Subject, z: float) -> Iterator[LimitCycle]:
         return
     tops = np.linspace(subject.inner[0], subject.inner[-1], AMPLITUDES)
     each = [_returns(subject, basin, tops) for basin in subject.basins]
-    gains = [own[0] - tops for own in each]
+    gains = [values[0] - tops for values in each]
     # The map leaps where a swing begins to end in another well.
     is_smooth = np.abs(np.diff(each[0][0, 0])) < 2 * (tops[1] - tops[0])
     for k in np.flatnonzero((gains[0][0, :-1] > 0) & (gains[0][0, 1:] <= 0) & is_smooth):
         # Under each equation the cycle lies where its own map would meet the diagonal.
         values = [
-            own[..., k]
+            values[..., k]
             - gain[:, k] * np.diff(each[0][:, :1, k : k + 2])[..., 0] / np.diff(gains[0][0])[k]
-            for own, gain in zip(each, gains, strict=True)
+            for values, gain in zip(each, gains, strict=True)
         ]
         high, low, frequency = values[0][:, 0].tolist()
         if not subject.has_errors:
@@ -137,9 +137,9 @@ def limit_cycles(subject: Subject, z: float) -> Iterator[LimitCycle]:
             continue
         stretch, biases = np.r_[0, np.cumsum(~is_smooth)], [high - low, high - low, frequency]
         bands, chances = [], []
-        for basin, own, gain in zip(subject.basins, values, gains, strict=True):
+        for basin, sampled, gain in zip(subject.basins, values, gains, strict=True):
             further = (np.array(biases) * SPLINE_ERROR / 2) ** 2
-            bands.append(np.nan_to_num(basin.band(own.T, z, further), nan=np.inf) * 1.0)
+            bands.append(np.nan_to_num(basin.band(sampled.T, z, further), nan=np.inf) * 1.0)
             bands[-1][0, np.isinf(bands[-1][0])] = -np.inf
             known = (stretch == stretch[k]) & np.isfinite(gain).all(axis=0)
             chances.append(chance_of_a_zero(basin, gain[:, known]))

@@ -134,8 +134,8 @@ class Blocks:
         resolution = np.zeros(lanes.values.shape)
         gaps = np.apply_along_axis(level_gaps, 0, _values(space, samples)[0])
         resolution[lanes.slots] = gaps[lanes.origin] * (plan.undone.taps[0] / _domain(space).span)
-        marks = (np.broadcast_to(m, resolution.T.shape).T for m in (self.scored, lanes.restart))
-        self._flags = Flags(*marks, resolution, np.ones(resolution.shape, bool))  # type: ignore[call-arg]
+        mask = (np.broadcast_to(m, resolution.T.shape).T for m in (self.scored, lanes.restart))
+        self._flags = Flags(*mask, resolution, np.ones(resolution.shape, bool))  # type: ignore[call-arg]
         with jax.enable_x64(True):
             self._whitener = jax.device_put(_whitener(plan, self.quadrature))
         blocks = self.of_lanes(np.arange(lanes.count)) if plan.stepping else self._stretches()

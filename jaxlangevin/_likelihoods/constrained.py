@@ -57,14 +57,14 @@ class Constrained(Likelihood):
 
     def adopted(self, params: Params) -> Params:
         """Its parameters are NaN unless they give its curves. `minimise` then searches for them."""
-        own = self.free.adopted(_bare(params))
+        adopted = self.free.adopted(_bare(params))
         if params.formula is not None:
-            tied = self.tied(own._replace(formula=params.formula))
+            tied = self.tied(adopted._replace(formula=params.formula))
             if all(map(np.allclose, *map(jax.tree.leaves, (tied.splines, params.splines)))):
                 return tied
         if self.constraint.log_theta is not None:
-            own = own.at_log_theta(self.constraint.log_theta)
-        return own._replace(formula=np.full(self.constraint.size, np.nan))
+            adopted = adopted.at_log_theta(self.constraint.log_theta)
+        return adopted._replace(formula=np.full(self.constraint.size, np.nan))
 
     def tied(self, point: Params) -> Params:
         return tangent_at(self.constraint, point).point
@@ -83,28 +83,27 @@ class Constrained(Likelihood):
         return directions_at(self.constraint, point, free)
 
     def prior(self, point: Params, weights: Float[Array, " W"]) -> LocalPrior:
-        own = self.free.prior(_bare(point), weights * self.smoothed)
-        slopes, curvature = (*map(self._wider, own.bend_slopes),), self._wider(own.curvature, 2)
-        gradient, pull, stretch = map(self._wider, (own.gradient, own.pull, own.stretch))
-        return LocalPrior(own.value, gradient, pull, stretch, curvature, own.bends, slopes)
+        prior = self.free.prior(_bare(point), weights * self.smoothed)
+        derivatives = (*map(self._wider, prior.difference_jacobians),)
+        curvature = self._wider(prior.curvature, 2)
+        gradients = map(self._wider, (prior.gradient, prior.penalty_gradient, prior.stretch))
+        return LocalPrior(prior.value, *gradients, curvature, prior.differences, derivatives)  # type: ignore[call-arg]
 
     def scorer(self, like: Params, weights: Float[Array, " W"]) -> Scorer:
-        own, size = (
-            self.free.scorer(_bare(like), weights * self.smoothed),
-            layout_of(_bare(like)).size,
-        )
+        scorer = self.free.scorer(_bare(like), weights * self.smoothed)
+        size = layout_of(_bare(like)).size
         known: list[Any] = [None, None]
 
         def evaluate(flat: Float[Array, " N"]) -> Evaluation:
-            value, gradient, curvature = own.evaluate(flat[:size])
+            value, gradient, curvature = scorer.evaluate(flat[:size])
             return Evaluation(value, self._wider(gradient), self._wider(curvature, 2))
 
         def information(flat: Float[Array, " N"]) -> Float[Array, "N N"]:
-            if (latest := own.information(flat[:size])) is not known[0]:
+            if (latest := scorer.information(flat[:size])) is not known[0]:
                 known[:] = latest, self._wider(latest, 2)
             return known[1]
 
-        return Scorer(evaluate, information, lambda flat: own.is_lost(flat[:size]))
+        return Scorer(evaluate, information, lambda flat: scorer.is_lost(flat[:size]))
 
     def _stepper(self, like: Params) -> Callable[..., Callable[[float], Float[Array, " N"]]]:
         """Steps to the minimum of the quadratic model among the formulas' curves."""
@@ -113,7 +112,7 @@ class Constrained(Likelihood):
 
         def stepper(flat: Array, curvature: Array, gradient: Array, limits: Limits) -> Callable:
             point, moving = layout.unflatten(flat), limits.free & untied
-            others = tangent_at(constraint, point).slopes[:, moving]
+            others = tangent_at(constraint, point).derivatives[:, moving]
             curvature, gradient = curvature * self.count, gradient * self.count
             damping = damping_for(
                 others.T @ curvature @ others, gradient @ others, limits.max_step[moving]
@@ -183,23 +182,25 @@ class Constrained(Likelihood):
     def bias(self, point: Params) -> Bias:
         return self.free.bias(_bare(point))
 
-    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, "moves N"]:
+    def systematic_error(
+        self, point: Params, covariance: Float[Array, "N N"]
+    ) -> Float[Array, "moves N"]:
         """The nearest moves that the constraint allows.
 
         A formula's errors can be so small that the steps' own errors in the drift count too: in its
         size, and in its shape.
         """
         size, (_, velocity, _) = len(covariance) - self.constraint.size, point.splines
-        own = self.free.doubt(_bare(point), covariance[:size, :size])
-        doubts = [*self._wider(np.atleast_2d(own))]
+        of_splines = self.free.systematic_error(_bare(point), covariance[:size, :size])
+        errors = [*self._wider(np.atleast_2d(of_splines))]
         if self.constraint.given[0] and self.scheme == "continuous":
             quadrature, misfit, still = self.quadrature, self.misfit(point), filled(point, 0.0)
             share = min(misfit / (trapezoid_bias(quadrature.rate(point.splines)) or 1), 1)
             for change in (velocity * misfit, quadrature.blurring(point) * share):  # by substeps
                 move = still._replace(splines=Splines(0.0, change))
-                doubts.append(layout_of(point).flatten(move))
+                errors.append(layout_of(point).flatten(move))
         moves = self.directions(point, point.free(True, True))
-        return (moves @ np.linalg.lstsq(moves[:size], np.transpose(doubts)[:size], rcond=None)[0]).T
+        return (moves @ np.linalg.lstsq(moves[:size], np.transpose(errors)[:size], rcond=None)[0]).T
 
     def blur(self, point: Params, beyond: SensorSpec = SHARP_SENSOR) -> Blur:
         return self.free.blur(_bare(point), beyond)

@@ -22,7 +22,7 @@ from .._model.params import Params
 from .._model.shocks import Shocks
 from .._moments.compute import moments_on
 from .._moments.kernel import OVERLAP, PIECE, usable_windows
-from .._moments.moments import Moments, bend_kurtosis, tail_factor
+from .._moments.moments import Moments, difference_kurtosis, tail_factor
 from .._series.chunks import Samples
 from .._series.lanes import BRIDGE
 from .._series.views import from_rows, in_one_array, pieces
@@ -46,7 +46,8 @@ class LagLikelihood(Likelihood):
 
     def __init__(self, moments: Moments, scheme: str, samples: Samples | None = None) -> None:
         self.moments, self.scheme, self.samples = moments, scheme, samples
-        self.terms, self.dispersion = self.terms_of(moments), tail_factor(bend_kurtosis(moments))
+        self.terms = self.terms_of(moments)
+        self.dispersion = tail_factor(difference_kurtosis(moments))
         self.quadrature, self.count = self.terms.quadrature, float(self.terms.quadrature.count)
         self._latest: tuple[Any, Local] | None = None
 
@@ -108,11 +109,11 @@ class LagLikelihood(Likelihood):
 
         def of_piece(piece: Float[Array, "n 1+F"]) -> Pointwise:
             usable = usable_windows(self.moments.grid, piece[:, 0])
-            residuals, slopes = (
+            residuals, derivatives = (
                 part[usable] for part in window_residuals(point, self.terms, piece)
             )
             with np.errstate(all="ignore"):
-                costs = -Shocks().log_density(residuals) - np.log(slopes)
+                costs = -Shocks().log_density(residuals) - np.log(derivatives)
             return Pointwise(residuals, costs, piece[OVERLAP:, 0][usable])
 
         return joined(threaded_map(of_piece, pieces(self.samples, PIECE, OVERLAP, rows=True)))

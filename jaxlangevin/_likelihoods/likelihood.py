@@ -163,14 +163,14 @@ class Likelihood(ABC):
 
     def directions(self, point: Params, free: Params) -> Float[Array, "N n"]:
         """The independent flat moves that the parameters with these marks can make."""
-        return np.eye(len(marks := layout_of(point).flatten(free)))[:, marks]
+        return np.eye(len(mask := layout_of(point).flatten(free)))[:, mask]
 
     def smoothed_moves(self, point: Params) -> Float[Array, "N n"]:
         """Those of the coefficients that have a penalty."""
-        own = np.broadcast_to(self.smoothed, self.quadrature.penalties)
-        splines = self.quadrature.penalised(own)
-        marks = layout_of(point).flatten(filled(point, False)._replace(splines=splines))
-        return np.eye(len(marks))[:, marks]
+        is_smoothed = np.broadcast_to(self.smoothed, self.quadrature.penalties)
+        splines = self.quadrature.penalised(is_smoothed)
+        mask = layout_of(point).flatten(filled(point, False)._replace(splines=splines))
+        return np.eye(len(mask))[:, mask]
 
     def prior(self, point: Params, weights: Float[Array, " W"]) -> LocalPrior:
         return local_prior(point, weights, self.quadrature)
@@ -193,7 +193,9 @@ class Likelihood(ABC):
         step = trapezoid_bias(rate) if self.scheme == "continuous" else 0.0
         return Bias(step, NOISE_BIAS * share / max(1 - share, 1e-3))
 
-    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, "*moves N"]:
+    def systematic_error(
+        self, point: Params, covariance: Float[Array, "N N"]
+    ) -> Float[Array, "*moves N"]:
         """One move of the parameters, or several, that its own assumptions leave open."""
         return np.zeros(len(covariance))
 

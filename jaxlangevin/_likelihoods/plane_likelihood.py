@@ -35,10 +35,10 @@ from .likelihood import Bias, Likelihood, Pointwise, Tolerances, blocks_of
 from .spectral_likelihood import SPOILT
 
 _information = Program(PlaneTerms.information)
-_sloped = Program(jax.value_and_grad(PlaneTerms.cost, 1))
+_with_jacobian = Program(jax.value_and_grad(PlaneTerms.cost, 1))
 
 
-class Whitened(NamedTuple):
+class JointResiduals(NamedTuple):
     """For each sample that is scored. Each residual is whitened by its own variable's spectrum."""
 
     residuals: Float[Array, "n 2"]
@@ -63,10 +63,10 @@ class JointLikelihood(Likelihood):
         self.sizes = spectra.sizes / self.count  # type: ignore[operator]
         self.ends = (samples.gaps + samples.tracks - 1) / samples.samples
         counts, squares = spectra.histogram.counts, spectra.histogram.squares
-        each = (kurtosis_within(counts, *own[2:]) for own in squares.T)
+        each = (kurtosis_within(counts, *column[2:]) for column in squares.T)
         self.dispersion = tail_factor(max(each))
         self._known: list[tuple[Array, Array, Array]] = []
-        self._latest: tuple[bytes, Whitened] | None = None
+        self._latest: tuple[bytes, JointResiduals] | None = None
 
     def on(self, terms: PlaneTerms) -> Self:
         twin = copy(self)
@@ -86,8 +86,8 @@ class JointLikelihood(Likelihood):
         """The information there, or at an earlier point that is so `near` in log-likelihood."""
         layout = layout_of(point := point.led_by(0))
         flat, free = layout.flatten(point), layout.flatten(point.free(True, point.sensor.sd != 0))
-        for other, own, information in self._known[::-1]:
-            is_alike = (own == free).all() and (other == flat)[~free].all()
+        for other, mask, information in self._known[::-1]:
+            is_alike = (mask == free).all() and (other == flat)[~free].all()
             if is_alike and (flat - other) @ information @ (flat - other) * self.count <= 2 * near:
                 return information
         with jax.enable_x64(True):
@@ -105,7 +105,7 @@ class JointLikelihood(Likelihood):
 
     def _evaluated(self, point: Params, terms: PlaneTerms) -> tuple[float, Float[Array, " N"]]:
         with jax.enable_x64(True):
-            value, gradient = jax.device_get(_sloped(terms, point))
+            value, gradient = jax.device_get(_with_jacobian(terms, point))
         return float(value), layout_of(point).flatten(gradient)
 
     def prior(self, point: Params, weights: Float[Array, " W"]) -> LocalPrior:
@@ -143,29 +143,31 @@ class JointLikelihood(Likelihood):
         memory = max(term.theta for term in point.noise.terms())
         return super().bias(point)._replace(breaks=EDGE_BIAS * self.ends * memory)
 
-    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:
+    def systematic_error(
+        self, point: Params, covariance: Float[Array, "N N"]
+    ) -> Float[Array, " N"]:
         """An exposure blurs the drift half as much as a step may."""
         blur = Splines(0.0, self.quadrature.blurring(point) * self.sensor_spec.exposure / 2)
         return layout_of(point).flatten(filled(point, 0.0)._replace(splines=blur))
 
-    def whitened(self, point: Params) -> Whitened:
+    def whitened(self, point: Params) -> JointResiduals:
         """The latest are kept, for the findings read those of the best again."""
         key = layout_of(point).flatten(point).tobytes()
         if self._latest is None or self._latest[0] != key:
             self._latest = key, self._whitened(point)
         return self._latest[1]
 
-    def _whitened(self, point: Params) -> Whitened:
+    def _whitened(self, point: Params) -> JointResiduals:
         terms, nodes = self.terms, self.quadrature
         (h, u), log_s = nodes.coefficients(point), np.log(terms.spectrum(point).diagonal(0, 1, 2))
 
-        def of_piece(piece: Float[Array, "m 2"]) -> Whitened:
+        def of_piece(piece: Float[Array, "m 2"]) -> JointResiduals:
             segment = PlaneSegment(self.plane.box, piece)
             t, kept = segment.rows, segment.aged(SPOILT)
             level, push = surfaces(h, t.clip(0, 1)), surfaces(u, t)
             level, push = (level[1:] + level[:-1]) / 2, (push[1:] + push[:-1]) / 2
-            on_grid = (np.interp(segment.omega, terms.response.omega, own) for own in log_s.T)
-            filters = [whitening(own, segment.length) for own in on_grid]
+            on_grid = (np.interp(segment.omega, terms.response.omega, row) for row in log_s.T)
+            filters = [whitening(spectrum, segment.length) for spectrum in on_grid]
 
             def white(z: Float[Array, "steps 2"]) -> Float[Array, "n 2"]:
                 waves = [segment.transform(z[:, k]) * filters[k] for k in (0, 1)]
@@ -174,7 +176,7 @@ class JointLikelihood(Likelihood):
 
             steps = segment.terms[kept] + 1
             e, taken = white(level * np.diff(t, axis=0) - push), white(push)
-            return Whitened(e, taken, node_of(t[steps]), t[steps + 1])
+            return JointResiduals(e, taken, node_of(t[steps]), t[steps + 1])
 
         return joined(threaded_map(of_piece, pieces(self.samples, PIECE, 2, rows=True)))
 

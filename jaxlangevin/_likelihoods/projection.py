@@ -21,7 +21,7 @@ from .._model.splines import Splines
 from .._solve.least_squares import MOST_STEPS, least_squares
 from .._solve.smoothing import positive_definite
 from .._tuning import FORMULA_STARTS, FORMULA_TOLERANCE
-from .tangent import by_parameters, only_curves, spline_marks
+from .tangent import by_parameters, only_curves, spline_mask
 
 FIRST_STEPS, FOLLOWED = 12, 6
 """All starts take so many steps, and then the best few go on."""
@@ -49,8 +49,8 @@ def eliminated(
     """
     inner = positive_definite(others.T @ information @ others + damping * np.eye(others.shape[1]))
     scale = np.diag(inner)[:, None] ** -0.5
-    pulls = scale * (others.T @ np.c_[gradient, information @ kept])
-    following = -others @ (scale * np.linalg.solve(inner * scale * scale.T, pulls))
+    gradients = scale * (others.T @ np.c_[gradient, information @ kept])
+    following = -others @ (scale * np.linalg.solve(inner * scale * scale.T, gradients))
     return following[:, 0], kept + following[:, 1:]
 
 
@@ -75,13 +75,13 @@ class Projection:
         damping: Float[Array, "*n"] = 0.0,
     ) -> None:
         self.constraint, self.point, layout = constraint, point, layout_of(point)
-        marks = layout.flatten(constraint.marks(point))
-        self.rows, self.here = marks[spline_marks(point)], layout.flatten(point)[marks]
-        kept = np.eye(layout.size)[:, marks]
+        mask = layout.flatten(constraint.mask(point))
+        self.rows, self.here = mask[spline_mask(point)], layout.flatten(point)[mask]
+        kept = np.eye(layout.size)[:, mask]
         self.first, self.moves = eliminated(information, gradient, kept, others, damping)
         curvature = self.moves.T @ information @ self.moves
-        own = np.abs(np.diag(information)[marks])
-        scale = np.sqrt(own + 1e-12 * own.max(initial=0))
+        diagonal = np.abs(np.diag(information)[mask])
+        scale = np.sqrt(diagonal + 1e-12 * diagonal.max(initial=0))
         sizes, axes = np.linalg.eigh(curvature / np.outer(scale, scale))
         sizes = np.maximum(sizes, 1e-10) ** 0.5
         self.root = sizes[:, None] * axes.T * scale
@@ -96,14 +96,14 @@ class Projection:
             for first in range(0, len(rows), size := self.width if len(rows) > 1 else 1):
                 some = np.resize(rows[first:], (size, rows.shape[1]))
                 found.append(jax.device_get(by_parameters(self.constraint, curves, some)))
-        slopes, values = (
+        derivatives, values = (
             np.concatenate(part)[: len(rows), self.rows] for part in zip(*found, strict=True)
         )
-        return values - self.here, slopes
+        return values - self.here, derivatives
 
     def _residuals(self, rows: Float[Array, "M P"]) -> tuple[Float[Array, "M E"], Array]:
-        changes, slopes = self._changes(rows)
-        return changes @ self.root.T + self.offset, self.root @ slopes
+        changes, derivatives = self._changes(rows)
+        return changes @ self.root.T + self.offset, self.root @ derivatives
 
     def solve(
         self, starts: Float[Array, "M P"], free: Bool[Array, "*M P"] = True, steps: int = MOST_STEPS
@@ -137,7 +137,8 @@ class Projection:
             starts = self._drift_first(_starts(self.constraint, self.point, self.width, rng))
             ends, values = self.solve(starts, steps=FIRST_STEPS)
             order = np.argsort(values)[: min(FOLLOWED, self.width // 4) + 1]
-            found.append(self.solve(ends[np.union1d(order, np.arange(len(given) * (not found)))]))
+            always = np.arange(0 if found else len(given))
+            found.append(self.solve(ends[np.union1d(order, always)]))
             if found[-1][1].min() < 2 * len(self.here):  # the splines are no better than by chance
                 break
         ends, values = joined(found)

@@ -114,17 +114,15 @@ class SampleLikelihood(Likelihood):
 
     def errors(self, point: Params) -> list[tuple[Errors, Flags]]:
         """For each variable, those of the whole record on one axis."""
-        errors = ((block.errors, block.slopes) for block in self._pass(point).scored)
+        errors = ((block.errors, block.derivatives) for block in self._pass(point).scored)
         blocks = zip(errors, (block.flags for block in self.blocks.all), strict=True)
         rows = jax.tree.map(lambda *parts: self.blocks.by_variable(parts), *blocks)
         return [pick(row, row[1].real) for row in unstack(rows)]
 
     def strength(self, point: Params) -> Float[Array, " samples"]:
         """The size that is foreseen for each sample's shock."""
-        lanes, pairs = (
-            self.blocks.lanes,
-            zip(self._pass(point).scored, self.blocks.all, strict=True),
-        )
+        lanes = self.blocks.lanes
+        pairs = zip(self._pass(point).scored, self.blocks.all, strict=True)
         log_variance = np.zeros(lanes.size)
         log_variance[self.blocks.scored] = joined(s.log_variance[b.flags.scored] for s, b in pairs)
         return np.exp(log_variance[lanes.slots] / 2)
@@ -160,14 +158,14 @@ class SampleLikelihood(Likelihood):
                     if known.final >= final and is_near and np.all(np.abs(move) <= longest):
                         return known
             self.tick()
-            slopes, point = self._mismatches(point)[1], self.adopted(point)
+            derivatives, point = self._mismatches(point)[1], self.adopted(point)
             if self.stepping:
                 measured = by_random_signs(point, self.blocks, final, self.seed)
                 final = final or self.blocks.lanes.count >= draws_for(self.blocks, True)
             else:
                 measured = by_tangents(point, self.blocks, free, final)
                 final = final or len(self.blocks.all) <= 2
-            rows = slopes @ measured.of_products.T
+            rows = derivatives @ measured.of_products.T
             matrix = (measured.information + rows.T @ rows * self.count) * np.outer(free, free)
         self._known.append(_Information(flat, free, final, measured, matrix))
         return self._known[-1]
@@ -196,15 +194,15 @@ class SampleLikelihood(Likelihood):
             found = self._pass(point := layout.unflatten(flat), self._multipliers.get(form))
             near = self.prior(point, weights)
             with np.errstate(all="ignore"):
-                off, slopes = self._mismatches(point)
+                off, derivatives = self._mismatches(point)
                 cost = sum(block.costs.sum() for block in found.scored) + off @ off / 2
                 value = cost / self.count + near.value
                 gradient = found.gradients.sum(axis=0) / self.count
                 if value < least and len(off):
-                    least, self._multipliers[form] = value, off @ slopes
+                    least, self._multipliers[form] = value, off @ derivatives
                     of_products = self._information(point).measured.of_products
                 if of_products is not None:
-                    gradient = gradient + of_products @ (off @ slopes - found.multipliers)
+                    gradient = gradient + of_products @ (off @ derivatives - found.multipliers)
                 # What enters squared has no information near zero, but it has this curvature.
                 of_squares = np.where(is_squared & (flat != 0), gradient / flat, 0).clip(0)
             return Evaluation(value, gradient + near.gradient, near.curvature + np.diag(of_squares))
@@ -237,10 +235,8 @@ class SampleLikelihood(Likelihood):
         )
         pairs = zip(laws, shocks * np.exp(-log_variance / 2), strict=True)
         residuals = np.concatenate([law.as_normal(row) for law, row in pairs])
-        values, errors = (
-            blocks.scored_values.T.ravel(),
-            errors.ravel() if point.shocks.is_heavy else None,
-        )
+        values = blocks.scored_values.T.ravel()
+        errors = errors.ravel() if point.shocks.is_heavy else None
         return Pointwise(residuals, costs.sum(axis=0), values, errors)
 
     def scores(self, point: Params) -> tuple[Float[Array, "blocks N"], Float[Array, " blocks"]]:
@@ -248,13 +244,15 @@ class SampleLikelihood(Likelihood):
         measured = self._information(point, True).measured
         if self._pass(point).multipliers.any():
             self._latest = None
-        found, slopes = self._pass(point), self._mismatches(point)[1]
+        found, derivatives = self._pass(point), self._mismatches(point)[1]
         scores = found.gradients if measured.scores is None else measured.scores
         scored = np.concatenate([block.flags.scored.ravel() for block in self.blocks.all])
         counts = scored.reshape(len(scores), -1).sum(axis=1) // self.quadrature.variables
         runs = len(scored) // RUN // len(scores) // self.quadrature.variables
-        products = found.products.reshape(len(slopes), len(scores), runs).sum(axis=2)
-        scores = scores + (measured.of_products @ slopes.T @ slopes @ products).T * self.count
+        products = found.products.reshape(len(derivatives), len(scores), runs).sum(axis=2)
+        scores = (
+            scores + (measured.of_products @ derivatives.T @ derivatives @ products).T * self.count
+        )
         firsts = np.unique(
             np.searchsorted(counts.cumsum(), np.arange(BLOCKS) / BLOCKS * self.count)
         )
@@ -266,7 +264,9 @@ class SampleLikelihood(Likelihood):
     def bias(self, point: Params) -> Bias:
         return Bias() if self.stepping else self._bias(point)
 
-    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:
+    def systematic_error(
+        self, point: Params, covariance: Float[Array, "N N"]
+    ) -> Float[Array, " N"]:
         """Under heavy shocks, D2's level is held only so closely."""
         return VARIANCE_TOLERANCE * point.level_axis() * point.shocks.is_heavy
 

@@ -83,12 +83,12 @@ def filter_edge(moments: Moments) -> float:
     """
     terms = spectral_terms(moments, SensorSpec())
     omega = terms.response.omega
-    own, first = (
+    actual, first = (
         (r.weights / (r.aliases**2 + 1e-30)).sum(axis=0)
         for r in (terms.response, response_at(omega, SensorSpec()))
     )
     level = _levels(terms, terms.quadrature.unswung(terms.products)) * np.sin(omega / 2) ** 2
-    level *= first / own
+    level *= first / actual
     octaves = (level[(omega > top / 2) & (omega <= top)] for top in omega[omega > np.pi / 4])
     held = max(np.quantile(octave, 0.25) for octave in octaves)
     if not level[-2:].min() < held / DEEP_FALL:
@@ -166,7 +166,7 @@ class SpectralLikelihood(LagLikelihood):
         def linear(rate: float) -> tuple[Float[Array, " B"], float]:
             splines = nodes.linear_beside(fitted, rate)
             powers = np.maximum(terms.powers(np.concatenate(splines.coefficients())), 1e-300)
-            return powers, nodes.weights @ terms.log_jacobian(*nodes.slopes(splines))
+            return powers, nodes.weights @ terms.log_jacobian(*nodes.derivatives(splines))
 
         (old, before), (new, after) = linear(rate), linear(faster)
         factors = old / new * np.exp(2 * (after - before) / (1 - terms.left_out()[0].sum()))
@@ -212,7 +212,9 @@ class SpectralLikelihood(LagLikelihood):
         terms = self.terms._replace(exact=np.asarray(True))
         return inspect(LIKELIHOOD, points, weights, terms).curvature
 
-    def doubt(self, point: Params, covariance: Float[Array, "N N"]) -> Float[Array, " N"]:
+    def systematic_error(
+        self, point: Params, covariance: Float[Array, "N N"]
+    ) -> Float[Array, " N"]:
         """By how much the minimum would move if all aliases passed a steep filter."""
         if not self.sensor_spec.has_edge:
             return np.zeros(len(covariance))
@@ -221,8 +223,8 @@ class SpectralLikelihood(LagLikelihood):
         at_point = partial(
             inspect, LIKELIHOOD, stack([point]), np.zeros((1, self.quadrature.penalties))
         )
-        pull = (at_point(whole).gradient - at_point(self.terms).gradient)[0]
-        return self.count * covariance @ pull
+        difference = (at_point(whole).gradient - at_point(self.terms).gradient)[0]
+        return self.count * covariance @ difference
 
     def measured(self, point: Params) -> Float[Array, " B"]:
         """The spectrum of Y's means that the data show under these curves; NaN in empty bands."""
@@ -306,7 +308,7 @@ class SpectralLikelihood(LagLikelihood):
         level = (terms.shares * log_s)[counted].sum()
 
         def of_segment(segment: Segment) -> Pointwise:
-            z, *slopes = equation.steps(curves, segment.x, segment.drive)
+            z, *derivatives = equation.steps(curves, segment.x, segment.drive)
             on_grid = np.interp(segment.omega, terms.response.omega[counted], log_s[counted])
             waves = segment.transform(z) * whitening(on_grid, length := segment.length)
             if not counted.all():
@@ -314,7 +316,7 @@ class SpectralLikelihood(LagLikelihood):
                 waves = np.where(segment.omega < EDGES[counted.sum()], waves, filling)
             e = fft.irfft(waves, length)[segment.places] * segment.signs
             with np.errstate(all="ignore"):
-                costs = (e**2 + level) / 2 - terms.log_jacobian(*slopes)[segment.terms + 1]
+                costs = (e**2 + level) / 2 - terms.log_jacobian(*derivatives)[segment.terms + 1]
             kept = segment.sound & segment.aged(SPOILT)
             return Pointwise(e[kept], costs[kept], segment.x[segment.newest][kept])
 

@@ -51,25 +51,26 @@ def _around(
     constraint: Constraint, params: Params
 ) -> tuple[Float[Array, "S S+P"], Float[Array, " S"], Float[Array, "3 n"]]:
     """The coefficients, after their derivatives in the splines and the parameters; the misses."""
-    layout = layout_of(own := (params.splines, params.formula))
+    layout = layout_of(curves := (params.splines, params.formula))
 
     def coefficients(flat: Float[Array, " S+P"]) -> tuple[Array, Array]:
         splines, formula = layout.unflatten(flat)
         return 2 * (_coefficients(constraint, params._replace(splines=splines, formula=formula)),)
 
-    return *jax.jacfwd(coefficients, has_aux=True)(layout.flatten(own)), constraint.misses(params)
+    jacobian, values = jax.jacfwd(coefficients, has_aux=True)(layout.flatten(curves))
+    return jacobian, values, constraint.misses(params)
 
 
 def _whitening(
-    slopes: Float[Array, "S P"], flat: float = FLAT
+    derivatives: Float[Array, "S P"], flat: float = FLAT
 ) -> tuple[Float[Array, "P rank"], Bool[Array, " P"]]:
     """Moves of the parameters that change the curves orthonormally; and which of the parameters
     are idle, since others can make up for them.
     """
-    slopes = np.nan_to_num(slopes)
-    norms = np.linalg.norm(slopes, axis=0)
+    derivatives = np.nan_to_num(derivatives)
+    norms = np.linalg.norm(derivatives, axis=0)
     scales = np.divide(1, norms, out=np.zeros(len(norms)), where=norms > 1e-150)
-    _, sizes, axes = np.linalg.svd(slopes * scales, full_matrices=False)
+    _, sizes, axes = np.linalg.svd(derivatives * scales, full_matrices=False)
     sizes, axes = sizes[sizes > flat], axes[sizes > flat]
     return scales[:, None] * axes.T / sizes, (axes**2).sum(axis=0) < 1 - 1e-4
 
@@ -78,15 +79,15 @@ class Tangent(NamedTuple):
     """A `point` with its splines tied, and the derivatives of its flat numbers in all of them."""
 
     point: Params
-    slopes: Float[Array, "N N"]
+    derivatives: Float[Array, "N N"]
     misses: Float[Array, "3 n"]  # as in `Constraint.misses`, before it was tied
 
     @property
     def of_parameters(self) -> Float[Array, "N P"]:
-        return self.slopes[:, len(self.slopes) - len(self.point.formula) :]
+        return self.derivatives[:, len(self.derivatives) - len(self.point.formula) :]
 
     def whitening(self) -> tuple[Float[Array, "P rank"], Bool[Array, " P"]]:
-        return _whitening(self.of_parameters[: len(self.slopes) - len(self.point.formula)])
+        return _whitening(self.of_parameters[: len(self.derivatives) - len(self.point.formula)])
 
 
 @partial(Program, brief=True)
@@ -108,7 +109,7 @@ def require_precision(constraint: Constraint) -> None:
         return
     rows, x = np.random.default_rng(0).uniform(1, 2, (2, constraint.size)), constraint.nodes.x
     with jax.enable_x64(True):
-        here, centred = (np.asarray(_terms(constraint, rows, own)) for own in (x, x - origin))
+        here, centred = (np.asarray(_terms(constraint, rows, places)) for places in (x, x - origin))
     # A parameter that multiplies a fixed term has the same derivative whatever the others are.
     fixed = (here[0] == here[1]).all(axis=0) & (centred[0] == centred[1]).all(axis=0)
     fixed &= np.isfinite(here[0] + centred[0]).all(axis=0)
@@ -123,40 +124,41 @@ def require_precision(constraint: Constraint) -> None:
         )
 
 
-def spline_marks(point: Params) -> Bool[Array, " N"]:
+def spline_mask(point: Params) -> Bool[Array, " N"]:
     return layout_of(point).flatten(point.of_curves()._replace(formula=None))
 
 
 def tangent_at(constraint: Constraint, point: Params) -> Tangent:
-    slopes = np.eye((layout := layout_of(point)).size)
+    derivatives = np.eye((layout := layout_of(point)).size)
     if constraint.log_theta is not None:
         point = point.at_log_theta(constraint.log_theta)
     if not constraint.formulas:
-        return Tangent(point, slopes, np.zeros((len(CURVES), len(constraint.nodes.x))))
+        return Tangent(point, derivatives, np.zeros((len(CURVES), len(constraint.nodes.x))))
     with jax.enable_x64(True):
         inner, values, misses = jax.device_get(_around(constraint, only_curves(point)))
-    rows = spline_marks(point)
-    slopes[np.ix_(rows, rows | (np.arange(layout.size) >= layout.size - constraint.size))] = inner
+    rows = spline_mask(point)
+    of_formula = np.arange(layout.size) >= layout.size - constraint.size
+    derivatives[np.ix_(rows, rows | of_formula)] = inner
     return Tangent(
-        point._replace(splines=layout_of(point.splines).unflatten(values)), slopes, misses
+        point._replace(splines=layout_of(point.splines).unflatten(values)), derivatives, misses
     )
 
 
 def level_move(constraint: Constraint, point: Params) -> Float[Array, " P"]:
     """The move of the parameters that multiplies D2 by e, and no more; zeros if none does."""
-    tangent, rows = tangent_at(constraint, point), layout_of(point).flatten(constraint.marks(point))
-    slopes, wanted = tangent.of_parameters[rows], point.level_axis()[rows]
+    tangent, rows = tangent_at(constraint, point), layout_of(point).flatten(constraint.mask(point))
+    derivatives, wanted = tangent.of_parameters[rows], point.level_axis()[rows]
     moves = tangent.whitening()[0]
-    move = moves @ np.linalg.lstsq(slopes @ moves, wanted, rcond=None)[0]
-    if np.abs(slopes @ move - wanted).max() > 0.01:
+    move = moves @ np.linalg.lstsq(derivatives @ moves, wanted, rcond=None)[0]
+    if np.abs(derivatives @ move - wanted).max() > 0.01:
         return 0 * move
-    return move * (np.abs(slopes * move).max(axis=0) > 1e-3)
+    return move * (np.abs(derivatives * move).max(axis=0) > 1e-3)
 
 
 def directions_at(constraint: Constraint, point: Params, free: Params) -> Float[Array, "N n"]:
     """The independent flat moves that the parameters with these marks can make."""
     tangent, untied = tangent_at(constraint, point), constraint.untied(free)._replace(formula=None)
-    others = tangent.slopes[:, layout_of(point).flatten(untied)]
+    others = tangent.derivatives[:, layout_of(point).flatten(untied)]
     if not np.any(free.formula):
         return others
     return np.c_[others, tangent.of_parameters @ tangent.whitening()[0]]

@@ -68,7 +68,7 @@ class _Relaxation:
         self.of_rise, self.of_integral = np.r_[h, 0 * u], np.r_[0 * h, -big_h, of_forcings]
         of_h = self.rate * regression @ nodes.basis.integral
         self.change = -np.r_[of_h, regression, of_forcings]  # c → its r, less the pilot's
-        self.slope = np.outer(nodes.h @ h, self.change)  # c → what that takes from u′
+        self.derivative = np.outer(nodes.h @ h, self.change)  # c → what that takes from u′
 
     def evened(self, errors: Float[Array, "P n"]) -> Float[Array, "P n"]:
         from scipy.signal import lfilter  # which takes a third of a second to import
@@ -115,7 +115,7 @@ def _whitened_terms(
     system = System(None, pilot.noise, Sensor(0.0), 1.0, False, rate, exposure=spec.exposure)
     system = jax.tree.map(np.float64, system)
     spans = usual_spans(lanes.spans[lanes.scored])  # type: ignore[index]
-    pace, slope_rows = spans.mean(), quadrature.slope_rows()[1]
+    pace, derivative_rows = spans.mean(), quadrature.derivative_rows()[1]
     relaxation = _Relaxation(quadrature, pilot.splines, pace) if basis.ring is None else None
 
     def of_block(numbers: Int[Array, " lanes"]) -> Float[Array, "P scored"]:
@@ -141,9 +141,9 @@ def _whitened_terms(
         response=response._replace(
             aliases=response.aliases / pace, weights=response.weights * pace
         ),
-        quadrature=quadrature._replace(u_slope=quadrature.u_slope * pace),
+        quadrature=quadrature._replace(u_prime=quadrature.u_prime * pace),
         exact=np.asarray(False),
-        jitter=(slope_rows + (relaxation.slope if relaxation else 0)) * spans.std() / 2,
+        jitter=(derivative_rows + (relaxation.derivative if relaxation else 0)) * spans.std() / 2,
     )
     colour = np.exp(terms.log_spectrum(pilot._replace(sensor=Sensor(pilot.sensor.sd))))
     slack = UNEVEN_SLACK * quadrature.count * spans.std() / pace + EDGE_SLACK * lanes.restart.sum()

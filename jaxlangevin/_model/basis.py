@@ -74,8 +74,8 @@ class Basis(NamedTuple):
     cubics: Float[Array, "C 4 K"]  # each B-spline as weights of the `powers` within a cell
     integral: Float[Array, "K K-1"]  # a quadratic spline's coefficients → those of its integral
     sites: Float[Array, " K"]  # the coefficients of the function x
-    bend_h: Float[Array, "K-3 K-1"]  # second differences, zero for a straight quadratic spline
-    bend_u: Float[Array, "K-2 K"]  # the same for a cubic one
+    differences_h: Float[Array, "K-3 K-1"]  # the second ones; 0 for a straight quadratic spline
+    differences_u: Float[Array, "K-2 K"]  # the same for a cubic one
     ring: Float[Array, "K C"] | None = None  # on a circle: u's coefficients → those of the cubics
     rest: Float[Array, " F"] | None = None  # each forcing, standardised, where it is zero
     held: Held = None
@@ -130,7 +130,7 @@ class Basis(NamedTuple):
         return self.span / dt ** int(self.order)
 
     def design(self, place: Float[Array, "C n"]) -> tuple[Float[Array, "C*n K"], ...]:
-        """The B-splines at n places within each cell, their slopes, and the slopes of those."""
+        """The B-splines at n places within each cell, and their first and second derivatives."""
         xp, terms = namespace(self, place), [powers(place)]
         derivative = xp.asarray(DERIVATIVE.T, dtype=terms[0].dtype)
         for _ in range(2):
@@ -145,10 +145,8 @@ def basis_on(
     xp = namespace(knots)
     edges = (knots - knots[0]) / (knots[-1] - knots[0])
     widths, padded = xp.diff(edges), xp.pad(edges, 3, mode="edge")
-    sites, h_sites = (
-        (padded[1:-3] + padded[2:-2] + padded[3:-1]) / 3,
-        (padded[2:-3] + padded[3:-2]) / 2,
-    )
+    sites = (padded[1:-3] + padded[2:-2] + padded[3:-1]) / 3
+    h_sites = (padded[2:-3] + padded[3:-2]) / 2
     integral = xp.tri(len(sites), len(h_sites), -1, dtype=edges.dtype) * xp.diff(sites)[None]
     if not circle:
         return Basis(
@@ -157,18 +155,25 @@ def basis_on(
             cubics_on(padded),
             integral,
             sites,
-            _bend(h_sites),
-            _bend(sites),
+            _second_differences(h_sites),
+            _second_differences(sites),
             None,
             rest,
         )
-    quadratics, splines = (
-        BSpline(padded[1:-1], np.eye(len(h_sites)), 2),
-        BSpline(padded, np.eye(len(sites)), 3),
-    )
-    (of_h, bend_h), (ring, bend_u) = _joined(edges, quadratics), _joined(edges, splines)
+    quadratics = BSpline(padded[1:-1], np.eye(len(h_sites)), 2)
+    splines = BSpline(padded, np.eye(len(sites)), 3)
+    (of_h, differences_h) = _joined(edges, quadratics)
+    (ring, differences_u) = _joined(edges, splines)
     return Basis(
-        knots, widths, cubics_on(padded), integral @ of_h, sites, bend_h, bend_u, ring, rest
+        knots,
+        widths,
+        cubics_on(padded),
+        integral @ of_h,
+        sites,
+        differences_h,
+        differences_u,
+        ring,
+        rest,
     )
 
 
@@ -200,13 +205,13 @@ def _joined(edges: Float[Array, " C+1"], clamped: BSpline) -> tuple[Array, Array
     x = np.interp(np.arange(4 * cells + 1) / 4, np.arange(cells + 1), edges)
     sums = np.linalg.lstsq(clamped(x), BSpline(around, again, degree)(x), rcond=None)[0]
     sites = np.convolve(around[1:-1], np.ones(degree) / degree, mode="valid")[: cells + 2]
-    _, sizes, axes = np.linalg.svd(_bend(sites) @ again[: cells + 2])
+    _, sizes, axes = np.linalg.svd(_second_differences(sites) @ again[: cells + 2])
     return np.where(np.abs(sums) < 1e-12, 0, sums), (sizes[:, None] * axes)[:-1]
 
 
-def _bend(sites: Float[Array, " K"]) -> Float[Array, "K-2 K"]:
+def _second_differences(sites: Float[Array, " K"]) -> Float[Array, "K-2 K"]:
     """The change of slope at each inner site, times the local spacing."""
     xp = namespace(sites)
     steps = xp.diff(sites)[:, None]
-    slopes = xp.diff(xp.eye(len(sites), dtype=sites.dtype), axis=0) / steps
-    return xp.diff(slopes, axis=0) * (steps[1:] + steps[:-1]) / 2
+    derivatives = xp.diff(xp.eye(len(sites), dtype=sites.dtype), axis=0) / steps
+    return xp.diff(derivatives, axis=0) * (steps[1:] + steps[:-1]) / 2

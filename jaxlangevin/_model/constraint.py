@@ -33,7 +33,7 @@ class Nodes(NamedTuple):
     speed: Scalar  # a drift of one span a step, or with inertia a step², in the data's units
     dt: Scalar
     h: Float[Array, "n K-1"]
-    h_slope: Float[Array, "n K-1"]
+    h_prime: Float[Array, "n K-1"]
     u: Float[Array, "n K"]
     to_h: Float[Array, "K-1 n"]
     to_u: Float[Array, "K n"]
@@ -52,9 +52,9 @@ def round_origin(low: float, middle: float, high: float) -> float:
 
 def nodes_on(basis: Basis, dt: float) -> Nodes:
     place = np.tile((np.arange(PLACES) + 0.5) / PLACES, (len(basis.widths), 1))
-    values, slope, curvature = basis.design(place)
+    values, derivative, curvature = basis.design(place)
     x = (basis.knots[:-1, None] + place * np.diff(basis.knots)[:, None]).ravel()
-    h, u = slope @ basis.integral, basis.of_u(values)
+    h, u = derivative @ basis.integral, basis.of_u(values)
     origin = round_origin(float(x[0]), float(np.median(x)), float(x[-1]))
     scales = np.float64(origin), basis.speed(dt), np.float64(dt)
     maps = h, curvature @ basis.integral, u, np.linalg.pinv(h), np.linalg.pinv(u)
@@ -100,7 +100,7 @@ class Constraint(NamedTuple):
         last = np.arange(rows)[:, None] + np.zeros(self.nodes.h.shape[1]) == rows - 1
         return Splines(self.given[1], self.given[0], last if self.given[2] else None)
 
-    def marks(self, params: Params) -> Params:
+    def mask(self, params: Params) -> Params:
         """The same among all `params`."""
         return filled(params, False)._replace(splines=self._set())
 
@@ -126,7 +126,7 @@ class Constraint(NamedTuple):
         h = nodes.h @ jnp.exp(log_h)
         u = self.formulas.value(0, params.formula, nodes.x, nodes.origin) / nodes.speed * h
         if isinstance(params.noise, White) and nodes.order == FIRST:
-            u += params.noise.white() * (nodes.h_slope @ jnp.exp(log_h)) / (2 * h**2)
+            u += params.noise.white() * (nodes.h_prime @ jnp.exp(log_h)) / (2 * h**2)
         if nodes.rest is None or gains is None:
             return u
         return u - nodes.h @ (nodes.rest @ gains[: len(nodes.rest)] * jnp.exp(log_h))
@@ -152,8 +152,8 @@ class Constraint(NamedTuple):
             velocity = self.nodes.to_u @ self._u(params) * jnp.exp(-params.splines.log_h.mean())
             params = params._replace(splines=params.splines._replace(velocity=velocity))
         if self.given[2]:
-            own = self.nodes.to_h @ self._w(params) * jnp.exp(-params.splines.log_h)
-            gains = jnp.asarray(params.splines.gains).at[-1].set(own)
+            friction = self.nodes.to_h @ self._w(params) * jnp.exp(-params.splines.log_h)
+            gains = jnp.asarray(params.splines.gains).at[-1].set(friction)
             params = params._replace(splines=params.splines._replace(gains=gains))
         return params
 

@@ -106,9 +106,11 @@ class Cycle(NamedTuple):
     @classmethod
     def _from_node(cls, node: Node) -> "Cycle":
         swell = None
-        if own := node["swell"]:
+        if stored := node["swell"]:
             swell = Swell(
-                int(number_at(own, "first")), finite_at(own, "sizes", None), size_at(own, "memory")
+                int(number_at(stored, "first")),
+                finite_at(stored, "sizes", None),
+                size_at(stored, "memory"),
             )
             if swell.memory >= 1 or not len(swell.sizes):
                 raise ValueError("the swell of its cycle is impossible")

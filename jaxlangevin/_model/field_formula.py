@@ -132,7 +132,9 @@ def read_field_formulas(options: Mapping[str, Any], names: tuple[str, ...]) -> F
     given = starts[0][0].keys() if isinstance(starts[0][0], dict) else set()
     for name in sorted(named.keys() & (written | given)):
         raise InputError(f"{name} is a parameter of the named formula; give yours another name")
-    formulas = FieldFormulas((*fields, None), [(own, others | named) for own, others in starts])
+    formulas = FieldFormulas(
+        (*fields, None), [(parameters, others | named) for parameters, others in starts]
+    )
     hash(formulas)  # which refuses a function that cannot be called, before any pass over the data
     return formulas
 
@@ -177,7 +179,7 @@ class FieldConstraint(NamedTuple):
             sizes += 2 * [*(self._units(params) / levels) ** 2]
         return sizes
 
-    def marks(self, params: Params) -> Params:
+    def mask(self, params: Params) -> Params:
         return filled(params, False)._replace(splines=Splines(self.given[1], self.given[0]))
 
     def untied(self, free: Params) -> Params:

@@ -70,34 +70,40 @@ class Formulas:
 
     def as_given(self, flat: Float[Array, " P"]) -> PyTree:
         """Shaped as the caller's start, with the others beside it if it is a dictionary."""
-        own, others = self.layout.unflatten(flat)
-        return own if not others else own | others if isinstance(own, dict) else {"p": own} | others
+        parameters, others = self.layout.unflatten(flat)
+        if not others:
+            return parameters
+        return (parameters if isinstance(parameters, dict) else {"p": parameters}) | others
 
     def as_flat(self, given: PyTree) -> Float[Array, " P"]:
-        own, others = self.layout.unflatten(self.starts[0])
+        parameters, others = self.layout.unflatten(self.starts[0])
         if others:
-            own = {name: given[name] for name in own} if isinstance(own, dict) else given["p"]
-        pair = own if others else given, {name: given[name] for name in others}
+            parameters = (
+                {name: given[name] for name in parameters}
+                if isinstance(parameters, dict)
+                else given["p"]
+            )
+        pair = parameters if others else given, {name: given[name] for name in others}
         return self.layout.flatten(jax.tree.map(jnp.asarray, pair))
 
     def value(
         self, k: int, flat: Float[Array, " P"], x: Float[Array, " n"], origin: Scalar
     ) -> Array:
         """Of curve `k`. A function is called for one x at a time."""
-        curve, (own, others) = self.curves[k], self.layout.unflatten(flat)
+        curve, (parameters, others) = self.curves[k], self.layout.unflatten(flat)
         if isinstance(curve, Text):
-            named = {**(own if isinstance(own, dict) else {}), **others}
+            named = {**(parameters if isinstance(parameters, dict) else {}), **others}
             return value_of(curve.tree, named | {"x": x - origin * curve.is_named}) + 0 * x
         assert curve is not None
         if self._takes_one[k]:
-            return jax.vmap(lambda x: jnp.reshape(curve(x, own), ()))(x) + 0 * x
-        return jnp.reshape(curve(x, own), -1) + 0 * x
+            return jax.vmap(lambda x: jnp.reshape(curve(x, parameters), ()))(x) + 0 * x
+        return jnp.reshape(curve(x, parameters), -1) + 0 * x
 
     @cached_property
     def _takes_one(self) -> list[bool]:
-        own = self.layout.unflatten(self.starts[0])[0]
+        parameters = self.layout.unflatten(self.starts[0])[0]
         return [
-            callable(f) and _is_for_one(f, own, name, self.point)
+            callable(f) and _is_for_one(f, parameters, name, self.point)
             for name, f in zip(CURVES, self.curves, strict=True)
         ]
 
@@ -111,10 +117,10 @@ class Formulas:
 
     @cached_property
     def _key(self) -> Any:
-        own = self.layout.unflatten(self.starts[0])[0]
+        parameters = self.layout.unflatten(self.starts[0])[0]
         with jax.enable_x64(True):
             keys = [
-                fingerprint(curve, np.ones(self.point if one else (3, *self.point)), own)
+                fingerprint(curve, np.ones(self.point if one else (3, *self.point)), parameters)
                 if callable(curve)
                 else curve
                 for curve, one in zip(self.curves, self._takes_one, strict=True)
@@ -134,14 +140,14 @@ class Formulas:
         return type(self), (self.curves, [self.layout.unflatten(np.ones(self.size))])
 
 
-def _is_for_one(function: Callable, own: PyTree, name: str, point: tuple[int, ...]) -> bool:
+def _is_for_one(function: Callable, parameters: PyTree, name: str, point: tuple[int, ...]) -> bool:
     """Whether it is written for one x, and not only for an array. Refuses one that is neither."""
     failure: Exception | None = None
     for shape in (point, (7, *point)):
         try:
             with jax.enable_x64(True):
                 result = jax.eval_shape(
-                    lambda x, p: jnp.asarray(function(x, p)), np.ones(shape), own
+                    lambda x, p: jnp.asarray(function(x, p)), np.ones(shape), parameters
                 )
         except jax.errors.JAXTypeError as error:
             raise InputError(
@@ -190,11 +196,11 @@ def _read_curve(name: str, given: Any) -> Curve | str:
 
 def _named(name: str, word: str, taken: set[str], inertia: bool) -> Text:
     """With parameters of its own, which it shares with no other formula."""
-    names = {own: own for own in ("offset", "D2", "slope", "gamma", "gamma_slope")}
+    names = {word: word for word in ("offset", "D2", "slope", "gamma", "gamma_slope")}
     names["rate"] = "stiffness" if inertia else "rate"
-    for own in names:
-        while names[own] in taken:
-            names[own] += "_"
+    for usual in names:
+        while names[usual] in taken:
+            names[usual] += "_"
     return Text(words := NAMED[name, word].format(**names), parse(words, name), True)
 
 

@@ -18,7 +18,7 @@ from .steps import FirstOrder
 
 
 class SecondOrder(NamedTuple):
-    """By Numerov's rule. It has the methods of `FirstOrder`, with K′ as a third slope."""
+    """By Numerov's rule. It has the methods of `FirstOrder`, with K′ beside H′ and u′."""
 
     euler: Bool[Array, ""] = False  # never
     held: Held = None
@@ -38,17 +38,17 @@ class SecondOrder(NamedTuple):
         """The same of a forcing's part of u. That runs straight over a step, and not smoothly."""
         return (start[:-1] + 2 * (end[:-1] + start[1:]) + end[1:]) / -6
 
-    def jacobian(self, h: Array, u_slope: Array, w: Array) -> Array:
+    def jacobian(self, h: Array, u_prime: Array, w: Array) -> Array:
         """h is read at the middle sample, and the others at the last."""
-        return h + w / 2 - u_slope / 12
+        return h + w / 2 - u_prime / 12
 
-    def gain(self, cotangent: Array, h: Array, u_slope: Array, w: Array) -> Array:
-        return (h + u_slope * (cotangent / 4 + 1 / 6)) ** 2 + cotangent * w**2 / 4
+    def gain(self, cotangent: Array, h: Array, u_prime: Array, w: Array) -> Array:
+        return (h + u_prime * (cotangent / 4 + 1 / 6)) ** 2 + cotangent * w**2 / 4
 
     def steps(
         self, curves: tuple[Additive, Additive], x: Float[Array, " n"], s: Forcing = None
     ) -> tuple[Float[Array, " n-2"], ...]:
-        (_, h, u, u_slope), (big_k, w, *_) = curves[0].at(x, s), curves[1].at(x)
+        (_, h, u, u_prime), (big_k, w, *_) = curves[0].at(x, s), curves[1].at(x)
         free = u if s is None else curves[0].at(x)[2]
         z = h[1:-1] * (x[2:] - 2 * x[1:-1] + x[:-2]) + self.drag(big_k)
         z += self.push(free[:-1], free[1:])
@@ -56,13 +56,13 @@ class SecondOrder(NamedTuple):
             first, last = step_ends(s[:-1], s[1:], self.held)
             start, end = curves[0].at(x[:-1], first)[2], curves[0].at(x[1:], last)[2]
             z += self.forced(start - free[:-1], end - free[1:])
-        return z, h[1:-1], u_slope[2:], w[2:]
+        return z, h[1:-1], u_prime[2:], w[2:]
 
     def along(
         self, curves: tuple[Additive, Additive], x: Float[Array, " n"], s: Forcing = None
     ) -> tuple[Float[Array, " n-2"], Float[Array, " n-2"]]:
-        z, *slopes = self.steps(curves, x, s)
-        return z, self.jacobian(*slopes)
+        z, *derivatives = self.steps(curves, x, s)
+        return z, self.jacobian(*derivatives)
 
 
 class Swing(NamedTuple):

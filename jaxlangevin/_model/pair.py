@@ -93,7 +93,7 @@ class Pair(NamedTuple):
         return each
 
     def terms(self) -> list[Term]:
-        return [term for own in self.components() for term in own.terms()]
+        return [term for component in self.components() for term in component.terms()]
 
     def ordered(self) -> "Pair":
         """The first parts share the kicks, so they keep their places."""
@@ -114,8 +114,8 @@ class Pair(NamedTuple):
 
     def free_mask(self) -> "Pair":
         each = (
-            replace(own.free_mask(), log_theta=self.coloured[..., k] > 0.5)
-            for k, own in enumerate(self.each)
+            replace(component.free_mask(), log_theta=self.coloured[..., k] > 0.5)
+            for k, component in enumerate(self.each)
         )
         is_loaded = self.driver.loads != 0
         return filled(self, False)._replace(
@@ -196,8 +196,8 @@ class JointParams(Params):
     def free(self, theta: bool, sensor: Any) -> Params:
         noise = self.noise.free_mask()
         each = (
-            replace(own, log_theta=own.log_theta & (theta | (self.noise.lead != k)))
-            for k, own in enumerate(noise.each)
+            replace(component, log_theta=component.log_theta & (theta | (self.noise.lead != k)))
+            for k, component in enumerate(noise.each)
         )
         of_driver = noise.driver.log_theta & (theta | (self.noise.lead != DRIVER))
         noise = noise._replace(each=(*each,), driver=noise.driver._replace(log_theta=of_driver))
@@ -229,27 +229,27 @@ def joined_params(
     delay: float = 0.0,
 ) -> JointParams:
     """From what `JointParams.of` gives."""
-    coloured = [not isinstance(own.noise, White) for own in each]
+    coloured = [not isinstance(single.noise, White) for single in each]
     noises = (
-        padded(own.noise if is_coloured else OrnsteinUhlenbeck(0.0))
-        for own, is_coloured in zip(each, coloured, strict=True)
+        padded(single.noise if is_coloured else OrnsteinUhlenbeck(0.0))
+        for single, is_coloured in zip(each, coloured, strict=True)
     )
     pair = Pair((*noises,), np.array(coloured), shared, np.array(angles), 0.0, driver, delay)  # type: ignore[arg-type]
-    log_h, velocity = (np.array([own.splines[k] for own in each]) for k in (0, 1))
-    sensor = Sensor(np.array([own.sensor.sd for own in each]))
+    log_h, velocity = (np.array([single.splines[k] for single in each]) for k in (0, 1))
+    sensor = Sensor(np.array([single.sensor.sd for single in each]))
     params = JointParams(pair, sensor, Splines(log_h, velocity))  # type: ignore[arg-type]
     return jax.tree.map(lambda leaf: np.asarray(leaf, float)[()], params)
 
 
 def blank_params(sizes: tuple[int, int]) -> JointParams:
     """With so many coefficients of each h, and of each component of the drift."""
-    own = Params(White(0.0), Sensor(0.0), Splines(*map(np.zeros, sizes)))
-    return joined_params([own, own], 0.0, (0.0, 0.0))
+    single = Params(White(0.0), Sensor(0.0), Splines(*map(np.zeros, sizes)))
+    return joined_params([single, single], 0.0, (0.0, 0.0))
 
 
 def induced_drift(
-    h: Float[Array, "n 2"], h_slopes: Float[Array, "n 2 2"], noise: Pair
+    h: Float[Array, "n 2"], h_gradients: Float[Array, "n 2 2"], noise: Pair
 ) -> Float[Array, "n 2"]:
-    """Itô's drift less Stratonovich's, under white noise. A slope's direction comes last."""
+    """Itô's drift less Stratonovich's, under white noise. The gradients' directions come last."""
     spread = noise.intensity()[None] / h[:, None]
-    return -(spread * h_slopes).sum(axis=2) / (2 * h**2)
+    return -(spread * h_gradients).sum(axis=2) / (2 * h**2)

@@ -62,7 +62,7 @@ def surfaces(
     return ((first[None] @ square) * second[None]).sum(axis=2).T
 
 
-SLOPES = ((1, 0), (0, 1))
+GRADIENT = ((1, 0), (0, 1))
 
 
 def modes(count: int, order: int) -> tuple[Float[Array, " m"], Float[Array, "P P"]]:
@@ -86,7 +86,7 @@ def roughness(count: int, order: int) -> Float[Array, "m P"]:
 
 def monomials(t: Float[Array, "n 2"], degree: int) -> Float[Array, "n m"]:
     """By rising degree, and within each by the rising power of the second variable."""
-    a, b = (np.vander(own, degree + 1, increasing=True).T for own in t.T)
+    a, b = (np.vander(coordinate, degree + 1, increasing=True).T for coordinate in t.T)
     return np.transpose(
         [a[total - k] * b[k] for total in range(degree + 1) for k in range(total + 1)]
     )

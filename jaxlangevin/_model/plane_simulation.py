@@ -117,10 +117,8 @@ def simulate_pair(
             given = fields, (1 / substeps, matrix), state, kicks, None
             state, visited = jax.device_get(compiled_steps(Fingerprint(b"", False), _step, *given))
             path = np.concatenate([before, np.stack(visited[:2], axis=-1)])
-            before, read = (
-                path[-len(before) :],
-                slice(*np.searchsorted(due, [first, first + block])),
-            )
+            before = path[-len(before) :]
+            read = slice(*np.searchsorted(due, [first, first + block]))
             out[read] = sum(w * path[due[read] - first + k] for k, w in enumerate(weights))
             out[read] += params.sensor.sd * rng.standard_normal(out[read].shape)
             bar.update(len(due[read]))

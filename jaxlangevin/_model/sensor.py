@@ -28,13 +28,13 @@ class Sensor(NamedTuple):
     sd: Scalar
     filter: Float[Array, " terms"] | None = None
 
-    def variance(self, slope: Scalar = 1.0) -> Scalar:
-        """What it adds to a measurement of a state that has this `slope` against x."""
-        return (self.sd * slope) ** 2
+    def variance(self, derivative: Scalar = 1.0) -> Scalar:
+        """What it adds to a measurement of a state that has this `derivative` against x."""
+        return (self.sd * derivative) ** 2
 
-    def variogram(self, square_slope: Scalar, lags: int) -> Float[Array, " lags+1"]:
+    def variogram(self, mean_square_h: Scalar, lags: int) -> Float[Array, " lags+1"]:
         """What it adds to `Noise.variogram`: 2ν to γ_0 and −ν to γ_1, with ν = σ²⟨h²⟩."""
-        nu = self.variance() * square_slope
+        nu = self.variance() * mean_square_h
         return nu * namespace(nu).asarray([2, 3] + [2] * (lags - 1), dtype=nu.dtype)
 
     def record(self, x: Float[Array, "*n"], rng: np.random.Generator) -> Float[Array, "*n"]:
@@ -187,11 +187,11 @@ class Blur(NamedTuple):
         steps, weights = np.diff(bridged(y, bridge), prepend=np.nan), -np.cumsum(self.taps[::-1])
         order = np.arange(len(y))
         age = order - np.maximum.accumulate(np.where(np.isnan(steps), order, 0))
-        x, doubt, guessed = y.copy(), np.zeros(len(y)), np.isnan(np.diff(y, prepend=np.nan))
+        x, uncertainty, guessed = y.copy(), np.zeros(len(y)), np.isnan(np.diff(y, prepend=np.nan))
         for lag, weight in enumerate(weights[-2::-1]):
             x += weight * np.where(age > lag, np.roll(steps, lag), 0)
-            doubt += weight**2 * ((age <= lag) | np.roll(guessed, lag))
-        return np.where(doubt > 1, np.nan, x)
+            uncertainty += weight**2 * ((age <= lag) | np.roll(guessed, lag))
+        return np.where(uncertainty > 1, np.nan, x)
 
 
 SHARP = Blur(np.ones(1))

@@ -19,7 +19,7 @@ Forcing = Float[Array, "*n F"] | None
 
 
 def _responses(rows: Float[Array, "*n 3*F"], t: Float[Array, "*n"]) -> tuple[Array, Array]:
-    """Each w on a last axis, and its slope against the place in the cell."""
+    """Each w on a last axis, and its derivative against the place in the cell."""
     a, b, c, t = rows[..., 0::3], rows[..., 1::3], rows[..., 2::3], t[..., None]
     return a + t * (b + t * c), b + 2 * t * c
 
@@ -54,14 +54,14 @@ class Additive(NamedTuple):
         rows = rows if shifts is None else rows + shifts
         for first in (0, 4):
             a, b, c, d = (rows[..., first + k] for k in range(4))
-            slope = b + t * (2 * c + 3 * t * d)
-            values += [a + t * (b + t * (c + t * d)) + (place - t) * slope, slope / width]
+            derivative = b + t * (2 * c + 3 * t * d)
+            values += [a + t * (b + t * (c + t * d)) + (place - t) * derivative, derivative / width]
         if self.turn is not None:
             values[0] += turns * self.turn
         if s is not None:
-            w, slope = _responses(rows[..., 8:], t)
+            w, derivative = _responses(rows[..., 8:], t)
             values[2] += _pushed(w, s)
-            values[3] += xp.where(place == t, _pushed(slope, s) / width, 0)
+            values[3] += xp.where(place == t, _pushed(derivative, s) / width, 0)
         return values
 
 
@@ -75,7 +75,7 @@ class SplineCurves(NamedTuple):
 
     knots: Float[Array, " C+1"]
     table: Float[Array, "C 7+3*F"]  # polynomials in the place within a cell: h, u, then each w
-    tails: Float[Array, "2"] | None  # u's slope beyond the knots, against the place; None: a circle
+    tails: Float[Array, "2"] | None  # u′ beyond the knots, against the place; None on a circle
     rest: Float[Array, " F"] | None = None  # as in `Basis`
 
     @property
@@ -156,7 +156,7 @@ class SplineCurves(NamedTuple):
         xp, (h, _, *friction) = namespace(place), self.values(x, unit=self.unit)
         w = _responses(rows[..., 7 : self._first_order_columns], xp.clip(place, 0.0, 1.0))[0]
         gains = self.unit * (w / h[..., None])
-        return xp.concatenate([gains, *((own / h)[..., None] for own in friction)], axis=-1)
+        return xp.concatenate([gains, *((gain / h)[..., None] for gain in friction)], axis=-1)
 
     def additive(self, friction: bool = False) -> Additive:
         """With `friction`, its w and the integral of that stand in the place of h and H."""
@@ -198,8 +198,8 @@ class ItoCurves(NamedTuple):
         h, u = self.splines.values(x, s, unit=unit)
         cell, place, rows = self.splines._rows(x)
         rise = unit * rows[..., 1] + 2 * place * (unit * rows[..., 2])
-        slope = rise * xp.asarray(unit / xp.diff(self.splines.knots))[cell]
-        return unit * (u / h - xp.where((place < 0) | (place > 1), 0, slope) / (2 * h**3))
+        derivative = rise * xp.asarray(unit / xp.diff(self.splines.knots))[cell]
+        return unit * (u / h - xp.where((place < 0) | (place > 1), 0, derivative) / (2 * h**3))
 
     def amplitude(self, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
         return self.splines.amplitude(x)
@@ -262,16 +262,14 @@ class Splines(NamedTuple):
 
         responses = [quadratic(w) for w in u[size:].reshape(basis.responses, len(h))]
         responses[basis.forcings :] = [w * dt / basis.span for w in responses[basis.forcings :]]
-        h, u = (
-            quadratic(h) * dt ** int(basis.order) / basis.span,
-            basis.of_u(basis.cubics) @ u[:size],
-        )
+        h = quadratic(h) * dt ** int(basis.order) / basis.span
+        u = basis.of_u(basis.cubics) @ u[:size]
         table = xp.concatenate([h, u, *responses], axis=1)
         if basis.ring is not None:
             return SplineCurves(basis.knots, table, None, basis.rest)
-        own = xp.stack([u[0, 1], u[-1, 1] + 2 * u[-1, 2] + 3 * u[-1, 3]])
+        at_ends = xp.stack([u[0, 1], u[-1, 1] + 2 * u[-1, 2] + 3 * u[-1, 3]])
         ends = xp.stack([h[0, 0], h[-1].sum()])
         spread = xp.maximum(xp.ptp(u[:, 0]), xp.ptp(u[:, 0] / h[:, 0]) * ends)
         typical = -spread * xp.stack([basis.widths[0], basis.widths[-1]])
-        tails = xp.minimum(own, typical) if returning else own
+        tails = xp.minimum(at_ends, typical) if returning else at_ends
         return SplineCurves(basis.knots, table, tails, basis.rest)

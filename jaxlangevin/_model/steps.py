@@ -38,13 +38,13 @@ class FirstOrder(NamedTuple):
         """What u, at both ends of each step, adds to z for each unit of time."""
         return self._either(-start, (end + start) * -0.5)
 
-    def jacobian(self, h: Float[Array, "*n"], u_slope: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    def jacobian(self, h: Float[Array, "*n"], u_prime: Float[Array, "*n"]) -> Float[Array, "*n"]:
         """∂z/∂x of a step's last sample. The curves are read there; for Euler, at its first."""
-        return self._either(h, h - u_slope / 2)
+        return self._either(h, h - u_prime / 2)
 
-    def gain(self, cotangent: Array, h: Array, u_slope: Array) -> Array:
+    def gain(self, cotangent: Array, h: Array, u_prime: Array) -> Array:
         """The power of z over that of x's increments, where cot²(ω/2) is the `cotangent`."""
-        return h**2 + cotangent * u_slope**2 / 4
+        return h**2 + cotangent * u_prime**2 / 4
 
     def steps(
         self, curves: Additive, x: Float[Array, " n"], s: Forcing = None, spans: Array = 1.0
@@ -53,20 +53,20 @@ class FirstOrder(NamedTuple):
 
         Over longer `spans`, z is the integral of Y.
         """
-        big_h, h, u, u_slope = curves.at(x, s)
-        start, end, u_slope = u[:-1], u[1:], u_slope[1:]
+        big_h, h, u, u_prime = curves.at(x, s)
+        start, end, u_prime = u[:-1], u[1:], u_prime[1:]
         if s is not None and self.held is not None:
             first, last = step_ends(s[:-1], s[1:], self.held)
-            start, (*_, end, u_slope) = curves.at(x[:-1], first)[2], curves.at(x[1:], last)
+            start, (*_, end, u_prime) = curves.at(x[:-1], first)[2], curves.at(x[1:], last)
         z = self.rise(big_h, h[:-1] * (x[1:] - x[:-1])) + spans * self.push(start, end)
-        return z, self._either(h[:-1], h[1:]), spans * u_slope
+        return z, self._either(h[:-1], h[1:]), spans * u_prime
 
     def along(
         self, curves: Additive, x: Float[Array, " n"], s: Forcing = None, spans: Array = 1.0
     ) -> tuple[Float[Array, " n-1"], Float[Array, " n-1"]]:
         """z and its Jacobian."""
-        z, h, u_slope = self.steps(curves, x, s, spans)
-        return z, self.jacobian(h, u_slope)
+        z, h, u_prime = self.steps(curves, x, s, spans)
+        return z, self.jacobian(h, u_prime)
 
     def on_unit_curves(self, samples: int) -> tuple[Float[Array, "steps samples"], ...]:
         """The weights of H, of the tangents and of u at so many samples, in each z."""

@@ -107,11 +107,9 @@ class _Reader:
             operand = self.tree(node.operand)
             return operand if isinstance(node.op, ast.UAdd) else _negative(operand)
         if isinstance(node, ast.BinOp):
-            symbol, left, right = (
-                _SYMBOLS[type(node.op)],
-                self.tree(node.left),
-                self.tree(node.right),
-            )
+            symbol = _SYMBOLS[type(node.op)]
+            left = self.tree(node.left)
+            right = self.tree(node.right)
             if (symbol, left) == ("^", "e") and not isinstance(right, float):
                 fault = "e would be fitted as a parameter; write exp(...) for Euler's number"
                 self.fail(fault, node.lineno - 1)

@@ -124,11 +124,11 @@ def is_too_coarse(
 ) -> Array:
     drift, _, *frictions = functions
     some = jax.lax.stop_gradient(x[:: math.ceil(len(x) / 256)]).ravel()
-    slopes = jax.vmap(lambda x: jax.jvp(lambda x: drift(x) + 0 * x, (x,), (jnp.ones_like(x),))[1])(
-        some
-    )
+    derivatives = jax.vmap(
+        lambda x: jax.jvp(lambda x: drift(x) + 0 * x, (x,), (jnp.ones_like(x),))[1]
+    )(some)
     for friction in frictions:
-        slopes = jnp.abs(slopes) ** 0.5 + jnp.abs(
+        derivatives = jnp.abs(derivatives) ** 0.5 + jnp.abs(
             jax.vmap(lambda x, f=friction: f(x) + 0 * x)(some)
         )
-    return jnp.sqrt(jnp.mean((slopes * substep) ** 2)) > np.float32(COARSEST[white])
+    return jnp.sqrt(jnp.mean((derivatives * substep) ** 2)) > np.float32(COARSEST[white])

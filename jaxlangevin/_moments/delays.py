@@ -20,7 +20,7 @@ from .._model.drive import between
 from .._series.chunks import Samples
 from .._series.faults import faults_of, repaired
 from .._series.views import excerpt, in_one_array
-from .._tuning import CHANCE, DELAY_ERROR, PRICE
+from .._tuning import CHANCE, DELAY_ERROR, PARAMETER_PENALTY
 
 FEWEST_STEPS, MOST_SAMPLES, LONGEST_DELAY = 256, 2**16, 1024
 RESCANS, REACH, MOST_STRIDES = 2, 1.5, 6
@@ -156,8 +156,8 @@ class DelayRegression:
             """The product of `other` with the forcing, at each of the lags."""
             return fft.irfft(other * pushes.conj(), self.length)[..., lags] * self.length / 2
 
-        def norm(own: Array) -> float:
-            return np.sum(np.abs(own) ** 2 / levels) + 1e-300
+        def norm(values: Array) -> float:
+            return np.sum(np.abs(values) ** 2 / levels) + 1e-300
 
         scores = fft.irfft(weighted, self.length)[: len(pushed)]
         by_x = self._transform((np.roll(scores, 1) - self.memory * scores) * self.shapes[1])
@@ -171,7 +171,7 @@ class DelayRegression:
     def _near(
         self, k: int, columns: list[Array], peak: int, prompt: tuple[float, float]
     ) -> tuple[float, float]:
-        """The likeliest delay near a `peak`, after what it gains beyond its price."""
+        """The likeliest delay near a `peak`, after what it gains beyond its penalty."""
         read = (term for d in (peak - REACH, peak + REACH, *prompt) for term in self._terms(k, d))
         used = np.isfinite([*columns, *self._terms(k, peak), *read]).all(axis=0)
         if used.sum() < FEWEST_STEPS:
@@ -189,11 +189,12 @@ class DelayRegression:
         levels = fitted(peak).levels
         best = minimize_scalar(cost, bounds=(peak - REACH, peak + REACH), options={"xatol": 0.03})
         delay, rounded = float(best.x), round(2 * float(best.x)) / 2
-        if abs(delay - rounded) < DELAY_ERROR or cost(rounded) < best.fun + PRICE:
+        if abs(delay - rounded) < DELAY_ERROR or cost(rounded) < best.fun + PARAMETER_PENALTY:
             delay = rounded
-        of_prompt = min(min(cost(own), share * fitted(own).cost) for own in set(prompt))
+        of_prompt = min(min(cost(delay), share * fitted(delay).cost) for delay in set(prompt))
         of_none = share * _whittle(fixed).cost
-        return min(of_prompt - PRICE, of_none - CHANCE**2 / 2) - best.fun - _rivals(delay), delay
+        to_beat = min(of_prompt - PARAMETER_PENALTY, of_none - CHANCE**2 / 2)
+        return to_beat - best.fun - _rivals(delay), delay
 
     def _downhill(
         self, k: int, columns: list[Array], peak: int, prompt: tuple[float, float]
@@ -211,7 +212,9 @@ class DelayRegression:
 
         It is None unless it is clearly likelier than those within the range `prompt`.
         """
-        others = (self._terms(j, own)[:-1] for j, own in enumerate(delays) if j != k)
+        others = (
+            self._terms(j, other_delay)[:-1] for j, other_delay in enumerate(delays) if j != k
+        )
         columns = [*self.columns, *(term for terms in others for term in terms)]
         if np.isfinite(columns).all(axis=0).sum() < FEWEST_STEPS:
             return None

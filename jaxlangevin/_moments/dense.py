@@ -50,7 +50,7 @@ def dense_sums(basis: Basis, piece: Float[Array, "m *columns"]) -> tuple[Array, 
         )
         for euler, v in ((False, differences), (True, stepped))
     ]
-    bends = (np.diff(rows[:, 0], 2)[-len(usable) :][usable] / basis.span) ** 2
+    squares = (np.diff(rows[:, 0], 2)[-len(usable) :][usable] / basis.span) ** 2
     newest, before = rows[OVERLAP:][usable], rows[OVERLAP - 1 : -1][usable]
-    histogram = [node_sums(basis, at[:, 0], bends, bends**2) for at in (newest, before)]
+    histogram = [node_sums(basis, at[:, 0], squares, squares**2) for at in (newest, before)]
     return np.array(products), np.array(histogram), node_sums(basis, *newest.T)[..., 2:]

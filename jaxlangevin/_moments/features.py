@@ -15,13 +15,15 @@ NODES = 16
 """Histogram nodes in a cell."""
 
 
-def _cubics_at(basis: Basis, x: Float[Array, " n"], slopes: bool = False) -> Float[Array, "n K"]:
-    """The cubic B-splines, or their `slopes` at the nearest place within the knots."""
+def _cubics_at(
+    basis: Basis, x: Float[Array, " n"], derivatives: bool = False
+) -> Float[Array, "n K"]:
+    """The cubic B-splines, or their `derivatives` at the nearest place within the knots."""
     xp, (cell, place) = namespace(basis, x), locate(basis.knots, x)
     columns = np.arange(len(basis.widths))[:, None] + np.arange(4)  # four shape a cell
     shapes = xp.take_along_axis(basis.cubics, columns[:, None], 2)
-    terms = powers(xp.clip(place, 0, 1) if slopes else place)
-    if slopes:
+    terms = powers(xp.clip(place, 0, 1) if derivatives else place)
+    if derivatives:
         terms = terms @ DERIVATIVE.T / basis.widths[cell, None]
     return banded(xp.einsum("np,npk->nk", terms, shapes[cell]), cell, len(basis.sites))
 
@@ -36,11 +38,12 @@ def noise_features(basis: Basis, rows: Float[Array, "n 1+F"], euler: bool = Fals
     u = basis.of_u(values := _cubics_at(basis, folded))
     ends = [u[:-1], u[1:]]
     if euler or basis.responses:
-        slopes = _cubics_at(basis, folded, slopes=True)
-        w, forcings = slopes @ basis.integral, step_ends(rows[:-1, 1:], rows[1:, 1:], basis.held)
+        derivatives = _cubics_at(basis, folded, derivatives=True)
+        w = derivatives @ basis.integral
+        forcings = step_ends(rows[:-1, 1:], rows[1:, 1:], basis.held)
         for k, end in enumerate((slice(-1), slice(1, None))):
             ends[k] = xp.hstack([u[end], *(w[end] * s[:, None] for s in forcings[k].T)])
-        tangent = slopes[:-1] * xp.diff(x)[:, None] / basis.span
+        tangent = derivatives[:-1] * xp.diff(x)[:, None] / basis.span
     if basis.order != FIRST:
         second, of_h = SecondOrder(), w[1:-1] * xp.diff(x, 2)[:, None] / basis.span
         of_forcings = second.forced(*(end[:, u.shape[1] :] for end in ends))

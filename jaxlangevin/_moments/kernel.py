@@ -84,7 +84,7 @@ def _add_products(
 
 
 def _add_histogram(
-    sums: Float[Array, "2*c*nodes 4"], cell: Array, place: Array, bend: Array, usable: Array
+    sums: Float[Array, "2*c*nodes 4"], cell: Array, place: Array, square: Array, usable: Array
 ) -> Float[Array, "2*c*nodes 4"]:
     """By the window's newest sample for the continuous scheme, by the one before for Euler's."""
     place = jnp.clip(place, 0.0, 1.0)
@@ -92,7 +92,7 @@ def _add_histogram(
     for lag in (0, 1):
         part = slice(OVERLAP - lag, OVERLAP - lag + BLOCK)
         row = jnp.where(usable, node[part] + lag * (len(sums) // 2), len(sums) - 1)
-        columns = jnp.stack([jnp.ones_like(bend), place[part], bend, bend**2], axis=-1)
+        columns = jnp.stack([jnp.ones_like(square), place[part], square, square**2], axis=-1)
         sums = sums.at[row].add(columns, mode="promise_in_bounds")
     return sums
 
@@ -111,10 +111,10 @@ def lag_sums(
         values = jax.lax.dynamic_slice_in_dim(x, index * BLOCK, BLOCK + OVERLAP)
         counted = jax.lax.dynamic_slice_in_dim(usable, index * BLOCK, BLOCK)
         cell, feature = features(knots, values)
-        bend = (jnp.diff(values, 2)[-BLOCK:] / (knots[-1] - knots[0])) ** 2
+        square = (jnp.diff(values, 2)[-BLOCK:] / (knots[-1] - knots[0])) ** 2
         return LagSums(
             _add_products(sums.products, cell, feature, counted, cells),
-            _add_histogram(sums.histogram, cell, feature[VALUE, :, 1], bend, counted),
+            _add_histogram(sums.histogram, cell, feature[VALUE, :, 1], square, counted),
         )
 
     shapes = (len(PRODUCTS) * cells**2 + 1, 4, 4), (2 * cells * NODES + 1, 4)
@@ -165,18 +165,18 @@ def piece_sums(basis: Basis, piece: np.ndarray) -> Sums:
 def _gram(basis: Basis, windows: np.ndarray) -> np.ndarray:
     """Σ b_j b_kᵀ over each row of `windows`, for all pairs of SLOTS."""
     size, (kinds, lags) = len(basis.sites), np.transpose(SLOTS)
-    own = np.arange(len(basis.widths))[:, None] + np.arange(4)  # the B-splines that shape each cell
-    cubics = np.take_along_axis(basis.cubics, own[:, None], axis=2)
+    indices = np.arange(len(basis.widths))[:, None] + np.arange(4)  # of each cell's B-splines
+    cubics = np.take_along_axis(basis.cubics, indices[:, None], axis=2)
     total = np.zeros((len(windows), len(SLOTS), len(SLOTS), size, size))
     for first in range(0, windows.shape[1], EDGE_BATCH):
         cell, feature = features(basis.knots, windows[:, first : first + EDGE_BATCH])
-        cell, feature = (
-            np.moveaxis(cell, -1, 0)[OVERLAP - lags],
-            feature[kinds, :, :, OVERLAP - lags],
-        )
+        cell = np.moveaxis(cell, -1, 0)[OVERLAP - lags]
+        feature = feature[kinds, :, :, OVERLAP - lags]
         feature[WINDOW:] = np.einsum("pq,...q->...p", DERIVATIVE, feature[WINDOW:])
         rows = np.zeros((*cell.shape, size))
-        np.put_along_axis(rows, own[cell], np.einsum("...p,...pk->...k", feature, cubics[cell]), -1)
+        np.put_along_axis(
+            rows, indices[cell], np.einsum("...p,...pk->...k", feature, cubics[cell]), -1
+        )
         rows = rows.swapaxes(0, 1)
         total += rows.swapaxes(2, 3)[:, :, None] @ rows[:, None]
     return total

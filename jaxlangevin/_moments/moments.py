@@ -170,7 +170,7 @@ class Moments:
         )
 
     def __repr__(self) -> str:
-        if not all(isinstance(own, float) for own in (self.dt, self.samples)):
+        if not all(isinstance(number, float) for number in (self.dt, self.samples)):
             return f"Moments(dt={self.dt!r}, knots={self.knots!r})"
         return (
             f"Moments({int(self.samples):,} samples, dt={self.dt:g}, "
@@ -201,7 +201,7 @@ def kurtosis_within(counts: Array, squares: Array, fourths: Array) -> float:
     return float(np.average((fourths * counts)[used] / squares[used] ** 2, weights=counts[used]))
 
 
-def bend_kurtosis(moments: Moments) -> float:
+def difference_kurtosis(moments: Moments) -> float:
     """The kurtosis of the second difference within a cell: all that the moments know of tails."""
     counts, _, squares, fourths = moments.histogram[1].sum(axis=1).T
     return kurtosis_within(counts, squares, fourths)

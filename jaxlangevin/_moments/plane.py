@@ -16,7 +16,7 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from .._base.arrays import Array
-from .._model.plane import NODES, SLOPES, Box, Plane, design, monomials, node_of, sides
+from .._model.plane import GRADIENT, NODES, Box, Plane, design, monomials, node_of, sides
 from .._series.chunks import Samples
 from .passes import Pass, summed
 from .spectra import BANDS, Runs, Spectra, add_spectra
@@ -26,17 +26,17 @@ PIECE = 2**16
 
 
 class NodeSums(NamedTuple):
-    """Over the steps that end at each node of the histogram. Directions of slopes come last."""
+    """Over the steps that end at each node of the histogram. A gradient's directions come last."""
 
     counts: Float[Array, " Q"]
     places: Float[Array, "Q 2"]
     h: Float[Array, "Q H"]  # the mean over both ends
-    h_moved: Float[Array, "Q 2 2 H"]  # δx of each variable, times each slope
-    u_slope: Float[Array, "Q 2 U"]
+    h_moved: Float[Array, "Q 2 2 H"]  # δx of each variable, times each derivative
+    u_prime: Float[Array, "Q 2 U"]
     squares: Float[Array, "Q 4 2"]  # of δx and of the two steps to it; of δ²x, and those squared
 
     def means(self) -> "NodeSums":
-        return NodeSums(*((own.T / np.maximum(self.counts, 1)).T for own in self))
+        return NodeSums(*((sums.T / np.maximum(self.counts, 1)).T for sums in self))
 
 
 class PlaneSegment(Runs):
@@ -49,8 +49,8 @@ class PlaneSegment(Runs):
     def moves(self) -> Float[Array, "steps 2"]:
         """Less what the place explains: a flow that goes round is no memory of the noise."""
         steps, cubics = super().moves(), monomials(self.rows[:-1] - 0.5, 3)
-        own = cubics[self.terms]
-        steps -= cubics @ np.linalg.lstsq(own.T @ own, own.T @ steps[self.terms])[0]
+        in_sum = cubics[self.terms]
+        steps -= cubics @ np.linalg.lstsq(in_sum.T @ in_sum, in_sum.T @ steps[self.terms])[0]
         return steps / (np.sqrt((steps[self.terms] ** 2).sum(axis=0)) + 1e-100)
 
 
@@ -71,18 +71,18 @@ def _node_sums(plane: Plane, segment: PlaneSegment, terms: Array) -> NodeSums:
         return csr_array((weights * np.ones(len(terms)), *layout), (NODES**2, len(terms))) @ values
 
     def products(factors: list[Array], weights: Array = 1.0) -> Array:
-        return np.hstack([total(factors[1], own * weights) for own in factors[0].T])
+        return np.hstack([total(factors[1], column * weights) for column in factors[0].T])
 
-    step, bend, inside = end - start, end - 2 * start + first, np.abs(end - 0.5) < 0.5
-    slopes = [sides(end.clip(0, 1), of_h, orders) for orders in SLOPES]
-    moved = [[products(slopes[m], step[:, k] * inside[:, m]) for m in (0, 1)] for k in (0, 1)]
+    step, second, inside = end - start, end - 2 * start + first, np.abs(end - 0.5) < 0.5
+    derivatives = [sides(end.clip(0, 1), of_h, orders) for orders in GRADIENT]
+    moved = [[products(derivatives[m], step[:, k] * inside[:, m]) for m in (0, 1)] for k in (0, 1)]
     return NodeSums(
         counts * 1.0,
         total(end),
         sum(products(sides(t.clip(0, 1), of_h)) for t in (start, end)) / 2,
         np.moveaxis(np.array(moved), 2, 0),
-        np.stack([products(sides(end, of_u, orders)) for orders in SLOPES], axis=1),
-        np.stack([total(own**2) for own in (step, end - first, bend, bend**2)], axis=1),
+        np.stack([products(sides(end, of_u, orders)) for orders in GRADIENT], axis=1),
+        np.stack([total(move**2) for move in (step, end - first, second, second**2)], axis=1),
     )
 
 

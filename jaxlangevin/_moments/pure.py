@@ -24,14 +24,12 @@ def _products(
 ) -> Float[Array, "2 order+1 order+1 P P"]:
     found = []
     for euler, differences in enumerate(DIFFERENCES):
-        z, used = (
-            noise_features(basis, x[:, None], bool(euler)),
-            np.flatnonzero(differences.any(axis=1)),
-        )
+        z = noise_features(basis, x[:, None], bool(euler))
+        used = np.flatnonzero(differences.any(axis=1))
         lagged = [z[ORDER - j :][: len(usable)] for j in range(ORDER + 1)]
         v = jnp.hstack(
             [
-                sum(float(w) * own for w, own in zip(row, lagged, strict=False) if w)
+                sum(float(w) * values for w, values in zip(row, lagged, strict=False) if w)
                 for row in differences[used]
             ]
         )
@@ -45,9 +43,9 @@ def _products(
 def _histogram(
     basis: Basis, x: Float[Array, " overlap+n"], usable: Array
 ) -> Float[Array, "2 C nodes 4"]:
-    bends = (jnp.diff(x, 2)[-len(usable) :] / basis.span) ** 2
+    squares = (jnp.diff(x, 2)[-len(usable) :] / basis.span) ** 2
     ends = x[OVERLAP:], x[OVERLAP - 1 : -1]
-    return jnp.stack([node_sums(basis, at, bends, bends**2, weights=usable) for at in ends])
+    return jnp.stack([node_sums(basis, at, squares, squares**2, weights=usable) for at in ends])
 
 
 @jax.jit

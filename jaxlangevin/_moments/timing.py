@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from .._series.chunks import Samples
 from .._series.views import excerpt, in_one_array
-from .._tuning import CHANCE, FEWEST_WINDOWS, PRICE
+from .._tuning import CHANCE, FEWEST_WINDOWS, PARAMETER_PENALTY
 
 REACHES = ((6, 2), (1, 1), (1, 0))
 """The lags and leads of the regression; the first for which the runs are long enough. Without
@@ -48,10 +48,10 @@ class Impulse(NamedTuple):
         return float(contrast @ self[:2] / np.sqrt(contrast @ self.covariance @ contrast + 1e-300))
 
     def hold(self, is_exposed: bool) -> int:
-        """As in `Held`. It is straight unless a hold is likelier by the price of a parameter."""
+        """As in `Held`. It is straight unless a hold is likelier by the penalty of a parameter."""
         straight = (
             self.excess(self.shares.exposed if is_exposed else self.shares.straight) ** 2 / 2
-            - PRICE
+            - PARAMETER_PENALTY
         )
         costs = {0: straight, 1: self.excess(0) ** 2 / 2}
         costs |= {} if is_exposed else {-1: self.excess(self.shares.since_last) ** 2 / 2}
@@ -96,6 +96,6 @@ def _regressed(x: np.ndarray, forcings: np.ndarray, leads: int, shares: Shares) 
         at_once, later = both @ weights[first : first + 2]
         last = memory @ [later, at_once] + weights[first + 2]
         decayed = float(np.clip(last / (later or 1), np.exp(-1), 1))
-        own = covariance[first : first + 2, first : first + 2]
-        found.append(Impulse(at_once, later, decayed, both @ own @ both.T, shares))
+        block = covariance[first : first + 2, first : first + 2]
+        found.append(Impulse(at_once, later, decayed, both @ block @ both.T, shares))
     return found

@@ -62,13 +62,13 @@ def _at_median(fit: Fit, curve: Callable, band: Callable) -> dict[str, Any]:
 
 
 def _response(fit: Fit, name: str, hold: int) -> dict[str, Any]:
-    own = _at_median(fit, partial(fit.response, name), partial(fit.response_band, name))
+    response = _at_median(fit, partial(fit.response, name), partial(fit.response_band, name))
     delay = (fit._setting.drive or UNDRIVEN).named_delays[name]
-    return {"name": name, **own, "held": HOLDS.get(hold), "delay": delay}
+    return {"name": name, **response, "held": HOLDS.get(hold), "delay": delay}
 
 
 def _with_limits(table: dict[str, Any]) -> dict[str, Any]:
-    return {name: limits(own) if "interval" in name else own for name, own in table.items()}
+    return {name: limits(entry) if "interval" in name else entry for name, entry in table.items()}
 
 
 def _state(state: StableState) -> dict[str, Any]:

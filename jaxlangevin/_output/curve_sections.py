@@ -86,8 +86,8 @@ def _formula(fit: Fit) -> str:
         return ""
     words = "The fewest terms that the bands allow, with standard errors, for the data's range."
     found = {name: fit._answers.expression(name) for name in names}
-    lines = "<br>".join(escape(equation_of(name, own)) for name, own in found.items())
-    latex = r", \quad ".join(equation_of(name, own, True) for name, own in found.items())
+    lines = "<br>".join(escape(equation_of(name, formula)) for name, formula in found.items())
+    latex = r", \quad ".join(equation_of(name, formula, True) for name, formula in found.items())
     code = f'<p class="aside">LaTeX: <code>{escape(latex)}</code></p>'
     lines = re.sub(r"\^(\d+)", r"<sup>\1</sup>", lines)
     return f"<p>{lines}</p>{(paragraph(words) + code) * any(found.values())}"
@@ -104,10 +104,8 @@ def _spectrum(fit: Fit, series: Samples | None, problems: list[str]) -> str:
 
 def equation_words(fit: Fit) -> str:
     drive = fit._setting.drive
-    drift, noise = (
-        "D1(X) + Σ g(X) s(t)" if drive else "D1(X)",
-        f"√D2(X) Y, where Y is {fit._hidden.words}.",
-    )
+    drift = "D1(X) + Σ g(X) s(t)" if drive else "D1(X)"
+    noise = f"√D2(X) Y, where Y is {fit._hidden.words}."
     if fit._setting.inertia:
         return f"d²X/dt² = {drift} − γ(X) dX/dt + {noise}"
     if fit.theta:

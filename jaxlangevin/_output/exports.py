@@ -22,9 +22,13 @@ def as_csv(result: Fit | JointFit) -> str:
     return "\n".join([",".join(table), *rows, ""])
 
 
-def _parameter(own: Parameter) -> dict[str, Any]:
-    interval = None if np.isnan(own.error).all() else [*map(numbers, own.interval())]
-    return {"value": numbers(own.value), "error": numbers(own.error), "interval": interval}
+def _parameter(parameter: Parameter) -> dict[str, Any]:
+    interval = None if np.isnan(parameter.error).all() else [*map(numbers, parameter.interval())]
+    return {
+        "value": numbers(parameter.value),
+        "error": numbers(parameter.error),
+        "interval": interval,
+    }
 
 
 def _finding(finding: Finding) -> dict[str, Any]:

@@ -43,8 +43,8 @@ def _point(joint: JointFit, point: FixedPoint) -> dict[str, Any]:
 
 
 def field_table(joint: JointFit) -> dict[str, Any]:
-    def plain(own: Any) -> dict[str, Any]:
-        return {k: v if isinstance(v, bool) else numbers(v) for k, v in own._asdict().items()}
+    def plain(record: Any) -> dict[str, Any]:
+        return {k: v if isinstance(v, bool) else numbers(v) for k, v in record._asdict().items()}
 
     x = joint._fullest
     interval = numbers(joint.intensity_band(x)) if joint._errors.has_errors else None
@@ -52,7 +52,7 @@ def field_table(joint: JointFit) -> dict[str, Any]:
         "columns": list(joint.names),
         "fixed_points": [_point(joint, point) for point in joint.fixed_points],
         "circulation": plain(joint.circulation),
-        "coupling": {name: plain(own) for name, own in joint.coupling.items()},
+        "coupling": {name: plain(coupling) for name, coupling in joint.coupling.items()},
         "intensity": {"x": numbers(x), "value": numbers(joint.intensity(x)), "interval": interval},
         "hidden": {name: [*map(part_table, parts)] for name, parts in joint.hidden.items()},
         "driver": part_table(joint.driver) if joint.driver else None,

@@ -21,7 +21,7 @@ def figure_of_flow(joint: JointFit, problems: list[str]) -> str:
 def _matrices(joint: JointFit) -> str:
     points = [point.x for point in joint.fixed_points if point.is_sure][:MOST_MATRICES]
     x, names = np.array(points or [joint._fullest]), [*map(escape, joint.names)]
-    cells = {names[k] + " " * k: [place_words(joint, k, own[k]) for own in x] for k in (0, 1)}
+    cells = {names[k] + " " * k: [place_words(joint, k, point[k]) for point in x] for k in (0, 1)}
     values, ends = joint.jacobian(x), joint._errors.has_errors and joint.jacobian_band(x)
     for k, m in np.ndindex(2, 2):
         cells[f"∂D1<sub>{names[k]}</sub>/∂{names[m]}"] = [

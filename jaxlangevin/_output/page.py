@@ -86,7 +86,9 @@ def _as_flag(name: str, value: Any) -> tuple[str, str]:
     if isinstance(value, bool):
         return f"--{'no-' * (not value)}{flag}", ""
     values = value if isinstance(value, list | tuple) else [value]
-    values = [f"{key}={own}" for key, own in value.items()] if isinstance(value, dict) else values
+    values = (
+        [f"{key}={entry}" for key, entry in value.items()] if isinstance(value, dict) else values
+    )
     return f"--{flag}", ", ".join(map(str, values))
 
 

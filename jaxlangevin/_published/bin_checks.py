@@ -154,7 +154,7 @@ def sample_findings(
     known = ~np.isnan(residuals)
     if known.sum() >= FEWEST_IN_BIN:
         others = residual_findings(residuals[known], values[known], samples.dt, memory.time)
-        skipped = ["long-memory"] * bool(findings)  # it would only restate the correlation
+        skipped = ["long-memory"] if findings else []  # it would only restate the correlation
         if theta:
             # The direct method has no intervals to widen, and its own bias correlates χ slightly.
             skipped = ["heavy-tails", "long-memory", "correlated-residuals"]

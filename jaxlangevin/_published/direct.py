@@ -28,7 +28,7 @@ from .binned_moments import BinnedMoments, binned_moments
 from .bins import choose_edges, tabulated
 from .direct_cost import curves_of, require_usable
 from .direct_ranking import Ranking, rank
-from .direct_routes import Candidate, from_linear, from_thetas, ladder, regularised
+from .direct_routes import RouteEnd, from_linear, from_thetas, ladder, regularised
 from .linear import estimate_linear
 
 DIRECT_OPTIONS: dict[str, Any] = {
@@ -115,7 +115,7 @@ def _check(options: dict[str, Any], has_samples: bool) -> None:
 
 def _candidates(
     series: Samples | None, moments: BinnedMoments, options: dict[str, Any], progress: bool | None
-) -> tuple[list[Candidate], dict[str, Any]]:
+) -> tuple[list[RouteEnd], dict[str, Any]]:
     """The minima of all routes that the options leave open, and what was measured on the way."""
     route, start = options["route"], options["theta_start"]
     if series is None or (start is not None and route != "regularised"):
@@ -140,7 +140,7 @@ def _candidates(
     return found, details
 
 
-def _table(candidates: list[Candidate], ranking: Ranking | None) -> dict[str, Any]:
+def _table(candidates: list[RouteEnd], ranking: Ranking | None) -> dict[str, Any]:
     table = {
         "candidate_route": np.array([c.route for c in candidates]),
         "candidate_start": np.array([c.start for c in candidates]),

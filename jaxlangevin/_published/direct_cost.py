@@ -175,8 +175,8 @@ def _design(moments: BinnedMoments, linear: bool) -> _Design:
     if not linear:
         return _Design(np.diag(used), np.diag(used))
     constant, first = np.outer(used, np.eye(1, len(used))), np.eye(1, len(used), 1)
-    slope = np.where(moments.used, centres - centres[moments.used].mean(), 0)
-    return _Design(constant + np.outer(slope, first), constant)
+    derivative = np.where(moments.used, centres - centres[moments.used].mean(), 0)
+    return _Design(constant + np.outer(derivative, first), constant)
 
 
 def _residuals(moved: _Moved, weight: Scalar, shared: Any) -> Float[Array, " 5*B"]:
@@ -259,8 +259,8 @@ def binned_start(moments: BinnedMoments, theta: float) -> DirectParameters:
     zero, weights = direct_zero(moments, theta), moments.counts * moments.used
     x = moments.centres - np.average(moments.centres, weights=weights)
     level, log_diffusion = (np.average(part, weights=weights) for part in zero[:2])
-    slope = np.sum(weights * x * zero.drift) / np.sum(weights * x * x)
-    return DirectParameters(level + slope * x, np.full(len(x), log_diffusion), zero.log_theta)
+    derivative = np.sum(weights * x * zero.drift) / np.sum(weights * x * x)
+    return DirectParameters(level + derivative * x, np.full(len(x), log_diffusion), zero.log_theta)
 
 
 def curves_of(p: DirectParameters, moments: BinnedMoments) -> BinnedCurves:

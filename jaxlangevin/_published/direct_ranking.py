@@ -14,7 +14,7 @@ from .._results.fit import Fit
 from .._results.saved import Alternative
 from .._series.chunks import Samples
 from .._series.series import as_series
-from .direct_routes import Candidate
+from .direct_routes import RouteEnd
 
 CLOSE = 2.0
 """Binning biases every candidate, so a distance up to this many times the best decides nothing."""
@@ -82,7 +82,7 @@ def _far(theta: float) -> Finding:
 
 
 def rank(
-    candidates: list[Candidate],
+    candidates: list[RouteEnd],
     models: list[Model],
     samples: Samples,
     bounds: object,

@@ -21,7 +21,7 @@ SHALLOWEST = 0.05
 """In decades: a bend that lies closer to its chord than this is not a corner."""
 
 
-class Candidate(NamedTuple):
+class RouteEnd(NamedTuple):
     """A minimum, the θ from which its route set out, and λ at each stage of that route."""
 
     route: str
@@ -46,15 +46,15 @@ def _on_bins(branch: Branch, moments: BinnedMoments) -> DirectParameters:
     return DirectParameters(drift, np.full(len(drift), np.log(branch.beta)), np.log(branch.theta))
 
 
-def _descend(route: str, moments: BinnedMoments, starts: list[DirectParameters]) -> list[Candidate]:
+def _descend(route: str, moments: BinnedMoments, starts: list[DirectParameters]) -> list[RouteEnd]:
     ends = solve_direct(moments, starts, np.zeros(len(starts)))
     return [
-        Candidate(route, np.exp(s.log_theta), (0.0,), ends.at(k), ends.misfit[k], ends.status[k])
+        RouteEnd(route, np.exp(s.log_theta), (0.0,), ends.at(k), ends.misfit[k], ends.status[k])
         for k, s in enumerate(starts)
     ]
 
 
-def from_linear(moments: BinnedMoments, linear: LinearEstimate) -> list[Candidate]:
+def from_linear(moments: BinnedMoments, linear: LinearEstimate) -> list[RouteEnd]:
     """From both branches; and from α = θ = L/2 where a small error in Λ could have split them."""
     models, half = list(dict.fromkeys(linear.branches)), linear.correlation_length / 2
     if 0.9 * half < linear.taylor_length < half:
@@ -62,7 +62,7 @@ def from_linear(moments: BinnedMoments, linear: LinearEstimate) -> list[Candidat
     return _descend("linear", moments, [_on_bins(model, moments) for model in models])
 
 
-def from_thetas(moments: BinnedMoments, thetas: Sequence[float] | np.ndarray) -> list[Candidate]:
+def from_thetas(moments: BinnedMoments, thetas: Sequence[float] | np.ndarray) -> list[RouteEnd]:
     """From the linear model with each of these θ."""
     return _descend("start", moments, [binned_start(moments, theta) for theta in thetas])
 
@@ -83,7 +83,7 @@ def _carried(p: DirectParameters, old: BinnedMoments, new: BinnedMoments) -> Dir
 
 def regularised(
     coarse: BinnedMoments, fine: BinnedMoments, theta: float, lambdas: Sequence[float | None]
-) -> tuple[list[Candidate], np.ndarray]:
+) -> tuple[list[RouteEnd], np.ndarray]:
     """A linear model, then the coarse bins, then the fine ones, each from the one before.
 
     A λ of None is taken from that stage's L-curve. Also returns the curves as (stage, 3, points),
@@ -102,7 +102,7 @@ def regularised(
         point, previous = ends.at(best), moments
         chosen.append(float(tried[best]))
     candidates = [
-        Candidate(
+        RouteEnd(
             "regularised",
             theta,
             (*chosen[:2], float(tried[k])),

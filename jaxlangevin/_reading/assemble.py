@@ -105,12 +105,12 @@ def _stated_step(records: list[Record], options: Options, why: str) -> float:
         return options.dt
     dt = options.dt
     for record in records:
-        if own := record.facts.dt:
+        if stated := record.facts.dt:
             if options.dt_in_seconds and (unit := record.facts.dt_unit or options.time_unit):
-                own = in_seconds(own, unit)
-            if not math.isclose(own, dt := dt or own, rel_tol=DT_TOLERANCE):
+                stated = in_seconds(stated, unit)
+            if not math.isclose(stated, dt := dt or stated, rel_tol=DT_TOLERANCE):
                 raise InputError(
-                    f"dt = {dt:.9g} contradicts the step of {own:.9g} in {record.path.name}; to "
+                    f"dt = {dt:.9g} contradicts the step of {stated:.9g} in {record.path.name}; to "
                     f"overrule that, give {option('time', False)} and dt"
                 )
     if dt is None or not (options.dt or records[0].facts.dt):
@@ -153,8 +153,8 @@ def _timed(
     each = [
         _forwards(_in_order(record, options, axis, notes), options, notes) for record in records
     ]
-    tracks = [track for own in each for track in own]
-    are_parts = not is_counter and all(len(own) < 2 for own in each) and not first.has_ids
+    tracks = [track for of_file in each for track in of_file]
+    are_parts = not is_counter and all(len(of_file) < 2 for of_file in each) and not first.has_ids
     if options.tracks == "one" or (options.tracks is None and are_parts):
         # A time of day says nothing of the date, so such files keep the order they were given in.
         if first.kind != "clock":

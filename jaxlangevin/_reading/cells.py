@@ -117,11 +117,11 @@ def _parse(text: pd.Series, decimal: str, options: Options, place: Place) -> np.
     marked = clean.str.contains(other, regex=False) & clean.str.fullmatch(r"[-+\d.,eE]+")
     if marked.any():
         grouped = clean.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([{decimal}]\d*)?")
-        own = clean.str.contains(decimal, regex=False)
+        has_decimal = clean.str.contains(decimal, regex=False)
         # Thousands are certain only beside a decimal mark, or where the caller has said so.
-        if grouped[marked].all() and (options.decimal or (own & grouped).any()):
+        if grouped[marked].all() and (options.decimal or (has_decimal & grouped).any()):
             clean = clean.str.replace(other, "")
-        elif not own.any() and not grouped[marked].all() and not options.decimal:
+        elif not has_decimal.any() and not grouped[marked].all() and not options.decimal:
             clean = clean.str.replace(other, decimal)
         else:
             at = int(np.argmax(marked if grouped[marked].all() else marked & ~grouped))

@@ -71,7 +71,7 @@ class Clock:
         facts, scale = table.facts[k], Fraction(1)
         if timing.kind == "counter":
             return self._since_origin(cells, scale, Fraction(0))
-        unit = given or facts.own_unit or names.unit_of(table.names[k])
+        unit = given or facts.stated_unit or names.unit_of(table.names[k])
         if self.origin is None:
             self.unit = "s" if given or timing.kind == "dated" else unit
             if not unit:
@@ -87,11 +87,12 @@ class Clock:
             return np.full(len(numbers), np.nan)
         if self.origin is None:
             self.origin = zero + scale * Fraction(numbers.dropna().iloc[0].item())
-        own = (self.origin - zero) / scale
+        offset = (self.origin - zero) / scale
         # Nanoseconds since 1970 are too many for a float, so integers are subtracted as such.
-        near = float(own) if numbers.dtype.kind == "f" else round(own)
+        near = float(offset) if numbers.dtype.kind == "f" else round(offset)
         numbers = numbers if numbers.dtype.kind == "f" else numbers.astype("Int64")
-        since = (numbers - near).to_numpy(np.float64, na_value=np.nan) - float(own - Fraction(near))
+        remainder = float(offset - Fraction(near))
+        since = (numbers - near).to_numpy(np.float64, na_value=np.nan) - remainder
         return since if scale == 1 else since * float(scale.numerator) / float(scale.denominator)
 
     def _unwrapped(self, seconds: np.ndarray, period: float | None) -> np.ndarray:
@@ -170,7 +171,10 @@ class Clock:
 
 def _joined(columns: list[pd.Series], time_format: str) -> pd.Series:
     """One text for each row, in which packed numbers have their zeros in front again."""
-    texts = [as_text(own.astype("Int64") if own.dtype.kind == "f" else own) for own in columns]
+    texts = [
+        as_text(column.astype("Int64") if column.dtype.kind == "f" else column)
+        for column in columns
+    ]
     layouts = time_format.split()
     if len(layouts) == len(texts):
         for k, layout in enumerate(layouts):

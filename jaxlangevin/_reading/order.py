@@ -34,7 +34,8 @@ def resumed(runs: list[Track], notes: list[str]) -> list[Track]:
         while track and (times := track[-1].times())[-1] >= start:
             kept, last = np.flatnonzero(times < start), track.pop()
             replaced += len(times) - len(kept)
-            track += [last.taken(kept)] * bool(len(kept))
+            if len(kept):
+                track.append(last.taken(kept))
         track += run
     if replaced:
         notes.append(
@@ -74,10 +75,10 @@ def without_branches(tracks: list[Track], notes: list[str]) -> list[Track]:
         is_single = np.ones(len(whole.times()), bool)
         twice = np.flatnonzero(np.diff(whole.times()) == 0)
         stretches = np.split(twice, np.flatnonzero(np.diff(twice) > _LONE_ROWS + 1) + 1)
-        for own in filter(len, stretches):
-            is_single[own[0] : own[-1] + 2], first = False, first or whole.place(own[0])
+        for stretch in filter(len, stretches):
+            is_single[stretch[0] : stretch[-1] + 2], first = False, first or whole.place(stretch[0])
         rows, count = np.flatnonzero(is_single), count + int((~is_single).sum())
-        single += [[whole.taken(rows)]] * bool(len(rows))
+        single += [[whole.taken(rows)]] if len(rows) else []
     if count:
         notes.append(
             f"Where a track branches, the table does not say which spot follows which, so "
@@ -103,7 +104,7 @@ def without_partial_ends(track: Track, notes: list[str]) -> Track:
                 f"The {word} row in time ({piece.place(rows[end])}) is only {ratios[0]:.0%} of a "
                 "step from the next, and was left out."
             )
-            rest = [piece.taken(np.delete(rows, end))] * (len(rows) > 1)
+            rest = [piece.taken(np.delete(rows, end))] if len(rows) > 1 else []
             track = track[:-1] + rest if end else rest + track[1:]
     return track
 

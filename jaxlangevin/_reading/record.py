@@ -143,10 +143,8 @@ def rows_as_tracks(table: Table, options: Options, spool: Spool) -> list[Track]:
     if len(rows) > 1 and rises_evenly(rows[0][0]()) and not rises_evenly(rows[1][0]()):
         steps = np.diff(rows[0][0]()[:1000])
         table.notes.append("The first row rises evenly; it was taken as times and left out.")
-        table.facts[0], rows = (
-            Facts(dt=float(f"{steps.mean():.9g}") if steps[0] != 1 else None),
-            rows[1:],
-        )
+        table.facts[0] = Facts(dt=float(f"{steps.mean():.9g}") if steps[0] != 1 else None)
+        rows = rows[1:]
     return [[Piece(values, lambda: np.empty(0), place)] for values, _, place in rows]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from .._base.errors import InputError, option
 from .._series.spacing import DT_TOLERANCE, simplest
 from .options import Options
-from .table import Facts, Segment, Table
+from .table import Facts, SteppedRows, Table
 
 
 def with_own_clock(table: Table, options: Options) -> Table:
@@ -19,15 +19,17 @@ def with_own_clock(table: Table, options: Options) -> Table:
         return table
     if table.time is not None and table.facts[table.time].segments:  # it counts their steps
         _require_one_step(table, table.facts[table.time].segments, [])
-    if not any(own.segments for own in table.facts.values()):
+    if not any(described.segments for described in table.facts.values()):
         return table
     wanted = table.chosen or [*map(table.find, options.columns)] or [*table.facts]
     clocks = [table.facts[k] for k in wanted if table.facts[k].dt]
-    if not any(own.segments for own in clocks):
+    if not any(clock.segments for clock in clocks):
         return table
-    facts = next(own for own in clocks if own.segments)
+    facts = next(clock for clock in clocks if clock.segments)
     is_several = options.tracks == "columns" or len(options.columns) > 1
-    if is_several and any(own.dt == facts.dt and own.segments != facts.segments for own in clocks):
+    if is_several and any(
+        clock.dt == facts.dt and clock.segments != facts.segments for clock in clocks
+    ):
         raise InputError(f"the columns have different clocks; read one with {option('column')}")
     segments = _with_exact_step(facts.segments, options.dt, table.notes)
     if not options.uneven:
@@ -49,10 +51,10 @@ def with_own_clock(table: Table, options: Options) -> Table:
     head, read = table.head, table.blocks
 
     def completed(block: pd.DataFrame) -> pd.DataFrame:
-        own, block = np.searchsorted(rows, block.index, "right") - 1, block.copy()
-        block[table.time] = starts[own] + (block.index - rows[own]) * steps[own]
+        index, block = np.searchsorted(rows, block.index, "right") - 1, block.copy()
+        block[table.time] = starts[index] + (block.index - rows[index]) * steps[index]
         if tracks[-1]:
-            block[table.track] = tracks[own]
+            block[table.track] = tracks[index]
         return block
 
     def blocks(columns: list[int]) -> Iterator[pd.DataFrame]:
@@ -62,8 +64,8 @@ def with_own_clock(table: Table, options: Options) -> Table:
     return table
 
 
-def _require_one_step(table: Table, segments: Sequence[Segment], cures: list[str]) -> None:
-    for before, segment in pairwise(own for own in segments if own.count > 1):
+def _require_one_step(table: Table, segments: Sequence[SteppedRows], cures: list[str]) -> None:
+    for before, segment in pairwise(candidate for candidate in segments if candidate.count > 1):
         if not math.isclose(before.step, segment.step, rel_tol=DT_TOLERANCE):
             if table.row_word == "line":
                 first = option("rows", (table.first_row, segment.row - 1))
@@ -75,8 +77,8 @@ def _require_one_step(table: Table, segments: Sequence[Segment], cures: list[str
 
 
 def _with_exact_step(
-    segments: Sequence[Segment], dt: float | None, notes: list[str]
-) -> list[Segment]:
+    segments: Sequence[SteppedRows], dt: float | None, notes: list[str]
+) -> list[SteppedRows]:
     """A step that is written with few digits: as `dt` or the starts of the segments give it."""
     first = segments[0]
     found = [dt] if dt else []
@@ -93,7 +95,7 @@ def _with_exact_step(
     return [s._replace(step=exact) if exact and s.step == first.step else s for s in segments]
 
 
-def _starts(segments: Sequence[Segment]) -> tuple[np.ndarray, np.ndarray]:
+def _starts(segments: Sequence[SteppedRows]) -> tuple[np.ndarray, np.ndarray]:
     """Each start, a whole number of steps after the end before it; and the track of each."""
     if all(segment.count == 1 and segment.start is not None for segment in segments):
         # Single readings have no step of their own; LabVIEW writes 1 for it.
@@ -104,10 +106,10 @@ def _starts(segments: Sequence[Segment]) -> tuple[np.ndarray, np.ndarray]:
     stated = starts[0]  # what the file's own clock read at the last start
     for before, segment in pairwise(segments):
         length = before.count * before.step
-        own = stated + length if segment.start is None else segment.start
+        begun = stated + length if segment.start is None else segment.start
         # Held against the last start, not the first, a drift between the two clocks cannot add up.
-        absent = round((own - stated - length) / segment.step)
+        absent = round((begun - stated - length) / segment.step)
         starts.append(starts[-1] + length + absent * segment.step)
         tracks.append(tracks[-1] + (absent < 0))
-        stated = own
+        stated = begun
     return np.array(starts), np.array(tracks)

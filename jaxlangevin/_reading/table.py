@@ -30,7 +30,7 @@ class Epoch(NamedTuple):
     calendar: str | None = None
 
 
-class Segment(NamedTuple):
+class SteppedRows(NamedTuple):
     """Successive rows with a step of their own, from `row` on."""
 
     row: int
@@ -43,13 +43,13 @@ class Segment(NamedTuple):
 class Facts(NamedTuple):
     """What a format declares of one column."""
 
-    own_unit: str | None = None  # of its numbers, if they are times
+    stated_unit: str | None = None  # of its numbers, if they are times
     epoch: Epoch | None = None
     dt: float | None = None
     dt_unit: str | None = None
     period: float | None = None
     note: str | None = None  # for a series of this column
-    segments: Sequence[Segment] = ()  # its own clock, in `dt_unit`
+    segments: Sequence[SteppedRows] = ()  # its own clock, in `dt_unit`
 
 
 @dataclass

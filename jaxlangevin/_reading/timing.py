@@ -136,7 +136,7 @@ class Survey:
             return options.time_format if is_packed else None
         if not (layouts := self._layouts(k)):
             return None
-        stated = table.facts[k].own_unit or names.unit_of(self.names[k])
+        stated = table.facts[k].stated_unit or names.unit_of(self.names[k])
         unit = options.time_unit or packed.plain_unit(stated)
         numbers = self._numbers(k)[0]
         return packed.chosen_layout(layouts, numbers, table.title(k), unit, options.dt, table.notes)
@@ -179,10 +179,10 @@ def own_time(survey: Survey, timing: Timing, values: list[int]) -> Timing:
 
     def root(k: int) -> list[str]:
         """A name without its number or its channel's name. Case tells t from a temperature."""
-        own, following = (
+        words, following = (
             re.findall(r"[^\W\d_]+", names.without_unit(n)) for n in labels[k : k + 2]
         )
-        return [word for word in own if word not in following]
+        return [word for word in words if word not in following]
 
     if len(timing.columns) > 1 or first >= max(values) or not (shared := root(first)):
         return timing
@@ -196,11 +196,11 @@ def own_time(survey: Survey, timing: Timing, values: list[int]) -> Timing:
 
     later = (k for k in range(first + 2, max(values)) if survey.kinds[k] == survey.kinds[first])
     times = [first, *filter(is_alike, later)]
-    own, *others = {max((k for k in times if k < column), default=first) for column in values}
-    pairs = (head[[own, k]].dropna() for k in others)
+    nearest, *others = {max((k for k in times if k < column), default=first) for column in values}
+    pairs = (head[[nearest, k]].dropna() for k in others)
     if any((pair.iloc[:, 0] != pair.iloc[:, 1]).any() for pair in pairs):
         raise InputError(f"the columns have different clocks; read one with {option('column')}")
-    return timing._replace(columns=(own,))
+    return timing._replace(columns=(nearest,))
 
 
 def unused_times(survey: Survey, columns: list[int], counter: Timing | None) -> list[str]:
@@ -381,7 +381,7 @@ def _is_elapsed(cells: pd.Series) -> bool:
 def _part_of_day(survey: Survey, k: int) -> str:
     """What a column of numbers beside a date holds: packed times, or a count of some unit."""
     cells, name = survey.table.head[k], survey.names[k]
-    part, unit = hour_part(cells, name), survey.table.facts[k].own_unit or names.unit_of(name)
+    part, unit = hour_part(cells, name), survey.table.facts[k].stated_unit or names.unit_of(name)
     counted = {"min": "minute", "s": "second", "ms": "millisecond"}.get(unit or "")
     if counted and (part == "hour" or not survey.is_packed(k)) and "hhmm" not in names.folded(name):
         return counted

@@ -30,7 +30,7 @@ def two_fields(
         return None
     if text.str.fullmatch(r"\d+:\d\d[.,]\d+").any():
         return "%M:%S"
-    if named := names.two_fields(table.names[k], table.facts[k].own_unit):
+    if named := names.two_fields(table.names[k], table.facts[k].stated_unit):
         return named
 
     def place(at: int) -> str:

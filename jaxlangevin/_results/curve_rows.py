@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._analysis.bursts import shocks_in_words
-from .._analysis.components import doubt_of, in_words
+from .._analysis.components import in_words, unresolved_in
 from .._base.errors import InputError, counted, plain
 from .._base.units import duration, durations, per, rate
 from .._model.drive import SHAPES, UNDRIVEN
@@ -35,16 +35,18 @@ def unresolved(fit: "Fit") -> list[tuple[str, ...]]:
     record = fit.samples * fit.dt
     found = []
     for part in fit.hidden:
-        doubt = fit._noise and doubt_of(part, fit.dt, record / (fit.source.tracks or 1), record)
+        caveat = fit._noise and unresolved_in(
+            part, fit.dt, record / (fit.source.tracks or 1), record
+        )
         is_white = fit._is_white and bool(np.isclose(part.theta, fit.theta, atol=0))
-        found.append(("theta", "share") if is_white else doubt.unresolved if doubt else ())
+        found.append(("theta", "share") if is_white else caveat.unresolved if caveat else ())
     return found
 
 
 def is_resolved(fit: "Fit") -> bool:
     """Of the fit's θ."""
-    own = (np.isclose(part.theta, fit.theta, atol=0) for part in fit.hidden)
-    return not any(a and "theta" in b for a, b in zip(own, unresolved(fit), strict=True))
+    is_leading = (np.isclose(part.theta, fit.theta, atol=0) for part in fit.hidden)
+    return not any(a and "theta" in b for a, b in zip(is_leading, unresolved(fit), strict=True))
 
 
 def _theta(fit: "Fit") -> str:
@@ -65,8 +67,8 @@ def _other_forms(fit: "Fit") -> list[tuple[str, str]]:
     """The noises with other parts that the bands span."""
     if not isinstance(errors := fit._uncertainty, ProfileUncertainty) or not errors.has_errors:
         return []
-    own, *others = (sorted(t.kind for t in p.centre.noise.terms()) for p in errors.profiles)
-    forms = dict.fromkeys(" + ".join(kinds) for kinds in others if kinds != own)
+    of_best, *others = (sorted(t.kind for t in p.centre.noise.terms()) for p in errors.profiles)
+    forms = dict.fromkeys(" + ".join(kinds) for kinds in others if kinds != of_best)
     return [("other noise", f"{form} fits about as well; the bands span it") for form in forms]
 
 

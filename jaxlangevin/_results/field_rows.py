@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._analysis.bursts import shocks_in_words
-from .._analysis.components import HiddenPart, doubt_of, in_words
+from .._analysis.components import HiddenPart, in_words, unresolved_in
 from .._analysis.formula_checks import p_words
 from .._base.errors import plain
 from .._base.trees import unstack
@@ -46,17 +46,18 @@ def _point(joint: "JointFit", point: FixedPoint) -> str:
         for part in (np.real, np.imag)
     )
     values = f"{real[1]} ± i {imaginary[1]}" if point.eigenvalues.imag.any() else " and ".join(real)
-    doubts = [] if point.is_sure or point.certainty is None else [f"{point.certainty:.0%} certain"]
-    doubts += [] if point.has_data else ["the record only goes round it"]
+    caveats = [] if point.is_sure or point.certainty is None else [f"{point.certainty:.0%} certain"]
+    caveats += [] if point.has_data else ["the record only goes round it"]
     said = f"{point.kind} at {said}; eigenvalues {values}{per(joint._source.time_unit)}"
-    return "; ".join([said, *doubts])
+    return "; ".join([said, *caveats])
 
 
 def _flow(joint: "JointFit") -> list[tuple[str, str]]:
     points, names = joint.fixed_points, [*map(plain, joint.names)]
     listed = sorted(points, key=lambda point: not point.is_sure)[:MOST_POINTS]
     rows = [("fixed point", _point(joint, point)) for point in listed]
-    rows += [("fixed points", f"{len(points) - len(listed)} more")] * (len(points) > len(listed))
+    if len(points) > len(listed):
+        rows.append(("fixed points", f"{len(points) - len(listed)} more"))
     rows = rows or [("fixed points", "none among the data")]
     if not joint._errors.has_errors:
         return rows
@@ -64,17 +65,17 @@ def _flow(joint: "JointFit") -> list[tuple[str, str]]:
     way = "goes round from {} towards {}".format(*names[:: 1 if rate > 0 else -1])
     said = f"{_ranged(rate, ends)} radians{per(joint._source.time_unit) or ' a unit of time'}"
     rows.append(("circulation", f"{said}: the flow {way if circulates else 'shows no net turn'}"))
-    for (name, other), own in zip((names, names[::-1]), joint.coupling.values(), strict=True):
-        how = f"depends on {other}, by {own.share:.0%} of itself"
-        how = how if own.is_coupled else f"shows no dependence on {other}"
-        rows.append(("coupling", f"the drift of {name} {how} ({p_words(own.p_value)})"))
+    for (name, other), coupling in zip((names, names[::-1]), joint.coupling.values(), strict=True):
+        how = f"depends on {other}, by {coupling.share:.0%} of itself"
+        how = how if coupling.is_coupled else f"shows no dependence on {other}"
+        rows.append(("coupling", f"the drift of {name} {how} ({p_words(coupling.p_value)})"))
     return rows
 
 
 def _part(joint: "JointFit", part: HiddenPart) -> str:
     source, record = joint._source, joint.samples * joint.dt
-    doubt = doubt_of(part, joint.dt, record / (source.tracks or 1), record)
-    words = in_words(part, source.time_unit, doubt.unresolved if doubt else ())
+    caveat = unresolved_in(part, joint.dt, record / (source.tracks or 1), record)
+    words = in_words(part, source.time_unit, caveat.unresolved if caveat else ())
     return words.partition(", 100.0%")[0] if part.theta else words
 
 

@@ -547,8 +547,8 @@ class Fit(Result):
 
     def __getstate__(self) -> dict[str, Any]:
         """As a saved fit does, it leaves out the samples and the caller's functions."""
-        own = {field.name: getattr(self, field.name) for field in fields(self)}
-        return own | {"_record": Trace(self._record.passages, scores=self._scores)}
+        state = {field.name: getattr(self, field.name) for field in fields(self)}
+        return state | {"_record": Trace(self._record.passages, scores=self._scores)}
 
     @property
     def _fitted(self) -> Fitted:
@@ -560,8 +560,8 @@ class Fit(Result):
             u = (drift[1:] + drift[:-1]) / 2 / np.sqrt(self.diffusion(middles))
             flow = float(np.average(u, weights=self.source.counts))
         if "kalman_substeps" in details:
-            own = int(details["kalman_substeps"]), bool(details["kalman_guided"])
-            stepping = Stepping(*own, order=int(self._setting.domain.order))
+            settings = int(details["kalman_substeps"]), bool(details["kalman_guided"])
+            stepping = Stepping(*settings, order=int(self._setting.domain.order))
         return Fitted(
             model=self.model,
             curves=self._curves.splines if isinstance(self._curves, ItoCurves) else self._curves,

@@ -224,10 +224,10 @@ class JointFit(Result):
     def _noises(self) -> list[Noise]:
         """In the unit of dt."""
         return [
-            own
-            if isinstance(own, White)
-            else replace(own, log_theta=own.log_theta + np.log(self.dt))
-            for own in self._errors.params.noise.components()
+            component
+            if isinstance(component, White)
+            else replace(component, log_theta=component.log_theta + np.log(self.dt))
+            for component in self._errors.params.noise.components()
         ]
 
     @cached_property

@@ -49,13 +49,13 @@ def parameter_words(parameter: Parameter) -> str:
 
 def _parameter_rows(hypothesis: Hypothesis) -> list[Row]:
     rows = []
-    for name, own in hypothesis.by_name().items():
-        if np.size(own.value) > MOST_LISTED:
-            rows.append(("parameter", f"{name}: {counted(own.value.size, 'number')}"))
+    for name, parameter in hypothesis.by_name().items():
+        if np.size(parameter.value) > MOST_LISTED:
+            rows.append(("parameter", f"{name}: {counted(parameter.value.size, 'number')}"))
             continue
-        for index in np.ndindex(np.shape(own.value)):
+        for index in np.ndindex(np.shape(parameter.value)):
             rows.append(
-                ("parameter", f"{name}{[*index] or ''} = {parameter_words(own._at(index))}")
+                ("parameter", f"{name}{[*index] or ''} = {parameter_words(parameter._at(index))}")
             )
     return rows
 

@@ -117,7 +117,9 @@ class Candidate:
     @property
     def degrees_of_freedom(self) -> float:
         """The number of parameters, less the share of each that the penalty has settled."""
-        pairs = zip(self.weights * self.likelihood.count, self.prior.bend_slopes, strict=True)
+        pairs = zip(
+            self.weights * self.likelihood.count, self.prior.difference_jacobians, strict=True
+        )
         settled = sum(
             2 * weight * ((rows @ self.covariance) * rows).sum() for weight, rows in pairs
         )
@@ -125,8 +127,8 @@ class Candidate:
 
     def of_velocity(self, covariance: Float[Array, "N N"]) -> Float[Array, "K K"]:
         """The block of the drift's coefficients."""
-        marks = filled(self.params, False)._replace(splines=Splines(False, True))
-        return covariance[np.ix_(*2 * [layout_of(self.params).flatten(marks)])]
+        mask = filled(self.params, False)._replace(splines=Splines(False, True))
+        return covariance[np.ix_(*2 * [layout_of(self.params).flatten(mask)])]
 
     def drift_error(self, covariance: Float[Array, "N N"]) -> float:
         """The RMS standard error of its `velocity`, over the samples."""
@@ -143,14 +145,16 @@ class Candidate:
     @cached_property
     def quadratic(self) -> Quadratic:
         """The cost in the smoothed coefficients, with the rest held."""
-        moves, smoothed = (
-            self.likelihood.smoothed_moves(self.params),
-            np.broadcast_to(self.likelihood.smoothed, len(self.weights)),
-        )
-        bends = [*compress(self.prior.bends, smoothed)]
-        slopes = [slope @ moves for slope in compress(self.prior.bend_slopes, smoothed)]
+        moves = self.likelihood.smoothed_moves(self.params)
+        smoothed = np.broadcast_to(self.likelihood.smoothed, len(self.weights))
+        differences = [*compress(self.prior.differences, smoothed)]
+        derivatives = [
+            derivative @ moves for derivative in compress(self.prior.difference_jacobians, smoothed)
+        ]
         curvature = moves.T @ self.curvature @ moves
-        return Quadratic(curvature, bends, slopes, self.weights[smoothed], self.likelihood.count)
+        return Quadratic(
+            curvature, differences, derivatives, self.weights[smoothed], self.likelihood.count
+        )
 
     @cached_property
     def occam(self) -> float:
@@ -175,7 +179,7 @@ def covariance_of(
 
 def log_thetas(noise: Noise) -> Float[Array, " n"]:
     """The logarithms of its parts' θ, in rising order. At both extremes the likelihood is flat."""
-    each = (sorted(term.theta for term in own.terms()) for own in noise.components())
+    each = (sorted(term.theta for term in component.terms()) for component in noise.components())
     return np.log(np.clip(np.concatenate([*each]), 0.1, 1e5))
 
 
@@ -191,7 +195,8 @@ class Basins:
         """Whether it is new."""
         known, place = self.places[spec], log_thetas(params.noise)
         is_new = all(np.abs(place - other).max() > SAME_BASIN for other in known)
-        known += [place] * is_new
+        if is_new:
+            known.append(place)
         return is_new
 
 

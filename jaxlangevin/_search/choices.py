@@ -78,8 +78,8 @@ class Spec(NamedTuple):
         return len(self.kinds) > 1
 
     def __str__(self) -> str:
-        noise = ["measurement noise"] * self.fits_noise
-        terms = [f"a filter of {counted(self.filter_terms, 'term')}"] * bool(self.filter_terms)
+        noise = ["measurement noise"] if self.fits_noise else []
+        terms = [f"a filter of {counted(self.filter_terms, 'term')}"] if self.filter_terms else []
         return " + ".join([*self.kinds, *noise, *terms])
 
 

@@ -17,7 +17,7 @@ from .._model.sensor import SensorSpec
 from .._model.shocks import HeavyShocks, Shocks
 from .._series.chunks import Samples
 from .._series.lanes import rms_span
-from .._tuning import COARSE_RATE, FIRST_NOISE_SHARE, HOPEFUL, LOST_RATE, PRICE
+from .._tuning import COARSE_RATE, FIRST_NOISE_SHARE, HOPEFUL, LOST_RATE, PARAMETER_PENALTY
 from .candidates import Basins, Candidate, polish
 from .choices import Choices
 from .decisions import Decision, between
@@ -121,7 +121,8 @@ class Filtering:
         if pool:
             best, spec = pool[0], self.choices.spec_of(start)
             start = start._replace(shocks=best.params.shocks)
-            lead = max(PRICE * (best.spec.size - spec.size), 0) + max(best.occam - rival.occam, 0)
+            lead = max(PARAMETER_PENALTY * (best.spec.size - spec.size), 0)
+            lead += max(best.occam - rival.occam, 0)
             bar = best.value + (HOPEFUL + lead) / allowed.count
         weights = common_weights(allowed, self.choices, rival)
         if not isinstance(rival.likelihood.unconstrained, SampleLikelihood):

@@ -22,7 +22,15 @@ from .._model.sensor import FLAT, Sensor
 from .._model.splines import Splines
 from .._moments.spectra import EDGES
 from .._solve.scoring import HOPE
-from .._tuning import CONTENDING, FILTER_ORDERS, GRID_RATES, HOPEFUL, MOST_STARTS, PRICE, SAME_BASIN
+from .._tuning import (
+    CONTENDING,
+    FILTER_ORDERS,
+    GRID_RATES,
+    HOPEFUL,
+    MOST_STARTS,
+    PARAMETER_PENALTY,
+    SAME_BASIN,
+)
 from .choices import Choices
 from .regression import Form, Regression
 from .select import Selection, common_weights, select
@@ -90,7 +98,9 @@ def _rows(spectra: SpectralLikelihood, choices: Choices) -> dict[float, Params]:
 def _starts(forms: Iterable[Form], of_curves: float, splines: Splines) -> list[Start]:
     """A form's time scales are still rough, so a descent regains most of its excess."""
     return [
-        Start(of_curves + f.cost - f.excess * (1 - 1 / HOPE) + PRICE * f.size, f, splines)
+        Start(
+            of_curves + f.cost - f.excess * (1 - 1 / HOPE) + PARAMETER_PENALTY * f.size, f, splines
+        )
         for f in forms
     ]
 

@@ -15,7 +15,7 @@ from .._solve.lbfgs import Limits
 from .._solve.scoring import Evaluation, Scorer, minimise_by_scoring
 from .._tuning import (
     FEWEST_VOLATILITY_TIMES,
-    PRICE,
+    PARAMETER_PENALTY,
     SAMPLE_TOLERANCES,
     TRIFLING_GAIN,
     VOLATILITY_STARTS,
@@ -46,7 +46,9 @@ def _fitted(
 
     def evaluate(flat: Float[Array, " N"]) -> Evaluation:
         point = layout.unflatten(flat)
-        each = threaded_map(lambda own: jax.device_get(shock_scores(point, *own)), stretches)
+        each = threaded_map(
+            lambda stretch: jax.device_get(shock_scores(point, *stretch)), stretches
+        )
         value, gradient, scatter = (sum(parts) / count for parts in zip(*each, strict=True))
         beyond = flat - layout.flatten((point[0].confined(slowest), point[1]))
         information.append(scatter)
@@ -67,21 +69,23 @@ def _ranked_shocks(errors: Errors, flags: Flags) -> list[tuple[Shocks | HeavySho
     rows = jax.tree.map(
         lambda a: np.pad(a[:size], (0, -size % STRETCH)).reshape(-1, 1, STRETCH), (errors, flags)
     )
-    (e, slopes), flags = rows = pick(rows, slice(None, None, -(-len(rows[0][0]) // MOST_STRETCHES)))
+    (e, derivatives), flags = rows = pick(
+        rows, slice(None, None, -(-len(rows[0][0]) // MOST_STRETCHES))
+    )
     stretches, seen = [pick(rows, k) for k in range(len(e))], flags.scored
-    count, squares = seen.sum(), unrounded(e[seen], flags.resolution[seen] * slopes[seen])
-    normal = count * (1 + np.log(2 * np.pi * squares.mean())) / 2 - np.log(slopes[seen]).sum()
+    count, squares = seen.sum(), unrounded(e[seen], flags.resolution[seen] * derivatives[seen])
+    normal = count * (1 + np.log(2 * np.pi * squares.mean())) / 2 - np.log(derivatives[seen]).sum()
     steady = _fitted(STEADY, stretches, count, slowest)
     starts = (_with_times(steady[0], times) for times in VOLATILITY_STARTS)
     costs = [steady, *(_fitted(start, stretches, count, slowest) for start in starts)]
     everything: list[tuple[Shocks | HeavyShocks, float]] = [(Shocks(), normal), *costs]
 
-    def priced(pair: tuple[Shocks | HeavyShocks, float]) -> float:
+    def penalised(pair: tuple[Shocks | HeavyShocks, float]) -> float:
         # A long record shows every trifle. The first step away from normal is the dearest.
         trifles = pair[0].is_heavy + pair[0].size // 2 / 3
-        return pair[1] + PRICE * pair[0].size + TRIFLING_GAIN * count * trifles
+        return pair[1] + PARAMETER_PENALTY * pair[0].size + TRIFLING_GAIN * count * trifles
 
-    return sorted(everything, key=priced)
+    return sorted(everything, key=penalised)
 
 
 def shocks_for(

@@ -79,7 +79,8 @@ def require_windows(moments: Moments) -> None:
 
 def require_noise(quadrature: Quadrature) -> None:
     variance = quadrature.variance()
-    if quadrature.bend < 1e-13 * variance or not variance > 0:  # the sums cancel to rounding errors
+    # Below that share, the sums cancel to rounding errors.
+    if quadrature.mean_square_second < 1e-13 * variance or not variance > 0:
         raise InputError(
             "the series is too smooth to show any noise from one sample to the next: it is "
             "deterministic or heavily oversampled. If oversampled, thin it with `stride`"

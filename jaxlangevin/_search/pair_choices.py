@@ -15,7 +15,7 @@ from .choices import Choices, Spec
 def is_ito(hidden: Any, names: Sequence[str]) -> bool:
     """As for one variable, the Markov model's drift is given only if that option asks for it."""
     each = [hidden.get(name) for name in names] if isinstance(hidden, Mapping) else [hidden]
-    return all(np.ravel(own).tolist() == ["white"] for own in each)  # type: ignore[arg-type]
+    return all(np.ravel(hidden).tolist() == ["white"] for hidden in each)  # type: ignore[arg-type]
 
 
 class JointSpec(NamedTuple):
@@ -34,11 +34,11 @@ class JointSpec(NamedTuple):
 
     @property
     def size(self) -> int:
-        return sum(own.size for own in self.each) + sum(self._links.values())
+        return sum(spec.size for spec in self.each) + sum(self._links.values())
 
     @property
     def fits_noise(self) -> Bool[Array, "2"]:
-        return np.array([own.fits_noise for own in self.each])
+        return np.array([spec.fits_noise for spec in self.each])
 
     @property
     def is_sum(self) -> bool:
@@ -46,7 +46,7 @@ class JointSpec(NamedTuple):
 
     @property
     def is_plain(self) -> bool:
-        return all(own.is_plain for own in self.each) and not self._links
+        return all(spec.is_plain for spec in self.each) and not self._links
 
     def __str__(self) -> str:
         return ", ".join([" beside ".join(map(str, self.each)), *self._links])
@@ -80,10 +80,10 @@ class JointChoices(NamedTuple):
         return self._replace(each=(*(c._replace(hidden=c.hidden or ("ou",)) for c in self.each),))
 
     def spec_of(self, params: Any) -> JointSpec:
-        each = (own.spec_of(params.of(k)) for k, own in enumerate(self.each))
+        each = (choices.spec_of(params.of(k)) for k, choices in enumerate(self.each))
         noise = params.noise
         return JointSpec((*each,), noise.is_mixed, noise.driver.is_present, bool(noise.delay))
 
     def lacking(self, spec: JointSpec) -> list[str]:
         pairs = zip(self.each, spec.each, strict=True)
-        return [kind for choices, own in pairs for kind in choices.lacking(own)]
+        return [kind for choices, single in pairs for kind in choices.lacking(single)]

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._likelihoods.screen import Marginal, Screen
+from .._likelihoods.reduced import Marginal, ReducedBasis
 from .._model.mixture import mixture_of
 from .._model.noise import Noise, OrnsteinUhlenbeck, White
 from .._model.pair import LONGEST_DELAY, NO_DRIVER, Driver, JointParams, joined_params
@@ -153,7 +153,7 @@ def _mirror_images(params: JointParams, matrix: Float[Array, "2 2"]) -> Iterator
 
 
 class JointMoves:
-    def __init__(self, likelihood: Screen, choices: JointChoices) -> None:
+    def __init__(self, likelihood: ReducedBasis, choices: JointChoices) -> None:
         self.likelihood, self.choices, nodes = likelihood, choices, likelihood.quadrature
         self.run = 1 / (likelihood.ends + 1 / nodes.count)
         self.marginals = [Marginal(likelihood, k) for k in (0, 1)]
@@ -226,7 +226,9 @@ class JointMoves:
                     )
         yield from nearest_forms([candidate], self.choices)
         yield from self._with_other_delay(params)
-        matrix = np.nan_to_num(params.splines.velocity @ self.likelihood.quadrature.mean_slopes().T)
+        matrix = np.nan_to_num(
+            params.splines.velocity @ self.likelihood.quadrature.mean_gradients().T
+        )
         if noise.driver.is_present:
             yield params.with_noise(driver=NO_DRIVER)
             yield from _driver_as_mixing(params)
@@ -244,8 +246,8 @@ class JointMoves:
         ):
             return False
         for k, choices in enumerate(self.choices.each):
-            terms = (own := params.of(k)).noise.terms()
+            terms = (single := params.of(k)).noise.terms()
             outlasts = len(terms) > 1 and max(term.theta for term in terms) > self.run
-            if choices.hidden is None and (outlasts or not has_credible_peaks(own, np.pi)):
+            if choices.hidden is None and (outlasts or not has_credible_peaks(single, np.pi)):
                 return False
         return True

@@ -13,26 +13,33 @@ from .._tuning import (
     LOST_RATE,
     MOST_CONTENDERS,
     OPEN_GAP,
-    PRICE,
+    PARAMETER_PENALTY,
     TIE,
 )
 from .candidates import Basins, Candidate, log_thetas
 from .choices import Choices, Spec
 
 
-def price_of(likelihood: Likelihood, spec: Spec, params: Params, rivals_error: float = 0) -> float:
-    """A parameter may gain by chance, and by fitting the likelihood's own error.
+def complexity_penalty(
+    likelihood: Likelihood, spec: Spec, params: Params, rivals_error: float = 0
+) -> float:
+    """The penalty on the log evidence for the parameters of a model's noise and sensor.
 
-    That error grows with the drift's rate, so a drift that acts within a step must win by far.
+    Each costs max(4 φ, N b²/2): more than it gains by chance at the overdispersion φ, and more than
+    it could gain by fitting the likelihood's discretisation bias b. That bias grows with the
+    drift's rate, so a drift that acts within a step must win by far.
     """
-    own, rivals = likelihood.count * np.square([likelihood.misfit(params), rivals_error]) / 2
-    return (spec.size - 1) * max(PRICE * likelihood.dispersion + rivals, own)  # D2's level is free
+    misfit, rivals = likelihood.count * np.square([likelihood.misfit(params), rivals_error]) / 2
+    each = max(PARAMETER_PENALTY * likelihood.dispersion + rivals, misfit)
+    return (spec.size - 1) * each  # D2's level is free
 
 
 def score(candidate: Candidate, rivals_error: float = 0) -> float:
     """A coupling is charged as a parameter, since a noise that both share can stand in for it."""
-    price = price_of(candidate.likelihood, candidate.spec, candidate.params, rivals_error)
-    return candidate.evidence - price - PRICE * candidate.couplings
+    penalty = complexity_penalty(
+        candidate.likelihood, candidate.spec, candidate.params, rivals_error
+    )
+    return candidate.evidence - penalty - PARAMETER_PENALTY * candidate.couplings
 
 
 def step_error(candidate: Candidate) -> float:
@@ -58,7 +65,7 @@ def _simplest(best: Candidate, others: list[Candidate]) -> Candidate:
 
 
 def _has_no_memory(candidate: Candidate) -> bool:
-    """Independent samples look so. No step can err for them, so they owe no price for that."""
+    """Independent samples look so. No step can err for them, so they owe no penalty for that."""
     return candidate.rate > 2 * LOST_RATE and candidate.steps < 1
 
 
@@ -83,8 +90,8 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
     whole = [c for c in kept if c.converged and not choices.lacking(c.spec)]
     best, is_sharp = _simplest(kept[0], whole), kept[0].likelihood.sensor_spec == SHARP_SENSOR
     top = next((c for c in whole if c.spec.is_plain and is_sharp), best)
-    is_close = score(top) > score(best) - 2 * PRICE or _has_no_memory(top)
-    top = top if is_close and top.evidence > best.evidence - PRICE else best
+    is_close = score(top) > score(best) - 2 * PARAMETER_PENALTY or _has_no_memory(top)
+    top = top if is_close and top.evidence > best.evidence - PARAMETER_PENALTY else best
     least = score(top) - TIE * top.likelihood.dispersion
     tied = (c for c in kept if c.spec == top.spec and c.converged and score(c) > least)
     first = min(tied, key=lambda c: log_thetas(c.params.noise).sum(), default=top)
@@ -94,7 +101,7 @@ def ranked(candidates: Iterable[Candidate], choices: Choices) -> list[Candidate]
 def contenders(candidates: Sequence[Candidate], choices: Choices) -> list[Candidate]:
     """Of ranked candidates, those that may yet win.
 
-    A larger one must earn its price, not counting the share that gaps add to it; or half of that,
+    A larger one must earn its penalty, not counting the share that gaps add to it; or half of that,
     if one further part gives it another drift.
     """
     best = candidates[0]
@@ -102,8 +109,8 @@ def contenders(candidates: Sequence[Candidate], choices: Choices) -> list[Candid
     def contends(other: Candidate) -> bool:
         if (more := other.size - best.size) > 0:
             error = max(step_error(other), _charged_error(best))
-            price = PRICE + other.likelihood.count * error**2 / 2
-            earned = (other.evidence - best.evidence) / (more * price)
+            penalty = PARAMETER_PENALTY + other.likelihood.count * error**2 / 2
+            earned = (other.evidence - best.evidence) / (more * penalty)
             return earned > 1 or (
                 earned > 0.5 and more <= 2 and best.errors_from(other) > FAIR_SHARE
             )

@@ -22,7 +22,7 @@ from .._model.noise import Term, White
 from .._model.params import Params
 from .._model.sensor import FILTER_TERMS, Sensor
 from .._model.splines import Splines
-from .._tuning import FILTER_ORDERS, FIRST_FILTER_TERM, PEAK_STARTS, PRICE, WEAKEST_PART
+from .._tuning import FILTER_ORDERS, FIRST_FILTER_TERM, PARAMETER_PENALTY, PEAK_STARTS, WEAKEST_PART
 from .choices import Choices
 
 WHITE = Term(0.0, np.inf, 1.0)
@@ -159,7 +159,9 @@ class Regression:
         forms = [self.smooth]
         for order in FILTER_ORDERS if self.wanted is None and self.choices.filters else ():
             forms.append(self._with_filter(order))
-        costs = [form.cost + PRICE / 2 * np.count_nonzero(form.filter) for form in forms]
+        costs = [
+            form.cost + PARAMETER_PENALTY / 2 * np.count_nonzero(form.filter) for form in forms
+        ]
         best = int(np.argmin(costs))
         return [form.filter for form in forms[: best + 2 if best else 1]]
 
@@ -240,7 +242,7 @@ class Regression:
         ringing = self.fitted(
             [WHITE, *self.decays, *peaks], self.may_be_noisy, smooth.model, filter
         )
-        each_peaks = [[], peaks] if ringing.cost + PRICE < smooth.cost else [[]]
+        each_peaks = [[], peaks] if ringing.cost + PARAMETER_PENALTY < smooth.cost else [[]]
         for white, oscillators, noisy in product(([], [WHITE]), each_peaks, self._noises):
             full = self.fitted([*white, *self.decays, *oscillators], noisy, smooth.model, filter)
             found = Counter(term.kind for term in full.terms) & MOST

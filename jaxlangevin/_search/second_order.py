@@ -17,7 +17,7 @@ from .._model.basis import FIRST, SECOND
 from .._moments.compute import with_spectra
 from .._series.chunks import Samples
 from .._series.views import excerpt, in_one_array
-from .._tuning import CHANCE, CONTENDING, LOST_RATE, PRICE, SWING
+from .._tuning import CHANCE, CONTENDING, LOST_RATE, PARAMETER_PENALTY, SWING
 from .candidates import Candidate
 from .choices import Choices
 from .decisions import Decision, decision
@@ -58,8 +58,10 @@ def _velocitys_gain(pointwise: Pointwise) -> float:
     place = np.clip((x[16:-1] - x.mean()) / x.std(), -2.5, 2.5) / 2.5
     curves = np.polynomial.legendre.legvander(place, 4).T
     design = np.vstack([curves * (x[16:-1] - x[16 - lag : -1 - lag]) for lag in (1, 4, 16)])
-    pulls = design @ e[17:]
-    return float(pulls @ np.linalg.lstsq(design @ design.T, pulls, rcond=None)[0] / e.var() / 2)
+    gradients = design @ e[17:]
+    return float(
+        gradients @ np.linalg.lstsq(design @ design.T, gradients, rcond=None)[0] / e.var() / 2
+    )
 
 
 def _cost(candidate: Candidate, count: float) -> float:
@@ -91,17 +93,17 @@ def try_inertia(best: Candidate, proposal: Proposal, data: Data, choices: Choice
     choices = choices._replace(constraint=None, smoothing=None)
     moments = with_spectra(replace(first.moments, grid=basis._replace(order=SECOND)), samples)
     second = SpectralLikelihood(moments, first.sensor_spec, samples)
-    own = select(first, [proposal.best.params], choices).candidates
-    if not own or second.count < first.count / 2:
+    on_samples = select(first, [proposal.best.params], choices).candidates
+    if not on_samples or second.count < first.count / 2:
         return InertiaTest()
     choices = choices._replace(hidden=None, theta_start=None).with_inertia()
     found = search(second, choices).candidates
     if not (found and found[0].converged):
         return InertiaTest()
-    plain, inertial, count = own[0], found[0], second.count
+    plain, inertial, count = on_samples[0], found[0], second.count
     gain = _cost(plain, count) - _cost(inertial, count) + _differencing(second) * count
     fewer = plain.spec.kinds.count("oscillator") > inertial.spec.kinds.count("oscillator")
-    chance = (-2 * PRICE if fewer else CONTENDING) * first.dispersion
+    chance = (-2 * PARAMETER_PENALTY if fewer else CONTENDING) * first.dispersion
     # Either may gain by the error of its steps; a friction that acts within one mimics anything.
     misfit = max(first.misfit(plain.params), second.misfit(inertial.params))
     error = 0 if fewer and inertial.rate < LOST_RATE else count * misfit**2 / 2

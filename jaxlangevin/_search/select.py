@@ -20,7 +20,7 @@ from .._tuning import (
 from .candidates import Basins, Candidate, candidates_at, polish
 from .choices import Choices, Spec
 from .decisions import Decision, between
-from .ranking import contenders, price_of, ranked
+from .ranking import complexity_penalty, contenders, ranked
 
 KEPT = 8
 """Of the ends of one batch, those that become candidates."""
@@ -94,8 +94,9 @@ def _of_batch(
     else:
         ends = descend(likelihood, batch, rows, noisy, tolerance, bar=bar)
 
-    def priced(pair: tuple[Solution, Spec]) -> float:
-        return likelihood.count * pair[0].value + price_of(likelihood, pair[1], pair[0].parameters)
+    def penalised(pair: tuple[Solution, Spec]) -> float:
+        end, spec = pair
+        return likelihood.count * end.value + complexity_penalty(likelihood, spec, end.parameters)
 
     def is_allowed(params: Params) -> bool:
         return admits(params) and likelihood.admits(params)
@@ -103,7 +104,7 @@ def _of_batch(
     pairs, basins = zip(unstack(ends), specs, strict=True), Basins()
     with np.errstate(all="ignore"):
         finite = (pair for pair in pairs if np.isfinite(pair[0].value))
-        sound = sorted((pair for pair in finite if is_allowed(pair[0].parameters)), key=priced)
+        sound = sorted((pair for pair in finite if is_allowed(pair[0].parameters)), key=penalised)
     ended = [pair for pair in sound if pair[0].status == Status.CONVERGED] or sound[:1]
     ended.sort(key=lambda pair: not likelihood.sees(pair[0].parameters))
     kept = [(end, spec, weights) for end, spec in ended if basins.add(spec, end.parameters)]
@@ -169,7 +170,7 @@ def decided(pool: list[Candidate], choices: Choices) -> Selection:
     if not is_settled:
         batches = alike(finalists, lambda c: c.params)
         found = ranked(
-            (c for own in batches for c in polish(own, choices.smoothing is None)), choices
+            (c for batch in batches for c in polish(batch, choices.smoothing is None)), choices
         )
         if found[0].spec != pool[0].spec and (images := _basins(pool, found[0].spec, finalists)):
             finalists += images

@@ -4,7 +4,7 @@ from .._tuning import (
     CONTENDING,
     LOST_RATE,
     MOST_CONTENDERS,
-    PRICE,
+    PARAMETER_PENALTY,
     TIE,
 )
 from .candidates import Candidate, polish
@@ -23,7 +23,9 @@ def shortlist(found: Selection, choices: Choices) -> list[Candidate]:
     def may_win(other: Candidate) -> bool:
         if other.rate > 2 * LOST_RATE:  # at 2, the trapezoid rule stands for an infinite rate
             return False
-        gap = best.evidence - other.evidence - PRICE * (best.spec.size - other.spec.size)
+        gap = (
+            best.evidence - other.evidence - PARAMETER_PENALTY * (best.spec.size - other.spec.size)
+        )
         errors = likelihood.count * (step_error(best) ** 2 + step_error(other) ** 2)
         is_near = gap < CONTENDING * likelihood.dispersion + errors + likelihood.slack
         return gap < -TIE or (is_near and is_resolved(best, other))

@@ -40,7 +40,7 @@ SPARSE = 10
 """Bursts on a grid of their own that fill less than one part in so many may be packets."""
 
 
-class Line(NamedTuple):
+class Timeline(NamedTuple):
     """Times `start + step * places`, where `error` is that of the step."""
 
     start: float
@@ -108,7 +108,7 @@ def _is_irregular(track: Track) -> bool:
     return resumed >= ENOUGH
 
 
-def _best_line(times: np.ndarray, values: np.ndarray, lenient: bool = False) -> Line | None:
+def _best_line(times: np.ndarray, values: np.ndarray, lenient: bool = False) -> Timeline | None:
     spans = np.diff(times)
     windows = WINDOWS[len(times) >= WINDOWS * LEAST_WINDOWS]
     may_wander = int(np.count_nonzero(spans <= 0)) >= ENOUGH or _go_by_rows(spans, values)
@@ -124,7 +124,7 @@ def _best_line(times: np.ndarray, values: np.ndarray, lenient: bool = False) -> 
     return min(alike, key=lambda line: line.places[-1])
 
 
-def _line(times: np.ndarray, window: int, lenient: bool, may_wander: bool) -> Line | None:
+def _line(times: np.ndarray, window: int, lenient: bool, may_wander: bool) -> Timeline | None:
     """None unless the least delay in each window is level between the dropouts."""
     rows = np.arange(len(times))
     step = float(np.median(times[2 * window :] - times[: -2 * window])) / (2 * window)
@@ -165,7 +165,7 @@ def _line(times: np.ndarray, window: int, lenient: bool, may_wander: bool) -> Li
     # The slow wander of a clock does not average out over a stretch.
     error = max(error, (np.ptp(least) - wander) / np.sqrt(12 * spread / len(times)))
     places = rows + np.r_[0, np.cumsum(lost)][stretch]
-    return Line(times[0], step, error + 1e-13 * step, places, doubtful)
+    return Timeline(times[0], step, error + 1e-13 * step, places, doubtful)
 
 
 def _slope(times: np.ndarray, step: float, stretch: np.ndarray, window: int) -> tuple[float, float]:
@@ -173,8 +173,8 @@ def _slope(times: np.ndarray, step: float, stretch: np.ndarray, window: int) -> 
     blocks = _in_windows(times - step * np.arange(len(times)), window)
     late = blocks - blocks.min(axis=1, keepdims=True)
     rows = np.flatnonzero(late <= 3 * np.median(late.max(axis=1)) + step / 2)
-    own = stretch[rows]
-    centred = rows - (np.bincount(own, rows) / np.bincount(own).clip(1))[own]
+    of_rows = stretch[rows]
+    centred = rows - (np.bincount(of_rows, rows) / np.bincount(of_rows).clip(1))[of_rows]
     spread = max(float(centred @ centred), 1.0)
     return float(centred @ times[rows]) / spread, spread
 
@@ -229,12 +229,12 @@ def _go_by_rows(spans: np.ndarray, values: np.ndarray) -> bool:
     expected = power * np.log(spans[long].mean() / spans[short].mean())
     growth = np.log(changes[long].mean() / changes[short].mean())
     variance = sum(
-        own.var() / own.mean() ** 2 / len(own) for own in (changes[long], changes[short])
+        group.var() / group.mean() ** 2 / len(group) for group in (changes[long], changes[short])
     )
     return bool(max(growth, 0) < min(expected / 2, expected - 4 * np.sqrt(variance)))
 
 
-def _are_true(spans: np.ndarray, values: np.ndarray, line: Line) -> bool:
+def _are_true(spans: np.ndarray, values: np.ndarray, line: Timeline) -> bool:
     """Whether the stamps tell when the samples were taken, though they lie about a line."""
     from scipy.stats import mannwhitneyu
 

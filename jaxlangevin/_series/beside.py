@@ -65,15 +65,15 @@ def at_times(
 ) -> Samples:
     """Tracks of float64 at rising times, taken as they are."""
     spans = np.concatenate(
-        [np.diff(own[~np.isnan(x)]) for x, own in zip(values, times, strict=True)]
+        [np.diff(stamps[~np.isnan(x)]) for x, stamps in zip(values, times, strict=True)]
     )
     if not len(spans):
         raise InputError("no track has two samples, so the times give no step")
     chunks = [chunk for number, x in enumerate(values) for chunk in array_chunks(x, number)]
     series = Samples(lambda: chunks, float(f"{np.median(spans):.6g}"), name)
-    keys = [number * _STEPS + np.arange(len(own)) for number, own in enumerate(times)]
+    keys = [number * _STEPS + np.arange(len(stamps)) for number, stamps in enumerate(times)]
     series._clock = Tabled(np.concatenate(keys), np.concatenate([t - t[:1] for t in times]))
-    series._starts = np.array([own[0] if len(own) else 0.0 for own in times])
+    series._starts = np.array([stamps[0] if len(stamps) else 0.0 for stamps in times])
     return series
 
 
@@ -105,17 +105,17 @@ def lined_up(series: Samples, other: Samples, name: str, ahead: int = 0) -> np.n
     times = true_times(series, 0.0, tracks, steps)
     times = np.r_[times, times[-1] + series.dt * np.arange(1, ahead + 1)]
     places, tracks = np.r_[places, size + np.arange(ahead)], np.pad(tracks, (0, ahead), "edge")
-    own_places, own_tracks, own_steps = places_of(other)
-    own = true_times(other, 0.0, own_tracks, own_steps)
+    other_places, other_tracks, other_steps = places_of(other)
+    other_times = true_times(other, 0.0, other_tracks, other_steps)
     if len(other._starts) > 1:  # track by track, which are set apart in time for that
         if len(other._starts) != len(series._starts):
             raise InputError(f"the forcing {quoted(name)} must have one track, or one for each")
-        apart = np.ptp(np.r_[times, own]) + 2 * series.dt
-        low = min(times.min(), own.min())
-        times, own = times - low + apart * tracks, own - low + apart * own_tracks
-    nearest: Any = np.searchsorted((own[1:] + own[:-1]) / 2, times)
-    is_met = np.abs(own[nearest] - times) < 0.3 * min(series.dt, other.dt)
-    matched[places[is_met]] = other.values[own_places[nearest[is_met]]]
+        apart = np.ptp(np.r_[times, other_times]) + 2 * series.dt
+        low = min(times.min(), other_times.min())
+        times, other_times = times - low + apart * tracks, other_times - low + apart * other_tracks
+    nearest: Any = np.searchsorted((other_times[1:] + other_times[:-1]) / 2, times)
+    is_met = np.abs(other_times[nearest] - times) < 0.3 * min(series.dt, other.dt)
+    matched[places[is_met]] = other.values[other_places[nearest[is_met]]]
     if is_met.mean() < 0.5 and not math.isclose(series.dt, other.dt, rel_tol=DT_TOLERANCE):
         raise InputError(
             f"the forcing {quoted(name)} has a step of {other.dt:.6g}, and the series one of "

@@ -16,7 +16,7 @@ LONGEST_GAP_IN_CHUNK = 32
 LONGEST_FILLED_GAP = 100_000
 
 
-class Tally(NamedTuple):
+class ChunkCounts(NamedTuple):
     """What one chunk holds. A run is an unbroken stretch of samples."""
 
     length: int
@@ -29,10 +29,10 @@ class Tally(NamedTuple):
     infinite_at: int | None = None
 
 
-def tally(values: np.ndarray) -> Tally:
+def tally(values: np.ndarray) -> ChunkCounts:
     length = len(values)
     if not length:
-        return Tally(0)
+        return ChunkCounts(0)
     # The minimum is NaN if any value is, so clean data need no mask. On a short track the
     # call costs more than the work, and that of argmin is the cheaper.
     is_short = length < 1024
@@ -44,15 +44,15 @@ def tally(values: np.ndarray) -> Tally:
         absent = np.isnan(values)
         samples = length - int(np.count_nonzero(absent))
         if not samples:
-            return Tally(length)
+            return ChunkCounts(length)
         first, last = not absent[0], not absent[-1]
         runs = first + int(np.count_nonzero(absent[:-1] > absent[1:]))
         low, high = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
     infinite_at = int(np.isinf(values).argmax()) if math.isinf(low) or math.isinf(high) else None
-    return Tally(length, samples, runs, first, last, low, high, infinite_at)
+    return ChunkCounts(length, samples, runs, first, last, low, high, infinite_at)
 
 
-def _combine(tallies: Iterable[tuple[Tally, int, int]]) -> tuple[int, int, int, float, float]:
+def _combine(tallies: Iterable[tuple[ChunkCounts, int, int]]) -> tuple[int, int, int, float, float]:
     """Samples, gaps, tracks, low and high, from each chunk's tally, start and track."""
     length = samples = runs = tracks = 0
     low, high = math.inf, -math.inf
@@ -127,7 +127,7 @@ class Samples:
         dt: float,
         name: str | None = None,
         notes: tuple[str, ...] = (),
-        tallies: Iterable[tuple[Tally, int, int]] | None = None,
+        tallies: Iterable[tuple[ChunkCounts, int, int]] | None = None,
     ) -> None:
         """`source` yields the same chunks, in order, at every call.
 

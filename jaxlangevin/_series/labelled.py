@@ -27,14 +27,22 @@ def from_times(values: Sequence[Any], times: Sequence[Any], stated: Stated) -> S
     tracks, clocks, origins = [as_float(vector(track)) for track in values], [], []
     notes: list[str] = []
     times = as_stamps(times, "the times", stated, None, notes)
-    for number, (track, own) in enumerate(zip(tracks, times, strict=True)):
+    for number, (track, stamps) in enumerate(zip(tracks, times, strict=True)):
         where = f" of track {number}" * (len(tracks) > 1)
-        if np.ndim(own) != 1 or len(own) != len(track) or not len(own):
-            raise InputError(f"there are {len(track):,} values{where}, and {np.size(own):,} times")
-        if isinstance(own, np.ndarray) and own.dtype.kind == "f" and np.isfinite(own).all():
-            origin, elapsed = float(own[0]), own.astype(np.float64) - float(own[0])  # many tracks
+        if np.ndim(stamps) != 1 or len(stamps) != len(track) or not len(stamps):
+            raise InputError(
+                f"there are {len(track):,} values{where}, and {np.size(stamps):,} times"
+            )
+        if (
+            isinstance(stamps, np.ndarray)
+            and stamps.dtype.kind == "f"
+            and np.isfinite(stamps).all()
+        ):
+            # For many tracks this is far faster than an index.
+            origin = float(stamps[0])
+            elapsed = stamps.astype(np.float64) - float(stamps[0])
         else:
-            origin, elapsed = _elapsed(index := pd.Index(own))
+            origin, elapsed = _elapsed(index := pd.Index(stamps))
             unit = None if index.dtype.kind in "iuf" else "s"
         if (spans := np.diff(elapsed)).min(initial=1) <= 0:
             raise InputError(

@@ -89,9 +89,8 @@ class Lanes:
         longest: float = np.inf,
         settling: int = SETTLING,
     ) -> None:
-        self.origin = origin = np.flatnonzero(
-            ~np.isnan(values.reshape(len(values), -1)[:, 0])
-        )  # of the samples, in `values`
+        # Where the samples lie in `values`.
+        self.origin = origin = np.flatnonzero(~np.isnan(values.reshape(len(values), -1)[:, 0]))
         steps = np.diff(origin, prepend=-2 * BRIDGE)
         begins = steps > bridge + 1
         self.spans = self.drive = None
@@ -151,9 +150,11 @@ class Lanes:
         is_seen = real & ~is_absent
         restart = self.restart[place] | ~real | (np.cumsum(is_seen, axis=1) - is_seen == 0)
         values[restart & is_absent] = self.values[0]
-        own = real & (offset >= 0) & (offset < self.body)
+        in_body = real & (offset >= 0) & (offset < self.body)
         beside = (None if column is None else column[place] for column in (self.spans, self.drive))
-        return Batch(values, restart, own & self.scored[place], np.where(own, place, -1), *beside)
+        return Batch(
+            values, restart, in_body & self.scored[place], np.where(in_body, place, -1), *beside
+        )
 
     def groups(self) -> Iterator[np.ndarray]:
         """The numbers of all lanes, `width` at a time."""

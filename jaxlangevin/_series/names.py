@@ -141,8 +141,8 @@ def is_linked(name: str) -> bool:
 
 def qualifies(name: str, column: str) -> bool:
     """Whether `name` is that of the quality flags of `column`, as "flow_qc" is for "flow"."""
-    own, other = stem(column), stem(name)
-    return other.startswith(own + " ") and bool(_FLAG.fullmatch(other[len(own) + 1 :]))
+    base, other = stem(column), stem(name)
+    return other.startswith(base + " ") and bool(_FLAG.fullmatch(other[len(base) + 1 :]))
 
 
 def is_flag(name: str) -> bool:

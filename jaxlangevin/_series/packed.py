@@ -183,7 +183,7 @@ def likely_layouts(numbers: np.ndarray, name: str, tracks: np.ndarray | None = N
     if has_leaps(steps):
         candidates.update(carrying_layouts(numbers.min(), numbers.max()))
     ranks, readings = {}, {}
-    for layout in valid_layouts(numbers, [own for own in _LAYOUTS if own in candidates]):
+    for layout in valid_layouts(numbers, [known for known in _LAYOUTS if known in candidates]):
         if is_clock(layout) and np.mean(numbers >= 0.6 * _range(layout)[1]) > 0.01:
             continue  # only a header or the caller can vouch for 60 hours or minutes
         readings[layout] = seconds = unwrapped(unpacked(numbers, layout), period_of(layout))
@@ -198,7 +198,7 @@ def likely_layouts(numbers: np.ndarray, name: str, tracks: np.ndarray | None = N
         if is_supported or layout in evident or (has_year and leaps > 1):
             ranks[layout] = explained, has_year, layout not in _RARE
     best = [layout for layout in ranks if ranks[layout] == max(ranks.values())]
-    if all(np.array_equal(readings[own], readings[best[0]], equal_nan=True) for own in best):
+    if all(np.array_equal(readings[rival], readings[best[0]], equal_nan=True) for rival in best):
         return best[:1]
     return best
 
@@ -224,8 +224,13 @@ def chosen_layout(
         return None
     if dt and len(layouts) > 1:
         distinct = np.unique(numbers)
-        steps = {own: np.nanmedian(np.abs(np.diff(unpacked(distinct, own)))) for own in layouts}
-        layouts = [own for own in layouts if dt / _ALIKE < steps[own] < dt * _ALIKE] or layouts
+        steps = {
+            pattern: np.nanmedian(np.abs(np.diff(unpacked(distinct, pattern))))
+            for pattern in layouts
+        }
+        layouts = [
+            pattern for pattern in layouts if dt / _ALIKE < steps[pattern] < dt * _ALIKE
+        ] or layouts
     if len(layouts) > 1:
         raise refusal(layouts, numbers, title)
     notes.append(f"{subject} were read as {spelling(layouts[0])}.")
@@ -244,7 +249,9 @@ def _example(numbers: np.ndarray) -> str:
 
 
 def _cures(layouts: list[str]) -> str:
-    return ", or ".join(f"{option('time_format', own)} for {spelling(own)}" for own in layouts)
+    return ", or ".join(
+        f"{option('time_format', layout)} for {spelling(layout)}" for layout in layouts
+    )
 
 
 def plain_unit(unit: str | None) -> str | None:

@@ -19,7 +19,7 @@ def as_stamps(
     if isinstance(times[0], pd.RangeIndex) and not layout:
         return times
     name = str(getattr(times[0], "name", None) or "")
-    arrays = [np.asarray(own) for own in times if _are_numbers(own)]
+    arrays = [np.asarray(track_times) for track_times in times if _are_numbers(track_times)]
     if layout and (len(arrays) < len(times) or not packed.is_layout(layout)):
         raise InputError(
             'time_format is for times that are numbers, as 93000 is in "%H%M%S"; convert text '
@@ -30,7 +30,7 @@ def as_stamps(
     numbers = np.concatenate(arrays)
     numbers = numbers.astype(np.float64 if numbers.dtype.kind == "f" else np.int64, copy=False)
     if not layout and np.isfinite(numbers).all():
-        tracks = np.repeat(np.arange(len(arrays)), [len(own) for own in arrays])
+        tracks = np.repeat(np.arange(len(arrays)), [len(array) for array in arrays])
         layouts = packed.likely_layouts(numbers, name, tracks)
         unit = stated.time_unit or packed.plain_unit(names.unit_of(name))
         layout = packed.chosen_layout(layouts, numbers, title, unit, dt, notes)
@@ -42,8 +42,8 @@ def as_stamps(
         raise InputError(f"{wrong} in {title} is no time of the form {packed.spelling(layout)}")
     kind = "timedelta64[us]" if packed.is_clock(layout) else "datetime64[us]"
     return [
-        pd.Index(np.rint(1e6 * unwrapped(own, packed.period_of(layout))).astype(kind))
-        for own in np.split(seconds, np.cumsum([len(own) for own in arrays[:-1]], dtype=int))
+        pd.Index(np.rint(1e6 * unwrapped(part, packed.period_of(layout))).astype(kind))
+        for part in np.split(seconds, np.cumsum([len(part) for part in arrays[:-1]], dtype=int))
     ]
 
 

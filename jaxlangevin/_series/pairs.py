@@ -36,8 +36,8 @@ class _Second:
         found, chunks = np.full((len(steps), 1), np.nan), self.tracks.get(track, [])
         first, end = (bisect_right(chunks, k, key=lambda c: c.start) for k in steps[[0, -1]])
         for values, start, _ in chunks[max(first - 1, 0) : end]:
-            own = slice(*np.searchsorted(steps, [start, start + len(values)]))
-            found[own, 0] = values[steps[own] - start]
+            inside = slice(*np.searchsorted(steps, [start, start + len(values)]))
+            found[inside, 0] = values[steps[inside] - start]
         return found
 
 
@@ -70,11 +70,13 @@ def _by_name(data: Any) -> dict[str, Any]:
     elif isinstance(data, Mapping):  # as an xarray Dataset is
         pairs = [*data.items()]
     elif isinstance(data, list | tuple) and len(data) < 4:
-        pairs = [(getattr(own, "name", None) or "xyz"[k], own) for k, own in enumerate(data)]
+        pairs = [
+            (getattr(column, "name", None) or "xyz"[k], column) for k, column in enumerate(data)
+        ]
     elif getattr(data, "ndim", 0) in (2, 3) and data.shape[-1] < min(data.shape[-2], 20):
         columns = (data[..., k] for k in range(data.shape[-1]))
-        pairs = [("xy"[k] if k < 2 else k, own) for k, own in enumerate(columns)]
-        pairs = [(name, [*own] if own.ndim > 1 else own) for name, own in pairs]
+        pairs = [("xy"[k] if k < 2 else k, column) for k, column in enumerate(columns)]
+        pairs = [(name, [*column] if column.ndim > 1 else column) for name, column in pairs]
     else:
         shape = f" of the shape {data.shape}" if hasattr(data, "shape") else ""
         raise InputError(f"fit_joint cannot take a {type(data).__name__}{shape}; {_HOW}")
@@ -84,7 +86,7 @@ def _by_name(data: Any) -> dict[str, Any]:
         raise InputError(f"fit_joint takes two variables, and got {got}; {cure}")
     if str(pairs[0][0]) == str(pairs[1][0]):
         raise InputError(f"both variables are named {quoted(pairs[0][0])}; {_HOW}")
-    return {str(name): own for name, own in pairs}
+    return {str(name): column for name, column in pairs}
 
 
 def _lengths(data: Any) -> list[int] | None:
@@ -98,9 +100,13 @@ def _lengths(data: Any) -> list[int] | None:
 def named_series(data: Any, dt: Any, otherwise: float | None = None) -> list[Samples]:
     """Each with its name. Without `dt` or times of their own, they have the step `otherwise`."""
     given, found = _by_name(data), []
-    for name, own in given.items():
+    for name, column in given.items():
         try:
-            series = at_own_step(own, otherwise) if otherwise and dt is None else as_series(own, dt)
+            series = (
+                at_own_step(column, otherwise)
+                if otherwise and dt is None
+                else as_series(column, dt)
+            )
         except InputError as error:
             raise InputError(f"{quoted(name)}: {error}") from None
         found.append(series._twin())
@@ -184,6 +190,6 @@ def apart(series: Samples, names: tuple[str, ...]) -> list[Samples]:
     assert lookup is not None
     second = mapped(series, lambda c: lookup(c.track, c.steps)[:, 0] + 0 * c.values)
     each = [series._twin(), second]
-    for own, name in zip(each, names, strict=True):
-        own._drive, own.name = None, name
+    for variable, name in zip(each, names, strict=True):
+        variable._drive, variable.name = None, name
     return each

@@ -61,10 +61,8 @@ class Source:
             return self
         gaps = np.diff(levels)
         half = np.minimum(np.r_[gaps[0], gaps], np.r_[gaps, gaps[-1]]) / 2
-        ends, below = (
-            np.c_[levels - half, levels + half],
-            np.c_[counts.cumsum() - counts, counts.cumsum()],
-        )
+        ends = np.c_[levels - half, levels + half]
+        below = np.c_[counts.cumsum() - counts, counts.cumsum()]
         spread = np.diff(np.interp(self.edges, np.maximum.accumulate(ends.ravel()), below.ravel()))
         return replace(self, counts=spread * self.counts.sum() / spread.sum())
 

@@ -131,10 +131,10 @@ def find_step(tracks: list[Track], dt: float | None, axis: Axis) -> tuple[float,
     notes = _compare_tracks(tracks, dt, axis) if len(tracks) > 1 else []
     step, error = _mean_step(tracks, dt or typical)
     if dt is not None and not abs(step - dt) <= DT_TOLERANCE * dt + error:
-        own = simplest(*_mean_step(tracks, typical))
+        found = simplest(*_mean_step(tracks, typical))
         piece, _, first = next(part for part in _all_intervals(tracks) if len(part[1]))
         raise InputError(
-            f"dt = {dt:.9g} contradicts {axis.name}, whose step is {axis.say(own)} "
+            f"dt = {dt:.9g} contradicts {axis.name}, whose step is {axis.say(found)} "
             f"(from {piece.place(first)} on); leave dt out, or {axis.ignore}"
         )
     step = dt or simplest(step, error)
@@ -171,17 +171,20 @@ def _compare_tracks(tracks: list[Track], dt: float | None, axis: Axis) -> list[s
                 found.append((float(single.mean()), error, track[0]))
     if not found:
         return []
-    step, own_error, model = min(found, key=lambda own: own[1] + abs(own[0] / (dt or own[0]) - 1))
+    step, own_error, model = min(
+        found, key=lambda entry: entry[1] + abs(entry[0] / (dt or entry[0]) - 1)
+    )
     notes: list[str] = []
     for other, error, piece in found:
         ratio = max(other / step, step / other)
         is_off = abs(ratio / round(ratio) - 1) > DRIFT + error + own_error
         if is_off or (ratio > 1.5 and not notes):
-            own, usual = (axis.say(float(f"{value:.6g}")) for value in (other, step))
-            fault = f"this track has a step of {own}, and the one at {model.place(0)} of {usual}"
+            this, usual = (axis.say(float(f"{value:.6g}")) for value in (other, step))
+            fault = f"this track has a step of {this}, and the one at {model.place(0)} of {usual}"
             cure = f"fit each step with its own length by {axis.uneven}{' and no dt' * bool(dt)}"
             if is_off and ratio < FREE_GAP:
-                cures = [cure] * bool(axis.uneven) + ["read the tracks one by one"]
+                cures = [cure] if axis.uneven else []
+                cures.append("read the tracks one by one")
                 raise InputError(f"{piece.place(0)}: {fault}; {', or '.join(cures)}")
             notes = [f"At {piece.place(0)} {fault}." + f" To use both, {cure}." * bool(axis.uneven)]
     return notes
@@ -199,7 +202,7 @@ def _all_intervals(tracks: list[Track]) -> Iterator[tuple[Piece, np.ndarray, int
 def typical_interval(tracks: list[Track], axis: Axis) -> float | None:
     """The median interval, once every interval is known to be positive."""
     sample, weights = [], []
-    for track, spans in ((own, part[1]) for own in tracks for part in intervals(own)):
+    for track, spans in ((piece, part[1]) for piece in tracks for part in intervals(piece)):
         if not len(spans):
             continue
         if spans.min() <= 0:
@@ -257,7 +260,7 @@ def _disorder(piece: Piece, axis: Axis) -> InputError:
     at = int(np.argmax(spans <= 0))
     back, usual = -float(spans[at]), float(np.median(np.abs(spans)))
     repeats, faults = len(times) - len(np.unique(times)), np.count_nonzero(spans <= 0)
-    several = [f"if the rows are of several tracks, {axis.tracks}"] * bool(axis.tracks)
+    several = [f"if the rows are of several tracks, {axis.tracks}"] if axis.tracks else []
     is_frequent = repeats > max(len(times) / 10, 2)
     is_local = faults >= 4 and -spans.min() < np.ptp(times) / 4
     if axis.timezone and back + 1.5 * usual >= 3600 and back < 3600:
@@ -265,7 +268,7 @@ def _disorder(piece: Piece, axis: Axis) -> InputError:
     elif is_frequent and (are_interleaved(times, values) or not (is_local and is_smooth(values))):
         cures = several
     elif back and times[at + 1] <= times[0] and faults < len(times) / 10 and not is_local:
-        cures = several + ["sort the rows by time"] * (not repeats)
+        cures = several if repeats else [*several, "sort the rows by time"]
     elif back and (faults > 1 or not repeats) and is_shuffled(times, values):
         cures = ["sort the rows by time"]
     elif is_local and (is_frequent or spans.min() < 0):  # the rows are in order, and the stamps off

@@ -67,8 +67,8 @@ class Local(NamedTuple):
     curvature: Float[Array, "starts N N"]
 
 
-def _flat_cost(objective: Objective, layout: Layout, own: Any, shared: Any) -> Callable:
-    return lambda flat: objective.cost(layout.unflatten(flat), own, shared).astype(flat.dtype)
+def _flat_cost(objective: Objective, layout: Layout, arguments: Any, shared: Any) -> Callable:
+    return lambda flat: objective.cost(layout.unflatten(flat), arguments, shared).astype(flat.dtype)
 
 
 def descent(
@@ -79,11 +79,11 @@ def descent(
     The row ends with a curvature, if the objective has none. `Local` holds the objective's at the
     start, and the value and gradient of the last evaluation.
     """
-    (start, own, limits, given), (shared, budget) = row, common
-    cost = _flat_cost(objective, layout, own, shared)
+    (start, arguments, limits, given), (shared, budget) = row, common
+    cost = _flat_cost(objective, layout, arguments, shared)
     curvature = given
     if objective.curvature is not None:
-        curvature = objective.curvature(layout.unflatten(start), own, shared)
+        curvature = objective.curvature(layout.unflatten(start), arguments, shared)
     state, count, value, gradient = iterate(cost, start, curvature, limits, budget)
     ended = Solution(position(state), state.value, state.status, count)
     return ended, Local(value, gradient, curvature if given is None else None)
@@ -93,8 +93,8 @@ def hessian(
     objective: Objective, layout: Layout, row: tuple[Array, Any, Array], common: Any
 ) -> tuple[Float[Array, "N N"]]:
     """In the free parameters, and made positive."""
-    point, own, free = row
-    whole = jax.hessian(_flat_cost(objective, layout, own, common[0]))(point)
+    point, arguments, free = row
+    whole = jax.hessian(_flat_cost(objective, layout, arguments, common[0]))(point)
     return (absolute(jnp.where(free[:, None] & free[None], whole, 0)),)
 
 
@@ -194,7 +194,7 @@ def _whitened_by(
 def minimise(
     objective: Objective,
     starts: PyTree,
-    own: Any,
+    arguments: Any,
     shared: Any,
     *,
     tolerance: Float[Array, "*starts"],
@@ -217,7 +217,7 @@ def minimise(
     limits = make_limits(layout, count, free, max_step, tolerance)
     descents = _Batches(descent, objective, layout, count, shared, narrow=narrow)
     found = Solution(points, np.full(count, np.inf), np.empty(count, int), np.zeros(count, int))
-    active, rows = np.arange(count), (points, own, limits)
+    active, rows = np.arange(count), (points, arguments, limits)
     by_hessians = objective.curvature is None and stand_in is None
     hessians = _Batches(hessian, objective, layout, count, shared) if by_hessians else None
 
@@ -230,7 +230,7 @@ def minimise(
         for _ in range(rounds):
             if by_hessians:  # where one is nearly flat, its step can land far away on a plateau
                 longest = np.fmin(limits.max_step, np.fmax(np.abs(points) / 2, 1))
-                rows = points, own, limits._replace(max_step=longest)
+                rows = points, arguments, limits._replace(max_step=longest)
             if objective.curvature is None:
                 groups = np.array_split(active, -(-len(active) // MOST_HESSIANS))
                 ended = joined(_whitened_by(curvatures, descents, pick(rows, g)) for g in groups)
@@ -240,7 +240,7 @@ def minimise(
             status, before = ended.status, found.value[active]
             status[(status == Status.STEP_LIMIT) & (ended.value >= before)] = Status.STALLED
             if by_hessians:
-                # A Hessian from afar can make a slope look spent, so a fresh one must agree.
+                # A Hessian from afar can make a descent look finished, so a fresh one must agree.
                 done = np.flatnonzero(status == Status.CONVERGED)
                 least = np.maximum(limits.tolerance[active], ROUNDING * np.abs(ended.value))[done]
                 status[done[before[done] - ended.value[done] > least]] = Status.STEP_LIMIT
@@ -253,12 +253,12 @@ def minimise(
     return found._replace(parameters=layout.unflatten(points))
 
 
-def inspect(objective: Objective, points: PyTree, own: Any, shared: Any) -> Local:
+def inspect(objective: Objective, points: PyTree, arguments: Any, shared: Any) -> Local:
     """The value and gradient at each of `points`, and the objective's `curvature` if it has one."""
     layout = layout_of(points, batched=True)
     count, size = (flat := layout.flatten(points).astype(float)).shape
     unit = None if objective.curvature else np.broadcast_to(np.eye(size), (count, size, size))
-    rows = flat, own, make_limits(layout, count, None, None, 0.0), unit
+    rows = flat, arguments, make_limits(layout, count, None, None, 0.0), unit
     return _Batches(descent, objective, layout, count, shared, True).run(
         rows, np.arange(count), 1, 1
     )

@@ -107,14 +107,14 @@ def _descend(
 
     def one(last: _Round) -> _Round:
         def gradient(x: Array) -> tuple[Array, tuple[Scalar, Array]]:
-            value, slope = jax.value_and_grad(cost)(x)
-            return slope, (value, slope)
+            value, derivative = jax.value_and_grad(cost)(x)
+            return derivative, (value, derivative)
 
-        hessian, (value, slope) = jax.jacfwd(gradient, has_aux=True)(last.point)
+        hessian, (value, derivative) = jax.jacfwd(gradient, has_aux=True)(last.point)
         size = jnp.where(last.count == 0, jnp.abs(value), last.value)
         tolerance = jnp.maximum(TOLERANCE * jnp.minimum(size, 1), rounding * jnp.abs(value))
-        newton = _inverse_of_absolute(hessian)(slope)
-        is_done = slope @ newton / 2 <= tolerance + jnp.finfo(start.dtype).tiny
+        newton = _inverse_of_absolute(hessian)(derivative)
+        is_done = derivative @ newton / 2 <= tolerance + jnp.finfo(start.dtype).tiny
         limits = Limits(
             jnp.ones(len(start), bool), jnp.maximum(jnp.abs(last.point) / 2, 1), tolerance / 4
         )
@@ -122,14 +122,14 @@ def _descend(
         state = iterate(cost, last.point, absolute(hessian), limits, budget)[0]
         # Where rounding hides any gain, the Hessian may still foresee a few times as much.
         is_stuck = ~(state.value < value)
-        is_done |= is_stuck & (slope @ newton < 200 * tolerance)
-        is_done &= ~jnp.any((jnp.diag(hessian) == 0) & (slope != 0))  # a slope without an end
+        is_done |= is_stuck & (derivative @ newton < 200 * tolerance)
+        is_done &= ~jnp.any((jnp.diag(hessian) == 0) & (derivative != 0))  # it falls without end
         status = jnp.where(
             is_done,
             Status.CONVERGED.value,
             jnp.where(is_stuck, Status.STALLED.value, Status.STEP_LIMIT.value),
         )
-        status = jnp.where(jnp.isfinite(value + slope.sum()), status, Status.NOT_FINITE.value)
+        status = jnp.where(jnp.isfinite(value + derivative.sum()), status, Status.NOT_FINITE.value)
         point = jnp.where(is_done, last.point - newton, position(state))
         return _Round(point, size, status.astype("int32"), last.count + 1)
 
@@ -144,11 +144,11 @@ def _descend(
 
 
 @jax.custom_jvp
-def _with_slope(x: Array, factor: Scalar) -> Array:
+def _with_derivative(x: Array, factor: Scalar) -> Array:
     return x
 
 
-_with_slope.defjvp(lambda given, tangents: (_with_slope(*given), tangents[0] * given[1]))
+_with_derivative.defjvp(lambda given, tangents: (_with_derivative(*given), tangents[0] * given[1]))
 
 
 def minimize(cost: Callable[..., Scalar], start: PyTree, *data: PyTree) -> Minimum:
@@ -191,7 +191,7 @@ def minimize(cost: Callable[..., Scalar], start: PyTree, *data: PyTree) -> Minim
         has_aux=True,
     )
     code = jax.lax.stop_gradient(code).astype("int32")
-    point = _with_slope(
+    point = _with_derivative(
         point, jnp.where(code == Status.CONVERGED.value, 1, jnp.nan).astype(point.dtype)
     )
     return Minimum(layout.unflatten(point), flat_cost(point), Ending(code))

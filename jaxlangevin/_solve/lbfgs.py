@@ -99,16 +99,18 @@ def advance(
     gradient = gradient @ state.basis
     finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
     tolerance = jnp.maximum(limits.tolerance, jnp.where(finite, ROUNDING * jnp.abs(value), 0))
-    slope, new_slope = state.gradient @ state.direction, gradient @ state.direction
-    lower = finite & (value <= state.value + SUFFICIENT_DECREASE * state.step * slope)
-    too_short = lower & (new_slope < SUFFICIENT_CURVATURE * slope) & (state.step < state.longest)
+    derivative, new_derivative = state.gradient @ state.direction, gradient @ state.direction
+    lower = finite & (value <= state.value + SUFFICIENT_DECREASE * state.step * derivative)
+    too_short = (
+        lower & (new_derivative < SUFFICIENT_CURVATURE * derivative) & (state.step < state.longest)
+    )
 
     # The lowest point of the parabola through what is known, kept within safe shares of the step.
-    parabola = -slope * state.step / (2 * (value - state.value - slope * state.step))
+    parabola = -derivative * state.step / (2 * (value - state.value - derivative * state.step))
     shorter = state.step * jnp.where(finite, jnp.clip(parabola, 0.1, 0.5), 0.25)
     # Rounding, or a kink, can hide the last sliver of a descent that is all but finished.
-    spent = (state.trials >= MOST_TRIALS) | (~too_short & (-slope * shorter < tolerance / 10))
-    ending = jnp.where(-slope < 100 * tolerance, Status.CONVERGED.value, Status.STALLED.value)
+    spent = (state.trials >= MOST_TRIALS) | (~too_short & (-derivative * shorter < tolerance / 10))
+    ending = jnp.where(-derivative < 100 * tolerance, Status.CONVERGED.value, Status.STALLED.value)
     status = jnp.where(spent, ending, Status.STEP_LIMIT.value)
     status = jnp.where(jnp.isfinite(state.value), status, Status.NOT_FINITE.value)
     searching = state._replace(
@@ -121,7 +123,7 @@ def advance(
     point = state.point + state.step * state.direction
     # A step without positive curvature would spoil the inverse Hessian, so it starts afresh.
     preconditioner = _preconditioner(len(state.memory.weights_memory))
-    memory = select(new_slope > slope, state.memory, preconditioner.init(point))
+    memory = select(new_derivative > derivative, state.memory, preconditioner.init(point))
     ascent, memory = preconditioner.update(gradient, memory, point)
     longest = 1 / jnp.maximum(jnp.max(jnp.abs(state.basis @ ascent) / limits.max_step), 1e-6)
     settled = jnp.abs(gradient @ ascent) < 2 * tolerance

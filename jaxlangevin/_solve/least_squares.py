@@ -16,14 +16,16 @@ Residuals = Callable[[Float[Array, "M P"]], tuple[Float[Array, "M R"], Float[Arr
 """From points to their residuals, with the derivatives of those."""
 
 
-def _halved_squares(r: Float[Array, "M R"], slopes: Float[Array, "M R P"]) -> Float[Array, " M"]:
+def _halved_squares(
+    r: Float[Array, "M R"], derivatives: Float[Array, "M R P"]
+) -> Float[Array, " M"]:
     values = (r * r).sum(axis=1) / 2
-    return np.where(np.isfinite(values + slopes.sum(axis=(1, 2))), values, np.inf)
+    return np.where(np.isfinite(values + derivatives.sum(axis=(1, 2))), values, np.inf)
 
 
 def _steps(
     r: Float[Array, "M R"],
-    slopes: Float[Array, "M R P"],
+    derivatives: Float[Array, "M R P"],
     damping: Float[Array, " M"],
     trifle: Float[Array, " M"],
 ) -> tuple[Float[Array, "M P"], Float[Array, " M"], Float[Array, " M"]]:
@@ -33,7 +35,7 @@ def _steps(
     values, whose squares in the normal equations would be lost to rounding. And a damping that
     leaves only a `trifle` to gain falls until it frees the direction with the most.
     """
-    left, sizes, right = np.linalg.svd(slopes, full_matrices=False)
+    left, sizes, right = np.linalg.svd(derivatives, full_matrices=False)
     misfits = (r[:, None] @ left)[:, 0] * (sizes > ROUNDING * sizes[:, :1])
 
     def foreseen(damping: Float[Array, " M"]) -> Float[Array, " M"]:
@@ -60,8 +62,8 @@ def least_squares(
     A start ends at the first step that foresees less than the `tolerance`, and takes it if it
     gains.
     """
-    points, (r, slopes) = starts.astype(float), residuals(starts)
-    values, free = _halved_squares(r, slopes), np.broadcast_to(free, points.shape)
+    points, (r, derivatives) = starts.astype(float), residuals(starts)
+    values, free = _halved_squares(r, derivatives), np.broadcast_to(free, points.shape)
     damping, scales = np.full(len(points), FIRST_DAMPING), np.zeros(points.shape)
     active = np.flatnonzero(np.isfinite(values) & free.any(axis=1))
     has_failed = np.zeros(len(points), bool)
@@ -69,19 +71,21 @@ def least_squares(
         if not len(active):
             break
         # A parameter that has lost its effect for now keeps some of its scale, or it would leap.
-        scales[active] = np.maximum(scales[active] / 2, np.linalg.norm(slopes[active], axis=1))
+        scales[active] = np.maximum(scales[active] / 2, np.linalg.norm(derivatives[active], axis=1))
         if points.shape[1] >= r.shape[1]:  # of many solutions, the nearest, as for a network
             scales[active] = np.maximum(scales[active], scales[active].mean(axis=1, keepdims=True))
         units = free[active] / np.maximum(scales[active], 1e-150)
         trifle = np.where(has_failed[active], 0, tolerance)
         steps, foreseen, damping[active] = _steps(
-            r[active], slopes[active] * units[:, None], damping[active], trifle
+            r[active], derivatives[active] * units[:, None], damping[active], trifle
         )
         trials = points[active] + steps * units
         found = residuals(trials)
         gains = values[active] - (latest := _halved_squares(*found))
         better = gains > 0
-        for whole, part in zip((points, values, r, slopes), (trials, latest, *found), strict=True):
+        for whole, part in zip(
+            (points, values, r, derivatives), (trials, latest, *found), strict=True
+        ):
             whole[active[better]] = part[better]
         is_true = gains > foreseen / 4
         damping[active] *= np.where(

@@ -87,17 +87,17 @@ def require_scalar(name: str, function: Any, *arguments: Any, precise: bool = Tr
         raise InputError(f"the {name} must return one float, such as a sum or a mean; got {result}")
 
 
-def own_objective(
-    cost: Callable[[PyTree, Any, Any], Scalar], starts: PyTree, own: Any, shared: Any
+def user_objective(
+    cost: Callable[[PyTree, Any, Any], Scalar], starts: PyTree, arguments: Any, shared: Any
 ) -> tuple[Objective, Float[Array, " starts"]]:
     """`cost`, whitened by its Hessian, and the tolerance for each start.
 
     A cost may be tiny just because of its units, so one below 1 scales its tolerance.
     """
     with jax.enable_x64(True):
-        key = fingerprint(jax.value_and_grad(cost), *pick((starts, own), 0), shared)
+        key = fingerprint(jax.value_and_grad(cost), *pick((starts, arguments), 0), shared)
     objective = Objective(cost, fingerprint=key)
-    sizes = np.abs(inspect(objective, starts, own, shared).value)
+    sizes = np.abs(inspect(objective, starts, arguments, shared).value)
     return objective, TOLERANCE * np.clip(np.nan_to_num(sizes), 1e-290, 1)
 
 
@@ -131,5 +131,5 @@ def multistart(
         if np.asarray(leaf).dtype.kind not in "fiubc":
             raise InputError(f"data must be arrays; let the cost close over {plain(repr(leaf))}")
     require_scalar("cost", cost, pick(starts, 0), *data)
-    objective, tolerance = own_objective(lambda p, _, given: cost(p, *given), starts, None, data)
+    objective, tolerance = user_objective(lambda p, _, given: cost(p, *given), starts, None, data)
     return ends_of(minimise(objective, starts, None, data, tolerance=tolerance, progress=progress))

@@ -121,16 +121,18 @@ def minimise_by_scoring(
         if (steps >= PATIENCE and here.value - HOPE * foreseen > bar) or is_lost(point):
             return ended(Status.STALLED)
         step = shortened(boldest / foreseen) if boldest < foreseen else step
-        there, evaluations, slope = evaluate(point + step), evaluations + 1, here.gradient @ step
+        there = evaluate(point + step)
+        evaluations = evaluations + 1
+        derivative = here.gradient @ step
         rise = there.value - here.value if is_finite(there) else np.inf
         if is_finite(there):
             change = there.gradient - here.gradient - there.curvature @ step
             matrix = _secant(matrix, step[limits.free], change[limits.free])
-        if rise <= SUFFICIENT_DECREASE * slope:
+        if rise <= SUFFICIENT_DECREASE * derivative:
             point, here, steps = point + step, there, steps + 1
             boldest, failures = np.inf, 0
             continue
-        boldest = -slope / (4 if np.isfinite(rise) else 20)
+        boldest = -derivative / (4 if np.isfinite(rise) else 20)
         if (failures := failures + 1) == MOST_FAILURES or boldest < limits.tolerance / 8:
             # A kink can hide the last sliver of a descent that is all but finished.
             return ended(Status.CONVERGED if foreseen < 100 * limits.tolerance else Status.STALLED)

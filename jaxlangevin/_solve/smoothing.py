@@ -14,11 +14,11 @@ STRENGTHS = np.geomspace(0.02, 2e4, 121)
 
 
 class Quadratic(NamedTuple):
-    """A penalised cost a sample, at its minimum. Penalty k is |terms[k] + slopes[k] · move|²."""
+    """A penalised cost at its minimum. Penalty k is |terms[k] + derivatives[k] · move|²."""
 
     curvature: Float[Array, "N N"]  # with the penalties
     terms: Sequence[Float[Array, " m"]]
-    slopes: Sequence[Float[Array, "m N"]]
+    derivatives: Sequence[Float[Array, "m N"]]
     weights: Float[Array, " penalties"]
     samples: float
 
@@ -45,16 +45,18 @@ def best_weights(
     None is below its `least`.
     """
     weights, curvature, gain = q.weights.copy(), positive_definite(q.curvature), 0.0
-    gradients = np.array([2 * t @ slope for t, slope in zip(q.terms, q.slopes, strict=True)])
+    gradients = np.array(
+        [2 * t @ derivative for t, derivative in zip(q.terms, q.derivatives, strict=True)]
+    )
     for k in 2 * list(range(len(weights))):
-        terms, penalty = q.terms[k], 2 * q.slopes[k].T @ q.slopes[k]
+        terms, penalty = q.terms[k], 2 * q.derivatives[k].T @ q.derivatives[k]
         candidates = np.maximum(STRENGTHS / q.samples, np.broadcast_to(least, len(weights))[k])
         # In this basis the curvature is the identity and the penalty is diagonal.
         shares, basis = eigh(penalty, curvature)
         change = (candidates - weights[k])[:, None]
         diagonal = np.maximum(1 + change * shares, 1e-12)
-        pull = ((weights - q.weights) @ gradients + change * gradients[k]) @ basis
-        cost = 2 * change[:, 0] * (terms @ terms) - (pull**2 / diagonal).sum(axis=1)
+        gradient = ((weights - q.weights) @ gradients + change * gradients[k]) @ basis
+        cost = 2 * change[:, 0] * (terms @ terms) - (gradient**2 / diagonal).sum(axis=1)
         score = q.samples * cost + np.log(diagonal).sum(axis=1) - len(terms) * np.log(candidates)
         best = candidates[np.argmin(score)]
         gain += (np.interp(weights[k], candidates, score) - score.min()) / 2
@@ -71,7 +73,12 @@ def occam_penalty(q: Quadratic) -> float:
     """
     if not len(q.weights) or not q.weights.all():
         return 0.0
-    rows = np.vstack([np.sqrt(2 * w) * slope for w, slope in zip(q.weights, q.slopes, strict=True)])
+    rows = np.vstack(
+        [
+            np.sqrt(2 * w) * derivative
+            for w, derivative in zip(q.weights, q.derivatives, strict=True)
+        ]
+    )
     return (
         -float(np.linalg.slogdet(rows @ np.linalg.solve(positive_definite(q.curvature), rows.T))[1])
         / 2

@@ -17,7 +17,7 @@ from .._base.arrays import Array
 from .._base.trees import filled, pick, stack
 from .._costs.plane_quadrature import PlaneQuadrature
 from .._likelihoods.plane_likelihood import JointLikelihood
-from .._likelihoods.screen import CUBICS, Screen
+from .._likelihoods.reduced import CUBICS, ReducedBasis
 from .._model.pair import JointParams
 from .._model.splines import Splines
 from .._search.candidates import Candidate
@@ -26,12 +26,14 @@ from .._search.pair_starts import with_drivers, with_other_sharing
 from .._search.select import minimise_curves
 from .._search.starts import starting_steps
 from .._solve.lbfgs import Status
-from .._tuning import LEVEL, PRICE, TIE
+from .._tuning import LEVEL, PARAMETER_PENALTY, TIE
 from .profiles import ThetaProfile, held_noise_profile
 
 DEGREE = CUBICS // 2
-"""Of each variable's drift. With it, this screen has the size of any other."""
-OWN_POWERS = np.array([[True] + [k == 0] * DEGREE + [k == 1] * DEGREE + [False] for k in (0, 1)])
+"""Of each variable's drift. With it, this basis has the size of any other."""
+UNCOUPLED_POWERS = np.array(
+    [[True] + [k == 0] * DEGREE + [k == 1] * DEGREE + [False] for k in (0, 1)]
+)
 
 
 class CommonCause(NamedTuple):
@@ -41,7 +43,7 @@ class CommonCause(NamedTuple):
     driven: ThetaProfile | None = None
 
 
-class _Uncoupled(Screen):
+class _Uncoupled(ReducedBasis):
     """Its curves are a constant, the powers of each variable, and one that is not used."""
 
     def _spanning(self, nodes: PlaneQuadrature) -> Float[Array, "U 12"]:
@@ -54,21 +56,22 @@ def _uncoupled_fit(
     whole: JointLikelihood, fitted: JointParams, choices: JointChoices
 ) -> JointParams | None:
     """The `fitted` model with the noise that suits an uncoupled drift best."""
-    screen = _Uncoupled(whole, fitted.splines)
-    still = Splines(whole.quadrature.level(fitted.splines.log_h), 0.0 * OWN_POWERS)
-    thetas = np.max([starting_steps(screen.quadrature.along(k)) for k in (0, 1)], axis=0)[1::2]
+    reduced = _Uncoupled(whole, fitted.splines)
+    still = Splines(whole.quadrature.level(fitted.splines.log_h), 0.0 * UNCOUPLED_POWERS)
+    thetas = np.max([starting_steps(reduced.quadrature.along(k)) for k in (0, 1)], axis=0)[1::2]
     start = fitted._replace(splines=still, formula=None)
     starts = [*with_drivers(start, thetas), *with_other_sharing(start)]
     points, weights = stack(starts), np.zeros((len(starts), whole.quadrature.penalties))
-    free = points.free(True, fitted.sensor.sd != 0)._replace(splines=Splines(True, OWN_POWERS))
+    free = points.free(True, fitted.sensor.sd != 0)
+    free = free._replace(splines=Splines(True, UNCOUPLED_POWERS))
     for mask in free._replace(noise=filled(points.noise, False)), free:
-        ends = screen.minimise(points, weights, mask, screen.tolerances.search / screen.count)
+        ends = reduced.minimise(points, weights, mask, reduced.tolerances.search / reduced.count)
         points = ends.parameters
     if not np.isfinite(ends.value).any():
         return None
-    prices = PRICE * np.array([choices.spec_of(start).size for start in starts])
-    best = pick(points, np.nanargmin(ends.value * screen.count + prices))
-    splines = fitted.splines._replace(log_h=best.splines.log_h + screen.log_h)
+    penalties = PARAMETER_PENALTY * np.array([choices.spec_of(start).size for start in starts])
+    best = pick(points, np.nanargmin(ends.value * reduced.count + penalties))
+    splines = fitted.splines._replace(log_h=best.splines.log_h + reduced.log_h)
     return fitted._replace(noise=best.noise, sensor=best.sensor, splines=splines)
 
 
@@ -90,6 +93,6 @@ def try_common_cause(best: Candidate, choices: JointChoices) -> CommonCause:
     if couplings >= best.couplings:
         return CommonCause()
     dearer = choices.spec_of(centre).size + couplings - best.size
-    if loss > (LEVEL - PRICE * dearer) * likelihood.dispersion:
+    if loss > (LEVEL - PARAMETER_PENALTY * dearer) * likelihood.dispersion:
         return CommonCause(is_open=True)
     return CommonCause(driven=driven)

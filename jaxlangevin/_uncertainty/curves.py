@@ -54,8 +54,8 @@ def _curve_values(
     intensity = (
         params.splines.curves(basis, dt).diffusion(x) * params.noise.spectrum(xp.zeros(())) * dt
     )
-    own = xp.stack([curves.drift(x), xp.log(curves.diffusion(x)), xp.log(intensity)])
-    return xp.concatenate([own.T, curves.responses(x)], axis=1) if basis.responses else own.T
+    values = xp.stack([curves.drift(x), xp.log(curves.diffusion(x)), xp.log(intensity)])
+    return xp.concatenate([values.T, curves.responses(x)], axis=1) if basis.responses else values.T
 
 
 def _continued_values(params: Params, basis: Basis, dt: Scalar, x: Float[Array, " n"]) -> Array:
@@ -109,16 +109,18 @@ class ProfileUncertainty(Posterior):
         `weight` is λ times the number of samples, and `shares` are those of the data at each x.
         """
         (_, _, centre, covariance, _), basis = self.profiles[0], self.basis
-        slopes = self._slopes(centre, x)[0]
+        jacobian = self._derivatives(centre, x)[0]
         free_mask = filled(centre, False)._replace(splines=Splines(False, True))
-        own, root = layout_of(centre).flatten(free_mask), np.sqrt(shares + 1e-6)
-        coefficients = np.linalg.pinv(slopes[:, own] * root[:, None]) * root
-        values = slopes[:, own] @ centre.splines.velocity / slopes[:, own].sum(axis=1)
+        is_fitted, root = layout_of(centre).flatten(free_mask), np.sqrt(shares + 1e-6)
+        coefficients = np.linalg.pinv(jacobian[:, is_fitted] * root[:, None]) * root
+        values = (
+            jacobian[:, is_fitted] @ centre.splines.velocity / jacobian[:, is_fitted].sum(axis=1)
+        )
         spread = np.cov(values, aweights=shares, ddof=0)
-        penalty = 2 * weight / spread * basis.bend_u.T @ basis.bend_u
-        return slopes @ covariance[:, own] @ penalty @ coefficients
+        penalty = 2 * weight / spread * basis.differences_u.T @ basis.differences_u
+        return jacobian @ covariance[:, is_fitted] @ penalty @ coefficients
 
-    def _friction_bends(self, centre: Params, source: Source) -> Float[Array, "m N"]:
+    def _friction_differences(self, centre: Params, source: Source) -> Float[Array, "m N"]:
         """From the flat parameters to the terms whose squares the friction's penalty sums."""
         middles = (source.edges[1:] + source.edges[:-1]) / 2
         friction = centre.splines.curves(self.basis, self.dt).friction(middles) * self.dt
@@ -148,25 +150,22 @@ class ProfileUncertainty(Posterior):
         values = basis.of_u(np.einsum("np,npk->nk", powers(place), basis.cubics[cell]))
         spread = np.cov(values @ centre.splines.velocity, aweights=source.counts, ddof=0) + 1e-300
         flatten, still = layout_of(centre).flatten, filled(centre, 0.0)
-        of_u = flatten(still._replace(splines=Splines(0.0, basis.bend_u))) * np.sqrt(
+        of_u = flatten(still._replace(splines=Splines(0.0, basis.differences_u))) * np.sqrt(
             weights[0] / spread
         )
-        of_h = flatten(still._replace(splines=Splines(basis.bend_h, 0.0))) * np.sqrt(weights[1])
-        bends = np.sqrt(2) * np.r_[of_u, of_h]
+        of_h = flatten(still._replace(splines=Splines(basis.differences_h, 0.0)))
+        of_h = of_h * np.sqrt(weights[1])
+        differences = np.sqrt(2) * np.r_[of_u, of_h]
         if basis.order == SECOND:
-            of_friction = self._friction_bends(centre, source) * np.sqrt(weights[-1])
-            bends = np.r_[bends, np.sqrt(2) * of_friction]
+            of_friction = self._friction_differences(centre, source) * np.sqrt(weights[-1])
+            differences = np.r_[differences, np.sqrt(2) * of_friction]
         # Each pattern has been shrunk by its share of the penalty.
-        shrunk, axes = np.linalg.eigh(bends @ covariance @ bends.T)
-        patterns, sizes = (
-            self._slopes(centre, x)[curve] @ covariance @ bends.T @ axes,
-            bends @ flatten(centre) @ axes,
-        )
+        shrunk, axes = np.linalg.eigh(differences @ covariance @ differences.T)
+        patterns = self._derivatives(centre, x)[curve] @ covariance @ differences.T @ axes
+        sizes = differences @ flatten(centre) @ axes
         left = np.maximum(1 - shrunk, 1e-6)
-        undone, settled = (
-            (shrunk < MOST_SHRUNK) / left,
-            (shrunk >= MOST_SHRUNK) / (left * np.maximum(shrunk, 1e-6)),
-        )
+        undone = (shrunk < MOST_SHRUNK) / left
+        settled = (shrunk >= MOST_SHRUNK) / (left * np.maximum(shrunk, 1e-6))
         return (
             patterns @ (undone * sizes),
             patterns / left @ patterns.T,
@@ -181,7 +180,7 @@ class ProfileUncertainty(Posterior):
         is_white = [isinstance(profile.centre.noise, White) for profile in self.profiles]
         if is_white[0]:
             return exponential(self._band(x, z, 2))
-        coloured = (p for p, own in zip(self.profiles, is_white, strict=True) if not own)
+        coloured = (p for p, white in zip(self.profiles, is_white, strict=True) if not white)
         low, high = exponential(replace(self, profiles=(*coloured,))._band(x, z, 1))
         return low, high + (np.inf if any(is_white) else 0)
 
@@ -191,7 +190,7 @@ class ProfileUncertainty(Posterior):
     def response_band(self, k: int, x: Float[Array, " n"], z: float) -> Band:
         return self._band(x, z, 3 + k)
 
-    def _slopes(self, params: Params, x: Float[Array, " n"]) -> Float[Array, "3+F n N"]:
+    def _derivatives(self, params: Params, x: Float[Array, " n"]) -> Float[Array, "3+F n N"]:
         return self.derivatives(_continued_values, params, x).swapaxes(0, 1)
 
     def _band(self, x: Float[Array, " n"], z: float, curve: int) -> Band:

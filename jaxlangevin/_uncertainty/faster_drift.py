@@ -37,9 +37,9 @@ def _bentness(candidate: Candidate) -> float:
     nodes, splines = candidate.likelihood.quadrature, candidate.params.splines
     root, big_h = np.sqrt(nodes.weights), nodes.u @ nodes.basis.integral @ splines.coefficients()[0]
     straight, rows = np.c_[root, root * big_h], root[:, None] * nodes.u
-    bends = rows - straight @ np.linalg.lstsq(straight, rows, rcond=None)[0]
-    variance = (bends @ candidate.of_velocity(candidate.covariance) * bends).sum()
-    return float(np.linalg.norm(bends @ splines.velocity) / np.sqrt(abs(variance) + 1e-300))
+    nonlinear = rows - straight @ np.linalg.lstsq(straight, rows, rcond=None)[0]
+    variance = (nonlinear @ candidate.of_velocity(candidate.covariance) * nonlinear).sum()
+    return float(np.linalg.norm(nonlinear @ splines.velocity) / np.sqrt(abs(variance) + 1e-300))
 
 
 def _stiffer(weights: np.ndarray) -> np.ndarray:
@@ -67,13 +67,13 @@ def _best_doubled(
 ) -> tuple[Params, float] | None:
     """Curves with a faster drift than the `fitted` ones, and the log-likelihood that they gain."""
     recovery = spectra.quadrature.recovery
-    own = minimise_curves(constrained(spectra, choices.constraint), fitted, weights)
-    rate, ends = float(recovery(own.parameters.splines)), []
+    baseline = minimise_curves(constrained(spectra, choices.constraint), fitted, weights)
+    rate, ends = float(recovery(baseline.parameters.splines)), []
     for added in rate, rate / 2:
         shelved = spectra.shelved(fitted.splines, added, FASTER_DRIFT * added)
         end = minimise_curves(constrained(shelved, choices.constraint), fitted, _stiffer(weights))
         is_faster = recovery(end.parameters.splines) > rate * (1 + FASTER_DRIFT) / 2
-        if is_faster and np.isfinite(gain := float(own.value - end.value) * spectra.count):
+        if is_faster and np.isfinite(gain := float(baseline.value - end.value) * spectra.count):
             ends.append((end.parameters, gain))
     return max(ends, key=lambda pair: pair[1], default=None)
 

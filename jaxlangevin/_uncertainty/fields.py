@@ -14,7 +14,7 @@ from .._base.trees import filled, layout_of
 from .._model.noise import OrnsteinUhlenbeck, White
 from .._model.pair import DRIVER, JointParams, Pair, blank_params
 from .._model.params import Params
-from .._model.plane import MOST_CELLS, SLOPES, Box, Plane, surfaces
+from .._model.plane import GRADIENT, MOST_CELLS, Box, Plane, surfaces
 from .._model.sensor import Sensor
 from .._model.splines import Splines
 from .posterior import Posterior
@@ -28,8 +28,10 @@ def drift_at(params: Params, box: Box, dt: Scalar, x: Float[Array, "n 2"]) -> Fl
 
 def jacobian_at(params: Params, box: Box, dt: Scalar, x: Array) -> Float[Array, "n 2 2"]:
     xp, t = namespace(params, x), box.to_spans(x)
-    slopes = xp.stack([surfaces(params.splines.velocity, t, own) for own in SLOPES], axis=2)
-    return slopes * xp.outer(box.span, 1 / box.span)[None] / dt
+    derivatives = xp.stack(
+        [surfaces(params.splines.velocity, t, orders) for orders in GRADIENT], axis=2
+    )
+    return derivatives * xp.outer(box.span, 1 / box.span)[None] / dt
 
 
 def intensity_at(params: Any, box: Box, dt: Scalar, x: Array) -> Float[Array, "n 2 2"]:
@@ -40,8 +42,10 @@ def intensity_at(params: Any, box: Box, dt: Scalar, x: Array) -> Float[Array, "n
 
 def log_intensity_at(params: Params, box: Box, dt: Scalar, x: Array) -> Float[Array, "n 2 2"]:
     """On the diagonal, the logarithm."""
-    xp, values, is_own = namespace(params, x), intensity_at(params, box, dt, x), np.eye(2)[None] > 0
-    return xp.where(is_own, xp.log(xp.where(is_own, values, 1)), values)
+    xp = namespace(params, x)
+    values = intensity_at(params, box, dt, x)
+    is_diagonal = np.eye(2)[None] > 0
+    return xp.where(is_diagonal, xp.log(xp.where(is_diagonal, values, 1)), values)
 
 
 def _is_white(noise: Pair, k: int) -> bool:
@@ -65,9 +69,9 @@ def _alone(profile: ThetaProfile, k: int) -> ThetaProfile:
 
 def _drift_errors(profile: ThetaProfile) -> tuple[Float[Array, "2 U"], Float[Array, "K 2 U"]]:
     centre = profile.centre
-    marks = filled(centre, False)._replace(splines=Splines(False, True))
-    own = np.ix_(*2 * [layout_of(centre).flatten(marks)])
-    root = root_of_wider(profile.covariance[own], profile.sandwich[own])
+    mask = filled(centre, False)._replace(splines=Splines(False, True))
+    block = np.ix_(*2 * [layout_of(centre).flatten(mask)])
+    root = root_of_wider(profile.covariance[block], profile.sandwich[block])
     return centre.splines.velocity, root.reshape(-1, *centre.splines.velocity.shape)
 
 
@@ -125,8 +129,8 @@ class JointUncertainty(Posterior):
         """Of the parts of one component of the noise, by the profiles along its θ."""
         noises: list[Any] = [profile.centre.noise for profile in self.profiles]
         pairs = zip(self.profiles, noises, strict=True)
-        own = (_alone(p, k) for p, noise in pairs if noise.lead == k or _is_white(noise, k))
-        return Posterior(None, self.dt, (*own,))
+        profiles = (_alone(p, k) for p, noise in pairs if noise.lead == k or _is_white(noise, k))
+        return Posterior(None, self.dt, (*profiles,))
 
     def _to_node(self) -> Node:
         order = _saved_order(self.params)
@@ -139,7 +143,7 @@ class JointUncertainty(Posterior):
         plane = Plane(Box._from_node(node), whole("cells", node["cells"], 1, MOST_CELLS))
         layout, order = layout_of(like := blank_params(plane.sizes)), _saved_order(like)
         nodes = node["profiles"] if node.get("linked") else map(_with_no_links, node["profiles"])
-        profiles = tuple(ThetaProfile._from_node(own, layout, order) for own in nodes)
+        profiles = tuple(ThetaProfile._from_node(stored, layout, order) for stored in nodes)
         if not profiles:
             raise ValueError("it has no profile")
         return cls(plane.box, positive("dt", number_at(node, "dt")), profiles, plane.cells)

@@ -53,7 +53,7 @@ class Parameter:
         return _plain(ends[0]), _plain(ends[1])
 
     def _at(self, index: tuple[int, ...]) -> "Parameter":
-        value, error = (float(np.asarray(own)[index]) for own in (self.value, self.error))
+        value, error = (float(np.asarray(array)[index]) for array in (self.value, self.error))
         return Parameter(value, error, self._ends[..., *index])
 
     def __repr__(self) -> str:
@@ -111,8 +111,8 @@ class Hypothesis(NamedTuple):
         places = np.split(np.arange(len(self.values)), np.cumsum(sizes))
         return _nested(
             [
-                (p, own.reshape(s))
-                for p, own, s in zip(self.paths, places, self.shapes, strict=False)
+                (p, indices.reshape(s))
+                for p, indices, s in zip(self.paths, places, self.shapes, strict=False)
             ]
         )
 

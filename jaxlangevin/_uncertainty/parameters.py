@@ -58,16 +58,22 @@ def _reaches(
             is_walled[k] = False
     # A side that has kept within a few errors has run into a wall, such as a D2 of zero.
     reaches = [
-        np.interp(own, side[:, 0], side[:, 1], right=np.inf if side[-1, 1] > 100 * error else None)
-        for own, side, error in zip(wanted, map(np.array, sides), np.tile(errors, 2), strict=True)
+        np.interp(
+            target, side[:, 0], side[:, 1], right=np.inf if side[-1, 1] > 100 * error else None
+        )
+        for target, side, error in zip(
+            wanted, map(np.array, sides), np.tile(errors, 2), strict=True
+        )
     ]
     return np.reshape(reaches, (2, size, -1)).swapaxes(1, 2)
 
 
 def _paths(formulas: Formulas) -> tuple[Path, ...]:
     """The parameters that only a text names stand beside the caller's own."""
-    own, others = formulas.layout.unflatten(formulas.starts[0])
-    return *paths_in({"p": own} if others and not isinstance(own, dict) else own), *paths_in(others)
+    parameters, others = formulas.layout.unflatten(formulas.starts[0])
+    if others and not isinstance(parameters, dict):
+        parameters = {"p": parameters}
+    return *paths_in(parameters), *paths_in(others)
 
 
 def hypothesis_of(
@@ -94,10 +100,8 @@ def hypothesis_of(
             1,
         )
 
-    wider, each = (
-        widening(first.covariance, first.sandwich, picking(first)),
-        [*map(of, profiles[1:])],
-    )
+    wider = widening(first.covariance, first.sandwich, picking(first))
+    each = [*map(of, profiles[1:])]
     each.append(of(first, is_profiled := size <= MOST_PROFILED))
     if is_profiled:
         each.append(

@@ -176,7 +176,9 @@ class Posterior:
         """For the θ, the period and the share of each part, as `Fit.hidden` lists them."""
         self.require_errors()
         tables, kinds = [], [sorted(t.kind for t in p.centre.noise.terms()) for p in self.profiles]
-        for profile in (p for p, own in zip(self.profiles, kinds, strict=True) if own == kinds[0]):
+        for profile in (
+            p for p, form in zip(self.profiles, kinds, strict=True) if form == kinds[0]
+        ):
             table = np.stack(exponential(_part_extremes(profile, z))).reshape(2, -1, 3)
             table = np.minimum(table * [self.dt, self.dt, 1], [np.inf, np.inf, 1])
             # The first part's θ has a profile of its own, which may be open.

@@ -63,8 +63,8 @@ class ThetaProfile(NamedTuple):
             p._replace(formula=None, shocks=p.shocks if shocks else Shocks())
             for p in (self.points, self.centre)
         )
-        own = slice(layout_of(centre).size)
-        return ThetaProfile(points, self.roots, centre, *(c[own, own] for c in self[3:]))
+        kept = slice(layout_of(centre).size)
+        return ThetaProfile(points, self.roots, centre, *(c[kept, kept] for c in self[3:]))
 
 
 def widening(
@@ -90,11 +90,11 @@ def allowing_for(candidate: Candidate, bias: float, holds: bool) -> Float[Array,
         sandwich = covariance * likelihood.dispersion
     else:
         sandwich = covariance if holds else sandwich_of(candidate)
-    doubts = np.atleast_2d(likelihood.doubt(params, covariance))
+    errors = np.atleast_2d(likelihood.systematic_error(params, covariance))
     for splines in likelihood.quadrature.biased(params.splines):
         move = layout_of(params).flatten(filled(params, 0.0)._replace(splines=splines))
-        doubts = np.vstack([doubts, min(bias, 1.0) * move])
-    return sandwich + doubts.T @ doubts
+        errors = np.vstack([errors, min(bias, 1.0) * move])
+    return sandwich + errors.T @ errors
 
 
 def _within_limits(
@@ -111,10 +111,10 @@ def _within_limits(
     )
     if not (flat := of_noise & (np.diag(sandwich) > 1) & (np.diag(covariance) > 0)).any():
         return sandwich
-    own = covariance[np.ix_(flat, flat)]
-    following = covariance[:, flat] @ np.linalg.pinv(own)
+    block = covariance[np.ix_(flat, flat)]
+    following = covariance[:, flat] @ np.linalg.pinv(block)
     held = np.eye(len(flat)) - following @ np.eye(len(flat))[flat]
-    return held @ sandwich @ held.T + following @ own @ following.T / min(np.diag(own).max(), 1)
+    return held @ sandwich @ held.T + following @ block @ following.T / min(np.diag(block).max(), 1)
 
 
 def is_flat(centre: Params, sandwich: Float[Array, "N N"]) -> bool:
@@ -139,7 +139,7 @@ def profile_of(
     with_theta = covariance @ axis
     has_parts = len(centre.noise.terms()) > 1
     bias += (
-        abs((candidate.prior.pull - has_parts * candidate.prior.stretch) @ with_theta)
+        abs((candidate.prior.penalty_gradient - has_parts * candidate.prior.stretch) @ with_theta)
         * likelihood.count
     )
     move = bias * with_theta / (axis @ with_theta or np.inf)
@@ -208,8 +208,8 @@ def parabolic_profile(
     """With the profile of θ taken as a parabola."""
     layout, axis = layout_of(centre), centre.theta_axis()
     errors = np.array([-BEYOND, 0, BEYOND]) * widening(covariance, sandwich, axis)
-    slope = covariance @ axis / (np.sqrt(axis @ covariance @ axis) or np.inf)
-    points = layout.unflatten(layout.flatten(centre) + np.outer(errors, slope))
+    derivative = covariance @ axis / (np.sqrt(axis @ covariance @ axis) or np.inf)
+    points = layout.unflatten(layout.flatten(centre) + np.outer(errors, derivative))
     return ThetaProfile(points, np.abs(errors), centre, covariance, sandwich)
 
 

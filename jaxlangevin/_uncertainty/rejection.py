@@ -52,9 +52,9 @@ def _departures(
     information = best.information
     moves = eliminated(information, np.zeros(len(kept)), kept, best.directions)[1]
     axes = eigh(moves.T @ information @ moves, roughness + 1e-6 * np.eye(len(roughness)))[1]
-    own, whole = (((m @ axes).T @ information @ (m @ axes)).diagonal() for m in (moves, kept))
-    is_new = own > 1e-7 * np.abs(whole)
-    return (moves @ axes[:, is_new] / np.sqrt(own[is_new]))[:, ::-1]
+    gained, whole = (((m @ axes).T @ information @ (m @ axes)).diagonal() for m in (moves, kept))
+    is_new = gained > 1e-7 * np.abs(whole)
+    return (moves @ axes[:, is_new] / np.sqrt(gained[is_new]))[:, ::-1]
 
 
 def score_tests(
@@ -70,14 +70,16 @@ def score_tests(
         spread = scatter(*likelihood.scores(params)) * likelihood.count
     subjects = [("theta", still.at_log_theta(1.0), np.zeros((1, 1)))]
     subjects *= constraint.log_theta is not None
-    of_friction, tested = constraint.marks(params).splines.gains, likelihood.quadrature.departures
+    of_friction, tested = constraint.mask(params).splines.gains, likelihood.quadrature.departures
     each = Splines(0.0, 1.0), Splines(1.0, 0.0), Splines(0.0, 0.0, of_friction)
-    curves = zip(CURVES, each, likelihood.quadrature.bend_rows(), constraint.given, strict=False)
-    subjects[:0] = [(n, still._replace(splines=m), bend) for n, m, bend, given in curves if given]
+    curves = zip(
+        CURVES, each, likelihood.quadrature.difference_rows(), constraint.given, strict=False
+    )
+    subjects[:0] = [(n, still._replace(splines=m), rows) for n, m, rows, given in curves if given]
     sizes = layout.flatten(filled(params, 1.0)._replace(splines=params.splines._replace(log_h=0.5)))
-    for name, marks, bend in subjects:
-        kept = np.eye(layout.size)[:, (own := layout.flatten(marks)) != 0]
-        moves = _departures(best, kept, bend.T @ bend)[:, : max(tested)]
+    for name, mask, rows in subjects:
+        kept = np.eye(layout.size)[:, (is_moved := layout.flatten(mask)) != 0]
+        moves = _departures(best, kept, rows.T @ rows)[:, : max(tested)]
         variances = np.full(moves.shape[1], 1.0 if holds else likelihood.dispersion)
         if spread is not None:
             variances = np.maximum((moves.T @ spread @ moves).diagonal(), 1)
@@ -85,7 +87,9 @@ def score_tests(
         if not len(squares):
             continue
         counts = np.unique(np.minimum(tested, len(squares)))
-        offset = bias**2 * (own * sizes) @ best.information @ (own * sizes) / variances.mean()
+        offset = (
+            bias**2 * (is_moved * sizes) @ best.information @ (is_moved * sizes) / variances.mean()
+        )
         chances = 1 - chndtr(np.cumsum(squares / variances)[counts - 1], counts, abs(offset))
         gain = squares[: counts[np.argmin(chances)]].sum() / 2
         yield ScoreTest(name, float(min(chances.min() * len(counts), 1)), float(gain))

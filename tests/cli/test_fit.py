@@ -10,7 +10,7 @@ from reference import driven_paths
 import jaxlangevin as jl
 from jaxlangevin._api import fitting as estimators
 from jaxlangevin._cli import parser
-from jaxlangevin._cli.fit import OWN
+from jaxlangevin._cli.fit import OF_LIKELIHOOD
 from jaxlangevin._model.equation import SCHEMES
 from jaxlangevin._moments import knots
 from jaxlangevin._output.exports import as_json
@@ -20,7 +20,7 @@ from jaxlangevin._published import bins
 def test_the_parsers_lists_are_the_librarys():
     assert tuple(jl.examples.SYSTEMS) == parser.EXAMPLES
     assert SCHEMES == parser.SCHEMES
-    own = {name: set(OWN) & set(entry[1]) for name, entry in estimators.METHODS.items()}
+    own = {name: set(OF_LIKELIHOOD) & set(entry[1]) for name, entry in estimators.METHODS.items()}
     assert own == {name: set(options) for name, options in parser.METHODS.items()}
     assert list(parser.MOST_BINS.values()) == [knots.MOST_CELLS, bins.MOST_BINS, bins.MOST_BINS]
 

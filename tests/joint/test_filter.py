@@ -13,7 +13,7 @@ from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import Term, White
 from jaxlangevin._model.pair import NO_DRIVER, Driver, joined_params
 from jaxlangevin._model.params import Params
-from jaxlangevin._model.plane import SLOPES, design, surfaces
+from jaxlangevin._model.plane import GRADIENT, design, surfaces
 from jaxlangevin._model.plane_curves import plane_curves
 from jaxlangevin._model.plane_simulation import pair_matrix
 from jaxlangevin._model.sensor import Sensor
@@ -62,7 +62,7 @@ def test_the_expansions_are_those_of_the_splines():
     assert_allclose(value.T, surfaces(drift, x), atol=1e-10)
     assert_allclose(np.exp(-log_size).T, surfaces(h, x.clip(0, 1)))
     inside = (np.abs(x - 0.5) < 0.5).all(axis=1)
-    for k, orders in enumerate(SLOPES):
+    for k, orders in enumerate(GRADIENT):
         assert_allclose(gradient[:, k].T[inside], surfaces(drift, x[inside], orders), atol=1e-9)
     assert_allclose(hessian[:, 0, 1].T[inside], surfaces(drift, x[inside], (1, 1)), atol=1e-8)
 

@@ -4,13 +4,13 @@ import jax.flatten_util
 import numpy as np
 import pandas as pd
 import pytest
+from jaxlangevin._likelihoods.reduced import ReducedBasis
 from numpy.testing import assert_allclose
 
 import jaxlangevin as jl
 from jaxlangevin._costs.plane_quadrature import plane_quadrature
 from jaxlangevin._costs.plane_whittle import plane_terms
 from jaxlangevin._likelihoods.plane_likelihood import JointLikelihood
-from jaxlangevin._likelihoods.screen import Screen
 from jaxlangevin._model.noise import OrnsteinUhlenbeck, White
 from jaxlangevin._model.pair import joined_params
 from jaxlangevin._model.params import Params
@@ -54,7 +54,7 @@ def test_a_cubic_from_the_screen_is_smooth_also_where_no_data_are(pair):
     low, high = np.quantile(pair, [0.001, 0.999], axis=0)
     plane, samples = Plane(Box(low, high - low), 6), paired(*named_series(pair, 0.1))
     whole = JointLikelihood(plane, piece_spectra(plane, pair), SensorSpec(), False, samples)
-    screen, velocity = Screen(whole), np.pad(np.ones((2, 10)), ((0, 0), (0, 2)))
+    screen, velocity = ReducedBasis(whole), np.pad(np.ones((2, 10)), ((0, 0), (0, 2)))
     lifted = screen.lifted(Params(White(0.0), Sensor(0.0), Splines(np.zeros((2, 1)), velocity)))
     assert np.abs(whole.quadrature.of_u[1] @ lifted.splines.velocity.T).max() < 1e-9
     assert_allclose(screen.lowered(lifted).splines.velocity, velocity, atol=1e-4)
@@ -73,11 +73,11 @@ def test_hermitian_products_lose_their_negative_eigenvalues_and_no_more():
 def test_the_jacobians_rows_are_the_derivatives_of_the_features():
     plane, t = Plane(Box(np.zeros(2), np.ones(2)), 3), PLACES[:3]
     sums, steps = piece_spectra(plane, t).histogram, 1e-6 * np.eye(2)
-    h, moved, u_slope = (own[sums.counts > 0][0] for own in (sums.h, sums.h_moved, sums.u_slope))
+    h, moved, u_prime = (own[sums.counts > 0][0] for own in (sums.h, sums.h_moved, sums.u_prime))
     for m in (0, 1):
         ends = (plane_features(plane, np.array([t[1], t[2] + s * steps[m]]))[0] for s in (1, -1))
         wanted = np.r_[
-            h * (m == 0) + moved[0, m] / 2, h * (m == 1) + moved[1, m] / 2, -u_slope[m] / 2
+            h * (m == 0) + moved[0, m] / 2, h * (m == 1) + moved[1, m] / 2, -u_prime[m] / 2
         ]
         assert_allclose(np.subtract(*ends) / 2e-6, wanted, atol=1e-7)
 
@@ -158,7 +158,7 @@ def test_the_information_is_the_hessian_at_a_minimum(pair, joint, x64):
     terms, covariance = terms_of(plane, pair), joint._errors.profiles[0].covariance
     in_splines = terms.quadrature.modes
     nodes = terms.quadrature._replace(
-        u=terms.quadrature.u @ in_splines, u_slope=terms.quadrature.u_slope @ in_splines
+        u=terms.quadrature.u @ in_splines, u_prime=terms.quadrature.u_prime @ in_splines
     )
     terms = terms._replace(quadrature=nodes)
     move = np.random.default_rng(0).multivariate_normal(np.zeros(len(covariance)), covariance)

@@ -100,7 +100,7 @@ def test_the_filters_give_the_exact_likelihood_from_the_first_sample_on(guided, 
     curves = Splines(np.full(6, np.log(20)), (0.5 - basis.sites) / 3).curves(basis, 1.0)
     system = System(curves, NOISE, Sensor(0.05), 1.0, False, 1 / 3)
     found = smoothed(system, x, Stepping(3, guided)).filtered
-    terms = np.log(found.slope) - (found.residual**2 + np.log(2 * np.pi)) / 2
+    terms = np.log(found.derivative) - (found.residual**2 + np.log(2 * np.pi)) / 2
     first, whole = (multivariate_normal(cov=covariance[:n, :n]).logpdf(x[:n]) for n in (1, 100))
     assert float(terms[1:].sum()) == pytest.approx(whole - first, abs=0.05)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..._analysis.formula_checks import p_words
-from ..._analysis.validation import Comparison, JointValidation, Validation
+from ..._analysis.validation import Agreement, JointValidation, Validation
 from ..._api.difference import Difference
 from ..._base.errors import InputError
 from ..._published.linear import LinearEstimate, linear_acf
@@ -28,7 +28,7 @@ from .canvas import (
 DECADES = 6
 
 
-def _pair(ax: Any, both: Comparison, named: bool = True) -> None:
+def _pair(ax: Any, both: Agreement, named: bool = True) -> None:
     ax.plot(both.x, both.model, color=MODEL, label="model" if named else None)
     ax.plot(both.x, both.data, "--", color=DATA, label="data" if named else None)
 
@@ -48,11 +48,9 @@ def difference(difference: Difference, axes: Any = None, *, level: float = 0.95)
     """
     if not isinstance(difference, Difference):
         raise InputError("this plot takes the result of difference")
-    x, first, p_values = (
-        np.linspace(*difference.bounds, 201),
-        difference._fits[0],
-        difference._p_values,
-    )
+    x = np.linspace(*difference.bounds, 201)
+    first = difference._fits[0]
+    p_values = difference._p_values
     axes = panels(axes, 2 if np.size(axes) == 2 else len(p_values))
     for ax, (name, p_value), colour in zip(
         axes, p_values.items(), (DRIFT, DIFFUSION, FRICTION), strict=False

@@ -101,7 +101,8 @@ def curves(fit: Fit, truth: Model | None = None, axes: Any = None, *, level: flo
             true *= _spectrum(truth) if name == "intensity" else 1
             ax.plot(x, true, "--", color=TRUTH, lw=1, label="truth")
             shown.append(true[~empty & np.isfinite(true)])
-        shown += [np.zeros(1)] * (name == "friction")
+        if name == "friction":
+            shown.append(np.zeros(1))
         band = np.array(bands[k]) if bands else np.empty((0, len(x)))
         within = band[:, ~empty]
         low, high = _limits(np.concatenate(shown), within[np.isfinite(within)], k == 1)

@@ -46,7 +46,7 @@ def portrait(joint: JointFit, ax: Any = None) -> Any:
     # Matplotlib wants an even grid to within rounding, which a large offset would spoil.
     box, drift = joint._errors.plane.box, joint.drift(grid) / joint._errors.plane.box.span
     places = (np.arange(POINTS) + 0.5) / POINTS
-    flow = (np.ma.array(own, mask=~has_data) for own in np.moveaxis(drift, 2, 0))
+    flow = (np.ma.array(component, mask=~has_data) for component in np.moveaxis(drift, 2, 0))
     to_data = Affine2D().scale(*box.span).translate(*box.low) + ax.transData
     ax.streamplot(
         places, places, *flow, color="0.15", linewidth=0.6, arrowsize=0.7, transform=to_data

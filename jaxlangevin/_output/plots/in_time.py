@@ -93,9 +93,9 @@ def windows(result: Windows, axes: Any = None) -> Any:
     if not isinstance(result, Windows):
         raise InputError("this plot takes the result of fit_windows")
     axes, unit = panels(axes, 3), result.overall.source.time_unit
-    own, theta_name = in_time("θ", result.overall.theta, unit)
-    theta = result.theta / own
-    ends = np.array([result.theta_low, result.theta_high]) / own
+    scale, theta_name = in_time("θ", result.overall.theta, unit)
+    theta = result.theta / scale
+    ends = np.array([result.theta_low, result.theta_high]) / scale
     if is_white := result.overall._is_white:
         ends, theta_name = np.array([theta, theta]), f"{theta_name}, not resolved"
     times, time_name = _by_window(axes[0], result, theta, ends, reach=3)

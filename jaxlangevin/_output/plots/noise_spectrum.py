@@ -25,8 +25,8 @@ def _gain(fit: Fit, omega: np.ndarray) -> np.ndarray:
     h = fit.diffusion(x := (edges[1:] + edges[:-1]) / 2) ** -0.5
     gains = rise * h**2
     if fit._setting.inertia:
-        u_slope = np.diff(fit.drift(edges) * fit.diffusion(edges) ** -0.5) / np.diff(edges)
-        slopes = h, u_slope * fit.dt**2, fit.friction(x) * h * fit.dt
+        u_prime = np.diff(fit.drift(edges) * fit.diffusion(edges) ** -0.5) / np.diff(edges)
+        slopes = h, u_prime * fit.dt**2, fit.friction(x) * h * fit.dt
         gains = rise**2 * SecondOrder().gain(np.tan(omega[:, None] / 2) ** -2, *slopes)
     return np.average(gains, 1, fit.source.counts)
 

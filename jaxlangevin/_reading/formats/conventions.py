@@ -18,7 +18,7 @@ from ..table import Epoch, Facts
 
 Attributes = Mapping[str, Any]
 
-OWN_FILL = "fill value of the dataset"
+DATASET_FILL = "fill value of the dataset"
 _FLOAT_FILL = 9.969209968386869e36
 """What NetCDF leaves in unwritten floats. Its marks for integers are ordinary numbers elsewhere."""
 _YEAR_DAYS = {"360_day": 360, "noleap": 365, "all_leap": 366}
@@ -72,7 +72,7 @@ def unpacked(stored: np.ndarray, attributes: Attributes) -> np.ndarray:
     absent = np.zeros(array.shape, bool)
     if dtype.kind == "f" and dtype.itemsize > 2 and "_FillValue" not in attributes:
         absent |= array == dtype.type(_FLOAT_FILL)
-    for code in marks("_FillValue", "missing_value", OWN_FILL):
+    for code in marks("_FillValue", "missing_value", DATASET_FILL):
         absent |= array == code
     limits = marks("valid_range")
     lows, highs = (
@@ -98,7 +98,7 @@ def facts_of(attributes: Attributes, dated: bool) -> Facts:
     word, *date = re.split(r"\s+since\s+", text_of(attributes, "units"), maxsplit=1, flags=re.I)
     dt, unit = step_of(attributes), unit_named(word)
     if not unit or not date:
-        return Facts(dt=dt, own_unit=unit)
+        return Facts(dt=dt, stated_unit=unit)
     calendar = text_of(attributes, "calendar").lower()
     calendar = _SAME_CALENDARS.get(calendar, calendar)
     size = SECONDS[unit]
@@ -112,7 +112,7 @@ def facts_of(attributes: Attributes, dated: bool) -> Facts:
     note = None
     if origin is None:
         note = f"The date {quoted(date[0])} was not understood, which matters only between files."
-    return Facts(epoch=epoch, dt=dt, own_unit=unit, note=note)
+    return Facts(epoch=epoch, dt=dt, stated_unit=unit, note=note)
 
 
 def _origin(date: str, calendar: str) -> Fraction | None:

@@ -73,9 +73,9 @@ def _load(path: Path, options: Options) -> tuple[Cells, list[tuple[int, int]]]:
         cells: Cells = {}
         formulas = defaultdict(list)
         for number, row in enumerate(sheets[chosen].values, 1):
-            if own := {k: cell for k, cell in enumerate(row) if cell is not None and cell != ""}:
-                cells[number] = own
-                formulas[number] = [k for k, cell in own.items() if _is_formula(cell)]
+            if filled := {k: cell for k, cell in enumerate(row) if cell is not None and cell != ""}:
+                cells[number] = filled
+                formulas[number] = [k for k, cell in filled.items() if _is_formula(cell)]
         unsaved, sheet = [], sheets[chosen]
         if any(formulas.values()):
             sheet = _sheets(openpyxl.load_workbook(file, read_only=True, data_only=True))[chosen]
@@ -83,7 +83,8 @@ def _load(path: Path, options: Options) -> tuple[Cells, list[tuple[int, int]]]:
                 for k in formulas.get(number, ()):
                     is_unsaved = row[k].value is None and row[k].data_type == "n"
                     cells[number][k] = np.nan if is_unsaved else row[k].value
-                    unsaved += [(number, k)] * is_unsaved
+                    if is_unsaved:
+                        unsaved.append((number, k))
         _restore_spans(cells, sheet)
     return cells, unsaved
 

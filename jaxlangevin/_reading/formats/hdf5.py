@@ -13,7 +13,7 @@ import numpy as np
 from ..._base.errors import InputError, option
 from ..options import Options
 from ..table import Table
-from .conventions import OWN_FILL, Attributes, facts_of, step_of, text_of, unpacked
+from .conventions import DATASET_FILL, Attributes, facts_of, step_of, text_of, unpacked
 from .netcdf import open_netcdf
 from .variables import Variable, variables_table
 
@@ -40,9 +40,9 @@ def open_hdf5(path: Path, options: Options, stack: ExitStack) -> Table:
             steps[name] = step_of(attributes)
         elif name == home or options.columns:  # a link is no second candidate
             with suppress(TypeError, ValueError):  # a type that NumPy lacks
-                attributes = _own_fill(item) | attributes
+                attributes = _dataset_fill(item) | attributes
                 facts, load = facts_of(attributes, dated=False), partial(_load, item, attributes)
-                if OWN_FILL not in attributes and _has_unwritten_chunks(item):
+                if DATASET_FILL not in attributes and _has_unwritten_chunks(item):
                     facts = facts._replace(note=_UNWRITTEN.format(name, option("missing", 0)))
                 coordinates = _coordinates(home, item, attributes)
                 variables[name] = Variable(item.shape, item.dtype, load, facts, coordinates, home)
@@ -68,8 +68,8 @@ def walk(group: Any, path: str = "", above: tuple[Any, ...] = ()) -> Iterator[tu
         elif isinstance(item, h5py.Group) and item not in (group, *above):
             yield name, home, item
             if "pandas_type" not in item.attrs:
-                for inner, own, member in walk(item, f"{name}/", (group, *above)):
-                    yield inner, home + own[len(name) :] if own == inner else own, member
+                for inner, source, member in walk(item, f"{name}/", (group, *above)):
+                    yield inner, home + source[len(name) :] if source == inner else source, member
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -80,11 +80,11 @@ def _attributes(item: Any) -> dict[str, Any]:
     return attributes
 
 
-def _own_fill(dataset: Any) -> dict[str, Any]:
+def _dataset_fill(dataset: Any) -> dict[str, Any]:
     """What its writer chose for cells that were never written. Zero is also a measurement."""
     is_own = dataset.id.get_create_plist().fill_value_defined() == _USER_DEFINED
     is_mark = is_own and dataset.dtype.kind in "fiu" and dataset.fillvalue != 0
-    return {OWN_FILL: dataset.fillvalue} if is_mark else {}
+    return {DATASET_FILL: dataset.fillvalue} if is_mark else {}
 
 
 def _has_unwritten_chunks(dataset: Any) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._base.errors import InputError, counted, listed, option
 from ..options import Options
-from ..table import Facts, Segment, Table, matches
+from ..table import Facts, SteppedRows, Table, matches
 from .lines import Blocks
 from .runs import Rows, runs_table, stretches
 from .thermo import (
@@ -207,7 +207,7 @@ def _set_time(table: Table, read: list[Run], log: _Log) -> None:
         return
     if time == "Step":
         table.time = table.names.index(time)
-        segments = [Segment(int(run.lines[0]), len(run.lines), run.timestep) for run in read]
+        segments = [SteppedRows(int(run.lines[0]), len(run.lines), run.timestep) for run in read]
         table.facts[table.time] = Facts(segments=segments)
     if log.has_varying_timestep:
         table.notes.append(

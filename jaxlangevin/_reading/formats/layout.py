@@ -27,7 +27,7 @@ _NUMERIC_START = re.compile(r'[\s",;]*[-+]?\.?\d')
 _JUDGED_COLUMNS = 50
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     separator: str
     decimal: str
     names: list[str]
@@ -39,7 +39,7 @@ class Layout(NamedTuple):
 
 def find_layout(
     lines: list[str], earlier: list[str], offset: int, options: Options, notes: list[str], tab: bool
-) -> Layout:
+) -> TextLayout:
     """The layout of `lines`, which come after `offset` others, some of which are in `earlier`.
 
     `tab` says that tabs separate the cells.
@@ -103,7 +103,7 @@ def find_layout(
     last = split(uncommented(above[-1]), separator) if above else []
     has_units = len(last) >= width and last[: len(names)] != names and options.header != 0
     units = [_unit(*pair) for pair in zip_longest(last, kinds[: len(last)])] if has_units else []
-    return Layout(separator, decimal, names, offset + skip, header, spaced, units)
+    return TextLayout(separator, decimal, names, offset + skip, header, spaced, units)
 
 
 def _unit(cell: str, kind: str | None) -> str | None:

@@ -11,7 +11,7 @@ from ..._base.errors import quoted
 from ..cells import kind_of
 from ..table import BLANK_LINES
 from .dialect import SPACES, is_comment, split
-from .layout import Layout
+from .layout import TextLayout
 
 _SUMMARY = re.compile(r'[\s",;]*(total|sum|summe|mean|average|count|end)\b', re.I)
 
@@ -19,7 +19,7 @@ Blocks = Callable[[], Iterator[str]]
 
 
 def data_blocks(
-    source: Blocks, layout: Layout, notes: list[str], ragged: bool = False
+    source: Blocks, layout: TextLayout, notes: list[str], ragged: bool = False
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Blocks with nothing but rows of data, and the number of each of their lines."""
     blocks, first = source(), 1
@@ -42,7 +42,7 @@ def data_blocks(
             yield text, numbers
 
 
-def _without_footer(text: str, layout: Layout, notes: list[str], cut: bool) -> str:
+def _without_footer(text: str, layout: TextLayout, notes: list[str], cut: bool) -> str:
     """Without the closing lines that are blank, or prose, or a total, or broken off."""
     if (end := text.find("\n", len(text.rstrip(" \t\n,;")))) >= 0:
         text, cut = text[:end], False
@@ -84,9 +84,11 @@ def is_broken_off(
     if kind_of(cell) == "text" and kind_of(above[-1]) != "text":  # such as 1.5e-
         return bool(re.match(r"[-+.\d]", cell))
     if kind_of(above[-1]) in ("date", "clock"):
-        own, *shapes = (re.sub(r"\d", "0", stamp) for stamp in (cell, *above[-5:]))
+        pattern, *shapes = (re.sub(r"\d", "0", stamp) for stamp in (cell, *above[-5:]))
         is_midnight = kind_of(cell) == "date" and ":" not in cell and cell not in above[-1]
-        return not is_midnight and all(shape.startswith(own) and shape != own for shape in shapes)
+        return not is_midnight and all(
+            shape.startswith(pattern) and shape != pattern for shape in shapes
+        )
     digits, *others = (len(re.sub(r"^[^.,]*", "", number)) for number in (cell, *above))
     if len(others) < (5 if ends_lines else 20):
         return False
@@ -105,7 +107,7 @@ def _is_stump(cell: str, above: list[str]) -> bool:
 
 
 def _without_asides(
-    text: str, numbers: np.ndarray, layout: Layout, notes: list[str]
+    text: str, numbers: np.ndarray, layout: TextLayout, notes: list[str]
 ) -> tuple[str, np.ndarray]:
     """Without comments and blank lines. A header that comes again becomes an empty row."""
     lines = text.split("\n")
@@ -129,7 +131,7 @@ def _without_asides(
     return "\n".join(compress(lines, keep)), numbers[keep]
 
 
-def _is_prose(filled: list[str], layout: Layout) -> bool:
+def _is_prose(filled: list[str], layout: TextLayout) -> bool:
     if kind_of(filled[0]) != "text" or len(filled) == len(layout.names) or '"' in filled[0]:
         return False
     if layout.separator == SPACES:

@@ -12,7 +12,7 @@ import pandas as pd
 from ..._base.errors import InputError
 from ..._series.spacing import DT_TOLERANCE, simplest
 from ..options import Options
-from ..table import Facts, Segment, Table, find
+from ..table import Facts, SteppedRows, Table, find
 from .dialect import trimmed
 from .lines import Blocks
 from .runs import Rows, runs_table, stretches
@@ -30,7 +30,7 @@ def open_lvm(source: Blocks, options: Options) -> Table:
     x_columns = found[1] if (found := re.search(r"^X_Columns.(\w+)", start, re.M)) else "One"
     notes: list[str] = []
     headers: dict[int, _Header] = {}  # by the first line of their rows
-    segments: dict[int, Segment] = {}
+    segments: dict[int, SteppedRows] = {}
 
     def walk() -> Iterator[Rows]:
         tags: dict[str, list[str]] = {}
@@ -51,8 +51,8 @@ def open_lvm(source: Blocks, options: Options) -> Table:
             k = _channel_of(names, options)
             if len({*trimmed(tags.get("Samples", [""])[1:])} - {""}) > 1:  # a shorter one is padded
                 lines = np.array(text.split("\n"), dtype=object)
-                own = [any(line.split(separator)[k : k + 1]) for line in lines]
-                text, numbers = "\n".join(lines[own]), numbers[own]
+                is_filled = [any(line.split(separator)[k : k + 1]) for line in lines]
+                text, numbers = "\n".join(lines[is_filled]), numbers[is_filled]
             if not len(numbers):
                 continue
             if is_new or header is None:
@@ -60,7 +60,9 @@ def open_lvm(source: Blocks, options: Options) -> Table:
                 header = headers[numbers[0]] = _header(tags, k, x_columns, "".join(x), header)
             for rows in np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1):
                 first = header.x0 + header.shift if is_new else None
-                segments[rows[0]] = Segment(rows[0], len(rows), header.step, first, header.rounding)
+                segments[rows[0]] = SteppedRows(
+                    rows[0], len(rows), header.step, first, header.rounding
+                )
                 is_new = False
             yield Rows(names, 0, text, numbers)
 
@@ -88,10 +90,10 @@ def open_lvm(source: Blocks, options: Options) -> Table:
                     segments[row] = segment._replace(step=step, rounding=0.0)
     if has_steps:
         low, high = options.rows or (0, math.inf)
-        own = [s for s in segments.values() if low < s.row + s.count and s.row <= high]
+        overlapping = [s for s in segments.values() if low < s.row + s.count and s.row <= high]
         for k, facts in table.facts.items():
             if facts.dt == table.facts[channel].dt:
-                table.facts[k] = facts._replace(segments=own)
+                table.facts[k] = facts._replace(segments=overlapping)
     else:
         table.time, table.timeless = None, True
     return table

@@ -44,9 +44,9 @@ def open_netcdf(path: Path, options: Options, stack: ExitStack) -> Table:
     ids = [v for v in found.values() if text_of(_attributes(v), "cf_role") in _TRACK_ROLES]
     instances = {dimension for v in ids for dimension in v.dimensions[:1]}
     for name in variables:
-        own = [d in instances if instances else is_track_id(d) for d in found[name].dimensions]
-        if own in ([True, False], [False, True]):
-            variables[name] = variables[name]._replace(track_axis=own.index(True))
+        is_track = [d in instances if instances else is_track_id(d) for d in found[name].dimensions]
+        if is_track in ([True, False], [False, True]):
+            variables[name] = variables[name]._replace(track_axis=is_track.index(True))
         if dimension := text_of(_attributes(found[name]), "sample_dimension"):
             variables[name] = _owners(found[name], dimension)
     steps = {_name(group, "").rstrip("/"): step_of(_attributes(group)) for group in groups}
@@ -68,17 +68,17 @@ def _name(group: Any, name: str) -> str:
 def _variable(name: str, variable: Any, found: dict[str, Any]) -> Variable:
     attributes = _attributes(variable)
     axes = tuple(_name(axis.group(), axis.name) for axis in variable.get_dims())
-    own = list(axes)
+    coordinates = list(axes)
     listed_names, group = text_of(attributes, "coordinates").split(), variable.group()
     while group is not None:  # a bare name is looked for in the groups above, nearest first
-        own += [posixpath.normpath(_name(group, other)) for other in listed_names]
+        coordinates += [posixpath.normpath(_name(group, other)) for other in listed_names]
         group = group.parent
     return Variable(
         variable.shape,
         np.dtype(object if variable.dtype is str else variable.dtype),
         lambda index: unmasked(variable[index]),
         facts_of(attributes, dated=True),
-        tuple(other for other in own if other in found and other != name),
+        tuple(other for other in coordinates if other in found and other != name),
         dimensions=axes,
         is_time=is_time(name, attributes),
         is_track="instance_dimension" in attributes,

@@ -10,7 +10,7 @@ from typing import Any
 from ..._base.errors import InputError
 from ..._base.units import SECONDS, unit_named
 from ..options import Options
-from ..table import Facts, Segment, Table
+from ..table import Facts, SteppedRows, Table
 from .conventions import step_of, text_of
 from .variables import Variable, variables_table
 
@@ -97,7 +97,7 @@ def _channel(channel: Any, clocks: list[_Clock]) -> Variable:
     unit = unit_named(text_of(channel.properties, "wf_xunit_string") or "s")
     segments = _segments(_by_first_sample(clocks, len(channel)), len(channel), unit)
     facts = Facts(
-        own_unit=unit_named(text_of(channel.properties, "unit_string")),
+        stated_unit=unit_named(text_of(channel.properties, "unit_string")),
         dt=segments[0].step if segments else None,
         dt_unit=unit,
         segments=segments,
@@ -142,9 +142,9 @@ def _by_first_sample(clocks: list[_Clock], length: int) -> dict[int, _Clock]:
     }
 
 
-def _segments(clocks: dict[int, _Clock], length: int, unit: str | None) -> list[Segment]:
+def _segments(clocks: dict[int, _Clock], length: int, unit: str | None) -> list[SteppedRows]:
     """A segment for each new start or step. Offsets and steps are in `unit`, stamps in seconds."""
-    segments: list[Segment] = []
+    segments: list[SteppedRows] = []
     origin = next((clock.stamp for clock in clocks.values() if clock.stamp is not None), None)
     # Samples that were written before any step have the first one.
     step, last = next((clock.step for clock in clocks.values() if clock.step), None), None
@@ -153,9 +153,9 @@ def _segments(clocks: dict[int, _Clock], length: int, unit: str | None) -> list[
         if origin is not None and clock.stamp is not None:
             start += float((clock.stamp - origin) / SECONDS[unit or "s"])
         if step and not segments:
-            segments.append(Segment(0, 0, step, start - row * step))
+            segments.append(SteppedRows(0, 0, step, start - row * step))
         elif step and (start != last or step != segments[-1].step):
-            segments.append(Segment(row, 0, step, None if start == last else start))
+            segments.append(SteppedRows(row, 0, step, None if start == last else start))
         last = start
     ends = [*(segment.row for segment in segments[1:]), length]
     return [s._replace(count=end - s.row) for s, end in zip(segments, ends, strict=False)]

@@ -15,7 +15,7 @@ from ..._base.errors import InputError, option, quoted
 from ..options import Options
 from ..table import Facts, Table
 from .dialect import SPACES, split, trimmed
-from .layout import Layout, find_layout
+from .layout import TextLayout, find_layout
 from .lines import Blocks, data_blocks
 
 _HEAD_LINES = 3000
@@ -23,7 +23,9 @@ _HEAD_LINES = 3000
 _SPELLINGS = ["", "nan", "NaN", "NAN", "NA", "N/A", "#N/A"]
 
 
-def survey_lines(source: Blocks, options: Options, notes: list[str], tab: bool = False) -> Layout:
+def survey_lines(
+    source: Blocks, options: Options, notes: list[str], tab: bool = False
+) -> TextLayout:
     """The layout of the lines that `options` keep. Those above them may still name the columns."""
     first = options.rows[0] if options.rows else (options.header or 0) + 1
     top, near, lines = [], deque[str](maxlen=20), []

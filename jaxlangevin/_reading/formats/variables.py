@@ -91,8 +91,8 @@ def variables_table(
         for label in variables.keys() & main.coordinates:
             if variables[label].dimensions == main.dimensions[::-1]:
                 variables[label] = variables[label].turned()
-    if len(main.axes) == 2 and (own := _own_times(name, variables, options)):
-        return _stacked(name, own, variables, options, by_name)
+    if len(main.axes) == 2 and (times := _own_times(name, variables, options)):
+        return _stacked(name, times, variables, options, by_name)
     time = _time_of(name, variables)
     if len(main.axes) == 2 and options.tracks != "rows":
         other = _time_of(name, variables | {name: main.turned()})
@@ -313,8 +313,8 @@ def _choose(variables: dict[str, Variable], options: Options) -> tuple[str, bool
     key = options.columns[0] if options.columns else None
     if isinstance(key, str) and f"{key}[0]" in variables:  # the matrices of a cell array
         names = [name for name in names if name.startswith(f"{key}[")]
-    elif len(own := [name for name in names if name.endswith(f"[{key}]")]) == 1:
-        return own[0], True
+    elif len(keyed := [name for name in names if name.endswith(f"[{key}]")]) == 1:
+        return keyed[0], True
     elif isinstance(key, str) and not key.isdecimal():
         whole = "[" not in key or bool(matches(key, names))
         return names[find(key if whole else key.rpartition("[")[0], names)], whole

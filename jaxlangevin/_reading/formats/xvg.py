@@ -37,11 +37,11 @@ def open_xvg(source: Blocks, options: Options) -> Table:
                 count = len(text.partition("\n")[0].split()) - 1
                 sets = -(-count // each)
                 alone = labels["y"] if first + sets == 1 else ""
-                own = [
+                titles = [
                     legends.get(first + k, alone or f"s{first + k}" * bool(first))
                     for k in range(sets)
                 ]
-                columns = [f"{name} error" if k else name for name in own for k in range(each)]
+                columns = [f"{name} error" if k else name for name in titles for k in range(each)]
                 yield Rows((labels["x"], *columns[:count]), run, text, numbers)
             elif found := _LEGEND.match(text):
                 legends[int(found[1] or found[2])] = _plain(found[3])

@@ -1,4 +1,4 @@
-"""The likelihood of two variables among a few curves, where a start is far cheaper.
+"""The likelihood of two variables on a reduced basis of a few curves, where a start is far cheaper.
 
 Each h keeps the shape that a pilot fit gave it. Each component of the drift is a cubic polynomial,
 plus any amounts of the pilot's two.
@@ -36,7 +36,7 @@ def _curvature(params: Params, weights: Array, terms: PlaneTerms) -> Float[Array
     return absolute(penalised_curvature(params, weights, terms))  # type: ignore[arg-type]
 
 
-SCREENED = Objective(penalised_cost, _curvature)
+REDUCED = Objective(penalised_cost, _curvature)
 
 
 def _pooled(weights: Float[Array, " Q"] | None, values: Float[Array, "Q ..."]) -> Array:
@@ -84,17 +84,17 @@ class FewCurves(PlaneQuadrature):
         x = self.x[:, k] - self.weights @ self.x[:, k]
         sites, none = self.to_u @ x, np.zeros((1, 1))
         basis = basis_on(knots)._replace(
-            sites=sites, integral=sites[:, None], bend_h=none, bend_u=none * sites
+            sites=sites, integral=sites[:, None], differences_h=none, differences_u=none * sites
         )
-        short, long, bend, _ = np.tensordot(self.weights, self.means.squares[..., k], 1)
+        short, long, second, _ = np.tensordot(self.weights, self.means.squares[..., k], 1)
         h = self.means.h[:, k] + self.means.h_moved[:, k, k, k] / 2
-        curves = h[:, None], self.u, np.split(self.means.u_slope[:, k], 2, axis=1)[k], x
+        curves = h[:, None], self.u, np.split(self.means.u_prime[:, k], 2, axis=1)[k], x
         speed = max((long - short) / 3, 1e-4 * short)
-        return Quadrature(basis, self.count, self.weights, *curves, bend, speed, short)
+        return Quadrature(basis, self.count, self.weights, *curves, second, speed, short)
 
 
 class Marginal(SpectralLikelihood):
-    """Variable `k` of a screen by itself, with the other as a covariate of its drift.
+    """Variable `k` of a reduced basis by itself, with the other as a covariate of its drift.
 
     It only proposes noises under a given drift. Its own minimum is biased if the two variables
     share kicks, since the covariate is then correlated with the noise.
@@ -102,28 +102,28 @@ class Marginal(SpectralLikelihood):
 
     scheme, smoothed, samples = "continuous", False, None
 
-    def __init__(self, screen: "Screen", k: int) -> None:
-        self.quadrature = nodes = screen.quadrature.along(k)
-        self.count, self.dispersion = screen.count, screen.dispersion
-        self.sensor_spec = screen.sensor_spec
-        self.unsound, self._latest, size = 2 * screen.ends, None, nodes.u.shape[1]
+    def __init__(self, reduced: "ReducedBasis", k: int) -> None:
+        self.quadrature = nodes = reduced.quadrature.along(k)
+        self.count, self.dispersion = reduced.count, reduced.dispersion
+        self.sensor_spec = reduced.sensor_spec
+        self.unsound, self._latest, size = 2 * reduced.ends, None, nodes.u.shape[1]
         features = np.r_[3 * k, 4 + k * size + np.arange(size)]
-        products = screen.terms.products[:, features][:, :, features]
+        products = reduced.terms.products[:, features][:, :, features]
         self.terms = SpectralTerms(
             products=(products + products.swapaxes(1, 2)) / 2,
-            shares=screen.terms.shares,
+            shares=reduced.terms.shares,
             counted=np.ones(len(products), bool),
-            response=screen.terms.response,
+            response=reduced.terms.response,
             quadrature=nodes,
             exact=np.asarray(False),
             jitter=np.zeros((len(nodes.weights), len(features))),
         )
 
 
-class Screen(JointLikelihood):
+class ReducedBasis(JointLikelihood):
     """Around the curves of a `pilot`, or else flat ones."""
 
-    tolerances, smoothed, objective = Tolerances(*MOMENT_TOLERANCES), False, SCREENED
+    tolerances, smoothed, objective = Tolerances(*MOMENT_TOLERANCES), False, REDUCED
 
     def __init__(self, whole: JointLikelihood, pilot: Splines | None = None) -> None:
         self.whole, nodes = whole, whole.quadrature
@@ -132,22 +132,24 @@ class Screen(JointLikelihood):
         self.curves = self._spanning(nodes)
 
         h, u, means = np.exp(self.log_h), nodes.u @ self.curves, nodes.means
-        of_u = np.hstack([nodes.modes.T @ nodes.to_u @ (u * own[:, None]) for own in h @ nodes.h.T])
+        of_u = np.hstack(
+            [nodes.modes.T @ nodes.to_u @ (u * values[:, None]) for values in h @ nodes.h.T]
+        )
         features, none = block_diag(h.T, h.T, of_u), np.zeros((1, 1))
         few = FewCurves(*nodes)._replace(
             h=nodes.h @ h.T,
-            h_slope=None,
+            h_prime=None,
             modes=None,
             u=u,
-            u_slope=nodes.u_slope @ self.curves,
+            u_prime=nodes.u_prime @ self.curves,
             means=means._replace(
-                h=means.h @ h.T, h_moved=means.h_moved @ h.T, u_slope=means.u_slope @ of_u
+                h=means.h @ h.T, h_moved=means.h_moved @ h.T, u_prime=means.u_prime @ of_u
             ),
             of_u=2 * (none + 0 * u[:1],),
             of_h=2 * (none,),
         )
         pooled = partial(_pooled, nodes.weights)
-        by_node = {name: getattr(few, name) for name in ("x", "h", "u", "u_slope", "means")}
+        by_node = {name: getattr(few, name) for name in ("x", "h", "u", "u_prime", "means")}
         few = few._replace(weights=_pooled(None, nodes.weights), **jax.tree.map(pooled, by_node))
         self.to_curves = u.T * nodes.weights @ nodes.u
         few = few._replace(
@@ -168,14 +170,14 @@ class Screen(JointLikelihood):
     def lowered(self, params: Params) -> Params:
         """The nearest of its models to one of the whole likelihood."""
         nodes, (log_h, velocity, _) = self.whole.quadrature, params.splines
-        own = Splines(nodes.level(log_h), velocity @ self.to_curves.T)
-        return params._replace(splines=own)
+        whole = Splines(nodes.level(log_h), velocity @ self.to_curves.T)
+        return params._replace(splines=whole)
 
     def lifted(self, params: Params) -> Params:
         """What no cubic holds stays the pilot's, in proportion. No penalty has held it here."""
         (log_h, velocity, _), pilot = params.splines, self.pilot @ self.to_curves.T
         new, old = (
-            np.linalg.norm(own[:, 1:CUBICS], axis=1, keepdims=True) for own in (velocity, pilot)
+            np.linalg.norm(rows[:, 1:CUBICS], axis=1, keepdims=True) for rows in (velocity, pilot)
         )
         rest = (self.pilot - pilot[:, :CUBICS] @ self.curves[:, :CUBICS].T) * new / (old + 1e-300)
         velocity = velocity[:, :CUBICS] @ self.curves[:, :CUBICS].T + rest
@@ -184,4 +186,4 @@ class Screen(JointLikelihood):
     def curvature(
         self, points: Params, weights: Float[Array, "M W"], final: bool
     ) -> Float[Array, "M N N"]:
-        return inspect(SCREENED, points, weights, self._on_device).curvature
+        return inspect(REDUCED, points, weights, self._on_device).curvature
