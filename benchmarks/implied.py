@@ -211,9 +211,7 @@ def windows(args):
                 x = changing(rates, thetas, cubic, kicks, H)[::SUBSTEPS]
                 found = jl.fit_windows(x, DT, window=100_000, step=100_000)
                 true = np.interp(found.times, H * np.arange(n), rates)
-                trend = linregress(
-                    np.linspace(0, 1, len(true)), np.log(found.rate / true)
-                ).derivative
+                trend = linregress(np.linspace(0, 1, len(true)), np.log(found.rate / true)).slope
                 held = np.mean((found.rate_low <= true) & (true <= found.rate_high))
                 ends = [np.corrcoef(part[1:], part[:-1])[0, 1] for part in np.split(x, 10)[::9]]
                 off = np.median(np.abs(found.rate / true - 1))

@@ -139,7 +139,7 @@ def sweeps():
     yield "a start among 1,024", "among 64", many, few, 1.5
 
 
-def has_cost():
+def own_cost():
     moments = jl.compute_moments(series(), DT)
 
     def cost(parameters, moments):
@@ -239,7 +239,7 @@ def memory():
 
 
 NOTES, FOLDER = [], None
-ROWS = (memory, default_fit, two_parts, moments, sweeps, has_cost, length, demo, simulate, noisy)
+ROWS = (memory, default_fit, two_parts, moments, sweeps, own_cost, length, demo, simulate, noisy)
 ROWS = {f.__name__: f for f in (*ROWS, black_box, records)}
 
 

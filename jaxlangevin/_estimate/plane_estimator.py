@@ -11,7 +11,7 @@ from .._base.arrays import Array
 from .._base.trees import layout_of
 from .._likelihoods.constrained import constrained
 from .._likelihoods.plane_likelihood import JointLikelihood
-from .._likelihoods.reduced import ReducedBasis
+from .._likelihoods.reduced_basis import ReducedBasis
 from .._model.pair import JointParams
 from .._model.params import Params
 from .._model.shocks import HeavyShocks

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._likelihoods.reduced import Marginal, ReducedBasis
+from .._likelihoods.reduced_basis import Marginal, ReducedBasis
 from .._model.mixture import mixture_of
 from .._model.noise import Noise, OrnsteinUhlenbeck, White
 from .._model.pair import LONGEST_DELAY, NO_DRIVER, Driver, JointParams, joined_params

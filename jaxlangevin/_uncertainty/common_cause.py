@@ -17,7 +17,7 @@ from .._base.arrays import Array
 from .._base.trees import filled, pick, stack
 from .._costs.plane_quadrature import PlaneQuadrature
 from .._likelihoods.plane_likelihood import JointLikelihood
-from .._likelihoods.reduced import CUBICS, ReducedBasis
+from .._likelihoods.reduced_basis import CUBICS, ReducedBasis
 from .._model.pair import JointParams
 from .._model.splines import Splines
 from .._search.candidates import Candidate

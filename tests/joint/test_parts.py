@@ -4,13 +4,13 @@ import jax.flatten_util
 import numpy as np
 import pandas as pd
 import pytest
-from jaxlangevin._likelihoods.reduced import ReducedBasis
 from numpy.testing import assert_allclose
 
 import jaxlangevin as jl
 from jaxlangevin._costs.plane_quadrature import plane_quadrature
 from jaxlangevin._costs.plane_whittle import plane_terms
 from jaxlangevin._likelihoods.plane_likelihood import JointLikelihood
+from jaxlangevin._likelihoods.reduced_basis import ReducedBasis
 from jaxlangevin._model.noise import OrnsteinUhlenbeck, White
 from jaxlangevin._model.pair import joined_params
 from jaxlangevin._model.params import Params
