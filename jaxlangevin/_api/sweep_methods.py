@@ -123,7 +123,7 @@ class _Likelihood:
         self, starts: Parameters, weights: Float[Array, " starts"], progress: bool | None
     ) -> tuple[Ends, Float[Array, " starts"]]:
         """θ is held at first, so that a start ends in the basin in which it began."""
-        (objective, arguments) = self._problem((weights, self.sets))
+        objective, arguments = self._problem((weights, self.sets))
         points = as_params(starts)
         count = 0
         for theta, tolerance in ((False, MOMENT_TOLERANCES[0]), (True, TOLERANCE)):

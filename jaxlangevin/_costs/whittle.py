@@ -140,8 +140,8 @@ class SpectralTerms(NamedTuple):
         """
 
         function, flat = in_flat(lambda p: 2 * (jnp.concatenate(p.splines.coefficients()),), params)
-        (d_c, c) = jax.jacfwd(function, has_aux=True)(flat)
-        (log_s, d_log_s) = self._with_jacobian(params)
+        d_c, c = jax.jacfwd(function, has_aux=True)(flat)
+        log_s, d_log_s = self._with_jacobian(params)
         inverse, applied = jnp.where(self.counted, jnp.exp(-log_s), 0), self.products @ c
         powers, quadrature = jnp.maximum(applied @ c, 1e-300), self.quadrature
         d_log_powers, halves = 2 * applied / powers[:, None], powers * inverse / 2

@@ -162,7 +162,7 @@ class Likelihood(ABC):
         return True
 
     def directions(self, point: Params, free: Params) -> Float[Array, "N n"]:
-        """The independent flat moves that the parameters with these marks can make."""
+        """The independent flat moves that the parameters in this mask can make."""
         return np.eye(len(mask := layout_of(point).flatten(free)))[:, mask]
 
     def smoothed_moves(self, point: Params) -> Float[Array, "N n"]:

@@ -35,7 +35,7 @@ from .likelihood import Bias, Likelihood, Pointwise, Tolerances, blocks_of
 from .spectral_likelihood import SPOILT
 
 _information = Program(PlaneTerms.information)
-_with_jacobian = Program(jax.value_and_grad(PlaneTerms.cost, 1))
+_with_gradient = Program(jax.value_and_grad(PlaneTerms.cost, 1))
 
 
 class JointResiduals(NamedTuple):
@@ -105,7 +105,7 @@ class JointLikelihood(Likelihood):
 
     def _evaluated(self, point: Params, terms: PlaneTerms) -> tuple[float, Float[Array, " N"]]:
         with jax.enable_x64(True):
-            value, gradient = jax.device_get(_with_jacobian(terms, point))
+            value, gradient = jax.device_get(_with_gradient(terms, point))
         return float(value), layout_of(point).flatten(gradient)
 
     def prior(self, point: Params, weights: Float[Array, " W"]) -> LocalPrior:

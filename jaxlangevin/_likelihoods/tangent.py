@@ -156,7 +156,7 @@ def level_move(constraint: Constraint, point: Params) -> Float[Array, " P"]:
 
 
 def directions_at(constraint: Constraint, point: Params, free: Params) -> Float[Array, "N n"]:
-    """The independent flat moves that the parameters with these marks can make."""
+    """The independent flat moves that the parameters in this mask can make."""
     tangent, untied = tangent_at(constraint, point), constraint.untied(free)._replace(formula=None)
     others = tangent.derivatives[:, layout_of(point).flatten(untied)]
     if not np.any(free.formula):

@@ -162,8 +162,8 @@ def basis_on(
         )
     quadratics = BSpline(padded[1:-1], np.eye(len(h_sites)), 2)
     splines = BSpline(padded, np.eye(len(sites)), 3)
-    (of_h, differences_h) = _joined(edges, quadratics)
-    (ring, differences_u) = _joined(edges, splines)
+    of_h, differences_h = _joined(edges, quadratics)
+    ring, differences_u = _joined(edges, splines)
     return Basis(
         knots,
         widths,

@@ -105,7 +105,7 @@ class Constraint(NamedTuple):
         return filled(params, False)._replace(splines=self._set())
 
     def untied(self, free: Params) -> Params:
-        """Of the marks `free`, those on what no formula or held θ sets."""
+        """Of the mask `free`, the entries on what no formula or held θ sets."""
         pairs = zip(free.splines, self._set(), strict=True)
         splines = Splines(*(a if b is None else a & np.logical_not(b) for a, b in pairs))
         free = free._replace(splines=splines)

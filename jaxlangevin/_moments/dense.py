@@ -1,6 +1,7 @@
 """The pass for angles and forcings, whose features the compiled kernel does not have.
 
-It forms every z, and leaves their products to BLAS.
+It forms every z, and leaves their products to BLAS. It needs a third of the products of `pure.py`,
+whose static shapes cannot pick out the ends of runs.
 """
 
 import numpy as np

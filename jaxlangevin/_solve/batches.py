@@ -173,7 +173,7 @@ class _Batches:
 
 
 def make_limits(layout: Layout, count: int, free: Any, max_step: Any, tolerance: Any) -> Limits:
-    """`free` and `max_step` are trees of marks, or None for all and for no limit."""
+    """`free` and `max_step` are trees, or None for all and for no limit."""
 
     def rows(tree: PyTree, default: Any) -> Array:
         flat = np.full(layout.size, default) if tree is None else layout.flatten(tree)

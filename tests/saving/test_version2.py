@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -48,7 +49,7 @@ def test_the_parts_and_the_sensor_are_kept():
 def test_spectra_mean_what_they_meant_when_they_were_saved():
     old, x = jl.load(FOLDER / "moments-spectra.npz"), np.load(FOLDER.parent / "version1/series.npy")
     both = old + jl.compute_moments(x, 0.1, bins=2, bounds=(-2, 2), spectra=True)
-    for summed, once in zip(both.spectra, old.spectra, strict=True):
+    for summed, once in zip(*map(jax.tree.leaves, (both.spectra, old.spectra)), strict=True):
         assert_allclose(summed, 2 * once, rtol=1e-6, atol=1e-7)
 
 
