@@ -208,6 +208,14 @@ class JointMoves:
             yield params
             yield from with_other_sharing(params)
 
+    def _driver_as_part(self, params: JointParams) -> Iterator[JointParams]:
+        """Without the driver, and with new noises for the variable that it pushes most."""
+        noise, each = params.noise, [params.of(0), params.of(1)]
+        k = int(np.argmax(noise.driver.gains**2 / noise.intensity().diagonal()))
+        for start in _regressed(self.marginals[k], params.of(k), self.choices.each[k]):
+            each[k] = start
+            yield joined_params(each, noise.shared, noise.angles, delay=noise.delay)
+
     def everywhere(self, candidate: Candidate) -> Iterator[JointParams]:
         """A part that only repeats the other variable's noise may give way to a mixing."""
         params: Any = candidate.params
@@ -231,6 +239,7 @@ class JointMoves:
         )
         if noise.driver.is_present:
             yield params.with_noise(driver=NO_DRIVER)
+            yield from self._driver_as_part(params)
             yield from _driver_as_mixing(params)
             yield from _mirror_images(params, matrix)
         elif self.choices.allows_driver:  # at the drift's two time scales, and at a far shorter one
