@@ -233,6 +233,8 @@ class JointMoves:
                         for other in with_other_sharing(params)
                     )
         yield from nearest_forms([candidate], self.choices)
+        for image in _exchanges(candidate, self.choices):  # that of shared kicks is mixed
+            yield from with_other_sharing(image)
         yield from self._with_other_delay(params)
         matrix = np.nan_to_num(
             params.splines.velocity @ self.likelihood.quadrature.mean_gradients().T

@@ -277,6 +277,18 @@ def test_a_hidden_driver_that_both_share_is_no_coupling():
 
 
 @pytest.mark.slow
+def test_a_slow_noise_of_one_variable_is_no_driver():
+    rng, h, n = np.random.default_rng(11), 0.01, 400_000
+    pushes = h**0.5 * rng.standard_normal((3, n))
+    pushes[1] += 2 * h * lfilter([1 / 1.5], [1, -np.exp(-h / 1.5)], pushes[2])
+    x = [lfilter([1], [1, -np.exp(-h * rate)], p) for rate, p in zip((1, 3), pushes, strict=False)]
+    joint = jl.fit_joint(np.transpose(x)[::10], 0.1, drift="linear")
+    assert joint.driver is None
+    assert [part.theta for part in joint.hidden["x"]] == [0]
+    assert sorted(part.theta for part in joint.hidden["y"]) == pytest.approx([0, 1.5], rel=0.25)
+
+
+@pytest.mark.slow
 def test_a_variable_that_is_read_late_has_its_delay(linear):
     fine = linear(thetas=np.full(2, 1e-5), dt=0.025).series(160_000)
     x = np.c_[fine[1::4, 0], fine[::4, 1]]
