@@ -19,7 +19,7 @@ from numpy.testing import assert_array_equal
 import jaxlangevin as jl
 from jaxlangevin._analysis import findings
 from jaxlangevin._analysis.remedies import Remedy
-from jaxlangevin._output import advice, report, results
+from jaxlangevin._output import advice, curve_sections, results
 from jaxlangevin._output.results import NAMES
 
 
@@ -105,7 +105,7 @@ def test_failing_figures_do_not_cost_the_result(run, data, monkeypatch):
         raise jl.DivergenceError("the simulated path diverged")
 
     monkeypatch.setattr(jl.Model, "simulate", diverge)
-    monkeypatch.setattr(report, "curves", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(curve_sections, "curves", lambda *_, **__: 1 / 0)
     status, out, err = run("fit", data, "--out", "out", "--json")
     assert (status, jl.load("out/fit.npz").theta) == (0, json.loads(out)["theta"])
     for text in (err, Page("out").text):
