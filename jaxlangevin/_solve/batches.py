@@ -205,10 +205,10 @@ def minimise(
     progress: bool | None = False,
     narrow: bool = False,
 ) -> Solution:
-    """Minimise from each start. The leaves of `starts` and of `own` have one row for each.
+    """Minimise from each start. The leaves of `starts` and of `arguments` have one row for each.
 
     `free`, `max_step` and `tolerance` are those of `Limits`; the first two are trees like one
-    start. A `stand_in` gives curvatures for some points and their `own`, in place of Hessians.
+    start. A `stand_in` gives curvatures for some points and their arguments, in place of Hessians.
     If batches are `narrow`, a CPU runs any number of starts with the program of a few.
     """
     layout = layout_of(starts, batched=True)
