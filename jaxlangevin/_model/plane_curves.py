@@ -64,11 +64,11 @@ class PlaneCurves(NamedTuple):
 
     def _expansion(self, k: int, rows: Float[Array, "lanes 32"], x: Array) -> Expansion:
         count = self.cells_a_side[k]
-        place, derivative = _locate(x, count)[1], 1 - k
+        place, slope = _locate(x, count)[1], 1 - k  # beyond the box, h is level
         weights = rows.reshape(-1, 2, 4, 4).transpose(3, 2, 1, 0)
-        along_y = jnp.stack(_derivatives(weights, place[1], derivative), axis=1)
+        along_y = jnp.stack(_derivatives(weights, place[1], slope), axis=1)
         (value, by_y, by_yy), (by_x, by_xy, _), (by_xx, _, _) = _derivatives(
-            along_y, place[0], derivative
+            along_y, place[0], slope
         )
         hessian = jnp.stack([jnp.stack([by_xx, by_xy], 1), jnp.stack([by_xy, by_yy], 1)], 1)
         return value, jnp.stack([by_x, by_y], 1) * count, hessian * count**2

@@ -25,7 +25,7 @@ from .heavy import shocks_for
 from .on_moments import Proposal
 from .ranking import contenders, ranked
 from .select import Selection, common_weights, minima
-from .starts import with_free_filter
+from .starts import with_free_filter, with_other_sensor
 
 
 class Filtering:
@@ -149,16 +149,11 @@ class Filtering:
                     break
         if self.choices.noise is None and self.hides_noise:
             self.hides_noise = False
-            pool = self._joined_by(pool, pool[0], _with_other_sensor(pool[0]))
+            best, share = pool[0], FIRST_NOISE_SHARE / 30
+            start = with_other_sensor(best.likelihood.quadrature, best.params, share)
+            pool = self._joined_by(pool, best, start)
         if self.likelihood([pool[0].params], shocks) is not likelihood:
             finer = self.fitted(contenders(pool, self.choices), shocks)
             if finer.candidates:
                 return finer
         return Selection(pool, [between(pool[0], other) for other in pool[1:]])
-
-
-def _with_other_sensor(candidate: Candidate) -> Params:
-    """With measurement noise if it has none, and without if it has."""
-    share = 0 if np.any(candidate.spec.fits_noise) else FIRST_NOISE_SHARE / 30
-    sd, params = candidate.likelihood.quadrature.sensor_with(share).sd, candidate.params
-    return params._replace(sensor=params.sensor._replace(sd=sd))

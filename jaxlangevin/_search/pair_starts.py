@@ -26,7 +26,7 @@ from .candidates import Candidate
 from .choices import Choices
 from .grid import grid_starts, has_credible_peaks
 from .pair_choices import JointChoices
-from .starts import one_part_starts, starting_steps, under_noise
+from .starts import one_part_starts, starting_steps, under_noise, with_other_sensor
 
 
 def _plainest(spectra: Marginal, choices: Choices, steps: Iterable[float]) -> Iterator[Params]:
@@ -59,8 +59,7 @@ def _simpler(spectra: Marginal, params: Params, choices: Choices) -> Iterator[Pa
         if any(term.theta for term in rest):
             yield under_noise(spectra, mixture_of(rest, padded=True).confined(), params)
     if choices.noise is None:
-        sensor = spectra.quadrature.sensor_with(0.0 if params.sensor.sd else FIRST_NOISE_SHARE)
-        yield params._replace(sensor=sensor)
+        yield with_other_sensor(spectra.quadrature, params, FIRST_NOISE_SHARE)
 
 
 def with_other_sharing(params: JointParams) -> Iterator[JointParams]:
@@ -121,10 +120,23 @@ def with_drivers(params: JointParams, thetas: Iterable[float]) -> Iterator[Joint
         yield params.with_noise(driver=Driver(np.log(theta), np.arcsinh(gains)))
 
 
+def _driver_shares(params: JointParams) -> Float[Array, "2"]:
+    """Of each variable's intensity, the share that the driver makes."""
+    return params.noise.driver.gains**2 / params.noise.intensity().diagonal()
+
+
+def _driver_as_part(params: JointParams, regressed: list[list[Params]]) -> Iterator[JointParams]:
+    """Without the driver; the variable that it pushes most takes each of its `regressed` noises."""
+    noise, each = params.noise, [params.of(0), params.of(1)]
+    k = int(_driver_shares(params).argmax())
+    for start in regressed[k]:
+        each[k] = start
+        yield joined_params(each, noise.shared, noise.angles, delay=noise.delay)
+
+
 def _driver_as_mixing(params: JointParams) -> Iterator[JointParams]:
     """With the driver as one variable's own noise, which leaks into the other."""
-    noise = params.noise
-    shares = noise.driver.gains**2 / noise.intensity().diagonal()
+    noise, shares = params.noise, _driver_shares(params)
     leak = np.sign(noise.driver.gains.prod()) * np.arcsin(0.99 * shares.min() ** 0.5)
     each, k = [params.of(0), params.of(1)], int(shares.argmax())
     each[k] = each[k]._replace(noise=OrnsteinUhlenbeck(noise.driver.log_theta))
@@ -153,6 +165,8 @@ def _mirror_images(params: JointParams, matrix: Float[Array, "2 2"]) -> Iterator
 
 
 class JointMoves:
+    """Starts for a local search: its `firsts`, and those from the best so far to `everywhere`."""
+
     def __init__(self, likelihood: ReducedBasis, choices: JointChoices) -> None:
         self.likelihood, self.choices, nodes = likelihood, choices, likelihood.quadrature
         self.run = 1 / (likelihood.ends + 1 / nodes.count)
@@ -208,22 +222,18 @@ class JointMoves:
             yield params
             yield from with_other_sharing(params)
 
-    def _driver_as_part(self, params: JointParams) -> Iterator[JointParams]:
-        """Without the driver, and with new noises for the variable that it pushes most."""
-        noise, each = params.noise, [params.of(0), params.of(1)]
-        k = int(np.argmax(noise.driver.gains**2 / noise.intensity().diagonal()))
-        for start in _regressed(self.marginals[k], params.of(k), self.choices.each[k]):
-            each[k] = start
-            yield joined_params(each, noise.shared, noise.angles, delay=noise.delay)
-
     def everywhere(self, candidate: Candidate) -> Iterator[JointParams]:
-        """A part that only repeats the other variable's noise may give way to a mixing."""
+        """Starts near a `candidate`: with another noise for one variable, or another link.
+
+        A part that only repeats the other variable's noise may give way to a mixing.
+        """
         params: Any = candidate.params
         spec: Any = candidate.spec
         each, noise = [params.of(k) for k in (0, 1)], params.noise
-        for k, spectra in enumerate(self.marginals):
-            given = spectra, each[k], self.choices.each[k]
-            for start in (*_regressed(*given), *_simpler(*given)):
+        variables = [*zip(self.marginals, each, self.choices.each, strict=True)]
+        regressed = [[*_regressed(*variable)] for variable in variables]
+        for k, variable in enumerate(variables):
+            for start in (*regressed[k], *_simpler(*variable)):
                 both = [*each[:k], start, *each[k + 1 :]]
                 moved = joined_params(both, noise.shared, noise.angles, noise.driver, noise.delay)
                 yield moved
@@ -241,7 +251,7 @@ class JointMoves:
         )
         if noise.driver.is_present:
             yield params.with_noise(driver=NO_DRIVER)
-            yield from self._driver_as_part(params)
+            yield from _driver_as_part(params, regressed)
             yield from _driver_as_mixing(params)
             yield from _mirror_images(params, matrix)
         elif self.choices.allows_driver:  # at the drift's two time scales, and at a far shorter one

@@ -31,6 +31,12 @@ def with_free_filter(params: Params) -> Params:
     return params._replace(sensor=Sensor(params.sensor.sd, terms))
 
 
+def with_other_sensor(quadrature: Quadrature, params: Params, share: float) -> Params:
+    """Without measurement noise if it has some; otherwise with this `share` of it."""
+    sd = quadrature.sensor_with(0.0 if np.any(params.sensor.sd) else share).sd
+    return params._replace(sensor=params.sensor._replace(sd=sd))
+
+
 def under_noise(likelihood: Likelihood, noise: Noise, like: Params) -> Params:
     """`like` under another `noise`, scaled so that the shocks keep their size."""
     nodes, spec = likelihood.quadrature, likelihood.sensor_spec
