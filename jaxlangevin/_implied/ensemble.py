@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._model.kicks import kicks_for
+from .._model.simulation import PURE, compiled_steps
 from .._uncertainty.variants import Equation
 from .inertial_line import InertialLine, inertial_line
 from .line import Line, first_order_line
@@ -97,12 +99,14 @@ class Ensemble:
         """The places after each step, block by block and without end."""
         shape = (BLOCK, len(self.effect), *self.shape)
         kicks = kicks_for(self.rng, shape, self.subject.bursts, self.step, self.effect)
-        circle, advance = bool(self.subject.period), self.lines[0].advance
+        step = self.lines[0].step(bool(self.subject.period))
         with jax.enable_x64(True):
             given = jax.device_put((self.tables, self.matrix))
-            state, path = advance(*given, state, kicks.draw(), circle)
+            advance = partial(compiled_steps, PURE, step, 1, *given)
+            state, before = advance(state, kicks.draw())
         while True:
             # The next block runs in the background while this one is read.
             with jax.enable_x64(True):
-                done, (state, path) = path, advance(*given, state, kicks.draw(), circle)
-            yield np.asarray(done)
+                done, last = before[0], state[0]
+                state, before = advance(state, kicks.draw())
+            yield np.concatenate([np.asarray(done)[1:], np.asarray(last)[None]])

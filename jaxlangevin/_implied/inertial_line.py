@@ -4,18 +4,15 @@ X is counted in cells of the table, and time in steps.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array, namespace
-from .._base.programs import Program
 from .._model.inertia import nystroem
 from .._model.noise import Noise, White
-from .._model.simulation import as_numbers, stepper, times_matrix
+from .._model.simulation import PathState, stepper, times_matrix
 from .._uncertainty.variants import Equation
 from .line import CELLS, MARGIN
 from .subject import Subject
@@ -40,23 +37,10 @@ def swung(
     return nystroem(at, x, v, 1.0)
 
 
-@partial(Program, static=[4])
-def swing(
-    tables: Float[Array, "rows CELLS 6"],
-    matrix: Float[Array, "d+2 2*d+2 rows 1"],
-    state: tuple[Paths, ...],
-    kicks: Float[Array, "steps d+2 #rows lanes"],
-    circle: bool,
-) -> tuple[Any, Float[Array, "steps rows lanes"]]:
-    matrix = as_numbers(matrix)
-
-    def step(state: Any, kick: Array) -> tuple[Any, Array]:
-        x, v, *noise = state
-        *noise, mean, half_rise = times_matrix(matrix, [*noise, *kick])
-        x, v = swung(tables, x, v, mean, half_rise)
-        return (x, v, *noise), x
-
-    return jax.lax.scan(step, state, kicks)
+def inertial_step(tables: Array, matrix: Any, state: PathState, kicks: Array) -> PathState:
+    x, v, *noise = state
+    *noise, mean, half_rise = times_matrix(matrix, [*noise, *kicks])
+    return *swung(tables, x, v, mean, half_rise), *noise
 
 
 class InertialLine(NamedTuple):
@@ -87,8 +71,8 @@ class InertialLine(NamedTuple):
         _, (_, matrix), effect = stepper(self.noise, False, step, inertia=True)
         return matrix, effect
 
-    def advance(self, *given: Any) -> Any:
-        return swing(*given)
+    def step(self, circle: bool) -> Callable[..., PathState]:
+        return inertial_step
 
     def speeds(self, step: float) -> list[float]:
         return [self.speed * step / self.cell]

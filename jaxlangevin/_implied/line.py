@@ -5,18 +5,16 @@ of `Model.simulate`. H is counted in cells of the table.
 """
 
 import math
-from functools import partial
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._base.programs import Program
 from .._model.noise import Noise, White
-from .._model.simulation import as_numbers, step_matrix, times_matrix
+from .._model.simulation import PathState, step_matrix, times_matrix
 from .._uncertainty.variants import Equation
 from .subject import Subject
 
@@ -24,17 +22,11 @@ CELLS, MARGIN = 1024, 0.1
 """Of a table, and the share of the fitted range by which it reaches beyond that on a line."""
 
 
-@partial(Program, static=[4])
-def advance(
-    tables: Float[Array, "rows CELLS 2"],
-    matrix: Float[Array, "d+1 2*d+1 rows 1"],
-    state: tuple[Float[Array, "rows lanes"], ...],
-    kicks: Float[Array, "steps d+1 #rows lanes"],
-    circle: bool,
-) -> tuple[Any, Float[Array, "steps rows lanes"]]:
-    """Heun's steps. The `matrix` takes the noise's state and kicks to its end and its push."""
-    flat, matrix = tables.reshape(-1, 2), as_numbers(matrix)
-    firsts = CELLS * jnp.arange(len(tables), dtype="int32")[:, None]
+def _heun_step(
+    circle: bool, tables: Float[Array, "rows CELLS 2"], matrix: Any, state: PathState, kicks: Array
+) -> PathState:
+    """The `matrix` takes the noise's state and the kicks to its end and its push."""
+    flat, firsts = tables.reshape(-1, 2), CELLS * jnp.arange(len(tables), dtype="int32")[:, None]
 
     def move(place: Array) -> Array:
         place = place - CELLS * jnp.floor(place / CELLS) if circle else place
@@ -42,14 +34,18 @@ def advance(
         row = flat.at[firsts + cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return row[..., 0] + row[..., 1] * (place - cell)
 
-    def step(state: Any, kick: Array) -> tuple[Any, Array]:
-        place, *noise = state
-        *noise, push = times_matrix(matrix, [*noise, *kick])
-        first = move(place)
-        place = place + push + (first + move(place + push + first)) / 2
-        return (place, *noise), place
+    place, *noise = state
+    *noise, push = times_matrix(matrix, [*noise, *kicks])
+    first = move(place)
+    return place + push + (first + move(place + push + first)) / 2, *noise
 
-    return jax.lax.scan(step, state, kicks)
+
+def step_on_line(*given: Any) -> PathState:
+    return _heun_step(False, *given)
+
+
+def step_on_circle(*given: Any) -> PathState:
+    return _heun_step(True, *given)
 
 
 class Line(NamedTuple):
@@ -78,13 +74,13 @@ class Line(NamedTuple):
         return np.column_stack([moves[:-1], np.diff(moves)])
 
     def matrix(self, step: float) -> tuple[Float[Array, "d+1 2*d+1"], Float[Array, " d+1"]]:
-        """As `advance` takes it; and how far each kick moves X."""
+        """As its `step` takes it; and how far each kick moves X."""
         matrix, (effect,) = step_matrix(self.noise.law(step))
         matrix[-2] *= step / self.cell
         return matrix[:-1], effect
 
-    def advance(self, *given: Any) -> Any:
-        return advance(*given)
+    def step(self, circle: bool) -> Callable[..., PathState]:
+        return step_on_circle if circle else step_on_line
 
     def speeds(self, step: float) -> list[float]:
         """The RMS of each entry that the state has between the place and the noise."""

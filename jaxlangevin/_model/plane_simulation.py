@@ -10,13 +10,13 @@ from jaxtyping import Float
 
 from .._base.arrays import Array, Scalar
 from .._base.progress import progress_bar
-from .._base.tracing import Fingerprint
 from .._base.trees import unstack
 from .kicks import Bursts, kicks_for
 from .pair import LONGEST_DELAY, JointParams, Pair
 from .plane import surfaces
 from .shocks import HeavyShocks
 from .simulation import (
+    PURE,
     PathState,
     block_length,
     compiled_steps,
@@ -114,9 +114,9 @@ def simulate_pair(
     ):
         for first in range(0, due[-1] + 1, block):
             kicks = np.concatenate([source.draw() for source in sources], axis=1)
-            given = fields, (1 / substeps, matrix), state, kicks, None
-            state, visited = jax.device_get(compiled_steps(Fingerprint(b"", False), _step, *given))
-            path = np.concatenate([before, np.stack(visited[:2], axis=-1)])
+            given = fields, (1 / substeps, matrix), state, kicks
+            state, visited = jax.device_get(compiled_steps(PURE, _step, 2, *given))
+            path = np.concatenate([before, np.stack(visited, axis=-1)])
             before = path[-len(before) :]
             read = slice(*np.searchsorted(due, [first, first + block]))
             out[read] = sum(w * path[due[read] - first + k] for k, w in enumerate(weights))

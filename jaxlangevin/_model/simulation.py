@@ -40,6 +40,8 @@ PILOT_STEPS, PILOT_WORK = 2048, 2**19
 MANY_SUBSTEPS, MOST_SUBSTEPS = 256, 4096
 HOPELESS = 5
 """A substep this many times too long spans a whole relaxation time."""
+PURE = Fingerprint(b"", False)
+"""That of functions which read nothing but their arguments."""
 
 
 class DivergenceError(InputError):
@@ -153,20 +155,25 @@ def under(functions: Any, s: Any) -> Any:
     return functions if s is None else (lambda x: functions[0](x, s), *functions[1:])
 
 
-@partial(Program, static=(0, 1))
+@partial(Program, static=(0, 1, 2))
 def compiled_steps(
     _: Fingerprint,
     step: Callable,
+    kept: int,
     functions: Any,
     constants: Any,
     state: PathState,
     shocks: Any,
-    forcings: Any,
+    forcings: Any = None,
 ) -> tuple[PathState, PathState]:
+    """The state after all steps, and its first `kept` entries before each.
+
+    `functions` are whatever the `step` reads: the curves of one variable or of two, or tables.
+    """
     constants = as_numbers(constants)
 
     def advance(state: PathState, given: Any) -> tuple[PathState, PathState]:
-        return step(under(functions, given[1]), constants, state, given[0]), state
+        return step(under(functions, given[1]), constants, state, given[0]), state[:kept]
 
     return jax.lax.scan(advance, state, (shocks, forcings))
 
@@ -216,7 +223,7 @@ def are_splines(functions: Any) -> bool:
 def _key_of(functions: list[Partial], x: Float[Array, "*paths"]) -> Fingerprint | None:
     """None if JAX cannot trace them."""
     if are_splines(functions):
-        return Fingerprint(b"", False)
+        return PURE
     try:
         with jax.enable_x64(True):
             return fingerprint(lambda both, x: [f(x) for f in both], functions, x)
@@ -254,10 +261,10 @@ class Simulator:
         self._traceable = [f if isinstance(f, Partial) else Partial(f) for f in functions]
         self._key = _key_of(self._traceable, state[0])
 
-    def _advance(self, step: Callable, *arguments: Any) -> tuple[PathState, Any]:
+    def _advance(self, step: Callable, kept: int, *arguments: Any) -> tuple[PathState, Any]:
         if self._key is not None:
             with suppress(TypeError):
-                return compiled_steps(self._key, step, self._traceable, *arguments)
+                return compiled_steps(self._key, step, kept, self._traceable, *arguments)
             self._key = None
         return _loop(step, self.functions, *arguments)
 
@@ -287,7 +294,7 @@ class Simulator:
             for first in range(0, (n - 1) * substeps + 1, block):
                 middles = (first + np.arange(block) + 0.5 * (not self.euler)) * dt / substeps
                 forcings = self.driver(begin + middles) if self.driver else None
-                state, visited = self._advance(step, constants, state, shocks, forcings)
+                state, visited = self._advance(step, len(state), constants, state, shocks, forcings)
                 # JAX runs the block in the background while the next shocks are drawn.
                 shocks = kicks.draw()
                 for whole, part in zip(out, visited, strict=False):

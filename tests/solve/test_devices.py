@@ -1,3 +1,4 @@
+from jaxlangevin._model.simulation import PURE, compiled_steps
 import os
 import re
 import subprocess
@@ -16,8 +17,8 @@ from jaxlangevin._costs.kalman import Lane, Stepping, System
 from jaxlangevin._costs.likelihood import penalised_cost, terms_of
 from jaxlangevin._costs.samples import block_gradients, block_scatter, no_weights, shock_scores
 from jaxlangevin._costs.whittle import spectral_terms
-from jaxlangevin._implied.inertial_line import swing
-from jaxlangevin._implied.line import advance
+from jaxlangevin._implied.inertial_line import inertial_step
+from jaxlangevin._implied.line import step_on_circle
 from jaxlangevin._likelihoods.blocks import Blocks, Plan
 from jaxlangevin._likelihoods.lag_likelihood import LIKELIHOOD
 from jaxlangevin._model.basis import SECOND, basis_on
@@ -106,21 +107,13 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
     swinging = Stepping(2, False, 2, PARTLY_OPEN), None, basis._replace(order=SECOND)
     features = lanes._replace(spans=np.ones((4, 20))), np.zeros((20, 3, 4)), np.zeros((20, 4))
     paths = np.zeros((3, 1024, 2)), np.zeros((2, 3, 3, 1)), (np.zeros((3, 4)),) * 2
+    of_swings, kicks = (np.zeros((3, 1024, 6)), np.zeros((2, 2, 3, 1))), np.zeros((8, 2, 1, 4))
     function, arguments = {
         "outside": (block_gradients, on_samples(None, Stepping(), driven, ring)),
         "features": (whitened_features, (system._replace(noise=noise), *features, Slots(2, 1))),
-        "ensemble": (advance, (*paths, np.zeros((8, 2, 1, 4)), True)),
+        "ensemble": (compiled_steps, (PURE, step_on_circle, 1, *paths, kicks)),
         "inertial": (block_gradients, on_samples(None, *swinging)),
-        "swinging": (
-            swing,
-            (
-                np.zeros((3, 1024, 6)),
-                np.zeros((2, 2, 3, 1)),
-                paths[2],
-                np.zeros((8, 2, 1, 4)),
-                False,
-            ),
-        ),
+        "swinging": (compiled_steps, (PURE, inertial_step, 1, *of_swings, paths[2], kicks)),
         "heavy": (block_gradients, spectrum),
         "scatter": (block_scatter, (heavy, block, np.ones(layout_of(heavy).size, bool))),
         "shocks": (shock_scores, ((STEADY, 0.0), 2 * (1.0 * block.flags.scored,), block.flags)),
