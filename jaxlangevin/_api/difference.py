@@ -16,9 +16,10 @@ from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.spelling import printable
 from .._base.tracing import require_numbers
+from .._model.equation import Model
 from .._results.fit import Fit
 from .._uncertainty.curves import ProfileUncertainty
-from .._uncertainty.variants import Band, Equation
+from .._uncertainty.variants import Band
 from .comparison import are_of_one_record, require_fits
 
 PLACES, OUTER = 40, 0.005
@@ -38,10 +39,10 @@ class _Curve(NamedTuple):
     of_bias: Float[Array, "n n"]  # the part of that by which other records would not scatter
 
 
-def _values(equation: Equation, name: str, x: Float[Array, " n"]) -> Float[Array, " n"]:
+def _values(equation: Model, name: str, x: Float[Array, " n"]) -> Float[Array, " n"]:
     if name == "intensity":
-        return np.log(equation.intensity(x))
-    return getattr(equation.curves, name)(x)
+        return np.log(equation._intensity(x))
+    return getattr(equation, name)(x)
 
 
 def _curves(fit: Fit, x: Float[Array, " n"], name: str) -> list[_Curve]:

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
+from .._model.equation import Model
 from .._model.kicks import kicks_for
 from .._model.simulation import PURE, compiled_steps
-from .._uncertainty.variants import Equation
 from .inertial_line import InertialLine, inertial_line
 from .line import Line, first_order_line
 from .subject import Subject
@@ -27,7 +27,7 @@ RELAXATION = 0.12
 AnyLine = Line | InertialLine
 
 
-def line_of(equation: Equation, subject: Subject) -> AnyLine:
+def line_of(equation: Model, subject: Subject) -> AnyLine:
     return (inertial_line if subject.has_inertia else first_order_line)(equation, subject)
 
 

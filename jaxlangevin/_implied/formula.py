@@ -14,7 +14,9 @@ from .._base.arrays import Array
 from .._base.spelling import printable
 from .._base.units import with_error
 from .._model.constraint import round_origin
-from .._uncertainty.variants import Equation, Variants
+from .._model.equation import Model
+from .._model.simulation import curves_behind
+from .._uncertainty.variants import Variants
 from .stable import StableState, falling_zeros
 from .subject import Subject
 
@@ -164,10 +166,10 @@ def _origins(x: Float[Array, " n"]) -> list[float]:
     return [0.0, inside] if inside and abs(middle) < 3 * np.ptp(x) else [inside]
 
 
-def _values(equation: Equation, name: str, x: Array) -> Array:
+def _values(equation: Model, name: str, x: Array) -> Array:
     if name == "intensity":
-        return equation.intensity(x)
-    return equation.curves.drift(x) if name == "drift" else equation.curves.diffusion(x)
+        return equation._intensity(x)
+    return equation.drift(x) if name == "drift" else equation.diffusion(x)
 
 
 def _agrees(subject: Subject, drift: Expression, states: list[StableState]) -> bool:
@@ -193,14 +195,16 @@ def expression_of(subject: Subject, name: str, states: list[StableState]) -> Exp
     x: Array = subject.source.quantiles(shares := np.linspace(OUTER, 1 - OUTER, 2000))
     blend, period = shares + (x - x[0]) / np.ptp(x), subject.period
     x = np.interp(np.linspace(blend[0], blend[-1], PLACES), blend, x)
-    x = getattr(subject.equation.curves, "centres", x)  # bins say nothing between theirs
+    x = getattr(
+        curves_behind(subject.equation.drift), "centres", x
+    )  # bins say nothing between theirs
     each = [
         np.array([_values(equation, name, x) for equation in basin.equations])
         for basin in subject.basins
     ]
     scale = each[0][0]
     if name == "drift":  # which has zeros
-        typical = subject.equation.curves.drift(subject.source.quantiles(shares))
+        typical = subject.equation.drift(subject.source.quantiles(shares))
         scale = np.sqrt((scale**2 + np.mean(typical**2)) / 2)
     curve = _WhitenedCurve(subject.basins[0], each[0], scale, subject.bias)
     if may_vanish and curve.against_zero < 2 * TERM_PENALTY:

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array, namespace
+from .._model.equation import Model
 from .._model.inertia import nystroem
 from .._model.noise import Noise, White
 from .._model.simulation import PathState, stepper, times_matrix
-from .._uncertainty.variants import Equation
 from .line import CELLS, MARGIN
 from .subject import Subject
 
@@ -91,10 +91,10 @@ class InertialLine(NamedTuple):
         return 0.0
 
 
-def inertial_line(equation: Equation, subject: Subject) -> InertialLine:
+def inertial_line(equation: Model, subject: Subject) -> InertialLine:
     """Its speed is that of a gas which is spread as the record is: ⟨D1²⟩/⟨−D1′⟩ is the square."""
-    x, (curves, noise), (low, high) = subject.grid, equation, subject.inner[[0, -1]]
-    values = np.array([curves.drift(x), curves.friction(x), curves.diffusion(x) ** 0.5])
+    x, noise, (low, high) = subject.grid, equation._hidden, subject.inner[[0, -1]]
+    values = np.array([equation.drift(x), equation._friction(x), equation.diffusion(x) ** 0.5])
     cell = (high - low) * (1 + 2 * MARGIN) / CELLS
     place = (x - low + MARGIN * (high - low)) / cell
     force, slope = (

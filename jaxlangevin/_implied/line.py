@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
+from .._model.equation import Model
 from .._model.noise import Noise, White
 from .._model.simulation import PathState, step_matrix, times_matrix
-from .._uncertainty.variants import Equation
 from .subject import Subject
 
 CELLS, MARGIN = 1024, 0.1
@@ -112,10 +112,10 @@ class Line(NamedTuple):
         return 0.5826 * math.sqrt(spectrum * step) / self.cell
 
 
-def first_order_line(equation: Equation, subject: Subject) -> Line:
-    x, (curves, noise) = subject.grid, equation
-    h = curves.diffusion(x) ** -0.5
-    u = curves.drift(x) * h
+def first_order_line(equation: Model, subject: Subject) -> Line:
+    x, noise = subject.grid, equation._hidden
+    h = equation.diffusion(x) ** -0.5
+    u = equation.drift(x) * h
     if noise is None:  # from Itô's drift to Stratonovich's
         u = u - np.gradient(1 / h, x) / 2
     whole = np.r_[0, np.cumsum((h[1:] + h[:-1]) / 2 * np.diff(x))]

@@ -335,7 +335,7 @@ def _unseen(subject: Subject, way: Way) -> list[str]:
 def _exactly(subject: Subject, way: Way, z: float) -> tuple[float, Band | None]:
     """The logarithm of the mean, and its interval."""
     each = [
-        np.array([_log_exact(subject, equation.curves, way) for equation in basin.equations])
+        np.array([_log_exact(subject, equation, way) for equation in basin.equations])
         for basin in subject.basins
     ]
     if not subject.has_errors:
@@ -352,7 +352,7 @@ def mean_passage(subject: Subject, way: Way) -> Passage:
     simulated = partial(_Simulations, subject, subject.basins[0], way, *limits)
     if subject.is_exact:
         with np.errstate(over="ignore"):
-            mean, is_bound = float(np.exp(_log_exact(subject, subject.equation.curves, way))), False
+            mean, is_bound = float(np.exp(_log_exact(subject, subject.equation, way))), False
     else:
         trial = simulated()
         is_bound = trial.passages < FEWEST

@@ -67,10 +67,8 @@ def rates_at(variants: Variants, x: float, span: float) -> Float[Array, " M"]:
     """
     near, far = span / 1000, span / 30
     places = x + np.array([-near, 0, near])
-    below, at, above = np.array([e.curves.drift(places) for e in variants.equations]).T
-    curvature = (
-        np.diff(variants.equations[0].curves.drift(x + np.array([-far, 0, far])), 2) / far**2
-    )
+    below, at, above = np.array([e.drift(places) for e in variants.equations]).T
+    curvature = np.diff(variants.equations[0].drift(x + np.array([-far, 0, far])), 2) / far**2
     rates = (below - above) / (2 * near)
     return rates - curvature * (at - at[0]) / rates[0]
 
@@ -87,7 +85,7 @@ def chance_of_a_zero(variants: Variants, drifts: Float[Array, "M n"]) -> float:
 def basin_of(subject: Subject, at: float) -> tuple[float, float]:
     """The unstable zeros on either side of a stable one; or else the ends of the fitted range."""
     x, turn = subject.inner, subject.period
-    rising = falling_zeros(x, -subject.equation.curves.drift(x))
+    rising = falling_zeros(x, -subject.equation.drift(x))
     rising = np.r_[rising - turn, rising, rising + turn] if turn else rising
     low, high = (at - turn, at + turn) if turn else (x[0], x[-1])
     return rising[rising < at].max(initial=low), rising[rising > at].min(initial=high)
@@ -102,7 +100,7 @@ def _state(subject: Subject, at: float, z: float) -> StableState:
     # Dense near the state, where its interval ends.
     reach = np.linspace(0, 1, 60) ** 3
     places = np.r_[at + (low - at) * reach[:0:-1], at + (high - at) * reach]
-    drifts = [np.array([e.curves.drift(places) for e in b.equations]) for b in subject.basins]
+    drifts = [np.array([e.drift(places) for e in b.equations]) for b in subject.basins]
     pairs = list(zip(subject.basins, drifts, strict=True))
     lower, upper = spanning([basin.band(values, z, subject.slack**2) for basin, values in pairs])
     # The interval holds the places at which the drift's band holds zero.
@@ -121,7 +119,7 @@ def recovery_near(
 ) -> tuple[float, float, float]:
     """The rate of the state within these limits that is nearest the `middle`, and its interval."""
     x = np.linspace(low, high, 257)
-    if not len(zeros := falling_zeros(x, variants.equations[0].curves.drift(x))):
+    if not len(zeros := falling_zeros(x, variants.equations[0].drift(x))):
         return np.nan, np.nan, np.nan
     rates = rates_at(variants, zeros[np.abs(zeros - middle).argmin()], high - low)
     slowest, fastest = variants.band(rates, z)
@@ -131,9 +129,7 @@ def recovery_near(
 def states_of(subject: Subject, z: float) -> list[StableState]:
     """Within the fitted range, by rising x."""
     x = subject.inner
-    return [
-        _state(subject, float(at), z) for at in falling_zeros(x, subject.equation.curves.drift(x))
-    ]
+    return [_state(subject, float(at), z) for at in falling_zeros(x, subject.equation.drift(x))]
 
 
 def _wells(potential: Float[Array, " n"], circle: bool) -> list[int]:

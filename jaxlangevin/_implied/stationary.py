@@ -116,7 +116,7 @@ class Landscape:
         x, self.is_mixed = subject.grid, True
         self.chance, self.known = np.zeros((0, len(x))), np.ones(len(x), bool)
         if subject.is_exact:
-            self.potential = quadrature.potential(variants.equations[0].curves, x, circle)
+            self.potential = quadrature.potential(variants.equations[0], x, circle)
             return
         self.line = line = line_of(variants.equations[0], subject)
         self.step = step_for(subject, line)
@@ -159,7 +159,7 @@ class Landscape:
         if not subject.is_exact:
             return self._simulated([line_of(equation, subject) for equation in equations])
         circle = bool(subject.period)
-        return np.array([quadrature.potential(e.curves, subject.grid, circle) for e in equations])
+        return np.array([quadrature.potential(e, subject.grid, circle) for e in equations])
 
     def band(self, z: float) -> Band:
         """Far out a variant may all but lose a tail, which must not count as much the other way."""

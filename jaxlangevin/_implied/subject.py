@@ -9,12 +9,13 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._model.inertia import Swing, has_inertia
+from .._model.equation import Model
+from .._model.inertia import Swing
 from .._model.kicks import Bursts
 from .._series.angles import on_turn
 from .._series.source import Source
 from .._tuning import SPLINE_ERROR
-from .._uncertainty.variants import Equation, Variants, rate_of
+from .._uncertainty.variants import Variants, rate_of
 
 CELLS, TAIL_CELLS, TAIL_SPANS = 1024, 256, 20.0
 
@@ -33,7 +34,7 @@ class Subject:
     slack: float = 0.0  # by how much the drift may miss its formula
 
     @property
-    def equation(self) -> Equation:
+    def equation(self) -> Model:
         return self.basins[0].equations[0]
 
     @property
@@ -42,12 +43,12 @@ class Subject:
 
     @property
     def has_inertia(self) -> bool:
-        return has_inertia(self.equation.curves)
+        return self.equation.friction is not None
 
     @property
     def is_exact(self) -> bool:
         """Whether X alone is a Markov process, so that quadrature gives the answers."""
-        return self.equation.noise is None and self.bursts is None and not self.has_inertia
+        return self.equation._hidden is None and self.bursts is None and not self.has_inertia
 
     def require_errors(self, what: str) -> None:
         if not self.has_errors:
@@ -79,21 +80,21 @@ class Subject:
     @cached_property
     def damping(self) -> float:
         """The mean size of the friction; without inertia it is infinite."""
-        curves = self.equation.curves
-        return float(np.abs(curves.friction(self.typical)).mean()) if self.has_inertia else np.inf
+        friction = self.equation.friction
+        return np.inf if friction is None else float(np.abs(friction(self.typical)).mean())
 
     @cached_property
     def swing(self) -> Swing | None:
         if not self.has_inertia:
             return None
-        x, curves = self.typical, self.equation.curves
+        x, curves = self.typical, self.equation
         h = float(np.mean(1 / curves.diffusion(x)) ** 0.5)
         return Swing(float(curves.drift(x).std() / x.std()), self.damping, h, 0.0)
 
     @cached_property
     def bias(self) -> float:
         """Of the curves, as a share: that of the splines, and of the trapezoid rule over a step."""
-        curves = self.equation.curves
+        curves = self.equation
         rate = rate_of(curves, self.source, curves.drift(self.source.edges))
         return SPLINE_ERROR + min((rate * self.dt) ** 2 / 12, 0.02)
 
@@ -102,7 +103,7 @@ class Subject:
 
     def require_return(self) -> None:
         """Only binned curves may fail to bring X back from afar."""
-        low, high = self.equation.curves.drift(self.grid[[0, -1]])
+        low, high = self.equation.drift(self.grid[[0, -1]])
         if not self.period and not low > 0 > high:
             raise InputError(
                 "the drift does not lead back from beyond the data, so X has no stationary law; "

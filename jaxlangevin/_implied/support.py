@@ -73,7 +73,7 @@ def _share(subject: Subject, low: float, high: float) -> float:
 
 def _foreseen(subject: Subject, way: Way, rate: float) -> float:
     """Passages both ways, by Kramers' flux through the record's own histogram."""
-    source, (curves, noise) = subject.source, subject.equation
+    source, curves, noise = subject.source, subject.equation, subject.equation._hidden
     x = subject.folded(np.linspace(way.a, way.b, 201))
     spectrum = noise.spectrum(np.asarray(rate)) if noise else 1.0
     flux = source.counts_near(x) * 20 / np.ptp(source.edges) * curves.diffusion(x) * spectrum

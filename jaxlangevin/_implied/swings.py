@@ -29,8 +29,9 @@ AMPLITUDES, LONGEST_SWING = 96, 2000
 def _ringing(subject: Subject, variants: Variants, x: float) -> Float[Array, "3 M"]:
     """Under each equation, the friction, the rate and the frequency of the state near x."""
     stiffness = rates_at(variants, x, np.ptp(subject.source.quantiles([0.001, 0.999])))
-    each = (equation.curves for equation in variants.equations)
-    friction = np.array([c.friction(x + c.drift(np.array(x)) / stiffness[0]) for c in each])
+    friction = np.array(
+        [c._friction(x + c.drift(np.array(x)) / stiffness[0]) for c in variants.equations]
+    )
     root = np.sqrt(friction**2 / 4 - stiffness + 0j)
     return np.array([friction, friction / 2 - root.real, root.imag / (2 * np.pi)])
 
@@ -117,7 +118,7 @@ def _returns(subject: Subject, variants: Variants, tops: Array) -> Float[Array, 
 
 def limit_cycles(subject: Subject, z: float) -> Iterator[LimitCycle]:
     """By Bendixson's criterion there are none unless the friction changes its sign."""
-    if subject.equation.curves.friction(subject.inner).min() >= 0:
+    if subject.equation._friction(subject.inner).min() >= 0:
         return
     tops = np.linspace(subject.inner[0], subject.inner[-1], AMPLITUDES)
     each = [_returns(subject, basin, tops) for basin in subject.basins]

@@ -17,7 +17,7 @@ from .inertia import has_inertia
 from .kicks import Bursts
 from .mixture import Mixture
 from .noise import Noise, OrnsteinUhlenbeck, White
-from .simulation import DivergenceError, Function, Functions, PathState, Simulator
+from .simulation import DivergenceError, Function, Functions, PathState, Simulator, curves_behind
 from .splines import ItoCurves
 from .traced import SUBSTEPS, WARM_UP, is_key, is_too_coarse, reads_traced, traced_paths
 
@@ -67,6 +67,21 @@ class Model:
     @property
     def _functions(self) -> Functions:
         return self.drift, self.diffusion, *(() if self.friction is None else (self.friction,))
+
+    @property
+    def _hidden(self) -> Noise | None:
+        """In the unit of θ; None for the Markov model."""
+        if self._noise is None or _is_markov(self):
+            return noise_of(self.theta)
+        return replace(self._noise, log_theta=namespace(self.theta).log(self.theta))
+
+    def _friction(self, x: Any) -> Any:
+        assert self.friction is not None
+        return self.friction(x)
+
+    def _intensity(self, x: Any) -> Any:
+        noise = self._hidden
+        return self.diffusion(x) * (noise.spectrum(np.zeros(())) if noise else 1)
 
     def simulate(
         self,
@@ -252,13 +267,6 @@ def _is_markov(model: Model) -> bool:
     return not is_traced(model.theta) and not model.theta
 
 
-def _noise_in(model: Model) -> Noise | None:
-    """The noise of a model, in the unit of its θ; None for the Markov model."""
-    if model._noise is None or _is_markov(model):
-        return noise_of(model.theta)
-    return replace(model._noise, log_theta=namespace(model.theta).log(model.theta))
-
-
 def driving(model: Model, scheme: str) -> tuple[Functions, Noise | None]:
     """The functions and the noise by which a model is simulated.
 
@@ -266,12 +274,12 @@ def driving(model: Model, scheme: str) -> tuple[Functions, Noise | None]:
     noise induces follows the strength.
     """
     functions = model._functions
-    held = [f.args[0] if isinstance(f, Partial) and f.args else None for f in functions]
+    held = [curves_behind(function) for function in functions]
     is_fitted = isinstance(held[0], ItoCurves) and held[0] is held[1] and _is_markov(model)
     if model._bursts and is_fitted and scheme != "euler":
         return functions_of(held[0].splines), White(0.0)  # type: ignore[union-attr]
     white = None if model.friction is None else White(0.0)
-    return functions, _noise_in(model) or white
+    return functions, model._hidden or white
 
 
 def functions_of(curves: Any) -> tuple[Function, Function]:
@@ -282,8 +290,8 @@ def functions_of(curves: Any) -> tuple[Function, Function]:
 def model_of(
     curves: Any,
     theta: float,
-    scheme: str,
-    start: float,
+    scheme: str = "continuous",
+    start: float = 0.0,
     noise: Noise | None = None,
     bursts: Bursts | None = None,
     drive: Drive | None = None,

@@ -52,9 +52,14 @@ def times_matrix(matrix: Any, vector: Any) -> list[Any]:
     return [reduce(operator.add, map(operator.mul, row, vector)) for row in matrix]
 
 
+def curves_behind(function: Function) -> Any:
+    """Those of a fit, if it is one of their methods; otherwise None."""
+    return function.args[0] if isinstance(function, Partial) and function.args else None
+
+
 def _amplitude(diffusion: Any, x: Float[Array, "*n"]) -> Float[Array, "*n"]:
     """sqrt(D2). A fit's curves give it without the square, which may overflow float32."""
-    curves: Any = diffusion.args[0] if isinstance(diffusion, Partial) and diffusion.args else None
+    curves = curves_behind(diffusion)
     if hasattr(curves, "amplitude") and diffusion.func is type(curves).diffusion:
         return curves.amplitude(x)
     return namespace(x).sqrt(diffusion(x))

@@ -9,12 +9,13 @@ from .._analysis.findings import Finding, merged
 from .._analysis.remedies import Remedy
 from .._base.archive import Node, array_at, rising_at
 from .._base.errors import InputError, whole
+from .._model.equation import model_of
 from .._moments.passes import Pass, summed
 from .._results.fit import Fit
 from .._series.chunks import Samples
 from .._series.source import source_of
 from .._series.views import excerpt
-from .._uncertainty.variants import Band, Equation, Variants, sigma_moves
+from .._uncertainty.variants import Band, Variants, sigma_moves
 from .bin_checks import escaping, left_out, sample_findings, sparse_bins
 from .bins import FEWEST_BINS, FEWEST_IN_BIN, BinnedCurves, bin_of, choose_edges, require_bins
 
@@ -116,7 +117,7 @@ class MarkovUncertainty(NamedTuple):
             )
             for d1, d2 in moves.reshape(len(moves), 2, -1)
         )
-        return [Variants([Equation(each, None) for each in curves])]
+        return [Variants([model_of(each, 0.0) for each in curves])]
 
     def _at(self, x: np.ndarray, values: np.ndarray, beyond: float) -> np.ndarray:
         return np.interp(x, self.centres, values, left=beyond, right=beyond)

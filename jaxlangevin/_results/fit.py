@@ -45,7 +45,7 @@ from .._series.views import excerpt
 from .._uncertainty.curves import ProfileUncertainty, Uncertainty
 from .._uncertainty.hypothesis import NO_HYPOTHESIS, Hypothesis
 from .._uncertainty.posterior import normal_quantile
-from .._uncertainty.variants import Band, Equation, Variants, rate_of
+from .._uncertainty.variants import Band, Variants, rate_of
 from .curve_rows import summary_rows
 from .result import Result
 from .rows import Row
@@ -420,7 +420,7 @@ class Fit(Result):
 
     @cached_property
     def _answers(self) -> Answers:
-        bare = Variants([Equation(self._curves, self._hidden if self.theta else None)])
+        bare = Variants([self.model])
         straightening = None
         if isinstance(self._uncertainty, ProfileUncertainty) and "smoothing" in self.details:
             weight = self.details["smoothing"][0] * self.source.counts.sum()
@@ -570,7 +570,7 @@ class Fit(Result):
             blur=self._blur,
             dt=self.dt,
             stride=self.options.get("stride", 1),
-            rate=rate_of(self._curves, self.source, drift),
+            rate=rate_of(self.model, self.source, drift),
             stepping=stepping,
             setting=self._setting,
             flow=flow,

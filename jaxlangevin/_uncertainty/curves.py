@@ -11,6 +11,7 @@ from .._base.arrays import Array, Scalar, namespace
 from .._base.errors import positive
 from .._base.trees import filled, layout_of
 from .._model.basis import FIRST, SECOND, Basis, basis_on, locate, powers
+from .._model.equation import Model, model_of
 from .._model.mixture import (
     trimmed,
 )
@@ -22,7 +23,7 @@ from .._tuning import GAIN_STIFFNESS
 from .posterior import Posterior, exponential, indices_within, rows_at
 from .profiles import ThetaProfile, widening
 from .saved_profiles import profile_from, profile_node
-from .variants import REACH, Band, Equation, Variants, root_of_wider, sigma_moves
+from .variants import REACH, Band, Variants, root_of_wider, sigma_moves
 
 MOST_SHRUNK = 0.95
 """A pattern that the penalty has shrunk by a larger share is not known well enough to undo that."""
@@ -79,11 +80,11 @@ def variants_of(profile: ThetaProfile, basis: Basis, dt: float) -> Variants:
     held *= (layout.flatten(free_mask) * (1 - axis))[:, None]
     pairs = sigma_moves(root_of_wider(*(held @ c @ held.T for c in (covariance, sandwich))))
 
-    def equation(move: Float[Array, " N"]) -> Equation:
+    def equation(move: Float[Array, " N"]) -> Model:
         params = layout.unflatten(flat + np.where(np.abs(move) < 1e-12, 0, move))
         noise = trimmed(params.noise.confined() if move.any() else params.noise)
-        in_time = replace(noise, log_theta=noise.log_theta + np.log(dt))
-        return Equation(params.curves(basis, dt), None if isinstance(noise, White) else in_time)
+        theta = 0.0 if isinstance(noise, White) else np.exp(noise.log_theta) * dt
+        return model_of(params.curves(basis, dt), theta, noise=noise)
 
     return Variants([*map(equation, np.vstack([0 * flat, ends, pairs]))])
 

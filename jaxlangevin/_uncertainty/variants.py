@@ -1,14 +1,13 @@
 """Equations around a fitted one, which carry its errors to anything that is computed from it."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._model.inertia import has_inertia
-from .._model.noise import Noise
+from .._model.equation import Model
 from .._series.source import Source
 
 Band = tuple[np.ndarray, np.ndarray]
@@ -16,22 +15,12 @@ REACH = 2.0
 """In standard errors: how far along the profile of θ its two variants lie."""
 
 
-class Equation(NamedTuple):
-    """In the units of the data. With no `noise` it is white, and the `curves` are Itô's."""
-
-    curves: Any
-    noise: Noise | None
-
-    def intensity(self, x: Array) -> Array:
-        return self.curves.diffusion(x) * (self.noise.spectrum(np.zeros(())) if self.noise else 1)
-
-
-def rate_of(curves: Any, source: Source, drift: Float[Array, " edges"]) -> float:
+def rate_of(model: Model, source: Source, drift: Float[Array, " edges"]) -> float:
     """The RMS of |D1′|; with inertia, the radians that X turns or relaxes in a unit of time."""
     slope, middles = source.rms_slope(drift), (source.edges[1:] + source.edges[:-1]) / 2
-    if not has_inertia(curves):
+    if model.friction is None:
         return slope
-    return float(np.sqrt(slope + np.average(curves.friction(middles) ** 2, weights=source.counts)))
+    return float(np.sqrt(slope + np.average(model.friction(middles) ** 2, weights=source.counts)))
 
 
 class Variants(NamedTuple):
@@ -41,7 +30,7 @@ class Variants(NamedTuple):
     variance of any linear quantity, exactly. A method without errors has only the first equation.
     """
 
-    equations: list[Equation]
+    equations: list[Model]
 
     def moves(self, values: Float[Array, "M *n"]) -> Float[Array, "K *n"]:
         """From a value under each equation: independent errors of one standard deviation."""

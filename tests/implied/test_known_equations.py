@@ -17,7 +17,7 @@ from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import OrnsteinUhlenbeck, Term, White
 from jaxlangevin._series.series import as_series
 from jaxlangevin._series.source import source_of
-from jaxlangevin._uncertainty.variants import Equation, Variants, root_of_wider, sigma_moves
+from jaxlangevin._uncertainty.variants import Variants, root_of_wider, sigma_moves
 
 TURN = 2 * np.pi
 
@@ -25,7 +25,7 @@ TURN = 2 * np.pi
 def subject(drift, diffusion=lambda x: 2 + 0 * x, noise=None, period=None, spread=1.0):
     edges = np.linspace(0, period, 65) if period else np.linspace(-4, 4, 65) * spread
     counts = np.full(64, 1e4) if period else 1e7 * np.diff(norm.cdf(edges / spread))
-    equation = Equation(Model(drift, diffusion, 0.0), noise)
+    equation = Model(drift, diffusion, np.exp(noise.log_theta) if noise else 0.0, _noise=noise)
     source = source_of(None, 10**5, edges, counts)
     return Subject([Variants([equation])], source, period, None, 0.1, 0, None)
 

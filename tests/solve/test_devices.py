@@ -1,4 +1,3 @@
-from jaxlangevin._model.simulation import PURE, compiled_steps
 import os
 import re
 import subprocess
@@ -26,7 +25,7 @@ from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import Slots, Term
 from jaxlangevin._model.sensor import Sensor, SensorSpec
 from jaxlangevin._model.shocks import STEADY
-from jaxlangevin._model.simulation import device_for
+from jaxlangevin._model.simulation import PURE, compiled_steps, device_for
 from jaxlangevin._moments.kernel import BLOCK, OVERLAP, lag_sums
 from jaxlangevin._solve.batches import Objective, descent, hessian, make_limits, run_batch
 
