@@ -21,7 +21,7 @@ from .._model.sensor import Sensor, SensorResponse
 from .._model.steps import FirstOrder
 from .kalman import Lane, Stepping, System, filter_errors, system_of
 from .quadrature import Quadrature
-from .whittle import log_spectrum_of, whitening
+from .whittle import spectrum_of, whitening
 
 LEAD, BODY = 64, 160
 """Entries in a lane: those from which its filter learns the noise, and those that may be scored."""
@@ -72,7 +72,7 @@ class SpectralWhitener(NamedTuple):
     def _taps(self, params: Params) -> Float[Array, " taps"]:
         places = np.interp(np.linspace(0, np.pi, FILTER_TAPS + 1), OMEGA, np.arange(len(OMEGA)))
         below = np.minimum(places.astype(int), len(OMEGA) - 2)
-        at_nodes = log_spectrum_of(params, self.response, self.quadrature)
+        at_nodes = jnp.log(spectrum_of(params, self.response, self.quadrature))
         rate = jnp.exp(-params.log_theta)
         stepped = jnp.log(rate / (rate**2 + 4 * (1 - rate) * np.sin(OMEGA / 2) ** 2))
         at_nodes = jnp.where(self.equation.euler, stepped, at_nodes)
@@ -108,7 +108,9 @@ class KalmanWhitener:
         """One lane's `errors`, without the colour that the sensor's filter gives them."""
         assert self.response is not None
         sharp = params._replace(sensor=Sensor(params.sensor.sd))
-        seen, unseen = (log_spectrum_of(p, self.response, self.quadrature) for p in (params, sharp))
+        seen, unseen = (
+            jnp.log(spectrum_of(p, self.response, self.quadrature)) for p in (params, sharp)
+        )
         inverse = whitening(seen - unseen, len(restart))
         filtered = jnp.fft.irfft(jnp.fft.rfft(jnp.where(restart, 0, errors[0])) * inverse)
         return filtered, errors[1] * jnp.fft.irfft(inverse)[0]

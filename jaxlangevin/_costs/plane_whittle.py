@@ -1,12 +1,6 @@
-"""Whittle's likelihood for two variables.
+"""The spectra of two variables, for Whittle's likelihood in `bands`.
 
-With P_b the 2×2 products of the pushes z in a band, S_b their spectrum and J the derivative of z in
-a step's end, the cost a sample is
-
-    ½ Σ_b (tr S_b⁻¹ P_b + n_b log det S_b) − Σ_q w_q log det J_q
-
-A Hermitian 2×2 matrix is held as the sum of its real and its imaginary part. Those are symmetric
-and antisymmetric, so nothing is lost, and the trace of a product is a plain sum of products.
+With J the derivative of the pushes z in a step's end, the Jacobian adds −Σ_q w_q log det J_q.
 """
 
 from typing import NamedTuple
@@ -22,19 +16,11 @@ from .._model.pair import Pair, hermitian
 from .._model.params import Params
 from .._model.sensor import NEAR_ALIASES, SensorResponse, SensorSpec, response_at
 from .._moments.spectra import MIDDLES, Spectra
+from .bands import band_cost, band_information, inverses
 from .plane_quadrature import PlaneQuadrature
 
 _SIGNS = np.r_[np.sign(NEAR_ALIASES + 0.25), 0]
 """Whether each alias is a positive frequency. The far ones are of both signs."""
-
-
-def determinants(s: Float[Array, "B 2 2"]) -> Float[Array, " B"]:
-    return s[..., 0, 0] * s[..., 1, 1] - (s[..., 0, 1] ** 2 + s[..., 1, 0] ** 2) / 2
-
-
-def inverses(s: Float[Array, "B 2 2"]) -> Float[Array, "B 2 2"]:
-    rows = [s[:, 1, 1], -s[:, 0, 1]], [-s[:, 1, 0], s[:, 0, 0]]
-    return namespace(s).array(rows).transpose(2, 0, 1) / determinants(s)[:, None, None]
 
 
 def _rows(h: Float[Array, "2 H"], u: Float[Array, "2 U"]) -> Float[Array, "2 P"]:
@@ -136,10 +122,9 @@ class PlaneTerms(NamedTuple):
 
     def cost(self, params: Params) -> Scalar:
         s, (h, u) = self.spectrum(params), self.quadrature.coefficients(params)
-        bands = (inverses(s) * self.powers(params)).sum() + self.shares @ jnp.log(determinants(s))
         j = self.jacobians(h, u)
         log_j = jnp.log(j[:, 0, 0] * j[:, 1, 1] - j[:, 0, 1] * j[:, 1, 0])
-        return bands / 2 - self.quadrature.weights @ log_j
+        return band_cost(s, self.powers(params), self.shares) - self.quadrature.weights @ log_j
 
     def _of_curves(self, inverse: Float[Array, "B 2 2"], h: Array, u: Array) -> Array:
         """The Hessian of the cost at a fixed spectrum, in the `_rows`."""
@@ -180,14 +165,9 @@ class PlaneTerms(NamedTuple):
 
         right, left, eye = self._applied(rows), rows @ self.products, jnp.eye(2)
         d_powers = jnp.einsum("km,bpl->bklmp", eye, right) + jnp.einsum("lm,bkp->bklmp", eye, left)
-        d_powers, inverse = d_powers.reshape(len(d_s), -1) @ d_rows, inverses(s)
-        # The metric of each band, which is the derivative of minus its inverse.
-        of_inverse = jax.jacfwd(lambda spectrum: inverses(spectrum[None])[0])
-        metric = -jax.vmap(of_inverse)(s).reshape(-1, 4, 4)
-        weighed = (metric @ d_s.reshape(len(s), 4, -1)).reshape(d_s.shape) / 2
-        seen = jnp.abs(jnp.einsum("bkl,kp,bpl->b", inverse, rows, right)) / 2
-        cross = weighed.T @ (jnp.repeat(seen, 4)[:, None] * d_s / 2 - d_powers)
-        return d_rows.T @ self._of_curves(inverse, h, u) @ d_rows + cross + cross.T
+        d_powers = d_powers.reshape(len(d_s), -1) @ d_rows
+        of_bands = band_information(s, jnp.einsum("kp,bpl->bkl", rows, right), d_s, d_powers)
+        return d_rows.T @ self._of_curves(inverses(s), h, u) @ d_rows + of_bands
 
 
 def plane_terms(

@@ -1,9 +1,7 @@
-"""The likelihood of a series under any normal noise, from its spectral moments.
+"""The spectra of one variable under any normal noise, for Whittle's likelihood in `bands`.
 
-With G_b the products in a band, n_b its share of the frequencies and S_b the spectrum there, the
-cost a sample is Whittle's, plus the Jacobian from z to x:
-
-    ½ Σ_b (cᵀ G_b c / S_b + n_b log S_b) − Σ_q w_q log(c·J_q)
+With G_b the products of the features in a band and c the coefficients, P_b = cᵀ G_b c, and the
+Jacobian adds −Σ_q w_q log(c·J_q).
 """
 
 import math
@@ -21,6 +19,7 @@ from .._model.params import Params
 from .._model.sensor import Sensor, SensorResponse, SensorSpec, response_at
 from .._moments.moments import Moments
 from .._moments.spectra import EDGES, MIDDLES
+from .bands import Blocks, band_cost, band_information
 from .quadrature import Quadrature, quadrature_of_moments
 
 _COTANGENT_RANGES = -np.diff(np.tan(np.maximum(EDGES, EDGES[1]) / 2) ** -2)
@@ -31,7 +30,7 @@ def _sensed(params: Params, quadrature: Quadrature) -> Float[Array, " m"]:
     return params.sensor.variance() * quadrature.sensed(params.splines)
 
 
-def log_spectrum_of(
+def spectrum_of(
     params: Params,
     response: SensorResponse,
     quadrature: Quadrature,
@@ -39,7 +38,7 @@ def log_spectrum_of(
 ) -> Float[Array, " B"]:
     """Of the hidden noise over a step, as the sensor gives it at the frequencies of `response`."""
     hidden = params.noise.spectrum(response.aliases) if hidden is None else hidden
-    return response.log_spectrum(hidden, _sensed(params, quadrature), params.sensor.filter)
+    return response.spectrum(hidden, _sensed(params, quadrature), params.sensor.filter)
 
 
 def whitening(log_spectrum: Float[Array, " F"], length: int) -> Array:
@@ -58,10 +57,9 @@ def sensor_log_gain(
 ) -> Float[Array, " B"]:
     """Of the power behind a sensor of this `spec`, over that behind another without a filter."""
     sharp = params._replace(sensor=Sensor(params.sensor.sd))
-    seen = log_spectrum_of(params, response_at(omega, spec, quadrature.basis.order), quadrature)
-    return seen - log_spectrum_of(
-        sharp, response_at(omega, beyond, quadrature.basis.order), quadrature
-    )
+    seen = spectrum_of(params, response_at(omega, spec, quadrature.basis.order), quadrature)
+    other = spectrum_of(sharp, response_at(omega, beyond, quadrature.basis.order), quadrature)
+    return namespace(seen).log(seen / other)
 
 
 class SpectralTerms(NamedTuple):
@@ -107,30 +105,35 @@ class SpectralTerms(NamedTuple):
         """cᵀ G_b c: a band's share times the spectrum that the data show there."""
         return self.products.reshape(len(self.shares), -1) @ namespace(self, c).outer(c, c).ravel()
 
-    def log_spectrum(self, params: Params, hidden: Float[Array, "5 B"] | None = None) -> Array:
-        """log S_b. `hidden`, Y's spectrum at the aliases, stands in for that of `params`."""
-        return log_spectrum_of(params, self.response, self.quadrature, hidden)
+    def spectrum(self, params: Params, hidden: Float[Array, "5 B"] | None = None) -> Array:
+        """S_b. `hidden`, Y's spectrum at the aliases, stands in for that of `params`."""
+        return spectrum_of(params, self.response, self.quadrature, hidden)
+
+    def _blocks(self, spectrum: Array, powers: Array) -> tuple[Blocks, Blocks]:
+        """Bands that do not count have no power, and a spectrum of 1."""
+        blocks = jnp.where(self.counted, spectrum, 1), jnp.where(self.counted, powers, 0)
+        return blocks[0][:, None, None], blocks[1][:, None, None]
 
     def cost(self, params: Params, hidden: Float[Array, "5 B"] | None = None) -> Scalar:
-        log_s, c = self.log_spectrum(params, hidden), jnp.concatenate(params.splines.coefficients())
-        bands = jnp.where(self.counted, self.powers(c) * jnp.exp(-log_s) + self.shares * log_s, 0)
+        c = jnp.concatenate(params.splines.coefficients())
+        bands = band_cost(*self._blocks(self.spectrum(params, hidden), self.powers(c)), self.shares)
         derivatives = self.quadrature.derivatives(params.splines)
         jacobian = self.log_jacobian(*derivatives) - (self.jitter @ c / derivatives[0]) ** 2 / 2
-        return bands.sum() / 2 - self.quadrature.weights @ jacobian
+        return bands - self.quadrature.weights @ jacobian
 
     def _with_jacobian(self, params: Params) -> tuple[Float[Array, " B"], Float[Array, "B N"]]:
-        """log S_b and its gradient, band by band. The curves enter only through ν."""
+        """S_b and its gradient, band by band. The curves enter only through ν."""
 
         def in_band(moved: tuple[Noise, Array, Array], band: SensorResponse) -> Scalar:
             noise, nu, terms = moved
-            return band.log_spectrum(noise.spectrum(band.aliases), nu, terms)
+            return band.spectrum(noise.spectrum(band.aliases), nu, terms)
 
         nu, d_nu = _sensed(params, self.quadrature), jax.jacrev(_sensed)(params, self.quadrature)
         each = jax.vmap(jax.value_and_grad(in_band), (None, SensorResponse(0, 1, 1, 0, 0)))
-        log_s, (noise, by_nu, terms) = each((params.noise, nu, params.sensor.filter), self.response)
+        s, (noise, by_nu, terms) = each((params.noise, nu, params.sensor.filter), self.response)
         flatten = layout_of(params).flatten
         direct = filled(params, 0.0)._replace(noise=noise, sensor=Sensor(0.0, terms))
-        return log_s, flatten(direct) + by_nu @ flatten(d_nu)
+        return s, flatten(direct) + by_nu @ flatten(d_nu)
 
     def information(self, params: Params) -> Float[Array, "N N"]:
         """The Hessian of `cost` less the terms that vanish on average under the model.
@@ -141,23 +144,19 @@ class SpectralTerms(NamedTuple):
 
         function, flat = in_flat(lambda p: 2 * (jnp.concatenate(p.splines.coefficients()),), params)
         d_c, c = jax.jacfwd(function, has_aux=True)(flat)
-        log_s, d_log_s = self._with_jacobian(params)
-        inverse, applied = jnp.where(self.counted, jnp.exp(-log_s), 0), self.products @ c
+        s, d_s = self._with_jacobian(params)
+        inverse, applied = jnp.where(self.counted, 1 / s, 0), self.products @ c
         powers, quadrature = jnp.maximum(applied @ c, 1e-300), self.quadrature
-        d_log_powers, halves = 2 * applied / powers[:, None], powers * inverse / 2
         of_node = jax.hessian(lambda derivatives: -self.log_jacobian(*derivatives))
         hessians = jax.vmap(of_node)(jnp.stack(quadrature.derivatives(params.splines), axis=1))
         rows = jnp.stack(quadrature.derivative_rows(), axis=1)
         bent = (hessians[..., None] * rows[:, None]).sum(axis=2) * quadrature.weights[:, None, None]
-
-        def gram(rows: Array, weights: Array) -> Array:
-            return rows.T @ (weights[:, None] * rows)
-
-        jacobian = jnp.tensordot(rows, bent, ((0, 1), (0, 1)))
-        whole = jnp.tensordot(inverse, self.products, 1)
-        of_curves = whole + jacobian - gram(d_log_powers, halves)
-        of_curves = jnp.where(self.exact, of_curves, absolute(of_curves))
-        return d_c.T @ of_curves @ d_c + gram(d_log_s - d_log_powers @ d_c, halves)
+        of_curves = jnp.tensordot(inverse, self.products, 1)
+        of_curves += jnp.tensordot(rows, bent, ((0, 1), (0, 1)))
+        of_levels = 2 * applied.T @ (applied * (inverse / powers)[:, None])
+        of_curves = jnp.where(self.exact, of_curves, absolute(of_curves - of_levels) + of_levels)
+        derivatives = (jnp.where(self.counted[:, None], d, 0) for d in (d_s, 2 * applied @ d_c))
+        return d_c.T @ of_curves @ d_c + band_information(*self._blocks(s, powers), *derivatives)
 
 
 def band_response(

@@ -251,11 +251,11 @@ class SpectralLikelihood(LagLikelihood):
 
     def modelled(self, point: Params) -> Float[Array, " B"]:
         """The model's spectrum in the same bands."""
-        return np.exp(self.terms.log_spectrum(point))[self._held]
+        return self.terms.spectrum(point)[self._held]
 
     def periodogram(self, point: Params) -> Periodogram:
         terms, held = self.terms, self.terms.shares > 0
-        ratios = self.measured(point) / np.exp(terms.log_spectrum(point))
+        ratios = self.measured(point) / terms.spectrum(point)
         ratios = np.where(terms.counted, ratios, 1)
         return pick(Periodogram(terms.response.omega, ratios, terms.shares * self.count), held)
 
@@ -265,7 +265,7 @@ class SpectralLikelihood(LagLikelihood):
         """
         counted, increments = self.terms.counted, np.log(_increments(self.terms))
         seam = np.nanmean((np.log(self.measured(point)) - increments)[counted][-4:])
-        sharp = self.terms.log_spectrum(point) - seam
+        sharp = np.log(self.terms.spectrum(point)) - seam
         return sharp, np.nan_to_num(increments - sharp) * ~counted
 
     def blur(self, point: Params, beyond: SensorSpec = SHARP_SENSOR) -> Blur:
@@ -304,7 +304,7 @@ class SpectralLikelihood(LagLikelihood):
             return None
         terms, equation = self.terms, self.quadrature.equation
         curves: Any = equation.read(point.splines.curves(self.moments.grid, 1.0))
-        log_s, counted = terms.log_spectrum(point), terms.counted
+        log_s, counted = np.log(terms.spectrum(point)), terms.counted
         level = (terms.shares * log_s)[counted].sum()
 
         def of_segment(segment: Segment) -> Pointwise:

@@ -145,7 +145,7 @@ def _whitened_terms(
         exact=np.asarray(False),
         jitter=(derivative_rows + (relaxation.derivative if relaxation else 0)) * spans.std() / 2,
     )
-    colour = np.exp(terms.log_spectrum(pilot._replace(sensor=Sensor(pilot.sensor.sd))))
+    colour = terms.spectrum(pilot._replace(sensor=Sensor(pilot.sensor.sd)))
     slack = UNEVEN_SLACK * quadrature.count * spans.std() / pace + EDGE_SLACK * lanes.restart.sum()
     return terms._replace(products=terms.products * colour[:, None, None]), pace, slack
 

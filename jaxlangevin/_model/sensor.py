@@ -85,14 +85,14 @@ class SensorResponse(NamedTuple):
     shapes: Float[Array, "B terms"]  # of a filter's log gain; all vanish at ω = 0
     noises: Float[Array, "B m"]  # what each number of `Quadrature.sensed` adds to the spectrum
 
-    def log_spectrum(
+    def spectrum(
         self, hidden: Float[Array, "5 B"], nu: Array, terms: Float[Array, " terms"] | None
     ) -> Float[Array, " B"]:
         """From Y's spectrum at the `aliases`, the `sensed` noise ν, and `Sensor.filter`."""
         xp = namespace(self, hidden, nu)
         gain = 1 if terms is None else xp.exp(self.log_gain(terms))
         signal = gain * (self.weights * hidden).sum(axis=0)
-        return xp.log(signal + self.noises @ xp.atleast_1d(nu))
+        return signal + self.noises @ xp.atleast_1d(nu)
 
     def log_gain(self, terms: Float[Array, " terms"]) -> Float[Array, " B"]:
         """The first term is squared: an average takes power away, and what adds it is noise."""

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._costs.quadrature import Quadrature
-from .._costs.whittle import log_spectrum_of
+from .._costs.whittle import spectrum_of
 from .._likelihoods.likelihood import Likelihood
 from .._model.noise import Noise, OrnsteinUhlenbeck
 from .._model.params import Params
@@ -42,10 +42,10 @@ def under_noise(likelihood: Likelihood, noise: Noise, like: Params) -> Params:
     nodes, spec = likelihood.quadrature, likelihood.sensor_spec
     response = response_at(MIDDLES, spec, nodes.basis.order)
     new, old = (
-        log_spectrum_of(Params(each, Sensor(0.0), like.splines), response, nodes)
+        spectrum_of(Params(each, Sensor(0.0), like.splines), response, nodes)
         for each in (noise, like.noise)
     )
-    rise = np.average(new - old, weights=np.diff(EDGES) * (spec.highest > MIDDLES)) / 2
+    rise = np.average(np.log(new / old), weights=np.diff(EDGES) * (spec.highest > MIDDLES)) / 2
     return like._replace(
         noise=noise, splines=like.splines._replace(log_h=like.splines.log_h + rise)
     )

@@ -69,7 +69,7 @@ def test_the_spectrum_and_the_response_are_those_of_the_linear_system():
 
 @pytest.mark.parametrize("exposure", [0, 0.5, 1])
 def test_an_exposure_blurs_white_noise_into_one_lag(exposure):
-    found = response_at(OMEGA, SensorSpec(exposure)).log_spectrum(np.ones((5, 6)), 0.0, None)
+    found = np.log(response_at(OMEGA, SensorSpec(exposure)).spectrum(np.ones((5, 6)), 0.0, None))
     assert_allclose(np.exp(found), 1 - exposure / 3 + exposure / 3 * np.cos(OMEGA))
 
 
@@ -79,7 +79,7 @@ def test_the_aliases_sum_to_the_spectrum_of_the_means(theta):
     later = ((1 - np.exp(-r)) / r) ** 2 * np.exp(-(k - 1) * r)
     wanted = (r - 1 + np.exp(-r)) / r**2 + np.cos(np.outer(OMEGA, k)) @ later
     hidden = OrnsteinUhlenbeck(np.log(theta)).spectrum(reading.aliases)
-    assert_allclose(np.exp(reading.log_spectrum(hidden, 0.0, None)), wanted, rtol=0.01)
+    assert_allclose(reading.spectrum(hidden, 0.0, None), wanted, rtol=0.01)
 
 
 def test_it_is_simulated():
