@@ -15,7 +15,7 @@ from .._costs.likelihood import Terms, cost_offset, penalised_cost, penalised_cu
 from .._costs.prior import roughness_parts
 from .._costs.public import Parameters, as_parameters, as_params, likelihood, roughness, usual_terms
 from .._costs.quadrature import quadrature_of_moments
-from .._likelihoods.lag_likelihood import LIKELIHOOD
+from .._likelihoods.moment_likelihood import LIKELIHOOD
 from .._model.params import Params
 from .._model.splines import Splines
 from .._moments.moments import Moments

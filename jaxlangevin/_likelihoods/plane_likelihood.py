@@ -1,9 +1,8 @@
 """The likelihood of two variables, over their spectral moments."""
 
 from collections.abc import Callable
-from copy import copy
-from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,11 +27,13 @@ from .._moments.plane import PIECE, PlaneSegment, piece_spectra
 from .._moments.spectra import Spectra
 from .._series.chunks import Samples
 from .._series.views import in_one_array, pieces
+from .._solve.batches import Objective
 from .._solve.scoring import Evaluation, Scorer
 from .._solve.smoothing import positive_definite
 from .._tuning import EDGE_BIAS, NEAR, PLANE_TOLERANCES
-from .likelihood import Bias, Likelihood, Pointwise, Tolerances, blocks_of
-from .spectral_likelihood import SPOILT
+from .likelihood import Bias, Pointwise, Tolerances, blocks_of
+from .moment_likelihood import MomentLikelihood
+from .plain_spectra import SPOILT
 
 _information = Program(PlaneTerms.information)
 _with_gradient = Program(jax.value_and_grad(PlaneTerms.cost, 1))
@@ -47,46 +48,37 @@ class JointResiduals(NamedTuple):
     places: Float[Array, "n 2"]  # where it ended
 
 
-class JointLikelihood(Likelihood):
+class JointLikelihood(MomentLikelihood):
     """`samples` are some or all of the series, with the second variable beside the first."""
 
-    name, scheme = "spectra", "continuous"
+    name = "spectra"
+    objective: Objective | None = None  # its information costs too much for a batch
+    quadrature: Any  # a `PlaneQuadrature`, which is no subtype of that of one variable
+    samples: Samples
     tolerances, profile_strides = Tolerances(*PLANE_TOLERANCES), (2.0, 1.5)
 
     def __init__(
         self, plane: Plane, spectra: Spectra, sensor_spec: SensorSpec, ito: bool, samples: Samples
     ) -> None:
-        self.plane, self.sensor_spec, self.samples = plane, sensor_spec, samples
-        self.quadrature: Any = plane_quadrature(plane, spectra.histogram, ito)
-        self.terms = plane_terms(self.quadrature, spectra, sensor_spec)
-        self.count = float(self.quadrature.count)
-        self.sizes = spectra.sizes / self.count  # type: ignore[operator]
-        self.ends = (samples.gaps + samples.tracks - 1) / samples.samples
         counts, squares = spectra.histogram.counts, spectra.histogram.squares
         each = (kurtosis_within(counts, *column[2:]) for column in squares.T)
-        self.dispersion = tail_factor(max(each))
-        self._known: list[tuple[Array, Array, Array]] = []
-        self._latest: tuple[bytes, JointResiduals] | None = None
+        nodes = plane_quadrature(plane, spectra.histogram, ito)
+        super().__init__(plane_terms(nodes, spectra, sensor_spec), tail_factor(max(each)))
+        self.plane, self.sensor_spec, self.samples = plane, sensor_spec, samples
+        self.sizes = spectra.sizes / self.count  # type: ignore[operator]
+        self.ends = (samples.gaps + samples.tracks - 1) / samples.samples
 
-    def on(self, terms: PlaneTerms) -> Self:
-        twin = copy(self)
-        twin.terms, twin.quadrature, twin._known, twin._latest = terms, terms.quadrature, [], None
-        vars(twin).pop("_on_device", None)
-        return twin
-
-    @cached_property
+    @property
     def _on_device(self) -> PlaneTerms:
         with jax.enable_x64(True):
-            return jax.device_put(self.terms)
-
-    def adopted(self, params: Params) -> Params:
-        return params.in_slots()
+            return self._remembered("on device", None, partial(jax.device_put, self.terms))
 
     def _informed(self, point: Any, near: float) -> Float[Array, "N N"]:
         """The information there, or at an earlier point that is so `near` in log-likelihood."""
         layout = layout_of(point := point.led_by(0))
         flat, free = layout.flatten(point), layout.flatten(point.free(True, point.sensor.sd != 0))
-        for other, mask, information in self._known[::-1]:
+        known = self._memo.setdefault("informations", [])
+        for other, mask, information in known[::-1]:
             is_alike = (mask == free).all() and (other == flat)[~free].all()
             if is_alike and (flat - other) @ information @ (flat - other) * self.count <= 2 * near:
                 return information
@@ -94,7 +86,7 @@ class JointLikelihood(Likelihood):
             information = np.array(_information(self._on_device, point))
         if np.isfinite(fitted := information[np.ix_(free, free)]).all():
             information[np.ix_(free, free)] = positive_definite(fitted, reflect=True)
-        self._known = [*self._known[-8:], (flat, free, information)]
+        known[:] = [*known[-8:], (flat, free, information)]
         return information
 
     def curvature(
@@ -153,9 +145,7 @@ class JointLikelihood(Likelihood):
     def whitened(self, point: Params) -> JointResiduals:
         """The latest are kept, for the findings read those of the best again."""
         key = layout_of(point).flatten(point).tobytes()
-        if self._latest is None or self._latest[0] != key:
-            self._latest = key, self._whitened(point)
-        return self._latest[1]
+        return self._remembered("residuals", key, partial(self._whitened, point))
 
     def _whitened(self, point: Params) -> JointResiduals:
         terms, nodes = self.terms, self.quadrature

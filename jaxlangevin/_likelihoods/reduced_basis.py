@@ -93,31 +93,26 @@ class FewCurves(PlaneQuadrature):
         return Quadrature(basis, self.count, self.weights, *curves, second, speed, short)
 
 
-class Marginal(SpectralLikelihood):
+def marginal(reduced: "ReducedBasis", k: int) -> SpectralLikelihood:
     """Variable `k` of a reduced basis by itself, with the other as a covariate of its drift.
 
     It only proposes noises under a given drift. Its own minimum is biased if the two variables
     share kicks, since the covariate is then correlated with the noise.
     """
-
-    scheme, smoothed, samples = "continuous", False, None
-
-    def __init__(self, reduced: "ReducedBasis", k: int) -> None:
-        self.quadrature = nodes = reduced.quadrature.along(k)
-        self.count, self.dispersion = reduced.count, reduced.dispersion
-        self.sensor_spec = reduced.sensor_spec
-        self.unsound, self._latest, size = 2 * reduced.ends, None, nodes.u.shape[1]
-        features = np.r_[3 * k, 4 + k * size + np.arange(size)]
-        products = reduced.terms.products[:, features][:, :, features]
-        self.terms = SpectralTerms(
-            products=(products + products.swapaxes(1, 2)) / 2,
-            shares=reduced.terms.shares,
-            counted=np.ones(len(products), bool),
-            response=reduced.terms.response,
-            quadrature=nodes,
-            exact=np.asarray(False),
-            jitter=np.zeros((len(nodes.weights), len(features))),
-        )
+    nodes = reduced.quadrature.along(k)
+    size = nodes.u.shape[1]
+    features = np.r_[3 * k, 4 + k * size + np.arange(size)]
+    products = reduced.terms.products[:, features][:, :, features]
+    terms = SpectralTerms(
+        products=(products + products.swapaxes(1, 2)) / 2,
+        shares=reduced.terms.shares,
+        counted=np.ones(len(products), bool),
+        response=reduced.terms.response,
+        quadrature=nodes,
+        exact=np.asarray(False),
+        jitter=np.zeros((len(nodes.weights), len(features))),
+    )
+    return SpectralLikelihood(terms, reduced.sensor_spec, reduced.dispersion, 2 * reduced.ends)
 
 
 class ReducedBasis(JointLikelihood):

@@ -29,7 +29,7 @@ from .._series.chunks import Samples
 from .._series.lanes import BRIDGE, Batch, Beside, Lanes, usual_spans, with_beside
 from .._tuning import EDGE_SLACK, LOST_RATE, UNEVEN_SLACK
 from .blocks import block_width
-from .likelihood import Bias, Pointwise, trapezoid_bias
+from .likelihood import Bias, Pointwise
 from .spectral_likelihood import SpectralLikelihood
 
 
@@ -166,12 +166,10 @@ class WhitenedSpectra(SpectralLikelihood):
         plain: SpectralLikelihood | None = None,
         strength: Float[Array, " n"] | None = None,
     ) -> None:
+        terms, self.pace, self.slack = _whitened_terms(nodes, samples, pilot, sensor_spec, strength)
+        dispersion = plain.dispersion if plain and strength is None else 1.0
+        super().__init__(terms, sensor_spec, dispersion)
         self._nodes, self.samples, self._plain = nodes, samples, plain
-        self.scheme, self.sensor_spec, self._latest = "continuous", sensor_spec, None
-        given = nodes, samples, pilot, sensor_spec, strength
-        self.terms, self.pace, self.slack = _whitened_terms(*given)
-        self.quadrature, self.count = self.terms.quadrature, float(self.terms.quadrature.count)
-        self.dispersion = plain.dispersion if plain and strength is None else 1.0
 
     @property
     def plain(self) -> SpectralLikelihood | None:
@@ -180,9 +178,6 @@ class WhitenedSpectra(SpectralLikelihood):
     @property
     def nodes(self) -> Quadrature:
         return self._nodes
-
-    def misfit(self, point: Params) -> float:
-        return trapezoid_bias(self.quadrature.rate(point.splines))
 
     def bias(self, point: Params) -> Bias:
         return self.plain.bias(point) if self.plain else Bias()

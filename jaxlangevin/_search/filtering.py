@@ -10,8 +10,8 @@ from .._costs.kalman import shutter_of, stepping_for
 from .._likelihoods.blocks import Blocks, Plan, lanes_within
 from .._likelihoods.constrained import constrained
 from .._likelihoods.likelihood import FILTERS_BIAS
+from .._likelihoods.plain_spectra import PlainSpectra
 from .._likelihoods.sample_likelihood import SampleLikelihood
-from .._likelihoods.spectral_likelihood import SpectralLikelihood
 from .._model.params import Params
 from .._model.sensor import SensorSpec
 from .._model.shocks import HeavyShocks, Shocks
@@ -44,7 +44,7 @@ class Filtering:
         self.plan, self.samples = Plan(scheme=scheme, sensor_spec=choices.sensor_spec), samples
         if best.likelihood.sensor_spec.has_edge:
             spectra = best.likelihood.unconstrained
-            assert isinstance(spectra, SpectralLikelihood)
+            assert isinstance(spectra, PlainSpectra)
             self.samples, undone = spectra.floored(best.params._replace(formula=None), samples)
             self.plan = self.plan._replace(sensor_spec=SensorSpec(), undone=undone)
         self.lanes, self.nodes = lanes_within(self.space, self.samples, Plan())

@@ -14,7 +14,8 @@ from .._likelihoods.blocks import Plan, Space, lanes_within, space_of
 from .._likelihoods.constrained import constrained
 from .._likelihoods.lag_likelihood import LagLikelihood
 from .._likelihoods.likelihood import FILTERS_BIAS
-from .._likelihoods.spectral_likelihood import SpectralLikelihood, filter_edge
+from .._likelihoods.plain_spectra import PlainSpectra, filter_edge
+from .._likelihoods.spectral_likelihood import SpectralLikelihood
 from .._likelihoods.whitened_spectra import WhitenedSpectra, whitened
 from .._model.basis import FIRST, Basis
 from .._model.mixture import mixture_of
@@ -161,12 +162,12 @@ def _under_constraint(found: Selection, choices: Choices) -> Selection:
 
 def _spectra_of(
     data: Data, source: Samples | None, choices: Choices, progress: bool | None
-) -> SpectralLikelihood:
+) -> PlainSpectra:
     moments = data.moments if source is None else with_spectra(data.moments, source, progress)
     spec = choices.sensor_spec
     if choices.hidden is None and not spec.has_edge:
         spec = spec._replace(highest=filter_edge(moments))
-    spectra = SpectralLikelihood(moments, spec, data.samples)
+    spectra = PlainSpectra(moments, spec, data.samples)
     require_noise(spectra.quadrature)
     return spectra
 
@@ -180,8 +181,9 @@ def _with_windows(data: Data, choices: Choices, progress: bool | None) -> Propos
     )
     if lags and (is_euler or choices.hidden == ("ou",) or not (samples or moments.spectra)):
         return Proposal(lags)
-    spectra = _spectra_of(data, samples, choices, progress)
-    if spectra.can_be_whitened and (spectra.run < spectra.count or spectra.unsound):
+    spectra: SpectralLikelihood
+    spectra = first = _spectra_of(data, samples, choices, progress)
+    if first.can_be_whitened and (first.run < first.count or first.unsound):
         plain = lags or on_lags(moments, samples, Choices("continuous", choices.noise))
         if spectra.bias(pilot := plain.candidates[0].params).breaks > FILTERS_BIAS:
             spectra = whitened(spectra, pilot)

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Array
-from .._likelihoods.reduced_basis import Marginal, ReducedBasis
+from .._likelihoods.reduced_basis import ReducedBasis, marginal
+from .._likelihoods.spectral_likelihood import SpectralLikelihood
 from .._model.mixture import mixture_of
 from .._model.noise import Noise, OrnsteinUhlenbeck, White
 from .._model.pair import LONGEST_DELAY, NO_DRIVER, Driver, JointParams, joined_params
@@ -29,7 +30,9 @@ from .pair_choices import JointChoices
 from .starts import one_part_starts, starting_steps, under_noise, with_other_sensor
 
 
-def _plainest(spectra: Marginal, choices: Choices, steps: Iterable[float]) -> Iterator[Params]:
+def _plainest(
+    spectra: SpectralLikelihood, choices: Choices, steps: Iterable[float]
+) -> Iterator[Params]:
     """Linear models with one coloured part, or with the caller's noise, at each time scale."""
     steps = [choices.theta_start] if choices.theta_start else list(steps)
     for k, theta in enumerate(steps):
@@ -39,7 +42,7 @@ def _plainest(spectra: Marginal, choices: Choices, steps: Iterable[float]) -> It
                 yield under_noise(spectra, White(0.0), start)
 
 
-def _regressed(spectra: Marginal, params: Params, choices: Choices) -> Iterator[Params]:
+def _regressed(spectra: SpectralLikelihood, params: Params, choices: Choices) -> Iterator[Params]:
     """The noises that a regression finds under this drift, and under a faster one."""
     if isinstance(choices.hidden, Noise):
         return
@@ -51,7 +54,7 @@ def _regressed(spectra: Marginal, params: Params, choices: Choices) -> Iterator[
         yield from starts
 
 
-def _simpler(spectra: Marginal, params: Params, choices: Choices) -> Iterator[Params]:
+def _simpler(spectra: SpectralLikelihood, params: Params, choices: Choices) -> Iterator[Params]:
     """With one part less, and with the other answer to whether the sensor has a noise."""
     terms = params.noise.terms()
     for k in range(len(terms)) if choices.hidden is None else ():
@@ -170,7 +173,7 @@ class JointMoves:
     def __init__(self, likelihood: ReducedBasis, choices: JointChoices) -> None:
         self.likelihood, self.choices, nodes = likelihood, choices, likelihood.quadrature
         self.run = 1 / (likelihood.ends + 1 / nodes.count)
-        self.marginals = [Marginal(likelihood, k) for k in (0, 1)]
+        self.marginals = [marginal(likelihood, k) for k in (0, 1)]
 
     def _firsts_of(self, k: int, which: slice) -> list[Params]:
         spectra = self.marginals[k]

@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from .._base.arrays import Array
 from .._likelihoods.likelihood import Pointwise
+from .._likelihoods.plain_spectra import PlainSpectra
 from .._likelihoods.spectral_likelihood import SpectralLikelihood
 from .._model.basis import FIRST, SECOND
 from .._moments.compute import with_spectra
@@ -86,13 +87,11 @@ def try_inertia(best: Candidate, proposal: Proposal, data: Data, choices: Choice
     if not (_rings(samples) or _velocitys_gain(best.pointwise) > CONTENDING):
         return InertiaTest()
     first = proposal.spectra and proposal.spectra.plain  # both equations must bear the same edges
-    if first is None:
-        first = SpectralLikelihood(
-            with_spectra(data.moments, samples), choices.sensor_spec, samples
-        )
+    if not isinstance(first, PlainSpectra):
+        first = PlainSpectra(with_spectra(data.moments, samples), choices.sensor_spec, samples)
     choices = choices._replace(constraint=None, smoothing=None)
     moments = with_spectra(replace(first.moments, grid=basis._replace(order=SECOND)), samples)
-    second = SpectralLikelihood(moments, first.sensor_spec, samples)
+    second = PlainSpectra(moments, first.sensor_spec, samples)
     on_samples = select(first, [proposal.best.params], choices).candidates
     if not on_samples or second.count < first.count / 2:
         return InertiaTest()

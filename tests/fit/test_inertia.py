@@ -13,7 +13,7 @@ from scipy.signal import butter, lfilter, sosfilt
 import jaxlangevin as jl
 from jaxlangevin._cli import main
 from jaxlangevin._likelihoods.constrained import Constrained
-from jaxlangevin._likelihoods.spectral_likelihood import SpectralLikelihood
+from jaxlangevin._likelihoods.plain_spectra import PlainSpectra
 from jaxlangevin._model.constraint import Constraint, nodes_on
 from jaxlangevin._model.sensor import SensorSpec
 
@@ -229,7 +229,7 @@ def test_a_formula_does_not_hide_a_resonance_that_the_data_cannot_show(record):
         splines=splines._replace(velocity=100 * splines.velocity)
     )
     moments = jl.compute_moments(record[0], DT, bins=basis.knots, inertia=True)
-    spectra = SpectralLikelihood(moments, SensorSpec(highest=2 * np.pi * 0.8 * DT))
+    spectra = PlainSpectra(moments, SensorSpec(highest=2 * np.pi * 0.8 * DT))
     tied = Constrained(spectra, Constraint(None, nodes_on(basis, DT)))
     assert tied.sees(ringing_below) and not tied.sees(ringing_above)
 

@@ -19,7 +19,7 @@ from jaxlangevin._costs.whittle import spectral_terms
 from jaxlangevin._implied.inertial_line import inertial_step
 from jaxlangevin._implied.line import step_on_circle
 from jaxlangevin._likelihoods.blocks import Blocks, Plan
-from jaxlangevin._likelihoods.lag_likelihood import LIKELIHOOD
+from jaxlangevin._likelihoods.moment_likelihood import LIKELIHOOD
 from jaxlangevin._model.basis import SECOND, basis_on
 from jaxlangevin._model.mixture import mixture_of
 from jaxlangevin._model.noise import Slots, Term
