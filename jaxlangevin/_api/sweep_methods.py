@@ -84,7 +84,7 @@ class _Likelihood:
 
     def starts(self, thetas: Float[Array, " starts"]) -> Parameters:
         share = FIRST_NOISE_SHARE * bool(self.noise)
-        return as_parameters(self.quadrature.linear_start(thetas / self.unit, share))
+        return as_parameters(self.quadrature.starts.linear_start(thetas / self.unit, share))
 
     def seeded(self, starts: Parameters) -> Parameters:
         """A mere trace of noise becomes a fair guess if it is to be fitted, and otherwise none."""

@@ -1,23 +1,21 @@
-"""Where two variables lie and how fast they move: what a `Quadrature` is to one.
+"""The equation of two variables on their histogram: what a `Quadrature` is to one.
 
 Time is counted in steps, and each variable in its span of the box.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
-from scipy.linalg import block_diag
+from jaxtyping import Float
 from scipy.special import chdtri
 
-from .._base.arrays import Array, Scalar, namespace
+from .._base.arrays import Array, namespace
 from .._base.trees import filled, layout_of
 from .._model.pair import induced_drift
 from .._model.params import Params
 from .._model.plane import (
     GRADIENT,
-    Box,
     Plane,
     by_region,
     design,
@@ -30,11 +28,9 @@ from .._model.plane_curves import PlaneCurves, plane_curves
 from .._model.sensor import Sensor
 from .._model.splines import Splines
 from .._moments.plane import NodeSums
-from .._tuning import CHANCE, PLANE_DEPARTURES, PLANE_STIFFNESS, REJECTION, TRIFLE
-from .quadrature import Differences
-
-Rows = tuple[Float[Array, "m P"], Float[Array, "r P"]]
-"""The terms of a surface's two penalties: on its low powers, and on what no polynomial holds."""
+from .._tuning import CHANCE, PLANE_STIFFNESS, REJECTION, TRIFLE
+from .histogram import PlaneHistogram
+from .roughness import PlaneRoughness
 
 
 def orthonormal(columns: Float[Array, "Q m"], weights: Float[Array, " Q"]) -> Float[Array, "Q m"]:
@@ -62,53 +58,10 @@ def nearest_spline(
     return np.linalg.solve(weighted @ splines + ridge, weighted)
 
 
-class PlaneQuadrature(NamedTuple):
-    """A histogram of Q nodes. The eight penalties are two for each component of the drift, and then
-    two for each log h.
-
-    Here the `velocity` weights the `modes` of the roughness, in which its penalty is diagonal.
-    Among B-splines a stiff one would swamp the data's information in rounding.
-    """
-
-    box: Box
-    count: Scalar
-    weights: Float[Array, " Q"]
-    x: Float[Array, "Q 2"]
-    h: Float[Array, "Q H"]
-    h_prime: Float[Array, "Q 2 H"]
-    u: Float[Array, "Q U"]
-    u_prime: Float[Array, "Q 2 U"]
-    to_u: Float[Array, "U Q"]  # values at the nodes → the `velocity` that comes nearest
-    modes: Float[Array, "U U"]  # a `velocity` times these is the coefficients of the B-splines
-    means: NodeSums
-    of_u: Rows
-    of_h: Rows
-    ito: Scalar  # 1 if the `velocity` is Itô's drift, and 0 if Stratonovich's
-
-    penalties, departures = 8, PLANE_DEPARTURES  # type: ignore[misc]
-
+class PlaneQuadrature(PlaneHistogram):
     @property
-    def order(self) -> int:
-        return 1
-
-    @property
-    def variables(self) -> int:
-        return 2
-
-    @property
-    def mean_square_second(self) -> Float[Array, "2"]:
-        return self.weights @ self.means.squares[:, 2]
-
-    @property
-    def square_steps(self) -> Float[Array, "2"]:
-        return self.weights @ self.means.squares[:, 0]
-
-    def noise_share(self, sensor: Sensor) -> float:
-        """The larger of the two."""
-        return float(np.max(6 * sensor.variance() / self.mean_square_second))
-
-    def sensor_with(self, share: float) -> Sensor:
-        return Sensor((share * self.mean_square_second / 6) ** 0.5)
+    def roughness(self) -> PlaneRoughness:
+        return PlaneRoughness(self)
 
     def allows(self, sensor: Sensor) -> bool:
         """Whether each part of the plane is as rough as this sensor's noise alone would make it."""
@@ -130,10 +83,6 @@ class PlaneQuadrature(NamedTuple):
         rows = layout.flatten(filled(params, 0.0)._replace(splines=crossed))
         variances = ((rows @ covariance()) * rows).sum(axis=1)
         return int(np.sum((rows @ layout.flatten(params)) ** 2 > chdtri(1, REJECTION) * variances))
-
-    def variance(self, values: Float[Array, "Q m"] | None = None) -> Float[Array, " m"]:
-        values = self.x if values is None else values
-        return self.weights @ (values - (self.weights @ values)[None]) ** 2
 
     def mean_gradients(self) -> Float[Array, "2 U"]:
         """Its transpose takes the `velocity` to the drift's matrix, as a mean over the samples."""
@@ -164,35 +113,6 @@ class PlaneQuadrature(NamedTuple):
         xp, means = namespace(self, h), self.means
         of_h = (means.h_moved * h[None, :, None]).sum(axis=3)
         return means.h @ h.T, xp.swapaxes(means.u_prime @ u.T, 1, 2) - of_h
-
-    def level(self, log_h: Float[Array, "2 H"]) -> Float[Array, "2 1"]:
-        return log_h @ (self.weights @ self.h)[:, None]
-
-    def scales(self, splines: Splines) -> list[Scalar]:
-        """As for one variable, a drift's roughness counts against its spread."""
-        spreads = self.variance(self.u @ splines.velocity.T) + self.variance() / self.count**2
-        return [*(spreads[k] ** 0.5 for k in (0, 0, 1, 1)), *4 * [1.0]]
-
-    def differences(
-        self, splines: Splines, scales: list[Scalar], like: Splines | None = None
-    ) -> Differences:
-        curves = (splines.velocity, self.of_u), (splines.log_h, self.of_h)
-        differences = (
-            rows @ coefficients[k] for coefficients, both in curves for k in (0, 1) for rows in both
-        )
-        return tuple(terms / scale for terms, scale in zip(differences, scales, strict=True))
-
-    def difference_rows(self) -> list[Float[Array, "m 2*U"]]:
-        return [block_diag(*2 * [np.vstack(rows)]) for rows in (self.of_u, self.of_h)]
-
-    def penalised(self, penalties: Bool[Array, " W"]) -> Splines:
-        return Splines(penalties[-1], penalties[0])
-
-    def smoothed(self, old: Splines, move: Splines) -> Splines:
-        return Splines(old.log_h + np.clip(move.log_h, -1, 1), old.velocity + move.velocity)
-
-    def drift_square(self) -> Float[Array, "2*U 2*U"]:
-        return np.kron(np.diag(1 / self.variance()), self.u.T * self.weights @ self.u)
 
     def jacobians(self, splines: Splines) -> Float[Array, "Q 2 2"]:
         """Of the drift."""

@@ -15,7 +15,8 @@ from .._model.params import Params
 from .._model.sensor import Sensor
 from .._model.splines import Splines
 from .._tuning import FEWEST_VOLATILITY_TIMES, LOG_H_RANGE, WALL
-from .quadrature import Differences, Quadrature
+from .quadrature import Quadrature
+from .roughness import Differences
 
 
 def roughness_parts(splines: Splines, quadrature: Quadrature) -> Float[Array, "2"]:
@@ -24,16 +25,16 @@ def roughness_parts(splines: Splines, quadrature: Quadrature) -> Float[Array, "2
     Exchanging θ for the relaxation time rescales h and u but leaves both parts as they are, so the
     penalty cannot choose between the two.
     """
-    differences = quadrature.differences(splines, quadrature.scales(splines))
+    differences = quadrature.roughness.differences(splines, quadrature.roughness.scales(splines))
     return namespace(splines, quadrature).stack([terms @ terms for terms in differences])
 
 
 def _difference_jacobians(params: Params, quadrature: Quadrature) -> tuple[Any, Differences]:
     """The differences' derivatives in the flat parameters, with the spread of u itself held."""
-    scales = quadrature.scales(params.splines)
+    scales = quadrature.roughness.scales(params.splines)
 
     def held(moved: Params) -> tuple[Differences, Differences]:
-        differences = quadrature.differences(moved.splines, scales, params.splines)
+        differences = quadrature.roughness.differences(moved.splines, scales, params.splines)
         return differences, differences
 
     function, flat = in_flat(held, params)
@@ -100,7 +101,7 @@ def _local_prior(params: Params, weights: Float[Array, " W"], quadrature: Quadra
     curvature = prior_curvature(params, weights, quadrature)
 
     def scaled(moved: Params) -> Scalar:
-        pairs = zip(differences, quadrature.scales(moved.splines), strict=True)
+        pairs = zip(differences, quadrature.roughness.scales(moved.splines), strict=True)
         return weights @ jnp.stack([terms @ terms * jnp.log(scale) for terms, scale in pairs])
 
     stretch = -2 * flatten(jax.grad(scaled)(params))

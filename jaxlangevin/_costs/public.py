@@ -97,7 +97,7 @@ def initial_parameters(moments: Moments, theta: Float[Array, "*batch"]) -> Param
         Its `Parameters`.
     """
     quadrature = quadrature_of_moments(moments)
-    return as_parameters(quadrature.linear_start(theta / moments.dt, TRACE_NOISE_SHARE))
+    return as_parameters(quadrature.starts.linear_start(theta / moments.dt, TRACE_NOISE_SHARE))
 
 
 def likelihood(parameters: Parameters, moments: Moments, scheme: str = "continuous") -> Scalar:

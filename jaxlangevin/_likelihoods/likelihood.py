@@ -168,7 +168,7 @@ class Likelihood(ABC):
     def smoothed_moves(self, point: Params) -> Float[Array, "N n"]:
         """Those of the coefficients that have a penalty."""
         is_smoothed = np.broadcast_to(self.smoothed, self.quadrature.penalties)
-        splines = self.quadrature.penalised(is_smoothed)
+        splines = self.quadrature.roughness.penalised(is_smoothed)
         mask = layout_of(point).flatten(filled(point, False)._replace(splines=splines))
         return np.eye(len(mask))[:, mask]
 

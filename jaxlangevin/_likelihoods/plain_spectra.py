@@ -67,7 +67,9 @@ def filter_edge(moments: Moments) -> float:
         (r.weights / (r.aliases**2 + 1e-30)).sum(axis=0)
         for r in (terms.response, response_at(omega, SensorSpec()))
     )
-    level = band_levels(terms, terms.quadrature.unswung(terms.products)) * np.sin(omega / 2) ** 2
+    level = (
+        band_levels(terms, terms.quadrature.starts.unswung(terms.products)) * np.sin(omega / 2) ** 2
+    )
     level *= first / actual
     octaves = (level[(omega > top / 2) & (omega <= top)] for top in omega[omega > np.pi / 4])
     held = max(np.quantile(octave, 0.25) for octave in octaves)

@@ -34,7 +34,7 @@ def band_levels(terms: SpectralTerms, c: Float[Array, " P"]) -> Float[Array, " B
 
 def increment_levels(terms: SpectralTerms) -> Float[Array, " B"]:
     """Their spectrum, which is that of z for H(x) = x and u = 0; with inertia, theirs in turn."""
-    return band_levels(terms, np.concatenate(terms.quadrature.relaxing(0.0).coefficients()))
+    return band_levels(terms, np.concatenate(terms.quadrature.starts.relaxing(0.0).coefficients()))
 
 
 class SpectralLikelihood(MomentLikelihood):
@@ -90,7 +90,7 @@ class SpectralLikelihood(MomentLikelihood):
         terms, nodes = self.terms, self.quadrature
 
         def linear(rate: float) -> tuple[Float[Array, " B"], float]:
-            splines = nodes.linear_beside(fitted, rate)
+            splines = nodes.starts.linear_beside(fitted, rate)
             powers = np.maximum(terms.powers(np.concatenate(splines.coefficients())), 1e-300)
             return powers, nodes.weights @ terms.log_jacobian(*nodes.derivatives(splines))
 

@@ -227,7 +227,11 @@ def _reweighted(candidate: Candidate) -> tuple[Float[Array, " W"], Params, float
         least = np.maximum(least, weights[smoothed] / MOST_SOFTENING)
     weights[smoothed], move, gain = best_weights(candidate.quadratic, least)
     move = layout_of(old).unflatten(likelihood.smoothed_moves(old) @ move).splines
-    return weights, old._replace(splines=likelihood.quadrature.smoothed(old.splines, move)), gain
+    return (
+        weights,
+        old._replace(splines=likelihood.quadrature.roughness.smoothed(old.splines, move)),
+        gain,
+    )
 
 
 def _followed(candidates: list[Candidate], weights: Array, starts: Params) -> list[Candidate]:

@@ -55,12 +55,14 @@ def _straight_curves(spectra: SpectralLikelihood, choices: Choices) -> list[Spli
     nodes = spectra.quadrature
     slowest = 1 / starting_steps(nodes)[-1]
     fastest = 1.8 / spectra.pace  # at 2 the trapezoid rule breaks
-    straight = nodes.straight(np.geomspace(slowest, fastest, GRID_RATES))
+    straight = nodes.starts.straight(np.geomspace(slowest, fastest, GRID_RATES))
     if nodes.basis.order == FIRST:
         return straight
     peaks = regression_at(spectra, straight[len(straight) // 2], choices).peaks()
     omegas = [*peaks, nodes.taylor_squared() ** -0.5]
-    return straight + [curves for omega in omegas for curves in nodes.ringing(omega, Sensor(0.0))]
+    return straight + [
+        curves for omega in omegas for curves in nodes.starts.ringing(omega, Sensor(0.0))
+    ]
 
 
 def _rows(spectra: SpectralLikelihood, choices: Choices) -> dict[float, Params]:

@@ -220,7 +220,7 @@ def _plain_pilot(nodes: Quadrature, samples: Samples, choices: Choices) -> Param
     The first knows nothing yet, so it has some of everything: white, OU and measurement noise.
     """
     plain = Choices("continuous", choices.noise)
-    pilot = nodes.linear_start(theta := nodes.taylor_squared() ** 0.5, 0.1)
+    pilot = nodes.starts.linear_start(theta := nodes.taylor_squared() ** 0.5, 0.1)
     pilot = pilot._replace(noise=mixture_of([Term(theta, np.inf, 1), Term(0, np.inf, 0.1)], True))
     starts: list[Params] = []
     for _ in range(2):

@@ -58,7 +58,7 @@ def one_part_starts(
     nodes, hidden, noise = likelihood.quadrature, choices.hidden, choices.noise
     for theta in starting_steps(nodes) if steps is None else steps:
         for noisy in (False, True) if noise is None else (bool(noise),):
-            start = nodes.linear_start(theta, FIRST_NOISE_SHARE * noisy)
+            start = nodes.starts.linear_start(theta, FIRST_NOISE_SHARE * noisy)
             if isinstance(noise, float):
                 start = start._replace(sensor=Sensor(noise / nodes.basis.span))
             if isinstance(hidden, Noise):
@@ -79,7 +79,7 @@ def faster_image(pool: list[Candidate], choices: Choices) -> Iterator[Params]:
     is_settled = choices.theta_start is not None or any(c.spec == best.spec for c in others)
     if is_settled or best.steps < relaxation:
         return
-    straight = nodes.linear_beside(params.splines, 1 / best.steps)
+    straight = nodes.starts.linear_beside(params.splines, 1 / best.steps)
     log_h = straight.log_h + np.log(best.steps / relaxation) / 2
     yield params._replace(
         noise=OrnsteinUhlenbeck(np.log(relaxation)),

@@ -70,10 +70,17 @@ def score_tests(
         spread = scatter(*likelihood.scores(params)) * likelihood.count
     subjects = [("theta", still.at_log_theta(1.0), np.zeros((1, 1)))]
     subjects *= constraint.log_theta is not None
-    of_friction, tested = constraint.mask(params).splines.gains, likelihood.quadrature.departures
+    of_friction, tested = (
+        constraint.mask(params).splines.gains,
+        likelihood.quadrature.roughness.departures,
+    )
     each = Splines(0.0, 1.0), Splines(1.0, 0.0), Splines(0.0, 0.0, of_friction)
     curves = zip(
-        CURVES, each, likelihood.quadrature.difference_rows(), constraint.given, strict=False
+        CURVES,
+        each,
+        likelihood.quadrature.roughness.difference_rows(),
+        constraint.given,
+        strict=False,
     )
     subjects[:0] = [(n, still._replace(splines=m), rows) for n, m, rows, given in curves if given]
     sizes = layout.flatten(filled(params, 1.0)._replace(splines=params.splines._replace(log_h=0.5)))

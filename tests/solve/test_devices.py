@@ -80,7 +80,7 @@ def test_sweep_is_sharded_over_several_devices(bistable_moments, tmp_path):
 def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, program, x64):
     terms, basis = terms_of(bistable_moments, "continuous"), bistable_moments.grid
     parts, lanes = (
-        terms.quadrature.linear_start(9.0),
+        terms.quadrature.starts.linear_start(9.0),
         Lane(np.zeros((4, 20)), np.zeros((4, 20), bool)),
     )
     layout = layout_of(parts)
@@ -96,7 +96,7 @@ def test_programs_lower_for_cuda_without_host_callbacks(bistable_moments, progra
 
     def on_samples(point, stepping, series=None, basis=basis):
         blocks = Blocks(basis, series or jl.Series(np.sin(x), 1.0), Plan(stepping))
-        point, block = point or blocks.quadrature.linear_start(9.0), blocks.all[0]
+        point, block = point or blocks.quadrature.starts.linear_start(9.0), blocks.all[0]
         point = point._replace(sensor=Sensor(0.0, np.zeros(8)), shocks=STEADY)
         return point, block, no_weights(block), True, point.noise.slots
 

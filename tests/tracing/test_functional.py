@@ -173,7 +173,7 @@ def test_a_batch_names_the_data_set_at_fault(sets, bistable_series):
 @pytest.mark.parametrize("name", ["simulate", "fit", "objective", "batch", "formula"])
 def test_programs_lower_for_cuda_without_host_callbacks(name, bistable_fit, bistable_moments, x64):
     terms = terms_of(bistable_moments, "continuous")
-    point = terms.quadrature.linear_start(9.0)
+    point = terms.quadrature.starts.linear_start(9.0)
     layout, objective = layout_of(point), bistable_fit.objective
     rows = (
         np.zeros((8, layout.size)),
