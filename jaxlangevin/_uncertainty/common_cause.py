@@ -60,7 +60,9 @@ def _uncoupled_fit(
     still = Splines(whole.quadrature.level(fitted.splines.log_h), 0.0 * UNCOUPLED_POWERS)
     thetas = np.max([starting_steps(reduced.quadrature.along(k)) for k in (0, 1)], axis=0)[1::2]
     start = fitted._replace(splines=still, formula=None)
-    starts = [*with_drivers(start, thetas), *with_other_sharing(start)]
+    others = [*with_other_sharing(start)]
+    unmixed = others[0] if start.noise.is_mixed else start  # a mixing may stand in for a driver
+    starts = [*with_drivers(unmixed, thetas), *others]
     points, weights = stack(starts), np.zeros((len(starts), whole.quadrature.penalties))
     free = points.free(True, fitted.sensor.sd != 0)
     free = free._replace(splines=Splines(True, UNCOUPLED_POWERS))
