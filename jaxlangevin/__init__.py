@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ._api.joint import fit_joint as fit_joint
     from ._api.loading import load as load
     from ._api.sweeping import sweep as sweep
+    from ._api.trend import fit_trend as fit_trend
     from ._api.windows import fit_windows as fit_windows
     from ._base.errors import InputError as InputError
     from ._model.equation import Model as Model
@@ -36,6 +37,7 @@ _HOMES = {
     "load": "_api.loading",
     "linear_estimate": "_published.linear",
     "fit_windows": "_api.windows",
+    "fit_trend": "_api.trend",
     "Model": "_model.equation",
     "DivergenceError": "_model.simulation",
     "Moments": "_moments.moments",

@@ -4,6 +4,8 @@ Gaps and tolerances are in log-likelihood, and a rate is |D1′|·dt. Sizes of b
 result, stand beside the code that they serve.
 """
 
+from typing import Any
+
 # Choosing between models
 
 PARAMETER_PENALTY = 4.0
@@ -181,3 +183,26 @@ SWELL_HARMONICS = (8, 16, 32, 64)
 """Those tried for a swell. With fewer, a size for each turn would take much of the noise."""
 LEAST_ECHO = 0.05
 """The harmonics' correlation from turn to turn, below which a swell is not worth a forcing."""
+
+TREND_PRIOR: dict[str, Any] = {
+    "rate": (10.0, 3.0, 0.3, 0.1),
+    "theta": (3.0, 1.5, 0.5, 0.4),
+    "intensity": (30.0, 10.0, 1.0, 1.0),
+    "level": 1e4,
+    "bending": 10.0,
+}
+"""Standard deviations in a trend: of the mean, the slope and the two bends of each logarithm; of a
+level's straight part, in those of the record; and of the logarithm of its bending. They only keep a
+fit finite, but for the rate's bends: free ones would take most of the power from the test."""
+TREND_WALL, TREND_FASTEST = 0.1, 4.0
+"""How far a logarithm may pass a wall, for half a unit of log-likelihood; and the wall of the rate,
+at which a sample keeps 2% of the one before."""
+TREND_SENSOR, TREND_FALL = (0.5, 2.0), 1.645
+"""In standard errors: the score for which a trend has a sensor's noise, if its rate falls and if it
+does not; and such a fall, which is an alarm at 5%."""
+TREND_RECOVERIES = 30
+"""In a record. With fewer, the test of a trend alarms too often."""
+TREND_HARMONICS = 6
+"""Of a cycle in a trend's level. They hold any cycle of monthly values."""
+TREND_TOLERANCE = 0.003
+"""In log-likelihood. It moves a p-value near 0.05 by under a hundredth of itself."""

@@ -6,6 +6,7 @@ from ._output.plots.fields import intensities, portrait
 from ._output.plots.in_time import forecast, recovery, windows
 from ._output.plots.noise_spectrum import spectrum
 from ._output.plots.sweeps import l_curve, sweep
+from ._output.plots.trends import trend
 
 __all__ = [
     "acf",
@@ -22,6 +23,7 @@ __all__ = [
     "recovery",
     "spectrum",
     "sweep",
+    "trend",
     "validation",
     "windows",
 ]

@@ -15,7 +15,7 @@ from .._base.arrays import Array, Scalar
 from .._base.errors import InputError, listed, one_of
 from .._base.progress import progress_bar
 from .._base.tracing import require_numbers
-from .._base.trees import joined, layout_of, pick, unstack
+from .._base.trees import joined, layout_of, pick, put, unstack
 from .._costs.public import Parameters
 from .._model.equation import SCHEMES, Model, model_of
 from .._moments.moments import Moments, on_host
@@ -194,8 +194,7 @@ def _confirmed(
     if len(rows := np.flatnonzero(~is_sound[groups.ravel()])):
         again = solve(pick(ends.parameters, rows), rows)
         again = again._replace(evaluations=again.evaluations + ends.evaluations[rows])
-        for whole, part in zip(jax.tree.leaves(ends), jax.tree.leaves(again), strict=True):
-            whole[rows] = part
+        put(ends, rows, again)
     return ends
 
 

@@ -74,6 +74,12 @@ def pick(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def put(whole: PyTree, index: Any, part: PyTree) -> None:
+    """`leaf[index] = other` of every pair of leaves."""
+    for leaf, other in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+        leaf[index] = other
+
+
 def stack(trees: Iterable[PyTree]) -> PyTree:
     """Trees of one structure, on a new first axis."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

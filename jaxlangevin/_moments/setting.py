@@ -199,7 +199,7 @@ def _timed(
     )
 
 
-def _periods(cycle: Any, series: Samples) -> list[float]:
+def read_periods(cycle: Any, series: Samples) -> list[float]:
     given = (
         []
         if cycle is None
@@ -263,7 +263,7 @@ def setting_of(
         else:
             cut = untouched_angle(excerpt(series), period)
         setting = Setting(period, seam + 0.0, wrapped, None, cut)
-    periods = _periods(options["cycle"], thinned(series, stride))
+    periods = read_periods(options["cycle"], thinned(series, stride))
     if not (forcings or periods):
         return setting, measured
     if len(forcings) + SHAPES * len(periods) > MOST_FORCINGS:

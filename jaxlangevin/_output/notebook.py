@@ -4,6 +4,7 @@ from html import escape
 
 from .._results.fit import Fit
 from .._results.joint_fit import JointFit
+from .._results.result import Report
 from .curve_sections import figure_of_curves
 from .field_sections import figure_of_flow
 
@@ -15,7 +16,9 @@ def _table(rows: list[tuple[str, str]]) -> str:
     return f"<table>{''.join(lines)}</table>"
 
 
-def as_html(result: Fit | JointFit) -> str:
+def as_html(result: Report) -> str:
+    if not isinstance(result, Fit | JointFit):
+        return _table(result._summary())
     if isinstance(result, JointFit):
         return _table(result._summary()) + figure_of_flow(result, [])
     figure = figure_of_curves(result, []).replace(

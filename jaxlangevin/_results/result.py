@@ -1,4 +1,4 @@
-"""What a fit of one variable and a fit of two have in common."""
+"""What all results have in common; and what all fits of one equation have."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -16,18 +16,11 @@ from .._uncertainty.hypothesis import Hypothesis
 from .rows import Row, as_text
 
 
-class Result(ABC):
+class Report(ABC):
     """Its subclasses are frozen dataclasses with these fields."""
 
     dt: float
     findings: tuple[Finding, ...]
-    options: Mapping[str, Any]
-    _hypothesis: Hypothesis
-
-    @property
-    @abstractmethod
-    def _source(self) -> Source:
-        """What was read, with the names and the notes of all variables."""
 
     @abstractmethod
     def _rows(self) -> list[Row]:
@@ -37,24 +30,6 @@ class Result(ABC):
     def verdict(self) -> Verdict:
         """One sentence on whether the fit can be relied on. Its `trusted` says so as a flag."""
         return verdict_of(self.findings)
-
-    @property
-    def samples(self) -> int:
-        """The number of times at which every variable has a valid sample."""
-        return self._source.samples
-
-    @property
-    def parameters(self) -> Any:
-        """Those of your formulas, each a `Parameter` with its `value`, `error` and `interval`.
-
-        They are in a dictionary by name. Those of a function are nested as its `start` was.
-        """
-        return self._hypothesis.parameters
-
-    @property
-    def covariance(self) -> np.ndarray:
-        """Of the `parameters`, in their order, and with the numbers of an array side by side."""
-        return self._hypothesis.ordered_covariance
 
     def _summary(self, spelling: Spelling = in_python) -> list[Row]:
         """The verdict, the findings that need the user, the numbers, and the other findings."""
@@ -74,3 +49,31 @@ class Result(ABC):
 
     def _repr_html_(self) -> str:
         return HTML.of(self)
+
+
+class Result(Report):
+    options: Mapping[str, Any]
+    _hypothesis: Hypothesis
+
+    @property
+    @abstractmethod
+    def _source(self) -> Source:
+        """What was read, with the names and the notes of all variables."""
+
+    @property
+    def samples(self) -> int:
+        """The number of times at which every variable has a valid sample."""
+        return self._source.samples
+
+    @property
+    def parameters(self) -> Any:
+        """Those of your formulas, each a `Parameter` with its `value`, `error` and `interval`.
+
+        They are in a dictionary by name. Those of a function are nested as its `start` was.
+        """
+        return self._hypothesis.parameters
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of the `parameters`, in their order, and with the numbers of an array side by side."""
+        return self._hypothesis.ordered_covariance

@@ -101,12 +101,20 @@ def _read_hidden(hidden: Any) -> tuple[str, ...] | Noise | None:
     return White(0.0) if kinds == ("white",) else kinds
 
 
+def read_noise(noise: Any) -> bool | float | None:
+    if noise is None:
+        return None
+    is_flag = isinstance(noise, bool | np.bool_) or (np.ndim(noise) == 0 and noise == 0)
+    return bool(noise) if is_flag else positive("noise", noise)
+
+
 def read_choices(options: Mapping[str, Any], dt: float, responses: int = 0) -> Choices:
     one_of("scheme", options["scheme"], ("auto", *SCHEMES))
-    noise, smoothing, start = options["noise"], options["smoothing"], options["theta_start"]
-    if noise is not None:
-        is_flag = isinstance(noise, bool | np.bool_) or (np.ndim(noise) == 0 and noise == 0)
-        noise = bool(noise) if is_flag else positive("noise", noise)
+    noise, smoothing, start = (
+        read_noise(options["noise"]),
+        options["smoothing"],
+        options["theta_start"],
+    )
     if smoothing is not None:
         pair = smoothing if np.shape(smoothing) == (2,) else (smoothing, smoothing)
         smoothing = np.array([0.0 if np.all(s == 0) else positive("smoothing", s) for s in pair])

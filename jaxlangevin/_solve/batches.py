@@ -98,6 +98,10 @@ def hessian(
     return (absolute(jnp.where(free[:, None] & free[None], whole, 0)),)
 
 
+def output(objective: Objective, layout: Layout, row: tuple[Array, Any], common: Any) -> tuple[Any]:
+    return (objective.cost(layout.unflatten(row[0]), row[1], common[0]),)
+
+
 def _batch(work: Callable, objective: Objective, layout: Layout, rows: Any, common: Any) -> Any:
     return jax.vmap(partial(work, objective, layout, common=common))(rows)
 
@@ -146,7 +150,7 @@ class _Batches:
             # Two programs that call LAPACK at once can deadlock XLA's pool of threads.
             devices, self.map = devices[:1], serial_map
         if devices[0].platform == "cpu":  # where one Hessian is wide enough
-            is_wide = count >= MANY_STARTS and work is descent and not narrow
+            is_wide = count >= MANY_STARTS and work is not hessian and not narrow
             self.size = CPU_BATCHES[is_wide] * len(devices)
         else:
             self.size = ACCELERATOR_BATCHES[count >= MANY_STARTS] * len(devices)
@@ -262,3 +266,13 @@ def inspect(objective: Objective, points: PyTree, arguments: Any, shared: Any) -
     return _Batches(descent, objective, layout, count, shared, True).run(
         rows, np.arange(count), 1, 1
     )
+
+
+def for_each(
+    function: Objective, points: PyTree, arguments: Any, shared: Any, narrow: bool = False
+) -> PyTree:
+    """Whatever its `cost` gives at each of the `points`, in the batches of `minimise`."""
+    layout = layout_of(points, batched=True)
+    count = len(flat := layout.flatten(points).astype(float))
+    batches = _Batches(output, function, layout, count, shared, narrow=narrow)
+    return batches.run((flat, arguments), np.arange(count))

@@ -69,6 +69,11 @@ class Parameter:
         return printable(repr(self))
 
 
+def normal_parameter(value: Any, error: Any) -> Parameter:
+    ends = value + np.multiply.outer(np.outer([-1, 1], QUANTILES + 1e-300), error)
+    return Parameter(_plain(value), _plain(error), ends)
+
+
 def _plain(values: Float[Array, "..."]) -> Any:
     return values if np.ndim(values) else float(values)
 
@@ -140,10 +145,8 @@ class Hypothesis(NamedTuple):
 
     def in_rows(self, values: Float[Array, "rows P"], errors: Float[Array, "rows P"]) -> PyTree:
         """Other values of the `parameters`, each on a first axis, with normal errors."""
-        ends = values + np.multiply.outer(np.outer([-1, 1], QUANTILES + 1e-300), errors)
-        return jax.tree.map(
-            lambda at: Parameter(values[:, at], errors[:, at], ends[..., at]), self._places()
-        )
+        places = self._places()
+        return jax.tree.map(lambda at: normal_parameter(values[..., at], errors[..., at]), places)
 
     @property
     def ordered_covariance(self) -> Float[Array, "P P"]:
