@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ._api.fitting import fit as fit
     from ._api.joint import fit_joint as fit_joint
     from ._api.loading import load as load
+    from ._api.many import fit_many as fit_many
     from ._api.sweeping import sweep as sweep
     from ._api.trend import fit_trend as fit_trend
     from ._api.windows import fit_windows as fit_windows
@@ -38,6 +39,7 @@ _HOMES = {
     "linear_estimate": "_published.linear",
     "fit_windows": "_api.windows",
     "fit_trend": "_api.trend",
+    "fit_many": "_api.many",
     "Model": "_model.equation",
     "DivergenceError": "_model.simulation",
     "Moments": "_moments.moments",

@@ -206,3 +206,9 @@ TREND_HARMONICS = 6
 """Of a cycle in a trend's level. They hold any cycle of monthly values."""
 TREND_TOLERANCE = 0.003
 """In log-likelihood. It moves a p-value near 0.05 by under a hundredth of itself."""
+
+PARAMETRIC_PRIOR = 3.0, (10.0, 3.0, 1.0, 0.3)
+"""Standard deviations about a pilot, which only keep a short record's fit finite: of a logarithm or
+a ratio, and of each term of the cubic that corrects a curve, in that curve's own size."""
+PARAMETRIC_TOLERANCE = 0.005
+"""The gain in log-likelihood that is not worth a step."""

@@ -19,6 +19,7 @@ MENDED = ("used", "needless")
 CONDITIONS = {
     "white-noise": "report the intensity, not θ or D2",
     "assumed-noise": "D1 rests on the noise having no further slow part",
+    "assumed-formula": "what it says of other times rests on the formula",
 }
 """The findings that say how to read a fit, and nothing against it."""
 GIVE_EXPOSURE = Remedy("If the sensor averages over a time that you know, give {}.", "exposure")

@@ -235,6 +235,17 @@ def _symptoms(
     return found | {name: _correlated(text) for name, text in seen.items() if text}
 
 
+def short_range_findings(residuals: np.ndarray) -> list[Finding]:
+    """Of many records end to end. Each has a fit of its own, which takes up any slow part."""
+    residuals = residuals[~(wild := _wild(residuals))]
+    seen = _at_a_lag(residuals / np.sqrt(np.mean(residuals**2)), range(1, LAGS + 1))
+    message = (
+        f"{wild.sum():,} sample(s) lie far beyond the noise. If they are faults, set them to NaN."
+    )
+    findings = [Finding("outliers", message)] if wild.any() else []
+    return findings + ([_correlated(seen)] if seen else [])
+
+
 def residual_findings(
     residuals: np.ndarray,
     values: np.ndarray,

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, overload
 
 import numpy as np
 
 from .._base.errors import InputError, one_of, positive, whole
 from .._base.tracing import require_numbers
+from .._default.driven import fit_driven
 from .._default.one_variable import LIKELIHOOD_OPTIONS, fit_likelihood
 from .._estimate.first_pass import with_shaped_cycles
+from .._model.drive import named_forcings
+from .._model.formulas import read_formulas
 from .._moments.compute import moments_on, with_spectra
 from .._moments.knots import choose_basis
 from .._moments.moments import Moments, on_host
@@ -58,7 +62,7 @@ def fit(
     seed: int = 0,
     progress: bool | None = None,
     **options: Any,
-) -> Fit:
+) -> Any:
     """Estimate D1, D2 and θ in dX/dt = D1(X) + sqrt(D2(X)) Y.
 
     Args:
@@ -76,7 +80,8 @@ def fit(
         **options: Those of the method, listed below.
 
     Returns:
-        The fitted model, with its errors and its findings.
+        A `Fit`: the model, with its errors and its findings. If a formula holds the time `t` or the
+        name of a forcing, it is a `DrivenFit`.
 
     Raises:
         InputError: The data or an option cannot be used.
@@ -141,6 +146,10 @@ def fit(
     else:
         data = prepare(data, dt, stride, f'method="{method}"')
     shared = {"scheme": scheme, "bins": bins, "bounds": bounds, "stride": stride, "seed": seed}
+    if method == "likelihood" and not is_moments:
+        formulas = read_formulas(options, named_forcings(options.get("forcing")))
+        if formulas and formulas.inputs:
+            return fit_driven(partial(fit, progress=progress), data, formulas, shared | options)
     result = estimator(data, shared | defaults | options, progress)
     if is_moments:
         return reviewed(result, None)

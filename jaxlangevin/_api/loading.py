@@ -14,6 +14,7 @@ from .._published.direct import DirectUncertainty
 from .._published.markov import MarkovUncertainty
 from .._results.fit import Fit
 from .._results.joint_fit import JointFit
+from .._results.parametric import DrivenFit, Many
 from .._results.saved import fields_at
 from .._uncertainty.curves import ProfileUncertainty
 from .._version import __version__
@@ -36,6 +37,9 @@ def _class_of(node: Node, kinds: Mapping[str, Any]) -> Any:
 def _restored(document: Node) -> Any:
     if "joint" in document:
         return JointFit._from_node(document["joint"])
+    for key, kind in (("many", Many), ("driven", DrivenFit)):
+        if key in document:
+            return kind._from_node(document[key])
     if "fit" not in document:
         return _class_of(document["moments"], MOMENTS)._from_node(document["moments"])
     node, version = document["fit"], document["package_version"]
@@ -55,7 +59,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path: The file that `save` wrote.
 
     Returns:
-        The `Fit` or the `JointFit`, or the moments.
+        The fit, of whichever kind it was; or the moments.
 
     Raises:
         InputError: The file is damaged, of another program, or of a later format.

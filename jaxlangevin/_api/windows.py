@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._analysis.findings import codes_of, explained
 from .._base.arrays import Array
 from .._base.errors import InputError, whole
 from .._base.progress import progress_bar
@@ -21,7 +22,8 @@ from .._estimate.cycles import with_cycles
 from .._estimate.side_by_side import StretchMinimum, minima_of
 from .._implied.stable import recovery_near
 from .._model.basis import Basis
-from .._model.drive import UNDRIVEN
+from .._model.drive import UNDRIVEN, named_forcings
+from .._model.formulas import read_formulas, require_steady
 from .._model.sensor import sensor_spec_of
 from .._moments.compute import moments_on, with_spectra
 from .._moments.moments import Moments, difference_kurtosis, tail_factor
@@ -241,14 +243,13 @@ def _solve(
     if overall.options["smoothing"] is None:
         # The same prior on the curves as for the whole series, whatever a window's length.
         weights = weights * (overall.source.counts.sum() / terms.quadrature.count)[:, None]
-    mirrors = overall._noise is None and not (
-        overall.options["theta_start"] or overall.options["theta"]
-    )
+    mirrors = overall._noise is None and not overall.options["theta"]
+    start = overall.options["theta_start"] and np.log(overall.options["theta_start"] / overall.dt)
     noise = bool(layout_of(profile.centre).unflatten(np.diag(profile.covariance)).sensor.sd)
     constraint = overall.objective._constraint
     tails = np.array([tail_factor(difference_kurtosis(window)) for window in windows])
     centre = profile.centre._replace(formula=constraint and overall._hypothesis.values)
-    return minima_of(centre, noise, constraint, weights, terms, tails, mirrors)
+    return minima_of(centre, noise, constraint, weights, terms, tails, mirrors, start)
 
 
 def _parameters(overall: Fit, minima: dict[int, list[StretchMinimum]], count: int) -> Any:
@@ -284,6 +285,14 @@ def _one_ou_each(overall: Fit, series: Samples, firsts: np.ndarray, window: int)
             data = Data(moments_on(basis, part := from_rows(rows)), part, part)
             votes.append(propose(data, choices).best.spec.is_plain)
     return 2 * sum(votes) >= len(votes)
+
+
+def _as_changing(overall: Fit) -> Fit:
+    """A system that changes fails the checks of one that does not. The cause is the change."""
+    if "non-stationary" not in codes_of(overall.findings):
+        return overall
+    symptoms = "formula-rejected", "correlated-residuals", "long-memory", "sharp-lines"
+    return replace(overall, findings=(*explained([*overall.findings], [], symptoms),))
 
 
 def _errors_of(overall: Fit) -> ProfileUncertainty:
@@ -331,6 +340,7 @@ def fit_windows(
         )
     if options.setdefault("shocks", "normal") != "normal":
         raise InputError("fit_windows fits moments, which hold only normal `shocks`; leave it out")
+    require_steady(read_formulas(options, named_forcings(options.get("forcing"))), "fit_windows")
     data = as_series(data, dt)
     unset = dict.fromkeys(("period", "forcing", "cycle", "bins", "bounds"))
     setting, series = even_setting(data, unset | options, stride, "fit_windows")
@@ -369,7 +379,7 @@ def fit_windows(
         table[2],
         table[3],
         status,
-        overall,
+        _as_changing(overall),
         each,
         _parameters(overall, minima, len(firsts)),
     )

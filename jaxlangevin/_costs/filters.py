@@ -179,7 +179,7 @@ class Predictive(Filter):
     ) -> tuple[Array, Array]:
         """D1 and sqrt(D2)."""
         curves = self.constants.curves
-        if shifts is not None:
+        if hasattr(curves, "values"):
             h, u = curves.values(x, s, shifts)
             return u / h, 1 / h
         return curves.drift(x) if s is None else curves.drift(x, s), jnp.sqrt(curves.diffusion(x))

@@ -302,6 +302,20 @@ def filter_errors(copies: System, lanes: Lane, stepping: Stepping) -> tuple[Arra
     return jnp.moveaxis(residuals, -1, 0), jnp.moveaxis(derivatives, -1, 0)
 
 
+def _run_of(system: System, lanes: Lane, stepping: Stepping) -> _Run:
+    """For one system in all lanes."""
+    count, bare = len(lanes.values), system._replace(curves=None)
+    copies = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *jnp.shape(a))), bare)
+    return _prepared(copies, stepping.kind.curves_of(system.curves), lanes, stepping)
+
+
+@_with_rank_promotion
+def plain_errors(system: System, lanes: Lane, stepping: Stepping) -> tuple[Array, Array]:
+    """`filter_errors` of any curves that have `values`, and for derivatives in either direction."""
+    filtered = _filtered(stepping, _run_of(system, lanes, stepping))[0]
+    return filtered.residual.T, filtered.derivative.T
+
+
 class Smoothed(NamedTuple):
     """In the units of x, with the lanes on the first axis and their samples on the second."""
 
@@ -317,9 +331,7 @@ def run_smoother(system: System, lanes: Lane, stepping: Stepping, smooth: bool =
     samples' log-likelihood in that mean, so reverse-mode differentiation is the backward pass.
     Unless it is to `smooth`, that is left out, and the means are the filtered ones.
     """
-    count, bare = len(lanes.values), system._replace(curves=None)
-    copies = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *jnp.shape(a))), bare)
-    run = _prepared(copies, stepping.kind.curves_of(system.curves), lanes, stepping)
+    count, run = len(lanes.values), _run_of(system, lanes, stepping)
 
     def later(nudges: Float[Array, "n 1+d lanes"]) -> tuple[Scalar, tuple[Filtered, Gaussian]]:
         filtered, belief, _ = _filtered(stepping, run, nudges=nudges)

@@ -51,7 +51,7 @@ from .._implied.counting import UNCOUNTED, record_of
 from .._likelihoods.tangent import level_move, require_precision
 from .._model.constraint import Constraint, nodes_on
 from .._model.drive import UNDRIVEN, Drive, named_forcings
-from .._model.formulas import CURVES, Formulas, read_formulas
+from .._model.formulas import CURVES, Formulas, read_formulas, require_steady
 from .._model.mixture import compact
 from .._model.noise import OrnsteinUhlenbeck, White
 from .._model.sensor import response_at
@@ -363,6 +363,7 @@ def _fit_moments(moments: Moments, options: dict[str, Any]) -> Fit:
         raise InputError("these moments are of the first order; pass inertia to compute_moments")
     options = options | {"inertia": moments._setting.inertia}
     formulas = read_formulas(options, (moments._setting.drive or UNDRIVEN).names)
+    require_steady(formulas, "a fit of moments")
     choices = _choices(options, formulas, moments)
     for name in ("period", "forcing", "cycle"):
         if options[name] is not None and options[name] is not False:

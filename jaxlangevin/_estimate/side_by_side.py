@@ -144,6 +144,33 @@ def _chosen(
     ]
 
 
+def _followed(
+    pairs: list[list[StretchMinimum]], log_theta: float | None
+) -> list[list[StretchMinimum]]:
+    """From the θ that is nearest to this, or else the faster, until the two time scales meet.
+
+    No data say whether they then cross or part again. So both images stay from there on, and first
+    the one whose rate is as it was. A θ that passes the relaxation time thus gives no falling rate.
+    """
+    if log_theta is not None:
+        side = np.argmin(
+            [abs(minimum.profile.centre.log_theta - log_theta) for minimum in pairs[0]]
+        )
+    followed, rates, has_met, last = [], list[float](), False, None
+    for pair in pairs:
+        pair = pair[::-1] if log_theta is not None and side else pair
+        *_, centre, _, sandwich = pair[0].profile
+        gap, axis = abs(centre.log_theta + np.log(pair[0].rate)), centre.theta_axis()
+        doubt = OPEN_GAP * np.sqrt(axis @ sandwich @ axis) + abs(gap - (last or gap))
+        has_met, last = has_met or (gap < doubt and bool(rates)), gap
+        if has_met:
+            pair = sorted(pair, key=lambda minimum: abs(np.log(minimum.rate / np.median(rates))))
+        else:
+            rates.append(pair[0].rate)
+        followed.append(pair if has_met or log_theta is None else pair[:1])
+    return followed
+
+
 def minima_of(
     centre: Params,
     noise: bool,
@@ -152,13 +179,15 @@ def minima_of(
     terms: Any,
     tails: Float[Array, " stretches"],
     mirrors: bool,
+    log_theta: float | None,
 ) -> list[list[StretchMinimum]]:
     """For each stretch of the stacked `terms`: its minimum, then any other that fits as well.
 
     All start from the `centre` of the whole fit, and fit measurement `noise` if that did.
 
     A series that changes misleads the whole fit in which time scale is the drift's. So with
-    `mirrors`, each stretch also tries θ and the relaxation time exchanged.
+    `mirrors`, each stretch also tries θ and the relaxation time exchanged. A `log_theta` says
+    which of the two holds at the start.
     """
     data = weights, terms
     found = _descended([centre] * len(weights), noise, data, tails, constraint)
@@ -175,4 +204,6 @@ def minima_of(
         apart = other.profile.centre.log_theta - first.profile.centre.log_theta
         is_rival = abs(apart) > SAME_BASIN and other.rate < FASTEST and other.status == "converged"
         pairs.append([first, other][:: 1 if apart > 0 else -1] if is_rival else [first])
-    return _chosen(pairs, terms.quadrature.count)
+    return _followed(
+        _chosen(pairs, terms.quadrature.count) if log_theta is None else pairs, log_theta
+    )

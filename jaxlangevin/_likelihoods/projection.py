@@ -5,6 +5,7 @@ starts for their parameters, and the profiles along them, are all solved on it.
 """
 
 import math
+from collections.abc import Sequence
 from itertools import combinations
 
 import jax
@@ -134,7 +135,7 @@ class Projection:
         given, rng = self.constraint.formulas.starts, np.random.default_rng(0)
         found: list[tuple[Array, Array]] = []
         for _ in range(MOST_DRAWS if self.width == FORMULA_STARTS else 1):
-            starts = self._drift_first(_starts(self.constraint, self.point, self.width, rng))
+            starts = self._drift_first(formula_starts(self.constraint, self.point, self.width, rng))
             ends, values = self.solve(starts, steps=FIRST_STEPS)
             order = np.argsort(values)[: min(FOLLOWED, self.width // 4) + 1]
             always = np.arange(0 if found else len(given))
@@ -155,17 +156,22 @@ class Projection:
         return ends[np.argmin(apart.sum(axis=1))]
 
 
-def _starts(
-    constraint: Constraint, point: Params, count: int, rng: np.random.Generator
+def formula_starts(
+    constraint: Constraint,
+    point: Params,
+    count: int,
+    rng: np.random.Generator,
+    ranges: Sequence[float] = (),
 ) -> Float[Array, "M P"]:
     """The caller's, and then those with some numbers changed.
 
     A parameter that enters linearly is found from anywhere. Any other is most likely a place among
-    the data, or one of the `likely_sizes`.
+    the data, or one of the `likely_sizes`; also beside the `ranges` of the time and any forcings.
     """
     assert constraint.formulas is not None
     given, nodes = constraint.formulas.starts, constraint.nodes
     shape, sizes = (count, constraint.size), constraint.likely_sizes(point)
+    sizes += [size for span in ranges for size in (span, 2 * span, 1 / span, 10 / span)]
     scaled = (
         rng.choice(sizes, shape)
         * rng.choice([1, 1, 1, 1, -1], shape)

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, PyTree
 from .._base.arrays import Array
 from .._base.errors import InputError, listed, quoted
 from .._base.trees import filled
-from .formulas import Formulas, starts_for
+from .formulas import TIME, Formulas, starts_for
 from .params import Params
 from .splines import Splines
 from .text import Tree, names_in, parse, spelled, value_of
@@ -52,7 +52,12 @@ class FieldFormulas(Formulas):
     point = (2,)
 
     def value(
-        self, k: int, flat: Float[Array, " P"], x: Float[Array, "n 2"], origin: Float[Array, "2"]
+        self,
+        k: int,
+        flat: Float[Array, " P"],
+        x: Float[Array, "n 2"],
+        origin: Float[Array, "2"],
+        inputs: Any = None,
     ) -> Float[Array, "n 2"]:
         field, (given, others) = self.curves[k], self.layout.unflatten(flat)
         if field == "linear":
@@ -112,6 +117,10 @@ def _read_field(name: str, given: Any, names: tuple[str, ...]) -> Field:
     trees = tuple(parse(text, f"the {name}") for text in texts)
     words = "; ".join(" ".join(text.split()) for text in texts)
     field = Texts(words, trees, (*variables.items(),))
+    if TIME in set().union(*map(names_in, trees)):
+        raise InputError(
+            f"a formula of two variables cannot depend on the time t, as the {name} does"
+        )
     if name == "drift" and not variables.keys() & set().union(*map(names_in, trees)):
         raise InputError(
             f"the drift {quoted(words)} has none of the variables {listed([*variables])}"

@@ -17,6 +17,7 @@ from .._base.trees import layout_of
 from .text import Tree, names_in, parse, value_of
 
 CURVES = ("drift", "diffusion", "friction")
+TIME = "t"
 NAMED = {
     ("drift", "constant"): "{offset}",
     ("drift", "linear"): "{offset} - {rate}*x",
@@ -47,13 +48,19 @@ class Formulas:
     """The `curves` D1, D2 and γ as functions of one flat vector, whose `starts` are in rows.
 
     That vector holds the caller's own parameters, and then any others that only a text names. Two
-    are equal if they compute the same, so that they share their compiled programs.
+    are equal if they compute the same, so that they share their compiled programs. The `inputs` are
+    the names in the texts that stand for the time or for a forcing.
     """
 
     point: tuple[int, ...] = ()  # the shape of one x
 
-    def __init__(self, curves: tuple[Any, ...], starts: list[tuple[PyTree, dict]]) -> None:
-        self.curves, self.layout = curves, layout_of(starts[0])
+    def __init__(
+        self,
+        curves: tuple[Any, ...],
+        starts: list[tuple[PyTree, dict]],
+        inputs: tuple[str, ...] = (),
+    ) -> None:
+        self.curves, self.layout, self.inputs = curves, layout_of(starts[0]), inputs
         self.starts = (
             np.array([self.layout.flatten(start) for start in starts])
             if self.size
@@ -67,6 +74,11 @@ class Formulas:
     @property
     def given(self) -> tuple[bool, ...]:
         return tuple(curve is not None for curve in self.curves)
+
+    @property
+    def drivers(self) -> set[str]:
+        """The `inputs` of the drift."""
+        return _parameters_of(self.curves[:1]) & set(self.inputs)
 
     def as_given(self, flat: Float[Array, " P"]) -> PyTree:
         """Shaped as the caller's start, with the others beside it if it is a dictionary."""
@@ -87,12 +99,21 @@ class Formulas:
         return self.layout.flatten(jax.tree.map(jnp.asarray, pair))
 
     def value(
-        self, k: int, flat: Float[Array, " P"], x: Float[Array, " n"], origin: Scalar
+        self,
+        k: int,
+        flat: Float[Array, " P"],
+        x: Float[Array, " n"],
+        origin: Scalar,
+        inputs: Mapping[str, Array] | None = None,
     ) -> Array:
         """Of curve `k`. A function is called for one x at a time."""
         curve, (parameters, others) = self.curves[k], self.layout.unflatten(flat)
         if isinstance(curve, Text):
-            named = {**(parameters if isinstance(parameters, dict) else {}), **others}
+            named = {
+                **(parameters if isinstance(parameters, dict) else {}),
+                **others,
+                **(inputs or {}),
+            }
             return value_of(curve.tree, named | {"x": x - origin * curve.is_named}) + 0 * x
         assert curve is not None
         if self._takes_one[k]:
@@ -125,7 +146,7 @@ class Formulas:
                 else curve
                 for curve, one in zip(self.curves, self._takes_one, strict=True)
             ]
-        return *keys, self.layout
+        return *keys, self.layout, self.inputs
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -137,7 +158,7 @@ class Formulas:
         """Only programs of texts are kept on disk, and whatever their starts."""
         if any(map(callable, self.curves)):
             raise TypeError("a function's name does not say what it computes")
-        return type(self), (self.curves, [self.layout.unflatten(np.ones(self.size))])
+        return type(self), (self.curves, [self.layout.unflatten(np.ones(self.size))], self.inputs)
 
 
 def _is_for_one(function: Callable, parameters: PyTree, name: str, point: tuple[int, ...]) -> bool:
@@ -170,7 +191,7 @@ def _is_for_one(function: Callable, parameters: PyTree, name: str, point: tuple[
     ) from failure
 
 
-def _read_curve(name: str, given: Any) -> Curve | str:
+def _read_curve(name: str, given: Any, inputs: set[str]) -> Curve | str:
     """A named formula is left as its name."""
     if given is None or callable(given):
         return given
@@ -186,7 +207,7 @@ def _read_curve(name: str, given: Any) -> Curve | str:
         raise InputError(
             f'{name} = {quoted(given)} is unknown; give "linear", "constant", or a formula in x'
         )
-    if name == "drift" and names and "x" not in names:
+    if name == "drift" and names and not names & {"x", *inputs}:
         raise InputError(
             f"the drift {quoted(given)} has no x; write a product with *, as in -k*x, or give "
             '"constant"'
@@ -270,23 +291,27 @@ def starts_for(curves: Sequence[Any], names: set[str], start: Any) -> list[tuple
 
 def read_formulas(options: Mapping[str, Any], forcings: Iterable[str] = ()) -> Formulas | None:
     """None if all curves are splines."""
-    read = [_read_curve(name, options.get(name)) for name in CURVES]
+    inputs = {TIME, *forcings}
+    read = [_read_curve(name, options.get(name), inputs) for name in CURVES]
     if not (inertia := bool(options.get("inertia"))) and read[2] is not None:
         raise InputError(
             f"a friction belongs to the equation with inertia; give {option('inertia', True)}"
         )
     written = _parameters_of(read)
-    for name in sorted(written & set(forcings)):
-        raise InputError(
-            f"{quoted(name)} is a forcing, and would be a parameter in the formula. Leave it out: "
-            "its response is fitted beside the drift"
-        )
     curves = tuple(
-        _named(name, curve, written, inertia) if isinstance(curve, str) else curve
+        _named(name, curve, written | inputs, inertia) if isinstance(curve, str) else curve
         for name, curve in zip(CURVES, read, strict=True)
     )
-    if not (starts := starts_for(curves, _parameters_of(curves), options["start"])):
+    if not (starts := starts_for(curves, _parameters_of(curves) - inputs, options.get("start"))):
         return None
-    formulas = Formulas(curves, starts)
+    formulas = Formulas(curves, starts, tuple(sorted(written & inputs)))
     hash(formulas)  # which refuses a function that cannot be called, before any pass over the data
     return formulas
+
+
+def require_steady(formulas: Formulas | None, user: str) -> None:
+    if formulas and formulas.inputs:
+        raise InputError(
+            f"in {user}, a formula cannot hold {quoted(formulas.inputs[0])}, which is the time or "
+            "a forcing; only `fit` and `fit_many` take that, on the samples"
+        )

@@ -124,10 +124,6 @@ class _Reader:
             return float(token) if np.isfinite(float(token)) else self.fail("too large", number)
         if token in FUNCTIONS:
             self.fail(f"{token} is a function; {_usage(token)}", number)
-        if token == "t":
-            self.fail(
-                "a formula cannot depend on the time t; that takes a forcing or a cycle", number
-            )
         return np.pi if token == "pi" else token
 
     def call(self, number: int, arguments: list[ast.expr]) -> Tree:
@@ -160,7 +156,7 @@ def parse(text: str, subject: str) -> Tree:
 
 
 def names_in(tree: Tree) -> set[str]:
-    """Those of its parameters, and x."""
+    """Those of its parameters, and x, t or any forcings."""
     if isinstance(tree, tuple):
         return set().union(*map(names_in, tree[1:]))
     return {tree} if isinstance(tree, str) else set()

@@ -95,10 +95,14 @@ def try_inertia(best: Candidate, proposal: Proposal, data: Data, choices: Choice
     on_samples = select(first, [proposal.best.params], choices).candidates
     if not on_samples or second.count < first.count / 2:
         return InertiaTest()
-    choices = choices._replace(hidden=None, theta_start=None).with_inertia()
-    found = search(second, choices).candidates
+    is_settled = choices.hidden is not None
+    choices = choices._replace(hidden=None, theta_start=None)
+    found = search(second, choices.with_inertia()).candidates
     if not (found and found[0].converged):
         return InertiaTest()
+    if is_settled:  # or inertia would win by its free noise alone, as beside a level that moves
+        freed = search(first, choices).candidates[:1]
+        on_samples = sorted([on_samples[0], *freed], key=lambda c: _cost(c, second.count))
     plain, inertial, count = on_samples[0], found[0], second.count
     gain = _cost(plain, count) - _cost(inertial, count) + _differencing(second) * count
     fewer = plain.spec.kinds.count("oscillator") > inertial.spec.kinds.count("oscillator")

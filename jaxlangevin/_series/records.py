@@ -57,6 +57,28 @@ def in_rows(data: Any) -> tuple[Any, Any, Axes] | None:
     return data.reshape(math.prod(shape), data.shape[-1]), index, Axes(dims, shape, coords)
 
 
+def as_tracks(data: Any, dt: Any) -> tuple[Samples, Axes]:
+    """With a track for each record."""
+    axes = None
+    if isinstance(data, Mapping) and not is_instance(data, "xarray", "Dataset"):
+        data, axes = [*data.values()], listed_axis(len(data), data)
+    elif found := in_rows(data):
+        rows, index, axes = found
+        data = [_indexed(row, index) for row in as_float(rows)]
+    series = as_series(data, dt)
+    is_list = isinstance(data, list | tuple) and np.ndim(data[0]) > 0
+    count = max(max(chunk.track for chunk in series._chunks()) + 1, len(data) if is_list else 0)
+    return series, axes or listed_axis(count)
+
+
+def _indexed(values: np.ndarray, index: Any) -> Any:
+    if index is None:
+        return values
+    import pandas as pd
+
+    return pd.Series(values, index)
+
+
 class Records:
     """Records that share their `times`, which count from the first.
 
@@ -67,7 +89,9 @@ class Records:
         self._rows: Any
         self._rows, index, axes = in_rows(data) or (None, None, None)
         self.name = getattr(data, "name", None)
-        self.axis = as_series(data if axes is None else self._numbers(index), dt)
+        if axes is not None:  # the numbers of the columns, whose times are then read as any are
+            data = _indexed(np.arange(self._rows.shape[1], dtype=float), index)
+        self.axis = as_series(data, dt)
         if self.axis.uneven and self.axis.tracks > 1:
             raise InputError("tracks at uneven times share no times; pass them one by one")
         places, tracks, steps = places_of(self.axis)
@@ -81,15 +105,6 @@ class Records:
         self._columns = np.arange(len(columns)) if axes is None else table[0].astype(int)
         self._rows = table if axes is None else self._rows
         self.axes = axes or (listed_axis(count) if count > 1 else Axes((), (), {}))
-
-    def _numbers(self, index: Any) -> Any:
-        """Those of the columns, as a series: so their times are read as any others are."""
-        numbers = np.arange(self._rows.shape[1], dtype=float)
-        if index is None:
-            return numbers
-        import pandas as pd
-
-        return pd.Series(numbers, index)
 
     def beside(self, data: Any, name: str) -> np.ndarray:
         """A further series, at the `times`. Those at which it has no value are left out of all."""

@@ -87,3 +87,58 @@ def trace_profile(
             side.append((far + (far - near) * extra, high + BEYOND * target))
     nodes = sides[-1][:0:-1] + sides[1]
     return Profile(np.array([p for p, _ in nodes]), np.array([z for _, z in nodes]))
+
+
+WALK, MOST_WALKED = 1.5, 18
+"""In the root of a profile; and the most strides on a side."""
+OPEN_REACH = 100
+"""In standard errors. A profile that is still flat so far out is open."""
+
+
+def reaches_of(
+    solve: Callable[[Array, Array], tuple[Array, Array]],
+    centre: Float[Array, " N"],
+    least: float,
+    covariance: Float[Array, "N N"],
+    roots: Float[Array, "Z P"],
+) -> Float[Array, "2 Z P"]:
+    """How far each of the last P parameters may fall, and rise, before its profile attains these
+    `roots`. `solve` takes points and a mask of what is free, and gives their ends and costs.
+
+    All sides are walked at once. A stride that rises too steeply is tried again, shorter.
+    """
+    size, wanted = roots.shape[1], np.tile(roots, 2).T
+    errors = np.sqrt(np.diag(covariance))[-size:]
+    held = np.tile(np.eye(len(centre), dtype=bool)[-size:], (2, 1))
+    headings = WALK * covariance[-size:] / np.where(errors > 0, errors, 1)[:, None]
+    strides, places = np.r_[-headings, headings], np.tile(centre, (2 * size, 1))
+    last = np.zeros(2 * size)
+    sides, is_walled = [[(0.0, 0.0)] for _ in last], np.zeros(2 * size, bool)
+    for _ in range(MOST_WALKED):
+        is_near = np.array([side[-1][1] for side in sides]) <= OPEN_REACH * np.tile(errors, 2)
+        if not len(going := np.flatnonzero((last < wanted[:, -1]) & is_near)):
+            break
+        ends, values = solve((places + strides)[going], ~held[going])
+        for k, end, root in zip(
+            going, ends, np.sqrt(2 * np.maximum(values - least, 0)), strict=True
+        ):
+            if not root - last[k] < 1.5 * WALK:
+                strides[k], is_walled[k] = strides[k] / 2.5, True
+                continue
+            longer = WALK / max(root - last[k], WALK / (1 if is_walled[k] else 4))
+            strides[k], places[k], last[k] = (end - places[k]) * longer, end, max(root, last[k])
+            sides[k].append((last[k], abs(end - centre)[held[k]][0]))
+            is_walled[k] = False
+    # A side that has kept within a few errors has run into a wall, such as a D2 of zero.
+    reaches = [
+        np.interp(
+            target,
+            side[:, 0],
+            side[:, 1],
+            right=np.inf if side[-1, 1] > OPEN_REACH * error else None,
+        )
+        for target, side, error in zip(
+            wanted, map(np.array, sides), np.tile(errors, 2), strict=True
+        )
+    ]
+    return np.reshape(reaches, (2, size, -1)).swapaxes(1, 2)

@@ -26,12 +26,13 @@ class Scorer(NamedTuple):
     """A cost, as functions of the flat parameters.
 
     The `information` may be the same array as at an earlier point. A search ends, as stalled, at a
-    point that `is_lost`.
+    point that `is_lost`. A point is `moved` by a step, along a path that may bend.
     """
 
     evaluate: Callable[[Float[Array, " N"]], Evaluation]
     information: Callable[[Float[Array, " N"]], Float[Array, "N N"]]
     is_lost: Callable[[Float[Array, " N"]], bool] = lambda _: False
+    moved: Callable[[Float[Array, " N"], Float[Array, " N"]], Float[Array, " N"]] = np.add
 
 
 Step = Callable[[float], Float[Array, " N"]]
@@ -94,7 +95,7 @@ def minimise_by_scoring(
 
     A search that has no hope of a cost below `bar` stalls.
     """
-    evaluate, information, is_lost = scorer
+    evaluate, information, is_lost, moved = scorer
     point, here, free = start, evaluate(start), np.ix_(limits.free, limits.free)
     evaluations, steps, failures, boldest, measured = 1, 0, 0, np.inf, None
 
@@ -116,20 +117,21 @@ def minimise_by_scoring(
         step = (shortened := stepper(point, curvature, here.gradient, limits))(1.0)
         foreseen = -here.gradient @ step / 2
         if foreseen < limits.tolerance:
-            point = point + step
+            point = moved(point, step)
             return ended(Status.CONVERGED, max(foreseen, 0))
         if (steps >= PATIENCE and here.value - HOPE * foreseen > bar) or is_lost(point):
             return ended(Status.STALLED)
         step = shortened(boldest / foreseen) if boldest < foreseen else step
-        there = evaluate(point + step)
+        further = moved(point, step)
+        there = evaluate(further)
         evaluations = evaluations + 1
         derivative = here.gradient @ step
         rise = there.value - here.value if is_finite(there) else np.inf
-        if is_finite(there):
+        if is_finite(there) and moved is np.add:
             change = there.gradient - here.gradient - there.curvature @ step
             matrix = _secant(matrix, step[limits.free], change[limits.free])
         if rise <= SUFFICIENT_DECREASE * derivative:
-            point, here, steps = point + step, there, steps + 1
+            point, here, steps = further, there, steps + 1
             boldest, failures = np.inf, 0
             continue
         boldest = -derivative / (4 if np.isfinite(rise) else 20)

@@ -97,6 +97,12 @@ def paths_in(tree: PyTree) -> list[Path]:
     return [tuple(map(plainly, path)) for path, _ in jax.tree.leaves_with_path(tree)]
 
 
+def names_in_tree(tree: PyTree) -> dict[str, Any]:
+    """Its leaves, each named by its path."""
+    names = (plain(".".join(map(str, path)) or "p") for path in paths_in(tree))
+    return dict(zip(names, jax.tree.leaves(tree), strict=True))
+
+
 class Hypothesis(NamedTuple):
     """`words` are those of each of the `CURVES`; None for a spline.
 
@@ -155,10 +161,7 @@ class Hypothesis(NamedTuple):
         return self.covariance[np.ix_(order, order)]
 
     def by_name(self) -> dict[str, Parameter]:
-        """Within a tree, a name is the path."""
-        tree = self.parameters
-        names = (plain(".".join(map(str, path)) or "p") for path in paths_in(tree))
-        return dict(zip(names, jax.tree.leaves(tree), strict=True))
+        return names_in_tree(self.parameters)
 
     def _to_node(self) -> Node:
         leaves = [

@@ -12,6 +12,7 @@ from .._likelihoods.tangent import tangent_at
 from .._model.constraint import PLACES, Constraint
 from .._model.formulas import CURVES, Formulas
 from .._search.candidates import Candidate
+from .._solve.profile import reaches_of
 from .._tuning import FAIR_SHARE, OPEN_GAP, SPLINE_ERROR
 from .hypothesis import QUANTILES, Hypothesis, Path, paths_in
 from .posterior import extremes
@@ -20,52 +21,19 @@ from .variants import spanning
 
 MOST_PROFILED = 12
 """A formula with more parameters has intervals from the curvature alone."""
-STRIDE, MOST_STRIDES = 1.5, 18
-"""In the root of a profile. One that is still flat after so many, each longer, is open."""
 
 
 def _reaches(
     best: Candidate, constraint: Constraint, roots: Float[Array, "Z P"]
 ) -> Float[Array, "2 Z P"]:
-    """How far each parameter may fall, and rise, before its profile attains these `roots`.
-
-    All sides are walked at once. A stride that rises too steeply is tried again, shorter.
-    """
+    """On the likelihood's quadratic model."""
     point, size = best.params, constraint.size
     free = point.free(True, best.spec.fits_noise)._replace(formula=None)
     model = Projection(
         constraint, point, best.information, best.gradient, best.likelihood.directions(point, free)
     )
-    covariance, wanted = best.covariance[-size:, -size:], np.tile(roots, 2).T
-    errors, held = np.sqrt(np.diag(covariance)), np.tile(np.eye(size, dtype=bool), (2, 1))
-    headings = STRIDE * covariance / np.where(errors > 0, errors, 1)[:, None]
-    strides, places = np.r_[-headings, headings], np.tile(point.formula, (2 * size, 1))
-    least, last = model.solve(point.formula[None])[1][0], np.zeros(2 * size)
-    sides, is_walled = [[(0.0, 0.0)] for _ in last], np.zeros(2 * size, bool)
-    for _ in range(MOST_STRIDES):
-        if not len(going := np.flatnonzero(last < wanted[:, -1])):
-            break
-        ends, values = model.solve((places + strides)[going], ~held[going])
-        for k, end, root in zip(
-            going, ends, np.sqrt(2 * np.maximum(values - least, 0)), strict=True
-        ):
-            if not root - last[k] < 1.5 * STRIDE:
-                strides[k], is_walled[k] = strides[k] / 2.5, True
-                continue
-            longer = STRIDE / max(root - last[k], STRIDE / (1 if is_walled[k] else 4))
-            strides[k], places[k], last[k] = (end - places[k]) * longer, end, max(root, last[k])
-            sides[k].append((last[k], abs(end - point.formula)[k % size]))
-            is_walled[k] = False
-    # A side that has kept within a few errors has run into a wall, such as a D2 of zero.
-    reaches = [
-        np.interp(
-            target, side[:, 0], side[:, 1], right=np.inf if side[-1, 1] > 100 * error else None
-        )
-        for target, side, error in zip(
-            wanted, map(np.array, sides), np.tile(errors, 2), strict=True
-        )
-    ]
-    return np.reshape(reaches, (2, size, -1)).swapaxes(1, 2)
+    least, covariance = model.solve(point.formula[None])[1][0], best.covariance[-size:, -size:]
+    return reaches_of(model.solve, point.formula, least, covariance, roots)
 
 
 def _paths(formulas: Formulas) -> tuple[Path, ...]:
@@ -76,6 +44,13 @@ def _paths(formulas: Formulas) -> tuple[Path, ...]:
     return *paths_in(parameters), *paths_in(others)
 
 
+def bare_hypothesis(formulas: Formulas, origin: float) -> Hypothesis:
+    """With the words and the names, and no numbers yet."""
+    words, size = tuple(formulas.words(k, origin) for k in range(len(CURVES))), formulas.size
+    unknown = np.full((size, size), np.nan), np.full((2, len(QUANTILES), size), np.nan)
+    return Hypothesis(words, _paths(formulas), formulas.layout.shapes, np.zeros(size), *unknown)
+
+
 def hypothesis_of(
     best: Candidate, profiles: Sequence[ThetaProfile], constraint: Constraint
 ) -> Hypothesis:
@@ -83,10 +58,8 @@ def hypothesis_of(
     if (formulas := constraint.formulas) is None:
         return Hypothesis()
     size, first = formulas.size, profiles[0]
-    words = tuple(formulas.words(k, constraint.nodes.origin) for k in range(len(CURVES)))
     values = first.centre.formula
-    unknown = np.full((size, size), np.nan), np.full((2, len(QUANTILES), size), np.nan)
-    bare = Hypothesis(words, _paths(formulas), formulas.layout.shapes, values, *unknown)
+    bare = bare_hypothesis(formulas, constraint.nodes.origin)._replace(values=values)
     if not size or not all(profile.has_errors for profile in profiles):
         return bare
 

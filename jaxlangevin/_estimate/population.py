@@ -1,0 +1,84 @@
+"""The mean and the spread of the parameters over many records, as normal random effects.
+
+A mean of the records' estimates keeps the bias of each, which does not shrink with their number.
+Here each record's likelihood is a parabola about its posterior mode, and is integrated over the
+population (Lindstrom and Bates 1990). For a drift that is linear in its parameters that is exact.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import nnls
+
+from .._base.arrays import Array
+from .._base.trees import pick, put
+from .._costs.parametric import Cut, Family
+from .._costs.scores import Information
+from .parametric import informed, inverses, longest_steps
+
+MOST_PASSES, ROUNDS = 20, 12
+SETTLED = 0.25
+"""A move of the mean that is not worth another pass, in its standard errors."""
+
+
+class Population(NamedTuple):
+    mean: Float[Array, " N"]
+    error: Float[Array, " N"]
+    spread: Float[Array, " N"]
+    modes: Float[Array, "records N"]
+    converged: bool = False
+
+
+def _of_parabolas(
+    pulls: Float[Array, "records N"], fisher: Float[Array, "records N N"], variances: Array
+) -> Population:
+    """Each record's cost is zᵀ fisher z/2 − pulls·z. The variances take steps of Fisher scoring."""
+    scales = (np.diagonal(fisher.mean(axis=0)) + 1e-300) ** -0.5
+    pulls, fisher, variances = (
+        pulls * scales,
+        fisher * np.outer(scales, scales),
+        variances / scales**2,
+    )
+    for _ in range(ROUNDS):
+        shrinking = np.linalg.inv(fisher * variances + np.eye(len(scales)))
+        weights, shrunk = shrinking @ fisher, (shrinking @ pulls[..., None])[..., 0]
+        covariance = inverses(weights.sum(axis=0))
+        mean = covariance @ shrunk.sum(axis=0)
+        scores, used = shrunk - weights @ mean, variances
+        expected = np.diagonal(weights - weights @ covariance @ weights, 0, 1, 2)
+        curvature = (weights**2).sum(axis=0) + 1e-12 * np.eye(len(scales))
+        root = np.linalg.cholesky(curvature + 1e-9 * np.diag(np.diag(curvature)))
+        wanted = curvature @ variances + (scores**2 - expected).sum(axis=0)
+        variances = nnls(root.T, np.linalg.solve(root, wanted), maxiter=1000)[0]
+    measured = covariance @ scores.T @ scores @ covariance
+    error = np.sqrt(np.maximum(np.diag(covariance), np.diag(measured)))
+    return Population(*(part * scales for part in (mean, error, used**0.5, mean + scores * used)))
+
+
+def population_of(
+    start: Float[Array, " N"], cuts: Cut, family: Family
+) -> tuple[Population, Information]:
+    """With the information at its `modes`."""
+    z, longest = np.tile(start, (len(cuts.scored), 1)), longest_steps(family)
+    at, prior = informed(z, cuts, family), np.diag(family.precisions) / len(z)
+    found = Population(start, 0 * start, 0 * start, z)
+    for number in range(MOST_PASSES):
+        is_finite = np.isfinite(at.fisher).all(axis=(1, 2))
+        fisher, gradient = (np.where(is_finite, a.T, 0).T for a in (at.fisher, at.gradient))
+        before, pulls = found, (fisher @ z[..., None])[..., 0] - gradient
+        found = _of_parabolas(pulls, fisher + prior, found.spread**2)
+        moves = (found.modes - z) / max(number / 2, 1)  # shorter, so that a spread cannot swing
+        lengths = np.einsum("ri,rij,rj->r", moves, fisher, moves)
+        if np.all(np.abs(found.mean - before.mean) < SETTLED * found.error) and lengths.mean() < 1:
+            return found._replace(modes=z, converged=True), at
+        moves /= np.maximum(np.abs(moves / longest).max(axis=1, keepdims=True), 1)
+        rows = np.arange(len(z))
+        for share in 1, 1 / 4:  # a step must not leave the formulas' range, or lose by far
+            there = informed(z[rows] + share * moves[rows], pick(cuts, rows), family)
+            is_sound = there.cost < at.cost[rows] + lengths[rows] + len(start)
+            z[rows[is_sound]] += share * moves[rows[is_sound]]
+            put(at, rows[is_sound], pick(there, is_sound))
+            if not len(rows := rows[~is_sound]):
+                break
+    return found._replace(modes=z), at
