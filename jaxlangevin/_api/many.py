@@ -10,7 +10,6 @@ from .._analysis.findings import Finding, merged
 from .._analysis.residual_checks import short_range_findings
 from .._base.arrays import Array
 from .._base.errors import InputError
-from .._base.progress import progress_bar
 from .._base.trees import pick, put
 from .._default.driven import best_of, common_fields
 from .._default.parametric import Problem, preferred, problems_of
@@ -25,7 +24,8 @@ from .._series.views import mapped
 from .._solve.multistart import ends_of
 from .fitting import fit
 
-PILOT_SAMPLES = 2**15
+PILOT_SAMPLES, DECIDING_SAMPLES = 2**15, 2**16
+"""Those that propose the forms of the noise, and those on which one of them is chosen."""
 SAMPLES_A_PARAMETER = 5
 """With fewer, a record gets no fit of its own. It still counts for the population."""
 
@@ -39,18 +39,24 @@ class _Solved(NamedTuple):
     status: np.ndarray
 
 
-def _solved(problem: Problem) -> _Solved:
+def _solved(problem: Problem, progress: bool | None) -> _Solved:
     cuts, family, start = problem.cuts, problem.family, problem.starts[0]
     counts = cuts.scored.sum(axis=(1, 2))
     if not (is_long := counts >= SAMPLES_A_PARAMETER * len(start)).any():
         raise InputError("no record is long enough for a fit of its own; `fit` takes them together")
     if family.formulas and family.formulas.inputs:  # which the pilot followed only roughly
         start = best_of(problem._replace(cuts=pick(cuts, [counts.argmax()]))).parameters
-    population, at = population_of(start, cuts, family)
+    population, at = population_of(start, cuts, family, progress)
     ends = descended(population.modes[is_long], pick(at, is_long), pick(cuts, is_long), family)
     found = population.modes * np.nan, counts * np.nan, np.full(len(counts), "", "U15")
     put(found, is_long, ends_of(ends)[:3])
     return _Solved(population, *found)
+
+
+def _spread_out(records: np.ndarray, samples: int, wanted: int) -> np.ndarray:
+    """Eight or more of them, which hold about so many of their `samples`."""
+    count = max(-(-wanted * len(records) // samples), 8)
+    return records[np.unique(np.linspace(0, len(records) - 1, count).astype(int))]
 
 
 def _only(series: Samples, tracks: np.ndarray) -> Samples:
@@ -99,17 +105,19 @@ def fit_many(records: Any, dt: Any = None, *, progress: bool | None = None, **op
     samples, varies = _census(series, count := int(np.prod(axes.shape)))
     if varies.sum() < 2:
         raise InputError("fit_many needs two records or more that vary; for one, use `fit`")
-    usable, wanted = np.flatnonzero(varies), -(-PILOT_SAMPLES * varies.sum() // samples.sum())
-    some = _only(series, usable[np.linspace(0, len(usable) - 1, max(wanted, 8)).astype(int)])
+    usable = np.flatnonzero(varies)
+    some = _only(series, _spread_out(usable, samples.sum(), PILOT_SAMPLES))
     given = _only(series, usable), some, formulas, options
-    problems, each = problems_of(partial(fit, progress=progress), *given, apart=True), []
-    with progress_bar("records", progress, len(problems), "forms") as bar:
-        for problem in problems:
-            each.append(_solved(problem))
-            bar.update()
-    thetas = [p.theta(solved.population.mean) for p, solved in zip(problems, each, strict=True)]
-    (k, *_), findings = preferred(problems, [solved.costs for solved in each], thetas)
-    problem, (population, ends, _, statuses) = problems[k], each[k]
+    problems = problems_of(partial(fit, progress=progress), *given, apart=True)
+    problem, findings = problems[0], problems[0].findings
+    if len(problems) > 1:
+        rows = _spread_out(np.arange(len(problem.numbers)), samples.sum(), DECIDING_SAMPLES)
+        some_of = [p._replace(cuts=pick(p.cuts, rows)) for p in problems]
+        each = [_solved(p, progress) for p in some_of]
+        thetas = [p.theta(solved.population.mean) for p, solved in zip(problems, each, strict=True)]
+        (k, *_), findings = preferred(some_of, [solved.costs for solved in each], thetas)
+        problem = problems[k]
+    population, ends, _, statuses = _solved(problem, progress)
 
     information = informed(np.nan_to_num(ends), problem.cuts, problem.family)
     z, errors = np.full((2, count, ends.shape[1]), np.nan)

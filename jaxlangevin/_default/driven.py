@@ -27,7 +27,7 @@ from .._uncertainty.parameters import bare_hypothesis
 from .._uncertainty.variants import spanning
 from .parametric import Problem, preferred, problems_of
 
-FURTHEST = 3.5
+FURTHEST = 3.0
 """In standard errors, to which a profile is followed. Beyond that level an interval is open."""
 
 
@@ -49,18 +49,18 @@ def _profiled(problem: Problem, best: Solution, bare: Hypothesis) -> Hypothesis:
     values, wider, is_idle = (a[-size:] for a in (best.parameters, *errors[1:]))
     target = likeness.curves(values[None])[0][0]
 
-    def solve(points: Float[Array, "M N"], free: Bool[Array, "M N"]) -> tuple[Array, Array]:
+    def solved(point: Float[Array, " N"], free: Bool[Array, " N"]) -> Solution:
         """A formula's valley may bend, so the others begin where the curves are as at the best."""
-        formulas = likeness.nearest(target, points[:, -size:], free[:, -size:])[0]
-        points = np.c_[np.tile(best.parameters[:-size], (len(points), 1)), formulas]
-        bar = best.value + roots.max() ** 2
-        ends = stack(
-            scored(z, cut, likeness, mask, bar) for z, mask in zip(points, free, strict=True)
-        )
-        return ends.parameters, ends.value
+        rows = np.where(free, [point, best.parameters, *problem.starts], point)[:, -size:]
+        rows, misses = likeness.nearest(target, rows, free[-size:])
+        start = np.r_[best.parameters[:-size], rows[misses.argmin()]]
+        return scored(start, cut, likeness, free, best.value + roots.max() ** 2)
+
+    def solve(points: Float[Array, "M N"], free: Bool[Array, "M N"]) -> tuple[Array, Array]:
+        return stack(map(solved, points, free))[:2]
 
     roots = np.outer(QUANTILES[QUANTILES <= FURTHEST], wider)
-    reaches = reaches_of(solve, best.parameters, best.value, errors.covariance, roots)
+    reaches = reaches_of(solve, best.parameters, best.value, errors.covariance, roots, False)
     beyond = (0, 0), (0, len(QUANTILES) - len(roots)), (0, 0)
     reaches = np.pad(reaches, beyond, constant_values=np.inf)
     ends = values + np.where(is_idle, np.inf, reaches) * [[[-1]], [[1]]]

@@ -86,6 +86,8 @@ def _family(pilot: Fit, formulas: Formulas | None, x: Array, beside: Beside) -> 
     span = rms_span(None if beside.times is None else np.diff(beside.times))
     shutter = shutter_of(exposure, beside.times is None)
     stepping = stepping_for(fitted.rate * dt * span, 1.0, fitted.is_euler, shutter, order)
+    if (stepping.substeps, order) == (2, 1):  # whose forward derivatives XLA runs slower than three
+        stepping = stepping._replace(substeps=3)
     square_speed = max(mean_square(np.diff(x)) - 2 * pilot.noise_sd**2, 0) / dt**2
     system = System(pilot._curves, None, Sensor(0.0), dt, np.bool_(fitted.is_euler), fitted.rate)  # type: ignore[arg-type]
     system = system._replace(
@@ -236,7 +238,7 @@ def preferred(
     each, sizes = each[:, np.isfinite(each).all(axis=0)], [p.starts.shape[1] for p in problems]
     best = int(np.argmin(each.sum(axis=1) + np.multiply(sizes, each.shape[1] + PARAMETER_PENALTY)))
     for other, gaps in enumerate(each - each[best]):
-        chance = OPEN_GAP * (OPEN_GAP / 2 + np.linalg.norm(gaps - gaps.mean()))
+        chance = OPEN_GAP * (OPEN_GAP + np.linalg.norm(gaps - gaps.mean()))
         low, high = sorted([best, other], key=lambda k: thetas[k])
         is_image = sizes[other] == sizes[best] and thetas[high] > np.exp(SAME_BASIN) * thetas[low]
         if is_image and gaps.sum() < chance:

@@ -29,8 +29,8 @@ from .._tuning import PARAMETRIC_TOLERANCE
 
 COST, INFORMATION = Objective(parametric_cost), Objective(parametric_information)
 LANE_LENGTHS, FEWEST_WIDE_LANES = (128, 512), 8
-"""The most samples that a lane scores: in one record, whose lanes are all the width there is, and in
-many. With so many lanes, a few records fill a batch."""
+"""The most samples that a lane scores: of one record, whose lanes are all the width there is, and
+of many. With so many lanes, a few records fill a batch."""
 
 
 def cuts_of(records: list[tuple[Float[Array, " n"], Beside]], longest: float, order: int) -> Cut:

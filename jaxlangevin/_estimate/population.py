@@ -12,6 +12,7 @@ from jaxtyping import Float
 from scipy.optimize import nnls
 
 from .._base.arrays import Array
+from .._base.progress import progress_bar
 from .._base.trees import pick, put
 from .._costs.parametric import Cut, Family
 from .._costs.scores import Information
@@ -57,28 +58,33 @@ def _of_parabolas(
 
 
 def population_of(
-    start: Float[Array, " N"], cuts: Cut, family: Family
+    start: Float[Array, " N"], cuts: Cut, family: Family, progress: bool | None
 ) -> tuple[Population, Information]:
     """With the information at its `modes`."""
     z, longest = np.tile(start, (len(cuts.scored), 1)), longest_steps(family)
     at, prior = informed(z, cuts, family), np.diag(family.precisions) / len(z)
     found = Population(start, 0 * start, 0 * start, z)
-    for number in range(MOST_PASSES):
-        is_finite = np.isfinite(at.fisher).all(axis=(1, 2))
-        fisher, gradient = (np.where(is_finite, a.T, 0).T for a in (at.fisher, at.gradient))
-        before, pulls = found, (fisher @ z[..., None])[..., 0] - gradient
-        found = _of_parabolas(pulls, fisher + prior, found.spread**2)
-        moves = (found.modes - z) / max(number / 2, 1)  # shorter, so that a spread cannot swing
-        lengths = np.einsum("ri,rij,rj->r", moves, fisher, moves)
-        if np.all(np.abs(found.mean - before.mean) < SETTLED * found.error) and lengths.mean() < 1:
-            return found._replace(modes=z, converged=True), at
-        moves /= np.maximum(np.abs(moves / longest).max(axis=1, keepdims=True), 1)
-        rows = np.arange(len(z))
-        for share in 1, 1 / 4:  # a step must not leave the formulas' range, or lose by far
-            there = informed(z[rows] + share * moves[rows], pick(cuts, rows), family)
-            is_sound = there.cost < at.cost[rows] + lengths[rows] + len(start)
-            z[rows[is_sound]] += share * moves[rows[is_sound]]
-            put(at, rows[is_sound], pick(there, is_sound))
-            if not len(rows := rows[~is_sound]):
-                break
+    with progress_bar("records", progress, unit="passes") as bar:
+        for number in range(MOST_PASSES):
+            is_finite = np.isfinite(at.fisher).all(axis=(1, 2))
+            fisher, gradient = (np.where(is_finite, a.T, 0).T for a in (at.fisher, at.gradient))
+            before, pulls = found, (fisher @ z[..., None])[..., 0] - gradient
+            found = _of_parabolas(pulls, fisher + prior, found.spread**2)
+            moves = (found.modes - z) / max(number / 2, 1)  # shorter, so that a spread cannot swing
+            lengths = np.einsum("ri,rij,rj->r", moves, fisher, moves)
+            if (
+                np.all(np.abs(found.mean - before.mean) < SETTLED * found.error)
+                and lengths.mean() < 1
+            ):
+                return found._replace(modes=z, converged=True), at
+            moves /= np.maximum(np.abs(moves / longest).max(axis=1, keepdims=True), 1)
+            rows = np.arange(len(z))
+            for share in 1, 1 / 4:  # a step must not leave the formulas' range, or lose by far
+                there = informed(z[rows] + share * moves[rows], pick(cuts, rows), family)
+                is_sound = there.cost < at.cost[rows] + lengths[rows] + len(start)
+                z[rows[is_sound]] += share * moves[rows[is_sound]]
+                put(at, rows[is_sound], pick(there, is_sound))
+                if not len(rows := rows[~is_sound]):
+                    break
+            bar.update()
     return found._replace(modes=z), at

@@ -101,11 +101,13 @@ def reaches_of(
     least: float,
     covariance: Float[Array, "N N"],
     roots: Float[Array, "Z P"],
+    has_walls: bool = True,
 ) -> Float[Array, "2 Z P"]:
     """How far each of the last P parameters may fall, and rise, before its profile attains these
     `roots`. `solve` takes points and a mask of what is free, and gives their ends and costs.
 
     All sides are walked at once. A stride that rises too steeply is tried again, shorter.
+    Unless it `has_walls`, a side that does not get so far is open.
     """
     size, wanted = roots.shape[1], np.tile(roots, 2).T
     errors = np.sqrt(np.diag(covariance))[-size:]
@@ -114,7 +116,7 @@ def reaches_of(
     strides, places = np.r_[-headings, headings], np.tile(centre, (2 * size, 1))
     last = np.zeros(2 * size)
     sides, is_walled = [[(0.0, 0.0)] for _ in last], np.zeros(2 * size, bool)
-    for _ in range(MOST_WALKED):
+    for _ in range(MOST_WALKED if has_walls else MOST_WALKED // 2):
         is_near = np.array([side[-1][1] for side in sides]) <= OPEN_REACH * np.tile(errors, 2)
         if not len(going := np.flatnonzero((last < wanted[:, -1]) & is_near)):
             break
@@ -135,7 +137,7 @@ def reaches_of(
             target,
             side[:, 0],
             side[:, 1],
-            right=np.inf if side[-1, 1] > OPEN_REACH * error else None,
+            right=np.inf if side[-1, 1] > OPEN_REACH * error * has_walls else None,
         )
         for target, side, error in zip(
             wanted, map(np.array, sides), np.tile(errors, 2), strict=True
