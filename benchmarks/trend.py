@@ -36,9 +36,9 @@ def roc(args):
         seeds = range(args.first, args.first + args.pairs * 1200 // min(n, 4800))
         records = np.array([[morr_boers(n, falls, seed) for seed in seeds] for falls in (0, 1)])
         trend = jl.fit_trend(records, 1.0)
-        taus = np.apply_along_axis(kendall_taus, 2, records)
+        taus = np.apply_along_axis(kendall_taus, 2, records[:, : len(seeds) // 4])  # it is slow
         area, *others = (
-            mannwhitneyu(rising, null).statistic / len(seeds) ** 2
+            mannwhitneyu(rising, null).statistic / len(null) ** 2
             for null, rising in (-trend.p_value, taus[..., 0], taus[..., 1])
         )
         false, found = np.mean(trend.p_value < 0.05, axis=1)
@@ -70,7 +70,7 @@ def nulls(args):
         trend = jl.fit_trend(records, 1.0)
         is_sound = trend.status == "converged"
         alarms = np.mean(is_sound & (trend.p_value < 0.05))
-        tau = np.median([kendall_taus(x)[0] for x in records[:50]])
+        tau = np.median([kendall_taus(x)[0] for x in records[:20]])
         shown = table.against(alarms, alarms <= 0.05, "{:.1%}")
         table.row(name, shown, f"{1 - is_sound.mean():.0%}", f"{tau:+.2f}")
 

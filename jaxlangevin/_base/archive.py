@@ -19,7 +19,7 @@ from .._version import __version__
 from .errors import InputError, plain
 from .files import DOCUMENT, replacing
 
-FORMAT_VERSION = 12
+FORMAT_VERSION = 13
 MOST_BYTES = 2**30
 FAULTS = (AttributeError, LookupError, TypeError, ValueError)
 """What `_from_node` raises for a node that is not sound."""

@@ -35,9 +35,12 @@ def _fit(path: Path) -> "Fit":
     from .._api.loading import load
     from .._results.fit import Fit
     from .._results.joint_fit import JointFit
+    from .._results.tables import Table
 
     if isinstance(found := load(path), JointFit):
         raise InputError(f"{path} is a fit of two variables, which `compare` does not support")
+    if isinstance(found, Table):
+        raise InputError(f"{path} has parameters and no curves, so `compare` does not support it")
     if not isinstance(found, Fit):
         raise InputError(f"{path} holds moments, not a fit; fit them first, with --out")
     return found

@@ -23,29 +23,46 @@ def run(args: Namespace) -> None:
     if args.out is not None:
         results.require_room(args.out, args.overwrite, args.files)
     is_joint = len(args.column or ()) > 1 and args.tracks != "columns"
+    if args.each and (is_joint or saved):
+        raise InputError(
+            "--each fits the tracks of one variable; for columns, add --tracks columns"
+        )
     result, series = _two(args, options) if is_joint else _one(args, options, saved)
-    from .._output.exports import as_csv, as_json
+    from .._output.exports import as_csv
+    from .._output.tables import table_csv
+    from .._results.tables import Table
 
     def report() -> tuple[str, list[str]]:
         from .._output.report import report  # which imports matplotlib
 
-        return report(result, series, _reading(args), options.get("forcing"))
+        return report(result, series, reading_of(args), options.get("forcing"))
 
     try:
-        if args.out is not None:
+        if args.out is not None and isinstance(result, Table):
+            results.write_table(result, table_csv(result), args.out, args.overwrite, args.files)
+            tell(f"wrote {', '.join(results.OF_TABLE)} in {args.out}")
+        elif args.out is not None:
             announce("writing the report", args.progress)
             where = args.out, args.overwrite, args.files
             for problem in results.write(result, partial(as_csv, result), report, *where):
                 tell(problem)
             tell(f"wrote {', '.join(results.NAMES)} in {args.out}")
     finally:  # a full disk must not cost the result
-        from .._output.advice import for_the_command
-        from .._results.rows import as_text
+        show_result(result, args.json)
 
-        if args.json:
-            show(json.dumps(as_json(result), allow_nan=False))
-        else:
-            show(as_text(result._summary(for_the_command)))
+
+def show_result(result: Any, is_json: bool) -> None:
+    from .._output.advice import for_the_command
+    from .._output.exports import as_json
+    from .._output.tables import table_json
+    from .._results.rows import as_text
+    from .._results.tables import Table
+
+    if is_json:
+        table = table_json(result) if isinstance(result, Table) else as_json(result)
+        show(json.dumps(table, allow_nan=False))
+    else:
+        show(as_text(result._summary(for_the_command)))
 
 
 def _one(args: Namespace, options: dict[str, Any], saved: list[Path]) -> tuple[Any, list]:
@@ -54,11 +71,14 @@ def _one(args: Namespace, options: dict[str, Any], saved: list[Path]) -> tuple[A
     with connected(args.scheduler) as client:
         series = None if saved else read_from_arguments(args, args.progress)
         if args.forcing:
-            options["forcing"] = dict(_forcing(args, column) for column in args.forcing)
+            options["forcing"] = dict(further_column(args, column) for column in args.forcing)
         announce("fitting", args.progress)
         from .._api.fitting import fit
+        from .._api.many import fit_many
 
-        if series is None:
+        if args.each:
+            result: Any = fit_many(series, progress=args.progress, **options)
+        elif series is None:
             result = fit(_moments(saved), args.dt, progress=args.progress, **options)
         else:
             series._client = client
@@ -107,10 +127,12 @@ def _options(args: Namespace) -> dict[str, Any]:
     return options
 
 
-def _forcing(args: Namespace, column: str) -> tuple[str, Any]:
+def further_column(args: Namespace, column: str) -> tuple[str, Any]:
     """A further column of the same files, by the same options."""
     if args.tracks in ("rows", "columns"):
-        raise InputError(f"--forcing cannot be combined with --tracks {args.tracks}")
+        raise InputError(
+            f"a --forcing or a --control cannot be combined with --tracks {args.tracks}"
+        )
     one_column = Namespace(**vars(args) | {"column": [column], "log": False})
     series = read_from_arguments(one_column, args.progress)
     for note in series.notes:
@@ -134,13 +156,13 @@ def _saved_files(args: Namespace) -> list[Path]:
         raise InputError(f"{saved[0]} was saved by jaxlangevin; it cannot be mixed with data files")
     if len({path.resolve() for path in saved}) < len(saved):
         raise InputError("a file is given twice, so its samples would count twice")
-    for name in (*_reading(args), "bins", "bounds", "stride", "scheduler", "forcing"):
+    for name in (*reading_of(args), "bins", "bounds", "stride", "scheduler", "forcing"):
         if name not in ("files", "dt") and getattr(args, name) is not None:
             raise InputError(f"--{name.replace('_', '-')} does not apply to saved moments")
     return saved
 
 
-def _reading(args: Namespace) -> dict[str, Any]:
+def reading_of(args: Namespace) -> dict[str, Any]:
     """The files, and the reading options that were given."""
     add_reading_arguments(parser := ArgumentParser())
     unset = vars(parser.parse_args([""]))
@@ -149,12 +171,11 @@ def _reading(args: Namespace) -> dict[str, Any]:
 
 def _moments(paths: list[Path]) -> Any:
     from .._api.loading import load
-    from .._results.fit import Fit
-    from .._results.joint_fit import JointFit
+    from .._results.result import Result
 
     parts = [load(path) for path in paths]
     for path, part in zip(paths, parts, strict=True):
-        if isinstance(part, Fit | JointFit):
+        if isinstance(part, Result):
             raise InputError(
                 f"{path} is a finished fit, not data or moments; "
                 "pass it to `jaxlangevin simulate`, or open it with jaxlangevin.load"

@@ -88,6 +88,7 @@ def make_parser() -> argparse.ArgumentParser:
     for name, add_arguments, summary in (
         ("demo", _demo, "simulate an example, fit it, and show the estimate beside the truth"),
         ("fit", _fit, "estimate D1, D2 and θ from a file"),
+        ("trend", _trend, "test whether a system recovers more slowly than it did"),
         ("compare", _compare, "compare two saved fits: of one record, or of two conditions"),
         ("simulate", _simulate, "simulate an example or a saved fit"),
     ):
@@ -168,6 +169,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--inertia", action=_SWITCH, help="fit a force and a friction to the acceleration of x")
     add("--kalman", action=_SWITCH, help="whether to refine the fit on the raw samples")
     add("--calibrate", action=_SWITCH, help="whether to match a heavy fit's simulation to the data")
+    add("--each", action="store_true", help="fit each track by itself, and pool the parameters")
     add("--scheduler", metavar="ADDRESS", help="spread the pass over this Dask cluster")
     add = parser.add_argument_group("a formula", "In place of a spline.").add_argument
     add("--drift", metavar="F", help="linear, constant, or a formula in x, as '-k*tanh(x/w)'")
@@ -185,6 +187,25 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the result as JSON, and nothing else")
     add("--out", type=_path, metavar="DIR", help="write fit.npz, curves.csv and report.html here")
     add("--overwrite", action="store_true", help="replace earlier results in DIR")
+
+
+def _trend(parser: argparse.ArgumentParser) -> None:
+    add_reading_arguments(parser)
+    add = parser.add_argument_group("fitting").add_argument
+    add("--control", metavar="C", help="a column with a measured cause, in the place of the time")
+    add("--cycle", action="append", type=_positive, metavar="T", help="the period of a season")
+    add("--noise", action=_SWITCH, help="whether to fit white measurement noise")
+    add("--theta-start", type=_positive, metavar="T", help="about θ at the start")
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print the result as JSON, and nothing else")
+    add(
+        "--out",
+        action="append",
+        type=_path,
+        metavar="FILE",
+        help="a map (nc), a table (csv) or a figure",
+    )
+    add("--overwrite", action="store_true", help="replace FILE if it exists")
 
 
 def _compare(parser: argparse.ArgumentParser) -> None:

@@ -90,7 +90,10 @@ def _model_and_step(args: Namespace, fit: Any) -> tuple["Model", float, "Fit | N
 
         return SYSTEMS[args.model], args.dt or STEPS[args.model], None
     from .._results.fit import Fit
+    from .._results.tables import Table
 
+    if isinstance(fit, Table):
+        raise InputError(f"{args.model} has parameters and no curves, so it cannot be simulated")
     if not isinstance(fit, Fit):
         raise InputError(f"{args.model} holds moments, not a fit; pass it to `jaxlangevin fit`")
     dt = args.dt or fit.dt

@@ -103,6 +103,7 @@ def _steps(dynamics: Dynamics, design: Design) -> tuple[Array, DiscreteNoise]:
     return 1 + lost_z, DiscreteNoise(*(entry[:, None, None] for entry in entries))
 
 
+@jax.numpy_rank_promotion("allow")
 def whitened(dynamics: Dynamics, z: Float[Array, " n"], design: Design) -> Whitened:
     """The Kalman filter's errors, of samples less their level."""
     is_seen, one = ~jnp.isnan(z), jnp.ones((1, 1))

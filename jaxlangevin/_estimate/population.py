@@ -18,7 +18,7 @@ from .._costs.parametric import Cut, Family
 from .._costs.scores import Information
 from .parametric import informed, inverses, longest_steps
 
-MOST_PASSES, ROUNDS = 20, 12
+MOST_PASSES, ROUNDS = 30, 20
 SETTLED = 0.25
 """A move of the mean that is not worth another pass, in its standard errors."""
 
@@ -34,7 +34,10 @@ class Population(NamedTuple):
 def _of_parabolas(
     pulls: Float[Array, "records N"], fisher: Float[Array, "records N N"], variances: Array
 ) -> Population:
-    """Each record's cost is zᵀ fisher z/2 − pulls·z. The variances take steps of Fisher scoring."""
+    """Each record's cost is zᵀ fisher z/2 − pulls·z.
+
+    The variances take half steps of Fisher scoring, since whole ones can swing.
+    """
     scales = (np.diagonal(fisher.mean(axis=0)) + 1e-300) ** -0.5
     pulls, fisher, variances = (
         pulls * scales,
@@ -51,7 +54,7 @@ def _of_parabolas(
         curvature = (weights**2).sum(axis=0) + 1e-12 * np.eye(len(scales))
         root = np.linalg.cholesky(curvature + 1e-9 * np.diag(np.diag(curvature)))
         wanted = curvature @ variances + (scores**2 - expected).sum(axis=0)
-        variances = nnls(root.T, np.linalg.solve(root, wanted), maxiter=1000)[0]
+        variances = (variances + nnls(root.T, np.linalg.solve(root, wanted), maxiter=1000)[0]) / 2
     measured = covariance @ scores.T @ scores @ covariance
     error = np.sqrt(np.maximum(np.diag(covariance), np.diag(measured)))
     return Population(*(part * scales for part in (mean, error, used**0.5, mean + scores * used)))
@@ -70,7 +73,7 @@ def population_of(
             fisher, gradient = (np.where(is_finite, a.T, 0).T for a in (at.fisher, at.gradient))
             before, pulls = found, (fisher @ z[..., None])[..., 0] - gradient
             found = _of_parabolas(pulls, fisher + prior, found.spread**2)
-            moves = (found.modes - z) / max(number / 2, 1)  # shorter, so that a spread cannot swing
+            moves = (found.modes - z) / (1 if number < 2 else 2)
             lengths = np.einsum("ri,rij,rj->r", moves, fisher, moves)
             if (
                 np.all(np.abs(found.mean - before.mean) < SETTLED * found.error)

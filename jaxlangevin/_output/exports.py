@@ -8,6 +8,7 @@ import numpy as np
 from .._analysis.findings import Finding
 from .._results.fit import Fit
 from .._results.joint_fit import JointFit
+from .._results.result import Report
 from .._uncertainty.hypothesis import Parameter
 from .advice import for_the_command
 from .curve_columns import curve_columns, curve_table
@@ -22,7 +23,7 @@ def as_csv(result: Fit | JointFit) -> str:
     return "\n".join([",".join(table), *rows, ""])
 
 
-def _parameter(parameter: Parameter) -> dict[str, Any]:
+def parameter_json(parameter: Parameter) -> dict[str, Any]:
     interval = None if np.isnan(parameter.error).all() else [*map(numbers, parameter.interval())]
     return {
         "value": numbers(parameter.value),
@@ -40,12 +41,18 @@ def _finding(finding: Finding) -> dict[str, Any]:
     }
 
 
+def findings_json(result: Report) -> dict[str, Any]:
+    return {
+        "verdict": {"trusted": result.verdict.trusted, "text": str(result.verdict)},
+        "findings": [_finding(finding) for finding in result.findings],
+    }
+
+
 def as_json(result: Fit | JointFit) -> dict[str, Any]:
     """Plain values for strict JSON: an interval without an upper limit has None there."""
     source, hypothesis = result._source, result._hypothesis
     return {
-        "verdict": {"trusted": result.verdict.trusted, "text": str(result.verdict)},
-        "findings": [_finding(finding) for finding in result.findings],
+        **findings_json(result),
         "dt": result.dt,
         "time_unit": source.time_unit,
         "samples": source.samples,
@@ -55,7 +62,7 @@ def as_json(result: Fit | JointFit) -> dict[str, Any]:
         "exposure": result.options.get("exposure"),
         "drift": hypothesis.words[0],
         "diffusion": hypothesis.words[1],
-        "parameters": {name: _parameter(found) for name, found in hypothesis.by_name().items()},
+        "parameters": {name: parameter_json(found) for name, found in hypothesis.by_name().items()},
         "covariance": numbers(hypothesis.ordered_covariance),
         "p_values": {test.subject: test.p_value for test in hypothesis.tests},
         **(curve_table(result) if isinstance(result, Fit) else field_table(result)),

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._base.errors import InputError
 from .._base.files import replacing, replacing_together, require_apart, require_writable
@@ -13,12 +13,13 @@ if TYPE_CHECKING:
     from .._results.joint_fit import JointFit
 
 NAMES = ("fit.npz", "curves.csv", "report.html")
+OF_TABLE = ("fit.npz", "parameters.csv")
 
 
 def require_room(folder: Path, overwrite: bool, inputs: list[str]) -> None:
     if os.path.lexists(folder) and not os.path.isdir(folder):
         raise InputError(f"{folder} is a file; --out needs a folder")
-    for name in NAMES:
+    for name in (*NAMES, OF_TABLE[1]):
         require_apart(folder / name, inputs)
         require_writable(folder / name, overwrite, new_folders=True)
 
@@ -42,3 +43,12 @@ def write(
             with replacing(path) as file:
                 file.write(text)
     return problems
+
+
+def write_table(result: Any, csv: bytes, folder: Path, overwrite: bool, inputs: list[str]) -> None:
+    """For a result that has parameters, and no curves."""
+    require_room(folder, overwrite, inputs)
+    folder.mkdir(parents=True, exist_ok=True)
+    with replacing_together([folder / name for name in OF_TABLE]) as (saved, table):
+        result.save(saved)
+        table.write_bytes(csv)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from .._analysis.findings import Finding
+from .._analysis.findings import Finding, codes_of
 from .._base.archive import Node, array_at, save_as, size_at, typed_at
 from .._base.errors import InputError, listed, quoted
 from .._base.units import duration, durations
@@ -23,7 +23,7 @@ from .tables import Table
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class _Parametric(Result):
+class _Parametric(Table, Result):
     theta: Any
     noise_sd: Any
     hidden: tuple[str, ...]
@@ -49,6 +49,23 @@ class _Parametric(Result):
         """
         factor = np.exp(np.minimum(normal_quantile(level) * self._theta_error, 100))
         return self.theta / factor, self.theta * factor
+
+    def _columns(self) -> dict[str, Any]:
+        columns: dict[str, Any] = {}
+        for name, parameter in names_in_tree(self.parameters).items():
+            if np.ndim(parameter.value) == np.ndim(self.theta):
+                parts = parameter.value, parameter.error, *parameter.interval()
+                columns |= dict(
+                    zip((name + e for e in ("", "_error", "_low", "_high")), parts, strict=True)
+                )
+        low, high = self.theta_interval()
+        noise = {
+            "theta": self.theta,
+            "theta_low": low,
+            "theta_high": high,
+            "noise_sd": self.noise_sd,
+        }
+        return columns | {name + "_" * (name in columns): values for name, values in noise.items()}
 
     def _last_rows(self) -> list[Row]:
         sensor = " + measurement noise" if np.any(self.noise_sd > 0) else ""
@@ -108,35 +125,17 @@ class DrivenFit(_Parametric):
         hidden: The kinds of the noise's parts.
     """
 
+    _axes = Axes((), (), {})
+
     def _rows(self) -> list[Row]:
         unit = self.source.time_unit
         interval = durations(*self.theta_interval(), unit, self.theta)
         theta = (
             [("theta", f"{duration(self.theta, unit)}  (95%: {interval})")] if self.theta else []
         )
-        of_time = [("time", f"t counts from the first sample, in {unit or 'the unit of dt'}")]
+        counting = "time", f"t counts from the first sample, in {unit or 'the unit of dt'}"
+        of_time = [counting] if "assumed-formula" in codes_of(self.findings) else []
         return [*formula_rows(self._hypothesis), *of_time, *theta, *self._last_rows()]
-
-    def _columns(self) -> dict[str, Any]:
-        return _columns_of(self)
-
-
-def _columns_of(result: _Parametric) -> dict[str, Any]:
-    columns: dict[str, Any] = {}
-    for name, parameter in names_in_tree(result.parameters).items():
-        if np.ndim(parameter.value) == np.ndim(result.theta):
-            parts = parameter.value, parameter.error, *parameter.interval()
-            columns |= dict(
-                zip((name + e for e in ("", "_error", "_low", "_high")), parts, strict=True)
-            )
-    low, high = result.theta_interval()
-    noise = {
-        "theta": result.theta,
-        "theta_low": low,
-        "theta_high": high,
-        "noise_sd": result.noise_sd,
-    }
-    return columns | {name + "_" * (name in columns): values for name, values in noise.items()}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -151,7 +150,7 @@ class Pooled(Parameter):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Many(Table, _Parametric):
+class Many(_Parametric):
     """The result of `fit_many`. Each number has an entry for each record, NaN where it has no fit.
 
     Attributes:
@@ -194,19 +193,20 @@ class Many(Table, _Parametric):
             error, spread = mean * error, mean * np.sqrt(np.expm1(spread**2))
         return Pooled(mean, error, ends, spread)
 
+    def _pooled(self) -> dict[str, Pooled]:
+        names = [*self._hypothesis.by_name(), *(["theta"] if np.nanmax(self.theta) else [])]
+        return {name: found for name in names if not np.ndim((found := self.pooled(name)).value)}
+
     def _rows(self) -> list[Row]:
-        bare = self._hypothesis._replace(paths=(), shapes=(), values=np.zeros(0))
-        rows = [self._status_row(), *formula_rows(bare._replace(covariance=np.zeros((0, 0))))]
-        names = [*self._hypothesis.by_name(), *["theta"] * bool(np.nanmax(self.theta))]
-        for name, pooled in ((name, self.pooled(name)) for name in dict.fromkeys(names)):
-            if not np.ndim(pooled.value):
-                rows.append(
-                    ("pooled", f"{name} = {parameter_words(pooled)}; spread {pooled.spread:.2g}")
-                )
-        return rows + self._last_rows()
+        pooled = (
+            ("pooled", f"{name} = {parameter_words(found)}; spread {found.spread:.2g}")
+            for name, found in self._pooled().items()
+        )
+        formulas = formula_rows(Hypothesis(self._hypothesis.words))
+        return [self._status_row(), *formulas, *pooled, *self._last_rows()]
 
     def _columns(self) -> dict[str, Any]:
-        return _columns_of(self) | {"status": self.status}
+        return super()._columns() | {"status": self.status}
 
     def _to_node(self) -> Node:
         dims, _, coords = self._axes

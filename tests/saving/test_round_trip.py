@@ -92,7 +92,7 @@ def test_any_plain_details_survive_in_strict_json(fitted, path):
     assert_equal(jl.load(path).details, details)
     with zipfile.ZipFile(path) as archive:
         document = json.loads(archive.read("jaxlangevin.json"), parse_constant=pytest.fail)
-    assert (document["format_version"], document["package_version"]) == (12, jl.__version__)
+    assert (document["format_version"], document["package_version"]) == (13, jl.__version__)
     assert document["fit"]["options"]["seed"] == 2**70
     with np.load(path, allow_pickle=False) as arrays:
         assert_array_equal(arrays["fit.source.edges"], fitted.source.edges)
