@@ -38,7 +38,8 @@ nav:
   - guide.md
   - Using it:
       [reading.md, fitting.md, formulas.md, comparing.md, tracing.md, noise.md, shocks.md, beyond.md, inertia.md,
-       two-variables.md, results.md, implications.md, plots.md, command-line.md, saving.md, large-data.md]
+       two-variables.md, trends.md, many-records.md, results.md,
+       implications.md, plots.md, command-line.md, saving.md, large-data.md]
   - Behind it: [method.md, paper.md, accuracy.md, speed.md, contributing.md]
   - reference.md
   - changelog.md

@@ -35,9 +35,24 @@ def linear(n, rate, theta, kick, rng):
     return record(n, 1.0, (0, -rate, 0, 0), theta, kick**2 * theta, rng)
 
 
+@numba.njit
 def morr_boers(n, falls, seed):
-    """A scenario of Morr and Boers (2024), with 60% of the way to the bifurcation observed."""
-    rng, s = np.random.default_rng([35, seed]), np.arange(n) / n
-    rate = rng.uniform(0.3, 0.5) * np.sqrt(1 - 0.6 * s * falls)
-    pace, kick = (np.interp(s, [0, 1], rng.uniform(0.5, 4, 2)) for _ in range(2))
-    return linear(n, rate, 1 / pace, kick, np.random.default_rng([36, seed, falls]))
+    """A scenario of Morr and Boers (2024), with 60% of the way to the bifurcation observed.
+
+    X takes ten Euler steps a sample.
+    """
+    np.random.seed(seed)
+    scale = np.random.uniform(0.3, 0.5)
+    paces, kicks = np.random.uniform(0.5, 4, 2), np.random.uniform(0.5, 4, 2)
+    np.random.seed(2 * seed + falls)
+    out, x, y = np.empty(n), 0.0, 0.0
+    for i in range(-50, n):
+        s = max(i, 0) / n
+        rate = scale * np.sqrt(1 - 0.6 * s * falls)
+        pace, kick = paces[0] + s * (paces[1] - paces[0]), kicks[0] + s * (kicks[1] - kicks[0])
+        spread = np.sqrt(-np.expm1(-0.2 * pace) / (2 * pace))
+        for _ in range(10):
+            x += 0.1 * (kick * y - rate * x)
+            y = y * np.exp(-0.1 * pace) + spread * np.random.randn()
+        out[max(i, 0)] = x
+    return out

@@ -33,7 +33,7 @@ def kendall_taus(x):
 def roc(args):
     table = Table("samples", "pairs", "area", "lag 1", "variance", "false alarms", "found")
     for n, best in BEST_PUBLISHED.items():
-        seeds = range(args.first, args.first + args.pairs * 1200 // min(n, 4800))
+        seeds = range(args.first, args.first + args.pairs * 1200 // n)
         records = np.array([[morr_boers(n, falls, seed) for seed in seeds] for falls in (0, 1)])
         trend = jl.fit_trend(records, 1.0)
         taus = np.apply_along_axis(kendall_taus, 2, records[:, : len(seeds) // 4])  # it is slow
@@ -44,7 +44,11 @@ def roc(args):
         false, found = np.mean(trend.p_value < 0.05, axis=1)
         areas = table.against(area, area > best, "{:.3f}"), *(f"{a:.3f}" for a in others)
         table.row(
-            n, len(seeds), *areas, table.against(false, false <= 0.05, "{:.1%}"), f"{found:.0%}"
+            f"{n:,}",
+            f"{len(seeds):,}",
+            *areas,
+            table.against(false, false <= 0.05, "{:.1%}"),
+            f"{found:.0%}",
         )
 
 
@@ -96,8 +100,8 @@ if __name__ == "__main__":
     parts = {part.__name__: part for part in (roc, nulls, field)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*parts])
-    parser.add_argument("--first", type=int, default=1)
-    parser.add_argument("--pairs", type=int, default=1200)
+    parser.add_argument("--first", type=int, default=10_001)
+    parser.add_argument("--pairs", type=int, default=2000)
     args = parser.parse_args()
     for name in args.parts:
         parts[name](args)

@@ -186,7 +186,7 @@ LEAST_ECHO = 0.05
 
 TREND_PRIOR: dict[str, Any] = {
     "rate": (10.0, 3.0, 0.3, 0.1),
-    "theta": (3.0, 1.5, 0.5, 0.4),
+    "theta": (1.5, 1.5, 0.35, 0.25),
     "intensity": (30.0, 10.0, 1.0, 1.0),
     "level": 1e4,
     "bending": 10.0,
