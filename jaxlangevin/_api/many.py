@@ -106,7 +106,8 @@ def fit_many(records: Any, dt: Any = None, *, progress: bool | None = None, **op
     if varies.sum() < 2:
         raise InputError("fit_many needs two records or more that vary; for one, use `fit`")
     usable = np.flatnonzero(varies)
-    some = _only(series, _spread_out(usable, samples.sum(), PILOT_SAMPLES))
+    longer = usable[samples[usable] >= np.median(samples[usable]) / 2]
+    some = _only(series, _spread_out(longer, samples[longer].sum(), PILOT_SAMPLES))
     given = _only(series, usable), some, formulas, options
     problems = problems_of(partial(fit, progress=progress), *given, apart=True)
     problem, findings = problems[0], problems[0].findings
@@ -124,10 +125,8 @@ def fit_many(records: Any, dt: Any = None, *, progress: bool | None = None, **op
     z[problem.numbers] = ends
     errors[problem.numbers] = errors_of(information, problem.family).errors + 0 * ends
     status = np.where(varies | (samples == 1), "too-few-samples", "constant")
-    status[samples == 0], status[problem.numbers[statuses != ""]] = (
-        "no-data",
-        statuses[statuses != ""],
-    )
+    status[samples == 0] = "no-data"
+    status[problem.numbers[statuses != ""]] = statuses[statuses != ""]
     is_checked = problem.cuts.scored.reshape(len(ends), -1) & (statuses == "converged")[:, None]
     findings += short_range_findings(information.residuals[is_checked]) if is_checked.any() else []
     if not population.converged:

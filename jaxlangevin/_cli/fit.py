@@ -21,7 +21,8 @@ OF_LIKELIHOOD = METHODS["likelihood"]
 def run(args: Namespace) -> None:
     options, saved = _options(args), _saved_files(args)
     if args.out is not None:
-        results.require_room(args.out, args.overwrite, args.files)
+        names = results.OF_TABLE if args.each else results.NAMES
+        results.require_room(args.out, args.overwrite, args.files, names)
     is_joint = len(args.column or ()) > 1 and args.tracks != "columns"
     if args.each and (is_joint or saved):
         raise InputError(

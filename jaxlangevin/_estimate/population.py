@@ -54,10 +54,13 @@ def _of_parabolas(
         curvature = (weights**2).sum(axis=0) + 1e-12 * np.eye(len(scales))
         root = np.linalg.cholesky(curvature + 1e-9 * np.diag(np.diag(curvature)))
         wanted = curvature @ variances + (scores**2 - expected).sum(axis=0)
-        variances = (variances + nnls(root.T, np.linalg.solve(root, wanted), maxiter=1000)[0]) / 2
+        target = nnls(root.T, np.linalg.solve(root, wanted), maxiter=1000)[0]
+        variances = (variances + target) / 2
     measured = covariance @ scores.T @ scores @ covariance
     error = np.sqrt(np.maximum(np.diag(covariance), np.diag(measured)))
-    return Population(*(part * scales for part in (mean, error, used**0.5, mean + scores * used)))
+    return Population(
+        *(part * scales for part in (mean, error, used**0.5 * (target > 0), mean + scores * used))
+    )
 
 
 def population_of(

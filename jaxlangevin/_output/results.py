@@ -16,10 +16,12 @@ NAMES = ("fit.npz", "curves.csv", "report.html")
 OF_TABLE = ("fit.npz", "parameters.csv")
 
 
-def require_room(folder: Path, overwrite: bool, inputs: list[str]) -> None:
+def require_room(
+    folder: Path, overwrite: bool, inputs: list[str], names: tuple[str, ...] = NAMES
+) -> None:
     if os.path.lexists(folder) and not os.path.isdir(folder):
         raise InputError(f"{folder} is a file; --out needs a folder")
-    for name in (*NAMES, OF_TABLE[1]):
+    for name in names:
         require_apart(folder / name, inputs)
         require_writable(folder / name, overwrite, new_folders=True)
 
@@ -47,7 +49,7 @@ def write(
 
 def write_table(result: Any, csv: bytes, folder: Path, overwrite: bool, inputs: list[str]) -> None:
     """For a result that has parameters, and no curves."""
-    require_room(folder, overwrite, inputs)
+    require_room(folder, overwrite, inputs, OF_TABLE)
     folder.mkdir(parents=True, exist_ok=True)
     with replacing_together([folder / name for name in OF_TABLE]) as (saved, table):
         result.save(saved)

@@ -165,7 +165,9 @@ def _elapsed(index: pd.Index) -> tuple[float, np.ndarray]:
     if is_instance(index, "xarray", "CFTimeIndex") or index.dtype.kind in "mM":
         elapsed = np.asarray((index - index[0]) / pd.Timedelta(seconds=1), dtype=np.float64)
         if index.dtype.kind == "O":  # a model's calendar
-            return (index[0] - index[0].replace(1970, 1, 1, 0, 0, 0, 0)).total_seconds(), elapsed
+            midnight = dict.fromkeys(("hour", "minute", "second", "microsecond"), 0)
+            epoch = index[0].replace(year=1970, month=1, day=1, **midnight)
+            return (index[0] - epoch).total_seconds(), elapsed
         first = index[0].timestamp() if index.dtype.kind == "M" else index[0].total_seconds()
         return first, elapsed
     if index.dtype.kind not in "iuf":

@@ -39,8 +39,17 @@ def in_rows(data: Any) -> tuple[Any, Any, Axes] | None:
         data = data[next(iter(data))]
     if getattr(data, "ndim", 1) < 2:
         return None
-    if is_instance(data, "pandas", "DataFrame"):
-        rows = data.to_numpy(na_value=np.nan).T
+    is_table = is_instance(data, "pandas", "DataFrame")
+    if is_table and data.shape[1] == 1:
+        return None
+    if other := [
+        kind for kind in (data.dtypes if is_table else [data.dtype]) if kind.kind not in "fiu"
+    ]:
+        raise InputError(
+            f"the records must be real numbers, not {other[0]}; put any times in the index"
+        )
+    if is_table:
+        rows = data.to_numpy(dtype=float, na_value=np.nan).T
         return rows, data.index, listed_axis(len(rows), data.columns)
     index, coords = None, {}
     dims = ("record",) if data.ndim == 2 else tuple(f"axis_{k}" for k in range(data.ndim - 1))

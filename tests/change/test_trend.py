@@ -136,6 +136,12 @@ def test_a_field_gives_maps_whatever_its_chunks(field, slowing):
     assert_allclose(np.sort(q), ranked)
 
 
+def test_a_field_may_have_the_calendar_of_a_model(slowing):
+    days = xr.date_range("1850", periods=N, calendar="noleap", use_cftime=True)
+    trend = jl.fit_trend(xr.DataArray(slowing[:2].T, {"time": days}, ("time", "cell")))
+    assert_allclose(trend.rate(0) * 86400, jl.fit_trend(slowing[:2], 1.0).rate(0), rtol=1e-4)
+
+
 def test_the_command_writes_a_map_and_a_table(field, tmp_path, capsys):
     field.to_netcdf(tmp_path / "sst.nc")
     field[:, 1, 0].to_pandas().to_csv(tmp_path / "cell.csv")
@@ -154,6 +160,7 @@ def test_the_command_writes_a_map_and_a_table(field, tmp_path, capsys):
     [
         (np.zeros((N, 3)), {}, "time is the last axis"),
         (np.ones(N), {}, "constant"),
+        (pd.DataFrame({"x": S, "site": "a"}), {}, "real numbers"),
         (S, {"control": np.ones(N)}, "control is constant"),
         (S, {"control": np.ones(7)}, "7 values"),
         (xr.DataArray(np.zeros((3, N))), {}, "no axis is named time"),

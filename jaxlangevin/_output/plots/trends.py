@@ -45,5 +45,6 @@ def trend(result: Trend, axes: Any = None, record: Any = ()) -> Any:
         elif result._record is None:
             ax.set_ylim(padded(np.ravel(band), 0.1))
         draw_band(ax, t / size, band, MODEL)
+        ax.locator_params(axis="x", nbins=4)
         label(ax, along, names.get(name, name) + "," * bool(words) + words)
     return axes
