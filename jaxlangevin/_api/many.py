@@ -46,7 +46,7 @@ def _solved(problem: Problem, progress: bool | None) -> _Solved:
         raise InputError("no record is long enough for a fit of its own; `fit` takes them together")
     if family.formulas and family.formulas.inputs:  # which the pilot followed only roughly
         start = best_of(problem._replace(cuts=pick(cuts, [counts.argmax()]))).parameters
-    population, at = population_of(start, cuts, family, progress)
+    population, at = population_of(start, cuts, problem.likeness, progress)
     ends = descended(population.modes[is_long], pick(at, is_long), pick(cuts, is_long), family)
     found = population.modes * np.nan, counts * np.nan, np.full(len(counts), "", "U15")
     put(found, is_long, ends_of(ends)[:3])

@@ -144,6 +144,23 @@ class Likeness(NamedTuple):
 
         return least_squares(residuals, rows, 1e-9, free)
 
+    def moved(
+        self, z: Float[Array, "M N"], moves: Float[Array, "M N"], free: Array = True
+    ) -> Float[Array, "M N"]:
+        """Straight in the curves, and not in the formulas' parameters, whose valleys bend."""
+        ends, size = z + moves, len(self.family.start.formula)
+        if not size:
+            return ends
+        values, derivatives = self.curves(z[:, -size:])
+        targets = values + np.einsum("rcnp,rp->rcn", derivatives, moves[:, -size:])
+        with np.errstate(all="ignore"):
+            is_straight = np.isclose(self.curves(ends[:, -size:])[0], targets, 1e-6, 0)
+        for k in np.flatnonzero(~is_straight.all(axis=(1, 2))):
+            rows = np.array([ends[k], z[k]])[:, -size:]
+            rows, misses = self.nearest(targets[k], rows, np.broadcast_to(free, len(z[k]))[-size:])
+            ends[k, -size:] = rows[misses.argmin()]
+        return ends
+
 
 _information = Program(parametric_information)
 
@@ -156,27 +173,18 @@ def information_at(z: Float[Array, " N"], cut: Cut, family: Family) -> Informati
 def scored(
     start: Float[Array, " N"], cut: Cut, likeness: Likeness, free: Array = True, bar: float = np.inf
 ) -> Solution:
-    """One record, by Fisher scoring. Each step goes straight in the curves and not in the formulas'
-    parameters, whose valleys bend.
-    """
-    family, latest = likeness.family, {}
-    size, prior = len(family.start.formula), family.precisions
+    """One record, by Fisher scoring."""
+    family, latest, prior = likeness.family, {}, likeness.family.precisions
 
     def evaluate(z: Float[Array, " N"]) -> Evaluation:
         cost, gradient, latest[z.tobytes()], *_ = information_at(z, cut, family)
         return Evaluation(cost + prior @ z**2 / 2, gradient + prior * z, np.diag(prior))
 
-    def bent(z: Float[Array, " N"], move: Float[Array, " N"]) -> Float[Array, " N"]:
-        (values,), (derivatives,) = likeness.curves(z[None, -size:])
-        rows = z[-size:] + np.outer([1, 0], move[-size:])
-        ends, misses = likeness.nearest(
-            values + derivatives @ move[-size:], rows, limits.free[-size:]
-        )
-        return np.r_[z[:-size] + move[:-size], ends[misses.argmin()]]
+    def moved(z: Float[Array, " N"], move: Float[Array, " N"]) -> Float[Array, " N"]:
+        return likeness.moved(z[None], move[None], free)[0]
 
     limits = Limits(np.broadcast_to(free, len(start)), longest_steps(family), PARAMETRIC_TOLERANCE)
-    scorer = Scorer(evaluate, lambda z: latest[z.tobytes()])
-    scorer = scorer._replace(moved=bent) if size else scorer
+    scorer = Scorer(evaluate, lambda z: latest[z.tobytes()], moved=moved)
     return minimise_by_scoring(scorer, start, limits, bar)
 
 

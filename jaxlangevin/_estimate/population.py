@@ -9,16 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy.optimize import nnls
 
 from .._base.arrays import Array
 from .._base.progress import progress_bar
 from .._base.trees import pick, put
-from .._costs.parametric import Cut, Family
+from .._costs.parametric import Cut
 from .._costs.scores import Information
-from .parametric import informed, inverses, longest_steps
+from .parametric import Likeness, informed, inverses, longest_steps
 
-MOST_PASSES, ROUNDS = 30, 20
+MOST_PASSES, ROUNDS = 30, 100
 SETTLED = 0.25
 """A move of the mean that is not worth another pass, in its standard errors."""
 
@@ -32,18 +31,15 @@ class Population(NamedTuple):
 
 
 def _of_parabolas(
-    pulls: Float[Array, "records N"], fisher: Float[Array, "records N N"], variances: Array
+    pulls: Float[Array, "records N"], fisher: Float[Array, "records N N"]
 ) -> Population:
     """Each record's cost is zᵀ fisher z/2 − pulls·z.
 
-    The variances take half steps of Fisher scoring, since whole ones can swing.
+    The variances take the multiplicative steps of Zhou et al. (2019), each of which gains.
     """
     scales = (np.diagonal(fisher.mean(axis=0)) + 1e-300) ** -0.5
-    pulls, fisher, variances = (
-        pulls * scales,
-        fisher * np.outer(scales, scales),
-        variances / scales**2,
-    )
+    pulls, fisher = pulls * scales, fisher * np.outer(scales, scales)
+    variances = np.ones(len(scales))
     for _ in range(ROUNDS):
         shrinking = np.linalg.inv(fisher * variances + np.eye(len(scales)))
         weights, shrunk = shrinking @ fisher, (shrinking @ pulls[..., None])[..., 0]
@@ -51,22 +47,18 @@ def _of_parabolas(
         mean = covariance @ shrunk.sum(axis=0)
         scores, used = shrunk - weights @ mean, variances
         expected = np.diagonal(weights - weights @ covariance @ weights, 0, 1, 2)
-        curvature = (weights**2).sum(axis=0) + 1e-12 * np.eye(len(scales))
-        root = np.linalg.cholesky(curvature + 1e-9 * np.diag(np.diag(curvature)))
-        wanted = curvature @ variances + (scores**2 - expected).sum(axis=0)
-        target = nnls(root.T, np.linalg.solve(root, wanted), maxiter=1000)[0]
-        variances = (variances + target) / 2
+        variances = variances * np.sqrt((scores**2).sum(axis=0) / expected.sum(axis=0).clip(1e-100))
     measured = covariance @ scores.T @ scores @ covariance
     error = np.sqrt(np.maximum(np.diag(covariance), np.diag(measured)))
-    return Population(
-        *(part * scales for part in (mean, error, used**0.5 * (target > 0), mean + scores * used))
-    )
+    spread = np.sqrt(used).round(2)  # to a hundredth of one record's error
+    return Population(*(part * scales for part in (mean, error, spread, mean + scores * used)))
 
 
 def population_of(
-    start: Float[Array, " N"], cuts: Cut, family: Family, progress: bool | None
+    start: Float[Array, " N"], cuts: Cut, likeness: Likeness, progress: bool | None
 ) -> tuple[Population, Information]:
     """With the information at its `modes`."""
+    family = likeness.family
     z, longest = np.tile(start, (len(cuts.scored), 1)), longest_steps(family)
     at, prior = informed(z, cuts, family), np.diag(family.precisions) / len(z)
     found = Population(start, 0 * start, 0 * start, z)
@@ -75,7 +67,7 @@ def population_of(
             is_finite = np.isfinite(at.fisher).all(axis=(1, 2))
             fisher, gradient = (np.where(is_finite, a.T, 0).T for a in (at.fisher, at.gradient))
             before, pulls = found, (fisher @ z[..., None])[..., 0] - gradient
-            found = _of_parabolas(pulls, fisher + prior, found.spread**2)
+            found = _of_parabolas(pulls, fisher + prior)
             moves = (found.modes - z) / (1 if number < 2 else 2)
             lengths = np.einsum("ri,rij,rj->r", moves, fisher, moves)
             if (
@@ -86,9 +78,10 @@ def population_of(
             moves /= np.maximum(np.abs(moves / longest).max(axis=1, keepdims=True), 1)
             rows = np.arange(len(z))
             for share in 1, 1 / 4:  # a step must not leave the formulas' range, or lose by far
-                there = informed(z[rows] + share * moves[rows], pick(cuts, rows), family)
+                trial = likeness.moved(z[rows], share * moves[rows])
+                there = informed(trial, pick(cuts, rows), family)
                 is_sound = there.cost < at.cost[rows] + lengths[rows] + len(start)
-                z[rows[is_sound]] += share * moves[rows[is_sound]]
+                z[rows[is_sound]] = trial[is_sound]
                 put(at, rows[is_sound], pick(there, is_sound))
                 if not len(rows := rows[~is_sound]):
                     break

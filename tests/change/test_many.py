@@ -44,8 +44,8 @@ def test_random_effects_are_those_of_the_restricted_likelihood():
         return squares - np.log(weights).sum() + np.log(weights.sum())
 
     variance = minimize_scalar(cost, bounds=(0, 5)).x
-    found = _of_parabolas((values / errors**2)[:, None], errors[:, None, None] ** -2, np.zeros(1))
-    assert found.spread[0] ** 2 == pytest.approx(variance, rel=1e-3)
+    found = _of_parabolas((values / errors**2)[:, None], errors[:, None, None] ** -2)
+    assert found.spread[0] ** 2 == pytest.approx(variance, rel=1e-2)
     assert found.mean[0] == pytest.approx(
         np.average(values, weights=1 / (errors**2 + variance)), 1e-4
     )
@@ -105,6 +105,18 @@ def test_noisy_records_under_a_coloured_noise(simulated):
     assert_allclose([many.pooled(name).value for name in ("a", "b", "theta")], 1, atol=0.1)
     assert_allclose(many.noise_sd, 0.04, rtol=0.15)
     assert many.verdict.trusted
+
+
+@pytest.mark.exact
+def test_each_record_may_have_a_level_of_its_own(simulated):
+    levels = np.linspace(-3, 7, 12)
+    records = simulated(lambda x, t: -x, lambda t: 0.2, lambda t: 1, (12, 1500), 0.1)
+    options = {"drift": "-k*(x - c)", "hidden": "ou", "theta_start": 0.2}
+    many = jl.fit_many(records + levels[:, None], 0.1, **options)
+    assert_allclose(many.parameters["c"].value, levels, atol=0.15)
+    pooled = many.pooled("c")
+    assert_allclose([pooled.value, pooled.spread], [2, levels.std(ddof=1)], atol=0.1)
+    assert many.pooled("k").value == pytest.approx(1, abs=0.12)
 
 
 def test_a_formula_in_time_and_a_forcing_is_a_regression_under_white_noise(tmp_path):
