@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.linalg import expm
-from scipy.stats import multivariate_normal
+from scipy.stats import binom, multivariate_normal
 
 import jaxlangevin as jl
 from jaxlangevin._cli import main
@@ -69,10 +69,11 @@ def test_a_falling_rate_is_found_beside_a_level_that_bends(slowing):
 
 
 def test_a_theta_that_passes_the_relaxation_time_is_no_alarm(simulated):
-    records = simulated(lambda x, t: -0.2 * x, lambda t: 20 ** (t / N), lambda t: 1, (12, N))
+    records = simulated(lambda x, t: -0.2 * x, lambda t: 20 ** (t / N), lambda t: 1, (200, N))
     lag_one = [[np.corrcoef(x[1:], x[:-1])[0, 1] for x in np.split(r, 2)] for r in records]
     assert np.all(np.diff(lag_one) > 0)  # the usual sign alarms in all
-    assert np.sum(jl.fit_trend(records, 1.0).p_value < 0.05) <= 1
+    alarms = np.sum(jl.fit_trend(records, 1.0).p_value < 0.05)
+    assert alarms <= binom.ppf(0.99, len(records), 0.05)
 
 
 def test_a_record_gives_the_same_in_other_units_and_among_others(slowing):
