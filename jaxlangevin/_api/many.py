@@ -13,7 +13,7 @@ from .._base.errors import InputError
 from .._base.trees import pick, put
 from .._default.driven import best_of, common_fields
 from .._default.parametric import Problem, preferred, problems_of
-from .._estimate.parametric import descended, errors_of, informed
+from .._estimate.parametric import errors_of, informations_at, modes_by_descent
 from .._estimate.population import Population, population_of
 from .._model.drive import named_forcings
 from .._model.formulas import read_formulas
@@ -46,8 +46,10 @@ def _solved(problem: Problem, progress: bool | None) -> _Solved:
         raise InputError("no record is long enough for a fit of its own; `fit` takes them together")
     if family.formulas and family.formulas.inputs:  # which the pilot followed only roughly
         start = best_of(problem._replace(cuts=pick(cuts, [counts.argmax()]))).parameters
-    population, at = population_of(start, cuts, problem.likeness, progress)
-    ends = descended(population.modes[is_long], pick(at, is_long), pick(cuts, is_long), family)
+    population, at = population_of(start, cuts, problem.sampled, progress)
+    ends = modes_by_descent(
+        population.modes[is_long], pick(at, is_long), pick(cuts, is_long), family
+    )
     found = population.modes * np.nan, counts * np.nan, np.full(len(counts), "", "U15")
     put(found, is_long, ends_of(ends)[:3])
     return _Solved(population, *found)
@@ -120,7 +122,7 @@ def fit_many(records: Any, dt: Any = None, *, progress: bool | None = None, **op
         problem = problems[k]
     population, ends, _, statuses = _solved(problem, progress)
 
-    information = informed(np.nan_to_num(ends), problem.cuts, problem.family)
+    information = informations_at(np.nan_to_num(ends), problem.cuts, problem.family)
     z, errors = np.full((2, count, ends.shape[1]), np.nan)
     z[problem.numbers] = ends
     errors[problem.numbers] = errors_of(information, problem.family).errors + 0 * ends

@@ -13,7 +13,8 @@ from .._analysis.residual_checks import residual_findings
 from .._base.arrays import Array
 from .._base.errors import InputError
 from .._base.trees import pick, stack
-from .._estimate.parametric import errors_of, information_at, scored
+from .._costs.scores import Information
+from .._estimate.parametric import Errors, errors_of, information_at, mode_by_scoring
 from .._model.formulas import CURVES, TIME, Formulas
 from .._results.fit import Fit
 from .._results.parametric import DrivenFit
@@ -32,29 +33,33 @@ FURTHEST = 3.0
 
 
 def best_of(problem: Problem) -> Solution:
-    """For the first record. Of starts that end alike, the first."""
+    """The first record's best minimum over all starts. Of starts that end alike, the first."""
     best = Solution(problem.starts[0], np.inf, Status.NOT_FINITE, 0)
     for start in problem.starts:
-        end = scored(start, pick(problem.cuts, 0), problem.likeness, bar=best.value)
+        end = mode_by_scoring(start, pick(problem.cuts, 0), problem.sampled, bar=best.value)
         best = end if end.value < best.value - 0.05 else best
     if not np.isfinite(best.value):
         raise InputError("the formula has no finite likelihood at any start; give another `start`")
     return best
 
 
-def _profiled(problem: Problem, best: Solution, bare: Hypothesis) -> Hypothesis:
-    cut, family = pick(problem.cuts, 0), problem.family
-    errors = errors_of(information_at(best.parameters, cut, family), family)
-    size, likeness = len(bare.values), problem.likeness
+def _information(problem: Problem, best: Solution) -> Information:
+    return information_at(best.parameters, pick(problem.cuts, 0), problem.family)
+
+
+def _profiled(problem: Problem, best: Solution, errors: Errors, bare: Hypothesis) -> Hypothesis:
+    """The `bare` formulas, with their parameters and the profile interval of each."""
+    cut = pick(problem.cuts, 0)
+    size, sampled = len(bare.values), problem.sampled
     values, wider, is_idle = (a[-size:] for a in (best.parameters, *errors[1:]))
-    target = likeness.curves(values[None])[0][0]
+    target = sampled.curves(values[None])[0][0]
 
     def solved(point: Float[Array, " N"], free: Bool[Array, " N"]) -> Solution:
         """A formula's valley may bend, so the others begin where the curves are as at the best."""
         rows = np.where(free, [point, best.parameters, *problem.starts], point)[:, -size:]
-        rows, misses = likeness.nearest(target, rows, free[-size:])
+        rows, misses = sampled.nearest(target, rows, free[-size:])
         start = np.r_[best.parameters[:-size], rows[misses.argmin()]]
-        return scored(start, cut, likeness, free, best.value + roots.max() ** 2)
+        return mode_by_scoring(start, cut, sampled, free, best.value + roots.max() ** 2)
 
     def solve(points: Float[Array, "M N"], free: Bool[Array, "M N"]) -> tuple[Array, Array]:
         return stack(map(solved, points, free))[:2]
@@ -99,13 +104,15 @@ def fit_driven(
     (k, *images), inherited = preferred(problems, [np.array([end.value]) for end in ends], thetas)
     problem, best = problems[k], ends[k]
     z, family, fields = best.parameters, problem.family, common_fields(problem, series, options)
-    information = information_at(z, pick(problem.cuts, 0), family)
+    information = _information(problem, best)
     errors = errors_of(information, family)
     theta_error = float(problem.log_theta(z, errors.errors)[1])
     if formulas.size:
-        found = _profiled(problem, best, fields["_hypothesis"])
+        found = _profiled(problem, best, errors, fields["_hypothesis"])
         for image in images:  # the intervals span it
-            other = _profiled(problems[image], ends[image], found)
+            mirror, end = problems[image], ends[image]
+            its_errors = errors_of(_information(mirror, end), mirror.family)
+            other = _profiled(mirror, end, its_errors, found)
             found = found._replace(ends=np.array(spanning([found.ends, other.ends])))
             theta_error += np.log(thetas[image] / thetas[k]) / OPEN_GAP
         fields["_hypothesis"] = found

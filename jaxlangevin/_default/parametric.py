@@ -16,7 +16,7 @@ from .._base.trees import filled, layout_of
 from .._base.units import duration
 from .._costs.kalman import System, shutter_of, stepping_for
 from .._costs.parametric import Cut, Family, Point
-from .._estimate.parametric import Likeness, cuts_of, place_of
+from .._estimate.parametric import SampledFormulas, cuts_of, place_of
 from .._likelihoods.projection import formula_starts
 from .._model.constraint import Constraint, nodes_on
 from .._model.drive import UNDRIVEN, named_forcings
@@ -50,7 +50,7 @@ class Problem(NamedTuple):
     family: Family
     cuts: Cut
     numbers: np.ndarray
-    likeness: Likeness
+    sampled: SampledFormulas
     starts: Float[Array, "M N"]
 
     @property
@@ -136,9 +136,9 @@ def _basis(pilot: Fit) -> Any:
     return pilot._uncertainty.basis
 
 
-def _starts(pilot: Fit, likeness: Likeness) -> Float[Array, "M N"]:
+def _starts(pilot: Fit, sampled: SampledFormulas) -> Float[Array, "M N"]:
     """The formulas that are most like the pilot's curves, and last the caller's own start."""
-    family, x, s = likeness
+    family, x, s = sampled
     if not (formulas := family.formulas) or not formulas.size:
         return np.zeros((1, len(family.precisions)))
     unnamed = np.where(family.start.gains != 0, family.rest, s[:, :-1])
@@ -155,7 +155,7 @@ def _starts(pilot: Fit, likeness: Likeness) -> Float[Array, "M N"]:
         np.random.default_rng(0),
     )
     rows = formula_starts(constraint, centre, FORMULA_STARTS, rng, scales)
-    ends, values = likeness.nearest(target, rows)
+    ends, values = sampled.nearest(target, rows)
     if not np.isfinite(values).any():
         raise InputError(
             "the formula is not finite on these data at any start; give another `start`"
@@ -183,9 +183,9 @@ def _problem(
     records = [split_rows(bound, part[:, :-1]) for part in np.split(rows, known[firsts[1:]])]
     longest = max(family.stepping.substeps * LOST_RATE / (family.system.rate * pilot.dt), 1.5)
     some = known[np.linspace(0, len(known) - 1, 256).astype(int)]
-    likeness = Likeness(family, x[some], beside.drive[some])  # type: ignore[index]
+    sampled = SampledFormulas(family, x[some], beside.drive[some])  # type: ignore[index]
     cuts = cuts_of(records, longest, family.stepping.order)
-    return Problem(pilot, family, cuts, numbers.astype(int), likeness, _starts(pilot, likeness))
+    return Problem(pilot, family, cuts, numbers.astype(int), sampled, _starts(pilot, sampled))
 
 
 def problems_of(

@@ -34,7 +34,7 @@ of many. With so many lanes, a few records fill a batch."""
 
 
 def cuts_of(records: list[tuple[Float[Array, " n"], Beside]], longest: float, order: int) -> Cut:
-    """All in lanes of one shape, which the longest record sets."""
+    """The records, cut into lanes of one shape. The longest record sets it."""
     settling = SETTLING + order - 1
     each = [Lanes(x, beside=beside, longest=longest, settling=settling) for x, beside in records]
     size = max(lanes.size for lanes in each)
@@ -49,7 +49,7 @@ def _is_narrow(cuts: Cut) -> bool:
     return cuts.scored.shape[1] >= FEWEST_WIDE_LANES
 
 
-def informed(z: Float[Array, "M N"], cuts: Cut, family: Family) -> Information:
+def informations_at(z: Float[Array, "M N"], cuts: Cut, family: Family) -> Information:
     return for_each(INFORMATION, z, cuts, family, _is_narrow(cuts))
 
 
@@ -59,20 +59,22 @@ def longest_steps(family: Family) -> Float[Array, " N"]:
         return np.where(family.precisions > 0, 1 / np.sqrt(9 * family.precisions), np.inf)
 
 
-def descended(z: Float[Array, "M N"], at: Information, cuts: Cut, family: Family) -> Solution:
-    """All records as one batch. `at` is the information at their starts."""
+def modes_by_descent(
+    z: Float[Array, "M N"], at: Information, cuts: Cut, family: Family
+) -> Solution:
+    """Each record's posterior mode, in one batch. `at` is the information at the starts `z`."""
     known = [at] if len(z) <= MOST_HESSIANS else []
 
     def fisher(z: Array, cuts: Cut) -> Float[Array, "M N N"]:
-        found = known.pop() if known else informed(z, cuts, family)
+        found = known.pop() if known else informations_at(z, cuts, family)
         return found.fisher + np.diag(family.precisions)
 
     options: dict = {"tolerance": PARAMETRIC_TOLERANCE, "max_step": longest_steps(family)}
     return minimise(COST, z, cuts, family, stand_in=fisher, narrow=_is_narrow(cuts), **options)
 
 
-def inverses(informations: Float[Array, "*n N N"]) -> Float[Array, "*n N N"]:
-    """In their own scales. A direction that nothing settles gets a huge variance."""
+def covariances_of(informations: Float[Array, "*n N N"]) -> Float[Array, "*n N N"]:
+    """Inverted at a unit diagonal. A direction that nothing settles gets a huge variance."""
     scales = (np.diagonal(informations, 0, -2, -1) + 1e-300) ** -0.5
     scales = scales[..., None] * scales[..., None, :]
     return np.linalg.inv(informations * scales + 1e-13 * np.eye(scales.shape[-1])) * scales
@@ -90,8 +92,9 @@ class Errors(NamedTuple):
 
 
 def errors_of(information: Information, family: Family) -> Errors:
+    """The inverse information, widened where the sandwich estimate is larger."""
     fisher, scatter = (m + np.diag(family.precisions) for m in information[2:4])
-    covariance = inverses(fisher)
+    covariance = covariances_of(fisher)
     variances, measured, alone = (
         np.diagonal(m, 0, -2, -1) for m in (covariance, covariance @ scatter @ covariance, fisher)
     )
@@ -112,7 +115,7 @@ def _at_samples(
     return jax.vmap(jax.jacfwd(values, has_aux=True))(rows)
 
 
-class Likeness(NamedTuple):
+class SampledFormulas(NamedTuple):
     """The formulas at some samples `x`, under the forcings `s`. Fitting them to other curves there
     costs no pass over the data.
     """
@@ -147,7 +150,7 @@ class Likeness(NamedTuple):
     def moved(
         self, z: Float[Array, "M N"], moves: Float[Array, "M N"], free: Array = True
     ) -> Float[Array, "M N"]:
-        """Straight in the curves, and not in the formulas' parameters, whose valleys bend."""
+        """`z` after a step that is straight in the curves, as the parameters' valleys bend."""
         ends, size = z + moves, len(self.family.start.formula)
         if not size:
             return ends
@@ -170,18 +173,22 @@ def information_at(z: Float[Array, " N"], cut: Cut, family: Family) -> Informati
         return jax.device_get(_information(z, cut, family))
 
 
-def scored(
-    start: Float[Array, " N"], cut: Cut, likeness: Likeness, free: Array = True, bar: float = np.inf
+def mode_by_scoring(
+    start: Float[Array, " N"],
+    cut: Cut,
+    sampled: SampledFormulas,
+    free: Array = True,
+    bar: float = np.inf,
 ) -> Solution:
-    """One record, by Fisher scoring."""
-    family, latest, prior = likeness.family, {}, likeness.family.precisions
+    """One record's posterior mode. The search stalls if it has no hope of a cost below `bar`."""
+    family, latest, prior = sampled.family, {}, sampled.family.precisions
 
     def evaluate(z: Float[Array, " N"]) -> Evaluation:
         cost, gradient, latest[z.tobytes()], *_ = information_at(z, cut, family)
         return Evaluation(cost + prior @ z**2 / 2, gradient + prior * z, np.diag(prior))
 
     def moved(z: Float[Array, " N"], move: Float[Array, " N"]) -> Float[Array, " N"]:
-        return likeness.moved(z[None], move[None], free)[0]
+        return sampled.moved(z[None], move[None], free)[0]
 
     limits = Limits(np.broadcast_to(free, len(start)), longest_steps(family), PARAMETRIC_TOLERANCE)
     scorer = Scorer(evaluate, lambda z: latest[z.tobytes()], moved=moved)
@@ -189,7 +196,7 @@ def scored(
 
 
 def place_of(family: Family, **marked: Array) -> int | None:
-    """That of a parameter in z, if it is fitted. It is `marked` in a point of zeros."""
+    """A parameter's index in z, or None if it is held. It is `marked` in a point of zeros."""
     still = jax.tree.map(np.zeros_like, family.start)
     along = layout_of(still).flatten(still._replace(**marked)) @ family.moves
     return int(along.argmax()) if along.any() else None

@@ -15,7 +15,7 @@ from .._base.progress import progress_bar
 from .._base.trees import pick, put
 from .._costs.parametric import Cut
 from .._costs.scores import Information
-from .parametric import Likeness, informed, inverses, longest_steps
+from .parametric import SampledFormulas, covariances_of, informations_at, longest_steps
 
 MOST_PASSES, ROUNDS = 30, 100
 SETTLED = 0.25
@@ -30,10 +30,10 @@ class Population(NamedTuple):
     converged: bool = False
 
 
-def _of_parabolas(
+def _random_effects(
     pulls: Float[Array, "records N"], fisher: Float[Array, "records N N"]
 ) -> Population:
-    """Each record's cost is zᵀ fisher z/2 − pulls·z.
+    """The REML mean and spread, where each record's cost is zᵀ fisher z/2 − pulls·z.
 
     The variances take the multiplicative steps of Zhou et al. (2019), each of which gains.
     """
@@ -43,7 +43,7 @@ def _of_parabolas(
     for _ in range(ROUNDS):
         shrinking = np.linalg.inv(fisher * variances + np.eye(len(scales)))
         weights, shrunk = shrinking @ fisher, (shrinking @ pulls[..., None])[..., 0]
-        covariance = inverses(weights.sum(axis=0))
+        covariance = covariances_of(weights.sum(axis=0))
         mean = covariance @ shrunk.sum(axis=0)
         scores, used = shrunk - weights @ mean, variances
         expected = np.diagonal(weights - weights @ covariance @ weights, 0, 1, 2)
@@ -55,19 +55,19 @@ def _of_parabolas(
 
 
 def population_of(
-    start: Float[Array, " N"], cuts: Cut, likeness: Likeness, progress: bool | None
+    start: Float[Array, " N"], cuts: Cut, sampled: SampledFormulas, progress: bool | None
 ) -> tuple[Population, Information]:
-    """With the information at its `modes`."""
-    family = likeness.family
+    """The random-effects fit, and each record's information at its posterior mode."""
+    family = sampled.family
     z, longest = np.tile(start, (len(cuts.scored), 1)), longest_steps(family)
-    at, prior = informed(z, cuts, family), np.diag(family.precisions) / len(z)
+    at, prior = informations_at(z, cuts, family), np.diag(family.precisions) / len(z)
     found = Population(start, 0 * start, 0 * start, z)
     with progress_bar("records", progress, unit="passes") as bar:
         for number in range(MOST_PASSES):
             is_finite = np.isfinite(at.fisher).all(axis=(1, 2))
             fisher, gradient = (np.where(is_finite, a.T, 0).T for a in (at.fisher, at.gradient))
             before, pulls = found, (fisher @ z[..., None])[..., 0] - gradient
-            found = _of_parabolas(pulls, fisher + prior)
+            found = _random_effects(pulls, fisher + prior)
             moves = (found.modes - z) / (1 if number < 2 else 2)
             lengths = np.einsum("ri,rij,rj->r", moves, fisher, moves)
             if (
@@ -78,8 +78,8 @@ def population_of(
             moves /= np.maximum(np.abs(moves / longest).max(axis=1, keepdims=True), 1)
             rows = np.arange(len(z))
             for share in 1, 1 / 4:  # a step must not leave the formulas' range, or lose by far
-                trial = likeness.moved(z[rows], share * moves[rows])
-                there = informed(trial, pick(cuts, rows), family)
+                trial = sampled.moved(z[rows], share * moves[rows])
+                there = informations_at(trial, pick(cuts, rows), family)
                 is_sound = there.cost < at.cost[rows] + lengths[rows] + len(start)
                 z[rows[is_sound]] = trial[is_sound]
                 put(at, rows[is_sound], pick(there, is_sound))

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import jaxlangevin as jl
 from jaxlangevin._cli import main
-from jaxlangevin._estimate.population import _of_parabolas
+from jaxlangevin._estimate.population import _random_effects
 
 OPTIONS = {"drift": "-k*x", "diffusion": "constant", "hidden": "white", "noise": False}
 
@@ -44,7 +44,7 @@ def test_random_effects_are_those_of_the_restricted_likelihood():
         return squares - np.log(weights).sum() + np.log(weights.sum())
 
     variance = minimize_scalar(cost, bounds=(0, 5)).x
-    found = _of_parabolas((values / errors**2)[:, None], errors[:, None, None] ** -2)
+    found = _random_effects((values / errors**2)[:, None], errors[:, None, None] ** -2)
     assert found.spread[0] ** 2 == pytest.approx(variance, rel=1e-2)
     assert found.mean[0] == pytest.approx(
         np.average(values, weights=1 / (errors**2 + variance)), 1e-4
